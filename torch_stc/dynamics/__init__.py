@@ -1,0 +1,6 @@
+"""The learned model: Gaussian processes, their fitting, and moment matching."""
+
+from .hyperparameters import Hyperparameters
+from .model import GPDynamics
+
+__all__ = ["GPDynamics", "Hyperparameters"]

@@ -1,0 +1,110 @@
+"""Choose hyperparameters by maximising the evidence.
+
+The search runs on standardised points over θ = (log lengthscales, log noise-to-signal variance ratio). The
+best signal variance for each θ has a closed form, which removes the longest ridge from the landscape.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from .._tensors import identity
+from .hyperparameters import Hyperparameters
+from .kernel import correlations, spread_out
+from .regression import Regression
+
+# The evidence costs N³, and a few hundred well-spread points pin down n + p + 2 numbers.
+SEARCH_POINTS = 400
+SCOUT_POINTS = 100
+LENGTHSCALE_RANGE = (0.2, 1000.0)
+# Past a signal-to-noise ratio of 1e4 in standard deviations, float64 cannot resolve the posterior variance.
+NOISE_RATIO_RANGE = (1e-8, 1e2)
+# The least noise, as a share of the targets' size. With the ratio's bound alone, clean data would buy a lower
+# noise with a lower signal, hence with short lengthscales, which extrapolate badly.
+NOISE_SHARE = 1e-3
+# The least noise, as a share of the state's spread. It keeps covariances positive on an exactly linear plant.
+NOISE_FLOOR = 1e-7
+
+
+def maximise_evidence(regression: Regression, start: Hyperparameters | None) -> Hyperparameters:
+    """Fit every state's kernel, from ``start`` or from fresh guesses, whichever explains the data better."""
+    points = (regression.points - regression.centre) / regression.spread
+    warm = None
+    if start is not None:
+        ratios = start.noise_variances / start.signal_variances
+        lengthscales = start.lengthscales.to(points.device) / regression.spread
+        warm = torch.cat([lengthscales, ratios.to(points.device)[:, None]], 1).log().cpu().numpy()
+    n = regression.targets.shape[1]
+    theta, signal = fit_columns(points, regression.residuals / regression.spread[:n], warm)
+    noise = signal * theta[:, -1].exp()
+    units = regression.spread[:n].square()
+    return Hyperparameters(theta[:, :-1].exp() * regression.spread, signal * units, noise * units)
+
+
+def fit_columns(points: Tensor, targets: Tensor, warm: np.ndarray | None = None) -> tuple[Tensor, Tensor]:
+    """Return θ ``(k, d + 1)`` and signal variances ``(k,)`` for standardised ``(N, d)`` and ``(N, k)``."""
+    search, scout = spread_out(points, SEARCH_POINTS), spread_out(points, SCOUT_POINTS)
+    d = points.shape[1]
+    thetas, signals = [], []
+    for index, column in enumerate(targets.T):
+        full = _Evidence(points[search], column[search])
+        if column.abs().max() <= NOISE_FLOOR:
+            theta = np.log([LENGTHSCALE_RANGE[1]] * d + [1.0])
+        else:
+            # A warm start alone can stay forever in an early optimum, such as "it is all noise".
+            quick = _Evidence(points[scout], column[scout])
+            starts = [quick.climb(np.log([scale] * d + [ratio])) for scale, ratio in ((2, 1e-2), (6, 1e-5))]
+            if warm is not None:
+                starts.append(warm[index].clip(*full.bounds.T))
+            theta = full.climb(min(starts, key=lambda guess: full(guess)[0]))
+        thetas.append(points.new_tensor(theta))
+        signals.append(full.solve(thetas[-1])[-1])
+    return torch.stack(thetas), torch.stack(signals)
+
+
+def leave_one_out_errors(points: Tensor, targets: Tensor) -> Tensor:
+    """Return how far a fitted GP misses each of some targets ``(N,)`` when given the others."""
+    chosen = spread_out(points, SEARCH_POINTS)
+    theta, _ = fit_columns(points[chosen], targets[chosen, None])
+    _, factor, weights, _ = _Evidence(points[chosen], targets[chosen]).solve(theta[0])
+    return weights / torch.cholesky_inverse(factor).diagonal()
+
+
+class _Evidence:
+    """The negative log evidence of one output, per point and up to a constant, with its gradient."""
+
+    def __init__(self, points: Tensor, targets: Tensor) -> None:
+        self.points, self.targets = points, targets
+        self.bounds = np.log([LENGTHSCALE_RANGE] * points.shape[1] + [NOISE_RATIO_RANGE])
+        self.least_noise = (NOISE_SHARE**2 * targets.square().mean()).clamp_min(NOISE_FLOOR**2)
+
+    def solve(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the correlations C, chol(C + rI), (C + rI)⁻¹y and the best signal variance."""
+        kernel = correlations(self.points / theta[:-1].exp())
+        factor = torch.linalg.cholesky(kernel + theta[-1].exp() * identity(kernel))
+        weights = torch.cholesky_solve(self.targets[:, None], factor)[:, 0]
+        signal = (weights @ self.targets / len(weights)).maximum(self.least_noise / theta[-1].exp())
+        return kernel, factor, weights, signal
+
+    def __call__(self, guess: np.ndarray) -> tuple[float, np.ndarray]:
+        theta = self.points.new_tensor(guess)
+        kernel, factor, weights, signal = self.solve(theta)
+        misfit = weights @ self.targets / (len(weights) * signal)  # 1, unless the least noise sets the signal
+        loss = (misfit + signal.log()) / 2 + factor.diagonal().log().mean()
+        # ∂loss = tr(G ∂C) / 2N, and ∂C/∂log ℓ = C (z_p − z_q)² turns into matrix products.
+        G = torch.cholesky_inverse(factor).addr_(weights / signal, weights, alpha=-1)
+        by_ratio = (G.diagonal().mean() * theta[-1].exp() + misfit - 1) / 2
+        G.mul_(kernel)
+        z = self.points / theta[:-1].exp()
+        by_lengthscale = G.sum(1) @ z.square() - (G @ z * z).sum(0)
+        result = torch.cat([by_lengthscale / len(z), by_ratio[None], loss[None]]).cpu().numpy()
+        return float(result[-1]), result[:-1]
+
+    def climb(self, start: np.ndarray) -> np.ndarray:
+        # L-BFGS-B finds the same optima, but wakes SciPy's BLAS threads, which then fight torch's for the cores.
+        options = {"maxiter": 80, "ftol": 1e-4 / len(self.targets)}
+        found = minimize(self, start, jac=True, method="SLSQP", bounds=self.bounds, options=options).x
+        return found.clip(*self.bounds.T)

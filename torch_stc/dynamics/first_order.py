@@ -1,0 +1,79 @@
+"""The series cut after its first order, with derivatives: what a search over inputs needs."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._tensors import Float64Module, chunk_size, identity
+from ..gaussian import log_determinant
+from .kernel import decay
+from .posterior import Posterior
+
+
+class FirstOrderMatcher(Float64Module):
+    """Moment matching at a fixed, small cost per query.
+
+    The mean and the expected Jacobian J are exact under the Gaussian. The covariance is JΣJᵀ plus the GP's
+    variance, taking the higher orders to be explained by the data as well as order zero is.
+    """
+
+    _monomials: Tensor
+    _readout: Tensor
+
+    def __init__(self, posterior: Posterior) -> None:
+        super().__init__()
+        self.posterior = posterior
+        points, weights = posterior.points, posterior.weights[..., None]
+        n = len(points)
+        # With these, all exponents of a query are one matrix product, and all sums over points another.
+        products = (points[..., :n, None] * points[..., None, :n]).flatten(-2)
+        inputs = points[..., n:].square().sum(-1, keepdim=True)
+        self._register(
+            _monomials=torch.cat([products, -2 * points, torch.ones_like(inputs), inputs], -1).mT,
+            _readout=torch.cat([weights, weights * points, posterior.factor], -1),
+        )
+
+    def forward(self, mean: Tensor, covariance: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Step ``(Q, n)``, ``(Q, n, n)``, ``(Q, p)`` to a mean, a covariance and J, ``(Q, n, n + p)``."""
+        posterior, n = self.posterior, mean.shape[1]
+        queries, prior = posterior.locate(mean, input)
+        lengthscales = posterior.lengthscales[:, None, :n]
+        scaled = covariance / (lengthscales[..., None] * lengthscales[..., None, :])
+        widened = scaled + identity(scaled)
+        B = torch.linalg.inv_ex(widened).inverse
+        log_volume, log_double = log_determinant(torch.stack([widened, widened + scaled]))
+
+        def soften(vectors: Tensor) -> Tensor:
+            return torch.cat([(B * vectors[..., None, :n]).sum(-1), vectors[..., n:]], -1)
+
+        pulled = soften(queries)
+        constant = ((pulled * queries).sum(-1) + log_volume)[..., None]
+        coefficients = torch.cat([B.flatten(-2), pulled, constant, torch.ones_like(constant)], -1)
+        size = chunk_size(4 * posterior.weights.numel(), mean.device)
+        sums = [self._sum(chunk) for chunk in coefficients.split(size, 1)]
+        value, moment, explained = (
+            sums[0] if len(sums) == 1 else (torch.cat(part, 1) for part in zip(*sums, strict=True))
+        )
+
+        gradient = (soften(moment) - pulled * value) / posterior.lengthscales[:, None]
+        jacobian = gradient.transpose(0, 1) + posterior.slope
+        A = jacobian[..., :n]
+        doubt = posterior.doubt(explained * (log_double / 2).exp())
+        return prior + value[..., 0].T, torch.baddbmm(doubt, A @ covariance, A.mT), jacobian
+
+    def _sum(self, coefficients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        d = self.posterior.points.shape[-1]
+        sums = torch.bmm(decay(torch.bmm(coefficients, self._monomials)), self._readout)
+        return (
+            sums[..., :1],
+            sums[..., 1 : d + 1],
+            torch.linalg.vector_norm(sums[..., d + 1 :], dim=-1).square(),
+        )
+
+    def linearise(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the mean ``(n,)``, covariance ``(n, n)`` and Jacobian ``(n, n + p)`` at one known state."""
+        mean, covariance, jacobian = self(
+            state[None], state.new_zeros(1, len(state), len(state)), input[None]
+        )
+        return mean[0], covariance[0], jacobian[0]

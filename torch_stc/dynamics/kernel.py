@@ -1,0 +1,80 @@
+"""The squared-exponential kernel on points that are already divided by their lengthscales."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+LOG2_E = math.log2(math.e)
+
+
+def squared_distances(first: Tensor, second: Tensor) -> Tensor:
+    """Return ``(..., Q, N)`` from ``(..., Q, d)`` and ``(..., N, d)``.
+
+    It subtracts before it squares. The quicker |a|² − 2a·b + |b|² loses digits that the nearly singular
+    kernel matrix of clean data would amplify.
+    """
+    columns = second.mT.contiguous()
+    total = (first[..., :1] - columns[..., :1, :]).square()
+    for axis in range(1, first.shape[-1]):
+        difference = first[..., axis, None] - columns[..., axis, None, :]
+        total.addcmul_(difference, difference)
+    return total
+
+
+def decay(square: Tensor) -> Tensor:
+    """Return exp(−½ square), overwriting ``square``.
+
+    The floor of e⁻²⁰⁰ keeps out subnormal numbers, which are many times slower. exp2 is quicker than exp.
+    """
+    return square.clamp_max_(400).mul_(-LOG2_E / 2).exp2_()
+
+
+def correlations(points: Tensor) -> Tensor:
+    """Return the kernel matrix of unit signal variance, ``(N, N)``."""
+    return decay(squared_distances(points, points))
+
+
+def pivoted_cholesky(points: Tensor, tolerance: float, most: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Factor the kernel matrix as ΦΦᵀ, always taking next the point that is explained worst.
+
+    Args:
+        points: ``(N, d)``.
+        tolerance: Stop when no point has more unexplained variance than this.
+        most: The largest rank.
+
+    Returns:
+        Φ ``(N, r)``, the chosen points' indices ``(r,)``, and the unexplained variances ``(N,)``.
+    """
+    most = min(most, len(points))
+    rows = points.new_zeros(most, len(points))
+    unexplained = points.new_ones(len(points))
+    pivots, sizes = [], []
+    for rank in range(most):
+        size, pivot = unexplained.max(0, keepdim=True)
+        # Looking at every eighth pivot spares a GPU most host round trips. Those past the end are zeroed.
+        if rank and rank % 8 == 0 and size <= tolerance:
+            break
+        column = decay((points - points[pivot]).square().sum(1)) - rows[:rank, pivot][:, 0] @ rows[:rank]
+        rows[rank] = column * torch.where(size > tolerance, size.rsqrt(), 0.0)
+        unexplained = (unexplained - rows[rank].square()).index_fill_(0, pivot, 0.0)
+        pivots.append(pivot)
+        sizes.append(size)
+    rank = int((torch.cat(sizes) > tolerance).sum())
+    return rows[:rank].T, torch.cat(pivots[:rank]), unexplained.clamp_min(0)
+
+
+def spread_out(points: Tensor, count: int) -> Tensor:
+    """Return the indices of ``count`` of the points ``(N, d)``, each the farthest from those before it."""
+    if len(points) <= count:
+        return torch.arange(len(points), device=points.device)
+    nearest = torch.full_like(points[:, 0], math.inf)
+    chosen = []
+    for _ in range(count):
+        chosen.append(nearest.argmax(0, keepdim=True))
+        nearest = nearest.minimum((points - points[chosen[-1]]).square().sum(1)).index_fill_(
+            0, chosen[-1], -1
+        )
+    return torch.cat(chosen)

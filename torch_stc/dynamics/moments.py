@@ -1,0 +1,61 @@
+"""Send each query down the cheapest route that is accurate enough for it."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._tensors import chunk_size
+from .closed_form import closed_form
+from .posterior import Posterior
+from .series import series, square_root, term_count, truncation_bound
+
+ORDERS = (1, 2, 3, 5, 8, 12, 20)
+
+
+def predict(posterior: Posterior, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and covariance after known states ``(Q, n)`` and inputs ``(Q, p)``."""
+    size = chunk_size(posterior.weights.numel() * 4, state.device)
+    means, covariances = zip(*map(posterior.predict, state.split(size), input.split(size)), strict=True)
+    return torch.cat(means), torch.cat(covariances)
+
+
+def propagate(
+    posterior: Posterior, mean: Tensor, covariance: Tensor, input: Tensor, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """Return the next mean and covariance from ``(Q, n)``, ``(Q, n, n)`` and ``(Q, p)``.
+
+    Entry ij of the covariance is within ``tolerance`` √(Σ_ii Σ_jj) of the closed form, rounding aside.
+    The host waits a few times per order, never per query.
+    """
+    n = mean.shape[1]
+    next_mean, next_covariance = torch.empty_like(mean), covariance.new_empty(covariance.shape)
+    pending = torch.ones(len(mean), dtype=torch.bool, device=mean.device)
+    belief = covariance.detach()
+    usable = ~square_root(belief)[1]
+    # A guess at the next variances picks the first order to try. The result is then checked against itself.
+    variance = belief.diagonal(dim1=-2, dim2=-1) + posterior.noise
+    for order in _affordable_orders(posterior) if tolerance else ():
+        bound = truncation_bound(posterior, belief, order)
+        rows = (pending & usable & (bound <= tolerance * variance).all(1)).nonzero()[:, 0]
+        if len(rows):
+            next_mean[rows], next_covariance[rows] = series(
+                posterior, mean[rows], covariance[rows], input[rows], order
+            )
+            variance[rows] = next_covariance.detach().view(-1, n * n)[rows, :: n + 1]
+            pending[rows] = ~(bound[rows] <= tolerance * variance[rows]).all(1)
+            if not pending.any():
+                break
+    rows = pending.nonzero()[:, 0]
+    if len(rows):
+        next_mean[rows], next_covariance[rows] = closed_form(
+            posterior, mean[rows], covariance[rows], input[rows]
+        )
+    return next_mean, next_covariance
+
+
+def _affordable_orders(posterior: Posterior) -> list[int]:
+    """Return the orders that cost less than the closed form. An exponential is worth about 100 products."""
+    n, count, rank = posterior.factor.shape
+    closed = 100 * count * (n + 1) / 2
+    return [order for order in ORDERS if order <= 2 or term_count(n, order) * (rank + 20 * n) < closed]

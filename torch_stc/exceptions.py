@@ -1,0 +1,51 @@
+"""The library's own errors and warnings."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class DataError(ValueError):
+    """The transitions cannot support a controller."""
+
+
+class DataWarning(UserWarning):
+    """Some data was dropped, or says little about the plant."""
+
+
+class ConvergenceWarning(UserWarning):
+    """Value iteration stopped before it converged."""
+
+
+class SetpointWarning(UserWarning):
+    """By the learned model, no allowed input holds the plant at the setpoint."""
+
+
+class RunWarning(UserWarning):
+    """A run ended early or failed."""
+
+
+_deferred: ContextVar[list[Warning] | None] = ContextVar("deferred", default=None)
+
+
+def warn(warning: Warning) -> None:
+    """Issue a warning, or hand it to the enclosing :func:`deferred_warnings`."""
+    held = _deferred.get()
+    if held is None:
+        warnings.warn(warning, stacklevel=3)
+    else:
+        held.append(warning)
+
+
+@contextmanager
+def deferred_warnings() -> Iterator[list[Warning]]:
+    """Collect this library's warnings, leaving the process-wide filters alone."""
+    held: list[Warning] = []
+    token = _deferred.set(held)
+    try:
+        yield held
+    finally:
+        _deferred.reset(token)

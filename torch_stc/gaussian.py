@@ -1,0 +1,59 @@
+"""A batch of Gaussian beliefs about the state."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ._tensors import Array, as_tensor, batch_shape, check_semidefinite, identity
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Gaussian:
+    """A normal distribution, or a batch of them.
+
+    Args:
+        mean: ``(..., n)``.
+        covariance: ``(..., n, n)``. It may be singular. The batch shapes broadcast.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+
+    def __init__(self, mean: Array, covariance: Array) -> None:
+        mean = torch.atleast_1d(as_tensor(mean, "mean"))
+        covariance = as_tensor(covariance, "covariance", device=mean.device)
+        n = mean.shape[-1]
+        if covariance.shape[-2:] != (n, n):
+            raise ValueError(
+                f"covariance has shape {tuple(covariance.shape)}, but a mean of {n} entries "
+                f"needs (..., {n}, {n})"
+            )
+        batch = batch_shape(mean=mean.shape[:-1], covariance=covariance.shape[:-2])
+        check_semidefinite(covariance, "covariance")
+        vars(self).update(mean=mean.expand(*batch, n), covariance=covariance.expand(*batch, n, n))
+
+    @classmethod
+    def _unchecked(cls, mean: Tensor, covariance: Tensor) -> Gaussian:
+        """Wrap the library's own results, without the host synchronisation that checks cost."""
+        gaussian = object.__new__(cls)
+        vars(gaussian).update(mean=mean, covariance=covariance)
+        return gaussian
+
+    @property
+    def variance(self) -> Tensor:
+        """The diagonal of the covariance, ``(..., n)``."""
+        return self.covariance.diagonal(dim1=-2, dim2=-1)
+
+
+def widen(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Return (I + Σ)⁻¹ and log |I + Σ|: what averaging exp(−½|x|²) over a Gaussian does to it."""
+    widened = covariance + identity(covariance)
+    return torch.linalg.inv_ex(widened).inverse, log_determinant(widened)
+
+
+def log_determinant(matrix: Tensor) -> Tensor:
+    """Return log |M| of positive definite matrices ``(..., n, n)``, without a host synchronisation."""
+    return 2 * torch.linalg.cholesky_ex(matrix).L.diagonal(dim1=-2, dim2=-1).log().sum(-1)

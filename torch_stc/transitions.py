@@ -1,0 +1,104 @@
+"""One-step measurements of a plant."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
+
+import torch
+from torch import Tensor
+
+from ._logs import read_log
+from ._tensors import Array, Device, as_tensor
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Transitions:
+    """N measured steps of a plant. ``len`` counts them, and ``+`` joins two sets.
+
+    Args:
+        states: ``(N, n)``.
+        inputs: The input applied at each state, ``(N, p)``.
+        next_states: The state one plant step later, ``(N, n)``.
+    """
+
+    states: Tensor
+    inputs: Tensor
+    next_states: Tensor
+
+    def __init__(self, states: Array, inputs: Array, next_states: Array) -> None:
+        device = states.device if isinstance(states, Tensor) else None
+        for name, value in {"states": states, "inputs": inputs, "next_states": next_states}.items():
+            table = as_tensor(value, name, device=device or "cpu")
+            if table.ndim != 2 or not table.shape[1]:
+                raise ValueError(
+                    f"{name} must have one row per transition, found shape {tuple(table.shape)}; "
+                    "reshape a single column to (N, 1)"
+                )
+            vars(self)[name] = table.detach().clone(memory_format=torch.contiguous_format)
+        if self.next_states.shape != self.states.shape:
+            raise ValueError(
+                f"next_states has shape {tuple(self.next_states.shape)}, but states has "
+                f"{tuple(self.states.shape)}"
+            )
+        if len(self.inputs) != len(self.states):
+            raise ValueError(f"inputs has {len(self.inputs)} rows, but states has {len(self.states)}")
+
+    @classmethod
+    def read_csv(
+        cls,
+        path: str | PathLike[str],
+        *,
+        states: Sequence[str],
+        inputs: Sequence[str],
+        time: str | None = None,
+        episode: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> Transitions:
+        """Read a log with one row per plant step: a state, and the input applied at it.
+
+        No transition is formed across a gap in time, a change of episode or a missing value. A
+        ``DataWarning`` counts those dropped.
+
+        Args:
+            path: A text table with a header row.
+            states: The names of the state columns. Letter case and stray spaces do not matter.
+            inputs: The names of the input columns.
+            time: A column of numbers or timestamps. Without it, gaps cannot be seen.
+            episode: A column whose value changes where the plant was reset.
+            encoding: Needed only if the names are in a code page that cannot be recognised.
+            decimal: ``"."`` or ``","``. Needed only if the file leaves it ambiguous.
+        """
+        return cls(*read_log(path, states, inputs, time, episode, encoding, decimal))
+
+    def to(self, device: Device) -> Transitions:
+        """Return a copy on ``device``."""
+        return Transitions(self.states.to(device), self.inputs, self.next_states)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __add__(self, other: Transitions) -> Transitions:
+        if self._sizes != check_transitions(other)._sizes:
+            raise ValueError(f"cannot join {self!r} and {other!r}: they describe different plants")
+        other = other.to(self.states.device)
+        return Transitions(*(torch.cat([table, getattr(other, name)]) for name, table in vars(self).items()))
+
+    def __repr__(self) -> str:
+        return "Transitions({} rows, {} states, {} inputs)".format(len(self), *self._sizes)
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return self.states.shape[1], self.inputs.shape[1]
+
+
+def check_transitions(transitions: Transitions) -> Transitions:
+    """Return ``transitions``, or say how to make some."""
+    if not isinstance(transitions, Transitions):
+        raise TypeError(
+            f"expected Transitions, found {type(transitions).__name__}; use "
+            "Transitions(states, inputs, next_states) or Transitions.read_csv"
+        )
+    return transitions
