@@ -12,6 +12,10 @@ class DataError(ValueError):
     """The transitions cannot support a controller."""
 
 
+class NotLearnedError(RuntimeError, AttributeError):
+    """A learner was asked for a result that it does not have yet."""
+
+
 class DataWarning(UserWarning):
     """Some data was dropped, or says little about the plant."""
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from ._coordinates import Box, as_angles, as_bounds, wrap, wrap_around
 from ._tensors import CPU, Array, as_count, as_number, as_vector, as_vectors
 from .costs import COSTS, Cost, SaturatingCost, WeightedCost, pack_cost, unpack_cost
+from .transitions import Transitions
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -96,6 +97,15 @@ class Task:
         error = self.error(state)
         weight = self.cost.Q if isinstance(self.cost, WeightedCost) else self._default_weight()
         return (error @ weight.to(error.device) * error).sum(-1).clamp_min(0).sqrt()
+
+    def _check_sizes(self, transitions: Transitions, name: str) -> None:
+        sizes = len(self.state_bounds), len(self.input_bounds)
+        if transitions._sizes != sizes:
+            raise ValueError(
+                "{} has {} states and {} inputs, but the task has {} and {}".format(
+                    name, *transitions._sizes, *sizes
+                )
+            )
 
     def _default_weight(self) -> Tensor:
         return torch.diag(Box(self.state_bounds).half_range ** -2)

@@ -1,0 +1,135 @@
+"""Algorithm 1 of the paper. ``docs/method.md`` lists the departures."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import as_count, identity
+from ..dynamics import GPDynamics
+from ..task import Task
+from .controller import Controller
+from .exploration import EpsilonGreedy
+from .iteration import iterate
+from .objective import Objective
+from .planner import check_match, check_memory
+from .rbf import RBF, LeastSquares
+
+# In grid spacings. Narrower bumps leave dips between the points, and wider ones ring.
+WIDTH = 1.0
+RIDGE = 1e-4
+# Far below the error of the RBF fit, and much quicker than the default on a young model's wide covariances.
+ROLLOUT_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class GridPlanner:
+    """The paper's planner: value iteration over a grid of states, a grid of inputs and every hold.
+
+    It minimises the sum over messages of E[cost + γ (max_hold − hold)], with γ = message_cost / max_hold.
+    The states between messages are free. An ``input_cost`` is charged once per message, like the state's.
+
+    Args:
+        state_points: Grid points per state.
+        input_points: Grid points per input.
+        iterations: Sweeps of value iteration, the paper's N_ite.
+    """
+
+    _: KW_ONLY
+    state_points: int = 11
+    input_points: int = 11
+    iterations: int = 30
+
+    _exploration = EpsilonGreedy
+
+    def __post_init__(self) -> None:
+        for name, least in {"state_points": 2, "input_points": 2, "iterations": 1}.items():
+            vars(self)[name] = as_count(getattr(self, name), name, least=least)
+
+    @torch.no_grad()
+    def plan(self, model: GPDynamics, task: Task) -> Controller:
+        """Return the RBF policies for ``task``, on the model's device."""
+        check_match(model, task)
+        self._check(task)
+        objective = Objective(task).to(model.device)
+        errors, inputs, spacing = self._grids(objective)
+        paths = model.rollout(
+            objective.state(errors), inputs[:, None], task.max_hold, tolerance=ROLLOUT_TOLERANCE
+        )
+        # One option per (hold, input), the longest holds first so that they win ties.
+        holds = torch.arange(task.max_hold, task.min_hold - 1, -1, device=model.device)
+        mean, covariance = (part.movedim(2, 0)[holds - 1].flatten(0, 1) for part in vars(paths).values())
+        inputs, holds = inputs.repeat(len(holds), 1), holds.repeat_interleave(len(inputs))
+        costs = objective.state_cost(mean, covariance) + objective.effort(inputs)[:, None]
+        gamma, rest = task.message_cost / task.max_hold, errors.abs().sum(1).argmin()
+
+        def choose(expected: Tensor) -> tuple[Tensor, Tensor]:
+            return (costs + expected[..., 0] - gamma * expected[..., 1]).nan_to_num(torch.inf).min(0)
+
+        def backup(expected: Tensor) -> Tensor:
+            # Bumps vanish away from the grid, so each is fitted such that zero is its worst case.
+            value, best = choose(expected)
+            return torch.stack([value - value.max(), holds[best] - task.min_hold], 1)
+
+        transform, centres = identity(errors)[None] / (WIDTH * spacing), errors[None] / (WIDTH * spacing)
+        joint = RBF(transform, centres, errors.new_zeros(len(errors), 2))
+        fit = LeastSquares(joint, errors, RIDGE)
+        ends = objective.unit_belief(mean, covariance)
+        value, best = choose(iterate(joint, fit, ends, backup, self.iterations - 1))
+        targets = [(value - value.max())[:, None], objective.inputs.to_unit(inputs[best])]
+        targets.append((holds[best] - task.min_hold)[:, None].double())
+        modules = (RBF(transform, centres, fit(target)) for target in targets)
+        return GridController(task, *modules, ceiling=float(value.max() - value[rest])).to(model.device)
+
+    def _grids(self, objective: Objective) -> tuple[Tensor, Tensor, float]:
+        """Return the grid's unit errors ``(S, n)``, its inputs ``(U, p)``, and its spacing."""
+        spacing = 2 / (self.state_points - 1)
+        steps = torch.arange(self.state_points, device=objective.setpoint.device)
+        # Shifted by at most half a spacing, so that the setpoint is a grid point.
+        axes = ((objective.region()[:, :1] / spacing).round() + steps) * spacing
+        levels = torch.linspace(-1, 1, self.input_points, dtype=axes.dtype, device=axes.device)
+        p = len(objective.inputs.centre)
+        inputs = objective.inputs.from_unit(torch.cartesian_prod(*[levels] * p).reshape(-1, p))
+        return torch.cartesian_prod(*axes).reshape(-1, len(axes)), inputs, spacing
+
+    def _check(self, task: Task) -> None:
+        n, p = len(task.state_bounds), len(task.input_bounds)
+        states, inputs = self.state_points**n, self.input_points**p
+        check_memory(
+            states * inputs * task.max_hold * (states + 6 * n * (n + 1)) + 5 * states**2,
+            f"a grid of {states:,} states, {inputs:,} inputs and {task.max_hold} holds",
+            "lower state_points or input_points, or use MultiscalePlanner",
+        )
+
+
+class GridController(Controller, kind="grid"):
+    """The paper's controller: RBF modules of the unit error for the value, the input and the hold."""
+
+    def __init__(
+        self, task: Task, value: RBF, input_policy: RBF, hold_policy: RBF, *, ceiling: float
+    ) -> None:
+        super().__init__(task)
+        self._rbfs = torch.nn.ModuleDict({"value": value, "input": input_policy, "hold": hold_policy})
+        self._ceiling = ceiling
+
+    def _decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        # Outside the grid the bumps vanish, so the nearest point of the region decides.
+        error = self._objective.unit_error(state).clamp(*self._objective.region().T)
+        hold = self._rbfs["hold"](error)[:, 0].round() + self.task.min_hold
+        return self._objective.inputs.from_unit(self._rbfs["input"](error)), hold
+
+    def _value(self, state: Tensor) -> Tensor:
+        return self._rbfs["value"](self._objective.unit_error(state))[:, 0] + self._ceiling
+
+    def _pack(self) -> dict[str, Any]:
+        parts = {name: dict(rbf.named_buffers()) for name, rbf in self._rbfs.items()}
+        return parts | {"ceiling": self._ceiling}
+
+    @classmethod
+    def _unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
+        return cls(
+            task, *(RBF(**fields[name]) for name in ("value", "input", "hold")), ceiling=fields["ceiling"]
+        )

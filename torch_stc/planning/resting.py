@@ -1,0 +1,94 @@
+"""Where, and with which input, the learned model comes to rest."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.optimize import least_squares
+
+from ..dynamics.first_order import FirstOrderMatcher
+from ..exceptions import SetpointWarning, warn
+from .objective import Objective
+from .riccati import Local, cost_forms
+
+# A rest this close to the setpoint, in half-ranges, counts as holding it.
+CLOSE_ENOUGH = 0.02
+
+
+def resting_point(matcher: FirstOrderMatcher, objective: Objective) -> Local:
+    """Linearise the model at its cheapest equilibrium. Warn if no equilibrium is near the setpoint."""
+    search = _Search(matcher, objective)
+    n = search.n
+    nearest = search.solve(with_effort=False)
+    drift, _, doubt = search.drift(np.concatenate([np.zeros(n), nearest[n:]]))
+    miss = max(np.linalg.norm(search.state_rows[:, :n] @ nearest[:n]), np.abs(search.drift(nearest)[0]).max())
+    if miss > CLOSE_ENOUGH and (np.abs(drift) > 3 * doubt).any():
+        state, input = (
+            ", ".join(f"{entry:.4g}" for entry in part.tolist()) for part in search.local(nearest)[:2]
+        )
+        warn(
+            SetpointWarning(
+                f"by the learned model, no input within input_bounds holds the setpoint. It comes nearest to rest "
+                f"at the state ({state}) with the input ({input}). Move the setpoint, widen input_bounds, or "
+                "gather more data there"
+            )
+        )
+    return search.local(nearest if objective.input_cost is None else search.solve(with_effort=True))
+
+
+class _Search:
+    """Least squares over (unit error, unit input), with the drift f(x, u) − x penalised heavily."""
+
+    def __init__(self, matcher: FirstOrderMatcher, objective: Objective) -> None:
+        self.matcher, self.objective = matcher, objective
+        self.n, self.p = len(objective.setpoint), len(objective.inputs.centre)
+        origin = np.zeros(self.n + self.p)
+        Q, R = cost_forms(objective, *objective.setpoint.new_tensor(origin).split([self.n, self.p]))
+        size = np.abs(Q[:-1, :-1]).max() or 1.0
+        self.state_rows, self.input_rows = _rows(Q / size), _rows(R / size)
+        # In these units a drift is the distance to the states that do not drift, however slow the plant.
+        self.pace = np.ones(self.n)
+        _, slope, doubt = self.drift(origin)
+        self.pace = np.maximum(np.linalg.norm(slope, axis=1), 3 * doubt)
+
+    def local(self, point: np.ndarray) -> Local:
+        error, unit = self.objective.setpoint.new_tensor(point).split([self.n, self.p])
+        state, input = self.objective.state(error), self.objective.inputs.from_unit(unit)
+        return Local(state, input, *self.matcher.linearise(state, input))
+
+    def drift(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the drift, its Jacobian, and the standard deviation of the model's doubt about it."""
+        local, objective = self.local(point), self.objective
+        scale = objective.states.half_range
+        drift = objective.unit_error(local.next_state - local.state + objective.setpoint)
+        slope = local.jacobian * torch.cat([scale, objective.inputs.half_range]) / scale[:, None]
+        doubt = (local.covariance.diagonal() - self.matcher.posterior.noise).clamp_min(0)
+        # A plane fitted to noisy data is unsure too, which the GP around it does not know.
+        doubt = (doubt + self.matcher.posterior.noise / 25).sqrt() / scale
+        slope = slope.cpu().numpy() - np.eye(self.n, self.n + self.p)
+        return drift.cpu().numpy() / self.pace, slope / self.pace[:, None], doubt.cpu().numpy() / self.pace
+
+    def solve(self, *, with_effort: bool) -> np.ndarray:
+        n, p = self.n, self.p
+        # The faint pull towards the middle picks one answer where many inputs hold the setpoint.
+        rows = [np.hstack([self.state_rows[:, :n], np.zeros((n, p)), self.state_rows[:, n:]])]
+        rows.append(1e-4 * np.eye(n + p, n + p + 1))
+        if with_effort:
+            rows.append(np.hstack([np.zeros((p, n)), self.input_rows]))
+        linear = np.vstack(rows) / 100
+        limits = np.concatenate([np.full(n, 2.0), np.ones(p)])
+        return least_squares(
+            lambda point: np.concatenate([self.drift(point)[0], linear[:, :-1] @ point + linear[:, -1]]),
+            np.zeros(n + p),
+            lambda point: np.vstack([self.drift(point)[1], linear[:, :-1]]),
+            bounds=(-limits, limits),
+            gtol=1e-13,
+            max_nfev=50,
+        ).x
+
+
+def _rows(form: np.ndarray) -> np.ndarray:
+    """Return L ``(d, d + 1)`` such that |Lz|² is the form, up to a constant."""
+    curvatures, axes = np.linalg.eigh(form[:-1, :-1])
+    roots = np.sqrt(curvatures.clip(1e-8))
+    return np.column_stack([roots[:, None] * axes.T, axes.T @ form[:-1, -1] / roots])

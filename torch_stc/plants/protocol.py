@@ -1,0 +1,43 @@
+"""What the library asks of a plant."""
+
+from __future__ import annotations
+
+from typing import Protocol, runtime_checkable
+
+from torch import Tensor
+
+from .._tensors import Array
+
+
+@runtime_checkable
+class Plant(Protocol):
+    """A simulator or a rig. It receives float64 CPU tensors, and may return any kind of array.
+
+    Three more members are used if they exist:
+
+    - ``reseed(seed)`` is called before a seeded run, for plants that draw random numbers.
+    - ``finished`` is read after each step. If it is true, the run ends.
+    - ``end_episode()`` is called when a run ends for any reason, an exception included.
+    """
+
+    def reset(self, state: Tensor | None = None) -> Array:
+        """Go to ``state``, or to a start of the plant's own choice. Return the measured state, ``(n,)``."""
+        ...
+
+    def step(self, input: Tensor) -> Array:
+        """Apply ``input``, ``(p,)``, for one sampling period. Return the measured state, ``(n,)``."""
+        ...
+
+
+def check_plant(plant: Plant) -> Plant:
+    """Return ``plant``, or name the adapter that it needs."""
+    if isinstance(plant, type):
+        raise TypeError(f"plant is the class {plant.__name__}; pass an instance, as in {plant.__name__}()")
+    if hasattr(plant, "action_space"):
+        raise TypeError("plant is a Gymnasium environment; wrap it with plants.from_gymnasium")
+    if not isinstance(plant, Plant):
+        raise TypeError(
+            f"plant must have reset and step methods, found {type(plant).__name__}; wrap it with "
+            "plants.from_numpy, from_torch, from_ode or from_control"
+        )
+    return plant

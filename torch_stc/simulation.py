@@ -1,0 +1,49 @@
+"""Run a controller on a plant."""
+
+from __future__ import annotations
+
+from ._loop import FINISHED, AnyController, Loop, as_policy, safety
+from ._tensors import Array, as_count, as_vector
+from .exceptions import RunWarning, warn
+from .planning import Controller
+from .plants.protocol import Plant, check_plant
+from .trajectory import Trajectory
+
+
+def simulate(
+    plant: Plant,
+    controller: AnyController,
+    *,
+    steps: int = 100,
+    initial_state: Array | None = None,
+    seed: int | None = None,
+    safety_limits: Array | None = None,
+) -> Trajectory:
+    """Run the closed loop: measure, decide, and hold the input in silence.
+
+    A run ends early if the plant finishes. It also ends, with a ``RunWarning``, if the state stops being
+    finite or leaves ``safety_limits``.
+
+    Args:
+        plant: A simulator or a rig.
+        controller: A :class:`Controller`, or any ``state -> (input, hold)``. One that returns only an input
+            sends a message at every step.
+        steps: The number of plant steps.
+        initial_state: ``(n,)``. By default that of the controller's task, or else the plant's own choice.
+        seed: For a plant that draws random numbers.
+        safety_limits: (low, high) per state, checked at every step. Use ±inf for no limit.
+    """
+    plant, steps = check_plant(plant), as_count(steps, "steps")
+    task = controller.task if isinstance(controller, Controller) else None
+    if initial_state is None:
+        start = None if task is None else task.initial_state
+    else:
+        n = None if task is None else len(task.state_bounds)
+        start = as_vector(initial_state, "initial_state", n, f"state_bounds describes {n} states")
+    loop = Loop(plant, task, safety(safety_limits, task, start))
+    loop.run(
+        as_policy(controller, task), steps, start, None if seed is None else as_count(seed, "seed", least=0)
+    )
+    if loop.stopped not in (None, FINISHED):
+        warn(RunWarning(f"the run ended after {len(loop.inputs)} of {steps} steps: {loop.stopped}"))
+    return loop.trajectory()
