@@ -1,6 +1,6 @@
 """Learn self-triggered controllers with Gaussian processes, in PyTorch."""
 
-from . import plants
+from . import baselines, plants
 from .costs import PolynomialCost, QuadraticCost, SaturatingCost
 from .dynamics import GPDynamics, Hyperparameters
 from .exceptions import ConvergenceWarning, DataError, DataWarning, RunWarning, SetpointWarning

@@ -60,11 +60,10 @@ class HeldLQ:
         step[:n] = torch.cat([jacobian[:, :n], drift[:, None], jacobian[:, n:]], 1).cpu().numpy()
 
         Q, R = cost_forms(objective, error, input)
-        floor = CURVATURE_FLOOR * (np.abs(Q[:n, :n]).max() or 1.0)
-        Q += floor * _distance_form(error.cpu().numpy())
-        R += (input_weight + floor * np.abs(step[:n, n + 1 :]).max() ** 2 + 1e-12 * floor) * _distance_form(
-            input.cpu().numpy()
-        )
+        size = np.abs(Q[:n, :n]).max() or 1.0
+        Q += size * CURVATURE_FLOOR * _distance_form(error.cpu().numpy())
+        input_weight += CURVATURE_FLOOR * (np.abs(step[:n, n + 1 :]).max() ** 2 + 1e-12)
+        R += size * input_weight * _distance_form(input.cpu().numpy())
         cost, order = block_diag(Q, np.zeros((p, p))), [*range(n + 1, n + 1 + p), n]
         cost[np.ix_(order, order)] += R
 

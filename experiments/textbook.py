@@ -1,0 +1,105 @@
+"""The example plants, and more from textbooks in awkward units, to check that the defaults carry over."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import torch_stc as stc
+
+
+class Case(NamedTuple):
+    plant: Callable[[], stc.Plant]
+    task: stc.Task
+    steps: int = 100
+
+
+def example(kind, steps=100):
+    return Case(kind, kind().task(), steps)
+
+
+def ode(f, dt, states, inputs, start, setpoint=None, steps=100):
+    task = stc.Task(states, inputs, initial_state=start, setpoint=setpoint)
+    return Case(lambda: stc.plants.from_ode(f, dt), task, steps)
+
+
+def stirred_tank(x, u):
+    """An exothermic reactor: mol/l and K, cooled by a jacket in K. Its middle equilibrium is unstable."""
+    reaction = 7.2e10 * np.exp(-8750 / x[1]) * x[0]
+    return [1 - x[0] - reaction, 350 - x[1] + 5e4 / 239 * reaction + 5e4 / 23900 * (u[0] - x[1])]
+
+
+def levitation(x, u):
+    """A ball under a magnet: the gap in mm and its rate in mm/s, with the current in mA."""
+    return [x[1], 9810 * (1 - (u[0] / 800 * 12 / x[0]) ** 2)]
+
+
+def ball_and_beam(x, u):
+    """Position in mm, its rate, the beam's angle in degrees and its rate, driven by the beam's acceleration."""
+    return [x[1], 5 / 7 * (x[0] * np.radians(x[3]) ** 2 - 9810 * np.sin(np.radians(x[2]))), x[3], u[0]]
+
+
+def four_tanks(x, u):
+    """The quadruple tank in its non-minimum-phase setting: levels in cm, pumps in V."""
+    out = np.array([0.071, 0.057, 0.071, 0.057]) * np.sqrt(2 * 981 * np.maximum(x, 0))
+    a, b = 3.14 * u[0], 3.29 * u[1]
+    flows = [out[2] + 0.43 * a, out[3] + 0.34 * b, 0.66 * b, 0.57 * a] - out
+    return flows / np.array([28, 32, 28, 32])
+
+
+def motor(x, u):
+    """A loaded DC servo: degrees, rpm and mA, driven in V."""
+    speed, current = x[1] * np.pi / 30, x[2] / 1000
+    torque = 0.05 * current - 1e-4 * speed - 0.02
+    return [6 * x[1], torque / 2e-4 * 30 / np.pi, 1000 * (u[0] - 2 * current - 0.05 * speed) / 0.01]
+
+
+def van_der_pol(x, u):
+    return [x[1], (1 - x[0] ** 2) * x[1] - x[0] + u[0]]
+
+
+def double_integrator(x, u):
+    """A stage in µm and µm/s, pushed in N."""
+    return [x[1], 2e4 * u[0]]
+
+
+def crane(x, u):
+    """A gantry's position in m and speed, and its load's swing in mrad and rate, driven in m/s²."""
+    return [x[1], u[0], x[3], -1000 * (9.81 * np.sin(x[2] / 1000) + u[0] * np.cos(x[2] / 1000)) / 3]
+
+
+def oven(x, u):
+    """One state: a radiating furnace in K, heated in W."""
+    return [(u[0] - 2e-9 * (x[0] ** 4 - 293.0**4)) / 500]
+
+
+def three_masses(x, u):
+    """Six states and two inputs: undamped masses in a row between walls, pushed at both ends."""
+    force = np.diff(np.concatenate([[0], x[:3], [0]]), 2) - 0.3 * x[:3] ** 3 + [u[0], 0, u[1]]
+    return np.concatenate([x[3:], force])
+
+
+EXAMPLES = {
+    "Pendulum": example(stc.plants.Pendulum),
+    "CartPole": example(stc.plants.CartPole, 200),
+    "BatchReactor": example(stc.plants.BatchReactor),
+    "TwoTanks": example(stc.plants.TwoTanks),
+}
+OTHERS = {
+    "oven": ode(oven, 10, [(500, 1100)], [(0, 4000)], [550], [900]),
+    "stirred-tank": ode(stirred_tank, 0.03, [(0.2, 0.8), (335, 365)], [(270, 330)], [0.6, 344], [0.5, 350]),
+    "levitation": ode(levitation, 0.004, [(6, 18), (-200, 200)], [(0, 1800)], [14.5, 0], [12, 0]),
+    "van-der-pol": ode(van_der_pol, 0.1, [(-3, 3), (-3, 3)], [(-2, 2)], [2, 0]),
+    "stage": ode(double_integrator, 0.01, [(-500, 500), (-4000, 4000)], [(-1, 2)], [400, 0]),
+    "motor": ode(
+        motor, 0.01, [(0, 360), (-600, 600), (-4000, 4000)], [(-8, 8)], [30, 0, 0], [200, 0, 400]
+    ),
+    "ball-and-beam": ode(
+        ball_and_beam, 0.05, [(-400, 400), (-600, 600), (-15, 15), (-60, 60)], [(-300, 300)], [250, 0, 0, 0]
+    ),
+    "crane": ode(crane, 0.1, [(0, 10), (-2, 2), (-200, 200), (-400, 400)], [(-1, 1)], [2, 0, 0, 0], [7, 0, 0, 0], 150),
+    "four-tanks": ode(
+        four_tanks, 10, [(5, 20), (5, 20), (1, 9), (1, 9)], [(0, 6)] * 2, [8, 17, 3, 7], [12.44, 13.17, 4.73, 4.99]
+    ),
+    "three-masses": ode(three_masses, 0.2, [(-1.5, 1.5)] * 6, [(-1, 1)] * 2, [1, 0, -0.5, 0, 0.5, 0]),
+}

@@ -1,0 +1,139 @@
+"""Classical controllers to compare with. They run, save and evaluate like any :class:`Controller`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._tensors import CPU, Array, as_count, as_number, as_tensor, as_vector
+from .dynamics import GPDynamics
+from .planning import Controller
+from .planning.objective import Objective
+from .planning.planner import check_match
+from .planning.resting import resting_point
+from .planning.riccati import HeldLQ, Local, Regulator
+from .task import Task, check_task
+
+__all__ = ["periodic_lqr", "self_triggered_lqr"]
+
+
+def periodic_lqr(
+    model: GPDynamics | tuple[Array, Array],
+    task: Task,
+    *,
+    hold: int,
+    input_weight: float = 0.01,
+    resting_input: Array | None = None,
+) -> Controller:
+    """Return LQR that sends every ``hold`` steps, designed with the cost between messages included.
+
+    Args:
+        model: A learned model, which is linearised where it rests. Or the matrices (A, B) of one plant step,
+            e' = A e + B (u − resting_input) with e = x − setpoint, or a discrete python-control system.
+        task: Its costs are taken to second order, and inputs are clipped to its bounds.
+        hold: The period, from the task's ``min_hold`` to its ``max_hold``.
+        input_weight: An extra cost on the input. At 1, a half-range of it costs as much as a half-range of
+            the most expensive state.
+        resting_input: For a linear model, the input that holds the setpoint, ``(p,)``. By default zero.
+    """
+    hold = as_count(hold, "hold")
+    if not check_task(task).min_hold <= hold <= task.max_hold:
+        raise ValueError(f"hold is {hold}, but the task allows {task.min_hold} to {task.max_hold}")
+    _, regulator, like = _design(model, task, hold, input_weight, resting_input)
+    return _PeriodicLQR(task, gain=like.new_tensor(regulator.gain), hold=hold).to(like.device)
+
+
+def self_triggered_lqr(
+    model: GPDynamics | tuple[Array, Array],
+    task: Task,
+    *,
+    input_weight: float = 0.01,
+    resting_input: Array | None = None,
+) -> Controller:
+    """Return LQR that holds its input for as long as its Lyapunov function is predicted to fall.
+
+    The gain and the function eᵀPe are those of :func:`periodic_lqr` at ``min_hold``, and the arguments are
+    the same. A larger ``input_weight`` usually gives longer holds.
+    """
+    lq, regulator, like = _design(model, task, check_task(task).min_hold, input_weight, resting_input)
+    parts = {"gain": regulator.gain, "form": regulator.form, "flows": np.stack(lq.flows[task.min_hold - 1 :])}
+    return _SelfTriggeredLQR(task, **{name: like.new_tensor(part) for name, part in parts.items()}).to(like.device)
+
+
+def _design(
+    model: Any, task: Task, hold: int, input_weight: float, resting_input: Array | None
+) -> tuple[HeldLQ, Regulator, Tensor]:
+    input_weight = as_number(input_weight, "input_weight")
+    if isinstance(model, GPDynamics):
+        check_match(model, task)
+        if resting_input is not None:
+            raise ValueError("a learned model finds its own resting input; leave resting_input out")
+        objective = Objective(task).to(model.device)
+        local = resting_point(model._reduced(), objective)
+    else:
+        objective, local = Objective(task), _given(model, task, resting_input)
+    lq = HeldLQ(objective, local, input_weight)
+    regulator = lq.regulator(hold)
+    if not np.isfinite(regulator.rate):
+        raise ValueError(f"no gain stabilises this linear model with a hold of {hold}; check it, or hold for less")
+    return lq, regulator, local.state
+
+
+def _given(model: Any, task: Task, resting_input: Array | None) -> Local:
+    n, p = len(task.state_bounds), len(task.input_bounds)
+    if hasattr(model, "isdtime") and hasattr(model, "A"):
+        if not model.isdtime(strict=True):
+            raise ValueError("the system is continuous; sample it at the plant's step with system.sample(dt)")
+        model = model.A, model.B
+    if not isinstance(model, tuple | list) or len(model) != 2:
+        raise TypeError(f"model must be a GPDynamics or a pair (A, B), found {type(model).__name__}")
+    A, B = as_tensor(model[0], "A", device=CPU).detach(), as_tensor(model[1], "B", device=CPU).detach()
+    if (A.shape, B.shape) != ((n, n), (n, p)):
+        raise ValueError(
+            f"A and B have shapes {tuple(A.shape)} and {tuple(B.shape)}, but the task needs {(n, n)} and {(n, p)}"
+        )
+    resting_input = [0.0] * p if resting_input is None else resting_input
+    input = as_vector(resting_input, "resting_input", p, f"input_bounds describes {p} inputs")
+    return Local(task.setpoint, input, task.setpoint, torch.zeros_like(A), torch.cat([A, B], 1))
+
+
+class _Linear(Controller):
+    gain: Tensor
+
+    def _act(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Return z = (unit error, 1) and the clipped unit input."""
+        z = torch.nn.functional.pad(self._objective.unit_error(state), (0, 1), value=1.0)
+        return z, (z @ self.gain.T).clamp(-1, 1)
+
+
+class _PeriodicLQR(_Linear, kind="periodic_lqr"):
+    def __init__(self, task: Task, *, gain: Tensor, hold: int) -> None:
+        super().__init__(task)
+        self._register(gain=gain)
+        self._hold = hold
+
+    def _decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        return self._objective.inputs.from_unit(self._act(state)[1]), torch.full_like(state[:, 0], self._hold)
+
+    def _pack(self) -> dict[str, Any]:
+        return super()._pack() | {"hold": self._hold}
+
+
+class _SelfTriggeredLQR(_Linear, kind="self_triggered_lqr"):
+    form: Tensor
+    flows: Tensor
+
+    def __init__(self, task: Task, *, gain: Tensor, form: Tensor, flows: Tensor) -> None:
+        super().__init__(task)
+        self._register(gain=gain, form=form, flows=flows)
+
+    def _decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        z, unit = self._act(state)
+        ahead = torch.cat([z, unit], 1) @ self.flows.mT
+        values = (ahead @ self.form * ahead).sum(-1)
+        # At rest the function is zero up to rounding, and there is no reason to send.
+        falling = values.diff(dim=0) <= 1e-14 * self.form.abs().max()
+        return self._objective.inputs.from_unit(unit), self.task.min_hold + falling.cumprod(0).sum(0)
