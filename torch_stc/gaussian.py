@@ -49,11 +49,20 @@ class Gaussian:
 
 
 def widen(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Return (I + Σ)⁻¹ and log |I + Σ|: what averaging exp(−½|x|²) over a Gaussian does to it."""
-    widened = covariance + identity(covariance)
-    return torch.linalg.inv_ex(widened).inverse, log_determinant(widened)
+    """Return (I + Σ)⁻¹ and log |I + Σ|: what averaging exp(−½|x|²) over a Gaussian does to it.
 
-
-def log_determinant(matrix: Tensor) -> Tensor:
-    """Return log |M| of positive definite matrices ``(..., n, n)``, without a host synchronisation."""
-    return 2 * torch.linalg.cholesky_ex(matrix).L.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    This is Gauss–Jordan elimination with the batch as the last axis, which is several times quicker on many
+    tiny matrices than a LAPACK call for each. Every pivot is at least 1, so none needs choosing.
+    """
+    n = covariance.shape[-1]
+    swept = (covariance + identity(covariance)).reshape(-1, n * n).T.contiguous().unflatten(0, (n, n))
+    pivots = []
+    for axis in range(n):
+        row = swept[axis].clone()
+        pivots.append(row[axis].clone())
+        row[axis].fill_(-1)
+        swept[axis].zero_()
+        swept[:, axis].zero_()
+        swept.addcmul_(row[:, None], row / pivots[-1], value=-1)
+    log_volume = torch.stack(pivots).log().sum(0)
+    return -swept.flatten(0, 1).T.reshape(covariance.shape), log_volume.view(covariance.shape[:-2])

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._tensors import Float64Module, chunk_size, identity
-from ..gaussian import log_determinant
+from .._tensors import Float64Module, chunk_size
+from ..gaussian import widen
 from .kernel import decay
 from .posterior import Posterior
 
@@ -19,6 +19,8 @@ class FirstOrderMatcher(Float64Module):
     """
 
     _monomials: Tensor
+    _offsets: Tensor
+    _precisions: Tensor
     _readout: Tensor
 
     def __init__(self, posterior: Posterior) -> None:
@@ -29,8 +31,11 @@ class FirstOrderMatcher(Float64Module):
         # With these, all exponents of a query are one matrix product, and all sums over points another.
         products = (points[..., :n, None] * points[..., None, :n]).flatten(-2)
         inputs = points[..., n:].square().sum(-1, keepdim=True)
+        precisions = 1 / (posterior.lengthscales[:, :n, None] * posterior.lengthscales[:, None, :n])
         self._register(
-            _monomials=torch.cat([products, -2 * points, torch.ones_like(inputs), inputs], -1).mT,
+            _monomials=torch.cat([products, -2 * points, torch.ones_like(inputs)], -1).mT,
+            _offsets=inputs.mT,
+            _precisions=torch.stack([precisions, 2 * precisions])[:, :, None],
             _readout=torch.cat([weights, weights * points, posterior.factor], -1),
         )
 
@@ -38,33 +43,31 @@ class FirstOrderMatcher(Float64Module):
         """Step ``(Q, n)``, ``(Q, n, n)``, ``(Q, p)`` to a mean, a covariance and J, ``(Q, n, n + p)``."""
         posterior, n = self.posterior, mean.shape[1]
         queries, prior = posterior.locate(mean, input)
-        lengthscales = posterior.lengthscales[:, None, :n]
-        scaled = covariance / (lengthscales[..., None] * lengthscales[..., None, :])
-        widened = scaled + identity(scaled)
-        B = torch.linalg.inv_ex(widened).inverse
-        log_volume, log_double = log_determinant(torch.stack([widened, widened + scaled]))
+        inverses, (log_volume, log_double) = widen(covariance * self._precisions)
+        B = inverses[0]
 
         def soften(vectors: Tensor) -> Tensor:
             return torch.cat([(B * vectors[..., None, :n]).sum(-1), vectors[..., n:]], -1)
 
         pulled = soften(queries)
-        constant = ((pulled * queries).sum(-1) + log_volume)[..., None]
-        coefficients = torch.cat([B.flatten(-2), pulled, constant, torch.ones_like(constant)], -1)
-        size = chunk_size(4 * posterior.weights.numel(), mean.device)
-        sums = [self._sum(chunk) for chunk in coefficients.split(size, 1)]
-        value, moment, explained = (
-            sums[0] if len(sums) == 1 else (torch.cat(part, 1) for part in zip(*sums, strict=True))
-        )
+        constant = (torch.linalg.vecdot(pulled, queries) + log_volume)[..., None]
+        coefficients = torch.cat([B.flatten(-2), pulled, constant], -1)
+        size = chunk_size(2 * posterior.weights.numel(), mean.device)
+        if len(mean) <= size:
+            value, moment, explained = self._sum(coefficients)
+        else:
+            chunks = zip(*map(self._sum, coefficients.split(size, 1)), strict=True)
+            value, moment, explained = (torch.cat(part, 1) for part in chunks)
 
-        gradient = (soften(moment) - pulled * value) / posterior.lengthscales[:, None]
-        jacobian = gradient.transpose(0, 1) + posterior.slope
+        gradient = soften(moment).addcmul_(pulled, value, value=-1).transpose(0, 1)
+        jacobian = torch.addcdiv(posterior.slope, gradient, posterior.lengthscales).contiguous()
         A = jacobian[..., :n]
         doubt = posterior.doubt(explained * (log_double / 2).exp())
-        return prior + value[..., 0].T, torch.baddbmm(doubt, A @ covariance, A.mT), jacobian
+        return prior + value[..., 0].T, torch.baddbmm(doubt, torch.bmm(A, covariance), A.mT), jacobian
 
     def _sum(self, coefficients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         d = self.posterior.points.shape[-1]
-        sums = torch.bmm(decay(torch.bmm(coefficients, self._monomials)), self._readout)
+        sums = torch.bmm(decay(torch.baddbmm(self._offsets, coefficients, self._monomials)), self._readout)
         return (
             sums[..., :1],
             sums[..., 1 : d + 1],

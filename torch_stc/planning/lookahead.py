@@ -15,6 +15,7 @@ from .value import Value
 
 STEP = 1e-4
 FRACTIONS = (1.0, 0.5, 0.15)
+POLISH_REACH = 0.25
 
 
 class Paths(NamedTuple):
@@ -79,35 +80,42 @@ class Lookahead:
         )
         return mean.unflatten(0, self.shape), covariance.unflatten(0, self.shape)
 
-    def improve(self, jumps: Tensor | None = None) -> Tensor:
-        """Take one step towards better inputs, and return the options' new totals ``(H, S)``.
+    def improve(self, jumps: Tensor | None = None) -> None:
+        """Take one step towards better inputs.
 
-        Candidates are priced on the current rollout, linearised in the input, which needs no GP. The best one
-        is rolled out, and kept only if it is really better. Otherwise the next step is shorter.
+        The step is rolled out, and kept only where it is really better. Elsewhere the next one is shorter.
 
         Args:
-            jumps: Unit inputs ``(J, 1 or H S, p)`` to try beside Newton's, against local minima.
+            jumps: Unit inputs ``(J, 1, p)`` to try beside Newton's, against local minima.
         """
-        paths = self.paths
-        values = self._totals(paths, self._offsets)
-        low, high = (-1 - paths.input).maximum(-self._reach), (1 - paths.input).minimum(self._reach)
-        changes = self._fractions * _newton(*stencil.derivatives(values, low.shape[1], STEP), low, high)
-        if jumps is not None:
-            changes = torch.cat([changes, (jumps - paths.input).clamp(low, high)])
-        best = self._totals(paths, changes).argmin(0)
-        change = changes.take_along_dim(best[None, :, None], 0)[0]
-
-        trial = self._roll(paths.input + change)
-        totals = self._totals(trial, self._offsets[:1])[0]
-        better = totals <= values[0]
-        size = change.abs().amax(1, keepdim=True)
-        self._reach = torch.where(
-            better[:, None], 3 * self._reach, (size / 3).maximum(self._reach / 10)
-        ).clamp_max(2)
+        change, before, _ = self._propose(self._reach, jumps)
+        trial = self._roll(self.paths.input + change)
+        better = self._totals(trial, self._offsets[:1])[0] <= before
+        shorter = (change.abs().amax(1, keepdim=True) / 3).maximum(self._reach / 10)
+        self._reach = torch.where(better[:, None], 3 * self._reach, shorter).clamp_max(2)
         steps = better[self._owner]
         masks = better[:, None], steps[:, None], steps[:, None, None], steps[:, None, None]
-        self.paths = Paths(*map(torch.where, masks, trial, paths))
-        return totals.minimum(values[0]).view(self.shape)
+        self.paths = Paths(*map(torch.where, masks, trial, self.paths))
+
+    def polish(self) -> tuple[Tensor, Tensor]:
+        """Return unit inputs ``(H, S, p)`` and totals ``(H, S)`` after a last step, too short to need checking."""
+        change, _, totals = self._propose(self._reach.clamp_max(POLISH_REACH), None)
+        return (self.paths.input + change).unflatten(0, self.shape), totals.view(self.shape)
+
+    def _propose(self, reach: Tensor, jumps: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Return a change of the inputs ``(R, p)``, with the totals before it and predicted after it.
+
+        Candidates are priced on the current rollouts, linearised in the input, which needs no GP.
+        """
+        input = self.paths.input
+        values = self._totals(self.paths, self._offsets)
+        low, high = (-1 - input).maximum(-reach), (1 - input).minimum(reach)
+        changes = self._fractions * _newton(*stencil.derivatives(values, input.shape[1], STEP), low, high)
+        if jumps is not None:
+            changes = torch.cat([changes, (jumps - input).clamp(low, high)])
+        totals, best = self._totals(self.paths, changes).min(0)
+        change = changes.take_along_dim(best[None, :, None], 0)[0]
+        return change * (totals < values[0])[:, None], values[0], totals.minimum(values[0])
 
     def _roll(self, unit: Tensor) -> Paths:
         box, mean = self.objective.inputs, self._starts

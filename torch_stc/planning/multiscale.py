@@ -28,7 +28,7 @@ from .value import Value
 
 PLANNING_HOLDS = 6
 DECISION_HOLDS = 32
-DECISION_STEPS = 3
+DECISION_STEPS = 1
 SWEEPS_PER_ROUND = 20
 RIDGE = 1e-2
 # The innermost level reaches this far, in half-ranges, unless noise blurs more than that.
@@ -200,6 +200,7 @@ class LookaheadController(Controller, kind="lookahead"):
         inputs, holds = zip(*map(self._search, state.split(size)), strict=True)
         return torch.cat(inputs), torch.cat(holds)
 
+    @torch.inference_mode()
     def _search(self, state: Tensor) -> tuple[Tensor, Tensor]:
         linear = self._linear_inputs(self._objective.unit_error(state))[:, None]
         coarse = self._coarse_inputs()[None, :, None].expand(len(linear), -1, len(state), -1)
@@ -209,9 +210,10 @@ class LookaheadController(Controller, kind="lookahead"):
             self._matcher, self._objective, self._cost_to_go, state, holds, starts.flatten(0, 1)
         )
         for _ in range(DECISION_STEPS):
-            totals = options.improve()
+            options.improve()
+        inputs, totals = options.polish()
         total, best = (totals - self._rate * options.holds).min(0, keepdim=True)
-        unit = options.paths.input.unflatten(0, options.shape).take_along_dim(best[..., None], 0)[0]
+        unit = inputs.take_along_dim(best[..., None], 0)[0]
         hold = torch.where(total.isfinite(), options.holds.gather(0, best), torch.nan)[0]
         return self._objective.inputs.from_unit(unit), hold
 

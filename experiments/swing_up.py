@@ -1,0 +1,32 @@
+"""Gymnasium's Pendulum-v1, swing-up and balance, scored by the environment's own rewards."""
+
+import gymnasium
+import numpy as np
+
+import torch_stc as stc
+
+TASK = stc.Task(
+    state_bounds=[(-np.pi, np.pi), (-8, 8)],
+    input_bounds=[(-2, 2)],
+    angles=[0],
+    cost=stc.QuadraticCost(np.diag([1, 0.1])),
+    message_cost=0.3,
+)
+
+
+def to_state(observation):
+    cos, sin, rate = observation
+    return [np.arctan2(sin, cos), rate]
+
+
+def learn(seed, episodes=10):
+    plant = stc.plants.from_gymnasium(gymnasium.make("Pendulum-v1"), to_state=to_state)
+    return stc.Learner(TASK, seed=seed).learn(plant, episodes=episodes, steps=200, progress=False)
+
+
+def score(controller):
+    """Return the mean return and the mean number of messages over reset seeds 0 to 19."""
+    env = gymnasium.wrappers.RecordEpisodeStatistics(gymnasium.make("Pendulum-v1"))
+    plant = stc.plants.from_gymnasium(env, to_state=to_state)
+    runs = [stc.simulate(plant, controller, steps=200, seed=seed) for seed in range(20)]
+    return np.mean(env.return_queue), np.mean([run.messages for run in runs])
