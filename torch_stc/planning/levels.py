@@ -13,6 +13,8 @@ INNER_LEVELS = 4
 SAMPLES_PER_CENTRE = 3
 # In mean spacings between the centres of a level.
 WIDTH = 0.8
+# The outer level overshoots the region and is clipped to it, so that the faces have samples of their own.
+STRETCH = 1.1
 
 
 def group_size(n: int, resolution: int) -> int:
@@ -44,7 +46,7 @@ def nest(
     values, axes = np.linalg.eigh(curvature)
     values = values.clip(0)
     top = max(values.sum() / 3, floor)
-    levels = [(region.mean(1), np.eye(n), INNER_LEVELS * size)]
+    levels = [(region.mean(1), STRETCH * np.eye(n), INNER_LEVELS * size)]
     for height in np.geomspace(top, floor, INNER_LEVELS + 1)[1:]:
         levels.append((rest, axes / np.sqrt(1 + values / height), size))
 

@@ -16,12 +16,12 @@ from ..dynamics.posterior import Posterior
 from ..exceptions import ConvergenceWarning, warn
 from ..task import Task
 from . import levels
+from .bellman import Bellman
 from .controller import Controller
-from .iteration import iterate
 from .lookahead import Lookahead
 from .objective import Objective
 from .planner import check_match, check_memory
-from .rbf import RBF, LeastSquares
+from .rbf import RBF
 from .resting import resting_point
 from .riccati import HeldLQ, Regulator, minimum
 from .value import Value
@@ -29,12 +29,8 @@ from .value import Value
 PLANNING_HOLDS = 6
 DECISION_HOLDS = 32
 DECISION_STEPS = 1
-SWEEPS_PER_ROUND = 20
-RIDGE = 1e-2
 # The innermost level reaches this far, in half-ranges, unless noise blurs more than that.
 FINEST = 0.02
-DAMPING = 1.0
-DEBUG = False
 
 
 @dataclass(frozen=True)
@@ -100,31 +96,13 @@ class MultiscalePlanner:
         linear = controller._linear_inputs(errors)[[controller._holds.index(hold) for hold in holds]]
         options = Lookahead(controller._matcher, objective, value, objective.state(errors), holds, linear)
         coarse = controller._coarse_inputs()[:, None]
-        fit = LeastSquares(value.remainder, errors, RIDGE)
-        base = value.base(errors)
-        at_rest = value.remainder.features(errors[:1])
-        before = value(errors)
+        bellman = Bellman(value, errors)
         for _ in range(self.max_iterations):
+            before = bellman.values()
             options.improve(coarse)
-            stage, (mean, covariance) = options.stage_costs(), options.ends()
-            ahead = value.base(mean, covariance)
-            state = {}
-
-            def backup(expected: Tensor) -> Tensor:
-                totals = (stage + value.combine(ahead, expected)).nan_to_num(torch.inf, torch.inf)
-                here = value.combine(base[:1], at_rest @ value.remainder.weights)
-                rate = state["rate"] = ((totals[:, 0] - here) / options.holds[:, 0]).min()
-                return value.split((totals - rate * options.holds).amin(0) - here + base[0], base)
-
-            iterate(value.remainder, fit, (value.inside(mean), covariance), backup, SWEEPS_PER_ROUND)
-            after = value(errors)
-            change, before = float((after / before).log().abs().mean()), after
-            controller._rate = float(state["rate"])
-            if DEBUG:
-                r = (after / base).log()
-                print(
-                    f"   change {change:.4f} rate {controller._rate:.5f} r {r.min():.2f} {r.mean():.2f} {r.max():.2f}"
-                )
+            bellman.solve(options)
+            controller._rate = float(bellman.rate)
+            change = float((bellman.values() / before).log().abs().mean())
             if change < self.tolerance:
                 return
         warn(

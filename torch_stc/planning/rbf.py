@@ -71,10 +71,16 @@ class LeastSquares:
     """Fits an RBF module to targets at fixed points ``(S, n)``. The ridge problem is factorised once."""
 
     def __init__(self, rbf: RBF, points: Tensor, ridge: float) -> None:
-        features = rbf.features(points)
+        features = self.features = rbf.features(points)
+        self._masses = features.sum(0)[:, None], features.sum(1)[:, None]
         gram = features.T @ features
         self._solver = torch.cholesky_solve(features.T, torch.linalg.cholesky(gram + ridge * identity(gram)))
 
     def __call__(self, targets: Tensor) -> Tensor:
         """Return the weights ``(G K, outputs)`` that fit ``(S, outputs)`` best."""
         return self._solver @ targets
+
+    def local_error(self, targets: Tensor) -> Tensor:
+        """Return the mean size of the fit's residuals near each point, ``(S, outputs)``."""
+        residuals = (targets - self.features @ self(targets)).abs()
+        return self.features @ (self.features.T @ residuals / self._masses[0]) / self._masses[1]

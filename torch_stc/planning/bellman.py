@@ -1,0 +1,58 @@
+"""The default planner's Bellman backup, for the average cost per step over holds of different lengths."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .iteration import iterate
+from .lookahead import Lookahead
+from .rbf import LeastSquares
+from .value import Value
+
+RIDGE = 1e-2
+SWEEPS = 20
+# A fit that is too low makes waiting look free: the shortest hold then always wins, and the plant can stall.
+# So each target is raised by a multiple of the fit's relative error nearby, which is zero where it is exact.
+MARGIN = 4.0
+LARGEST_MARGIN = 0.3
+# In stage costs. Without this cap the margins would compound without end on a slow plant.
+LARGEST_SURCHARGE = 2.0
+
+
+class Bellman:
+    """Solves V(x) = min over options of E[stage cost − rate × hold + V(next)] at fixed sample states.
+
+    ``rate`` is the cost per step at rest, so V is the extra cost of starting elsewhere, plus a constant.
+
+    Args:
+        value: The function to fit, in place.
+        errors: The samples' unit errors ``(S, n)``. The first is the resting point.
+    """
+
+    def __init__(self, value: Value, errors: Tensor) -> None:
+        self._value, self._base = value, value.base(errors)
+        self._fit = LeastSquares(value.remainder, errors, RIDGE)
+        self.rate = errors.new_zeros(())
+
+    def values(self) -> Tensor:
+        """Return V at the samples, ``(S,)``."""
+        return self._value.combine(self._base, self._fit.features @ self._value.remainder.weights)
+
+    def solve(self, options: Lookahead) -> None:
+        """Sweep the value, with the options' inputs as they are."""
+        value, holds = self._value, options.holds
+        stage, (mean, covariance) = options.stage_costs(), options.ends()
+        base_ahead, floor = value.base(mean, covariance), self._base[0]
+
+        def backup(remainder_ahead: Tensor) -> Tensor:
+            totals = stage + value.combine(base_ahead, remainder_ahead) - self.values()[0]
+            totals = totals.nan_to_num(torch.inf, torch.inf)
+            self.rate = (totals[:, 0] / holds[:, 0]).min()
+            extra, best = (totals - self.rate * holds).min(0, keepdim=True)
+            miss = self._fit.local_error(value.split(extra[0] + floor, self._base))[:, 0]
+            paid = (stage - self.rate * holds).gather(0, best).nan_to_num(0)
+            margin = ((MARGIN * miss).clamp_max(LARGEST_MARGIN) * extra).minimum(LARGEST_SURCHARGE * paid)
+            return value.split((extra + margin.nan_to_num(0).clamp_min(0))[0] + floor, self._base)
+
+        iterate(value.remainder, self._fit, (value.inside(mean), covariance), backup, SWEEPS)
