@@ -1,16 +1,48 @@
 """Learn self-triggered controllers with Gaussian processes, in PyTorch."""
 
-from . import baselines, plants
+from . import baselines, plants, plotting
 from .costs import PolynomialCost, QuadraticCost, SaturatingCost
 from .dynamics import GPDynamics, Hyperparameters
+from .evaluation import Evaluation, evaluate
 from .exceptions import ConvergenceWarning, DataError, DataWarning, RunWarning, SetpointWarning
 from .gaussian import Gaussian
 from .learner import Learner
 from .planning import Controller, GridPlanner, MultiscalePlanner
 from .plants import Plant
 from .simulation import simulate
+from .sweeps import Sweep, sweep
 from .task import Task
 from .trajectory import Trajectory
 from .transitions import Transitions
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Controller",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Evaluation",
+    "GPDynamics",
+    "Gaussian",
+    "GridPlanner",
+    "Hyperparameters",
+    "Learner",
+    "MultiscalePlanner",
+    "Plant",
+    "PolynomialCost",
+    "QuadraticCost",
+    "RunWarning",
+    "SaturatingCost",
+    "SetpointWarning",
+    "Sweep",
+    "Task",
+    "Trajectory",
+    "Transitions",
+    "baselines",
+    "evaluate",
+    "plants",
+    "plotting",
+    "simulate",
+    "sweep",
+]

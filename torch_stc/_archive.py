@@ -19,6 +19,10 @@ FilePath: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
 
 
+class DamagedFileError(ValueError):
+    """The bytes are not an intact archive."""
+
+
 def write(path: FilePath, kind: str, content: dict[str, Any]) -> None:
     """Replace ``path`` in one step, so that a crash leaves the old file or the new one."""
     path = check_writable(path)
@@ -54,7 +58,7 @@ def read(path: FilePath, kinds: tuple[str, ...], build: Callable[[dict[str, Any]
             raise zipfile.BadZipFile(member)
         content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     except Exception as error:
-        raise ValueError(f"{path} is truncated, damaged, or not a torch_stc file") from error
+        raise DamagedFileError(f"{path} is truncated, damaged, or not a torch_stc file") from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f"{path} is not a torch_stc file")
     if not isinstance(content.get("version"), int) or content["version"] > VERSION:

@@ -93,9 +93,7 @@ class Loop:
 
     def _admit(self, input: Tensor) -> Tensor:
         if not input.isfinite().all():
-            raise ValueError(
-                f"the controller returned the input {input.tolist()}; it was not sent to the plant"
-            )
+            raise ValueError(f"the controller returned the input {input.tolist()}; it was not sent to the plant")
         return input if self.task is None else input.clamp(*self.task.input_bounds.T)
 
 

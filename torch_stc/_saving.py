@@ -51,16 +51,12 @@ def pack_planner(planner: Any) -> dict[str, Any]:
 def unpack(cls: type[Learner], content: dict[str, Any], device: Device, planner: Planner | None) -> Learner:
     task, saved = Task._unpack(content["task"]), content["planner"]
     if planner is None and saved["kind"] == "custom":
-        warn(
-            RunWarning(
-                f"the planner {saved['name']} was not saved, so the default one is used; pass planner="
-            )
-        )
+        warn(RunWarning(f"the planner {saved['name']} was not saved, so the default one is used; pass planner="))
     elif planner is None:
         planner = PLANNERS[saved["kind"]](**saved["fields"])
     learner = cls(task, planner=planner, device=device, **content["options"])
     learner._transitions += Transitions(**content["transitions"])
-    learner.history = content["history"]
+    learner.history = [dict(entry) for entry in content["history"]]
     learner._generator.set_state(content["random_state"])
     if content["model"] is not None:
         count = content["model"]["transitions"]

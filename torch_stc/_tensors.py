@@ -23,9 +23,7 @@ def as_tensor(value: Array, name: str, *, device: Device = None, finite: bool = 
     try:
         tensor = _convert(value)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"{name} must be a rectangular array of real numbers, found {value!r:.80}"
-        ) from error
+        raise ValueError(f"{name} must be a rectangular array of real numbers, found {value!r:.80}") from error
     tensor = tensor.to(device=device or tensor.device, dtype=torch.float64)
     if finite and not tensor.isfinite().all():
         index = (~tensor.isfinite()).nonzero()[0].tolist()

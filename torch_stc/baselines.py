@@ -42,8 +42,7 @@ def periodic_lqr(
     hold = as_count(hold, "hold")
     if not check_task(task).min_hold <= hold <= task.max_hold:
         raise ValueError(f"hold is {hold}, but the task allows {task.min_hold} to {task.max_hold}")
-    _, regulator, like = _design(model, task, hold, input_weight, resting_input)
-    return _PeriodicLQR(task, gain=like.new_tensor(regulator.gain), hold=hold).to(like.device)
+    return _periodic(*_linearise(model, task, resting_input), hold, input_weight)
 
 
 def self_triggered_lqr(
@@ -58,28 +57,34 @@ def self_triggered_lqr(
     The gain and the function eᵀPe are those of :func:`periodic_lqr` at ``min_hold``, and the arguments are
     the same. A larger ``input_weight`` usually gives longer holds.
     """
-    lq, regulator, like = _design(model, task, check_task(task).min_hold, input_weight, resting_input)
+    objective, local = _linearise(model, check_task(task), resting_input)
+    lq, regulator = _design(objective, local, task.min_hold, input_weight)
     parts = {"gain": regulator.gain, "form": regulator.form, "flows": np.stack(lq.flows[task.min_hold - 1 :])}
-    return _SelfTriggeredLQR(task, **{name: like.new_tensor(part) for name, part in parts.items()}).to(like.device)
+    tensors = {name: local.state.new_tensor(part) for name, part in parts.items()}
+    return _SelfTriggeredLQR(task, **tensors).to(local.state.device)
 
 
-def _design(
-    model: Any, task: Task, hold: int, input_weight: float, resting_input: Array | None
-) -> tuple[HeldLQ, Regulator, Tensor]:
-    input_weight = as_number(input_weight, "input_weight")
-    if isinstance(model, GPDynamics):
-        check_match(model, task)
-        if resting_input is not None:
-            raise ValueError("a learned model finds its own resting input; leave resting_input out")
-        objective = Objective(task).to(model.device)
-        local = resting_point(model._reduced(), objective)
-    else:
-        objective, local = Objective(task), _given(model, task, resting_input)
-    lq = HeldLQ(objective, local, input_weight)
+def _periodic(objective: Objective, local: Local, hold: int, input_weight: float) -> Controller:
+    gain = local.state.new_tensor(_design(objective, local, hold, input_weight)[1].gain)
+    return _PeriodicLQR(objective.task, gain=gain, hold=hold).to(gain.device)
+
+
+def _linearise(model: Any, task: Task, resting_input: Array | None) -> tuple[Objective, Local]:
+    if not isinstance(model, GPDynamics):
+        return Objective(task), _given(model, task, resting_input)
+    check_match(model, task)
+    if resting_input is not None:
+        raise ValueError("a learned model finds its own resting input; leave resting_input out")
+    objective = Objective(task).to(model.device)
+    return objective, resting_point(model._reduced(), objective)
+
+
+def _design(objective: Objective, local: Local, hold: int, input_weight: float) -> tuple[HeldLQ, Regulator]:
+    lq = HeldLQ(objective, local, as_number(input_weight, "input_weight"))
     regulator = lq.regulator(hold)
     if not np.isfinite(regulator.rate):
         raise ValueError(f"no gain stabilises this linear model with a hold of {hold}; check it, or hold for less")
-    return lq, regulator, local.state
+    return lq, regulator
 
 
 def _given(model: Any, task: Task, resting_input: Array | None) -> Local:

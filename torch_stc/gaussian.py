@@ -23,17 +23,16 @@ class Gaussian:
     covariance: Tensor
 
     def __init__(self, mean: Array, covariance: Array) -> None:
-        mean = torch.atleast_1d(as_tensor(mean, "mean"))
-        covariance = as_tensor(covariance, "covariance", device=mean.device)
-        n = mean.shape[-1]
+        centre: Tensor = torch.atleast_1d(as_tensor(mean, "mean"))
+        covariance = as_tensor(covariance, "covariance", device=centre.device)
+        n = centre.shape[-1]
         if covariance.shape[-2:] != (n, n):
             raise ValueError(
-                f"covariance has shape {tuple(covariance.shape)}, but a mean of {n} entries "
-                f"needs (..., {n}, {n})"
+                f"covariance has shape {tuple(covariance.shape)}, but a mean of {n} entries needs (..., {n}, {n})"
             )
-        batch = batch_shape(mean=mean.shape[:-1], covariance=covariance.shape[:-2])
+        batch = batch_shape(mean=centre.shape[:-1], covariance=covariance.shape[:-2])
         check_semidefinite(covariance, "covariance")
-        vars(self).update(mean=mean.expand(*batch, n), covariance=covariance.expand(*batch, n, n))
+        vars(self).update(mean=centre.expand(*batch, n), covariance=covariance.expand(*batch, n, n))
 
     @classmethod
     def _unchecked(cls, mean: Tensor, covariance: Tensor) -> Gaussian:

@@ -77,9 +77,7 @@ class Learner:
         else:
             self._generator.manual_seed(as_count(seed, "seed", least=0) % 2**64)
         n, p = len(task.state_bounds), len(task.input_bounds)
-        self._transitions = Transitions(*(task.setpoint.new_zeros(0, size) for size in (n, p, n))).to(
-            self.device
-        )
+        self._transitions = Transitions(*(task.setpoint.new_zeros(0, size) for size in (n, p, n))).to(self.device)
         # The model, its controller, and how many transitions it saw. One value, so they change together.
         self._learned: tuple[GPDynamics, Controller, int] | None = None
 
@@ -164,9 +162,7 @@ class Learner:
         _archive.write(path, "learner", _saving.pack(self))
 
     @classmethod
-    def load(
-        cls, path: _archive.FilePath, *, device: Device = None, planner: Planner | None = None
-    ) -> Learner:
+    def load(cls, path: _archive.FilePath, *, device: Device = None, planner: Planner | None = None) -> Learner:
         """Read a saved learner, ready to go on exactly where it stopped.
 
         Args:
@@ -174,13 +170,11 @@ class Learner:
             device: By default the CPU, wherever it was saved.
             planner: Replaces the saved one. A planner of your own is not saved, so pass it again.
         """
-        return _archive.read(
-            path, ("learner",), lambda content: _saving.unpack(cls, content, device, planner)
-        )
+        return _archive.read(path, ("learner",), lambda content: _saving.unpack(cls, content, device, planner))
 
     def plot(self) -> Figure:
         """Draw the learning curve."""
-        from .plotting import plot_history
+        from .plotting.results import plot_history
 
         return plot_history(self.history)
 
@@ -193,9 +187,7 @@ class Learner:
         informed = self._learned is not None and self._learned[2] >= least_transitions(self.task)
         policy = guide or (as_policy(self.controller, self.task) if informed else None)
         strategy = Probing if guide else getattr(self.planner, "_exploration", Probing)
-        explore = strategy(
-            self.task, policy, self.model if informed else None, self._exploration, self._generator
-        )
+        explore = strategy(self.task, policy, self.model if informed else None, self._exploration, self._generator)
         seed = int(torch.randint(2**31, (), generator=self._generator, device=CPU))
         loop = Loop(plant, self.task, limits)
         try:

@@ -41,9 +41,7 @@ def simulate(
         n = None if task is None else len(task.state_bounds)
         start = as_vector(initial_state, "initial_state", n, f"state_bounds describes {n} states")
     loop = Loop(plant, task, safety(safety_limits, task, start))
-    loop.run(
-        as_policy(controller, task), steps, start, None if seed is None else as_count(seed, "seed", least=0)
-    )
+    loop.run(as_policy(controller, task), steps, start, None if seed is None else as_count(seed, "seed", least=0))
     if loop.stopped not in (None, FINISHED):
         warn(RunWarning(f"the run ended after {len(loop.inputs)} of {steps} steps: {loop.stopped}"))
     return loop.trajectory()

@@ -64,9 +64,7 @@ class Task:
         fields["input_bounds"] = as_bounds(input_bounds, "input_bounds")
         n, p = len(self.state_bounds), len(self.input_bounds)
         fields["angles"] = as_angles(angles, n)
-        fields["initial_state"] = (
-            None if initial_state is None else self._inside(initial_state, "initial_state")
-        )
+        fields["initial_state"] = None if initial_state is None else self._inside(initial_state, "initial_state")
         fields["setpoint"] = (
             self._inside([0.0] * n, "setpoint", "the default setpoint is the origin, so pass your own")
             if setpoint is None
@@ -102,9 +100,7 @@ class Task:
         sizes = len(self.state_bounds), len(self.input_bounds)
         if transitions._sizes != sizes:
             raise ValueError(
-                "{} has {} states and {} inputs, but the task has {} and {}".format(
-                    name, *transitions._sizes, *sizes
-                )
+                "{} has {} states and {} inputs, but the task has {} and {}".format(name, *transitions._sizes, *sizes)
             )
 
     def _default_weight(self) -> Tensor:
@@ -117,9 +113,7 @@ class Task:
         # The slack admits a point on a bound that went through float32.
         for index in (unit.abs() > 1 + 1e-6).nonzero()[:, 0].tolist():
             low, high = self.state_bounds[index].tolist()
-            raise ValueError(
-                f"{name}[{index}] is {state[index]:g}, outside state_bounds ({low:g}, {high:g}); {fix}"
-            )
+            raise ValueError(f"{name}[{index}] is {state[index]:g}, outside state_bounds ({low:g}, {high:g}); {fix}")
         return state
 
     def _pack(self) -> dict[str, Any]:
@@ -127,7 +121,8 @@ class Task:
 
     @classmethod
     def _unpack(cls, packed: dict[str, Any]) -> Task:
-        return cls(**packed | {name: unpack_cost(packed[name]) for name in ("cost", "input_cost")})
+        costs: dict[str, Any] = {name: unpack_cost(packed[name]) for name in ("cost", "input_cost")}
+        return cls(**packed | costs)
 
 
 def _checked_cost(cost: Cost, name: str, size: int, expected: str) -> Cost:

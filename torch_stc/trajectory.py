@@ -53,9 +53,7 @@ class Trajectory:
         late = self.states[math.ceil(0.75 * (len(self.states) - 1)) :]
         return float(self._task(task)._distance(late).nan_to_num(math.inf, math.inf).max())
 
-    def plot(
-        self, *, state_names: Sequence[str] | None = None, input_names: Sequence[str] | None = None
-    ) -> Figure:
+    def plot(self, *, state_names: Sequence[str] | None = None, input_names: Sequence[str] | None = None) -> Figure:
         """Draw the states, inputs and holds over time, with the messages marked."""
         from .plotting import plot_runs
 

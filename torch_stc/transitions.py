@@ -39,8 +39,7 @@ class Transitions:
             vars(self)[name] = table.detach().clone(memory_format=torch.contiguous_format)
         if self.next_states.shape != self.states.shape:
             raise ValueError(
-                f"next_states has shape {tuple(self.next_states.shape)}, but states has "
-                f"{tuple(self.states.shape)}"
+                f"next_states has shape {tuple(self.next_states.shape)}, but states has {tuple(self.states.shape)}"
             )
         if len(self.inputs) != len(self.states):
             raise ValueError(f"inputs has {len(self.inputs)} rows, but states has {len(self.states)}")

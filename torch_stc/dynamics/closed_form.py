@@ -15,9 +15,7 @@ from .kernel import decay, squared_distances
 from .posterior import Posterior
 
 
-def closed_form(
-    posterior: Posterior, mean: Tensor, covariance: Tensor, input: Tensor
-) -> tuple[Tensor, Tensor]:
+def closed_form(posterior: Posterior, mean: Tensor, covariance: Tensor, input: Tensor) -> tuple[Tensor, Tensor]:
     """Return the next mean and covariance from ``(Q, n)``, ``(Q, n, n)`` and ``(Q, p)``."""
     inverses = posterior.factor @ posterior.factor.mT
     size = chunk_size(inverses[0].numel(), mean.device)
@@ -48,10 +46,7 @@ def _match(
             rows = ((left * z[i]).sum(-1) - own[i] - log_R_ij[:, None]) / 2
             columns = ((z[j] @ T_ij * z[j]).sum(-1) - own[j]) / 2
             ones = torch.ones_like(rows[..., None])
-            delta = (
-                torch.cat([left, rows[..., None], ones], -1)
-                @ torch.cat([z[j], ones, columns[..., None]], -1).mT
-            )
+            delta = torch.cat([left, rows[..., None], ones], -1) @ torch.cat([z[j], ones, columns[..., None]], -1).mT
             # δ is large only where both η have underflowed, so the cap changes nothing but 0 × ∞.
             excess = delta.clamp_max_(300).expm1_()
             entries[i, j] = entries[j, i] = ((weighted[i, :, None] @ excess)[:, 0] * weighted[j]).sum(-1)

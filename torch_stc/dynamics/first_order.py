@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import Float64Module, chunk_size
-from ..gaussian import widen
+from ..gaussian import Gaussian, widen
 from .kernel import decay
 from .posterior import Posterior
 
@@ -74,9 +74,18 @@ class FirstOrderMatcher(Float64Module):
             torch.linalg.vector_norm(sums[..., d + 1 :], dim=-1).square(),
         )
 
+    @property
+    def device(self) -> torch.device:
+        return self._readout.device
+
+    def rollout(self, state: Tensor, input: Tensor, steps: int) -> Gaussian:
+        """Hold ``(Q, p)`` from ``(Q, n)``. The mean is ``(Q, steps, n)``, with its angles not wrapped."""
+        beliefs = [(state, state.new_zeros(*state.shape, state.shape[1]))]
+        for _ in range(steps):
+            beliefs.append(self(*beliefs[-1], input)[:2])
+        return Gaussian._unchecked(*(torch.stack(part, 1) for part in zip(*beliefs[1:], strict=True)))
+
     def linearise(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the mean ``(n,)``, covariance ``(n, n)`` and Jacobian ``(n, n + p)`` at one known state."""
-        mean, covariance, jacobian = self(
-            state[None], state.new_zeros(1, len(state), len(state)), input[None]
-        )
+        mean, covariance, jacobian = self(state[None], state.new_zeros(1, len(state), len(state)), input[None])
         return mean[0], covariance[0], jacobian[0]

@@ -25,9 +25,7 @@ class StateGP(gpytorch.models.ExactGP):
         with torch.device(points.device):
             likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=positive())
             super().__init__(points, regression.targets[:, index].contiguous(), likelihood)
-            self.mean_module = _PriorMean(
-                regression.centre, regression.slope[index], regression.offset[index]
-            )
+            self.mean_module = _PriorMean(regression.centre, regression.slope[index], regression.offset[index])
             self.covar_module = gpytorch.kernels.ScaleKernel(
                 gpytorch.kernels.RBFKernel(ard_num_dims=points.shape[1], lengthscale_constraint=positive()),
                 outputscale_constraint=positive(),

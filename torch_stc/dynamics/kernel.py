@@ -74,7 +74,5 @@ def spread_out(points: Tensor, count: int) -> Tensor:
     chosen = []
     for _ in range(count):
         chosen.append(nearest.argmax(0, keepdim=True))
-        nearest = nearest.minimum((points - points[chosen[-1]]).square().sum(1)).index_fill_(
-            0, chosen[-1], -1
-        )
+        nearest = nearest.minimum((points - points[chosen[-1]]).square().sum(1)).index_fill_(0, chosen[-1], -1)
     return torch.cat(chosen)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -153,10 +154,9 @@ class GPDynamics(Float64Module):
         batch, mean, input = self._flatten(gaussian.mean, input, 1)
         n = mean.shape[1]
         covariance = gaussian.covariance.to(self.device).expand(*batch, n, n).reshape(-1, n, n)
-        chunks = zip(*(part.split(self._block()) for part in (mean, covariance, input)), strict=True)
-        means, covariances = zip(
-            *(moments.propagate(self._posterior, *chunk, tolerance) for chunk in chunks), strict=True
-        )
+        step = partial(moments.propagate, self._posterior, tolerance=tolerance)
+        chunks = (part.split(self._block()) for part in (mean, covariance, input))
+        means, covariances = zip(*map(step, *chunks), strict=True)
         return self._result(batch, torch.cat(means), torch.cat(covariances))
 
     def rollout(self, state: Array, input: Array, steps: int, *, tolerance: float = TOLERANCE) -> Gaussian:

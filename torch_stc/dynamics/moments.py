@@ -39,18 +39,14 @@ def propagate(
         bound = truncation_bound(posterior, belief, order)
         rows = (pending & usable & (bound <= tolerance * variance).all(1)).nonzero()[:, 0]
         if len(rows):
-            next_mean[rows], next_covariance[rows] = series(
-                posterior, mean[rows], covariance[rows], input[rows], order
-            )
+            next_mean[rows], next_covariance[rows] = series(posterior, mean[rows], covariance[rows], input[rows], order)
             variance[rows] = next_covariance.detach().view(-1, n * n)[rows, :: n + 1]
             pending[rows] = ~(bound[rows] <= tolerance * variance[rows]).all(1)
             if not pending.any():
                 break
     rows = pending.nonzero()[:, 0]
     if len(rows):
-        next_mean[rows], next_covariance[rows] = closed_form(
-            posterior, mean[rows], covariance[rows], input[rows]
-        )
+        next_mean[rows], next_covariance[rows] = closed_form(posterior, mean[rows], covariance[rows], input[rows])
     return next_mean, next_covariance
 
 

@@ -105,9 +105,7 @@ def _condition_exactly(points: Tensor, targets: Tensor, ratio: float) -> _Parts:
 
 
 def _condition_on_pivots(points: Tensor, targets: Tensor, ratio: float) -> _Parts:
-    features, pivots, unexplained = pivoted_cholesky(
-        points, min(max(ratio / 100, 1e-12), 1e-4), REDUCED_POINTS
-    )
+    features, pivots, unexplained = pivoted_cholesky(points, min(max(ratio / 100, 1e-12), 1e-4), REDUCED_POINTS)
     # What the pivots cannot express acts as more noise on that transition.
     scale = (ratio + unexplained).rsqrt()
     left, values, right = torch.linalg.svd(features * scale[:, None], full_matrices=False)
@@ -124,9 +122,7 @@ def _stack(
 ) -> Posterior:
     scaled = (regression.points - regression.centre) / hyperparameters.lengthscales[:, None]
     ratios = (hyperparameters.noise_variances / hyperparameters.signal_variances).tolist()
-    points, weights, factors, norms = zip(
-        *map(condition, scaled, regression.residuals.T, ratios), strict=True
-    )
+    points, weights, factors, norms = zip(*map(condition, scaled, regression.residuals.T, ratios), strict=True)
     ranks = tuple(factor.shape[1] for factor in factors)
     count, rank = max(map(len, points)), max(ranks)
     return Posterior(

@@ -50,9 +50,7 @@ def check_size(count: int) -> None:
         )
 
 
-def pose(
-    transitions: Transitions, prior_mean: str, angles: Iterable[int] | Mapping[int, float]
-) -> Regression:
+def pose(transitions: Transitions, prior_mean: str, angles: Iterable[int] | Mapping[int, float]) -> Regression:
     """Check the data, unwrap its angles, and fit the prior mean."""
     check_prior_mean(prior_mean)
     count, n = check_transitions(transitions).states.shape
@@ -81,6 +79,4 @@ def pose(
 def standardise(points: Tensor) -> tuple[Tensor, Tensor]:
     """Return each column's mean and standard deviation. A constant column gets its own size, or 1."""
     centre, spread = points.mean(0), points.std(0, correction=0)
-    return centre, torch.where(
-        spread > 1e-12 * centre.abs(), spread, torch.where(centre != 0, centre.abs(), 1)
-    )
+    return centre, torch.where(spread > 1e-12 * centre.abs(), spread, torch.where(centre != 0, centre.abs(), 1))

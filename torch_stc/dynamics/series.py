@@ -46,9 +46,7 @@ def square_root(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return root, info > 0
 
 
-def series(
-    posterior: Posterior, mean: Tensor, covariance: Tensor, input: Tensor, order: int
-) -> tuple[Tensor, Tensor]:
+def series(posterior: Posterior, mean: Tensor, covariance: Tensor, input: Tensor, order: int) -> tuple[Tensor, Tensor]:
     """Return the next mean and covariance from ``(Q, n)``, ``(Q, n, n)`` and ``(Q, p)``."""
     n = mean.shape[1]
     queries, prior = posterior.locate(mean, input)
@@ -68,9 +66,7 @@ def series(
         readout = torch.cat([posterior.weights[index, :, None], posterior.factor[index, :, :rank]], 1)
         parts = (part[index].split(size) for part in (queries, to_v, to_u, coupling, log_volume))
         by_state.append(
-            torch.cat(
-                [_project(points, affine, readout, order, *chunk) for chunk in zip(*parts, strict=True)]
-            )
+            torch.cat([_project(points, affine, readout, order, *chunk) for chunk in zip(*parts, strict=True)])
         )
     sums = torch.stack(by_state, 1)
     coefficients, explained = sums[..., :-1], sums[..., -1].T

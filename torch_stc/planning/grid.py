@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .._tensors import as_count, identity
 from ..dynamics import GPDynamics
+from ..dynamics.first_order import FirstOrderMatcher
+from ..dynamics.posterior import Posterior
 from ..task import Task
 from .controller import Controller
 from .exploration import EpsilonGreedy
@@ -23,6 +25,7 @@ WIDTH = 1.0
 RIDGE = 1e-4
 # Far below the error of the RBF fit, and much quicker than the default on a young model's wide covariances.
 ROLLOUT_TOLERANCE = 1e-3
+HEADS = ("value", "input", "hold")
 
 
 @dataclass(frozen=True)
@@ -56,9 +59,7 @@ class GridPlanner:
         self._check(task)
         objective = Objective(task).to(model.device)
         errors, inputs, spacing = self._grids(objective)
-        paths = model.rollout(
-            objective.state(errors), inputs[:, None], task.max_hold, tolerance=ROLLOUT_TOLERANCE
-        )
+        paths = model.rollout(objective.state(errors), inputs[:, None], task.max_hold, tolerance=ROLLOUT_TOLERANCE)
         # One option per (hold, input), the longest holds first so that they win ties.
         holds = torch.arange(task.max_hold, task.min_hold - 1, -1, device=model.device)
         mean, covariance = (part.movedim(2, 0)[holds - 1].flatten(0, 1) for part in vars(paths).values())
@@ -81,8 +82,9 @@ class GridPlanner:
         value, best = choose(iterate(joint, fit, ends, backup, self.iterations - 1))
         targets = [(value - value.max())[:, None], objective.inputs.to_unit(inputs[best])]
         targets.append((holds[best] - task.min_hold)[:, None].double())
-        modules = (RBF(transform, centres, fit(target)) for target in targets)
-        return GridController(task, *modules, ceiling=float(value.max() - value[rest])).to(model.device)
+        rbfs = {name: RBF(transform, centres, fit(target)) for name, target in zip(HEADS, targets, strict=True)}
+        ceiling = float(value.max() - value[rest])
+        return GridController(task, rbfs, model._reduced(), ceiling).to(model.device)
 
     def _grids(self, objective: Objective) -> tuple[Tensor, Tensor, float]:
         """Return the grid's unit errors ``(S, n)``, its inputs ``(U, p)``, and its spacing."""
@@ -108,12 +110,10 @@ class GridPlanner:
 class GridController(Controller, kind="grid"):
     """The paper's controller: RBF modules of the unit error for the value, the input and the hold."""
 
-    def __init__(
-        self, task: Task, value: RBF, input_policy: RBF, hold_policy: RBF, *, ceiling: float
-    ) -> None:
+    def __init__(self, task: Task, rbfs: dict[str, RBF], matcher: FirstOrderMatcher, ceiling: float) -> None:
         super().__init__(task)
-        self._rbfs = torch.nn.ModuleDict({"value": value, "input": input_policy, "hold": hold_policy})
-        self._ceiling = ceiling
+        # No decision needs the model. It is kept so that its predictions can be evaluated.
+        self._rbfs, self._matcher, self._ceiling = torch.nn.ModuleDict(rbfs), matcher, ceiling
 
     def _decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
         # Outside the grid the bumps vanish, so the nearest point of the region decides.
@@ -125,11 +125,10 @@ class GridController(Controller, kind="grid"):
         return self._rbfs["value"](self._objective.unit_error(state))[:, 0] + self._ceiling
 
     def _pack(self) -> dict[str, Any]:
-        parts = {name: dict(rbf.named_buffers()) for name, rbf in self._rbfs.items()}
-        return parts | {"ceiling": self._ceiling}
+        rbfs = {name: rbf._pack() for name, rbf in self._rbfs.items() if isinstance(rbf, RBF)}
+        return {"rbfs": rbfs, "posterior": self._matcher.posterior._pack(), "ceiling": self._ceiling}
 
     @classmethod
     def _unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
-        return cls(
-            task, *(RBF(**fields[name]) for name in ("value", "input", "hold")), ceiling=fields["ceiling"]
-        )
+        rbfs = {name: RBF(**fields["rbfs"][name]) for name in HEADS}
+        return cls(task, rbfs, FirstOrderMatcher(Posterior(**fields["posterior"])), fields["ceiling"])

@@ -28,9 +28,7 @@ def iterate(
         The expectations under the final weights.
     """
     mean, covariance = ends
-    features = rbf.expected_features(mean.flatten(0, 1), covariance.flatten(0, 1)).unflatten(
-        0, mean.shape[:2]
-    )
+    features = rbf.expected_features(mean.flatten(0, 1), covariance.flatten(0, 1)).unflatten(0, mean.shape[:2])
     for _ in range(sweeps):
         rbf.weights = fit(backup(features @ rbf.weights))
     return features @ rbf.weights

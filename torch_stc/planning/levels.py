@@ -12,7 +12,7 @@ from .rbf import RBF
 INNER_LEVELS = 4
 SAMPLES_PER_CENTRE = 3
 # In mean spacings between the centres of a level.
-WIDTH = 0.8
+WIDTH = 1.0
 # The outer level overshoots the region and is clipped to it, so that the faces have samples of their own.
 STRETCH = 1.1
 
@@ -22,9 +22,7 @@ def group_size(n: int, resolution: int) -> int:
     return min(resolution // (2 * INNER_LEVELS), 8**n)
 
 
-def nest(
-    region: Tensor, rest: Tensor, curvature: np.ndarray, floor: float, resolution: int
-) -> tuple[Tensor, RBF]:
+def nest(region: Tensor, rest: Tensor, curvature: np.ndarray, floor: float, resolution: int) -> tuple[Tensor, RBF]:
     """Lay out sample states and RBF centres, by a low-discrepancy sequence on each level.
 
     The inner levels follow the contours of the cost to go, so they are thin where an error is expensive.

@@ -69,15 +69,11 @@ class Lookahead:
 
     def stage_costs(self) -> Tensor:
         """Return what each option costs until the next message, that message included, ``(H, S)``."""
-        return self._stage(self.paths.input[None], self.paths.mean[None], self.paths.covariance).view(
-            self.shape
-        )
+        return self._stage(self.paths.input[None], self.paths.mean[None], self.paths.covariance).view(self.shape)
 
     def ends(self) -> tuple[Tensor, Tensor]:
         """Return the unit errors ``(H, S, n)`` and covariances ``(H, S, n, n)`` at the next message."""
-        mean, covariance = self.objective.unit_belief(
-            self.paths.mean[self._last], self.paths.covariance[self._last]
-        )
+        mean, covariance = self.objective.unit_belief(self.paths.mean[self._last], self.paths.covariance[self._last])
         return mean.unflatten(0, self.shape), covariance.unflatten(0, self.shape)
 
     def improve(self, jumps: Tensor | None = None) -> None:

@@ -64,16 +64,13 @@ class MultiscalePlanner:
         objective, matcher = Objective(task).to(model.device), model._reduced()
         rest = resting_point(matcher, objective)
         lq = HeldLQ(objective, rest)
-        regulators = {hold: lq.regulator(hold) for hold in _spaced_holds(task, DECISION_HOLDS)}
+        regulators = {hold: lq.regulator(hold) for hold in spaced_holds(task, DECISION_HOLDS)}
         resting_hold = min(reversed(regulators), key=lambda hold: regulators[hold].rate)
         best = regulators[resting_hold]
-        holds = sorted({resting_hold, *_spaced_holds(task, PLANNING_HOLDS)}, reverse=True)
+        holds = sorted({resting_hold, *spaced_holds(task, PLANNING_HOLDS)}, reverse=True)
 
         curvature = best.form[:-1, :-1]
-        floor = (
-            FINEST**2 * np.trace(curvature) / len(curvature)
-            + (best.form * lq.spreads[resting_hold - 1]).sum()
-        )
+        floor = FINEST**2 * np.trace(curvature) / len(curvature) + (best.form * lq.spreads[resting_hold - 1]).sum()
         errors, remainder = levels.nest(
             objective.region(), objective.unit_error(rest.state), curvature, floor, self.resolution
         )
@@ -116,7 +113,7 @@ class MultiscalePlanner:
     def _check(self, task: Task) -> None:
         n, p = len(task.state_bounds), len(task.input_bounds)
         centres = 2 * levels.INNER_LEVELS * levels.group_size(n, self.resolution)
-        steps, candidates = sum(_spaced_holds(task, PLANNING_HOLDS)) + task.max_hold, (p + 2) ** 2
+        steps, candidates = sum(spaced_holds(task, PLANNING_HOLDS)) + task.max_hold, (p + 2) ** 2
         each = (PLANNING_HOLDS + 4) * centres + steps * n * (6 * n + 4 * p + 4 * candidates)
         check_memory(
             levels.SAMPLES_PER_CENTRE * centres * each,
@@ -125,7 +122,7 @@ class MultiscalePlanner:
         )
 
 
-def _spaced_holds(task: Task, most: int) -> list[int]:
+def spaced_holds(task: Task, most: int) -> list[int]:
     """Return the allowed holds, longest first: all of them, or ``most`` in geometric steps."""
     if task.max_hold - task.min_hold < most:
         return list(range(task.max_hold, task.min_hold - 1, -1))
@@ -184,9 +181,7 @@ class LookaheadController(Controller, kind="lookahead"):
         coarse = self._coarse_inputs()[None, :, None].expand(len(linear), -1, len(state), -1)
         starts = torch.cat([linear, coarse], 1)
         holds = [hold for hold in self._holds for _ in range(starts.shape[1])]
-        options = Lookahead(
-            self._matcher, self._objective, self._cost_to_go, state, holds, starts.flatten(0, 1)
-        )
+        options = Lookahead(self._matcher, self._objective, self._cost_to_go, state, holds, starts.flatten(0, 1))
         for _ in range(DECISION_STEPS):
             options.improve()
         inputs, totals = options.polish()

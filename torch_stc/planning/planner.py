@@ -23,9 +23,7 @@ def check_match(model: GPDynamics, task: Task) -> None:
         raise TypeError(f"model must be a GPDynamics, found {type(model).__name__}; see GPDynamics.fit")
     check_task(task)._check_sizes(model._transitions, "the model")
     if extra := set(model._angles) - set(task.angles):
-        raise ValueError(
-            f"the model wraps state {min(extra)}, but the task does not; add it to the task's angles"
-        )
+        raise ValueError(f"the model wraps state {min(extra)}, but the task does not; add it to the task's angles")
 
 
 def check_memory(elements: int, what: str, fix: str) -> None:

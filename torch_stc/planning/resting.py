@@ -23,9 +23,7 @@ def resting_point(matcher: FirstOrderMatcher, objective: Objective) -> Local:
     drift, _, doubt = search.drift(np.concatenate([np.zeros(n), nearest[n:]]))
     miss = max(np.linalg.norm(search.state_rows[:, :n] @ nearest[:n]), np.abs(search.drift(nearest)[0]).max())
     if miss > CLOSE_ENOUGH and (np.abs(drift) > 3 * doubt).any():
-        state, input = (
-            ", ".join(f"{entry:.4g}" for entry in part.tolist()) for part in search.local(nearest)[:2]
-        )
+        state, input = (", ".join(f"{entry:.4g}" for entry in part.tolist()) for part in search.local(nearest)[:2])
         warn(
             SetpointWarning(
                 f"by the learned model, no input within input_bounds holds the setpoint. It comes nearest to rest "

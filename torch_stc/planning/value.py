@@ -40,9 +40,7 @@ class Value(Float64Module):
 
     def expected(self, mean: Tensor, covariance: Tensor) -> Tensor:
         """Return E[base] exp(E[remainder]), ``(C, Q)``, for means ``(C, Q, n)`` and covariances ``(Q, n, n)``."""
-        return self.combine(
-            self.base(mean, covariance), self.remainder.expected(self.inside(mean), covariance)
-        )
+        return self.combine(self.base(mean, covariance), self.remainder.expected(self.inside(mean), covariance))
 
     def base(self, mean: Tensor, covariance: Tensor | None = None) -> Tensor:
         """Return the least expected quadratic ``(...)`` under ``(..., n)`` and ``(..., n, n)``."""

@@ -25,9 +25,7 @@ class FunctionPlant:
         if state is None:
             state = self._start
         if state is None:
-            raise ValueError(
-                "this plant has no start of its own; pass initial_state to the Task or to simulate"
-            )
+            raise ValueError("this plant has no start of its own; pass initial_state to the Task or to simulate")
         self._state = as_vector(state, "state")
         return self._state.clone()
 

@@ -16,9 +16,7 @@ from .protocol import Plant
 MAX_SOLVER_STEPS = 2000
 
 
-def from_ode(
-    f: Callable[[np.ndarray, np.ndarray], Array], dt: float, *, initial_state: Array | None = None
-) -> Plant:
+def from_ode(f: Callable[[np.ndarray, np.ndarray], Array], dt: float, *, initial_state: Array | None = None) -> Plant:
     """Sample ẋ = f(x, u) every ``dt``, with the input held. The equation may be stiff.
 
     Args:
@@ -34,9 +32,7 @@ def from_ode(
     return from_numpy(step, initial_state=initial_state)
 
 
-def integrate(
-    f: Callable[[np.ndarray, np.ndarray], Array], dt: float, x: np.ndarray, u: np.ndarray
-) -> np.ndarray:
+def integrate(f: Callable[[np.ndarray, np.ndarray], Array], dt: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Return the state ``dt`` after ``x``. It is not finite if the solution escapes."""
 
     def slope(_: float, state: np.ndarray) -> np.ndarray:

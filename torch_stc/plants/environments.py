@@ -25,9 +25,7 @@ def from_gymnasium(env: Any, *, to_state: Callable[[Any], Array] | None = None) 
     """
     space = getattr(env, "action_space", None)
     if space is None:
-        raise TypeError(
-            f"env must be a Gymnasium environment, found {type(env).__name__}; use gymnasium.make"
-        )
+        raise TypeError(f"env must be a Gymnasium environment, found {type(env).__name__}; use gymnasium.make")
     if not hasattr(space, "low") or not np.issubdtype(space.dtype, np.floating):
         raise ValueError(
             f"the action space is {space}, but the inputs must be continuous, not discrete: the model is "
@@ -53,7 +51,7 @@ class _Environment:
         if state is None:
             return own
         state = as_vector(state, "state", len(own), f"the environment has {len(own)} states")
-        inner = getattr(self._env.unwrapped, "state", None)
+        inner: Any = getattr(self._env.unwrapped, "state", None)
         if np.shape(inner) != own.shape or not torch.allclose(as_vector(inner, "state"), own, atol=1e-5):
             raise ValueError(
                 "this environment cannot be put at a given state, because env.unwrapped.state is not what is "
@@ -72,7 +70,5 @@ class _Environment:
 
     def _measure(self, observation: Any) -> Tensor:
         state = observation if self._to_state is None else self._to_state(observation)
-        name = (
-            "the observation, which to_state can convert," if self._to_state is None else "to_state's result"
-        )
+        name = "the observation, which to_state can convert," if self._to_state is None else "to_state's result"
         return as_tensor(state, name, device=CPU, finite=False).flatten()

@@ -32,6 +32,7 @@ class _Example(FunctionPlant):
         if len(self._noise) not in (1, n) or (self._noise < 0).any():
             raise ValueError(f"noise must be one standard deviation or {n}, none negative, found {noise!r}")
         self._random = np.random.default_rng(seed)
+        self._description = f"{type(self).__name__}(noise={self._noise.tolist()})"
 
     def task(self, **changes: Any) -> Task:
         """Return this plant's usual task, with any arguments of :class:`Task` changed."""

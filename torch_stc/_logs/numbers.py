@@ -1,0 +1,56 @@
+"""Read cells as numbers, with the decimal mark that the file as a whole uses."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+from .table import SHEET_ERRORS
+
+MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?", "nat", "<na>"}
+MISSING |= {"inf", "+inf", "-inf", "infinity", "-infinity", *map(str.lower, SHEET_ERRORS)}
+
+_TIDY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_PATTERNS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[ '{other}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_PLAIN = {".": str.maketrans("", "", " ',"), ",": str.maketrans(",", ".", " '.")}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def parse(cell: str, mark: str) -> float | None:
+    """Return the number, NaN for a missing value, or None for anything else."""
+    if is_missing(cell):
+        return math.nan
+    cell = cell.translate(_TIDY)
+    return float(cell.translate(_PLAIN[mark])) if _PATTERNS[mark].fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    return not is_missing(cell) and any(parse(cell, mark) is not None for mark in ".,")
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
+    """Return the mark that the (line, cell) pairs prove. "1.234" alone proves nothing: it may be thousands."""
+    doubtful = None
+    for line, cell in cells:
+        if "." in cell or "," in cell:
+            marks = [mark for mark in ".," if parse(cell, mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+            # A point is the usual mark, except where semicolons hint at a locale that groups with it.
+            if marks and ("," in cell or delimiter == ";"):
+                doubtful = doubtful or (line, cell)
+    if doubtful:
+        raise ValueError(
+            "line {} has {!r}, which may have a decimal mark or a thousands separator; pass decimal='.' or "
+            "decimal=','".format(*doubtful)
+        )
+    return "."

@@ -1,0 +1,112 @@
+"""Pair each row of a log with the next one, where nothing lies between them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from ..exceptions import DataWarning, warn
+from . import numbers, times
+from .table import Table, read_table
+
+# Rows under the header that may hold units or descriptions.
+MOST_UNIT_ROWS = 3
+
+
+def read_log(
+    path: str | PathLike[str],
+    states: Sequence[str],
+    inputs: Sequence[str],
+    time: str | None,
+    episode: str | None,
+    encoding: str | None,
+    decimal: str | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return states, inputs and next states. :meth:`Transitions.read_csv` describes the arguments."""
+    states, inputs = _names(states, "states"), _names(inputs, "inputs")
+    names = states + inputs + [name for name in (time, episode) if name is not None]
+    if len(set(_names(names, "time and episode"))) < len(names):
+        raise ValueError(f"each column may be named once, found {names}")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', found {decimal!r}")
+    try:
+        table = _without_units(read_table(Path(path), names, encoding), states + inputs)
+        numeric = [table.columns[name] for name in names if name != episode]
+        cells = ((line, cell) for line, *row in zip(table.lines, *numeric, strict=True) for cell in row)
+        mark = decimal or numbers.decimal_mark(cells, table.delimiter)
+        x, u = (np.column_stack([_numbers(table, name, mark) for name in group]) for group in (states, inputs))
+        kept, dropped = _pairs(table, x, u, time, episode, mark)
+        if not kept.any():
+            raise ValueError(f"its {len(table.lines)} rows give no transition" + f": {dropped}" * bool(dropped))
+    except ValueError as error:
+        raise ValueError(f"cannot read {path}: {error}") from error
+    if dropped:
+        warn(DataWarning(f"{path}: dropped {(~kept).sum()} of {len(kept)} transitions: {dropped}"))
+    return x[:-1][kept], u[:-1][kept], x[1:][kept]
+
+
+def _names(names: Sequence[str], argument: str) -> list[str]:
+    listed = [names] if isinstance(names, str) else list(names)
+    if not listed or not all(isinstance(name, str) and name.strip() for name in listed):
+        raise ValueError(f"{argument} must be given as column names, found {names!r}")
+    return listed
+
+
+def _without_units(table: Table, names: list[str]) -> Table:
+    def is_text(row: int) -> bool:
+        cells = [table.columns[name][row] for name in names]
+        words = sum(not numbers.is_missing(cell) and not numbers.is_number(cell) for cell in cells)
+        # "1" and "-" are the units of a pure number.
+        dashes = all(cell == "-" for cell in cells)
+        return (words > 0 or dashes) and not any(numbers.is_number(cell) and cell != "1" for cell in cells)
+
+    skip = 0
+    while skip < min(MOST_UNIT_ROWS, len(table.lines)) and is_text(skip):
+        skip += 1
+    return Table(table.lines[skip:], {name: cells[skip:] for name, cells in table.columns.items()}, table.delimiter)
+
+
+def _numbers(table: Table, name: str, mark: str) -> np.ndarray:
+    values = [numbers.parse(cell, mark) for cell in table.columns[name]]
+    if None in values:
+        row = values.index(None)
+        raise ValueError(
+            f"line {table.lines[row]} has {table.columns[name][row]!r:.60} under {name!r}, which is not a number "
+            f"with the decimal mark {mark!r}; correct it, or leave the cell empty"
+        )
+    return np.array(values, dtype=float)
+
+
+def _pairs(
+    table: Table, x: np.ndarray, u: np.ndarray, time: str | None, episode: str | None, mark: str
+) -> tuple[np.ndarray, str]:
+    """Return which neighbours form a transition, and a count of the others by cause."""
+    measured = np.isfinite(x).all(1)
+    complete = measured[:-1] & measured[1:] & np.isfinite(u[:-1]).all(1)
+    same = regular = np.ones_like(complete)
+    if episode is not None:
+        labels = np.array(["" if numbers.is_missing(cell) else cell for cell in table.columns[episode]], dtype=object)
+        complete &= (labels[:-1] != "") & (labels[1:] != "")
+        same = labels[:-1] == labels[1:]
+    if time is not None:
+        cells = table.columns[time]
+        if sum(map(numbers.is_number, cells[:20])) >= len(cells[:20]) / 2:
+            readings = [_numbers(table, time, mark)]
+        else:
+            readings = times.timestamps(cells, table.lines)
+        complete &= np.isfinite(np.diff(readings[0]))
+        regular = times.one_step_apart(readings, same, table.lines)
+
+    kept, causes = np.ones_like(complete), []
+    for good, cause in (
+        (complete, "a missing value"),
+        (same, "a change of episode"),
+        (regular, "a gap in time"),
+    ):
+        if len(rows := np.flatnonzero(kept & ~good)):
+            causes.append(f"{len(rows)} across {cause} (first after line {table.lines[rows[0]]})")
+        kept &= good
+    return kept, ", ".join(causes)

@@ -1,0 +1,196 @@
+"""How a controller does from many starts, and how far its model can be trusted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from scipy.special import betaincinv, ndtri
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ._coordinates import wrap
+from ._loop import AnyController, Loop, as_policy, safety
+from ._tensors import CPU, Array, as_count, as_number, as_tensor
+from .dynamics import GPDynamics
+from .dynamics.first_order import FirstOrderMatcher
+from .planning.planner import check_match
+from .plants.protocol import Plant, check_plant
+from .task import Task, check_task
+from .trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+INTERVAL = 0.95
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """What :func:`evaluate` returns. It prints as a table. K is the number of runs.
+
+    Attributes:
+        runs: The K trajectories.
+        starts: ``(K, n)``.
+        messages: ``(K,)``.
+        state_cost: ``(K,)``. A run that ended early is charged only for the steps that it had.
+        late_error: ``(K,)``.
+        settled: ``(K,)``: whether the run was complete and its late error within the tolerance.
+        coverage: ``(n,)``: the share of holds after which each state lay in the model's 95% interval. None
+            without a model.
+        tolerance: As given.
+        confidence: As given.
+    """
+
+    runs: list[Trajectory]
+    starts: Tensor
+    messages: Tensor
+    state_cost: Tensor
+    late_error: Tensor
+    settled: Tensor
+    coverage: Tensor | None
+    tolerance: float
+    confidence: float
+
+    @property
+    def settled_share(self) -> float:
+        """The share of runs that settled."""
+        return float(self.settled.double().mean())
+
+    @property
+    def settled_lower_bound(self) -> float:
+        """The exact one-sided (Clopper–Pearson) lower bound on the chance that a random start settles."""
+        good, count = int(self.settled.sum()), len(self.settled)
+        return float(betaincinv(good, count - good + 1, 1 - self.confidence)) if good else 0.0
+
+    @property
+    def failing_starts(self) -> Tensor:
+        """The starts of the runs that did not settle, ``(F, n)``."""
+        return self.starts[~self.settled]
+
+    def plot(self, *, states: Sequence[int] | None = None, state_names: Sequence[str] | None = None) -> Figure:
+        """Draw the starts over two ``states``, by default the first two, and mark those that failed."""
+        from .plotting.results import plot_region
+
+        return plot_region(self, states, state_names)
+
+    def __repr__(self) -> str:
+        lines = [f"{'':12}{'median':>10}{'mean':>10}{'worst':>10}"]
+        for name in ("messages", "state_cost", "late_error"):
+            values = getattr(self, name).numpy()
+            cells = (f"{summary(values):10.4g}" for summary in (np.median, np.mean, np.max))
+            lines.append(f"{name.replace('_', ' '):12}" + "".join(cells))
+        # Rounded down, since it is a lower bound.
+        bound = math.floor(1000 * self.settled_lower_bound) / 10
+        lines.append(
+            f"settled     {int(self.settled.sum())} of {len(self.runs)} within {self.tolerance:g}: at least "
+            f"{bound:.1f}% at {100 * self.confidence:g}% confidence"
+        )
+        if early := sum(run.stopped is not None for run in self.runs):
+            lines.append(f"ended early {early}, counted as not settled")
+        if self.coverage is not None:
+            shares = ", ".join(f"{share:.0%}" for share in self.coverage.tolist())
+            lines.append(f"coverage    {shares} of each state in the model's {INTERVAL:.0%} interval")
+        if failing := self.failing_starts.tolist():
+            shown = ", ".join("(" + ", ".join(f"{entry:.3g}" for entry in start) + ")" for start in failing[:3])
+            lines.append(f"failing     {shown}" + f" and {len(failing) - 3} more" * (len(failing) > 3))
+        return "\n".join(lines)
+
+
+def evaluate(
+    plant: Plant,
+    controller: AnyController,
+    task: Task,
+    *,
+    runs: int = 100,
+    steps: int = 100,
+    region: Array | None = None,
+    tolerance: float = 0.05,
+    confidence: float = 0.95,
+    model: GPDynamics | None = None,
+    safety_limits: Array | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Evaluation:
+    """Run a controller from starts drawn uniformly and independently from a region.
+
+    Args:
+        plant: It must accept a start in ``reset``.
+        controller: As for :func:`simulate`.
+        task: Gives the cost, the setpoint and the input bounds.
+        runs: The number of starts.
+        steps: The plant steps in each run.
+        region: (low, high) per state. Equal ends fix a state. By default the task's ``state_bounds``.
+        tolerance: The largest late error that counts as settled.
+        confidence: Of the lower bound on the chance of settling.
+        model: Whose predictions to check. By default, the one inside a planned controller.
+        safety_limits: As for :func:`simulate`. A run that leaves them has not settled.
+        seed: For the starts and the plant.
+        progress: Whether to show a progress bar.
+    """
+    plant, task, steps = check_plant(plant), check_task(task), as_count(steps, "steps")
+    tolerance, confidence = (
+        as_number(tolerance, "tolerance"),
+        as_number(confidence, "confidence", positive=True),
+    )
+    if confidence >= 1:
+        raise ValueError(f"confidence must be below 1, such as 0.95, found {confidence:g}")
+    if model is not None:
+        check_match(model, task)
+    policy, (low, high) = as_policy(controller, task), _region(region, task)
+    random = np.random.default_rng(as_count(seed, "seed", least=0))
+    starts = [
+        (torch.as_tensor(random.uniform(low, high), device=CPU), int(random.integers(2**31)))
+        for _ in range(as_count(runs, "runs"))
+    ]
+    limits = [safety(safety_limits, task, start) for start, _ in starts][0]
+
+    done = []
+    for start, plant_seed in tqdm(starts, desc="evaluating", unit="run", disable=not progress):
+        loop = Loop(plant, task, limits)
+        loop.run(policy, steps, start, plant_seed)
+        done.append(loop.trajectory())
+    late_error = task.setpoint.new_tensor([run.late_error() for run in done])
+    predictor = model or getattr(controller, "_matcher", None)
+    return Evaluation(
+        runs=done,
+        starts=torch.stack([run.states[0] for run in done]),
+        messages=torch.tensor([run.messages for run in done], device=CPU),
+        state_cost=task.setpoint.new_tensor([run.state_cost() for run in done]),
+        late_error=late_error,
+        settled=(late_error <= tolerance) & torch.tensor([run.stopped is None for run in done], device=CPU),
+        coverage=None if predictor is None else _coverage(predictor, done, task),
+        tolerance=tolerance,
+        confidence=confidence,
+    )
+
+
+def _region(region: Array | None, task: Task) -> np.ndarray:
+    bounds = task.state_bounds if region is None else as_tensor(region, "region", device=CPU).detach()
+    if bounds.shape != task.state_bounds.shape or (bounds[:, 0] > bounds[:, 1]).any():
+        raise ValueError(
+            f"region must be {len(task.state_bounds)} (low, high) pairs with low at most high, found {region!r}"
+        )
+    return bounds.numpy().T
+
+
+@torch.no_grad()
+def _coverage(model: GPDynamics | FirstOrderMatcher, runs: list[Trajectory], task: Task) -> Tensor | None:
+    """Predict every completed hold from its message, and count the states that ended inside the interval."""
+    parts = []
+    for run in runs:
+        complete = run.message_steps + run.holds <= len(run.inputs)
+        sent, holds = run.message_steps[complete], run.holds[complete]
+        parts.append((run.states[sent], run.inputs[sent], holds, run.states[sent + holds]))
+    states, inputs, holds, reached = map(torch.cat, zip(*parts, strict=True))
+    inside = []
+    for hold in holds.unique().tolist():
+        rows = holds == hold
+        path = model.rollout(states[rows].to(model.device), inputs[rows].to(model.device), hold)
+        miss = wrap(reached[rows] - path.mean[:, -1].cpu(), task.angles).abs()
+        inside.append(miss <= ndtri((1 + INTERVAL) / 2) * path.variance[:, -1].cpu().sqrt())
+    return torch.cat(inside).double().mean(0) if inside else None

@@ -1,0 +1,59 @@
+"""What all pictures share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from .._tensors import as_count
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Users' names are text: "$" starts no formula.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its axes, row by row."""
+    from matplotlib import pyplot
+
+    result, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+    return result, list(axes.flat)
+
+
+def legend(owner: Axes | Figure, entries: dict[str, Any], **options: Any) -> None:
+    """Add a legend from names to artists."""
+    # Set afterwards, because matplotlib hides a label that starts with an underscore.
+    box = owner.legend(list(entries.values()), [" "] * len(entries), frameon=False, **options)
+    for text, name in zip(box.get_texts(), entries, strict=True):
+        text.set(text=name, **PLAIN)
+
+
+def names(given: Sequence[str] | None, count: int, kind: str) -> list[str]:
+    """Return one label per state or input."""
+    if given is None:
+        return [f"{kind} {index}" for index in range(count)] if count > 1 else [kind]
+    listed = [given] if isinstance(given, str) else [str(name) for name in given]
+    if len(listed) != count:
+        raise ValueError(f"{kind}_names has {len(listed)} entries, but there are {count} {kind}s")
+    return listed
+
+
+def plane(states: Sequence[int] | None, count: int) -> list[int]:
+    """Return the indices of the two states to draw, or of the only one."""
+    if states is None:
+        return list(range(min(count, 2)))
+    chosen = [as_count(index, "each entry of states", least=0) for index in states]
+    if len(set(chosen)) != 2 or len(chosen) != 2 or max(chosen) >= count:
+        raise ValueError(f"states must be two different indices below {count}, found {states!r}")
+    return chosen
+
+
+def whole_ticks(axis: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))

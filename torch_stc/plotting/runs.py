@@ -1,0 +1,100 @@
+"""Pictures of closed-loop runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _style
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..trajectory import Trajectory
+
+
+def plot_runs(
+    runs: Trajectory | Mapping[str, Trajectory],
+    *,
+    state_names: Sequence[str] | None = None,
+    input_names: Sequence[str] | None = None,
+) -> Figure:
+    """Draw each state, each input and the holds over time. A dot marks each message.
+
+    Args:
+        runs: One run, or several by name.
+        state_names: One label per state.
+        input_names: One label per input.
+    """
+    named = _named(runs)
+    first = next(iter(named.values()))
+    n, p = first.states.shape[1], first.inputs.shape[1]
+    labels = [*_style.names(state_names, n, "state"), *_style.names(input_names, p, "input"), "hold"]
+    figure, axes = _style.figure(len(labels), 1, (8, 1 + 1.3 * len(labels)), sharex=True)
+    entries = {}
+    for index, (name, run) in enumerate(named.items()):
+        look: dict[str, Any] = {"color": f"C{index}", "linewidth": 1.4, "zorder": 3 - index / len(named)}
+        sent = run.message_steps.tolist()
+        dots: dict[str, Any] = {"marker": "o", "markersize": 3.5, "markevery": sent}
+        for panel, values in zip(axes, run.states.T.numpy(), strict=False):
+            (line,) = panel.plot(values, **look, **dots)
+        for panel, values in zip(axes[n:], run.inputs.T.numpy() if len(run.inputs) else (), strict=False):
+            panel.plot(np.append(values, values[-1]), drawstyle="steps-post", **look)
+        axes[-1].vlines(sent, 0, run.holds.numpy(), alpha=0.35, **look)
+        axes[-1].plot(sent, run.holds.numpy(), "o", markersize=3.5, **look)
+        entries[f"{name}: " * bool(name) + f"{run.messages} messages"] = line
+    for panel, level in zip(axes, first.task.setpoint.tolist() if first.task else (), strict=False):
+        panel.axhline(level, color="0.7", linewidth=0.8, zorder=0)
+    for panel, label in zip(axes, labels, strict=True):
+        panel.set_ylabel(label, **_style.PLAIN)
+    axes[-1].set(xlabel="step", ylim=(0, 1.1 * axes[-1].get_ylim()[1]))
+    _style.whole_ticks(axes[-1].yaxis)
+    _style.legend(figure, entries, loc="outside upper center", ncols=1 if len(entries) == 3 else 2)
+    figure.align_ylabels()
+    return figure
+
+
+def plot_phase(
+    runs: Trajectory | Sequence[Trajectory] | Mapping[str, Trajectory],
+    *,
+    states: Sequence[int] | None = None,
+    state_names: Sequence[str] | None = None,
+) -> Figure:
+    """Draw two states against each other. A square marks each start, and a dot each message.
+
+    Args:
+        runs: One run, a list of them, or several by name.
+        states: The indices of the two states. By default the first two.
+        state_names: One label per state.
+    """
+    listed = list(runs) if isinstance(runs, Sequence) else list(_named(runs).values())
+    if not listed or listed[0].states.shape[1] < 2:
+        raise ValueError("a phase plane needs a run with at least two states; use plot_runs")
+    task, n = listed[0].task, listed[0].states.shape[1]
+    chosen, labels = _style.plane(states, n), _style.names(state_names, n, "state")
+    figure, (panel,) = _style.figure(1, 1, (5.5, 5))
+    lines = []
+    for index, run in enumerate(listed):
+        path, color = run.states[:, chosen].numpy(), f"C{index}"
+        # An angle that wraps jumps across the picture. The line breaks there.
+        jumps = np.abs(np.diff(path, axis=0))[:, [axis in (task.angles if task else ()) for axis in chosen]]
+        broken = np.insert(path, np.flatnonzero((jumps > np.pi).any(1)) + 1, np.nan, axis=0)
+        lines += panel.plot(*broken.T, color=color, linewidth=1.2)
+        panel.plot(*path[run.message_steps.numpy()].T, "o", color=color, markersize=3)
+        panel.plot(*path[0], "s", color=color, markerfacecolor="white")
+    if task is not None:
+        panel.plot(*task.setpoint[chosen].tolist(), "k+", markersize=12)
+    panel.set_xlabel(labels[chosen[0]], **_style.PLAIN)
+    panel.set_ylabel(labels[chosen[1]], **_style.PLAIN)
+    if isinstance(runs, Mapping):
+        _style.legend(panel, dict(zip(map(str, runs), lines, strict=True)))
+    return figure
+
+
+def _named(runs: Trajectory | Mapping[str, Trajectory]) -> dict[str, Trajectory]:
+    named = {str(name): run for name, run in runs.items()} if isinstance(runs, Mapping) else {"": runs}
+    if not named or not all(hasattr(run, "message_steps") for run in named.values()):
+        raise TypeError("runs must be a Trajectory, or a dict from names to trajectories")
+    return named

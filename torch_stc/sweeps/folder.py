@@ -1,0 +1,58 @@
+"""The finished points of a sweep on disk: one saved learner each."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from .. import _archive, _saving
+from ..exceptions import RunWarning, warn
+from .job import Job, Point
+
+
+class Folder:
+    """Only the calling process touches the folder, so workers need no shared file system."""
+
+    def __init__(self, path: _archive.FilePath, job: Job) -> None:
+        self.path, self.job = Path(path), job
+        self.path.mkdir(parents=True, exist_ok=True)
+        _archive.check_writable(self._file((0.0, 0)))
+
+    def read(self, point: Point) -> dict[str, Any] | None:
+        """Return a finished point, if it is there. Refuse one that another sweep made."""
+        file = self._file(point)
+        if not file.exists():
+            return None
+        try:
+            content = _archive.read(file, ("learner",), lambda content: content)
+        except _archive.DamagedFileError as error:
+            warn(RunWarning(f"{error}; that point runs again"))
+            return None
+        found = content.get("sweep", {}).get("settings", {})
+        for name, value in self._settings(point).items():
+            if found.get(name) != value:
+                raise ValueError(f"{file} comes from a sweep that differs in its {name}; use a new folder")
+        return content
+
+    def write(self, point: Point, content: dict[str, Any]) -> None:
+        entry = content["sweep"] | {"settings": self._settings(point)}
+        _archive.write(self._file(point), "learner", content | {"sweep": entry})
+
+    def _file(self, point: Point) -> Path:
+        return self.path / "price_{!r}_seed_{}.pt".format(*point)
+
+    def _settings(self, point: Point) -> dict[str, Any]:
+        blank = _saving.pack(self.job.learner(point))
+        settings = {name: _plain(blank[name]) for name in ("task", "planner", "options")}
+        plant = self.job.plant
+        # Only the example plants can describe themselves. Any other is known by its class alone.
+        name = getattr(plant, "_description", type(plant).__name__)
+        return settings | {"plant": name, "episodes": self.job.episodes, "steps": self.job.steps}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return value.tolist() if isinstance(value, Tensor) else value

@@ -1,0 +1,113 @@
+"""One point of a sweep, as a worker runs it."""
+
+from __future__ import annotations
+
+import copy
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from .. import _saving
+from ..baselines import _linearise, _periodic
+from ..exceptions import deferred_warnings
+from ..learner import Learner
+from ..planning.multiscale import spaced_holds
+from ..plants import Plant
+from ..simulation import simulate
+from ..task import Task
+from ..trajectory import Trajectory
+
+FRONT_HOLDS = 12
+FRONT_INPUT_WEIGHTS = (0.0, 0.01, 0.1, 1.0)
+
+Point = tuple[float, int]  # a price and a seed
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything that the points of one sweep share."""
+
+    plant: Plant
+    task: Task
+    episodes: int
+    steps: int
+    options: dict[str, Any]
+
+    def learner(self, point: Point) -> Learner:
+        return Learner(replace(self.task, message_cost=point[0]), seed=point[1], **self.options)
+
+    def __call__(self, point: Point) -> dict[str, Any]:
+        """Return plain data: the packed learner with a ``sweep`` entry, or that entry alone after a failure."""
+        try:
+            with _one_thread(), deferred_warnings() as warnings:
+                plant, learner = copy.deepcopy(self.plant), self.learner(point)
+                learner.learn(plant, episodes=self.episodes, steps=self.steps, progress=False)
+                run = simulate(plant, learner.controller, steps=self.steps, seed=point[1])
+                if run.stopped is not None:
+                    return failure(point, f"the learned controller's run ended early: {run.stopped}")
+                record = _record(point, run, len(learner.transitions))
+                record["warnings"] = "; ".join(map(str, warnings)) or None
+                periodic = list(self._periodic_front(plant, learner, point[1]))
+        except Exception as error:
+            return failure(point, f"{type(error).__name__}: {error}")
+        return _saving.pack(learner) | {"sweep": {"record": record, "periodic": periodic}}
+
+    def _periodic_front(self, plant: Plant, learner: Learner, seed: int) -> Iterator[dict[str, Any]]:
+        """Yield, for each period, the best LQR on the same learned model."""
+        objective, local = _linearise(learner.model, learner.task, None)
+        for hold in spaced_holds(learner.task, FRONT_HOLDS):
+            runs = []
+            for weight in FRONT_INPUT_WEIGHTS:
+                try:
+                    controller = _periodic(objective, local, hold, weight)
+                    runs.append(simulate(plant, controller, steps=self.steps, seed=seed))
+                except Exception:  # This period may well lose the plant, in whatever way the plant then fails.
+                    continue
+            complete = [run for run in runs if run.stopped is None]
+            if complete:
+                best = min(complete, key=Trajectory.state_cost)
+                yield {"hold": hold, "messages": best.messages, "state_cost": best.state_cost()}
+
+
+def failure(point: Point, error: str) -> dict[str, Any]:
+    return {"sweep": {"record": _record(point, None, math.nan) | {"error": error}, "periodic": []}}
+
+
+def _record(point: Point, run: Trajectory | None, transitions: float) -> dict[str, Any]:
+    messages, cost, late = (math.nan,) * 3 if run is None else (run.messages, run.state_cost(), run.late_error())
+    return {
+        "message_cost": point[0],
+        "seed": point[1],
+        "messages": messages,
+        "state_cost": cost,
+        "total": cost + point[0] * messages,
+        "late_error": late,
+        "transitions": transitions,
+        "warnings": None,
+        "error": None,
+    }
+
+
+_lock = threading.Lock()
+_thread_counts: list[int] = []
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Compute on one thread: workers then share the cores, and sums round alike however many there are."""
+    with _lock:
+        # Under a threaded back end, only the first job to arrive sees the user's own count.
+        _thread_counts.append(_thread_counts[0] if _thread_counts else torch.get_num_threads())
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with _lock:
+            count = _thread_counts.pop()
+            if not _thread_counts:
+                torch.set_num_threads(count)

@@ -1,0 +1,62 @@
+"""What a sweep returns."""
+
+from __future__ import annotations
+
+import statistics
+from typing import TYPE_CHECKING, Any
+
+from .. import _saving
+from ..learner import Learner
+from ..planning import Controller
+from .job import Point
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Sweep:
+    """What :func:`sweep` returns. ``pandas.DataFrame(result.records)`` makes a table of it.
+
+    Attributes:
+        records: One dict per price and seed, in that order: ``message_cost``, ``seed``, ``messages``,
+            ``state_cost``, ``total``, ``late_error``, ``transitions``, ``warnings`` and ``error``. A failed run
+            has NaN for its measures, and its reason in ``error``.
+        periodic: One dict per period, with the ``hold``, and the median ``messages`` and ``state_cost`` of
+            periodic LQR on the learned models.
+    """
+
+    def __init__(self, contents: dict[Point, dict[str, Any]], options: dict[str, Any]) -> None:
+        self._contents, self._options = contents, options
+        self.records: list[dict[str, Any]] = [content["sweep"]["record"] for content in contents.values()]
+        runs = [run for content in contents.values() for run in content["sweep"]["periodic"]]
+        self.periodic: list[dict[str, Any]] = [
+            {"hold": hold}
+            | {
+                name: statistics.median(run[name] for run in runs if run["hold"] == hold)
+                for name in ("messages", "state_cost")
+            }
+            for hold in sorted({run["hold"] for run in runs})
+        ]
+
+    def learner(self, message_cost: float, seed: int) -> Learner:
+        """Return the learner behind one point, with its model and data, ready to learn on."""
+        content = self._contents.get((float(message_cost), seed))
+        if content is None:
+            raise ValueError(f"this sweep has no point {(message_cost, seed)}; it has {list(self._contents)}")
+        if error := content["sweep"]["record"]["error"]:
+            raise ValueError(f"the run at price {message_cost:g} and seed {seed} failed: {error}")
+        return _saving.unpack(Learner, content, self._options.get("device"), self._options.get("planner"))
+
+    def controller(self, message_cost: float, seed: int) -> Controller:
+        """Return the controller behind one point."""
+        return self.learner(message_cost, seed).controller
+
+    def plot(self) -> Figure:
+        """Draw messages against state cost, with the spread over seeds and the periodic front."""
+        from ..plotting.results import plot_front
+
+        return plot_front(self.records, self.periodic)
+
+    def __repr__(self) -> str:
+        failed = sum(record["error"] is not None for record in self.records)
+        return f"Sweep({len(self.records)} runs, {failed} failed)"
