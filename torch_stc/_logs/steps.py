@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -66,7 +67,8 @@ def _without_units(table: Table, names: list[str]) -> Table:
     skip = 0
     while skip < min(MOST_UNIT_ROWS, len(table.lines)) and is_text(skip):
         skip += 1
-    return Table(table.lines[skip:], {name: cells[skip:] for name, cells in table.columns.items()}, table.delimiter)
+    columns = {name: cells[skip:] for name, cells in table.columns.items()}
+    return table._replace(lines=table.lines[skip:], columns=columns)
 
 
 def _numbers(table: Table, name: str, mark: str) -> np.ndarray:
@@ -91,7 +93,15 @@ def _pairs(
         labels = np.array(["" if numbers.is_missing(cell) else cell for cell in table.columns[episode]], dtype=object)
         complete &= (labels[:-1] != "") & (labels[1:] != "")
         same = labels[:-1] == labels[1:]
-    if time is not None:
+    if time is None:
+        for line in table.hollow:
+            before = bisect.bisect(table.lines, line) - 1
+            if 0 <= before < len(same) and same[before]:
+                raise ValueError(
+                    f"line {line} has only empty cells, so it may be a lost sample or just a spacer; name the time "
+                    "column, delete the line, or write NaN in it"
+                )
+    else:
         cells = table.columns[time]
         if sum(map(numbers.is_number, cells[:20])) >= len(cells[:20]) / 2:
             readings = [_numbers(table, time, mark)]

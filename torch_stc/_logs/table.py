@@ -33,6 +33,7 @@ class Table(NamedTuple):
     lines: list[int]  # each row's line in the file, from 1
     columns: dict[str, list[str]]
     delimiter: str
+    hollow: list[int]  # the lines that hold delimiters and nothing else
 
 
 def read_table(path: Path, names: Sequence[str], encoding: str | None) -> Table:
@@ -100,21 +101,24 @@ def _headers(line: str) -> Iterator[tuple[str, list[str]]]:
 def _reader(lines: list[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
-    return csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=False)
+    return csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
 
 
 def _collect(lines: list[str], start: int, header: list[str], delimiter: str, names: Sequence[str]) -> Table:
     if lines[start].lstrip().startswith("#"):
         delimiter = _delimiter_below(lines[start + 1 :], delimiter, len(header))
-    table = Table([], {name: [] for name in names}, delimiter)
+    table = Table([], {name: [] for name in names}, delimiter, [])
     places = {name: _place(header, name, start + 1) for name in names}
     keys = list(map(_key, header))
-    body = [
-        "" if line.lstrip().startswith("#") and not line.lstrip().startswith(SHEET_ERRORS) else line for line in lines
-    ]
+    body = ["" if _is_comment(line) else line for line in lines]
     for number, cells in _rows(body, start + 1, delimiter):
         if not any(cells):
+            if len(cells) > 1:
+                table.hollow.append(number)
             continue
+        if number == len(lines) and len(cells) < len(header):
+            # The logger stopped in the middle of this line, perhaps in the middle of a number.
+            cells = [""] * len(header)
         if _key(cells[0]) == keys[0] and list(map(_key, cells)) == keys:
             # Two logs were joined here. A row of missing values keeps them apart.
             cells = [""] * len(header)
@@ -130,13 +134,16 @@ def _collect(lines: list[str], start: int, header: list[str], delimiter: str, na
     return table
 
 
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#") and not line.lstrip().startswith(SHEET_ERRORS)
+
+
 def _rows(lines: list[str], first: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader, number = _reader(lines[first:], delimiter), first + 1
     try:
         for cells in reader:
-            if sum(line.count('"') for line in lines[number - 1 : first + reader.line_num]) % 2 and any(
-                "\n" in cell for cell in cells
-            ):
+            spanned = lines[number - 1 : first + reader.line_num]
+            if len(spanned) > 1 and "".join(spanned).count('"') % 2:
                 raise csv.Error("a quotation mark is never closed")
             yield number, [cell.strip() for cell in cells]
             number = first + reader.line_num + 1
@@ -146,7 +153,7 @@ def _rows(lines: list[str], first: int, delimiter: str) -> Iterator[tuple[int, l
 
 def _delimiter_below(lines: list[str], own: str, width: int) -> str:
     """Return the rows' delimiter. ``numpy.savetxt`` writes the header as it was typed, with any delimiter."""
-    row = next((line for line in lines if line.strip() and not line.lstrip().startswith("#")), "")
+    row = next((line for line in lines if line.strip() and not _is_comment(line)), "")
     return next((mark for mark in (own, *DELIMITERS) if len(next(_reader([row], mark), [])) == width), own)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from decimal import Decimal
 from typing import Protocol
 
 from ..dynamics import GPDynamics
@@ -30,6 +31,6 @@ def check_memory(elements: int, what: str, fix: str) -> None:
     """Refuse a plan that would hold this many float64 numbers, if they pass the limit."""
     if 8 * elements > MAX_PLAN_BYTES:
         raise ValueError(
-            f"{what} is too large: it needs {8 * elements // 10**8 / 10:,} GB of memory, over the limit of "
+            f"{what} is too large: it needs {Decimal(8 * elements) / 10**9:.3g} GB of memory, over the limit of "
             f"{MAX_PLAN_BYTES / 1e9:g} GB; {fix}"
         )

@@ -145,7 +145,8 @@ def _solve(A: np.ndarray, B: np.ndarray, cost: np.ndarray) -> np.ndarray | None:
     if np.abs(A).max() > 1e7:
         return None
     try:
-        P = solve_discrete_are(A, B, cost[:n, :n], cost[n + 1 :, n + 1 :], s=cost[:n, n + 1 :])
+        with np.errstate(all="ignore"):
+            P = solve_discrete_are(A, B, cost[:n, :n], cost[n + 1 :, n + 1 :], s=cost[:n, n + 1 :])
     except (np.linalg.LinAlgError, ValueError):
         return None
     return P if np.isfinite(P).all() and np.linalg.eigvalsh(P).min() > 0 else None

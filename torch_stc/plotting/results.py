@@ -76,7 +76,7 @@ def plot_front(records: Records, periodic: Records) -> Figure:
         x_span, y_span = np.stack([median - group.min(0), group.max(0) - median], 1)[..., None]
         panel.plot(*group.T, ".", color=f"C{index}", alpha=0.5)
         entries[f"price {price:g}"] = panel.errorbar(
-            *median, xerr=x_span, yerr=y_span, fmt="o", color=f"C{index}", capsize=3
+            median[0], median[1], xerr=x_span, yerr=y_span, fmt="o", color=f"C{index}", capsize=3
         )
     if periodic:
         front = np.array([(run["messages"], run["state_cost"]) for run in periodic])

@@ -1,0 +1,37 @@
+import pytest
+import torch
+
+import torch_stc as stc
+from tests.helpers import linear_data
+from torch_stc.planning.exploration import EpsilonGreedy, Probing
+
+TASK = stc.Task([(-1, 1)], [(-1, 1)])
+
+
+def decisions(strategy, rate, input=0.0, model=None, count=1000):
+    def policy(state):
+        return torch.tensor([input], dtype=torch.float64), 10
+
+    explore = strategy(TASK, policy, model, rate, torch.Generator().manual_seed(0))
+    inputs, holds = zip(*(explore(TASK.setpoint) for _ in range(count)), strict=True)
+    return torch.cat(inputs), torch.tensor(holds)
+
+
+@pytest.mark.parametrize("rate", [0, 0.1, 0.5, 1])
+def test_the_rate_counts_messages_for_the_paper_and_steps_for_probing(rate):
+    inputs, _ = decisions(EpsilonGreedy, rate)
+    assert (inputs != 0).double().mean() == pytest.approx(rate, abs=0.04)
+    inputs, holds = decisions(Probing, rate)
+    assert (inputs != 0).sum() / holds.sum() == pytest.approx(rate, abs=0.04)
+    assert (holds[inputs != 0] == 1).all()
+
+
+def test_a_saturated_input_is_still_dithered():
+    inputs, _ = decisions(Probing, 1, input=1.0)
+    assert (inputs < 1).all()
+
+
+def test_a_strong_input_is_dithered_gently():
+    model = stc.GPDynamics.fit(linear_data([[1.0]], [[30.0]]))
+    inputs, _ = decisions(Probing, 1, model=model, count=100)
+    assert 0.1 < 30 * inputs.abs().max() <= 0.3
