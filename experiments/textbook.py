@@ -79,6 +79,38 @@ def three_masses(x, u):
     return np.concatenate([x[3:], force])
 
 
+def wheel_pendulum(x, u):
+    """A pendulum balanced by a reaction wheel: degrees, degrees per second and the wheel's rpm, driven in mNm."""
+    return [x[1], np.degrees(60 * np.sin(np.radians(x[0])) - 0.2 * u[0]), u[0] * 30 / np.pi * 10]
+
+
+def boost_converter(x, u):
+    """An averaged boost converter in A and V, from 12 V, driven by its duty cycle. Time is in seconds."""
+    return [(12 - (1 - u[0]) * x[1]) / 1e-3, ((1 - u[0]) * x[0] - x[1] / 20) / 220e-6]
+
+
+def aircraft_pitch(x, u):
+    """Angle of attack, pitch rate and pitch in rad, driven by the elevator."""
+    return [-0.313 * x[0] + 56.7 * x[1] + 0.232 * u[0], -0.0139 * x[0] - 0.426 * x[1] + 0.0203 * u[0], 56.7 * x[1]]
+
+
+def flexible_joint(x, u):
+    """A link under gravity on a springy joint: the link's angle and rate, then the motor's, held off the vertical."""
+    spring = 30 * (x[2] - x[0])
+    return [x[1], spring - 9.81 * np.sin(x[0]) - 0.1 * x[1], x[3], (u[0] - spring - 0.2 * x[3]) / 0.5]
+
+
+def lorenz(x, u):
+    """The chaotic Lorenz system, to be held at one of its unstable equilibria."""
+    return [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1] + u[0], x[0] * x[1] - 8 / 3 * x[2]]
+
+
+def bioreactor(x, u):
+    """Biomass and substrate in g/l with inhibited growth, driven by the dilution rate per hour."""
+    growth = 0.53 * x[1] / (0.12 + x[1] + 0.4545 * x[1] ** 2)
+    return [(growth - u[0]) * x[0], u[0] * (4 - x[1]) - growth * x[0] / 0.4]
+
+
 EXAMPLES = {
     "Pendulum": example(stc.plants.Pendulum),
     "CartPole": example(stc.plants.CartPole, 200),
@@ -105,4 +137,14 @@ OTHERS = {
         [12.44, 13.17, 4.73, 4.99],
     ),
     "three-masses": ode(three_masses, 0.2, [(-1.5, 1.5)] * 6, [(-1, 1)] * 2, [1, 0, -0.5, 0, 0.5, 0]),
+    "wheel-pendulum": ode(wheel_pendulum, 0.02, [(-20, 20), (-150, 150), (-3000, 3000)], [(-100, 100)], [8, 0, 0]),
+    "boost-converter": ode(boost_converter, 1e-4, [(0, 6), (10, 35)], [(0.05, 0.9)], [0.6, 12], [2.4, 24]),
+    "aircraft-pitch": ode(
+        aircraft_pitch, 0.1, [(-0.4, 0.4), (-0.02, 0.02), (-0.1, 0.5)], [(-0.4, 0.4)], [0, 0, 0], [0, 0, 0.2]
+    ),
+    "flexible-joint": ode(
+        flexible_joint, 0.05, [(-0.5, 1.5), (-4, 4)] * 2, [(-15, 15)], [0, 0, 0, 0], [0.8, 0, 1.0346, 0]
+    ),
+    "lorenz": ode(lorenz, 0.02, [(-5, 20), (-5, 25), (10, 45)], [(-60, 60)], [3, 5, 20], [72**0.5, 72**0.5, 27]),
+    "bioreactor": ode(bioreactor, 0.2, [(0.5, 1.5), (0.5, 2.8)], [(0, 0.6)], [0.75, 2.0], [0.9951, 1.5122]),
 }

@@ -3,7 +3,7 @@ import dataclasses
 import pytest
 
 import torch_stc as stc
-from tests.helpers import linear_data
+from tests.helpers import linear_data, same_decisions
 
 
 def test_the_papers_settings_stabilise_with_few_messages():
@@ -20,7 +20,16 @@ def test_a_price_lengthens_the_holds(model, task):
         controller = stc.GridPlanner().plan(model, dataclasses.replace(task, message_cost=price))
         return stc.simulate(stc.plants.Pendulum(), controller).messages
 
-    assert messages(1.0) < messages(0.0)
+    assert messages(0.3) <= 12 < messages(0.0)
+
+
+def test_the_printed_recursion_differs_only_under_a_price(model, task):
+    def plans(price):
+        priced = dataclasses.replace(task, message_cost=price)
+        return (stc.GridPlanner(charge_next_hold=printed).plan(model, priced) for printed in (False, True))
+
+    assert same_decisions(*plans(0.0))
+    assert not same_decisions(*plans(0.3))
 
 
 def test_an_integrator_is_sent_straight_to_a_setpoint_off_the_middle():

@@ -39,18 +39,22 @@ class GridPlanner:
         state_points: Grid points per state.
         input_points: Grid points per input.
         iterations: Sweeps of value iteration, the paper's N_ite.
+        charge_next_hold: Apply γ to the hold that the policy would choose at the next message, as the paper
+            prints it, and not to the hold being chosen. The price then barely steers the holds.
     """
 
     _: KW_ONLY
     state_points: int = 11
     input_points: int = 11
     iterations: int = 30
+    charge_next_hold: bool = False
 
     _exploration = EpsilonGreedy
 
     def __post_init__(self) -> None:
         for name, least in {"state_points": 2, "input_points": 2, "iterations": 1}.items():
             vars(self)[name] = as_count(getattr(self, name), name, least=least)
+        vars(self)["charge_next_hold"] = bool(self.charge_next_hold)
 
     @torch.no_grad()
     def plan(self, model: GPDynamics, task: Task) -> Controller:
@@ -68,7 +72,8 @@ class GridPlanner:
         gamma, rest = task.message_cost / task.max_hold, errors.abs().sum(1).argmin()
 
         def choose(expected: Tensor) -> tuple[Tensor, Tensor]:
-            return (costs + expected[..., 0] - gamma * expected[..., 1]).nan_to_num(torch.inf).min(0)
+            silence = expected[..., 1] if self.charge_next_hold else holds[:, None]
+            return (costs + expected[..., 0] - gamma * silence).nan_to_num(torch.inf).min(0)
 
         def backup(expected: Tensor) -> Tensor:
             # Bumps vanish away from the grid, so each is fitted such that zero is its worst case.
