@@ -1,0 +1,80 @@
+import gymnasium
+import numpy as np
+import pytest
+import torch
+
+import torch_stc as stc
+from tests.helpers import QUICK
+
+
+def pendulum(**options):
+    env = gymnasium.make("Pendulum-v1", **options)
+    return stc.plants.from_gymnasium(env, to_state=lambda seen: [np.arctan2(seen[1], seen[0]), seen[2]])
+
+
+def idle(state):
+    return [0.0], 4
+
+
+def test_a_seed_gives_the_environments_own_start():
+    seen, _ = gymnasium.make("Pendulum-v1").reset(seed=3)
+    run = stc.simulate(pendulum(), idle, steps=1, seed=3)
+    assert run.states.dtype == torch.float64
+    assert run.states[0].tolist() == pytest.approx([np.arctan2(seen[1], seen[0]), seen[2]])
+
+
+def test_a_given_start_is_really_taken():
+    run = stc.simulate(pendulum(), lambda state: [1.0], steps=1, initial_state=[0.5, 0])
+    assert run.states[1, 1].item() == pytest.approx(0.05 * (15 * np.sin(0.5) + 3), rel=1e-6)
+
+
+def test_a_start_that_cannot_be_set_is_refused():
+    with pytest.raises(ValueError, match="leave initial_state out"):
+        stc.plants.from_gymnasium(gymnasium.make("Pendulum-v1")).reset([1, 0, 0])
+
+
+def test_truncation_ends_a_run_within_a_hold():
+    run = stc.simulate(pendulum(max_episode_steps=6), idle, steps=20)
+    assert (len(run.inputs), run.messages, run.stopped) == (6, 2, "the plant ended the run")
+    assert stc.simulate(pendulum(max_episode_steps=6), idle, steps=6).stopped is None
+
+
+def test_termination_ends_a_run():
+    plant = stc.plants.from_gymnasium(gymnasium.make("MountainCarContinuous-v0"))
+    assert len(stc.simulate(plant, idle, initial_state=[0.44, 0.05]).inputs) == 1
+
+
+def test_actions_are_what_the_space_holds():
+    env, sent = gymnasium.make("Pendulum-v1"), []
+    env = gymnasium.wrappers.TransformAction(env, lambda action: sent.append(action) or action, env.action_space)
+    stc.simulate(stc.plants.from_gymnasium(env), lambda state: [5.0], steps=1)
+    assert env.action_space.contains(sent[0])
+
+
+def test_what_is_refused():
+    with pytest.raises(ValueError, match="must be continuous, not discrete"):
+        stc.plants.from_gymnasium(gymnasium.make("CartPole-v1"))
+    with pytest.raises(TypeError, match="from_gymnasium"):
+        stc.simulate(gymnasium.make("Pendulum-v1"), idle)
+
+
+def swing_up_task():
+    cost = stc.QuadraticCost(np.diag([1, 0.1]))
+    return stc.Task([(-np.pi, np.pi), (-8, 8)], [(-2, 2)], angles=[0], cost=cost, message_cost=0.3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_learners_seed_seeds_the_environment():
+    first, second = (
+        stc.Learner(swing_up_task(), planner=QUICK, seed=1).learn(pendulum(), episodes=1, steps=10, progress=False)
+        for _ in range(2)
+    )
+    assert torch.equal(first.transitions.states, second.transitions.states)
+
+
+def test_it_swings_up_from_hanging_still():
+    learner = stc.Learner(swing_up_task(), seed=0).learn(pendulum(), episodes=3, steps=200, progress=False)
+    for angle in (np.pi, -3.1):
+        run = stc.simulate(pendulum(), learner.controller, steps=200, initial_state=[angle, 0])
+        assert run.late_error() < 0.05
+        assert run.messages < 45

@@ -1,0 +1,58 @@
+import control
+import numpy as np
+import pytest
+
+import torch_stc as stc
+from tests.helpers import same_decisions, uniform
+
+A, B = np.array([[1, 0.2], [0.2, 0.8]]), np.array([[0], [0.2]])
+TASK = stc.Task([(-1, 1)] * 2, [(-50, 50)], cost=stc.QuadraticCost(np.eye(2)), input_cost=stc.QuadraticCost([[0.5]]))
+# With the cost charged after the step, P here is python-control's less Q.
+K, P, _ = control.dlqr(A, B, np.eye(2), 0.5)
+
+
+def test_periodic_lqr_at_every_step_is_python_controls():
+    states = uniform(0, 5, 2)
+    inputs, holds = stc.baselines.periodic_lqr((A, B), TASK, hold=1, input_weight=0)(states)
+    np.testing.assert_allclose(inputs, -states.numpy() @ K.T, rtol=1e-4)
+    assert holds.tolist() == [1] * 5
+
+
+def test_self_triggered_lqr_holds_exactly_while_its_lyapunov_function_falls():
+    states = uniform(1, 40, 2)
+    inputs, holds = stc.baselines.self_triggered_lqr((A, B), TASK, input_weight=0)(states)
+    assert len(holds.unique()) > 2
+    for x, u, hold in zip(states.numpy(), inputs.numpy(), holds.tolist(), strict=True):
+        values = []
+        for _ in range(11):
+            values.append(x @ (P - np.eye(2)) @ x)
+            x = A @ x + B @ u
+        assert hold == np.cumprod(np.diff(values) < 0).sum()
+
+
+def test_at_rest_it_holds_for_as_long_as_it_may():
+    assert stc.baselines.self_triggered_lqr((A, B), TASK)([0, 0])[1] == 10
+
+
+def test_a_learned_model_gives_the_gain_of_the_true_linearisation(model, task):
+    learned, true = (stc.baselines.periodic_lqr(source, task, hold=5) for source in (model, (A, B)))
+    np.testing.assert_allclose(learned([0.2, -0.1])[0], true([0.2, -0.1])[0], rtol=1e-3)
+
+
+def test_a_python_control_system():
+    system = control.ss(A, B, np.eye(2), 0, dt=0.2)
+    assert same_decisions(*(stc.baselines.periodic_lqr(source, TASK, hold=2) for source in (system, (A, B))))
+
+
+@pytest.mark.parametrize(
+    ("model", "hold", "message"),
+    [
+        ((A, B), 11, "the task allows 1 to 10"),
+        ((A, B.T), 1, "the task needs"),
+        ((A, 0 * B), 1, "no gain stabilises"),
+        (control.ss(A, B, np.eye(2), 0), 1, "continuous"),
+    ],
+)
+def test_bad_input(model, hold, message):
+    with pytest.raises(ValueError, match=message):
+        stc.baselines.periodic_lqr(model, TASK, hold=hold)

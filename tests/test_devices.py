@@ -1,0 +1,71 @@
+"""Placement. With ``meta`` as the default device, any tensor that is made without a device has no data."""
+
+import copy
+
+import pytest
+import torch
+
+import torch_stc as stc
+from tests.helpers import QUICK, covariance_error, pendulum_data, uniform
+
+cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+pytestmark = pytest.mark.filterwarnings("ignore::torch_stc.ConvergenceWarning")
+
+
+def everything(device, planner, folder):
+    """Use the whole library on a plant with two inputs and an angle, and return some numbers."""
+    plant = stc.plants.from_numpy(lambda x, u: x + 0.2 * (u + x[::-1] ** 2))
+    costs = {"input_cost": stc.PolynomialCost({(2, 0): 0.1, (0, 2): 0.1}), "max_hold": 3}
+    task = stc.Task([(-1, 1)] * 2, [(-1, 1)] * 2, initial_state=[0.5, 0], angles=[0], **costs)
+    learner = stc.Learner(task, planner=planner, seed=0, device=device)
+    learner.learn(plant, episodes=2, steps=20, progress=False, safety_limits=[(-9, 9)] * 2)
+    learner.fit(learner.transitions).save(folder / "learner.pt")
+    loaded = stc.Learner.load(folder / "learner.pt", device=device)
+    wide = loaded.model.propagate(stc.Gaussian([0, 0], [[1e4, 0], [0, 1e4]]), [0, 0])
+    task.cost.expected(wide)
+    result = stc.evaluate(plant, loaded.controller, task, runs=2, steps=5, model=loaded.model, progress=False)
+    stc.plotting.plot_maps(loaded.controller, points=2)
+    result.runs[0].plot()
+    tensors = [wide.mean, loaded.model.rollout([0, 0], [0, 0], 3).covariance, *loaded.controller([0.1, 0.2])]
+    tensors += stc.baselines.self_triggered_lqr(loaded.model, task)([0.1, 0.2])
+    tensors += stc.baselines.periodic_lqr(loaded.model, task, hold=2)([0.1, 0.2])
+    return tensors + [*loaded.model.buffers(), *loaded.model.parameters(), *loaded.controller.buffers()]
+
+
+@pytest.mark.parametrize("planner", [QUICK, stc.GridPlanner(state_points=5, input_points=3)], ids=["multi", "grid"])
+@pytest.mark.parametrize("device", ["cpu", None, pytest.param("cuda", marks=cuda)])
+def test_every_tensor_is_made_on_the_chosen_device(device, planner, tmp_path):
+    with torch.device("meta"):
+        tensors = everything(device, planner, tmp_path)
+    assert {tensor.device.type for tensor in tensors} == {device or "cpu"}
+    assert not any(tensor.isnan().any() for tensor in tensors)
+
+
+def test_to_moves_every_tensor(model, any_controller):
+    for module in (model, any_controller):
+        moved = copy.deepcopy(module).to("meta")
+        attributes = [value for part in moved.modules() for value in vars(part).values()]
+        tensors = [*moved.buffers(), *moved.parameters(), *filter(torch.is_tensor, attributes)]
+        assert {tensor.device.type for tensor in tensors} == {"meta"}
+
+
+def test_a_device_that_does_not_exist_is_named(task):
+    with pytest.raises(ValueError, match="'cuda:99' cannot be used"):
+        stc.Learner(task, device="cuda:99")
+
+
+@cuda
+@pytest.mark.parametrize("tolerance", [0, 1e-7])
+def test_cuda_rollouts_match_the_cpu(tolerance):
+    model, (state, input) = stc.GPDynamics.fit(pendulum_data(200, noise=0.01)), uniform(0, 50, 3).split([2, 1], 1)
+    expected = model.rollout(state, input, 10, tolerance=tolerance)
+    found = model.to("cuda").rollout(state, input, 10, tolerance=tolerance)
+    torch.testing.assert_close(found.mean.cpu(), expected.mean, rtol=1e-6, atol=1e-8)
+    assert covariance_error(found.covariance.cpu(), expected.covariance) < 1e-5
+
+
+@cuda
+def test_cuda_decisions_match_the_cpu(any_controller):
+    states = uniform(0, 10, 2)
+    found = [part.cpu() for part in copy.deepcopy(any_controller).to("cuda")(states)]
+    torch.testing.assert_close(found, list(any_controller(states)), rtol=0, atol=1e-3)

@@ -1,0 +1,66 @@
+import io
+
+import pytest
+from matplotlib.text import Text
+
+import torch_stc as stc
+from tests.helpers import QUICK
+
+NAMES = ["cost in $ or $\\oops{", "_hidden"]
+
+
+def texts(figure):
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+    return {text.get_text() for text in figure.findobj(Text)}
+
+
+@pytest.fixture
+def run(controllers):
+    return stc.simulate(stc.plants.Pendulum(), controllers["periodic"], steps=12)
+
+
+def test_a_run_shows_its_data_and_marks_its_messages(run):
+    first, _, input, hold = run.plot().axes
+    assert first.lines[0].get_ydata().tolist() == run.states[:, 0].tolist()
+    assert first.lines[0].get_markevery() == [0, 5, 10]
+    assert input.lines[0].get_ydata()[:-1].tolist() == run.inputs[:, 0].tolist()
+    assert hold.lines[0].get_xydata().tolist() == [[0, 5], [5, 5], [10, 5]]
+
+
+def test_names_stay_text(run, controllers, task):
+    named = dict.fromkeys(NAMES, run)
+    result = stc.evaluate(stc.plants.Pendulum(), controllers["grid"], task, runs=3, steps=5, progress=False)
+    assert {f"{name}: 3 messages" for name in NAMES} <= texts(stc.plotting.plot_runs(named))
+    for figure in (
+        run.plot(state_names=NAMES, input_names=NAMES[:1]),
+        stc.plotting.plot_phase(named),
+        stc.plotting.plot_phase([run], state_names=NAMES),
+        stc.plotting.plot_maps(controllers["grid"], points=3, state_names=NAMES, input_names=NAMES[:1]),
+        result.plot(state_names=NAMES),
+    ):
+        assert set(NAMES) <= texts(figure)
+
+
+def test_maps_show_the_controllers_decisions(any_controller):
+    panels = {panel.get_title(): panel for panel in stc.plotting.plot_maps(any_controller, points=3).axes}
+    input, hold = any_controller([1.5, 0])
+    assert panels["input"].collections[0].get_array()[1, 2] == pytest.approx(input.item(), abs=1e-4)
+    assert panels["hold"].collections[0].get_array()[1, 2] == hold
+
+
+def test_one_state_and_the_learning_curve():
+    plant, task = stc.plants.from_numpy(lambda x, u: x + u / 4), stc.Task([(-1, 1)], [(-1, 1)], initial_state=[0.5])
+    learner = stc.Learner(task, planner=QUICK, seed=0)
+    with pytest.raises(ValueError, match="call learn first"):
+        learner.plot()
+    learner.learn(plant, episodes=2, steps=12, progress=False)
+    assert learner.plot().axes[2].lines[0].get_ydata()[-1] == len(learner.transitions)
+    assert "cost to go" in texts(stc.plotting.plot_maps(learner.controller, points=5))
+    assert "messages" in texts(stc.evaluate(plant, learner.controller, task, runs=2, steps=9, progress=False).plot())
+
+
+def test_bad_input(run):
+    with pytest.raises(ValueError, match="state_names has 1 entries"):
+        run.plot(state_names=["angle"])
+    with pytest.raises(ValueError, match="two different indices"):
+        stc.plotting.plot_phase(run, states=(0, 2))

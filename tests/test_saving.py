@@ -1,0 +1,113 @@
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_stc as stc
+from tests.helpers import QUICK, pendulum_data, same_decisions
+
+DATA = Path(__file__).parent / "data"
+SHORT = {"steps": 30, "progress": False}
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_stc.ConvergenceWarning")
+
+
+@pytest.mark.parametrize("planner", [QUICK, stc.GridPlanner(state_points=7)], ids=["multiscale", "grid"])
+def test_two_and_two_episodes_are_four(task, planner, tmp_path):
+    def start(episodes):
+        learner = stc.Learner(task, planner=planner, seed=3, exploration=0.4)
+        return learner.learn(stc.plants.Pendulum(noise=0.01), episodes=episodes, **SHORT)
+
+    start(2).save(tmp_path / "half.pt")
+    resumed = stc.Learner.load(tmp_path / "half.pt").learn(stc.plants.Pendulum(noise=0.01), episodes=2, **SHORT)
+    straight = start(4)
+    assert resumed.history == straight.history
+    assert same_decisions(resumed.controller, straight.controller)
+
+
+def test_a_blank_learner_with_every_task_option(tmp_path):
+    costs = {"cost": stc.PolynomialCost({(2, 2): 1.5}), "input_cost": stc.SaturatingCost([[2.0]])}
+    task = stc.Task([(0, 6), (-1, 1)], [(0, 1)], setpoint=[3, 0], angles=[0], min_hold=2, **costs)
+    stc.Learner(task).save(tmp_path / "blank.pt")
+    assert repr(stc.Learner.load(tmp_path / "blank.pt").task) == repr(task)
+    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 1
+    with pytest.raises(ValueError, match="no controller yet"):
+        stc.Controller.load(tmp_path / "blank.pt")
+
+
+class OwnPlanner:
+    def plan(self, model, task):
+        return stc.baselines.periodic_lqr(model, task, hold=2)
+
+
+def test_a_users_own_planner_is_passed_again(task, tmp_path):
+    learner = stc.Learner(task, planner=OwnPlanner()).fit(pendulum_data(30))
+    learner.save(tmp_path / "own.pt")
+    assert isinstance(stc.Learner.load(tmp_path / "own.pt", planner=OwnPlanner()).planner, OwnPlanner)
+    with pytest.warns(stc.RunWarning, match="OwnPlanner was not saved"):
+        assert same_decisions(stc.Learner.load(tmp_path / "own.pt").controller, learner.controller)
+
+
+@pytest.mark.parametrize("name", ["learner", "grid", "periodic", "self-triggered"])
+def test_version_1_files_decide_as_they_did(name):
+    expected = json.loads((DATA / "v1" / "decisions.json").read_text())
+    inputs, holds = stc.Controller.load(DATA / "v1" / f"{name}.pt")(expected["states"])
+    assert inputs.flatten().tolist() == pytest.approx(expected[name]["inputs"], abs=1e-4)
+    assert holds.tolist() == expected[name]["holds"]
+
+
+def test_a_version_1_learner_opens_whole_and_goes_on():
+    learner = stc.Learner.load(DATA / "v1" / "learner.pt")
+    assert learner.planner == stc.MultiscalePlanner(resolution=64)
+    assert len(learner.transitions) == len(learner.model.transitions) == learner.history[1]["transitions"]
+    assert len(learner.learn(stc.plants.Pendulum(), episodes=1, **SHORT).history) == 3
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("a file ran code",)
+
+
+def flipped(data):
+    index = data.index(b"torch_stc")
+    return data[:index] + b"T" + data[index + 1 :]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:2000]), "truncated"),
+        (lambda path: path.write_bytes(b""), "truncated"),
+        (lambda path: path.write_bytes(flipped(path.read_bytes())), "damaged"),
+        (lambda path: path.write_bytes(pickle.dumps(Trap())), "not a torch_stc file"),
+        (lambda path: torch.save(Trap(), path), "not a torch_stc file"),
+        (lambda path: torch.save({"weight": torch.ones(2)}, path), "not a torch_stc file"),
+        (lambda path: torch.save(torch.load(path) | {"version": 2}, path), "upgrade torch_stc"),
+        (lambda path: torch.save(torch.load(path) | {"task": {}}, path), "missing or malformed"),
+        (lambda path: stc.Controller.load(path).save(path), "holds a controller"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(spoil, message, tmp_path):
+    path = tmp_path / "learner.pt"
+    path.write_bytes((DATA / "v1" / "learner.pt").read_bytes())
+    spoil(path)
+    with pytest.raises(ValueError, match=message):
+        stc.Learner.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(task, tmp_path, monkeypatch):
+    path = tmp_path / "learner.pt"
+    stc.Learner(task).save(path)
+    before = path.read_bytes()
+
+    def fill_the_disk(content, file):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(torch, "save", fill_the_disk)
+    with pytest.raises(OSError, match="disk full"):
+        stc.Learner(task).save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == before

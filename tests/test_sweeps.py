@@ -1,0 +1,120 @@
+import os
+
+import joblib
+import pandas
+import pytest
+import torch
+from distributed import Client, LocalCluster
+
+import torch_stc as stc
+from tests.helpers import QUICK, Failing
+
+OPTIONS = {"message_costs": [1.0, 0.01], "seeds": [0, 1], "episodes": 2, "steps": 24, "progress": False}
+PLANT = stc.plants.Pendulum(noise=0.01)
+TASK = PLANT.task(max_hold=4)
+
+
+def sweep(plant=PLANT, **changes):
+    return stc.sweep(plant, TASK, planner=QUICK, **OPTIONS | changes)
+
+
+def first_seed(seed):
+    """Return what the learner with this seed first passes to ``reseed``."""
+    return int(torch.randint(2**31, (), generator=torch.Generator().manual_seed(seed)))
+
+
+def unlucky(fault):
+    class Unlucky(stc.plants.Pendulum):
+        def reseed(self, seed, cursed=first_seed(1)):  # noqa: B008
+            if seed == cursed:
+                fault()
+            super().reseed(seed)
+
+    return Unlucky(noise=0.01)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return sweep()
+
+
+def test_records_are_ordered_and_load_into_pandas(result):
+    table = pandas.DataFrame(result.records)
+    assert table[["message_cost", "seed"]].to_numpy().tolist() == [[0.01, 0], [0.01, 1], [1, 0], [1, 1]]
+    assert table.messages[:2].sum() > table.messages[2:].sum()
+    assert [(row["hold"], row["messages"]) for row in result.periodic] == [(1, 24), (2, 12), (3, 8), (4, 6)]
+
+
+def test_the_controller_behind_a_point_repeats_it(result):
+    run = stc.simulate(PLANT, result.controller(1.0, 1), steps=24, seed=1)
+    assert run.state_cost() == pytest.approx(result.records[3]["state_cost"], rel=1e-6)
+    with pytest.raises(ValueError, match="no point"):
+        result.controller(0.5, 1)
+
+
+def test_processes_give_the_same_records(result):
+    assert sweep(n_jobs=2).records == result.records
+
+
+def test_a_dask_cluster_gives_the_same_records(result):
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
+        assert sweep(n_jobs=-1).records == result.records
+
+
+def test_runs_use_one_thread_and_give_the_others_back():
+    class Counting(stc.plants.Pendulum):
+        def reset(self, state=None):
+            raise RuntimeError(f"{torch.get_num_threads()} threads")
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with pytest.warns(stc.RunWarning, match="1 threads"):
+            sweep(Counting())
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(
+    ("fault", "n_jobs", "message"), [(lambda: 1 / 0, 1, "ZeroDivisionError"), (lambda: os._exit(1), 2, "worker died")]
+)
+def test_one_failed_run_loses_no_other(result, fault, n_jobs, message):
+    with pytest.warns(stc.RunWarning, match=f"1 of 2 runs failed.*{message}"):
+        partial = sweep(unlucky(fault), message_costs=[1.0], n_jobs=n_jobs)
+    assert partial.records[0] == result.records[2]
+    assert "failed runs: 1" in partial.plot().axes[0].get_title()
+    with pytest.raises(ValueError, match=message):
+        partial.controller(1.0, 1)
+
+
+def test_an_interrupted_sweep_resumes(result, tmp_path):
+    presses = [KeyboardInterrupt()]
+
+    def press_once():
+        if presses:
+            raise presses.pop()
+
+    options = {"message_costs": [1.0], "folder": tmp_path / "runs"}
+    with pytest.raises(KeyboardInterrupt):
+        sweep(unlucky(press_once), **options)
+    (done,) = (tmp_path / "runs").iterdir()
+    written = done.stat().st_mtime_ns
+    assert sweep(unlucky(press_once), **options).records == result.records[2:]
+    assert done.stat().st_mtime_ns == written
+    assert len(stc.Learner.load(done).history) == 2
+
+    with pytest.raises(ValueError, match="differs in its episodes"):
+        sweep(unlucky(press_once), episodes=3, **options)
+    done.write_bytes(b"half")
+    with pytest.warns(stc.RunWarning, match="runs again"):
+        assert sweep(unlucky(press_once), **options).records == result.records[2:]
+
+
+@pytest.mark.parametrize(
+    "change", [{"message_costs": []}, {"message_costs": [-1]}, {"seeds": 3}, {"n_jobs": 0}, {"device": "nowhere"}]
+)
+def test_bad_input_fails_at_once(change):
+    with pytest.raises(ValueError, match=next(iter(change))):
+        sweep(Failing(0, KeyboardInterrupt()), **change)
