@@ -38,7 +38,8 @@ def check_adequate(transitions: Transitions, task: Task) -> None:
     for index in (errors.std(0) < 1e-9).nonzero()[:, 0].tolist():
         raise DataError(f"state {index} never varied, so the data cannot show how it moves; check its column")
 
-    points = torch.cat([errors, inputs], 1)
+    # A repeated row would predict its twin perfectly.
+    points = torch.cat([errors, inputs], 1).unique(dim=0)
     centre, spread = standardise(points)
     points, n = (points - centre) / spread, errors.shape[1]
     for index in range(inputs.shape[1]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import gpytorch
@@ -10,6 +11,11 @@ from torch import Tensor
 
 from .hyperparameters import Hyperparameters
 from .regression import Regression
+
+
+# GPyTorch's first call to this imports SymPy, which would add a filter to the user's warning filters.
+with warnings.catch_warnings():
+    torch.broadcast_shapes((1,), (1,))
 
 
 class StateGP(gpytorch.models.ExactGP):

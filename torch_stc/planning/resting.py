@@ -62,7 +62,7 @@ class _Search:
         slope = local.jacobian * torch.cat([scale, objective.inputs.half_range]) / scale[:, None]
         doubt = (local.covariance.diagonal() - self.matcher.posterior.noise).clamp_min(0)
         # A plane fitted to noisy data is unsure too, which the GP around it does not know.
-        doubt = (doubt + self.matcher.posterior.noise / 25).sqrt() / scale
+        doubt = (doubt + self.matcher.posterior.noise / 9).sqrt() / scale
         slope = slope.cpu().numpy() - np.eye(self.n, self.n + self.p)
         return drift.cpu().numpy() / self.pace, slope / self.pace[:, None], doubt.cpu().numpy() / self.pace
 

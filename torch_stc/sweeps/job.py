@@ -28,7 +28,7 @@ FRONT_INPUT_WEIGHTS = (0.0, 0.01, 0.1, 1.0)
 Point = tuple[float, int]  # a price and a seed
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
     """Everything that the points of one sweep share."""
 
