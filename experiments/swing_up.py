@@ -5,6 +5,8 @@ import numpy as np
 
 import torch_stc as stc
 
+from .common import in_parallel, parser, print_header, print_row
+
 TASK = stc.Task(
     state_bounds=[(-np.pi, np.pi), (-8, 8)],
     input_bounds=[(-2, 2)],
@@ -30,3 +32,20 @@ def score(controller):
     plant = stc.plants.from_gymnasium(env, to_state=to_state)
     runs = [stc.simulate(plant, controller, steps=200, seed=seed) for seed in range(20)]
     return np.mean(env.return_queue), np.mean([run.messages for run in runs])
+
+
+def one_seed(seed):
+    learner = learn(seed)
+    return len(learner.transitions), *score(learner.controller)
+
+
+def main():
+    options = parser(__doc__, seeds=range(100, 104)).parse_args()
+    print_header("Seed", "Transitions", "Mean return", "Mean messages")
+    results = in_parallel(one_seed, [(seed,) for seed in options.seeds], options.jobs)
+    for seed, (transitions, reward, messages) in zip(options.seeds, results, strict=True):
+        print_row(seed, transitions, f"{reward:.0f}", f"{messages:.1f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -12,6 +12,7 @@ class Case(NamedTuple):
     plant: Callable[[], stc.Plant]
     task: stc.Task
     steps: int = 100
+    noise_free: Callable[[], stc.Plant] | None = None  # for a noisy plant: its twin, to linearise
 
 
 def example(kind, steps=100):
@@ -116,6 +117,11 @@ EXAMPLES = {
     "CartPole": example(stc.plants.CartPole, 200),
     "BatchReactor": example(stc.plants.BatchReactor),
     "TwoTanks": example(stc.plants.TwoTanks),
+}
+NOISY = {
+    "Pendulum, noise 0.02": EXAMPLES["Pendulum"]._replace(
+        plant=lambda: stc.plants.Pendulum(noise=0.02), noise_free=stc.plants.Pendulum
+    ),
 }
 OTHERS = {
     "oven": ode(oven, 10, [(500, 1100)], [(0, 4000)], [550], [900]),

@@ -7,6 +7,7 @@ from scipy.optimize import least_squares
 
 import torch_stc as stc
 
+NOISE_SEEDS = range(20)
 INPUT_WEIGHTS = (0.0, 0.001, 0.01, 0.1, 1.0, 10.0)
 
 
@@ -31,7 +32,7 @@ def true_linearisation(plant, task):
 def measure(plant, controller, task, steps, seeds=(0,)):
     """Return the mean measures of runs from the task's start. One that stops early has an infinite total."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", (stc.RunWarning))
+        warnings.simplefilter("ignore", stc.RunWarning)
         runs = [stc.simulate(plant, controller, steps=steps, seed=seed) for seed in seeds]
     messages, cost = np.mean([run.messages for run in runs]), np.mean([run.state_cost() for run in runs])
     total = np.inf if any(run.stopped for run in runs) else cost + task.message_cost * messages

@@ -9,7 +9,7 @@ import torch_stc as stc
 from tests.helpers import QUICK, covariance_error, pendulum_data, uniform
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-pytestmark = pytest.mark.filterwarnings("ignore::torch_stc.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::torch_stc.ConvergenceWarning", "ignore::torch_stc.DataWarning")
 
 
 def everything(device, planner, folder):

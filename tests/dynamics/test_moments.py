@@ -105,8 +105,8 @@ def test_far_from_the_data_the_prior_returns(variance):
 def test_chunks_do_not_change_the_result(model, monkeypatch):
     state, input = uniform(0, 5, 7, 2), uniform(1, 7, 1)
     whole = model.rollout(state, input, 3)
-    for module in ("model", "moments", "series"):
-        monkeypatch.setattr(f"torch_stc.dynamics.{module}.chunk_size", lambda *_, size=len(module): size)
+    for module, size in {"model": 16, "moments": 7, "series": 3}.items():
+        monkeypatch.setattr(f"torch_stc.dynamics.{module}.chunk_size", lambda *_, size=size: size)
     parts = model.rollout(state, input, 3)
     assert parts.mean.shape == (5, 7, 3, 2)
     torch.testing.assert_close(parts.mean, whole.mean)

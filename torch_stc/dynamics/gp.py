@@ -12,7 +12,6 @@ from torch import Tensor
 from .hyperparameters import Hyperparameters
 from .regression import Regression
 
-
 # GPyTorch's first call to this imports SymPy, which would add a filter to the user's warning filters.
 with warnings.catch_warnings():
     torch.broadcast_shapes((1,), (1,))

@@ -14,7 +14,7 @@ RIDGE = 1e-2
 SWEEPS = 20
 # A fit that is too low makes waiting look free: the shortest hold then always wins, and the plant can stall.
 # So each target is raised by a multiple of the fit's relative error nearby, which is zero where it is exact.
-MARGIN = 4.0
+MARGIN = 3.0
 LARGEST_MARGIN = 0.3
 # In stage costs. Without this cap the margins would compound without end on a slow plant.
 LARGEST_SURCHARGE = 2.0

@@ -1,4 +1,4 @@
-"""Where the default planner looks: nested sets of states that close in on the resting point."""
+"""Where the default planner looks: the whole region, the states that were visited, and closer and closer to rest."""
 
 from __future__ import annotations
 
@@ -7,28 +7,34 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from ..dynamics.kernel import spread_out
 from .rbf import RBF
 
-INNER_LEVELS = 4
+# The centres come in groups of one size: this many for the region, for the visited states, and one per depth.
+REGION_GROUPS, VISITED_GROUPS = 3, 2
+# How far each inner level has gone from the region's typical cost to go down to the floor, on a log scale.
+DEPTHS = (0.2, 0.55, 1.0)
+GROUPS = REGION_GROUPS + VISITED_GROUPS + len(DEPTHS)
 SAMPLES_PER_CENTRE = 3
-# In mean spacings between the centres of a level.
-WIDTH = 1.0
 # The outer level overshoots the region and is clipped to it, so that the faces have samples of their own.
 STRETCH = 1.1
 
 
 def group_size(n: int, resolution: int) -> int:
-    """Return the centres per inner level. The outer level, the whole region, has as many as all of those."""
-    return min(resolution // (2 * INNER_LEVELS), 8**n)
+    """Return the number of centres in a group. A single state needs few."""
+    return min(resolution // GROUPS, 8**n)
 
 
-def nest(region: Tensor, rest: Tensor, curvature: np.ndarray, floor: float, resolution: int) -> tuple[Tensor, RBF]:
+def nest(
+    region: Tensor, visited: Tensor, rest: Tensor, curvature: np.ndarray, floor: float, resolution: int
+) -> tuple[Tensor, RBF]:
     """Lay out sample states and RBF centres, by a low-discrepancy sequence on each level.
 
-    The inner levels follow the contours of the cost to go, so they are thin where an error is expensive.
+    Bumps are as wide as their level's centres are apart, and thin in the directions where an error is expensive.
 
     Args:
-        region: The outer level's bounds in unit errors, ``(n, 2)``.
+        region: The bounds in unit errors, ``(n, 2)``.
+        visited: The unit errors in the data, ``(N, n)``.
         rest: The resting point's unit error, ``(n,)``.
         curvature: P, where the cost to go is about eᵀPe, ``(n, n)``.
         floor: The cost to go at the edge of the innermost level.
@@ -39,22 +45,34 @@ def nest(region: Tensor, rest: Tensor, curvature: np.ndarray, floor: float, reso
     """
     n, size = len(rest), group_size(len(rest), resolution)
     # Unscrambled and fixed, so that a plan depends on nothing but the model and the task.
-    cube = qmc.Sobol(n, scramble=False).random_base2((SAMPLES_PER_CENTRE * INNER_LEVELS * size).bit_length())
-    cube = region.new_tensor(2 * cube[1:] - 1)
+    sequence = qmc.Sobol(n, scramble=False).random_base2((SAMPLES_PER_CENTRE * REGION_GROUPS * size).bit_length())
+    cube = region.new_tensor(2 * sequence[1:] - 1)
     values, axes = np.linalg.eigh(curvature)
-    values = values.clip(0)
-    top = max(values.sum() / 3, floor)
-    levels = [(region.mean(1), STRETCH * np.eye(n), INNER_LEVELS * size)]
-    for height in np.geomspace(top, floor, INNER_LEVELS + 1)[1:]:
-        levels.append((rest, axes / np.sqrt(1 + values / height), size))
+    typical = max(values.sum() / 3, floor)
+
+    def contour(height: float) -> Tensor:
+        """Return the map from a cube to about the states, within a half-range, whose cost to go is below a height."""
+        return region.new_tensor(axes / np.sqrt(1 + values.clip(0) / height))
+
+    def spacing(groups: int) -> float:
+        return 2 / (groups * size) ** (1 / n)
+
+    wide = contour(typical / 3)
+    wide = wide * spacing(REGION_GROUPS) / torch.linalg.det(wide).abs() ** (1 / n)
+    anchors = visited[spread_out(visited, size // 2)]
+    around = anchors.repeat(len(cube) // len(anchors) + 1, 1)[: len(cube)]
+    # Each level has its points, the shape of its bumps, and a number of groups.
+    levels = [
+        (region.mean(1) + STRETCH * cube, STRETCH * wide, REGION_GROUPS),
+        (around + 0.8 * spacing(REGION_GROUPS) * cube.flip(0), wide / 2, VISITED_GROUPS),
+    ]
+    for depth in DEPTHS:
+        shape = contour(typical * (floor / typical) ** depth)
+        levels.append((rest + cube @ shape.T, shape * spacing(1), 1))
 
     samples, transforms, centres = [rest[None]], [], []
-    for middle, shape, count in levels:
-        points = middle + cube[: SAMPLES_PER_CENTRE * count] @ region.new_tensor(shape).T
-        points = points.clamp(region[:, 0], region[:, 1])
-        transform = region.new_tensor(np.linalg.inv(shape)) * count ** (1 / n) / (2 * WIDTH)
-        samples.append(points)
-        transforms += [transform] * (count // size)
-        centres += (points[:count] @ transform.T).split(size)
-    weights = rest.new_zeros(len(centres) * size, 1)
-    return torch.cat(samples), RBF(torch.stack(transforms), torch.stack(centres), weights)
+    for points, bump, groups in levels:
+        samples.append(points[: SAMPLES_PER_CENTRE * groups * size].clamp(region[:, 0], region[:, 1]))
+        transforms += [torch.linalg.inv(bump)] * groups
+        centres += (samples[-1][: groups * size] @ transforms[-1].T).split(size)
+    return torch.cat(samples), RBF(torch.stack(transforms), torch.stack(centres), rest.new_zeros(GROUPS * size, 1))

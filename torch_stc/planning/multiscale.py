@@ -69,10 +69,10 @@ class MultiscalePlanner:
         best = regulators[resting_hold]
         holds = sorted({resting_hold, *spaced_holds(task, PLANNING_HOLDS)}, reverse=True)
 
-        curvature = best.form[:-1, :-1]
+        curvature, visited = best.form[:-1, :-1], objective.unit_error(model.transitions.states)
         floor = FINEST**2 * np.trace(curvature) / len(curvature) + (best.form * lq.spreads[resting_hold - 1]).sum()
         errors, remainder = levels.nest(
-            objective.region(), objective.unit_error(rest.state), curvature, floor, self.resolution
+            objective.region(), visited, objective.unit_error(rest.state), curvature, floor, self.resolution
         )
         value = Value(errors.new_tensor(_schedules(lq, best, holds, floor)), objective.region(), remainder)
         controller = LookaheadController(
@@ -112,7 +112,7 @@ class MultiscalePlanner:
 
     def _check(self, task: Task) -> None:
         n, p = len(task.state_bounds), len(task.input_bounds)
-        centres = 2 * levels.INNER_LEVELS * levels.group_size(n, self.resolution)
+        centres = levels.GROUPS * levels.group_size(n, self.resolution)
         steps, candidates = sum(spaced_holds(task, PLANNING_HOLDS)) + task.max_hold, (p + 2) ** 2
         each = (PLANNING_HOLDS + 4) * centres + steps * n * (6 * n + 4 * p + 4 * candidates)
         check_memory(

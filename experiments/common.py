@@ -1,0 +1,50 @@
+"""What the experiments share: options, parallel runs, tables and figures."""
+
+import argparse
+from pathlib import Path
+
+import joblib
+import numpy as np
+import torch
+
+
+def parser(description, seeds=None):
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--output", type=Path, default=Path("output"), help="the folder for figures")
+    if seeds:
+        options.add_argument("--seeds", type=int, nargs="+", default=list(seeds))
+        options.add_argument("--jobs", type=int, default=-1, help="processes, each on one core")
+    return options
+
+
+def in_parallel(function, arguments, jobs):
+    """Yield ``function(*each)`` in order."""
+    calls = (joblib.delayed(_on_one_thread)(function, *each) for each in arguments)
+    return joblib.Parallel(jobs, return_as="generator")(calls)
+
+
+def _on_one_thread(function, *arguments):
+    torch.set_num_threads(1)
+    return function(*arguments)
+
+
+def print_row(*cells):
+    print("| " + " | ".join(str(cell).replace("|", "\\|") for cell in cells) + " |", flush=True)
+
+
+def print_header(*cells):
+    print()
+    print_row(*cells)
+    print("|" + "---|" * len(cells))
+
+
+def spread(values, form):
+    """Return "median (least–most)", or the one figure that they all round to."""
+    middle, least, most = (format(summary(values), form) for summary in (np.median, np.min, np.max))
+    return middle if least == most else f"{middle} ({least}–{most})"
+
+
+def save(figure, folder, name):
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / f"{name}.png", dpi=100)
+    print(f"saved {folder / name}.png")

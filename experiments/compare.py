@@ -1,0 +1,88 @@
+"""Both planners and both baselines on the example plants, or the default planner on other textbook plants."""
+
+import time
+
+import numpy as np
+from matplotlib import pyplot
+
+import torch_stc as stc
+
+from .common import in_parallel, parser, print_header, print_row, save, spread
+from .textbook import EXAMPLES, NOISY, OTHERS
+from .yardsticks import NOISE_SEEDS, best_periodic, best_self_triggered, measure, true_linearisation
+
+CASES = EXAMPLES | NOISY | OTHERS
+PLANNERS = {"default planner": stc.MultiscalePlanner(), "GridPlanner": stc.GridPlanner()}
+BASELINES = {"periodic LQR": best_periodic, "self-triggered LQR": best_self_triggered}
+
+
+def one_run(name, method, seed, episodes):
+    """Return the measures of one method, or None if its grid does not fit."""
+    case = CASES[name]
+    plant, seeds = case.plant(), NOISE_SEEDS if case.noise_free else (0,)
+    if method in BASELINES:
+        true = true_linearisation((case.noise_free or case.plant)(), case.task)
+        return BASELINES[method](plant, true, case.task, case.steps, seeds)[1]
+    try:
+        learner = stc.Learner(case.task, planner=PLANNERS[method], seed=seed)
+    except ValueError:
+        return None
+    start = time.perf_counter()
+    learner.learn(plant, episodes=episodes, steps=case.steps, progress=False)
+    effort = {"seconds": time.perf_counter() - start, "transitions": len(learner.transitions)}
+    return measure(plant, learner.controller, case.task, case.steps, seeds) | effort
+
+
+def print_method(name, method, rows, periodic):
+    cells = [spread([row["total"] / periodic for row in rows], ".2f")]
+    for key, form in (("total", ".2f"), ("messages", ".3g"), ("state_cost", ".2f"), ("late_error", ".3f")):
+        cells.append(format(np.median([row[key] for row in rows]), form))
+    for key in ("transitions", "seconds"):
+        cells.append(f"{np.median([row[key] for row in rows]):.0f}" if key in rows[0] else "–")
+    print_row(name, method, *cells)
+
+
+def draw(results, methods):
+    figure, panel = pyplot.subplots(figsize=(8, 1.4 + 0.2 * len(methods) * len(results)), layout="constrained")
+    for index, method in enumerate(methods):
+        label = method + " (true model)" * (method in BASELINES)
+        for place, by_method in enumerate(results.values()):
+            if method in by_method:
+                ratios = [row["total"] / by_method["periodic LQR"][0]["total"] for row in by_method[method]]
+                height = place + 0.8 * ((index + 0.5) / len(methods) - 0.5)
+                panel.barh(height, np.median(ratios), 0.72 / len(methods), color=f"C{index}", label=label)
+                panel.plot([min(ratios), max(ratios)], [height] * 2, "k|-", linewidth=1, markersize=4)
+                label = None
+    panel.axvline(1, color="black", linewidth=0.8)
+    panel.set_yticks(range(len(results)), list(results))
+    panel.invert_yaxis()
+    panel.set_xlabel("total cost ÷ best periodic LQR's (lower is better; median and range over seeds)")
+    panel.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def main():
+    arguments = parser(__doc__, seeds=range(100, 103))
+    arguments.add_argument("--episodes", type=int, default=20)
+    arguments.add_argument("--textbook", action="store_true", help="run the other plants instead")
+    options = arguments.parse_args()
+    names = list(OTHERS if options.textbook else EXAMPLES | NOISY)
+    methods = ["periodic LQR", "default planner"] if options.textbook else [*BASELINES, *PLANNERS]
+    seeds = {method: [0] if method in BASELINES else options.seeds for method in methods}
+    runs = [(name, method, seed, options.episodes) for name in names for method in methods for seed in seeds[method]]
+    measured, results = in_parallel(one_run, runs, options.jobs), {name: {} for name in names}
+    columns = ("÷ periodic", "Total", "Messages", "State cost", "Late error", "Transitions", "Seconds")
+    print_header("Plant", "Controller", *columns)
+    for name in names:
+        for method in methods:
+            rows = [next(measured) for _ in seeds[method]]
+            if None not in rows:
+                results[name][method] = rows
+                if not (options.textbook and method in BASELINES):
+                    print_method(name, method, rows, results[name]["periodic LQR"][0]["total"])
+    save(draw(results, methods), options.output, "textbook" if options.textbook else "comparison")
+
+
+if __name__ == "__main__":
+    main()
