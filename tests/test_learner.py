@@ -41,6 +41,14 @@ def test_awkward_units_and_an_unknown_resting_input():
     assert run.inputs[-1].item() == pytest.approx(1500, rel=0.01)
 
 
+def test_an_input_that_throws_the_plant_out_in_one_step():
+    plant = stc.plants.from_numpy(lambda x, u: 1.1 * x + 60 * u)
+    learner = stc.Learner(stc.Task([(-1, 1)], [(-1, 1)], initial_state=[0.5]), planner=QUICK, seed=0)
+    learner.learn(plant, episodes=6, **SHORT)
+    assert learner.history[0]["steps"] <= 3
+    assert stc.simulate(plant, learner.controller).late_error() < 0.01
+
+
 @pytest.mark.parametrize("buffered", [False, True])
 def test_it_learns_only_from_what_was_transmitted(task, buffered):
     learner = stc.Learner(task, planner=QUICK, seed=0, buffered=buffered)

@@ -13,8 +13,8 @@ from .trajectory import Trajectory
 from .transitions import Transitions
 
 ESCAPED = "the state went far outside state_bounds"
-# In half-ranges from the middle of the bounds. An episode ends past the first. A state past the second is a
-# blow-up or a sensor fault, and would spoil the model everywhere.
+# In half-ranges from the middle of the bounds. A state past the second is a blow-up or a sensor fault, and would
+# spoil the model everywhere.
 FAR, ABSURD = 2.0, 20.0
 
 
@@ -22,6 +22,12 @@ def excursion(task: Task, state: Tensor) -> Tensor:
     """Return how many half-ranges ``(..., n)`` lies from the middle of the bounds, at most over the states."""
     box = Box(task.state_bounds)
     return box.to_unit(wrap_around(state, box.centre, task.angles)).abs().amax(-1)
+
+
+def escaped(task: Task, states: list[Tensor]) -> bool:
+    """Return whether a run is far outside the bounds and still leaving. One step out and back is no escape."""
+    distances = excursion(task, torch.stack(states[-2:])).tolist()
+    return distances[-1] > ABSURD or FAR < distances[0] < distances[-1]
 
 
 def transmitted(run: Trajectory, task: Task, *, buffered: bool) -> Transitions:

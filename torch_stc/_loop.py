@@ -16,7 +16,7 @@ from .task import Task
 from .trajectory import Trajectory
 
 AnyController: TypeAlias = Callable[[Tensor], Any]
-Limit: TypeAlias = Callable[[Tensor], bool]
+Limit: TypeAlias = Callable[[list[Tensor]], bool]
 
 DIVERGED = "the state was no longer finite"
 FINISHED = "the plant ended the run"
@@ -29,7 +29,7 @@ class Loop:
     Args:
         plant: The plant.
         task: If given, states and inputs are checked against its sizes, and inputs are clipped to its bounds.
-        limits: Maps a reason for ending the run to a test of the state.
+        limits: Maps a reason for ending the run to a test of the states so far.
     """
 
     def __init__(self, plant: Plant, task: Task | None, limits: dict[str, Limit]) -> None:
@@ -81,7 +81,7 @@ class Loop:
 
     def _arrive(self, state: Tensor) -> None:
         self.states.append(state)
-        self.stopped = next((reason for reason, crossed in self.limits.items() if crossed(state)), None)
+        self.stopped = next((reason for reason, crossed in self.limits.items() if crossed(self.states)), None)
 
     def _measure(self, value: Array, method: str) -> Tensor:
         name = f"the state that the plant's {method} returned"
@@ -126,14 +126,14 @@ def safety(limits: Array | None, task: Task | None, start: Tensor | None) -> dic
     bounds = as_bounds(limits, "safety_limits", finite=False)
     angles, centre = () if task is None else task.angles, Box(bounds).centre.nan_to_num(0, 0, 0)
 
-    def crossed(state: Tensor) -> bool:
+    def outside(state: Tensor) -> bool:
         if len(state) != len(bounds):
             raise ValueError(f"safety_limits describes {len(bounds)} states, but the plant has {len(state)}")
         state = wrap_around(state, centre, angles)
         return bool(((state < bounds[:, 0]) | (state > bounds[:, 1])).any())
 
     if task is not None:
-        crossed(task.setpoint)
-    if start is not None and crossed(start):
+        outside(task.setpoint)  # checks the size
+    if start is not None and outside(start):
         raise ValueError(f"the start {start.tolist()} is outside safety_limits; move it or widen them")
-    return {UNSAFE: crossed}
+    return {UNSAFE: lambda states: outside(states[-1])}

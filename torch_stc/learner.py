@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -109,7 +110,7 @@ class Learner:
     ) -> Learner:
         """Run more episodes, and plan again after each. Return this learner.
 
-        An episode ends early when the state is no longer finite, or lies a half-range outside its bounds.
+        An episode ends early when the state is no longer finite, or is a half-range outside its bounds and leaving.
         After an exception or Ctrl-C, every measured transition and the last good controller are still here.
 
         Args:
@@ -124,7 +125,7 @@ class Learner:
         """
         plant, episodes, steps = check_plant(plant), as_count(episodes, "episodes"), as_count(steps, "steps")
         limits = safety(safety_limits, self.task, self.task.initial_state)
-        limits[_episodes.ESCAPED] = lambda state: bool(_episodes.excursion(self.task, state) > _episodes.FAR)
+        limits[_episodes.ESCAPED] = partial(_episodes.escaped, self.task)
         guide = None if explore_around is None else as_policy(explore_around, self.task, "explore_around")
         if checkpoint is not None:
             _archive.check_writable(checkpoint)
@@ -184,10 +185,13 @@ class Learner:
         return self._learned
 
     def _run_episode(self, plant: Plant, steps: int, limits: dict[str, Limit], guide: Policy | None) -> None:
-        informed = self._learned is not None and self._learned[2] >= least_transitions(self.task)
+        # Episodes of a single step all start alike, and show nothing of how the state matters.
+        seen = 0 if self._learned is None else len(self.model.transitions.states.unique(dim=0))
+        informed = seen >= least_transitions(self.task)
         policy = guide or (as_policy(self.controller, self.task) if informed else None)
         strategy = Probing if guide else getattr(self.planner, "_exploration", Probing)
-        explore = strategy(self.task, policy, self.model if informed else None, self._exploration, self._generator)
+        model = self.model if informed else None
+        explore = strategy(self.task, policy, model, self._exploration, len(self.history), self._generator)
         seed = int(torch.randint(2**31, (), generator=self._generator, device=CPU))
         loop = Loop(plant, self.task, limits)
         try:

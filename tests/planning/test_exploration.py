@@ -12,7 +12,7 @@ def decisions(strategy, rate, input=0.0, model=None, count=1000):
     def policy(state):
         return torch.tensor([input], dtype=torch.float64), 10
 
-    explore = strategy(TASK, policy, model, rate, torch.Generator().manual_seed(0))
+    explore = strategy(TASK, policy, model, rate, 0, torch.Generator().manual_seed(0))
     inputs, holds = zip(*(explore(TASK.setpoint) for _ in range(count)), strict=True)
     return torch.cat(inputs), torch.tensor(holds)
 

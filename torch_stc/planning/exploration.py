@@ -27,6 +27,7 @@ class Exploration:
         policy: What to explore around, if there is anything yet.
         model: The model so far, if any.
         rate: How often to explore, from 0 to 1. None is the strategy's own choice.
+        attempts: How many episodes came before this one.
         generator: The source of all randomness.
     """
 
@@ -38,11 +39,12 @@ class Exploration:
         policy: Policy | None,
         model: GPDynamics | None,
         rate: float | None,
+        attempts: int,
         generator: torch.Generator,
     ) -> None:
         self.task, self.policy, self.model, self.generator = task, policy, model, generator
         self.rate = self.default_rate if rate is None else rate
-        self.inputs = Box(task.input_bounds)
+        self.attempts, self.inputs = attempts, Box(task.input_bounds)
 
     def __call__(self, state: Tensor) -> tuple[Tensor, int]:
         raise NotImplementedError
@@ -50,8 +52,8 @@ class Exploration:
     def _uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.generator.device)
 
-    def _random_input(self) -> Tensor:
-        return self.inputs.from_unit(2 * self._uniform(len(self.inputs.centre)) - 1)
+    def _random_input(self, size: float = 1.0) -> Tensor:
+        return self.inputs.from_unit(size * (2 * self._uniform(len(self.inputs.centre)) - 1))
 
 
 class EpsilonGreedy(Exploration):
@@ -83,7 +85,8 @@ class Probing(Exploration):
 
     def __call__(self, state: Tensor) -> tuple[Tensor, int]:
         if self.policy is None:
-            return self._random_input(), 1
+            # With no policy after an earlier episode, that one was thrown out at once: try more gently, in turns.
+            return self._random_input(0.25 ** (self.attempts % 4)), 1
         input, hold = self.policy(state)
         if self._wait > 0 or self.rate == 0:
             hold = min(hold, self._wait or hold)

@@ -15,7 +15,8 @@ from .value import Value
 
 STEP = 1e-4
 FRACTIONS = (1.0, 0.5, 0.15)
-POLISH_REACH = 0.25
+# How far an unchecked step may move the input or the final state, in half-ranges.
+POLISH_REACH = 0.1
 
 
 class Paths(NamedTuple):
@@ -95,7 +96,8 @@ class Lookahead:
 
     def polish(self) -> tuple[Tensor, Tensor]:
         """Return unit inputs ``(H, S, p)`` and totals ``(H, S)`` after a last step, too short to need checking."""
-        change, _, totals = self._propose(self._reach.clamp_max(POLISH_REACH), None)
+        leverage = (self.paths.sensitivity[self._last].abs().sum(2) / self.objective.states.half_range).amax(1)
+        change, _, totals = self._propose(self._reach.minimum(POLISH_REACH / leverage.clamp_min(1)[:, None]), None)
         return (self.paths.input + change).unflatten(0, self.shape), totals.view(self.shape)
 
     def _propose(self, reach: Tensor, jumps: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:

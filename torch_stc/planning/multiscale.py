@@ -28,7 +28,6 @@ from .value import Value
 
 PLANNING_HOLDS = 6
 DECISION_HOLDS = 32
-DECISION_STEPS = 1
 # The innermost level reaches this far, in half-ranges, unless noise blurs more than that.
 FINEST = 0.02
 
@@ -182,8 +181,7 @@ class LookaheadController(Controller, kind="lookahead"):
         starts = torch.cat([linear, coarse], 1)
         holds = [hold for hold in self._holds for _ in range(starts.shape[1])]
         options = Lookahead(self._matcher, self._objective, self._cost_to_go, state, holds, starts.flatten(0, 1))
-        for _ in range(DECISION_STEPS):
-            options.improve()
+        options.improve()
         inputs, totals = options.polish()
         total, best = (totals - self._rate * options.holds).min(0, keepdim=True)
         unit = inputs.take_along_dim(best[..., None], 0)[0]
