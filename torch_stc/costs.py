@@ -111,9 +111,6 @@ class SaturatingCost(WeightedCost):
         square = (inverse * z[..., None] * z[..., None, :]).sum((-2, -1))
         return -torch.expm1(-(square + log_volume) / 2)
 
-    def _pack(self) -> dict[str, Any]:
-        return {"Q": self.Q}
-
 
 class PolynomialCost(Cost):
     """Any polynomial. Its expectation is exact, by Stein's recursion for Gaussian moments.

@@ -20,6 +20,8 @@ class FirstOrderMatcher(Float64Module):
 
     _monomials: Tensor
     _offsets: Tensor
+    _linear: Tensor
+    _lengths: Tensor
     _precisions: Tensor
     _readout: Tensor
 
@@ -35,6 +37,8 @@ class FirstOrderMatcher(Float64Module):
         self._register(
             _monomials=torch.cat([products, -2 * points, torch.ones_like(inputs)], -1).mT,
             _offsets=inputs.mT,
+            _linear=torch.cat([-2 * points, torch.ones_like(inputs)], -1).mT,
+            _lengths=points.square().sum(-1)[:, None],
             _precisions=torch.stack([precisions, 2 * precisions])[:, :, None],
             _readout=torch.cat([weights, weights * points, posterior.factor], -1),
         )
@@ -52,27 +56,36 @@ class FirstOrderMatcher(Float64Module):
         pulled = soften(queries)
         constant = (torch.linalg.vecdot(pulled, queries) + log_volume)[..., None]
         coefficients = torch.cat([B.flatten(-2), pulled, constant], -1)
-        size = chunk_size(2 * posterior.weights.numel(), mean.device)
-        if len(mean) <= size:
-            value, moment, explained = self._sum(coefficients)
-        else:
-            chunks = zip(*map(self._sum, coefficients.split(size, 1)), strict=True)
-            value, moment, explained = (torch.cat(part, 1) for part in chunks)
+        value, moment, explained = self._sums(self._offsets, coefficients, self._monomials)
+        gradient = soften(moment).addcmul_(pulled, value, value=-1)
+        return self._step(prior, covariance, value, gradient, explained * (log_double / 2).exp())
 
-        gradient = soften(moment).addcmul_(pulled, value, value=-1).transpose(0, 1)
-        jacobian = torch.addcdiv(posterior.slope, gradient, posterior.lengthscales).contiguous()
-        A = jacobian[..., :n]
-        doubt = posterior.doubt(explained * (log_double / 2).exp())
-        return prior + value[..., 0].T, torch.baddbmm(doubt, torch.bmm(A, covariance), A.mT), jacobian
+    def at_mean(self, mean: Tensor, covariance: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Like a call, with the GP taken at the mean and not averaged: the extended Kalman filter's step."""
+        queries, prior = self.posterior.locate(mean, input)
+        lengths = (queries * queries).sum(-1, keepdim=True)
+        value, moment, explained = self._sums(self._lengths, torch.cat([queries, lengths], -1), self._linear)
+        return self._step(prior, covariance, value, torch.addcmul(moment, queries, value, value=-1), explained)
 
-    def _sum(self, coefficients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        d = self.posterior.points.shape[-1]
-        sums = torch.bmm(decay(torch.baddbmm(self._offsets, coefficients, self._monomials)), self._readout)
-        return (
-            sums[..., :1],
-            sums[..., 1 : d + 1],
-            torch.linalg.vector_norm(sums[..., d + 1 :], dim=-1).square(),
-        )
+    def _sums(self, offsets: Tensor, coefficients: Tensor, monomials: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return, over the bumps with these exponents, the GPs' means, first moments and explained shares."""
+        readout, d = self._readout, self._linear.shape[1] - 1
+        size = chunk_size(2 * offsets.numel(), offsets.device)
+        if coefficients.shape[1] > size:
+            chunks = [self._sums(offsets, chunk, monomials) for chunk in coefficients.split(size, 1)]
+            value, moment, explained = (torch.cat(part, 1) for part in zip(*chunks, strict=True))
+            return value, moment, explained
+        sums = torch.bmm(decay(torch.baddbmm(offsets, coefficients, monomials)), readout)
+        return sums[..., :1], sums[..., 1 : d + 1], torch.linalg.vector_norm(sums[..., d + 1 :], dim=-1).square()
+
+    def _step(
+        self, prior: Tensor, covariance: Tensor, value: Tensor, gradient: Tensor, explained: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        posterior = self.posterior
+        jacobian = torch.addcdiv(posterior.slope, gradient.transpose(0, 1), posterior.lengthscales).contiguous()
+        A = jacobian[..., : prior.shape[1]]
+        spread = torch.baddbmm(posterior.doubt(explained), torch.bmm(A, covariance), A.mT)
+        return prior + value[..., 0].T, spread, jacobian
 
     @property
     def device(self) -> torch.device:
@@ -87,5 +100,5 @@ class FirstOrderMatcher(Float64Module):
 
     def linearise(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the mean ``(n,)``, covariance ``(n, n)`` and Jacobian ``(n, n + p)`` at one known state."""
-        mean, covariance, jacobian = self(state[None], state.new_zeros(1, len(state), len(state)), input[None])
+        mean, covariance, jacobian = self.at_mean(state[None], state.new_zeros(1, len(state), len(state)), input[None])
         return mean[0], covariance[0], jacobian[0]

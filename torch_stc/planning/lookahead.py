@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..dynamics.first_order import FirstOrderMatcher
 from . import stencil
 from .objective import Objective
 from .value import Value
@@ -32,7 +31,7 @@ class Lookahead:
     """The options of S states, one per state and entry of ``holds``, each with its current input.
 
     Args:
-        matcher: The model.
+        step: The model: from a mean, a covariance and an input to the next mean, covariance and Jacobian.
         objective: The task.
         value: The cost to go. It may change between calls.
         states: ``(S, n)``.
@@ -42,17 +41,17 @@ class Lookahead:
 
     def __init__(
         self,
-        matcher: FirstOrderMatcher,
+        step: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]],
         objective: Objective,
         value: Value,
         states: Tensor,
         holds: Sequence[int],
         inputs: Tensor,
     ) -> None:
-        self.matcher, self.objective, self.value = matcher, objective, value
+        self.step, self.objective, self.value = step, objective, value
         self.shape = len(holds), len(states)
         self._starts = states.repeat(len(holds), 1)
-        self._running = [len(states) * sum(hold > step for hold in holds) for step in range(holds[0])]
+        self._running = [len(states) * sum(hold > done for hold in holds) for done in range(holds[0])]
         rows = torch.arange(len(self._starts), device=states.device)
         lengths = rows.new_tensor(holds).repeat_interleave(len(states))
         self._owner = torch.cat([rows[:count] for count in self._running])
@@ -77,43 +76,48 @@ class Lookahead:
         mean, covariance = self.objective.unit_belief(self.paths.mean[self._last], self.paths.covariance[self._last])
         return mean.unflatten(0, self.shape), covariance.unflatten(0, self.shape)
 
-    def improve(self, jumps: Tensor | None = None) -> None:
-        """Take one step towards better inputs.
+    def improve(self, jumps: Tensor) -> None:
+        """Take one step towards better inputs. Beside Newton's it tries ``jumps``, unit inputs ``(J, 1, p)``."""
+        self._advance(jumps, 1)
 
-        The step is rolled out, and kept only where it is really better. Elsewhere the next one is shorter.
+    def finish(self) -> tuple[Tensor, Tensor]:
+        """Take one step, then one too short to need checking. Return unit inputs ``(H, S, p)`` and totals."""
+        values = self._advance(None, len(self._offsets))
+        leverage = (self.paths.sensitivity[self._last].abs().sum(2) / self.objective.states.half_range).amax(1)
+        change, totals = self._propose(values, self._reach.minimum(POLISH_REACH / leverage.clamp_min(1)[:, None]), None)
+        return (self.paths.input + change).unflatten(0, self.shape), totals.view(self.shape)
 
-        Args:
-            jumps: Unit inputs ``(J, 1, p)`` to try beside Newton's, against local minima.
+    def _advance(self, jumps: Tensor | None, count: int) -> Tensor:
+        """Roll out a step, and keep it where it is really better. Elsewhere the next one is shorter.
+
+        Returns:
+            The totals at the first ``count`` offsets from the inputs that were kept, ``(count, R)``.
         """
-        change, before, _ = self._propose(self._reach, jumps)
+        before = self._totals(self.paths, self._offsets)
+        change, _ = self._propose(before, self._reach, jumps)
         trial = self._roll(self.paths.input + change)
-        better = self._totals(trial, self._offsets[:1])[0] <= before
+        after = self._totals(trial, self._offsets[:count])
+        better = after[0] <= before[0]
         shorter = (change.abs().amax(1, keepdim=True) / 3).maximum(self._reach / 10)
         self._reach = torch.where(better[:, None], 3 * self._reach, shorter).clamp_max(2)
         steps = better[self._owner]
         masks = better[:, None], steps[:, None], steps[:, None, None], steps[:, None, None]
         self.paths = Paths(*map(torch.where, masks, trial, self.paths))
+        return torch.where(better, after, before[:count])
 
-    def polish(self) -> tuple[Tensor, Tensor]:
-        """Return unit inputs ``(H, S, p)`` and totals ``(H, S)`` after a last step, too short to need checking."""
-        leverage = (self.paths.sensitivity[self._last].abs().sum(2) / self.objective.states.half_range).amax(1)
-        change, _, totals = self._propose(self._reach.minimum(POLISH_REACH / leverage.clamp_min(1)[:, None]), None)
-        return (self.paths.input + change).unflatten(0, self.shape), totals.view(self.shape)
-
-    def _propose(self, reach: Tensor, jumps: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """Return a change of the inputs ``(R, p)``, with the totals before it and predicted after it.
+    def _propose(self, values: Tensor, reach: Tensor, jumps: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return a change of the inputs ``(R, p)`` and its predicted totals, from the totals at the offsets.
 
         Candidates are priced on the current rollouts, linearised in the input, which needs no GP.
         """
         input = self.paths.input
-        values = self._totals(self.paths, self._offsets)
         low, high = (-1 - input).maximum(-reach), (1 - input).minimum(reach)
         changes = self._fractions * _newton(*stencil.derivatives(values, input.shape[1], STEP), low, high)
         if jumps is not None:
             changes = torch.cat([changes, (jumps - input).clamp(low, high)])
         totals, best = self._totals(self.paths, changes).min(0)
         change = changes.take_along_dim(best[None, :, None], 0)[0]
-        return change * (totals < values[0])[:, None], values[0], totals.minimum(values[0])
+        return change * (totals < values[0])[:, None], totals.minimum(values[0])
 
     def _roll(self, unit: Tensor) -> Paths:
         box, mean = self.objective.inputs, self._starts
@@ -121,7 +125,7 @@ class Lookahead:
         covariance, sensitivity = mean.new_zeros(rows, n, n), mean.new_zeros(rows, n, unit.shape[1])
         steps = []
         for count in self._running:
-            mean, covariance, jacobian = self.matcher(mean[:count], covariance[:count], input[:count])
+            mean, covariance, jacobian = self.step(mean[:count], covariance[:count], input[:count])
             sensitivity = torch.baddbmm(jacobian[..., n:], jacobian[..., :n], sensitivity[:count])
             steps.append((mean, covariance, sensitivity))
         mean, covariance, sensitivity = map(torch.cat, zip(*steps, strict=True))

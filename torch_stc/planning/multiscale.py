@@ -177,12 +177,14 @@ class LookaheadController(Controller, kind="lookahead"):
     @torch.inference_mode()
     def _search(self, state: Tensor) -> tuple[Tensor, Tensor]:
         linear = self._linear_inputs(self._objective.unit_error(state))[:, None]
-        coarse = self._coarse_inputs()[None, :, None].expand(len(linear), -1, len(state), -1)
+        coarse = self._coarse_inputs()[None, 1:, None].expand(len(linear), -1, len(state), -1)
         starts = torch.cat([linear, coarse], 1)
         holds = [hold for hold in self._holds for _ in range(starts.shape[1])]
-        options = Lookahead(self._matcher, self._objective, self._cost_to_go, state, holds, starts.flatten(0, 1))
-        options.improve()
-        inputs, totals = options.polish()
+        # Linearising at the mean halves the time to decide, and differs only at second order in the spread.
+        options = Lookahead(
+            self._matcher.at_mean, self._objective, self._cost_to_go, state, holds, starts.flatten(0, 1)
+        )
+        inputs, totals = options.finish()
         total, best = (totals - self._rate * options.holds).min(0, keepdim=True)
         unit = inputs.take_along_dim(best[..., None], 0)[0]
         hold = torch.where(total.isfinite(), options.holds.gather(0, best), torch.nan)[0]

@@ -22,10 +22,17 @@ class RBF(Float64Module):
     transforms: Tensor
     centres: Tensor
     weights: Tensor
+    _monomials: Tensor
+    _pairs: Tensor
 
     def __init__(self, transforms: Tensor, centres: Tensor, weights: Tensor) -> None:
         super().__init__()
         self._register(transforms=transforms, centres=centres, weights=weights)
+        T, c = self.transforms, self.centres
+        # Expanded in the monomials of c, all exponents are one matrix product. So is TΣTᵀ, by T ⊗ T.
+        monomials = [(c[..., None] * c[..., None, :]).flatten(2), -2 * c, torch.ones_like(c[..., :1])]
+        pairs = (T[:, :, None, :, None] * T[:, None, :, None, :]).flatten(1, 2).flatten(2)
+        self._register(_monomials=torch.cat(monomials, -1).mT, _pairs=pairs.mT)
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the function at ``(Q, n)``, as ``(Q, outputs)``."""
@@ -55,16 +62,15 @@ class RBF(Float64Module):
 
     def _expected_bumps(self, mean: Tensor, covariance: Tensor) -> Tensor:
         """Return |R|^(−½) exp(−½ (z − c)ᵀR⁻¹(z − c)) with z = Tμ and R = I + TΣTᵀ, as ``(G, C Q, K)``."""
-        T, c = self.transforms, self.centres
-        pairs = (T[:, :, None, :, None] * T[:, None, :, None, :]).flatten(1, 2).flatten(2)
-        inverse, log_volume = widen((covariance.flatten(1) @ pairs.mT).unflatten(-1, T.shape[1:]))
+        T = self.transforms
+        inverse, log_volume = widen((covariance.flatten(1) @ self._pairs).unflatten(-1, T.shape[1:]))
         z = (mean.flatten(0, 1) @ T.mT).unflatten(1, mean.shape[:2])
-        pulled = torch.einsum("gqij,gcqj->gcqi", inverse, z)
-        constant = (pulled * z).sum(-1) + log_volume[:, None]
-        # Expanded in the monomials of c, all exponents are one matrix product.
-        coefficients = [inverse.flatten(2)[:, None].expand(*z.shape[:3], -1), pulled, constant[..., None]]
-        monomials = [(c[..., None] * c[..., None, :]).flatten(2), -2 * c, torch.ones_like(c[..., :1])]
-        return decay(torch.bmm(torch.cat(coefficients, -1).flatten(1, 2), torch.cat(monomials, -1).mT))
+        # With the queries last, these few-by-few products run along long rows.
+        z, inverse = z.mT.contiguous(), inverse.permute(0, 2, 3, 1)
+        pulled = (inverse[:, None] * z[:, :, None]).sum(3)
+        constant = (pulled * z).sum(2, keepdim=True) + log_volume[:, None, None]
+        coefficients = torch.cat([inverse.flatten(1, 2)[:, None].expand(-1, len(mean), -1, -1), pulled, constant], 2)
+        return decay(torch.bmm(coefficients.mT.flatten(1, 2), self._monomials))
 
 
 class LeastSquares:
