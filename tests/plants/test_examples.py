@@ -17,7 +17,7 @@ def test_the_pendulum_is_the_papers():
     [("Pendulum", 10, 4.92), ("CartPole", 7, 8.44), ("BatchReactor", 10, 2.07), ("TwoTanks", 10, 4.07)],
 )
 def test_periodic_lqr_reaches_totals_that_were_computed_independently(name, hold, total):
-    kind, task, steps = EXAMPLES[name]
+    kind, task, steps, _ = EXAMPLES[name]
     model, rest = true_linearisation(kind(), task)
     controllers = (
         stc.baselines.periodic_lqr(model, task, hold=hold, input_weight=weight, resting_input=rest)
