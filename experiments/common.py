@@ -6,6 +6,7 @@ from pathlib import Path
 import joblib
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 
 def parser(description, seeds=None):
@@ -25,7 +26,8 @@ def in_parallel(function, arguments, jobs):
 
 def _on_one_thread(function, *arguments):
     torch.set_num_threads(1)
-    return function(*arguments)
+    with threadpool_limits(1):
+        return function(*arguments)
 
 
 def print_row(*cells):

@@ -5,6 +5,7 @@ import pandas
 import pytest
 import torch
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_info
 
 import torch_stc as stc
 from tests.helpers import QUICK, Failing
@@ -62,17 +63,22 @@ def test_a_dask_cluster_gives_the_same_records(result):
         assert sweep(n_jobs=-1).records == result.records
 
 
+def thread_counts():
+    return [torch.get_num_threads(), *(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")]
+
+
 def test_runs_use_one_thread_and_give_the_others_back():
     class Counting(stc.plants.Pendulum):
         def reset(self, state=None):
-            raise RuntimeError(f"{torch.get_num_threads()} threads")
+            raise RuntimeError(f"{max(thread_counts())} threads")
 
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     try:
+        counts = thread_counts()
         with pytest.warns(stc.RunWarning, match="1 threads"):
             sweep(Counting())
-        assert torch.get_num_threads() == 2
+        assert thread_counts() == counts
     finally:
         torch.set_num_threads(before)
 

@@ -6,11 +6,12 @@ import copy
 import math
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from threadpoolctl import threadpool_limits
 
 from .. import _saving
 from ..baselines import _linearise, _periodic
@@ -94,20 +95,24 @@ def _record(point: Point, run: Trajectory | None, transitions: float) -> dict[st
 
 
 _lock = threading.Lock()
-_thread_counts: list[int] = []
+_running: list[ExitStack] = []  # per job: what undoes the limits that the first of them set
 
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
     """Compute on one thread: workers then share the cores, and sums round alike however many there are."""
     with _lock:
-        # Under a threaded back end, only the first job to arrive sees the user's own count.
-        _thread_counts.append(_thread_counts[0] if _thread_counts else torch.get_num_threads())
+        # Under a threaded back end, only the first job to arrive sees the user's own counts.
+        undo = _running[0] if _running else ExitStack()
+        if not _running:
+            undo.callback(torch.set_num_threads, torch.get_num_threads())
+            undo.enter_context(threadpool_limits(1, "blas"))  # NumPy's and SciPy's
+        _running.append(undo)
         torch.set_num_threads(1)
     try:
         yield
     finally:
         with _lock:
-            count = _thread_counts.pop()
-            if not _thread_counts:
-                torch.set_num_threads(count)
+            _running.pop()
+            if not _running:
+                undo.close()
