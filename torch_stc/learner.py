@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -142,7 +141,9 @@ class Learner:
                 shown = ("messages", "state_cost", "transitions")
                 bar.set_postfix({key: self.history[-1][key] for key in shown}, refresh=False)
                 bar.update()
-        for warning in warnings + _cut_short(self.history[-episodes:], self._learned is not None):
+        if self._learned is None:
+            warnings.append(_no_data(self.history[-1]))
+        for warning in warnings:
             warn(warning)
         return self
 
@@ -228,13 +229,8 @@ class Learner:
         return Transitions(states[rows], inputs[rows], next_states[rows])
 
 
-def _cut_short(history: Sequence[dict[str, Any]], learned: bool) -> list[Warning]:
-    """Return a warning if the episodes gave no data at all."""
-    if learned:
-        return []
-    return [
-        RunWarning(
-            f"no episode gave a usable transition, so there is no controller. The last had {history[-1]['steps']} "
-            f"steps and ended because {history[-1]['stopped'] or 'it was complete'}; check the plant and the bounds"
-        )
-    ]
+def _no_data(last: dict[str, Any]) -> Warning:
+    return RunWarning(
+        f"no episode gave a usable transition, so there is no controller. The last had {last['steps']} steps and "
+        f"ended because {last['stopped'] or 'it was complete'}; check the plant and the bounds"
+    )

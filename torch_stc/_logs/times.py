@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta, timezone
 
 import numpy as np
 from dateutil import parser
@@ -48,7 +48,7 @@ def _seconds(cell: str, day_first: bool) -> float:
         if not re.search(r"\d[-./: ]+\w+[-./:, ]+\d|\d:\d", cell):
             raise
         moment = parser.parse(cell, default=_EPOCH, dayfirst=day_first and bool(date), tzinfos=_zone)
-    return (moment - (_EPOCH if moment.tzinfo is None else _EPOCH.replace(tzinfo=UTC))).total_seconds()
+    return (moment - (_EPOCH if moment.tzinfo is None else _EPOCH.replace(tzinfo=timezone.utc))).total_seconds()
 
 
 def _zone(name: str | None, offset: int | None) -> int | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from . import _style
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ..task import Task
     from ..trajectory import Trajectory
 
 
@@ -45,7 +46,8 @@ def plot_runs(
         axes[-1].vlines(sent, 0, run.holds.numpy(), alpha=0.35, **look)
         axes[-1].plot(sent, run.holds.numpy(), "o", markersize=3.5, **look)
         entries[f"{name}: " * bool(name) + f"{run.messages} messages"] = line
-    for panel, level in zip(axes, first.task.setpoint.tolist() if first.task else (), strict=False):
+    task = _task(named.values())
+    for panel, level in zip(axes, task.setpoint.tolist() if task else (), strict=False):
         panel.axhline(level, color="0.7", linewidth=0.8, zorder=0)
     for panel, label in zip(axes, labels, strict=True):
         panel.set_ylabel(label, **_style.PLAIN)
@@ -72,7 +74,7 @@ def plot_phase(
     listed = list(runs) if isinstance(runs, Sequence) else list(_named(runs).values())
     if not listed or listed[0].states.shape[1] < 2:
         raise ValueError("a phase plane needs a run with at least two states; use plot_runs")
-    task, n = listed[0].task, listed[0].states.shape[1]
+    task, n = _task(listed), listed[0].states.shape[1]
     chosen, labels = _style.plane(states, n), _style.names(state_names, n, "state")
     figure, (panel,) = _style.figure(1, 1, (5.5, 5))
     lines = []
@@ -91,6 +93,10 @@ def plot_phase(
     if isinstance(runs, Mapping):
         _style.legend(panel, dict(zip(map(str, runs), lines, strict=True)))
     return figure
+
+
+def _task(runs: Iterable[Trajectory]) -> Task | None:
+    return next((run.task for run in runs if run.task is not None), None)
 
 
 def _named(runs: Trajectory | Mapping[str, Trajectory]) -> dict[str, Trajectory]:
