@@ -18,7 +18,7 @@ import torch
 import torch_stc as stc
 from torch_stc.planning import bellman, grid, lookahead
 
-from .common import print_header, print_row
+from .common import peak_gigabytes, print_header, print_row
 
 STEPS = 10
 TORCHRL_BATCHES = (1, 2, 4, 8, 16, 32)
@@ -59,14 +59,6 @@ def seconds(call, device, repeats=5):
         call()
         times.append(clock(device) - start)
     return min(times[1:])
-
-
-def peak_gigabytes(device):
-    if torch.device(device).type == "cuda":
-        return torch.cuda.max_memory_allocated(device) / 1e9
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def time_rollout(n, count, pairs, device):

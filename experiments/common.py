@@ -1,6 +1,7 @@
 """What the experiments share: options, parallel runs, tables and figures."""
 
 import argparse
+import sys
 from pathlib import Path
 
 import joblib
@@ -28,6 +29,17 @@ def _on_one_thread(function, *arguments):
     torch.set_num_threads(1)
     with threadpool_limits(1):
         return function(*arguments)
+
+
+def peak_gigabytes(device="cpu"):
+    """Return the most memory that this process has held. Windows does not say."""
+    if torch.device(device).type == "cuda":
+        return torch.cuda.max_memory_allocated(device) / 1e9
+    if sys.platform == "win32":
+        return float("nan")
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def print_row(*cells):

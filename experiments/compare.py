@@ -1,4 +1,4 @@
-"""Both planners and both baselines on the example plants, or the default planner on other textbook plants."""
+"""Both planners and both baselines on the example plants, or the default planner on other sets of plants."""
 
 import time
 
@@ -7,11 +7,12 @@ from matplotlib import pyplot
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, print_header, print_row, save, spread
-from .textbook import EXAMPLES, NOISY, OTHERS
+from .common import in_parallel, parser, peak_gigabytes, print_header, print_row, save, spread
+from .textbook import EXAMPLES, NOISY, OTHERS, SENSED
 from .yardsticks import NOISE_SEEDS, best_periodic, best_self_triggered, measure, true_linearisation
 
-CASES = EXAMPLES | NOISY | OTHERS
+SETS = {"examples": EXAMPLES | NOISY, "textbook": OTHERS, "sensors": SENSED}
+CASES = {name: case for cases in SETS.values() for name, case in cases.items()}
 PLANNERS = {"default planner": stc.MultiscalePlanner(), "GridPlanner": stc.GridPlanner()}
 BASELINES = {"periodic LQR": best_periodic, "self-triggered LQR": best_self_triggered}
 
@@ -30,7 +31,7 @@ def one_run(name, method, seed, episodes):
     start = time.perf_counter()
     learner.learn(plant, episodes=episodes, steps=case.steps, progress=False)
     effort = {"seconds": time.perf_counter() - start, "transitions": len(learner.transitions)}
-    return measure(plant, learner.controller, case.task, case.steps, seeds) | effort
+    return measure(plant, learner.controller, case.task, case.steps, seeds) | effort | {"memory": peak_gigabytes()}
 
 
 def print_method(name, method, rows, periodic):
@@ -65,10 +66,10 @@ def draw(results, methods):
 def main():
     arguments = parser(__doc__, seeds=range(100, 103))
     arguments.add_argument("--episodes", type=int, default=20)
-    arguments.add_argument("--textbook", action="store_true", help="run the other plants instead")
+    arguments.add_argument("--plants", choices=SETS, default="examples")
     options = arguments.parse_args()
-    names = list(OTHERS if options.textbook else EXAMPLES | NOISY)
-    methods = ["periodic LQR", "default planner"] if options.textbook else [*BASELINES, *PLANNERS]
+    names, brief = list(SETS[options.plants]), options.plants != "examples"
+    methods = ["periodic LQR", "default planner"] if brief else [*BASELINES, *PLANNERS]
     seeds = {method: [0] if method in BASELINES else options.seeds for method in methods}
     runs = [(name, method, seed, options.episodes) for name in names for method in methods for seed in seeds[method]]
     measured, results = in_parallel(one_run, runs, options.jobs), {name: {} for name in names}
@@ -79,9 +80,11 @@ def main():
             rows = [next(measured) for _ in seeds[method]]
             if None not in rows:
                 results[name][method] = rows
-                if not (options.textbook and method in BASELINES):
-                    print_method(name, method, rows, results[name]["periodic LQR"][0]["total"])
-    save(draw(results, methods), options.output, "textbook" if options.textbook else "comparison")
+                print_method(name, method, rows, results[name]["periodic LQR"][0]["total"])
+    learned = [row for by_method in results.values() for row in by_method["default planner"]]
+    longest, memory = (max(row[key] for row in learned) for key in ("seconds", "memory"))
+    print(f"\nThe longest run took {longest:.0f} s, and the largest process {memory:.1f} GB.")
+    save(draw(results, methods), options.output, f"compare_{options.plants}")
 
 
 if __name__ == "__main__":

@@ -24,6 +24,27 @@ def ode(f, dt, states, inputs, start, setpoint=None, steps=100):
     return Case(lambda: stc.plants.from_ode(f, dt), task, steps)
 
 
+class NoisySensors:
+    """An example plant whose every reading is off by Gaussian noise, a share of each half-range."""
+
+    def __init__(self, kind, share):
+        self.plant, self.random = kind(), np.random.default_rng(0)
+        self.noise = share * np.ptp(self.plant.task().state_bounds.numpy(), axis=1) / 2
+
+    def reseed(self, seed):
+        self.random = np.random.default_rng(seed)
+
+    def reset(self, state=None):
+        return self.random.normal(self.plant.reset(state).numpy(), self.noise)
+
+    def step(self, input):
+        return self.random.normal(self.plant.step(input).numpy(), self.noise)
+
+
+def sensed(case, share):
+    return case._replace(plant=lambda: NoisySensors(case.plant, share), noise_free=case.plant)
+
+
 def stirred_tank(x, u):
     """An exothermic reactor: mol/l and K, cooled by a jacket in K. Its middle equilibrium is unstable."""
     reaction = 7.2e10 * np.exp(-8750 / x[1]) * x[0]
@@ -122,6 +143,11 @@ NOISY = {
     "Pendulum, noise 0.02": EXAMPLES["Pendulum"]._replace(
         plant=lambda: stc.plants.Pendulum(noise=0.02), noise_free=stc.plants.Pendulum
     ),
+}
+SENSED = {
+    f"{name}, sensors {share:.1%}": sensed(EXAMPLES[name], share)
+    for name in ("Pendulum", "CartPole")
+    for share in (0.001, 0.01, 0.03)
 }
 OTHERS = {
     "oven": ode(oven, 10, [(500, 1100)], [(0, 4000)], [550], [900]),
