@@ -45,16 +45,21 @@ def print_method(name, method, rows, periodic):
 
 def draw(results, methods):
     figure, panel = pyplot.subplots(figsize=(8, 1.4 + 0.2 * len(methods) * len(results)), layout="constrained")
+    edge = 1.6  # A run that lost its plant would flatten everything else.
     for index, method in enumerate(methods):
         label = method + " (true model)" * (method in BASELINES)
         for place, by_method in enumerate(results.values()):
             if method in by_method:
                 ratios = [row["total"] / by_method["periodic LQR"][0]["total"] for row in by_method[method]]
                 height = place + 0.8 * ((index + 0.5) / len(methods) - 0.5)
-                panel.barh(height, np.median(ratios), 0.72 / len(methods), color=f"C{index}", label=label)
-                panel.plot([min(ratios), max(ratios)], [height] * 2, "k|-", linewidth=1, markersize=4)
+                least, median, most = np.minimum([min(ratios), np.median(ratios), max(ratios)], 2 * edge)
+                panel.barh(height, median, 0.72 / len(methods), color=f"C{index}", label=label)
+                panel.plot([least, most], [height] * 2, "k|-", linewidth=1, markersize=4)
+                if most > edge:
+                    panel.text(edge, height, f" to {max(ratios):.1f}", verticalalignment="center")
                 label = None
     panel.axvline(1, color="black", linewidth=0.8)
+    panel.set_xlim(0, edge)
     panel.set_yticks(range(len(results)), list(results))
     panel.invert_yaxis()
     panel.set_xlabel("total cost ÷ best periodic LQR's (lower is better; median and range over seeds)")

@@ -1,0 +1,104 @@
+"""The manual's examples run, its signatures are the real ones, and its links lead somewhere."""
+
+import inspect
+import re
+from operator import attrgetter
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torch_stc as stc
+from tests.helpers import QUICK
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"), re.M | re.S)
+
+
+def run(blocks, **names):
+    for block in blocks:
+        exec(block, names)
+    return names
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_readme():
+    result = run(examples("README.md"))["run"]
+    assert result.messages <= 12
+    assert result.late_error() < 0.005
+    assert Path("run.png").exists()
+
+
+class Daq:
+    """The driver of a simulated furnace."""
+
+    kelvin, watts = 700.0, 0.0
+
+    def bring_to(self, kelvin):
+        self.kelvin = kelvin
+
+    def write_watts(self, watts):
+        self.watts = watts
+
+    def wait_for_next_sample(self):
+        self.kelvin += (self.watts - 2e-9 * (self.kelvin**4 - 293.0**4)) / 50
+
+    def read_kelvin(self):
+        return self.kelvin
+
+
+def test_your_own_plant(monkeypatch):
+    daq, rows = Daq(), ["time,kelvin,watts"]
+    for step, watts in enumerate(np.random.default_rng(0).uniform(0, 3000, 60)):
+        rows.append(f"{10 * step},{daq.kelvin},{watts}")
+        daq.write_watts(watts)
+        daq.wait_for_next_sample()
+    Path("furnace.csv").write_text("\n".join(rows))
+    learn = stc.Learner.learn
+
+    def briefly(self, plant, *, episodes, **options):
+        return learn(self, plant, episodes=min(episodes, 2), **options)
+
+    monkeypatch.setattr(stc.Learner, "learn", briefly)
+    names = run(examples("docs/own-plant.md"), daq=daq)
+    assert daq.watts == 0
+    for controller in (names["controller"], names["learner"].controller):
+        assert stc.simulate(names["Furnace"](), controller).late_error() < 0.05
+
+
+def test_the_trade_off(monkeypatch):
+    sweep, evaluate, smaller = stc.sweep, stc.evaluate, {"seeds": [100], "episodes": 2, "steps": 30, "planner": QUICK}
+    monkeypatch.setattr(stc, "sweep", lambda *given, **options: sweep(*given, **options | smaller))
+    monkeypatch.setattr(stc, "evaluate", lambda *given, **options: evaluate(*given, **options, runs=3))
+    names = run(examples("docs/trade-off.md"))
+    assert names["table"].error.isna().all()
+    assert names["table"].messages.tolist() == [record["messages"] for record in names["result"].records]
+    assert len(names["evaluation"].runs) == 3
+
+
+def test_the_reference_has_every_name_and_the_real_signatures():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    modules = {name for name in stc.__all__ if inspect.ismodule(getattr(stc, name))}
+    public = {f"{module}.{name}" for module in modules for name in getattr(stc, module).__all__} - {"plants.Plant"}
+    assert (set(stc.__all__) - modules) | public <= set(re.findall(r"`([\w.]+)[(`]", text))
+    for name, written in re.findall(r"^\| `([\w.]+)(\(.*?\))` \|", text, re.M):
+        parameters = inspect.signature(attrgetter(name)(stc)).parameters.values()
+        bare = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
+        assert written == str(inspect.Signature(bare)), name
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+        assert (page.parent / path).exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", (page.parent / path).read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
