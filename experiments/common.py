@@ -7,7 +7,8 @@ from pathlib import Path
 import joblib
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
+
+from torch_stc.sweeps.job import _one_thread
 
 
 def parser(description, seeds=None):
@@ -26,8 +27,7 @@ def in_parallel(function, arguments, jobs):
 
 
 def _on_one_thread(function, *arguments):
-    torch.set_num_threads(1)
-    with threadpool_limits(1):
+    with _one_thread():
         return function(*arguments)
 
 

@@ -94,25 +94,25 @@ def _record(point: Point, run: Trajectory | None, transitions: float) -> dict[st
     }
 
 
-_lock = threading.Lock()
-_running: list[ExitStack] = []  # per job: what undoes the limits that the first of them set
+_lock, _undo = threading.Lock(), ExitStack()
+_running = 0
 
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
     """Compute on one thread: workers then share the cores, and sums round alike however many there are."""
+    global _running
     with _lock:
         # Under a threaded back end, only the first job to arrive sees the user's own counts.
-        undo = _running[0] if _running else ExitStack()
         if not _running:
-            undo.callback(torch.set_num_threads, torch.get_num_threads())
-            undo.enter_context(threadpool_limits(1, "blas"))  # NumPy's and SciPy's
-        _running.append(undo)
+            _undo.callback(torch.set_num_threads, torch.get_num_threads())
+            _undo.enter_context(threadpool_limits(1, "blas"))  # NumPy's and SciPy's
+        _running += 1
         torch.set_num_threads(1)
     try:
         yield
     finally:
         with _lock:
-            _running.pop()
+            _running -= 1
             if not _running:
-                undo.close()
+                _undo.close()
