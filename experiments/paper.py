@@ -24,13 +24,14 @@ def run(learner, start=None):
 
 
 def one_seed(seed):
-    learner = learn(seed)
+    learners = [learn(seed, gamma=gamma) for gamma in GAMMAS]
+    learner = learners[0]
     starts = learner.task.initial_state.numpy() + np.random.default_rng(seed).uniform(-0.3, 0.3, (10, 2))
     return {
         "history": learner.history,
         "every step": run(learn(seed, max_hold=1)),
         "starts": [run(learner, start) for start in starts],
-        "gammas": [run(learn(seed, gamma=gamma)) for gamma in GAMMAS],
+        "gammas": [run(each) for each in learners],
         "printed": [run(learn(seed, gamma=gamma, charge_next_hold=True)) for gamma in GAMMAS],
     }
 

@@ -33,11 +33,12 @@ class FirstOrderMatcher(Float64Module):
         # With these, all exponents of a query are one matrix product, and all sums over points another.
         products = (points[..., :n, None] * points[..., None, :n]).flatten(-2)
         inputs = points[..., n:].square().sum(-1, keepdim=True)
+        linear = torch.cat([-2 * points, torch.ones_like(inputs)], -1)
         precisions = 1 / (posterior.lengthscales[:, :n, None] * posterior.lengthscales[:, None, :n])
         self._register(
-            _monomials=torch.cat([products, -2 * points, torch.ones_like(inputs)], -1).mT,
+            _monomials=torch.cat([products, linear], -1).mT,
             _offsets=inputs.mT,
-            _linear=torch.cat([-2 * points, torch.ones_like(inputs)], -1).mT,
+            _linear=linear.mT,
             _lengths=points.square().sum(-1)[:, None],
             _precisions=torch.stack([precisions, 2 * precisions])[:, :, None],
             _readout=torch.cat([weights, weights * points, posterior.factor], -1),
