@@ -106,39 +106,42 @@ def _given(model: Any, task: Task, resting_input: Array | None) -> Local:
 
 
 class _Linear(Controller):
-    gain: Tensor
+    _gain: Tensor
 
     def _act(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return z = (unit error, 1) and the clipped unit input."""
         z = torch.nn.functional.pad(self._objective.unit_error(state), (0, 1), value=1.0)
-        return z, (z @ self.gain.T).clamp(-1, 1)
+        return z, (z @ self._gain.T).clamp(-1, 1)
 
 
 class _PeriodicLQR(_Linear, kind="periodic_lqr"):
     def __init__(self, task: Task, *, gain: Tensor, hold: int) -> None:
         super().__init__(task)
-        self._register(gain=gain)
+        self._register(_gain=gain)
         self._hold = hold
 
     def _decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
         return self._objective.inputs.from_unit(self._act(state)[1]), torch.full_like(state[:, 0], self._hold)
 
     def _pack(self) -> dict[str, Any]:
-        return super()._pack() | {"hold": self._hold}
+        return {"gain": self._gain, "hold": self._hold}
 
 
 class _SelfTriggeredLQR(_Linear, kind="self_triggered_lqr"):
-    form: Tensor
-    flows: Tensor
+    _form: Tensor
+    _flows: Tensor
 
     def __init__(self, task: Task, *, gain: Tensor, form: Tensor, flows: Tensor) -> None:
         super().__init__(task)
-        self._register(gain=gain, form=form, flows=flows)
+        self._register(_gain=gain, _form=form, _flows=flows)
 
     def _decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
         z, unit = self._act(state)
-        ahead = torch.cat([z, unit], 1) @ self.flows.mT
-        values = (ahead @ self.form * ahead).sum(-1)
+        ahead = torch.cat([z, unit], 1) @ self._flows.mT
+        values = (ahead @ self._form * ahead).sum(-1)
         # At rest the function is zero up to rounding, and there is no reason to send.
-        falling = values.diff(dim=0) <= 1e-14 * self.form.abs().max()
+        falling = values.diff(dim=0) <= 1e-14 * self._form.abs().max()
         return self._objective.inputs.from_unit(unit), self.task.min_hold + falling.cumprod(0).sum(0)
+
+    def _pack(self) -> dict[str, Any]:
+        return {"gain": self._gain, "form": self._form, "flows": self._flows}
