@@ -16,7 +16,8 @@ import numpy as np
 import torch
 
 import torch_stc as stc
-from torch_stc.planning import bellman, grid, lookahead
+from torch_stc.planning.grid import planner as grid
+from torch_stc.planning.multiscale import bellman, lookahead
 
 from .common import peak_gigabytes, print_header, print_row
 

@@ -8,7 +8,7 @@ import joblib
 import numpy as np
 import torch
 
-from torch_stc.sweeps.job import _one_thread
+from torch_stc.sweeps.job import one_thread
 
 
 def parser(description, seeds=None):
@@ -27,7 +27,7 @@ def in_parallel(function, arguments, jobs):
 
 
 def _on_one_thread(function, *arguments):
-    with _one_thread():
+    with one_thread():
         return function(*arguments)
 
 

@@ -12,11 +12,14 @@ import torch_stc as stc
 
 ROOT = Path(stc.__file__).parent
 LAYERS = [
-    ["exceptions", "_tensors", "_coordinates", "_archive", "_logs", "gaussian", "costs", "transitions", "task"],
+    ["_core"],
+    ["task", "costs", "gaussian", "trajectory", "exceptions"],
+    ["transitions"],
     ["dynamics"],
     ["planning"],
     ["plants"],
-    ["trajectory", "_loop", "_episodes", "_adequacy", "_saving", "simulation", "learner"],
+    ["simulation"],
+    ["learner"],
     ["baselines", "evaluation", "sweeps"],
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -33,8 +36,8 @@ def imported_parts(path):
 
 @pytest.mark.parametrize("part", [*LEVELS, "plotting"])
 def test_imports_follow_the_layers(part):
-    files = list((ROOT / part).glob("*.py")) or [ROOT / f"{part}.py"]
-    highest = 0 if part in ("plants", "plotting") else LEVELS[part]
+    files = list((ROOT / part).rglob("*.py")) or [ROOT / f"{part}.py"]
+    highest = 1 if part == "plotting" else LEVELS[part]
     assert {name for file in files for name in imported_parts(file) if name != part and LEVELS[name] > highest} == set()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._tensors import CPU, Array, as_count, as_number, as_tensor, as_vector
+from ._core.tensors import CPU, Array, as_count, as_number, as_tensor, as_vector
 from .dynamics import GPDynamics
 from .planning import Controller
 from .planning.objective import Objective
@@ -42,7 +42,7 @@ def periodic_lqr(
     hold = as_count(hold, "hold")
     if not check_task(task).min_hold <= hold <= task.max_hold:
         raise ValueError(f"hold is {hold}, but the task allows {task.min_hold} to {task.max_hold}")
-    return _periodic(*_linearise(model, task, resting_input), hold, input_weight)
+    return design_periodic(*linearise(model, task, resting_input), hold, input_weight)
 
 
 def self_triggered_lqr(
@@ -57,26 +57,26 @@ def self_triggered_lqr(
     The gain and the function eᵀPe are those of :func:`periodic_lqr` at ``min_hold``, and the arguments are
     the same. A larger ``input_weight`` usually gives longer holds.
     """
-    objective, local = _linearise(model, check_task(task), resting_input)
+    objective, local = linearise(model, check_task(task), resting_input)
     lq, regulator = _design(objective, local, task.min_hold, input_weight)
     parts = {"gain": regulator.gain, "form": regulator.form, "flows": np.stack(lq.flows[task.min_hold - 1 :])}
     tensors = {name: local.state.new_tensor(part) for name, part in parts.items()}
     return _SelfTriggeredLQR(task, **tensors).to(local.state.device)
 
 
-def _periodic(objective: Objective, local: Local, hold: int, input_weight: float) -> Controller:
+def design_periodic(objective: Objective, local: Local, hold: int, input_weight: float) -> Controller:
     gain = local.state.new_tensor(_design(objective, local, hold, input_weight)[1].gain)
     return _PeriodicLQR(objective.task, gain=gain, hold=hold).to(gain.device)
 
 
-def _linearise(model: Any, task: Task, resting_input: Array | None) -> tuple[Objective, Local]:
+def linearise(model: Any, task: Task, resting_input: Array | None) -> tuple[Objective, Local]:
     if not isinstance(model, GPDynamics):
         return Objective(task), _given(model, task, resting_input)
     check_match(model, task)
     if resting_input is not None:
         raise ValueError("a learned model finds its own resting input; leave resting_input out")
     objective = Objective(task).to(model.device)
-    return objective, resting_point(model._reduced(), objective)
+    return objective, resting_point(model.reduced(), objective)
 
 
 def _design(objective: Objective, local: Local, hold: int, input_weight: float) -> tuple[HeldLQ, Regulator]:
@@ -110,7 +110,7 @@ class _Linear(Controller):
 
     def _act(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return z = (unit error, 1) and the clipped unit input."""
-        z = torch.nn.functional.pad(self._objective.unit_error(state), (0, 1), value=1.0)
+        z = torch.nn.functional.pad(self.objective.unit_error(state), (0, 1), value=1.0)
         return z, (z @ self._gain.T).clamp(-1, 1)
 
 
@@ -120,10 +120,10 @@ class _PeriodicLQR(_Linear, kind="periodic_lqr"):
         self._register(_gain=gain)
         self._hold = hold
 
-    def _decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        return self._objective.inputs.from_unit(self._act(state)[1]), torch.full_like(state[:, 0], self._hold)
+    def decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        return self.objective.inputs.from_unit(self._act(state)[1]), torch.full_like(state[:, 0], self._hold)
 
-    def _pack(self) -> dict[str, Any]:
+    def pack(self) -> dict[str, Any]:
         return {"gain": self._gain, "hold": self._hold}
 
 
@@ -135,13 +135,13 @@ class _SelfTriggeredLQR(_Linear, kind="self_triggered_lqr"):
         super().__init__(task)
         self._register(_gain=gain, _form=form, _flows=flows)
 
-    def _decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
+    def decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
         z, unit = self._act(state)
         ahead = torch.cat([z, unit], 1) @ self._flows.mT
         values = (ahead @ self._form * ahead).sum(-1)
         # At rest the function is zero up to rounding, and there is no reason to send.
         falling = values.diff(dim=0) <= 1e-14 * self._form.abs().max()
-        return self._objective.inputs.from_unit(unit), self.task.min_hold + falling.cumprod(0).sum(0)
+        return self.objective.inputs.from_unit(unit), self.task.min_hold + falling.cumprod(0).sum(0)
 
-    def _pack(self) -> dict[str, Any]:
+    def pack(self) -> dict[str, Any]:
         return {"gain": self._gain, "form": self._form, "flows": self._flows}

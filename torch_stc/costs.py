@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._tensors import Array, Float64Module, as_count, as_tensor, as_vector, as_vectors, check_semidefinite
+from ._core.tensors import Array, Float64Module, as_count, as_tensor, as_vector, as_vectors, check_semidefinite
 from .gaussian import Gaussian, widen
 
 
@@ -20,7 +20,7 @@ class Cost(Float64Module):
 
     def forward(self, x: Array) -> Tensor:
         """Return the cost of ``(..., n)``, as ``(...)``."""
-        return self._value(as_vectors(x, "x", self.size, f"the cost takes {self.size}"))
+        return self.value(as_vectors(x, "x", self.size, f"the cost takes {self.size}"))
 
     def expected(self, gaussian: Gaussian) -> Tensor:
         """Return the expected cost in closed form.
@@ -34,12 +34,12 @@ class Cost(Float64Module):
         if not isinstance(gaussian, Gaussian):
             raise TypeError(f"expected takes a Gaussian(mean, covariance), found {type(gaussian).__name__}")
         mean = as_vectors(gaussian.mean, "the mean", self.size, f"the cost takes {self.size}")
-        return self._expected(mean, gaussian.covariance)
+        return self.expectation(mean, gaussian.covariance)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def value(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _expected(self, mean: Tensor, covariance: Tensor) -> Tensor:
+    def expectation(self, mean: Tensor, covariance: Tensor) -> Tensor:
         raise NotImplementedError
 
 
@@ -77,10 +77,10 @@ class QuadraticCost(WeightedCost):
     3.0
     """
 
-    def _value(self, x: Tensor) -> Tensor:
+    def value(self, x: Tensor) -> Tensor:
         return self._square(x)
 
-    def _expected(self, mean: Tensor, covariance: Tensor) -> Tensor:
+    def expectation(self, mean: Tensor, covariance: Tensor) -> Tensor:
         return self._square(mean) + (covariance * self.Q.to(mean.device)).sum((-2, -1))
 
 
@@ -101,10 +101,10 @@ class SaturatingCost(WeightedCost):
         values, vectors = torch.linalg.eigh(self.Q / scale / scale[:, None])
         self._register(_root=scale[:, None] * vectors * values.clamp_min(0).sqrt())
 
-    def _value(self, x: Tensor) -> Tensor:
+    def value(self, x: Tensor) -> Tensor:
         return -torch.expm1(-self._square(x) / 2)
 
-    def _expected(self, mean: Tensor, covariance: Tensor) -> Tensor:
+    def expectation(self, mean: Tensor, covariance: Tensor) -> Tensor:
         root = self._root.to(mean.device)
         inverse, log_volume = widen(root.T @ covariance @ root)
         z = mean @ root
@@ -134,14 +134,14 @@ class PolynomialCost(Cost):
         self.size = sizes.pop()
         self.terms = dict(zip(exponents, as_vector(list(terms.values()), "terms").tolist(), strict=True))
 
-    def _value(self, x: Tensor) -> Tensor:
+    def value(self, x: Tensor) -> Tensor:
         total = x.new_zeros(x.shape[:-1])
         for powers, coefficient in self.terms.items():
             factors = [x[..., index] ** power for index, power in enumerate(powers)]
             total = total + coefficient * torch.stack(factors).prod(0)
         return total
 
-    def _expected(self, mean: Tensor, covariance: Tensor) -> Tensor:
+    def expectation(self, mean: Tensor, covariance: Tensor) -> Tensor:
         def lower(powers: tuple[int, ...], index: int) -> tuple[int, ...]:
             return tuple(power - (position == index) for position, power in enumerate(powers))
 
@@ -160,7 +160,7 @@ class PolynomialCost(Cost):
 
         return torch.stack([weight * moment(powers) for powers, weight in self.terms.items()]).sum(0)
 
-    def _pack(self) -> dict[str, Any]:
+    def pack(self) -> dict[str, Any]:
         return {"terms": self.terms}
 
     def extra_repr(self) -> str:
@@ -177,7 +177,7 @@ COSTS: dict[str, type[Cost]] = {
 def pack_cost(cost: Cost | None) -> dict[str, Any] | None:
     if cost is None:
         return None
-    return {"kind": next(name for name, kind in COSTS.items() if type(cost) is kind), "fields": cost._pack()}
+    return {"kind": next(name for name, kind in COSTS.items() if type(cost) is kind), "fields": cost.pack()}
 
 
 def unpack_cost(packed: dict[str, Any] | None) -> Cost | None:

@@ -13,13 +13,14 @@ from scipy.special import betaincinv, ndtri
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ._coordinates import wrap
-from ._loop import AnyController, Loop, as_policy, safety
-from ._tensors import CPU, Array, as_count, as_number, as_tensor
+from ._core.coordinates import wrap
+from ._core.tensors import CPU, Array, as_count, as_number, as_tensor
 from .dynamics import GPDynamics
 from .dynamics.first_order import FirstOrderMatcher
+from .planning import Controller
 from .planning.planner import check_match
 from .plants.protocol import Plant, check_plant
+from .simulation.loop import AnyController, Loop, as_policy, safety
 from .task import Task, check_task
 from .trajectory import Trajectory
 
@@ -76,7 +77,7 @@ class Evaluation:
         """Draw the starts over two ``states``, by default the first two, and mark those that failed."""
         from .plotting.results import plot_region
 
-        return plot_region(self, states, state_names)
+        return plot_region(self.starts.numpy(), self.settled.numpy(), self.messages.numpy(), states, state_names)
 
     def __repr__(self) -> str:
         lines = [f"{'':12}{'median':>10}{'mean':>10}{'worst':>10}"]
@@ -155,7 +156,7 @@ def evaluate(
         loop.run(policy, steps, start, plant_seed)
         done.append(loop.trajectory())
     late_error = task.setpoint.new_tensor([run.late_error() for run in done])
-    predictor = model or getattr(controller, "_matcher", None)
+    predictor = model or (controller.matcher if isinstance(controller, Controller) else None)
     return Evaluation(
         runs=done,
         starts=torch.stack([run.states[0] for run in done]),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._tensors import Array, as_tensor, batch_shape, check_semidefinite, identity
+from ._core.tensors import Array, as_tensor, batch_shape, check_semidefinite, identity
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -35,7 +35,7 @@ class Gaussian:
         vars(self).update(mean=centre.expand(*batch, n), covariance=covariance.expand(*batch, n, n))
 
     @classmethod
-    def _unchecked(cls, mean: Tensor, covariance: Tensor) -> Gaussian:
+    def unchecked(cls, mean: Tensor, covariance: Tensor) -> Gaussian:
         """Wrap the library's own results, without the host synchronisation that checks cost."""
         gaussian = object.__new__(cls)
         vars(gaussian).update(mean=mean, covariance=covariance)

@@ -10,10 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._coordinates import Box, as_angles, as_bounds, wrap, wrap_around
-from ._tensors import CPU, Array, as_count, as_number, as_vector, as_vectors
+from ._core.coordinates import Box, as_angles, as_bounds, wrap, wrap_around
+from ._core.tensors import CPU, Array, as_count, as_number, as_vector, as_vectors
 from .costs import COSTS, Cost, SaturatingCost, WeightedCost, pack_cost, unpack_cost
-from .transitions import Transitions
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -90,18 +89,16 @@ class Task:
         state = as_vectors(state, "state", n, f"state_bounds describes {n} states", finite=False)
         return wrap(state - self.setpoint.to(state.device), self.angles)
 
-    def _distance(self, state: Tensor) -> Tensor:
+    def distance(self, state: Tensor) -> Tensor:
         """Return √(eᵀQe), ``(...)``. A polynomial cost has no Q, and borrows the default one."""
         error = self.error(state)
         weight = self.cost.Q if isinstance(self.cost, WeightedCost) else self._default_weight()
         return (error @ weight.to(error.device) * error).sum(-1).clamp_min(0).sqrt()
 
-    def _check_sizes(self, transitions: Transitions, name: str) -> None:
+    def check_sizes(self, found: tuple[int, int], name: str) -> None:
         sizes = len(self.state_bounds), len(self.input_bounds)
-        if transitions._sizes != sizes:
-            raise ValueError(
-                "{} has {} states and {} inputs, but the task has {} and {}".format(name, *transitions._sizes, *sizes)
-            )
+        if found != sizes:
+            raise ValueError("{} has {} states and {} inputs, but the task has {} and {}".format(name, *found, *sizes))
 
     def _default_weight(self) -> Tensor:
         return torch.diag(Box(self.state_bounds).half_range ** -2)
@@ -116,11 +113,11 @@ class Task:
             raise ValueError(f"{name}[{index}] is {state[index]:g}, outside state_bounds ({low:g}, {high:g}); {fix}")
         return state
 
-    def _pack(self) -> dict[str, Any]:
+    def pack(self) -> dict[str, Any]:
         return vars(self) | {"cost": pack_cost(self.cost), "input_cost": pack_cost(self.input_cost)}
 
     @classmethod
-    def _unpack(cls, packed: dict[str, Any]) -> Task:
+    def unpack(cls, packed: dict[str, Any]) -> Task:
         costs: dict[str, Any] = {name: unpack_cost(packed[name]) for name in ("cost", "input_cost")}
         return cls(**packed | costs)
 

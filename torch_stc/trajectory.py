@@ -46,12 +46,12 @@ class Trajectory:
     def state_cost(self, task: Task | None = None) -> float:
         """Return the task's cost, summed over every step after the start."""
         task = self._task(task)
-        return float(task.cost._value(task.error(self.states[1:])).sum())
+        return float(task.cost.value(task.error(self.states[1:])).sum())
 
     def late_error(self, task: Task | None = None) -> float:
         """Return the largest √(eᵀQe) over the last quarter of the run, where e is the error."""
         late = self.states[math.ceil(0.75 * (len(self.states) - 1)) :]
-        return float(self._task(task)._distance(late).nan_to_num(math.inf, math.inf).max())
+        return float(self._task(task).distance(late).nan_to_num(math.inf, math.inf).max())
 
     def plot(self, *, state_names: Sequence[str] | None = None, input_names: Sequence[str] | None = None) -> Figure:
         """Draw the states, inputs and holds over time, with the messages marked."""

@@ -11,7 +11,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from .._tensors import identity
+from .._core.tensors import identity
 from .hyperparameters import Hyperparameters
 from .kernel import correlations, spread_out
 from .regression import Regression
@@ -50,12 +50,12 @@ def fit_columns(points: Tensor, targets: Tensor, warm: np.ndarray | None = None)
     d = points.shape[1]
     thetas, signals = [], []
     for index, column in enumerate(targets.T):
-        full = _Evidence(points[search], column[search])
+        full = Evidence(points[search], column[search])
         if column.abs().max() <= NOISE_FLOOR:
             theta = np.log([LENGTHSCALE_RANGE[1]] * d + [1.0])
         else:
             # A warm start alone can stay forever in an early optimum, such as "it is all noise".
-            quick = _Evidence(points[scout], column[scout])
+            quick = Evidence(points[scout], column[scout])
             starts = [quick.climb(np.log([scale] * d + [ratio])) for scale, ratio in ((2, 1e-2), (6, 1e-5))]
             if warm is not None:
                 starts.append(warm[index].clip(*full.bounds.T))
@@ -69,11 +69,11 @@ def leave_one_out_errors(points: Tensor, targets: Tensor) -> Tensor:
     """Return how far a fitted GP misses each of some targets ``(N,)`` when given the others."""
     chosen = spread_out(points, SEARCH_POINTS)
     theta, _ = fit_columns(points[chosen], targets[chosen, None])
-    _, factor, weights, _ = _Evidence(points[chosen], targets[chosen]).solve(theta[0])
+    _, factor, weights, _ = Evidence(points[chosen], targets[chosen]).solve(theta[0])
     return weights / torch.cholesky_inverse(factor).diagonal()
 
 
-class _Evidence:
+class Evidence:
     """The negative log evidence of one output, per point and up to a constant, with its gradient."""
 
     def __init__(self, points: Tensor, targets: Tensor) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._tensors import Float64Module, chunk_size
+from .._core.tensors import Float64Module, chunk_size
 from ..gaussian import Gaussian, widen
 from .kernel import decay
 from .posterior import Posterior
@@ -97,7 +97,7 @@ class FirstOrderMatcher(Float64Module):
         beliefs = [(state, state.new_zeros(*state.shape, state.shape[1]))]
         for _ in range(steps):
             beliefs.append(self(*beliefs[-1], input)[:2])
-        return Gaussian._unchecked(*(torch.stack(part, 1) for part in zip(*beliefs[1:], strict=True)))
+        return Gaussian.unchecked(*(torch.stack(part, 1) for part in zip(*beliefs[1:], strict=True)))
 
     def linearise(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the mean ``(n,)``, covariance ``(n, n)`` and Jacobian ``(n, n + p)`` at one known state."""

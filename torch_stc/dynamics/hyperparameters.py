@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._tensors import Array, as_tensor
+from .._core.tensors import Array, as_tensor
 
 
 @dataclass(frozen=True, init=False, eq=False)

@@ -8,8 +8,8 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from .._coordinates import wrap
-from .._tensors import (
+from .._core.coordinates import wrap
+from .._core.tensors import (
     Array,
     Device,
     Float64Module,
@@ -130,7 +130,7 @@ class GPDynamics(Float64Module):
             Mean ``(..., n)`` and diagonal covariance ``(..., n, n)``.
         """
         path = self.rollout(state, input, 1)
-        return Gaussian._unchecked(path.mean[..., 0, :], path.covariance[..., 0, :, :])
+        return Gaussian.unchecked(path.mean[..., 0, :], path.covariance[..., 0, :, :])
 
     forward = predict
 
@@ -189,7 +189,7 @@ class GPDynamics(Float64Module):
         return chunk_size(len(self.gps) ** 3 * 4, self.device)
 
     def _flatten(self, state: Array, input: Array, steps: int) -> tuple[torch.Size, Tensor, Tensor]:
-        n, p = self._transitions._sizes
+        n, p = self._transitions.sizes
         state = as_vectors(state, "state", n, f"the model has {n} states", device=self.device)
         input = as_vectors(input, "input", p, f"the model has {p} inputs", device=self.device)
         batch = batch_shape(state=state.shape[:-1], input=input.shape[:-1])
@@ -204,15 +204,15 @@ class GPDynamics(Float64Module):
     def _result(self, batch: tuple[int, ...], mean: Tensor, covariance: Tensor) -> Gaussian:
         n = mean.shape[-1]
         mean = wrap(mean, self._posterior.angles)
-        return Gaussian._unchecked(mean.reshape(*batch, n), covariance.reshape(*batch, n, n))
+        return Gaussian.unchecked(mean.reshape(*batch, n), covariance.reshape(*batch, n, n))
 
     @property
-    def _angles(self) -> dict[int, float]:
+    def angle_centres(self) -> dict[int, float]:
         return {index: float(self._posterior.angle_centres[index]) for index in self._posterior.angles}
 
-    def _reduced(self) -> FirstOrderMatcher:
+    def reduced(self) -> FirstOrderMatcher:
         """Return a small stand-in for this model, whose cost per query does not grow with the data."""
-        regression = pose(self.transitions, self.prior_mean, self._angles)
+        regression = pose(self.transitions, self.prior_mean, self.angle_centres)
         return FirstOrderMatcher(reduced_posterior(regression, self.hyperparameters))
 
 

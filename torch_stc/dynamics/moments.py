@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._tensors import chunk_size
+from .._core.tensors import chunk_size
 from .closed_form import closed_form
 from .posterior import Posterior
 from .series import series, square_root, term_count, truncation_bound

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._coordinates import wrap_around
-from .._tensors import Float64Module, identity
+from .._core.coordinates import wrap_around
+from .._core.tensors import Float64Module, identity
 from .hyperparameters import Hyperparameters
 from .kernel import correlations, decay, pivoted_cholesky, squared_distances
 from .regression import Regression
@@ -44,8 +44,8 @@ class Posterior(Float64Module):
         self.angles, self.ranks = angles, ranks
         self._register(**tensors)
 
-    def _pack(self) -> dict[str, Any]:
-        return super()._pack() | {"angles": self.angles, "ranks": self.ranks}
+    def pack(self) -> dict[str, Any]:
+        return super().pack() | {"angles": self.angles, "ranks": self.ranks}
 
     def wrap(self, state: Tensor) -> Tensor:
         """Bring the angles of ``(..., n)`` into the turn on which the GPs were trained."""

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._coordinates import as_angles, wrap_around
-from .._tensors import as_vector, identity
+from .._core.coordinates import as_angles, wrap_around
+from .._core.tensors import as_vector, identity
 from ..transitions import Transitions, check_transitions
 
 PRIOR_MEANS = ("zero", "identity", "linear")

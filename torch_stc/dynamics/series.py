@@ -15,7 +15,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from .._tensors import chunk_size
+from .._core.tensors import chunk_size
 from ..gaussian import widen
 from .kernel import decay, squared_distances
 from .posterior import Posterior

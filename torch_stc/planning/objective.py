@@ -7,8 +7,8 @@ import copy
 import torch
 from torch import Tensor
 
-from .._coordinates import Box, wrap
-from .._tensors import Float64Module
+from .._core.coordinates import Box, wrap
+from .._core.tensors import Float64Module
 from ..task import Task
 
 
@@ -47,8 +47,8 @@ class Objective(Float64Module):
 
     def state_cost(self, mean: Tensor, covariance: Tensor) -> Tensor:
         """Return the expected cost ``(...)`` of a step that ends in ``(..., n)`` and ``(..., n, n)``."""
-        return self.cost._expected(self.error(mean), covariance)
+        return self.cost.expectation(self.error(mean), covariance)
 
     def effort(self, input: Tensor) -> Tensor:
         """Return the cost ``(...)`` of applying ``(..., p)`` for one step."""
-        return torch.zeros_like(input[..., 0]) if self.input_cost is None else self.input_cost._value(input)
+        return torch.zeros_like(input[..., 0]) if self.input_cost is None else self.input_cost.value(input)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from decimal import Decimal
-from typing import Protocol
+from typing import ClassVar, Protocol, runtime_checkable
 
 from ..dynamics import GPDynamics
 from ..task import Task, check_task
@@ -12,18 +13,48 @@ from .controller import Controller
 MAX_PLAN_BYTES = 3e9
 
 
+@runtime_checkable
 class Planner(Protocol):
     """Anything that turns a model and a task into a controller."""
 
     def plan(self, model: GPDynamics, task: Task) -> Controller: ...
 
 
+class BasePlanner(ABC):
+    """What a learner asks of a planner. :func:`complete` gives a user's own planner these defaults."""
+
+    # Whether episodes explore by the paper's ε-greedy rule, and not by probes.
+    explores_greedily: ClassVar[bool] = False
+
+    @abstractmethod
+    def plan(self, model: GPDynamics, task: Task) -> Controller:
+        """Return a controller for ``task``, on the model's device."""
+
+    def check(self, task: Task) -> None:  # noqa: B027
+        """Refuse a task that cannot be planned for, before any plant moves."""
+
+
+class _Foreign(BasePlanner):
+    def __init__(self, planner: Planner) -> None:
+        self._planner = planner
+
+    def plan(self, model: GPDynamics, task: Task) -> Controller:
+        return self._planner.plan(model, task)
+
+
+def complete(planner: Planner) -> BasePlanner:
+    """Return ``planner`` with the whole contract."""
+    if isinstance(planner, type) or not isinstance(planner, Planner):
+        raise TypeError(f"planner must be an instance such as GridPlanner(), found {planner!r}")
+    return planner if isinstance(planner, BasePlanner) else _Foreign(planner)
+
+
 def check_match(model: GPDynamics, task: Task) -> None:
     """Refuse a model that does not describe the task's plant."""
     if not isinstance(model, GPDynamics):
         raise TypeError(f"model must be a GPDynamics, found {type(model).__name__}; see GPDynamics.fit")
-    check_task(task)._check_sizes(model._transitions, "the model")
-    if extra := set(model._angles) - set(task.angles):
+    check_task(task).check_sizes(model.transitions.sizes, "the model")
+    if extra := set(model.angle_centres) - set(task.angles):
         raise ValueError(f"the model wraps state {min(extra)}, but the task does not; add it to the task's angles")
 
 

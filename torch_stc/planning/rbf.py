@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._tensors import Float64Module, chunk_size, identity
+from .._core.tensors import Float64Module, chunk_size, identity
 from ..dynamics.kernel import decay, squared_distances
 from ..gaussian import widen
 

@@ -119,7 +119,7 @@ def minimum(form: np.ndarray) -> float:
 def cost_forms(objective: Objective, error: Tensor, input: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Return convex forms that match the state's cost near a unit error, and the input's near a unit input."""
     return (
-        _convex_form(lambda unit: objective.cost._value(unit * objective.states.half_range), error),
+        _convex_form(lambda unit: objective.cost.value(unit * objective.states.half_range), error),
         _convex_form(lambda unit: objective.effort(objective.inputs.from_unit(unit)), input),
     )
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._tensors import identity
+from .._core.tensors import identity
 
 
 def offsets(like: Tensor, step: float) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._tensors import CPU, Array, Device, as_device, as_tensor, as_vector
+from .._core.tensors import CPU, Array, Device, as_device, as_tensor, as_vector
 from .protocol import Plant
 
 

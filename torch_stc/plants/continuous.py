@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import LSODA
 
-from .._tensors import Array, as_number
+from .._core.tensors import Array, as_number
 from .adapters import check_function, from_numpy
 from .protocol import Plant
 

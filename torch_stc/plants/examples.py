@@ -7,14 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from .._tensors import Array, as_vector
+from .._core.tensors import Array, as_vector
 from ..costs import SaturatingCost
 from ..task import Task
 from .adapters import FunctionPlant
 from .continuous import integrate
 
 
-class _Example(FunctionPlant):
+class Example(FunctionPlant):
     _task: ClassVar[dict[str, Any]]
     _dt: ClassVar[float]
 
@@ -32,7 +32,7 @@ class _Example(FunctionPlant):
         if len(self._noise) not in (1, n) or (self._noise < 0).any():
             raise ValueError(f"noise must be one standard deviation or {n}, none negative, found {noise!r}")
         self._random = np.random.default_rng(seed)
-        self._description = f"{type(self).__name__}(noise={self._noise.tolist()})"
+        self.description = f"{type(self).__name__}(noise={self._noise.tolist()})"
 
     def task(self, **changes: Any) -> Task:
         """Return this plant's usual task, with any arguments of :class:`Task` changed."""
@@ -59,7 +59,7 @@ class _Example(FunctionPlant):
         raise NotImplementedError
 
 
-class Pendulum(_Example):
+class Pendulum(Example):
     """The paper's inverted pendulum, (angle, rate): x' = x + 0.2 (x₁, sin x₀ − x₁ + u)."""
 
     _dt = 0.2
@@ -74,7 +74,7 @@ class Pendulum(_Example):
         return x + self._dt * np.array([x[1], np.sin(x[0]) - x[1] + u[0]])
 
 
-class CartPole(_Example):
+class CartPole(Example):
     """A pole of 0.1 kg and 1 m on a frictionless cart of 1 kg, pushed in newtons every 0.05 s.
 
     The state is (position, speed, angle, rate).
@@ -95,7 +95,7 @@ class CartPole(_Example):
         return np.array([x[1], push - pole * half_length * spin * cos / total, x[3], spin])
 
 
-class BatchReactor(_Example):
+class BatchReactor(Example):
     """The unstable linear batch reactor of the networked-control literature: 4 states, 2 inputs, every 0.05."""
 
     _dt = 0.05
@@ -118,7 +118,7 @@ class BatchReactor(_Example):
         return self._A @ x + self._B @ u
 
 
-class TwoTanks(_Example):
+class TwoTanks(Example):
     """A pump fills one tank, which drains through another. The state is the two levels, every 5 s."""
 
     _dt = 5.0

@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 from torch import Tensor
 
-from .._tensors import Array
+from .._core.tensors import Array
 
 
 @runtime_checkable

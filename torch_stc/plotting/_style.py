@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._tensors import as_count
+from .._core.tensors import as_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

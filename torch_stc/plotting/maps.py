@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from .._tensors import as_count
+from .._core.tensors import as_count
 from . import _style
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def plot_maps(
     grid = np.tile(task.setpoint.numpy(), (mesh[0].size, 1))
     grid[:, chosen] = np.column_stack([axis.ravel() for axis in mesh])
     state = torch.as_tensor(grid, device=controller.device)
-    (input, hold), value = controller(state), controller._value(state)
+    (input, hold), value = controller(state), controller.cost_to_go(state)
 
     maps: list[tuple[str, torch.Tensor, str, Any]] = (
         [] if value is None else [("cost to go", value, "viridis", (None, None))]

@@ -12,8 +12,6 @@ from . import _style
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..evaluation import Evaluation
-
 Records = Sequence[dict[str, Any]]
 
 
@@ -40,8 +38,13 @@ def plot_history(history: Records) -> Figure:
     return figure
 
 
-def plot_region(result: Evaluation, states: Sequence[int] | None, state_names: Sequence[str] | None) -> Figure:
-    starts, settled, messages = result.starts.numpy(), result.settled.numpy(), result.messages.numpy()
+def plot_region(
+    starts: np.ndarray,
+    settled: np.ndarray,
+    messages: np.ndarray,
+    states: Sequence[int] | None,
+    state_names: Sequence[str] | None,
+) -> Figure:
     chosen, labels = (
         _style.plane(states, starts.shape[1]),
         _style.names(state_names, starts.shape[1], "state"),

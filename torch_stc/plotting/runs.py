@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
+from torch import Tensor
 
 from . import _style
 
@@ -13,11 +14,26 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..task import Task
-    from ..trajectory import Trajectory
+
+
+@runtime_checkable
+class Run(Protocol):
+    """What these pictures read of a ``Trajectory``."""
+
+    @property
+    def states(self) -> Tensor: ...
+    @property
+    def inputs(self) -> Tensor: ...
+    @property
+    def holds(self) -> Tensor: ...
+    @property
+    def message_steps(self) -> Tensor: ...
+    @property
+    def task(self) -> Task | None: ...
 
 
 def plot_runs(
-    runs: Trajectory | Mapping[str, Trajectory],
+    runs: Run | Mapping[str, Run],
     *,
     state_names: Sequence[str] | None = None,
     input_names: Sequence[str] | None = None,
@@ -45,7 +61,7 @@ def plot_runs(
             panel.plot(np.append(values, values[-1]), drawstyle="steps-post", **look)
         axes[-1].vlines(sent, 0, run.holds.numpy(), alpha=0.35, **look)
         axes[-1].plot(sent, run.holds.numpy(), "o", markersize=3.5, **look)
-        entries[f"{name}: " * bool(name) + f"{run.messages} messages"] = line
+        entries[f"{name}: " * bool(name) + f"{len(run.holds)} messages"] = line
     task = _task(named.values())
     for panel, level in zip(axes, task.setpoint.tolist() if task else (), strict=False):
         panel.axhline(level, color="0.7", linewidth=0.8, zorder=0)
@@ -59,7 +75,7 @@ def plot_runs(
 
 
 def plot_phase(
-    runs: Trajectory | Sequence[Trajectory] | Mapping[str, Trajectory],
+    runs: Run | Sequence[Run] | Mapping[str, Run],
     *,
     states: Sequence[int] | None = None,
     state_names: Sequence[str] | None = None,
@@ -95,12 +111,12 @@ def plot_phase(
     return figure
 
 
-def _task(runs: Iterable[Trajectory]) -> Task | None:
+def _task(runs: Iterable[Run]) -> Task | None:
     return next((run.task for run in runs if run.task is not None), None)
 
 
-def _named(runs: Trajectory | Mapping[str, Trajectory]) -> dict[str, Trajectory]:
+def _named(runs: Run | Mapping[str, Run]) -> dict[str, Run]:
     named = {str(name): run for name, run in runs.items()} if isinstance(runs, Mapping) else {"": runs}
-    if not named or not all(hasattr(run, "message_steps") for run in named.values()):
+    if not named or not all(isinstance(run, Run) for run in named.values()):
         raise TypeError("runs must be a Trajectory, or a dict from names to trajectories")
     return named

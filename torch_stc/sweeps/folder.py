@@ -7,18 +7,19 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _archive, _saving
+from .._core import archive
 from ..exceptions import RunWarning, warn
+from ..plants.examples import Example
 from .job import Job, Point
 
 
 class Folder:
     """Only the calling process touches the folder, so workers need no shared file system."""
 
-    def __init__(self, path: _archive.FilePath, job: Job) -> None:
+    def __init__(self, path: archive.FilePath, job: Job) -> None:
         self.path, self.job = Path(path), job
         self.path.mkdir(parents=True, exist_ok=True)
-        _archive.check_writable(self._file((0.0, 0)))
+        archive.check_writable(self._file((0.0, 0)))
 
     def read(self, point: Point) -> dict[str, Any] | None:
         """Return a finished point, if it is there. Refuse one that another sweep made."""
@@ -26,8 +27,8 @@ class Folder:
         if not file.exists():
             return None
         try:
-            content = _archive.read(file, ("learner",), lambda content: content)
-        except _archive.DamagedFileError as error:
+            content = archive.read(file, ("learner",), lambda content: content)
+        except archive.DamagedFileError as error:
             warn(RunWarning(f"{error}; that point runs again"))
             return None
         found = content.get("sweep", {}).get("settings", {})
@@ -38,17 +39,17 @@ class Folder:
 
     def write(self, point: Point, content: dict[str, Any]) -> None:
         entry = content["sweep"] | {"settings": self._settings(point)}
-        _archive.write(self._file(point), "learner", content | {"sweep": entry})
+        archive.write(self._file(point), "learner", content | {"sweep": entry})
 
     def _file(self, point: Point) -> Path:
         return self.path / "price_{!r}_seed_{}.pt".format(*point)
 
     def _settings(self, point: Point) -> dict[str, Any]:
-        blank = _saving.pack(self.job.learner(point))
+        blank = self.job.learner(point).pack()
         settings = {name: _plain(blank[name]) for name in ("task", "planner", "options")}
         plant = self.job.plant
         # Only the example plants can describe themselves. Any other is known by its class alone.
-        name = getattr(plant, "_description", type(plant).__name__)
+        name = plant.description if isinstance(plant, Example) else type(plant).__name__
         return settings | {"plant": name, "episodes": self.job.episodes, "steps": self.job.steps}
 
 

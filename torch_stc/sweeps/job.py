@@ -13,8 +13,7 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
-from .. import _saving
-from ..baselines import _linearise, _periodic
+from ..baselines import design_periodic, linearise
 from ..exceptions import deferred_warnings
 from ..learner import Learner
 from ..planning.multiscale import spaced_holds
@@ -45,7 +44,7 @@ class Job:
     def __call__(self, point: Point) -> dict[str, Any]:
         """Return plain data: the packed learner with a ``sweep`` entry, or that entry alone after a failure."""
         try:
-            with _one_thread(), deferred_warnings() as warnings:
+            with one_thread(), deferred_warnings() as warnings:
                 plant, learner = copy.deepcopy(self.plant), self.learner(point)
                 learner.learn(plant, episodes=self.episodes, steps=self.steps, progress=False)
                 run = simulate(plant, learner.controller, steps=self.steps, seed=point[1])
@@ -56,16 +55,16 @@ class Job:
                 periodic = list(self._periodic_front(plant, learner, point[1]))
         except Exception as error:
             return failure(point, f"{type(error).__name__}: {error}")
-        return _saving.pack(learner) | {"sweep": {"record": record, "periodic": periodic}}
+        return learner.pack() | {"sweep": {"record": record, "periodic": periodic}}
 
     def _periodic_front(self, plant: Plant, learner: Learner, seed: int) -> Iterator[dict[str, Any]]:
         """Yield, for each period, the best LQR on the same learned model."""
-        objective, local = _linearise(learner.model, learner.task, None)
+        objective, local = linearise(learner.model, learner.task, None)
         for hold in spaced_holds(learner.task, FRONT_HOLDS):
             runs = []
             for weight in FRONT_INPUT_WEIGHTS:
                 try:
-                    controller = _periodic(objective, local, hold, weight)
+                    controller = design_periodic(objective, local, hold, weight)
                     runs.append(simulate(plant, controller, steps=self.steps, seed=seed))
                 except Exception:  # This period may well lose the plant, in whatever way the plant then fails.
                     continue
@@ -99,7 +98,7 @@ _running = 0
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """Compute on one thread: workers then share the cores, and sums round alike however many there are."""
     global _running
     with _lock:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import statistics
 from typing import TYPE_CHECKING, Any
 
-from .. import _saving
 from ..learner import Learner
 from ..planning import Controller
 from .job import Point
@@ -45,7 +44,7 @@ class Sweep:
             raise ValueError(f"this sweep has no point {(message_cost, seed)}; it has {list(self._contents)}")
         if error := content["sweep"]["record"]["error"]:
             raise ValueError(f"the run at price {message_cost:g} and seed {seed} failed: {error}")
-        return _saving.unpack(Learner, content, self._options.get("device"), self._options.get("planner"))
+        return Learner.unpack(content, self._options.get("device"), self._options.get("planner"))
 
     def controller(self, message_cost: float, seed: int) -> Controller:
         """Return the controller behind one point."""

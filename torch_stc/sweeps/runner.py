@@ -12,8 +12,8 @@ from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
-from .._archive import FilePath
-from .._tensors import Device, as_count, as_number
+from .._core.archive import FilePath
+from .._core.tensors import Device, as_count, as_number
 from ..exceptions import RunWarning, warn
 from ..planning import Planner
 from ..plants.protocol import Plant, check_plant

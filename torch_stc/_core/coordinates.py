@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ._tensors import CPU, Array, Float64Module, as_count, as_tensor
+from .tensors import CPU, Array, Float64Module, as_count, as_tensor
 
 
 def as_bounds(value: Array, name: str, *, finite: bool = True) -> Tensor:

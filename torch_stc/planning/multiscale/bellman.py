@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .iteration import iterate
+from ..iteration import iterate
+from ..rbf import LeastSquares
 from .lookahead import Lookahead
-from .rbf import LeastSquares
 from .value import Value
 
 RIDGE = 1e-2

@@ -7,7 +7,7 @@ import torch
 
 import torch_stc as stc
 
-CLEAN = (Path(__file__).parent / "data" / "log.csv").read_text()
+CLEAN = (Path(__file__).parents[1] / "data" / "log.csv").read_text()
 HEADER, *ROWS = CLEAN.splitlines()
 TABLE = np.array([row.split(",") for row in ROWS], dtype=float)
 PAIRS = [0, 1, 2, 3, 5, 6, 7]

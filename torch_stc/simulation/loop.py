@@ -8,14 +8,14 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from ._coordinates import Box, as_bounds, wrap_around
-from ._tensors import CPU, Array, as_count, as_tensor
-from .planning.exploration import Policy
-from .plants import Plant
-from .task import Task
-from .trajectory import Trajectory
+from .._core.coordinates import Box, as_bounds, wrap_around
+from .._core.tensors import CPU, Array, as_count, as_tensor
+from ..plants import Plant
+from ..task import Task
+from ..trajectory import Trajectory
 
 AnyController: TypeAlias = Callable[[Tensor], Any]
+Policy: TypeAlias = Callable[[Tensor], tuple[Tensor, int]]
 Limit: TypeAlias = Callable[[list[Tensor]], bool]
 
 DIVERGED = "the state was no longer finite"

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import Float64Module
-from .rbf import RBF
+from ..._core.tensors import Float64Module
+from ..rbf import RBF
 
 MAX_LOG_RATIO = math.log(100)
 
@@ -62,5 +62,5 @@ class Value(Float64Module):
         """Return the remainder ``(..., 1)`` that turns ``base`` into ``value``, within its limits."""
         return (value / base).clamp_min(0).log().clamp(-MAX_LOG_RATIO, MAX_LOG_RATIO)[..., None]
 
-    def _pack(self) -> dict[str, Any]:
-        return super()._pack() | {"remainder": self.remainder._pack()}
+    def pack(self) -> dict[str, Any]:
+        return super().pack() | {"remainder": self.remainder.pack()}

@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import as_count, as_number, chunk_size, identity
-from ..dynamics import GPDynamics
-from ..dynamics.first_order import FirstOrderMatcher
-from ..dynamics.posterior import Posterior
-from ..exceptions import ConvergenceWarning, warn
-from ..task import Task
+from ..._core.tensors import as_count, as_number
+from ...dynamics import GPDynamics
+from ...exceptions import ConvergenceWarning, warn
+from ...task import Task
+from ..controller import Controller
+from ..objective import Objective
+from ..planner import BasePlanner, check_match, check_memory
+from ..resting import resting_point
+from ..riccati import HeldLQ, Regulator, minimum
 from . import levels
 from .bellman import Bellman
-from .controller import Controller
+from .controller import LookaheadController
 from .lookahead import Lookahead
-from .objective import Objective
-from .planner import check_match, check_memory
-from .rbf import RBF
-from .resting import resting_point
-from .riccati import HeldLQ, Regulator, minimum
 from .value import Value
 
 PLANNING_HOLDS = 6
@@ -33,7 +30,7 @@ FINEST = 0.02
 
 
 @dataclass(frozen=True)
-class MultiscalePlanner:
+class MultiscalePlanner(BasePlanner):
     """Minimises the expected cost of every step, plus the input's cost, plus the price of every message.
 
     Args:
@@ -59,8 +56,8 @@ class MultiscalePlanner:
     def plan(self, model: GPDynamics, task: Task) -> Controller:
         """Return a controller for ``task``, on the model's device."""
         check_match(model, task)
-        self._check(task)
-        objective, matcher = Objective(task).to(model.device), model._reduced()
+        self.check(task)
+        objective, matcher = Objective(task).to(model.device), model.reduced()
         rest = resting_point(matcher, objective)
         lq = HeldLQ(objective, rest)
         regulators = {hold: lq.regulator(hold) for hold in spaced_holds(task, DECISION_HOLDS)}
@@ -88,16 +85,16 @@ class MultiscalePlanner:
 
     def _iterate(self, controller: LookaheadController, errors: Tensor, holds: list[int]) -> None:
         """Fit the controller's value and resting rate at the unit errors ``(S, n)``, of which rest is first."""
-        objective, value = controller._objective, controller._cost_to_go
-        linear = controller._linear_inputs(errors)[[controller._holds.index(hold) for hold in holds]]
-        options = Lookahead(controller._matcher, objective, value, objective.state(errors), holds, linear)
-        coarse = controller._coarse_inputs()[:, None]
+        objective, value = controller.objective, controller.value
+        linear = controller.linear_inputs(errors)[[controller.holds.index(hold) for hold in holds]]
+        options = Lookahead(controller.matcher, objective, value, objective.state(errors), holds, linear)
+        coarse = controller.coarse_inputs()[:, None]
         bellman = Bellman(value, errors)
         for _ in range(self.max_iterations):
             before = bellman.values()
             options.improve(coarse)
             bellman.solve(options)
-            controller._rate = float(bellman.rate)
+            controller.rate = float(bellman.rate)
             change = float((bellman.values() / before).log().abs().mean())
             if change < self.tolerance:
                 return
@@ -109,7 +106,7 @@ class MultiscalePlanner:
             )
         )
 
-    def _check(self, task: Task) -> None:
+    def check(self, task: Task) -> None:
         n, p = len(task.state_bounds), len(task.input_bounds)
         centres = levels.GROUPS * levels.group_size(n, self.resolution)
         steps, candidates = sum(spaced_holds(task, PLANNING_HOLDS)) + task.max_hold, (p + 2) ** 2
@@ -146,73 +143,3 @@ def _schedules(lq: HeldLQ, resting: Regulator, holds: list[int], floor: float) -
     stacked = np.stack(forms)
     stacked[:, -1, -1] += [floor - min(minimum(form), 0) for form in forms]
     return stacked
-
-
-class LookaheadController(Controller, kind="lookahead"):
-    """Chooses input and hold together, by looking one hold ahead to the cost to go."""
-
-    _gains: Tensor
-    _rest: Tensor
-
-    def __init__(
-        self,
-        task: Task,
-        matcher: FirstOrderMatcher,
-        value: Value,
-        *,
-        holds: tuple[int, ...],
-        rate: float,
-        gains: Tensor,
-        rest: Tensor,
-    ) -> None:
-        super().__init__(task)
-        self._matcher, self._cost_to_go, self._holds, self._rate = matcher, value, holds, rate
-        self._register(_gains=gains, _rest=rest)
-
-    def _decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        size = chunk_size(sum(self._holds) * 8 * state.shape[1], state.device)
-        inputs, holds = zip(*map(self._search, state.split(size)), strict=True)
-        return torch.cat(inputs), torch.cat(holds)
-
-    @torch.inference_mode()
-    def _search(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        linear = self._linear_inputs(self._objective.unit_error(state))[:, None]
-        coarse = self._coarse_inputs()[None, 1:, None].expand(len(linear), -1, len(state), -1)
-        starts = torch.cat([linear, coarse], 1)
-        holds = [hold for hold in self._holds for _ in range(starts.shape[1])]
-        # Linearising at the mean halves the time to decide, and differs only at second order in the spread.
-        options = Lookahead(
-            self._matcher.at_mean, self._objective, self._cost_to_go, state, holds, starts.flatten(0, 1)
-        )
-        inputs, totals = options.finish()
-        total, best = (totals - self._rate * options.holds).min(0, keepdim=True)
-        unit = inputs.take_along_dim(best[..., None], 0)[0]
-        hold = torch.where(total.isfinite(), options.holds.gather(0, best), torch.nan)[0]
-        return self._objective.inputs.from_unit(unit), hold
-
-    def _linear_inputs(self, error: Tensor) -> Tensor:
-        """Return each hold's LQR input ``(H, S, p)`` for unit errors ``(S, n)``."""
-        return (error @ self._gains[..., :-1].mT + self._gains[:, None, :, -1]).clamp(-1, 1)
-
-    def _coarse_inputs(self) -> Tensor:
-        """Return the resting input, and that with each entry at each of its limits, ``(2p + 1, p)``."""
-        rest = self._rest[-self._gains.shape[1] :]
-        axes = 2 * identity(rest)
-        return torch.cat([rest[None], rest + axes, rest - axes]).clamp(-1, 1)
-
-    def _value(self, state: Tensor) -> Tensor:
-        errors = torch.cat([self._rest[None, : state.shape[1]], self._objective.unit_error(state)])
-        values = self._cost_to_go(errors)
-        return values[1:] - values[0]
-
-    def _pack(self) -> dict[str, Any]:
-        return {
-            "posterior": self._matcher.posterior._pack(),
-            "value": self._cost_to_go._pack(),
-            "search": {"holds": self._holds, "rate": self._rate, "gains": self._gains, "rest": self._rest},
-        }
-
-    @classmethod
-    def _unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
-        value = Value(**fields["value"] | {"remainder": RBF(**fields["value"]["remainder"])})
-        return cls(task, FirstOrderMatcher(Posterior(**fields["posterior"])), value, **fields["search"])

@@ -135,6 +135,6 @@ class Float64Module(nn.Module):
             # One memory layout, so that a loaded module repeats its results to the last digit.
             self.register_buffer(name, buffer.detach().clone(memory_format=torch.contiguous_format))
 
-    def _pack(self) -> dict[str, Any]:
+    def pack(self) -> dict[str, Any]:
         """Return the constructor's arguments as plain data, for saving. By default, the public buffers."""
         return {name: buffer for name, buffer in self.named_buffers(recurse=False) if not name.startswith("_")}

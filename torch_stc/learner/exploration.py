@@ -6,17 +6,14 @@ Only a hold of one step shows the model a transition, so exploring means sending
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-from .._coordinates import Box
+from .._core.coordinates import Box
 from ..dynamics import GPDynamics
+from ..simulation.loop import Policy
 from ..task import Task
-
-Policy: TypeAlias = Callable[[Tensor], tuple[Tensor, int]]
 
 
 class Exploration:

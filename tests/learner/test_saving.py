@@ -8,7 +8,7 @@ import torch
 import torch_stc as stc
 from tests.helpers import QUICK, pendulum_data, same_decisions
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 SHORT = {"steps": 30, "progress": False}
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stc.ConvergenceWarning")

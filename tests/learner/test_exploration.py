@@ -3,7 +3,7 @@ import torch
 
 import torch_stc as stc
 from tests.helpers import linear_data
-from torch_stc.planning.exploration import EpsilonGreedy, Probing
+from torch_stc.learner.exploration import EpsilonGreedy, Probing
 
 TASK = stc.Task([(-1, 1)], [(-1, 1)])
 

@@ -8,20 +8,23 @@ from typing import TYPE_CHECKING, Any
 import torch
 from tqdm.auto import tqdm
 
-from . import _archive, _episodes, _saving
-from ._adequacy import check_adequate, least_transitions
-from ._loop import AnyController, Limit, Loop, as_policy, safety
-from ._tensors import CPU, Array, Device, as_count, as_device, as_number
-from .dynamics import GPDynamics, Hyperparameters
-from .dynamics.kernel import spread_out
-from .dynamics.regression import check_prior_mean, standardise
-from .exceptions import NotLearnedError, RunWarning, deferred_warnings, warn
-from .planning import Controller, MultiscalePlanner, Planner
-from .planning.exploration import Policy, Probing
-from .plants.protocol import Plant, check_plant
-from .task import Task, check_task
-from .trajectory import Trajectory
-from .transitions import Transitions, check_transitions
+from .._core import archive
+from .._core.tensors import CPU, Array, Device, as_count, as_device, as_number
+from ..dynamics import GPDynamics, Hyperparameters
+from ..dynamics.kernel import spread_out
+from ..dynamics.regression import check_prior_mean, standardise
+from ..exceptions import NotLearnedError, RunWarning, deferred_warnings, warn
+from ..planning import Controller, MultiscalePlanner, Planner
+from ..planning.planner import complete
+from ..plants.protocol import Plant, check_plant
+from ..simulation.loop import AnyController, Limit, Loop, Policy, as_policy, safety
+from ..task import Task, check_task
+from ..trajectory import Trajectory
+from ..transitions import Transitions, check_transitions
+from . import saving
+from .diagnosis import check_adequate, least_transitions
+from .episodes import ESCAPED, escaped, summary, transmitted
+from .exploration import EpsilonGreedy, Probing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,10 +65,7 @@ class Learner:
     ) -> None:
         self.task = check_task(task)
         self.planner = MultiscalePlanner() if planner is None else planner
-        if isinstance(self.planner, type) or not hasattr(self.planner, "plan"):
-            raise TypeError(f"planner must be an instance such as GridPlanner(), found {planner!r}")
-        if hasattr(self.planner, "_check"):
-            self.planner._check(task)
+        complete(self.planner).check(task)
         self.device = as_device(device)
         self.history: list[dict[str, Any]] = []
         self._exploration = None if exploration is None else as_number(exploration, "exploration", most=1)
@@ -105,7 +105,7 @@ class Learner:
         progress: bool = True,
         safety_limits: Array | None = None,
         explore_around: AnyController | None = None,
-        checkpoint: _archive.FilePath | None = None,
+        checkpoint: archive.FilePath | None = None,
     ) -> Learner:
         """Run more episodes, and plan again after each. Return this learner.
 
@@ -124,10 +124,10 @@ class Learner:
         """
         plant, episodes, steps = check_plant(plant), as_count(episodes, "episodes"), as_count(steps, "steps")
         limits = safety(safety_limits, self.task, self.task.initial_state)
-        limits[_episodes.ESCAPED] = partial(_episodes.escaped, self.task)
+        limits[ESCAPED] = partial(escaped, self.task)
         guide = None if explore_around is None else as_policy(explore_around, self.task, "explore_around")
         if checkpoint is not None:
-            _archive.check_writable(checkpoint)
+            archive.check_writable(checkpoint)
         with tqdm(total=episodes, desc="learning", unit="episode", disable=not progress) as bar:
             for _ in range(episodes):
                 try:
@@ -153,18 +153,18 @@ class Learner:
         Raises:
             DataError: If the data cannot support a controller. It is kept, so that more can be added.
         """
-        self.task._check_sizes(check_transitions(transitions), "the data")
+        self.task.check_sizes(check_transitions(transitions).sizes, "the data")
         self._transitions += transitions
         check_adequate(self._model_data(len(self._transitions)), self.task)
         self._replan()
         return self
 
-    def save(self, path: _archive.FilePath) -> None:
+    def save(self, path: archive.FilePath) -> None:
         """Write the task, data, hyperparameters, controller, history and random state to one file."""
-        _archive.write(path, "learner", _saving.pack(self))
+        archive.write(path, "learner", self.pack())
 
     @classmethod
-    def load(cls, path: _archive.FilePath, *, device: Device = None, planner: Planner | None = None) -> Learner:
+    def load(cls, path: archive.FilePath, *, device: Device = None, planner: Planner | None = None) -> Learner:
         """Read a saved learner, ready to go on exactly where it stopped.
 
         Args:
@@ -172,11 +172,56 @@ class Learner:
             device: By default the CPU, wherever it was saved.
             planner: Replaces the saved one. A planner of your own is not saved, so pass it again.
         """
-        return _archive.read(path, ("learner",), lambda content: _saving.unpack(cls, content, device, planner))
+        return archive.read(path, ("learner",), lambda content: cls.unpack(content, device, planner))
+
+    def pack(self) -> dict[str, Any]:
+        content = {
+            "task": self.task.pack(),
+            "planner": saving.pack_planner(self.planner),
+            "options": {
+                "exploration": self._exploration,
+                "buffered": self._buffered,
+                "prior_mean": self._prior_mean,
+            },
+            "transitions": vars(self.transitions),
+            "history": self.history,
+            "random_state": self._generator.get_state(),
+            "model": None,
+            "controller": None,
+        }
+        if self._learned is not None:
+            model, controller, count = self._learned
+            content["model"] = {"hyperparameters": vars(model.hyperparameters), "transitions": count}
+            # The controller of a user's own planner is code, which a file never holds. Loading plans it again.
+            content["controller"] = (
+                controller.pack_kind() if isinstance(controller, Controller) and controller.kind else None
+            )
+        return content
+
+    @classmethod
+    def unpack(cls, content: dict[str, Any], device: Device, planner: Planner | None) -> Learner:
+        task, saved = Task.unpack(content["task"]), content["planner"]
+        if planner is None and saved["kind"] == "custom":
+            warn(RunWarning(f"the planner {saved['name']} was not saved, so the default one is used; pass planner="))
+        elif planner is None:
+            planner = saving.PLANNERS[saved["kind"]](**saved["fields"])
+        learner = cls(task, planner=planner, device=device, **content["options"])
+        learner._transitions += Transitions(**content["transitions"])
+        learner.history = [dict(entry) for entry in content["history"]]
+        learner._generator.set_state(content["random_state"])
+        if content["model"] is not None:
+            count = content["model"]["transitions"]
+            model = learner._model(count, Hyperparameters(**content["model"]["hyperparameters"]))
+            if content["controller"] is None:
+                controller = learner.planner.plan(model, task)
+            else:
+                controller = Controller.unpack_kind(task, content["controller"]).to(learner.device)
+            learner._learned = model, controller, count
+        return learner
 
     def plot(self) -> Figure:
         """Draw the learning curve."""
-        from .plotting.results import plot_history
+        from ..plotting.results import plot_history
 
         return plot_history(self.history)
 
@@ -190,7 +235,7 @@ class Learner:
         seen = 0 if self._learned is None else len(self.model.transitions.states.unique(dim=0))
         informed = seen >= least_transitions(self.task)
         policy = guide or (as_policy(self.controller, self.task) if informed else None)
-        strategy = Probing if guide else getattr(self.planner, "_exploration", Probing)
+        strategy = EpsilonGreedy if complete(self.planner).explores_greedily and not guide else Probing
         model = self.model if informed else None
         explore = strategy(self.task, policy, model, self._exploration, len(self.history), self._generator)
         seed = int(torch.randint(2**31, (), generator=self._generator, device=CPU))
@@ -205,8 +250,8 @@ class Learner:
                 self._record(loop.trajectory())
 
     def _record(self, run: Trajectory) -> None:
-        self._transitions += _episodes.transmitted(run, self.task, buffered=self._buffered)
-        entry = {"episode": len(self.history) + 1, **_episodes.summary(run)}
+        self._transitions += transmitted(run, self.task, buffered=self._buffered)
+        entry = {"episode": len(self.history) + 1, **summary(run)}
         self.history.append(entry | {"transitions": len(self._transitions)})
 
     def _replan(self) -> None:

@@ -9,8 +9,8 @@ from os import PathLike
 import torch
 from torch import Tensor
 
-from ._logs import read_log
-from ._tensors import Array, Device, as_tensor
+from .._core.tensors import Array, Device, as_tensor
+from .steps import read_log
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -80,16 +80,16 @@ class Transitions:
         return len(self.states)
 
     def __add__(self, other: Transitions) -> Transitions:
-        if self._sizes != check_transitions(other)._sizes:
+        if self.sizes != check_transitions(other).sizes:
             raise ValueError(f"cannot join {self!r} and {other!r}: they describe different plants")
         other = other.to(self.states.device)
         return Transitions(*(torch.cat([table, getattr(other, name)]) for name, table in vars(self).items()))
 
     def __repr__(self) -> str:
-        return "Transitions({} rows, {} states, {} inputs)".format(len(self), *self._sizes)
+        return "Transitions({} rows, {} states, {} inputs)".format(len(self), *self.sizes)
 
     @property
-    def _sizes(self) -> tuple[int, int]:
+    def sizes(self) -> tuple[int, int]:
         return self.states.shape[1], self.inputs.shape[1]
 
 

@@ -3,33 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._tensors import as_count, identity
-from ..dynamics import GPDynamics
-from ..dynamics.first_order import FirstOrderMatcher
-from ..dynamics.posterior import Posterior
-from ..task import Task
-from .controller import Controller
-from .exploration import EpsilonGreedy
-from .iteration import iterate
-from .objective import Objective
-from .planner import check_match, check_memory
-from .rbf import RBF, LeastSquares
+from ..._core.tensors import as_count, identity
+from ...dynamics import GPDynamics
+from ...task import Task
+from ..controller import Controller
+from ..iteration import iterate
+from ..objective import Objective
+from ..planner import BasePlanner, check_match, check_memory
+from ..rbf import RBF, LeastSquares
+from .controller import HEADS, GridController
 
 # In grid spacings. Narrower bumps leave dips between the points, and wider ones ring.
 WIDTH = 1.0
 RIDGE = 1e-4
 # Far below the error of the RBF fit, and much quicker than the default on a young model's wide covariances.
 ROLLOUT_TOLERANCE = 1e-3
-HEADS = ("value", "input", "hold")
 
 
 @dataclass(frozen=True)
-class GridPlanner:
+class GridPlanner(BasePlanner):
     """The paper's planner: value iteration over a grid of states, a grid of inputs and every hold.
 
     It minimises the sum over messages of E[cost + γ (max_hold − hold)], with γ = message_cost / max_hold.
@@ -49,7 +45,7 @@ class GridPlanner:
     iterations: int = 30
     charge_next_hold: bool = False
 
-    _exploration = EpsilonGreedy
+    explores_greedily = True
 
     def __post_init__(self) -> None:
         for name, least in {"state_points": 2, "input_points": 2, "iterations": 1}.items():
@@ -60,7 +56,7 @@ class GridPlanner:
     def plan(self, model: GPDynamics, task: Task) -> Controller:
         """Return the RBF policies for ``task``, on the model's device."""
         check_match(model, task)
-        self._check(task)
+        self.check(task)
         objective = Objective(task).to(model.device)
         errors, inputs, spacing = self._grids(objective)
         paths = model.rollout(objective.state(errors), inputs[:, None], task.max_hold, tolerance=ROLLOUT_TOLERANCE)
@@ -89,7 +85,7 @@ class GridPlanner:
         targets.append((holds[best] - task.min_hold)[:, None].double())
         rbfs = {name: RBF(transform, centres, fit(target)) for name, target in zip(HEADS, targets, strict=True)}
         ceiling = float(value.max() - value[rest])
-        return GridController(task, rbfs, model._reduced(), ceiling).to(model.device)
+        return GridController(task, rbfs, model.reduced(), ceiling).to(model.device)
 
     def _grids(self, objective: Objective) -> tuple[Tensor, Tensor, float]:
         """Return the grid's unit errors ``(S, n)``, its inputs ``(U, p)``, and its spacing."""
@@ -102,7 +98,7 @@ class GridPlanner:
         inputs = objective.inputs.from_unit(torch.cartesian_prod(*[levels] * p).reshape(-1, p))
         return torch.cartesian_prod(*axes).reshape(-1, len(axes)), inputs, spacing
 
-    def _check(self, task: Task) -> None:
+    def check(self, task: Task) -> None:
         n, p = len(task.state_bounds), len(task.input_bounds)
         states, inputs = self.state_points**n, self.input_points**p
         check_memory(
@@ -110,30 +106,3 @@ class GridPlanner:
             f"a grid of {states:,} states, {inputs:,} inputs and {task.max_hold} holds",
             "lower state_points or input_points, or use MultiscalePlanner",
         )
-
-
-class GridController(Controller, kind="grid"):
-    """The paper's controller: RBF modules of the unit error for the value, the input and the hold."""
-
-    def __init__(self, task: Task, rbfs: dict[str, RBF], matcher: FirstOrderMatcher, ceiling: float) -> None:
-        super().__init__(task)
-        # No decision needs the model. It is kept so that its predictions can be evaluated.
-        self._rbfs, self._matcher, self._ceiling = torch.nn.ModuleDict(rbfs), matcher, ceiling
-
-    def _decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        # Outside the grid the bumps vanish, so the nearest point of the region decides.
-        error = self._objective.unit_error(state).clamp(*self._objective.region().T)
-        hold = self._rbfs["hold"](error)[:, 0].round() + self.task.min_hold
-        return self._objective.inputs.from_unit(self._rbfs["input"](error)), hold
-
-    def _value(self, state: Tensor) -> Tensor:
-        return self._rbfs["value"](self._objective.unit_error(state))[:, 0] + self._ceiling
-
-    def _pack(self) -> dict[str, Any]:
-        rbfs = {name: rbf._pack() for name, rbf in self._rbfs.items() if isinstance(rbf, RBF)}
-        return {"rbfs": rbfs, "posterior": self._matcher.posterior._pack(), "ceiling": self._ceiling}
-
-    @classmethod
-    def _unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
-        rbfs = {name: RBF(**fields["rbfs"][name]) for name in HEADS}
-        return cls(task, rbfs, FirstOrderMatcher(Posterior(**fields["posterior"])), fields["ceiling"])

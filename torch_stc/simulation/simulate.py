@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from ._loop import FINISHED, AnyController, Loop, as_policy, safety
-from ._tensors import Array, as_count, as_vector
-from .exceptions import RunWarning, warn
-from .planning import Controller
-from .plants.protocol import Plant, check_plant
-from .trajectory import Trajectory
+from .._core.tensors import Array, as_count, as_vector
+from ..exceptions import RunWarning, warn
+from ..planning import Controller
+from ..plants.protocol import Plant, check_plant
+from ..trajectory import Trajectory
+from .loop import FINISHED, AnyController, Loop, as_policy, safety
 
 
 def simulate(

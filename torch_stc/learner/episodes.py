@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._coordinates import Box, wrap_around
-from .task import Task
-from .trajectory import Trajectory
-from .transitions import Transitions
+from .._core.coordinates import Box, wrap_around
+from ..task import Task
+from ..trajectory import Trajectory
+from ..transitions import Transitions
 
 ESCAPED = "the state went far outside state_bounds"
 # In half-ranges from the middle of the bounds. A state past the second is a blow-up or a sensor fault, and would

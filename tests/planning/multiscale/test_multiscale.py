@@ -54,7 +54,7 @@ def test_it_beats_periodic_control_on_the_pendulum(controller):
 def test_the_cost_to_go_is_about_what_a_run_then_costs(controller):
     run = stc.simulate(stc.plants.Pendulum(), controller)
     extra = run.state_cost() + 0.3 * (run.messages - run.holds.sum() / 10)
-    assert controller._value(run.states[:1]).item() == pytest.approx(extra.item(), rel=0.15)
+    assert controller.cost_to_go(run.states[:1]).item() == pytest.approx(extra.item(), rel=0.15)
 
 
 def test_noise_and_doubt_shorten_the_holds(model, task):

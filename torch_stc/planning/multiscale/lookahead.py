@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import stencil
-from .objective import Objective
+from .. import stencil
+from ..objective import Objective
 from .value import Value
 
 STEP = 1e-4

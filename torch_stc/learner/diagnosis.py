@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ._coordinates import Box
-from .dynamics.evidence import leave_one_out_errors
-from .dynamics.regression import standardise
-from .exceptions import DataError, DataWarning, warn
-from .task import Task
-from .transitions import Transitions
+from .._core.coordinates import Box
+from ..dynamics.evidence import leave_one_out_errors
+from ..dynamics.regression import standardise
+from ..exceptions import DataError, DataWarning, warn
+from ..task import Task
+from ..transitions import Transitions
 
 # The share of an input's variation that is its own, and not a function of the state or the other inputs.
 LEAST_OWN_SHARE = 0.005

@@ -7,8 +7,8 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from ..dynamics.kernel import spread_out
-from .rbf import RBF
+from ...dynamics.kernel import spread_out
+from ..rbf import RBF
 
 # The centres come in groups of one size: this many for the region, for the visited states, and one per depth.
 REGION_GROUPS, VISITED_GROUPS = 3, 2

@@ -1,0 +1,1 @@
+"""What every layer uses: checked tensors, coordinates, and the envelope of saved files."""

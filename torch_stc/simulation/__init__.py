@@ -1,0 +1,5 @@
+"""The one closed loop."""
+
+from .simulate import simulate
+
+__all__ = ["simulate"]
