@@ -90,6 +90,8 @@ def _design(objective: Objective, local: Local, hold: int, input_weight: float) 
 def _given(model: Any, task: Task, resting_input: Array | None) -> Local:
     n, p = len(task.state_bounds), len(task.input_bounds)
     if hasattr(model, "isdtime") and hasattr(model, "A"):
+        if model.dt is None:
+            raise ValueError("the system's time base is unspecified; set its dt, or pass the pair (A, B)")
         if not model.isdtime(strict=True):
             raise ValueError("the system is continuous; sample it at the plant's step with system.sample(dt)")
         model = model.A, model.B

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +12,13 @@ import torch
 from torch import Tensor
 
 from ._core.coordinates import Box, as_angles, as_bounds, wrap, wrap_around
+from ._core.levels import Levels, as_levels, snap
 from ._core.tensors import CPU, Array, as_count, as_number, as_vector, as_vectors
 from .costs import COSTS, Cost, SaturatingCost, WeightedCost, pack_cost, unpack_cost
+from .exceptions import DataWarning, warn
+
+MOST_LOSS = 0.8
+MOST_DELAY = 100
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -30,7 +36,12 @@ class Task:
         message_cost: The price of one message, in units of ``cost``.
         max_hold: The longest silence, in plant steps.
         min_hold: The shortest. Equal to ``max_hold``, it gives a periodic controller.
-        angles: The indices of the states that wrap at ±π.
+        angles: The indices of the states that wrap at ±π. They are in radians.
+        state_limits: (low, high) per state, with ±inf for none. They hold at every step, also between messages.
+        input_levels: Per input, the values that it can take, or None if it is continuous.
+        loss: The chance that a message is lost. It is paid for, the input stays, and the plant tries again a
+            step later.
+        delay: The steps from a reading until the input that answers it acts.
     """
 
     state_bounds: Tensor
@@ -43,6 +54,10 @@ class Task:
     max_hold: int
     min_hold: int
     angles: tuple[int, ...]
+    state_limits: Tensor | None
+    input_levels: Levels | None
+    loss: float
+    delay: int
 
     def __init__(
         self,
@@ -57,6 +72,10 @@ class Task:
         max_hold: int = 10,
         min_hold: int = 1,
         angles: Iterable[int] = (),
+        state_limits: Array | None = None,
+        input_levels: Iterable[Array | None] | None = None,
+        loss: float = 0.0,
+        delay: int = 0,
     ) -> None:
         fields = vars(self)
         fields["state_bounds"] = as_bounds(state_bounds, "state_bounds")
@@ -82,6 +101,14 @@ class Task:
         fields["min_hold"] = as_count(min_hold, "min_hold")
         if self.min_hold > self.max_hold:
             raise ValueError(f"min_hold is {min_hold}, but must not exceed max_hold, which is {max_hold}")
+        fields["state_limits"] = None if state_limits is None else self._checked_limits(state_limits)
+        fields["input_levels"] = None if input_levels is None else as_levels(input_levels, self.input_bounds)
+        fields["loss"] = as_number(loss, "loss", most=MOST_LOSS)
+        fields["delay"] = as_count(delay, "delay", least=0)
+        if self.delay > MOST_DELAY:
+            raise ValueError(f"delay is {delay} steps, over the limit of {MOST_DELAY}; sample more slowly")
+        self.check_setpoint(self.setpoint)
+        self._check_radians()
 
     def error(self, state: Array) -> Tensor:
         """Return ``state - setpoint`` with the angles wrapped, ``(..., n)``."""
@@ -99,6 +126,47 @@ class Task:
         sizes = len(self.state_bounds), len(self.input_bounds)
         if found != sizes:
             raise ValueError("{} has {} states and {} inputs, but the task has {} and {}".format(name, *found, *sizes))
+
+    def check_setpoint(self, setpoint: Array) -> Tensor:
+        """Return a setpoint ``(n,)`` that lies inside the bounds and the limits."""
+        state = self._inside(setpoint, "setpoint")
+        for index in (self.excess(state) > 0).nonzero()[:, 0].tolist():
+            raise ValueError(f"setpoint[{index}] is {state[index]:g}, outside state_limits; move it or widen them")
+        return state
+
+    def excess(self, state: Tensor) -> Tensor:
+        """Return how far each entry of ``(..., n)`` lies outside ``state_limits``, in half-ranges."""
+        if self.state_limits is None:
+            return torch.zeros_like(state)
+        box, (low, high) = Box(self.state_bounds), self.state_limits.T
+        state = wrap_around(state, box.centre, self.angles)
+        return torch.maximum(low - state, state - high).nan_to_num(0).clamp_min(0) / box.half_range
+
+    def admit(self, input: Tensor) -> Tensor:
+        """Return the nearest input ``(..., p)`` that the bounds and levels allow."""
+        return snap(input.clamp(*self.input_bounds.to(input.device).T), self.input_levels)
+
+    @property
+    def idle_input(self) -> Tensor:
+        """The allowed input nearest to zero, ``(p,)``: what acts before any order has arrived."""
+        return self.admit(torch.zeros_like(self.input_bounds[:, 0]))
+
+    def _checked_limits(self, value: Array) -> Tensor | None:
+        limits, n = as_bounds(value, "state_limits", finite=False), len(self.state_bounds)
+        if len(limits) != n:
+            raise ValueError(f"state_limits has {len(limits)} pairs, but state_bounds describes {n} states")
+        return limits if limits.isfinite().any() else None
+
+    def _check_radians(self) -> None:
+        for index in self.angles:
+            low, high = self.state_bounds[index].tolist()
+            if high - low > 2.01 * math.tau:
+                warn(
+                    DataWarning(
+                        f"angles are in radians and wrap at ±π, but state_bounds[{index}] is ({low:g}, {high:g}). "
+                        "If that is in degrees, convert the state to radians, or leave it out of angles"
+                    )
+                )
 
     def _default_weight(self) -> Tensor:
         return torch.diag(Box(self.state_bounds).half_range ** -2)

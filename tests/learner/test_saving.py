@@ -32,7 +32,7 @@ def test_a_blank_learner_with_every_task_option(tmp_path):
     task = stc.Task([(0, 6), (-1, 1)], [(0, 1)], setpoint=[3, 0], angles=[0], min_hold=2, **costs)
     stc.Learner(task).save(tmp_path / "blank.pt")
     assert repr(stc.Learner.load(tmp_path / "blank.pt").task) == repr(task)
-    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 1
+    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 2
     with pytest.raises(ValueError, match="no controller yet"):
         stc.Controller.load(tmp_path / "blank.pt")
 
@@ -84,7 +84,7 @@ def flipped(data):
         (lambda path: path.write_bytes(pickle.dumps(Trap())), "not a torch_stc file"),
         (lambda path: torch.save(Trap(), path), "not a torch_stc file"),
         (lambda path: torch.save({"weight": torch.ones(2)}, path), "not a torch_stc file"),
-        (lambda path: torch.save(torch.load(path) | {"version": 2}, path), "upgrade torch_stc"),
+        (lambda path: torch.save(torch.load(path) | {"version": 99}, path), "upgrade torch_stc"),
         (lambda path: torch.save(torch.load(path) | {"task": {}}, path), "missing or malformed"),
         (lambda path: stc.Controller.load(path).save(path), "holds a controller"),
     ],

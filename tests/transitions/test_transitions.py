@@ -105,7 +105,7 @@ def test_nothing_is_joined_across_a_break(read, content, changes, rows, counted)
         (CLEAN, {"inputs": ["torqe"]}, "did you mean 'torque'"),
         (CLEAN, {"inputs": ["rate"]}, "named once"),
         (CLEAN.replace("torque", "torque,rate"), {}, "line 1 has 2 columns that could be 'rate'"),
-        (CLEAN.replace("1.0757", "high"), {}, "line 4 has 'high' under 'angle'"),
+        (CLEAN.replace("1.0757", "1.07 rad"), {}, "line 4 has '1.07 rad' under 'angle'"),
         (CLEAN.replace("1.0757", "1,0757"), {}, "line 4 has 6 cells"),
         (CLEAN.replace("1.0757", '"1.0757'), {}, "line 4 .* never closed"),
         (CLEAN.replace(",", " ").replace("1.0757", ""), {}, "line 4 has 4 cells"),

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import io
+import itertools
 import os
+import shutil
 import uuid
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
 import torch
+from torch import Tensor
+
+from .tensors import CPU, Float64Module
 
 FORMAT = "torch_stc"
-VERSION = 1
+VERSION = 2
 
 FilePath: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
@@ -24,17 +30,31 @@ class DamagedFileError(ValueError):
 
 
 def write(path: FilePath, kind: str, content: dict[str, Any]) -> None:
-    """Replace ``path`` in one step, so that a crash leaves the old file or the new one."""
+    """Save ``content``, which must be tensors and plain data."""
+    replace(path, _dump({"format": FORMAT, "version": VERSION, "kind": kind, **content}))
+
+
+def replace(path: FilePath, data: bytes) -> None:
+    """Replace ``path`` in one step, so that a crash leaves the old file or the new one. Its permissions stay."""
     path = check_writable(path)
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
-            torch.save({"format": FORMAT, "version": VERSION, "kind": kind, **_on_cpu(content)}, file)
+            if path.exists():
+                shutil.copymode(path, draft)
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def keep_aside(path: FilePath) -> Path:
+    """Copy a file to a free name beside it, and return that."""
+    path = Path(path)
+    names = (path.with_name(f"{path.stem}.kept-{number}{path.suffix}") for number in itertools.count(1))
+    return Path(shutil.copy2(path, next(name for name in names if not name.exists())))
 
 
 def check_writable(path: FilePath) -> Path:
@@ -74,7 +94,59 @@ def read(path: FilePath, kinds: tuple[str, ...], build: Callable[[dict[str, Any]
         raise ValueError(f"{path} is damaged: a part is missing or malformed ({error})") from error
 
 
-def _on_cpu(value: Any) -> Any:
+def _dump(content: dict[str, Any]) -> bytes:
+    file = io.BytesIO()
+    torch.save(_plain(content), file)
+    return file.getvalue()
+
+
+def _plain(value: Any) -> Any:
+    """Return ``value`` in the few types that load without pickle."""
+    if isinstance(value, Tensor):
+        return value.detach().cpu()
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
     if isinstance(value, dict):
-        return {key: _on_cpu(item) for key, item in value.items()}
-    return value.detach().cpu() if isinstance(value, torch.Tensor) else value
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    raise TypeError(
+        f"a {type(value).__name__} cannot be saved, so no file was changed; keep only numbers, text, lists, "
+        "dicts and arrays in history"
+    )
+
+
+class Portable(Float64Module):
+    """A module whose ``state_dict`` holds all of it, so that loading one gives the source's behaviour.
+
+    Buffers alone would not: settings and data live outside them, and their shapes vary.
+    """
+
+    def contents(self) -> dict[str, Any]:
+        """Return the whole module as plain data."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_contents(cls, contents: dict[str, Any]) -> Portable:
+        raise NotImplementedError
+
+    def get_extra_state(self) -> Tensor:
+        # A tensor, because users map over a state_dict's values.
+        return torch.frombuffer(bytearray(_dump(self.contents())), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Do nothing: loading has begun with it."""
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        key = prefix + "_extra_state"
+        if key in state_dict:
+            data = io.BytesIO(state_dict[key].cpu().numpy().tobytes())
+            source = self.from_contents(torch.load(data, map_location=CPU, weights_only=True))
+            if type(source) is not type(self):
+                raise ValueError(f"this state_dict is of a {type(source).__name__}, not a {type(self).__name__}")
+            vars(self).update(vars(source.to(next(self.buffers()).device)))
+        elif any(name.startswith(prefix) for name in state_dict):
+            raise ValueError("this state_dict lacks the settings that belong to its tensors; use save and load")
+        super()._load_from_state_dict(state_dict, prefix, *rest)

@@ -32,14 +32,23 @@ def as_tensor(value: Array, name: str, *, device: Device = None, finite: bool = 
 
 
 def _convert(value: Any) -> Tensor:
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor | np.ma.MaskedArray) for item in value):
         return torch.stack([_convert(item).double() for item in value])
     if value is None or (value.is_complex() if isinstance(value, Tensor) else np.iscomplexobj(value)):
         raise TypeError("not real")
     if isinstance(value, Tensor):
         return value
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(np.float64).filled(np.nan)
     # The clone has torch's memory alignment, on which the last digit of a BLAS result depends.
     return torch.from_numpy(np.array(value, dtype=np.float64, order="C")).clone()
+
+
+def flat(value: Any) -> Any:
+    """Join a list that mixes numbers and short arrays, as ``[x[1], u - x[0]]`` does. Leave anything else."""
+    if isinstance(value, list | tuple) and any(isinstance(item, np.ndarray | Tensor) and item.ndim for item in value):
+        return torch.cat([as_tensor(item, "each entry", device=CPU, finite=False).flatten() for item in value])
+    return value
 
 
 def as_vectors(

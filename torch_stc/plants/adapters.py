@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core.tensors import CPU, Array, Device, as_device, as_tensor, as_vector
+from .._core.tensors import CPU, Array, Device, as_device, as_tensor, as_vector, flat
 from .protocol import Plant
 
 
@@ -33,7 +33,7 @@ class FunctionPlant:
         if self._state is None:
             raise RuntimeError("call reset before step")
         result = self._f(self._state.clone(), as_vector(input, "input"))
-        state = as_tensor(result, "the next state", device=CPU, finite=False).detach().flatten()
+        state = as_tensor(flat(result), "the next state", device=CPU, finite=False).detach().flatten()
         if len(state) != len(self._state):
             raise ValueError(f"f returned {len(state)} entries for a state of {len(self._state)}")
         self._state = state.clone()

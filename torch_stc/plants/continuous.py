@@ -7,13 +7,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA
 
 from .._core.tensors import Array, as_number
+from ..exceptions import DataWarning, warn
 from .adapters import check_function, from_numpy
+from .integration import integrate
 from .protocol import Plant
-
-MAX_SOLVER_STEPS = 2000
 
 
 def from_ode(f: Callable[[np.ndarray, np.ndarray], Array], dt: float, *, initial_state: Array | None = None) -> Plant:
@@ -32,35 +31,6 @@ def from_ode(f: Callable[[np.ndarray, np.ndarray], Array], dt: float, *, initial
     return from_numpy(step, initial_state=initial_state)
 
 
-def integrate(f: Callable[[np.ndarray, np.ndarray], Array], dt: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Return the state ``dt`` after ``x``. It is not finite if the solution escapes."""
-
-    def slope(_: float, state: np.ndarray) -> np.ndarray:
-        derivative = np.asarray(f(state.copy(), u.copy()), dtype=float).ravel()
-        if len(derivative) != len(x):
-            raise ValueError(f"f returned {len(derivative)} entries for a state of {len(x)}")
-        if not np.isfinite(derivative).all():
-            raise FloatingPointError
-        return derivative
-
-    try:
-        # Each state's own size sets its absolute tolerance, because the units are unknown.
-        size = np.abs(x) + dt * np.abs(slope(0, x))
-        solver = LSODA(slope, 0, x, dt, rtol=1e-10, atol=1e-10 * np.maximum(size, 1e-6 * size.max() + 1e-20))
-        for _ in range(MAX_SOLVER_STEPS):
-            solver.step()
-            if solver.status != "running":
-                break
-        if solver.status == "finished":
-            return solver.y
-        # An adaptive solver never gets past a discontinuity that it slides along, such as dry friction.
-        for _ in range(MAX_SOLVER_STEPS):
-            x = x + slope(0, x + slope(0, x) * dt / MAX_SOLVER_STEPS / 2) * dt / MAX_SOLVER_STEPS
-    except (FloatingPointError, OverflowError):
-        return np.full_like(x, np.nan)
-    return x
-
-
 def from_control(system: Any, *, dt: float | None = None, initial_state: Array | None = None) -> Plant:
     """Make a plant of a python-control system: continuous or discrete, linear or nonlinear.
 
@@ -76,13 +46,21 @@ def from_control(system: Any, *, dt: float | None = None, initial_state: Array |
             f"system must be a python-control system with states, found {type(system).__name__}; "
             "convert a transfer function with control.ss"
         )
+    if system.dt is None:
+        taken = "discrete, since no dt was given" if dt is None else "continuous, since dt was given"
+        warn(DataWarning(f"the system's time base is unspecified, and was taken as {taken}; set its dt to 0 or True"))
     f = partial(_dynamics, system)
-    if system.isdtime(strict=True):
+    if system.isdtime(strict=True) or (system.dt is None and dt is None):
         if dt is not None and system.dt is not True and not np.isclose(dt, system.dt, atol=0):
             raise ValueError(f"dt is {dt}, but the system is already sampled at {system.dt}; leave dt out")
         return from_numpy(f, initial_state=initial_state)
     if dt is None:
         raise ValueError("the system is continuous, so it needs a sampling period; pass dt")
+    if hasattr(system, "A"):
+        # A linear system has an exact solution, however fast it rings.
+        continuous = system.copy()
+        continuous.dt = 0
+        return from_control(continuous.sample(as_number(dt, "dt", positive=True)), initial_state=initial_state)
     return from_ode(f, dt, initial_state=initial_state)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.coordinates import wrap
 from .._core.tensors import CPU, Array, as_tensor, as_vector
 from .protocol import Plant
+
+OLD_API = "env has the old gym API; use Gymnasium's, where reset takes a seed and step returns five values"
+CANNOT_START = (
+    "this environment cannot be put at a given state, because env.unwrapped.state is not what is measured; "
+    "leave initial_state out, and it chooses its own start"
+)
 
 
 def from_gymnasium(env: Any, *, to_state: Callable[[Any], Array] | None = None) -> Plant:
@@ -33,42 +41,96 @@ def from_gymnasium(env: Any, *, to_state: Callable[[Any], Array] | None = None) 
         )
     if hasattr(env, "num_envs"):
         raise ValueError("env is a vector of environments; pass a single one")
-    return _Environment(env, to_state)
+    return Environment(env, to_state)
 
 
-class _Environment:
+class Environment:
+    """A Gymnasium environment as a plant."""
+
     def __init__(self, env: Any, to_state: Callable[[Any], Array] | None) -> None:
         self._env, self._to_state = env, to_state
         self._seed: int | None = None
-        self.finished = False
+        self.finished = self.truncated = False
+        # The entries of a given start that the first step must still confirm.
+        self._unconfirmed: Tensor | None = None
 
     def reseed(self, seed: int) -> None:
         self._seed = seed
 
     def reset(self, state: Array | None = None) -> Tensor:
-        own = self._measure(self._env.reset(seed=self._seed)[0])
-        self._seed, self.finished = None, False
+        try:
+            result = self._env.reset(seed=self._seed)
+        except TypeError as error:
+            raise (TypeError(OLD_API) if "seed" in str(error) else error) from None
+        if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+            raise TypeError(OLD_API)
+        own = self._measure(result[0])
+        self._seed, self.finished, self.truncated, self._unconfirmed = None, False, False, None
         if state is None:
             return own
         state = as_vector(state, "state", len(own), f"the environment has {len(own)} states")
-        inner: Any = getattr(self._env.unwrapped, "state", None)
-        if np.shape(inner) != own.shape or not torch.allclose(as_vector(inner, "state"), own, atol=1e-5):
-            raise ValueError(
-                "this environment cannot be put at a given state, because env.unwrapped.state is not what is "
-                "measured; leave initial_state out, and it chooses its own start"
-            )
+        inner = self._inner()
+        if inner.shape != own.shape or not torch.allclose(inner, own, atol=1e-5):
+            raise ValueError(CANNOT_START)
+        # Any change of units agrees at zero, so those entries have proved nothing yet.
+        self._unconfirmed = (own.abs() < 1e-3) & (state != own)
+        seen_as_is = isinstance(result[0], np.ndarray) and np.array_equal(result[0], inner.numpy())
+        if seen_as_is and self._unconfirmed.any():
+            self._confirm(state, self._measure(state.numpy().copy()))
         self._env.unwrapped.state = state.numpy().copy()
         return state
 
+    def applied(self, input: Array) -> Tensor:
+        """Return what the action space lets through of an input, ``(p,)``."""
+        space = self._env.action_space
+        low, high = (as_tensor(end, "the action space", finite=False).flatten() for end in (space.low, space.high))
+        return as_vector(input, "input", len(low), f"the action space has {len(low)}").clamp(low, high)
+
     def step(self, input: Array) -> Tensor:
         space = self._env.action_space
-        action = as_vector(input, "input", space.low.size, f"the action space has {space.low.size}").numpy()
-        action = action.reshape(space.shape).astype(space.dtype).clip(space.low, space.high)
-        observation, _, terminated, truncated, _ = self._env.step(action)
-        self.finished = bool(terminated or truncated)
-        return self._measure(observation)
+        result = self._env.step(self.applied(input).numpy().reshape(space.shape).astype(space.dtype))
+        if len(result) != 5:
+            raise TypeError(OLD_API)
+        observation, _, terminated, truncated, _ = result
+        self.finished, self.truncated = bool(terminated or truncated), bool(truncated and not terminated)
+        state = self._measure(observation)
+        if self._unconfirmed is not None:
+            self._confirm(self._inner(), state)
+            self._unconfirmed = None
+        return state
+
+    def __getstate__(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        # An EzPickle environment is copied by calling its constructor again, which would undo any edits.
+        inner = self._env.unwrapped
+        attributes = vars(inner) if "_ezpickle_args" in vars(inner) else {}
+        return vars(self), {name: value for name, value in attributes.items() if _can_copy(value)}
+
+    def __setstate__(self, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
+        vars(self).update(state[0])
+        vars(self._env.unwrapped).update(state[1])
+
+    def _inner(self) -> Tensor:
+        inner = getattr(self._env.unwrapped, "state", None)
+        try:
+            return as_vector(inner, "state")  # type: ignore[arg-type]
+        except ValueError:
+            raise ValueError(CANNOT_START) from None
+
+    def _confirm(self, inner: Tensor, measured: Tensor) -> None:
+        # An angle may be measured a whole turn away.
+        difference = wrap(inner - measured, tuple(range(len(inner))))[self._unconfirmed]
+        if (difference.abs() > 1e-4 * (1 + measured.abs().max())).any():
+            raise ValueError(CANNOT_START)
 
     def _measure(self, observation: Any) -> Tensor:
         state = observation if self._to_state is None else self._to_state(observation)
         name = "the observation, which to_state can convert," if self._to_state is None else "to_state's result"
         return as_tensor(state, name, device=CPU, finite=False).flatten()
+
+
+def _can_copy(value: Any) -> bool:
+    try:
+        copy.deepcopy(value)
+    except Exception:  # Simulators' handles fail in their own ways.
+        return False
+    return True

@@ -11,7 +11,7 @@ from .._core.tensors import Array, as_vector
 from ..costs import SaturatingCost
 from ..task import Task
 from .adapters import FunctionPlant
-from .continuous import integrate
+from .integration import integrate
 
 
 class Example(FunctionPlant):

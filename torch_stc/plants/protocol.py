@@ -13,10 +13,11 @@ from .._core.tensors import Array
 class Plant(Protocol):
     """A simulator or a rig. It receives float64 CPU tensors, and may return any kind of array.
 
-    Three more members are used if they exist:
+    Four more members are used if they exist:
 
     - ``reseed(seed)`` is called before a seeded run, for plants that draw random numbers.
     - ``finished`` is read after each step. If it is true, the run ends.
+    - ``truncated``, if true then, says that time ran out and nothing failed.
     - ``end_episode()`` is called when a run ends for any reason, an exception included.
     """
 

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.tensors import Array, Device, as_tensor
+from ..exceptions import DataWarning, warn
+from .layout import Column
 from .steps import read_log
 
 
@@ -20,7 +23,7 @@ class Transitions:
     Args:
         states: ``(N, n)``.
         inputs: The input applied at each state, ``(N, p)``.
-        next_states: The state one plant step later, ``(N, n)``.
+        next_states: The state one plant step later, ``(N, n)``. DataFrames with the same columns are paired by name.
     """
 
     states: Tensor
@@ -28,6 +31,7 @@ class Transitions:
     next_states: Tensor
 
     def __init__(self, states: Array, inputs: Array, next_states: Array) -> None:
+        next_states = _in_order_of(states, next_states)
         device = states.device if isinstance(states, Tensor) else None
         for name, value in {"states": states, "inputs": inputs, "next_states": next_states}.items():
             table = as_tensor(value, name, device=device or "cpu")
@@ -49,10 +53,10 @@ class Transitions:
         cls,
         path: str | PathLike[str],
         *,
-        states: Sequence[str],
-        inputs: Sequence[str],
-        time: str | None = None,
-        episode: str | None = None,
+        states: Sequence[Column],
+        inputs: Sequence[Column],
+        time: Column | None = None,
+        episode: Column | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
     ) -> Transitions:
@@ -62,9 +66,9 @@ class Transitions:
         ``DataWarning`` counts those dropped.
 
         Args:
-            path: A text table with a header row.
-            states: The names of the state columns. Letter case and stray spaces do not matter.
-            inputs: The names of the input columns.
+            path: A text table of at most 100 MB. It needs a header row only if a column is given by name.
+            states: The state columns, by name or by position from 0. Letter case and stray spaces do not matter.
+            inputs: The input columns.
             time: A column of numbers or timestamps. Without it, gaps cannot be seen.
             episode: A column whose value changes where the plant was reset.
             encoding: Needed only if the names are in a code page that cannot be recognised.
@@ -75,6 +79,10 @@ class Transitions:
     def to(self, device: Device) -> Transitions:
         """Return a copy on ``device``."""
         return Transitions(self.states.to(device), self.inputs, self.next_states)
+
+    def take(self, rows: Tensor | slice) -> Transitions:
+        """Return the given rows."""
+        return Transitions(self.states[rows], self.inputs[rows], self.next_states[rows])
 
     def __len__(self) -> int:
         return len(self.states)
@@ -91,6 +99,19 @@ class Transitions:
     @property
     def sizes(self) -> tuple[int, int]:
         return self.states.shape[1], self.inputs.shape[1]
+
+
+def _in_order_of(states: Any, next_states: Any) -> Any:
+    """Return a data frame's columns in the order of another's, if both have the same ones."""
+    first, second = (list(getattr(table, "columns", ())) for table in (states, next_states))
+    if first == second or not set(first) & set(second):
+        return next_states
+    if sorted(first, key=str) == sorted(second, key=str):
+        return next_states[first]
+    for place, name in enumerate(first):
+        if isinstance(name, str) and name in second and second.index(name) != place:
+            warn(DataWarning(f"states and next_states have {name!r} in different places, and are paired by position"))
+    return next_states
 
 
 def check_transitions(transitions: Transitions) -> Transitions:

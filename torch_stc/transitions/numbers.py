@@ -6,11 +6,10 @@ import math
 import re
 from collections.abc import Iterable
 
-from .table import SHEET_ERRORS
-
 MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?", "nat", "<na>"}
-MISSING |= {"inf", "+inf", "-inf", "infinity", "-infinity", *map(str.lower, SHEET_ERRORS)}
+MISSING |= {"inf", "+inf", "-inf", "infinity", "-infinity"}
 
+_SHEET_ERROR = re.compile(r"#[A-Z][A-Z/0_]*[!?]?|#{3,}")
 _TIDY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _PATTERNS = {
     mark: re.compile(
@@ -22,7 +21,8 @@ _PLAIN = {".": str.maketrans("", "", " ',"), ",": str.maketrans(",", ".", " '.")
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
+    """Return whether a cell is a usual mark for no value. Spreadsheets' errors start with #."""
+    return cell.lower() in MISSING or bool(_SHEET_ERROR.fullmatch(cell))
 
 
 def parse(cell: str, mark: str) -> float | None:
@@ -31,6 +31,11 @@ def parse(cell: str, mark: str) -> float | None:
         return math.nan
     cell = cell.translate(_TIDY)
     return float(cell.translate(_PLAIN[mark])) if _PATTERNS[mark].fullmatch(cell) else None
+
+
+def is_word(cell: str) -> bool:
+    """Return whether a cell is text, such as an instrument's ERR, and not a number in some unknown form."""
+    return cell[:1].isalpha() or cell[:1] in "#<>*" or not any(map(str.isdigit, cell))
 
 
 def is_number(cell: str) -> bool:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import bisect
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from .._core.tensors import as_count
 from ..exceptions import DataWarning, warn
 from . import numbers, times
+from .layout import Column
 from .table import Table, read_table
 
 # Rows under the header that may hold units or descriptions.
@@ -19,22 +23,22 @@ MOST_UNIT_ROWS = 3
 
 def read_log(
     path: str | PathLike[str],
-    states: Sequence[str],
-    inputs: Sequence[str],
-    time: str | None,
-    episode: str | None,
+    states: Sequence[Column],
+    inputs: Sequence[Column],
+    time: Column | None,
+    episode: Column | None,
     encoding: str | None,
     decimal: str | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return states, inputs and next states. :meth:`Transitions.read_csv` describes the arguments."""
-    states, inputs = _names(states, "states"), _names(inputs, "inputs")
+    states, inputs = _columns(states, "states"), _columns(inputs, "inputs")
     names = states + inputs + [name for name in (time, episode) if name is not None]
-    if len(set(_names(names, "time and episode"))) < len(names):
+    if len(set(_columns(names, "time and episode"))) < len(names):
         raise ValueError(f"each column may be named once, found {names}")
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', found {decimal!r}")
     try:
-        table = _without_units(read_table(Path(path), names, encoding), states + inputs)
+        table = _without_units(read_table(Path(path), names, states + inputs, encoding), states + inputs)
         numeric = [table.columns[name] for name in names if name != episode]
         cells = ((line, cell) for line, *row in zip(table.lines, *numeric, strict=True) for cell in row)
         mark = decimal or numbers.decimal_mark(cells, table.delimiter)
@@ -49,14 +53,15 @@ def read_log(
     return x[:-1][kept], u[:-1][kept], x[1:][kept]
 
 
-def _names(names: Sequence[str], argument: str) -> list[str]:
-    listed = [names] if isinstance(names, str) else list(names)
-    if not listed or not all(isinstance(name, str) and name.strip() for name in listed):
-        raise ValueError(f"{argument} must be given as column names, found {names!r}")
-    return listed
+def _columns(columns: Sequence[Column], argument: str) -> list[Column]:
+    listed: list[Any] = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    if not listed or any(isinstance(column, str) and not column.strip() for column in listed):
+        raise ValueError(f"{argument} must be given as column names or positions, found {columns!r}")
+    what = f"a column of {argument} that is not a name"
+    return [column if isinstance(column, str) else as_count(column, what, least=0) for column in listed]
 
 
-def _without_units(table: Table, names: list[str]) -> Table:
+def _without_units(table: Table, names: list[Column]) -> Table:
     def is_text(row: int) -> bool:
         cells = [table.columns[name][row] for name in names]
         words = sum(not numbers.is_missing(cell) and not numbers.is_number(cell) for cell in cells)
@@ -71,19 +76,25 @@ def _without_units(table: Table, names: list[str]) -> Table:
     return table._replace(lines=table.lines[skip:], columns=columns)
 
 
-def _numbers(table: Table, name: str, mark: str) -> np.ndarray:
-    values = [numbers.parse(cell, mark) for cell in table.columns[name]]
-    if None in values:
-        row = values.index(None)
+def _numbers(table: Table, name: Column, mark: str) -> np.ndarray:
+    """Return a column's values. An occasional word is a missing value."""
+    cells = table.columns[name]
+    if mark == "." and not any("_" in cell for cell in cells):
+        with contextlib.suppress(ValueError):
+            return np.array(list(map(float, cells)))
+    values = [numbers.parse(cell, mark) for cell in cells]
+    unread = [row for row, value in enumerate(values) if value is None]
+    wrong = unread if len(unread) > len(cells) / 2 else [row for row in unread if not numbers.is_word(cells[row])]
+    for row in wrong:
         raise ValueError(
-            f"line {table.lines[row]} has {table.columns[name][row]!r:.60} under {name!r}, which is not a number "
+            f"line {table.lines[row]} has {cells[row]!r:.60} under {name!r}, which is not a number "
             f"with the decimal mark {mark!r}; correct it, or leave the cell empty"
         )
     return np.array(values, dtype=float)
 
 
 def _pairs(
-    table: Table, x: np.ndarray, u: np.ndarray, time: str | None, episode: str | None, mark: str
+    table: Table, x: np.ndarray, u: np.ndarray, time: Column | None, episode: Column | None, mark: str
 ) -> tuple[np.ndarray, str]:
     """Return which neighbours form a transition, and a count of the others by cause."""
     measured = np.isfinite(x).all(1)
