@@ -7,7 +7,7 @@ import torch
 
 import torch_stc as stc
 from tests.helpers import pendulum_data, pendulum_step, uniform
-from torch_stc.dynamics.evidence import Evidence
+from torch_stc.dynamics.evidence import Design, Evidence
 
 X, U = (1.4 * uniform(11, 300, 3)).split([2, 1], 1)
 
@@ -44,7 +44,7 @@ def test_the_fit_is_a_maximum_of_gpytorchs_evidence():
 
 @pytest.mark.parametrize("ratio", [1e-2, 1e-7])
 def test_the_gradient_of_the_evidence(ratio):
-    evidence, theta = Evidence(X[:40], X[:40, 0].sin()), np.log([1, 2, ratio])
+    evidence, theta = Evidence(Design(X[:40], U[:40], torch.eye(2).double()), X[:40, 0].sin()), np.log([1, 2, ratio])
     slopes = [(evidence(theta + h)[0] - evidence(theta - h)[0]) / 2e-4 for h in 1e-4 * np.eye(3)]
     assert evidence(theta)[1] == pytest.approx(slopes, abs=1e-4)
 

@@ -2,5 +2,6 @@
 
 from .hyperparameters import Hyperparameters
 from .model import GPDynamics
+from .observer import Observer
 
-__all__ = ["GPDynamics", "Hyperparameters"]
+__all__ = ["GPDynamics", "Hyperparameters", "Observer"]

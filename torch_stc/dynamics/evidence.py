@@ -6,6 +6,8 @@ best signal variance for each θ has a closed form, which removes the longest ri
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from scipy.optimize import minimize
@@ -31,36 +33,53 @@ NOISE_FLOOR = 1e-7
 
 def maximise_evidence(regression: Regression, start: Hyperparameters | None) -> Hyperparameters:
     """Fit every state's kernel, from ``start`` or from fresh guesses, whichever explains the data better."""
-    points = (regression.points - regression.centre) / regression.spread
+    (n, size), centred = (regression.targets.shape[1], regression.points.shape[1]), regression.centred
+    points, spread = centred / regression.spread * regression.features.visible(centred), regression.spread[:size]
     warm = None
     if start is not None:
         ratios = start.noise_variances / start.signal_variances
-        lengthscales = start.lengthscales.to(points.device) / regression.spread
+        lengthscales = start.lengthscales.to(points.device) / spread
         warm = torch.cat([lengthscales, ratios.to(points.device)[:, None]], 1).log().cpu().numpy()
-    n = regression.targets.shape[1]
-    theta, signal = fit_columns(points, regression.residuals / regression.spread[:n], warm)
+    design = Design(points, regression.basis(centred), identity(spread)[regression.features.sources(size)])
+    theta, signal = fit_columns(design, regression.residuals / spread[:n], warm)
     noise = signal * theta[:, -1].exp()
-    units = regression.spread[:n].square()
-    return Hyperparameters(theta[:, :-1].exp() * regression.spread, signal * units, noise * units)
+    units = spread[:n].square()
+    return Hyperparameters(theta[:, :-1].exp() * spread, signal * units, noise * units)
 
 
-def fit_columns(points: Tensor, targets: Tensor, warm: np.ndarray | None = None) -> tuple[Tensor, Tensor]:
-    """Return θ ``(k, d + 1)`` and signal variances ``(k,)`` for standardised ``(N, d)`` and ``(N, k)``."""
-    search, scout = spread_out(points, SEARCH_POINTS), spread_out(points, SCOUT_POINTS)
-    d = points.shape[1]
+class Design(NamedTuple):
+    """Where some targets were measured."""
+
+    points: Tensor  # (N, D), standardised
+    basis: Tensor  # (N, b): functions whose weights are unknown, with the noise's variance
+    shared: Tensor  # (D, d): 1 where a column takes that lengthscale
+
+    @classmethod
+    def plain(cls, points: Tensor) -> Design:
+        return cls(points, points[:, :0], identity(points))
+
+    def take(self, rows: Tensor) -> Design:
+        return Design(self.points[rows], self.basis[rows], self.shared)
+
+
+def fit_columns(design: Design, targets: Tensor, warm: np.ndarray | None = None) -> tuple[Tensor, Tensor]:
+    """Return θ ``(k, d + 1)`` and signal variances ``(k,)`` for standardised targets ``(N, k)``."""
+    search = spread_out(design.points, SEARCH_POINTS)
+    scout = search[spread_out(design.points[search], SCOUT_POINTS)]
+    d = design.shared.shape[1]
     thetas, signals = [], []
     for index, column in enumerate(targets.T):
-        full = Evidence(points[search], column[search])
+        full = Evidence(design.take(search), column[search])
         if column.abs().max() <= NOISE_FLOOR:
             theta = np.log([LENGTHSCALE_RANGE[1]] * d + [1.0])
         else:
             # A warm start alone can stay forever in an early optimum, such as "it is all noise".
-            quick = Evidence(points[scout], column[scout])
+            quick = Evidence(design.take(scout), column[scout])
             starts = [quick.climb(np.log([scale] * d + [ratio])) for scale, ratio in ((2, 1e-2), (6, 1e-5))]
             if warm is not None:
                 starts.append(warm[index].clip(*full.bounds.T))
             theta = full.climb(min(starts, key=lambda guess: full(guess)[0]))
-        thetas.append(points.new_tensor(theta))
+        thetas.append(targets.new_tensor(theta))
         signals.append(full.solve(thetas[-1])[-1])
     return torch.stack(thetas), torch.stack(signals)
 
@@ -68,23 +87,26 @@ def fit_columns(points: Tensor, targets: Tensor, warm: np.ndarray | None = None)
 def leave_one_out_errors(points: Tensor, targets: Tensor) -> Tensor:
     """Return how far a fitted GP misses each of some targets ``(N,)`` when given the others."""
     chosen = spread_out(points, SEARCH_POINTS)
-    theta, _ = fit_columns(points[chosen], targets[chosen, None])
-    _, factor, weights, _ = Evidence(points[chosen], targets[chosen]).solve(theta[0])
+    design = Design.plain(points[chosen])
+    theta, _ = fit_columns(design, targets[chosen, None])
+    _, factor, weights, _ = Evidence(design, targets[chosen]).solve(theta[0])
     return weights / torch.cholesky_inverse(factor).diagonal()
 
 
 class Evidence:
     """The negative log evidence of one output, per point and up to a constant, with its gradient."""
 
-    def __init__(self, points: Tensor, targets: Tensor) -> None:
-        self.points, self.targets = points, targets
-        self.bounds = np.log([LENGTHSCALE_RANGE] * points.shape[1] + [NOISE_RATIO_RANGE])
+    def __init__(self, design: Design, targets: Tensor) -> None:
+        self.points, self.shared, self.targets = design.points, design.shared, targets
+        # The covariance that comes with a unit of noise: its own, and the plane's.
+        self.noise = torch.addmm(identity(targets), design.basis, design.basis.T)
+        self.bounds = np.log([LENGTHSCALE_RANGE] * self.shared.shape[1] + [NOISE_RATIO_RANGE])
         self.least_noise = (NOISE_SHARE**2 * targets.square().mean()).clamp_min(NOISE_FLOOR**2)
 
     def solve(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the correlations C, chol(C + rI), (C + rI)⁻¹y and the best signal variance."""
-        kernel = correlations(self.points / theta[:-1].exp())
-        factor = torch.linalg.cholesky(kernel + theta[-1].exp() * identity(kernel))
+        """Return the correlations C, the factor of C + r noise, its solve of y, and the best signal variance."""
+        kernel = correlations(self.points / (self.shared @ theta[:-1].exp()))
+        factor = torch.linalg.cholesky(kernel + theta[-1].exp() * self.noise)
         weights = torch.cholesky_solve(self.targets[:, None], factor)[:, 0]
         signal = (weights @ self.targets / len(weights)).maximum(self.least_noise / theta[-1].exp())
         return kernel, factor, weights, signal
@@ -96,11 +118,11 @@ class Evidence:
         loss = (misfit + signal.log()) / 2 + factor.diagonal().log().mean()
         # ∂loss = tr(G ∂C) / 2N, and ∂C/∂log ℓ = C (z_p − z_q)² turns into matrix products.
         G = torch.cholesky_inverse(factor).addr_(weights / signal, weights, alpha=-1)
-        by_ratio = (G.diagonal().mean() * theta[-1].exp() + misfit - 1) / 2
+        by_ratio = ((G * self.noise).sum() / len(G) * theta[-1].exp() + misfit - 1) / 2
         G.mul_(kernel)
-        z = self.points / theta[:-1].exp()
+        z = self.points / (self.shared @ theta[:-1].exp())
         by_lengthscale = G.sum(1) @ z.square() - (G @ z * z).sum(0)
-        result = torch.cat([by_lengthscale / len(z), by_ratio[None], loss[None]]).cpu().numpy()
+        result = torch.cat([by_lengthscale @ self.shared / len(z), by_ratio[None], loss[None]]).cpu().numpy()
         return float(result[-1]), result[:-1]
 
     def climb(self, start: np.ndarray) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -11,17 +13,24 @@ from .kernel import decay
 from .posterior import Posterior
 
 
+class Step(NamedTuple):
+    """The model around each of Q queries."""
+
+    mean: Tensor  # (Q, n)
+    jacobian: Tensor  # (Q, n, n + p)
+    variance: Tensor  # (Q, n): the model's doubt plus the noise
+
+
 class FirstOrderMatcher(Float64Module):
     """Moment matching at a fixed, small cost per query.
 
-    The mean and the expected Jacobian J are exact under the Gaussian. The covariance is JΣJᵀ plus the GP's
-    variance, taking the higher orders to be explained by the data as well as order zero is.
+    The mean and the expected Jacobian J are exact under the Gaussian, turning angles aside. The covariance is
+    JΣJᵀ plus the GP's variance, taking the higher orders to be explained by the data as well as order zero is.
     """
 
     _monomials: Tensor
     _offsets: Tensor
     _linear: Tensor
-    _lengths: Tensor
     _precisions: Tensor
     _readout: Tensor
 
@@ -37,17 +46,17 @@ class FirstOrderMatcher(Float64Module):
         precisions = 1 / (posterior.lengthscales[:, :n, None] * posterior.lengthscales[:, None, :n])
         self._register(
             _monomials=torch.cat([products, linear], -1).mT,
-            _offsets=inputs.mT,
+            _offsets=torch.stack([inputs.mT, points.square().sum(-1)[:, None]]),
             _linear=linear.mT,
-            _lengths=points.square().sum(-1)[:, None],
             _precisions=torch.stack([precisions, 2 * precisions])[:, :, None],
-            _readout=torch.cat([weights, weights * points, posterior.factor], -1),
+            _readout=torch.cat([weights, weights * points, posterior.plane_factor, posterior.factor], -1),
         )
+        self._widths = [1, points.shape[2], posterior.plane_factor.shape[2], posterior.factor.shape[2]]
 
-    def forward(self, mean: Tensor, covariance: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Step ``(Q, n)``, ``(Q, n, n)``, ``(Q, p)`` to a mean, a covariance and J, ``(Q, n, n + p)``."""
-        posterior, n = self.posterior, mean.shape[1]
-        queries, prior = posterior.locate(mean, input)
+    def averaged(self, mean: Tensor, covariance: Tensor, input: Tensor) -> Step:
+        """Return the model averaged over states ``(Q, n)``, ``(Q, n, n)``, under inputs ``(Q, p)``."""
+        n = mean.shape[1]
+        queries, prior, plane = self.posterior.locate(mean, input)
         inverses, (log_volume, log_double) = widen(covariance * self._precisions)
         B = inverses[0]
 
@@ -57,36 +66,54 @@ class FirstOrderMatcher(Float64Module):
         pulled = soften(queries)
         constant = (torch.linalg.vecdot(pulled, queries) + log_volume)[..., None]
         coefficients = torch.cat([B.flatten(-2), pulled, constant], -1)
-        value, moment, explained = self._sums(self._offsets, coefficients, self._monomials)
+        value, moment, known, explained = self._sums(self._offsets[0], coefficients, self._monomials)
         gradient = soften(moment).addcmul_(pulled, value, value=-1)
-        return self._step(prior, covariance, value, gradient, explained * (log_double / 2).exp())
+        variance = self._variance(explained * (log_double / 2).exp(), plane - known)
+        return Step(prior + value[..., 0].T, self._jacobian(gradient, mean), variance)
 
-    def at_mean(self, mean: Tensor, covariance: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Like a call, with the GP taken at the mean and not averaged: the extended Kalman filter's step."""
-        queries, prior = self.posterior.locate(mean, input)
+    def at(self, state: Tensor, input: Tensor) -> Step:
+        """Return the model at known states ``(Q, n)``, as the extended Kalman filter takes it."""
+        queries, prior, plane = self.posterior.locate(state, input)
         lengths = (queries * queries).sum(-1, keepdim=True)
-        value, moment, explained = self._sums(self._lengths, torch.cat([queries, lengths], -1), self._linear)
-        return self._step(prior, covariance, value, torch.addcmul(moment, queries, value, value=-1), explained)
+        value, moment, known, explained = self._sums(self._offsets[1], torch.cat([queries, lengths], -1), self._linear)
+        gradient = torch.addcmul(moment, queries, value, value=-1)
+        return Step(prior + value[..., 0].T, self._jacobian(gradient, state), self._variance(explained, plane - known))
 
-    def _sums(self, offsets: Tensor, coefficients: Tensor, monomials: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return, over the bumps with these exponents, the GPs' means, first moments and explained shares."""
-        readout, d = self._readout, self._linear.shape[1] - 1
+    def mean(self, state: Tensor, input: Tensor) -> Tensor:
+        """Return the next mean alone, ``(Q, n)``, which is several times quicker."""
+        posterior = self.posterior
+        centred = posterior.features(torch.cat([state, input], 1)) - posterior.centre
+        queries = centred / posterior.lengthscales[:, None]
+        coefficients = torch.cat([queries, (queries * queries).sum(-1, keepdim=True)], -1)
+        bumps = decay(torch.baddbmm(self._offsets[1], coefficients, self._linear))
+        return (
+            torch.addmm(posterior.offset, centred, posterior.slope.T) + (bumps @ posterior.weights[..., None])[..., 0].T
+        )
+
+    def forward(self, mean: Tensor, covariance: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Step ``(Q, n)``, ``(Q, n, n)``, ``(Q, p)`` to a mean, a covariance and J, ``(Q, n, n + p)``."""
+        step = self.averaged(mean, covariance, input)
+        A = step.jacobian[..., : mean.shape[1]]
+        return step.mean, torch.baddbmm(torch.diag_embed(step.variance), A @ covariance, A.mT), step.jacobian
+
+    def _sums(self, offsets: Tensor, coefficients: Tensor, monomials: Tensor) -> list[Tensor]:
+        """Return, over the bumps with these exponents: means, first moments, kᵀ plane_factor, explained shares."""
         size = chunk_size(2 * offsets.numel(), offsets.device)
         if coefficients.shape[1] > size:
             chunks = [self._sums(offsets, chunk, monomials) for chunk in coefficients.split(size, 1)]
-            value, moment, explained = (torch.cat(part, 1) for part in zip(*chunks, strict=True))
-            return value, moment, explained
-        sums = torch.bmm(decay(torch.baddbmm(offsets, coefficients, monomials)), readout)
-        return sums[..., :1], sums[..., 1 : d + 1], torch.linalg.vector_norm(sums[..., d + 1 :], dim=-1).square()
+            return [torch.cat(part, 1) for part in zip(*chunks, strict=True)]
+        sums = torch.bmm(decay(torch.baddbmm(offsets, coefficients, monomials)), self._readout)
+        *parts, factor = sums.split_with_sizes(self._widths, -1)
+        return [*parts, torch.linalg.vector_norm(factor, dim=-1).square()]
 
-    def _step(
-        self, prior: Tensor, covariance: Tensor, value: Tensor, gradient: Tensor, explained: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _jacobian(self, gradient: Tensor, state: Tensor) -> Tensor:
         posterior = self.posterior
-        jacobian = torch.addcdiv(posterior.slope, gradient.transpose(0, 1), posterior.lengthscales).contiguous()
-        A = jacobian[..., : prior.shape[1]]
-        spread = torch.baddbmm(posterior.doubt(explained), torch.bmm(A, covariance), A.mT)
-        return prior + value[..., 0].T, spread, jacobian
+        by_feature = torch.addcdiv(posterior.slope, gradient.transpose(0, 1), posterior.lengthscales)
+        return posterior.features.chain(by_feature, state).contiguous()
+
+    def _variance(self, explained: Tensor, plane: Tensor) -> Tensor:
+        share = (1 - explained).clamp_min_(0) + torch.linalg.vecdot(plane, plane)
+        return torch.addcmul(self.posterior.noise, share.T, self.posterior.signal)
 
     @property
     def device(self) -> torch.device:
@@ -101,5 +128,5 @@ class FirstOrderMatcher(Float64Module):
 
     def linearise(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the mean ``(n,)``, covariance ``(n, n)`` and Jacobian ``(n, n + p)`` at one known state."""
-        mean, covariance, jacobian = self.at_mean(state[None], state.new_zeros(1, len(state), len(state)), input[None])
-        return mean[0], covariance[0], jacobian[0]
+        step = self.at(state[None], input[None])
+        return step.mean[0], torch.diag(step.variance[0]), step.jacobian[0]

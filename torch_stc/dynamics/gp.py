@@ -1,4 +1,4 @@
-"""The GPyTorch model of one state."""
+"""The GPyTorch model of one state: the home of its data and its hyperparameters."""
 
 from __future__ import annotations
 
@@ -7,8 +7,12 @@ from typing import Any
 
 import gpytorch
 import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator import to_linear_operator
 from torch import Tensor
 
+from .._core.coordinates import wrap
+from .features import Features
 from .hyperparameters import Hyperparameters
 from .regression import Regression
 
@@ -18,7 +22,10 @@ with warnings.catch_warnings():
 
 
 class StateGP(gpytorch.models.ExactGP):
-    """An exact GP from (state, input), ``(..., n + p)``, to one entry of the next state, in plant units."""
+    """An exact GP from (state, input), ``(..., n + p)``, to one entry of the next state, in plant units.
+
+    It starts in eval mode, where its parameters need no gradient. ``train()`` frees them.
+    """
 
     def __init__(self, regression: Regression, hyperparameters: Hyperparameters, index: int) -> None:
         points = regression.points
@@ -30,7 +37,7 @@ class StateGP(gpytorch.models.ExactGP):
         with torch.device(points.device):
             likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=positive())
             super().__init__(points, regression.targets[:, index].contiguous(), likelihood)
-            self.mean_module = _PriorMean(regression.centre, regression.slope[index], regression.offset[index])
+            self.mean_module = Plane(regression, index)
             self.covar_module = gpytorch.kernels.ScaleKernel(
                 gpytorch.kernels.RBFKernel(ard_num_dims=points.shape[1], lengthscale_constraint=positive()),
                 outputscale_constraint=positive(),
@@ -40,22 +47,71 @@ class StateGP(gpytorch.models.ExactGP):
             self.covar_module.base_kernel.lengthscale = hyperparameters.lengthscales[index]
             self.covar_module.outputscale = hyperparameters.signal_variances[index]
             likelihood.noise = hyperparameters.noise_variances[index]
-        self.requires_grad_(False).eval()
+        self._is_angle = index in regression.features.angles
+        self.eval()
 
-    def forward(self, points: Tensor) -> gpytorch.distributions.MultivariateNormal:
-        return gpytorch.distributions.MultivariateNormal(self.mean_module(points), self.covar_module(points))
+    def train(self, mode: bool = True) -> StateGP:
+        if mode != self.training:
+            self.requires_grad_(mode)
+        return super().train(mode)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> gpytorch.distributions.MultivariateNormal:
-        # Above 800 points GPyTorch would silently switch to conjugate gradients, which fail on clean data.
-        with gpytorch.settings.fast_computations(False, False, False):
-            return super().__call__(*args, **kwargs)
+    def forward(self, points: Tensor) -> MultivariateNormal:
+        plane = self.mean_module
+        seen, size = plane.features(points), points.shape[-1]
+        if plane.turning:
+            # The product of RBF kernels on the rest, on the sines and on the cosines. The last two see one column.
+            kernel, columns = self.covar_module.base_kernel, list(plane.turning)
+            covariance = self.covar_module(seen[..., :size] * plane.features.visible(seen)[:size]).to_dense()
+            for part in (seen[..., size::2], seen[..., size + 1 :: 2]):
+                placed = torch.zeros_like(points).index_copy(-1, torch.tensor(columns, device=points.device), part)
+                covariance = covariance * kernel(placed).to_dense()
+        else:
+            covariance = self.covar_module(seen).to_dense()
+        basis = torch.nn.functional.pad(seen - plane.centre, (0, 1), value=1.0) @ plane.to_basis
+        covariance = covariance + self.likelihood.noise * basis @ basis.mT
+        return _Exact(plane(points), to_linear_operator(covariance))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        with _by_cholesky():
+            result = super().__call__(*args, **kwargs)
+        if self._is_angle and not self.training:
+            return _Exact(wrap(result.mean[..., None], (0,))[..., 0], result.lazy_covariance_matrix)
+        return result
 
 
-class _PriorMean(gpytorch.means.Mean):
-    def __init__(self, centre: Tensor, slope: Tensor, offset: Tensor) -> None:
+class Plane(gpytorch.means.Mean):
+    """The prior mean, which is linear in the features. It also keeps what defines those."""
+
+    def __init__(self, regression: Regression, index: int) -> None:
         super().__init__()
-        for name, buffer in {"centre": centre, "slope": slope, "offset": offset}.items():
+        self.angles, self.turning, centres = regression.features
+        self.doubt = regression.plane_doubt
+        shared = {"angle_centres": centres, "centre": regression.centre, "spread": regression.spread}
+        own = {"slope": regression.slope[index], "offset": regression.offset[index], "to_basis": regression.to_basis}
+        for name, buffer in (shared | own).items():
             self.register_buffer(name, buffer.clone())
 
+    @property
+    def features(self) -> Features:
+        return Features(self.angles, self.turning, self.angle_centres)
+
     def forward(self, points: Tensor) -> Tensor:
-        return (points - self.centre) @ self.slope + self.offset
+        return (self.features(points) - self.centre) @ self.slope + self.offset
+
+
+class _Exact(MultivariateNormal):
+    """A normal distribution without GPyTorch's defaults for standardised, noisy data."""
+
+    @property
+    def variance(self) -> Tensor:
+        # GPyTorch would raise it to 1e-10, whatever the plant's units.
+        return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0).expand(self.mean.shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        with _by_cholesky():
+            return super().log_prob(value)
+
+
+def _by_cholesky() -> Any:
+    # Above 800 points GPyTorch would silently switch to conjugate gradients, which fail on clean data.
+    return gpytorch.settings.fast_computations(False, False, False)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from functools import partial
+from typing import Any
 
 import torch
+from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
+from .._core.archive import Portable
 from .._core.coordinates import wrap
 from .._core.tensors import (
     Array,
     Device,
-    Float64Module,
     as_count,
     as_device,
     as_number,
@@ -24,10 +26,13 @@ from ..gaussian import Gaussian
 from ..transitions import Transitions, check_transitions
 from . import moments
 from .evidence import maximise_evidence
+from .features import Features
 from .first_order import FirstOrderMatcher
 from .gp import StateGP
 from .hyperparameters import Hyperparameters
-from .posterior import exact_posterior, reduced_posterior
+from .observer import Observer
+from .posterior import Posterior, exact_posterior, reduced_posterior
+from .reading import check_same_prior, in_float64, read_gps
 from .regression import Regression, pose
 
 # Per step, so that a rollout of ten steps stays within 1e-6.
@@ -35,10 +40,10 @@ TOLERANCE = 1e-7
 MAX_RESULT_BYTES = 4e9
 
 
-class GPDynamics(Float64Module):
+class GPDynamics(Portable):
     """A model of x' = f(x, u) + noise, with one exact GP per state.
 
-    The posterior is factorised once, here. To change the data or the hyperparameters, make a new model.
+    The GPs hold the data and the hyperparameters. After you train them, predictions and new plans follow.
 
     Args:
         transitions: The data.
@@ -51,7 +56,11 @@ class GPDynamics(Float64Module):
 
     Attributes:
         gps: One ``gpytorch.models.ExactGP`` per state, from (state, input) to that state's next value.
+        observer: For a model that was learned from readings, how they relate to its state. Otherwise None.
     """
+
+    observer: Observer | None
+    _turns: Tensor
 
     def __init__(
         self,
@@ -63,17 +72,42 @@ class GPDynamics(Float64Module):
         device: Device = None,
     ) -> None:
         super().__init__()
-        self._transitions = _placed(transitions, device)
-        self.prior_mean = prior_mean
-        regression = pose(self._transitions, prior_mean, angles)
+        transitions = _placed(transitions, device)
+        regression = pose(transitions, prior_mean, angles)
         _check_fit(hyperparameters, regression, "hyperparameters")
-        hyperparameters = Hyperparameters(
-            *(tensor.to(regression.points.device) for tensor in vars(hyperparameters).values())
-        )
-        self._posterior = exact_posterior(regression, hyperparameters)
-        self.gps = nn.ModuleList(
-            StateGP(regression, hyperparameters, index) for index in range(regression.targets.shape[1])
-        )
+        self._build(regression, hyperparameters, prior_mean, regression.targets - transitions.next_states)
+        if (hyperparameters.noise_variances < 1e-9 * hyperparameters.signal_variances).any():
+            self.posterior()  # It may be singular, which is best said now.
+
+    def _build(self, regression: Regression, kernels: Hyperparameters, prior_mean: str, turns: Tensor) -> None:
+        kernels = Hyperparameters(*(tensor.to(regression.points.device) for tensor in vars(kernels).values()))
+        self.gps = nn.ModuleList(StateGP(regression, kernels, index) for index in range(len(regression.offset)))
+        self.prior_mean, self.observer = prior_mean, None
+        # The whole turns that were added to each next state to bring it beside its state.
+        self._register(_turns=turns)
+        self._derived = _Derived()
+
+    @classmethod
+    def _of(cls, regression: Regression, kernels: Hyperparameters, prior_mean: str, turns: Tensor) -> GPDynamics:
+        model = cls.__new__(cls)
+        Portable.__init__(model)
+        cls._build(model, regression, kernels, prior_mean, turns)
+        return model
+
+    @classmethod
+    def from_gpytorch(cls, gps: Iterable[ExactGP]) -> GPDynamics:
+        """Make a model of GPs that you have trained. They are copied, in float64.
+
+        Args:
+            gps: One per state, from (state, input) to that state's next value, all on the same transitions.
+                Each has an RBF kernel, scaled or not, a Gaussian likelihood, and a zero, constant or linear mean.
+        """
+        given = in_float64(gps)
+        regression, kernels = read_gps(given)
+        model = cls._of(regression, kernels, "given", torch.zeros_like(regression.targets))
+        for index, pair in enumerate(zip(given, model.gps, strict=True)):
+            check_same_prior(*pair, index)
+        return model
 
     @classmethod
     def fit(
@@ -101,23 +135,30 @@ class GPDynamics(Float64Module):
         if warm_start is not None:
             _check_fit(warm_start, regression, "warm_start")
         hyperparameters = maximise_evidence(regression, warm_start)
-        centres = {index: float(regression.angle_centres[index]) for index in regression.angles}
-        return cls(transitions, hyperparameters, prior_mean=prior_mean, angles=centres)
+        return cls._of(regression, hyperparameters, prior_mean, regression.targets - transitions.next_states)
 
     @property
     def device(self) -> torch.device:
         """Where the model computes."""
-        return self._posterior.centre.device
+        return self._turns.device
 
     @property
     def transitions(self) -> Transitions:
         """The data that the model conditions on."""
-        return self._transitions.to(self.device)
+        regression, n = self._current().regression, len(self.gps)
+        turns = self._turns if self._turns.shape == regression.targets.shape else 0
+        return Transitions(regression.points[:, :n], regression.points[:, n:], regression.targets - turns)
 
     @property
     def hyperparameters(self) -> Hyperparameters:
         """The kernels' parameters."""
-        return Hyperparameters(self._posterior.lengthscales, self._posterior.signal, self._posterior.noise)
+        return Hyperparameters(**vars(self._current().hyperparameters))
+
+    @property
+    def angle_centres(self) -> dict[int, float]:
+        """The middle of the turn of each state that wraps."""
+        features = self._current().regression.features
+        return {index: float(features.centres[index]) for index in features.angles}
 
     def predict(self, state: Array, input: Array) -> Gaussian:
         """Return the next state after a known one, noise included.
@@ -154,7 +195,7 @@ class GPDynamics(Float64Module):
         batch, mean, input = self._flatten(gaussian.mean, input, 1)
         n = mean.shape[1]
         covariance = gaussian.covariance.to(self.device).expand(*batch, n, n).reshape(-1, n, n)
-        step = partial(moments.propagate, self._posterior, tolerance=tolerance)
+        step = partial(moments.propagate, self.posterior(), tolerance=tolerance)
         chunks = (part.split(self._block()) for part in (mean, covariance, input))
         means, covariances = zip(*map(step, *chunks), strict=True)
         return self._result(batch, torch.cat(means), torch.cat(covariances))
@@ -175,12 +216,13 @@ class GPDynamics(Float64Module):
         batch, state, input = self._flatten(state, input, steps)
         n = state.shape[1]
         means, covariances = state.new_empty(len(state), steps, n), state.new_empty(len(state), steps, n, n)
+        posterior = self.posterior()
         for first in range(0, len(state), self._block()):
             rows = slice(first, first + self._block())
-            belief = moments.predict(self._posterior, state[rows], input[rows])
+            belief = moments.predict(posterior, state[rows], input[rows])
             for step in range(steps):
                 if step:
-                    belief = moments.propagate(self._posterior, *belief, input[rows], tolerance)
+                    belief = moments.propagate(posterior, *belief, input[rows], tolerance)
                 means[rows, step], covariances[rows, step] = belief
         return self._result((*batch, steps), means, covariances)
 
@@ -189,7 +231,7 @@ class GPDynamics(Float64Module):
         return chunk_size(len(self.gps) ** 3 * 4, self.device)
 
     def _flatten(self, state: Array, input: Array, steps: int) -> tuple[torch.Size, Tensor, Tensor]:
-        n, p = self._transitions.sizes
+        n, p = len(self.gps), self.gps[0].train_inputs[0].shape[1] - len(self.gps)
         state = as_vectors(state, "state", n, f"the model has {n} states", device=self.device)
         input = as_vectors(input, "input", p, f"the model has {p} inputs", device=self.device)
         batch = batch_shape(state=state.shape[:-1], input=input.shape[:-1])
@@ -203,17 +245,68 @@ class GPDynamics(Float64Module):
 
     def _result(self, batch: tuple[int, ...], mean: Tensor, covariance: Tensor) -> Gaussian:
         n = mean.shape[-1]
-        mean = wrap(mean, self._posterior.angles)
+        mean = wrap(mean, self._derived.regression.features.angles)
         return Gaussian.unchecked(mean.reshape(*batch, n), covariance.reshape(*batch, n, n))
 
-    @property
-    def angle_centres(self) -> dict[int, float]:
-        return {index: float(self._posterior.angle_centres[index]) for index in self._posterior.angles}
+    def posterior(self) -> Posterior:
+        """Return the exact posterior of the GPs as they are now."""
+        derived = self._current()
+        derived.exact = derived.exact or exact_posterior(derived.regression, derived.hyperparameters)
+        return derived.exact
 
     def reduced(self) -> FirstOrderMatcher:
         """Return a small stand-in for this model, whose cost per query does not grow with the data."""
-        regression = pose(self.transitions, self.prior_mean, self.angle_centres)
-        return FirstOrderMatcher(reduced_posterior(regression, self.hyperparameters))
+        derived = self._current()
+        derived.reduced = derived.reduced or reduced_posterior(derived.regression, derived.hyperparameters)
+        return FirstOrderMatcher(Posterior(**derived.reduced.pack()))
+
+    def _current(self) -> _Derived:
+        """Return what has been worked out from ``gps``, starting afresh if they have changed."""
+        tensors = [*self.gps.parameters(), *self.gps.buffers()]
+        for gp in self.gps:
+            tensors += [*gp.train_inputs, gp.train_targets]
+        stamp, known = torch.cat([tensor.detach().flatten() for tensor in tensors]), self._derived.stamp
+        if known is None or known.device != stamp.device or not torch.equal(known, stamp):
+            derived = _Derived(stamp)
+            derived.regression, derived.hyperparameters = read_gps(list(self.gps))
+            self._derived = derived
+        return self._derived
+
+    def contents(self) -> dict[str, Any]:
+        regression = self._current().regression
+        return {
+            "regression": regression._asdict() | {"features": tuple(regression.features)},
+            "hyperparameters": vars(self.hyperparameters),
+            # Their logarithms too, which a round trip would change in the last digit.
+            "parameters": [parameter.detach() for parameter in self.gps.parameters()],
+            "prior_mean": self.prior_mean,
+            "turns": self._turns,
+            "observer": self.observer and self.observer.pack(),
+        }
+
+    @classmethod
+    @torch.no_grad()
+    def from_contents(cls, contents: dict[str, Any]) -> GPDynamics:
+        fields = contents["regression"]
+        regression = Regression(**fields | {"features": Features(*fields["features"])})
+        kernels = Hyperparameters(**contents["hyperparameters"])
+        model = cls._of(regression, kernels, contents["prior_mean"], contents["turns"])
+        for parameter, saved in zip(model.gps.parameters(), contents["parameters"], strict=True):
+            parameter.copy_(saved)
+        model.observer = contents["observer"] and Observer(**contents["observer"])
+        return model
+
+
+class _Derived:
+    """What has been worked out from the GPs, and the ``stamp`` of all their numbers at that time."""
+
+    regression: Regression
+    hyperparameters: Hyperparameters
+    exact: Posterior | None = None
+    reduced: Posterior | None = None
+
+    def __init__(self, stamp: Tensor | None = None) -> None:
+        self.stamp = stamp
 
 
 def _placed(transitions: Transitions, device: Device) -> Transitions:
@@ -224,8 +317,9 @@ def _placed(transitions: Transitions, device: Device) -> Transitions:
 def _check_fit(hyperparameters: Hyperparameters, regression: Regression, name: str) -> None:
     if not isinstance(hyperparameters, Hyperparameters):
         raise TypeError(f"{name} must be Hyperparameters, found {type(hyperparameters).__name__}")
-    if hyperparameters.lengthscales.shape != regression.slope.shape:
+    expected = regression.targets.shape[1], regression.points.shape[1]
+    if hyperparameters.lengthscales.shape != expected:
         raise ValueError(
             f"{name} has lengthscales of shape {tuple(hyperparameters.lengthscales.shape)}, but these "
-            f"transitions need (n, n + p) = {tuple(regression.slope.shape)}"
+            f"transitions need (n, n + p) = {expected}"
         )

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import torch
+from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
-from .._core.tensors import chunk_size
+from .._core.coordinates import wrap_around
+from .._core.tensors import chunk_size, identity
 from .closed_form import closed_form
 from .posterior import Posterior
 from .series import series, square_root, term_count, truncation_bound
 
 ORDERS = (1, 2, 3, 5, 8, 12, 20)
+MOST_NODES = 64
 
 
 def predict(posterior: Posterior, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,6 +31,40 @@ def propagate(
     Entry ij of the covariance is within ``tolerance`` √(Σ_ii Σ_jj) of the closed form, rounding aside.
     The host waits a few times per order, never per query.
     """
+    return _over_angles(posterior, posterior.turning, mean, covariance, input, tolerance)
+
+
+def _over_angles(
+    posterior: Posterior, angles: tuple[int, ...], mean: Tensor, covariance: Tensor, input: Tensor, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """Integrate over turning angles by Gauss–Hermite quadrature. Given them, the rest has closed forms."""
+    if not angles:
+        return _route(posterior, mean, covariance, input, tolerance)
+    index = angles[0]
+    deviation = (covariance[:, index, index].clamp_min(0) + 1e-200).sqrt()
+    column = covariance[:, index] / deviation[:, None]
+    keep = 1 - identity(covariance)[index]
+    given = (covariance - column[:, :, None] * column[:, None]) * keep * keep[:, None]
+    # The rule must resolve how far a deviation moves the state, in lengthscales, and the sine itself.
+    n, lengthscales = mean.shape[1], posterior.lengthscales
+    reach = (column.detach()[:, None] / lengthscales[:, :n]).norm(dim=-1).amax(1)
+    reach = reach + deviation.detach() / lengthscales[:, -2 * len(posterior.turning) :].min().clamp_max(1)
+    count = int(min(4 + 30 * float(reach.max()), MOST_NODES)) if len(mean) and tolerance < 1e-4 else 5
+    nodes, weights = (mean.new_tensor(part) for part in hermegauss(count))
+    steps = [_over_angles(posterior, angles[1:], mean + node * column, given, input, tolerance) for node in nodes]
+    means, covariances = map(torch.stack, zip(*steps, strict=True))
+    # Each node's result lies on the turn of its own start.
+    starts = mean + nodes[:, None, None] * column
+    means = wrap_around(means, starts, posterior.turning)
+    weights = weights / weights.sum()
+    centre = torch.einsum("k,kqi->qi", weights, means)
+    scatter = (means - centre)[..., None] * (means - centre)[..., None, :]
+    return centre, torch.einsum("k,kqij->qij", weights, covariances + scatter)
+
+
+def _route(
+    posterior: Posterior, mean: Tensor, covariance: Tensor, input: Tensor, tolerance: float
+) -> tuple[Tensor, Tensor]:
     n = mean.shape[1]
     next_mean, next_covariance = torch.empty_like(mean), covariance.new_empty(covariance.shape)
     pending = torch.ones(len(mean), dtype=torch.bool, device=mean.device)

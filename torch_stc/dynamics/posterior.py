@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.coordinates import wrap_around
 from .._core.tensors import Float64Module, identity
+from .features import Features
 from .hyperparameters import Hyperparameters
 from .kernel import correlations, decay, pivoted_cholesky, squared_distances
 from .regression import Regression
@@ -19,53 +19,63 @@ REDUCED_POINTS = 128
 
 
 class Posterior(Float64Module):
-    """With k the correlations of a query z with ``points``, next state i has
+    """With φ a query's features, and k their correlations with ``points``, next state i has
 
-        mean     = offset + slope (z − centre) + kᵀ weights
-        variance = signal (1 − ‖kᵀ factor‖²) + noise
+        mean     = offset + slope (φ − centre) + kᵀ weights
+        variance = signal (1 − ‖kᵀ factor‖² + ‖(φ − centre, 1)ᵀ plane_root − kᵀ plane_factor‖²) + noise
 
-    Every state has its own ``points``: centred, and divided by its own lengthscales.
+    The second norm is the doubt about the plane. Every state has its own ``points``: centred, and divided by
+    its own lengthscales.
     """
 
-    centre: Tensor  # (n + p,)
-    slope: Tensor  # (n, n + p)
+    centre: Tensor  # (D,)
+    slope: Tensor  # (n, D)
     offset: Tensor  # (n,)
-    lengthscales: Tensor  # (n, n + p)
+    lengthscales: Tensor  # (n, D)
     signal: Tensor  # (n,)
     noise: Tensor  # (n,)
-    points: Tensor  # (n, N, n + p)
+    points: Tensor  # (n, N, D)
     weights: Tensor  # (n, N)
     factor: Tensor  # (n, N, max(ranks)), padded with zeros
+    plane_root: Tensor  # (n, D + 1, b)
+    plane_factor: Tensor  # (n, N, b)
     norms: Tensor  # (n,): the squared norm of the mean in the kernel's Hilbert space, times signal
     angle_centres: Tensor  # (n,)
 
-    def __init__(self, angles: tuple[int, ...], ranks: tuple[int, ...], **tensors: Tensor) -> None:
+    def __init__(
+        self, angles: tuple[int, ...], ranks: tuple[int, ...], turning: tuple[int, ...] = (), **tensors: Tensor
+    ) -> None:
         super().__init__()
-        self.angles, self.ranks = angles, ranks
-        self._register(**tensors)
+        self.angles, self.ranks, self.turning = angles, ranks, turning
+        points = tensors["points"]
+        # Files of version 1 take the plane as certain.
+        certain = {"plane_root": points.new_zeros(len(points), points.shape[2] + 1, 0), "plane_factor": points[..., :0]}
+        self._register(**certain | tensors)
 
     def pack(self) -> dict[str, Any]:
-        return super().pack() | {"angles": self.angles, "ranks": self.ranks}
+        return super().pack() | {"angles": self.angles, "ranks": self.ranks, "turning": self.turning}
 
-    def wrap(self, state: Tensor) -> Tensor:
-        """Bring the angles of ``(..., n)`` into the turn on which the GPs were trained."""
-        return wrap_around(state, self.angle_centres, self.angles)
+    @property
+    def features(self) -> Features:
+        return Features(self.angles, self.turning, self.angle_centres)
 
-    def locate(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor]:
-        """Return Q queries in each GP's coordinates, ``(n, Q, n + p)``, and their prior mean, ``(Q, n)``."""
-        centred = torch.cat([self.wrap(state), input], 1) - self.centre
-        return centred / self.lengthscales[:, None], torch.addmm(self.offset, centred, self.slope.T)
+    def locate(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return Q queries in each GP's coordinates ``(n, Q, D)``, the prior mean ``(Q, n)``, and the plane's root."""
+        centred = self.features(torch.cat([state, input], 1)) - self.centre
+        plane = centred @ self.plane_root[:, :-1] + self.plane_root[:, -1:]
+        return centred / self.lengthscales[:, None], torch.addmm(self.offset, centred, self.slope.T), plane
 
     def predict(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean ``(Q, n)`` and covariance ``(Q, n, n)`` after a known state."""
-        queries, prior = self.locate(state, input)
+        queries, prior, plane = self.locate(state, input)
         k = decay(squared_distances(queries, self.points))
         mean = prior + (k @ self.weights[..., None])[..., 0].T
-        return mean, self.doubt((k @ self.factor).square().sum(-1))
+        return mean, self.doubt((k @ self.factor).square().sum(-1), (plane - k @ self.plane_factor).square().sum(-1))
 
-    def doubt(self, explained: Tensor) -> Tensor:
-        """Return the diagonal covariance ``(Q, n, n)`` left by an explained share ``(n, Q)`` of the signal."""
-        return torch.diag_embed(torch.addcmul(self.noise, (1 - explained.T).clamp_min(0), self.signal))
+    def doubt(self, explained: Tensor, of_plane: Tensor) -> Tensor:
+        """Return the diagonal covariance ``(Q, n, n)`` from the two squared norms, each ``(n, Q)``."""
+        share = (1 - explained).clamp_min(0) + of_plane
+        return torch.diag_embed(torch.addcmul(self.noise, share.T, self.signal))
 
 
 def exact_posterior(regression: Regression, hyperparameters: Hyperparameters) -> Posterior:
@@ -73,15 +83,24 @@ def exact_posterior(regression: Regression, hyperparameters: Hyperparameters) ->
     return _stack(regression, hyperparameters, _condition_exactly)
 
 
-def reduced_posterior(regression: Regression, hyperparameters: Hyperparameters) -> Posterior:
-    """Project every transition onto at most ``REDUCED_POINTS`` of them, so that a query's cost is fixed."""
-    return _stack(regression, hyperparameters, _condition_on_pivots)
+def reduced_posterior(
+    regression: Regression, hyperparameters: Hyperparameters, most: int = REDUCED_POINTS
+) -> Posterior:
+    """Project every transition onto ``most`` of them or fewer, so that a query's cost is fixed."""
+    return _stack(regression, hyperparameters, lambda *given: _condition_on_pivots(*given, most))
 
 
-_Parts = tuple[Tensor, Tensor, Tensor, Tensor]  # points, weights, factor, norm
+class _Solved(NamedTuple):
+    """One GP, conditioned on several columns Y. C is the kernel matrix with the noise."""
+
+    points: Tensor
+    weights: Tensor  # C⁻¹Y, on those points
+    gram: Tensor  # YᵀC⁻¹Y
+    norms: Tensor  # the same less the noise's share
+    factor: Tensor
 
 
-def _condition_exactly(points: Tensor, targets: Tensor, ratio: float) -> _Parts:
+def _condition_exactly(points: Tensor, columns: Tensor, ratio: float) -> _Solved:
     kernel = correlations(points)
     kernel.diagonal().add_(ratio)
     lower, failed = torch.linalg.cholesky_ex(kernel)
@@ -90,53 +109,84 @@ def _condition_exactly(points: Tensor, targets: Tensor, ratio: float) -> _Parts:
             f"the kernel matrix is singular at a noise variance of {ratio:.1e} times the signal variance; "
             "raise noise_variances to at least 1e-10 times signal_variances"
         )
-    weights = torch.cholesky_solve(targets[:, None], lower)[:, 0]
-    norm = (weights @ targets - ratio * weights @ weights).clamp_min(0)
+    whitened = torch.linalg.solve_triangular(lower, columns, upper=False)
+    weights, gram = torch.linalg.solve_triangular(lower.T, whitened, upper=True), whitened.T @ whitened
     # Dropping a part E of the kernel matrix changes a variance by the share ‖E‖ / ratio at most.
     negligible = max(1e-7 * ratio, 1e-14)
     tolerance = max(negligible / len(points), 1e-15)
-    columns, _, unexplained = pivoted_cholesky(points, tolerance, 600)
+    features, _, unexplained = pivoted_cholesky(points, tolerance, 600)
     basis = identity(kernel)
     if unexplained.max() <= tolerance:
-        basis, values, _ = torch.linalg.svd(columns, full_matrices=False)
+        basis, values, _ = torch.linalg.svd(features, full_matrices=False)
         basis = basis[:, : max(1, int((values.square() > negligible).sum()))]
         lower = torch.linalg.cholesky(basis.T @ kernel @ basis)
-    return points, weights, torch.linalg.solve_triangular(lower.T, basis, upper=True, left=False), norm
+    factor = torch.linalg.solve_triangular(lower.T, basis, upper=True, left=False)
+    return _Solved(points, weights, gram, gram - ratio * weights.T @ weights, factor)
 
 
-def _condition_on_pivots(points: Tensor, targets: Tensor, ratio: float) -> _Parts:
-    features, pivots, unexplained = pivoted_cholesky(points, min(max(ratio / 100, 1e-12), 1e-4), REDUCED_POINTS)
+def _condition_on_pivots(points: Tensor, columns: Tensor, ratio: float, most: int) -> _Solved:
+    features, pivots, unexplained = pivoted_cholesky(points, min(max(ratio / 100, 1e-12), 1e-4), most)
     # What the pivots cannot express acts as more noise on that transition.
-    scale = (ratio + unexplained).rsqrt()
-    left, values, right = torch.linalg.svd(features * scale[:, None], full_matrices=False)
+    scale = (ratio + unexplained).rsqrt()[:, None]
+    left, values, right = torch.linalg.svd(features * scale, full_matrices=False)
     to_pivots = torch.linalg.solve_triangular(features[pivots].T, right.T, upper=True)
-    coefficients = values / (values.square() + 1) * (left.T @ (targets * scale))
-    factor = to_pivots * values * (values.square() + 1).rsqrt()
-    return points[pivots], to_pivots @ coefficients, factor, coefficients.square().sum()
+    along = left.T @ (columns * scale)
+    across = columns * scale - left @ along
+    shrink = 1 / (values.square() + 1)
+    coefficients = (values * shrink)[:, None] * along
+    gram = across.T @ across + along.T * shrink @ along
+    factor = to_pivots * values * shrink.sqrt()
+    return _Solved(points[pivots], to_pivots @ coefficients, gram, coefficients.T @ coefficients, factor)
+
+
+def _with_plane(solved: _Solved, ratio: float, to_basis: Tensor) -> dict[str, Tensor]:
+    """Fit the plane's basis, columns 1 on, to the targets, column 0. Return this GP's share of a posterior."""
+    precision = solved.gram[1:, 1:] + identity(to_basis) / ratio
+    lower = torch.linalg.cholesky(precision)
+    root = torch.linalg.solve_triangular(lower.T, identity(lower), upper=True)
+    coefficients = root @ (root.T @ solved.gram[1:, 0])
+    mix = pad(-coefficients, (1, 0), value=1.0)
+    return {
+        "points": solved.points,
+        "weights": solved.weights @ mix,
+        "factor": solved.factor,
+        "plane_root": to_basis @ root,
+        "plane_factor": solved.weights[:, 1:] @ root,
+        "norms": (mix @ solved.norms @ mix).clamp_min(0),
+        "correction": to_basis @ coefficients,
+    }
 
 
 def _stack(
-    regression: Regression,
-    hyperparameters: Hyperparameters,
-    condition: Callable[[Tensor, Tensor, float], _Parts],
+    regression: Regression, hyperparameters: Hyperparameters, condition: Callable[[Tensor, Tensor, float], _Solved]
 ) -> Posterior:
-    scaled = (regression.points - regression.centre) / hyperparameters.lengthscales[:, None]
+    centred, lengthscales = regression.centred, regression.features.lengthscales(hyperparameters.lengthscales)
     ratios = (hyperparameters.noise_variances / hyperparameters.signal_variances).tolist()
-    points, weights, factors, norms = zip(*map(condition, scaled, regression.residuals.T, ratios), strict=True)
-    ranks = tuple(factor.shape[1] for factor in factors)
-    count, rank = max(map(len, points)), max(ranks)
+    basis, parts = regression.basis(centred), []
+    for scales, residuals, ratio in zip(lengthscales, regression.residuals.T, ratios, strict=True):
+        solved = condition(centred / scales, torch.cat([residuals[:, None], basis], 1), ratio)
+        parts.append(_with_plane(solved, ratio, regression.to_basis))
+    stacked = {name: _padded([part[name] for part in parts]) for name in parts[0]}
+    correction = stacked.pop("correction")
     return Posterior(
-        regression.angles,
-        ranks,
+        regression.features.angles,
+        tuple(part["factor"].shape[1] for part in parts),
+        regression.features.turning,
         centre=regression.centre,
-        slope=regression.slope,
-        offset=regression.offset,
-        lengthscales=hyperparameters.lengthscales,
+        slope=regression.slope + correction[:, :-1],
+        offset=regression.offset + correction[:, -1],
+        lengthscales=lengthscales,
         signal=hyperparameters.signal_variances,
         noise=hyperparameters.noise_variances,
-        points=torch.stack([pad(part, (0, 0, 0, count - len(part))) for part in points]),
-        weights=torch.stack([pad(part, (0, count - len(part))) for part in weights]),
-        factor=torch.stack([pad(part, (0, rank - part.shape[1], 0, count - len(part))) for part in factors]),
-        norms=torch.stack(norms),
-        angle_centres=regression.angle_centres,
+        angle_centres=regression.features.centres,
+        **stacked,
     )
+
+
+def _padded(parts: list[Tensor]) -> Tensor:
+    """Stack tensors of different shapes, with zeros where one is smaller."""
+    shape = [max(sizes) for sizes in zip(*(part.shape for part in parts), strict=True)]
+    stacked = parts[0].new_zeros(len(parts), *shape)
+    for target, part in zip(stacked, parts, strict=True):
+        target[tuple(map(slice, part.shape))] = part
+    return stacked

@@ -7,31 +7,52 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.coordinates import as_angles, wrap_around
 from .._core.tensors import as_vector, identity
 from ..transitions import Transitions, check_transitions
+from .features import Features
 
 PRIOR_MEANS = ("zero", "identity", "linear")
 MAX_KERNEL_BYTES = 4e9
+# The prior variance of a fitted plane's standardised coefficients, in noise variances. It is wide, so that the
+# data alone says how sure the plane is.
+PLANE_DOUBT = 100.0
 
 
 class Regression(NamedTuple):
-    """Next states as ``offset + slope (z − centre) + residual`` over the points z = (x, u)."""
+    """Next states as ``offset + slope (φ − centre) + residual``, over the D features φ of the points (x, u)."""
 
     points: Tensor  # (N, n + p)
     targets: Tensor  # (N, n)
-    centre: Tensor  # (n + p,)
-    spread: Tensor  # (n + p,)
-    slope: Tensor  # (n, n + p)
+    features: Features
+    centre: Tensor  # (D,)
+    spread: Tensor  # (D,)
+    slope: Tensor  # (n, D)
     offset: Tensor  # (n,)
-    angles: tuple[int, ...]
-    angle_centres: Tensor  # (n,)
+    plane_doubt: float  # PLANE_DOUBT, or 0 if the prior mean is certain
+
+    @property
+    def centred(self) -> Tensor:
+        """φ − centre, ``(N, D)``."""
+        return self.features(self.points) - self.centre
 
     @property
     def residuals(self) -> Tensor:
         """What is left for the GPs to explain, ``(N, n)``."""
-        return self.targets - self.offset - (self.points - self.centre) @ self.slope.T
+        return self.targets - self.offset - self.centred @ self.slope.T
+
+    @property
+    def to_basis(self) -> Tensor:
+        """The map from (φ − centre, 1) to the plane's b basis functions, whose weights have the noise's variance."""
+        scales = pad(self.features.visible(self.spread) / self.spread, (0, 1), value=1.0)
+        basis = torch.diag(self.plane_doubt**0.5 * scales)
+        return basis if self.plane_doubt else basis[:, :0]
+
+    def basis(self, centred: Tensor) -> Tensor:
+        """Return the plane's basis functions ``(..., b)`` at ``(..., D)``."""
+        return pad(centred, (0, 1), value=1.0) @ self.to_basis
 
 
 def check_prior_mean(prior_mean: str) -> str:
@@ -62,18 +83,24 @@ def pose(transitions: Transitions, prior_mean: str, angles: Iterable[int] | Mapp
     angle_centres = as_vector(centres, "angles").to(transitions.states.device)
     states = wrap_around(transitions.states, angle_centres, indices)
     targets = wrap_around(transitions.next_states, states, indices)
-    points = torch.cat([states, transitions.inputs], 1)
-    centre, spread = standardise(points)
+    turning = tuple(index for index in indices if (states[:, index].max() - states[:, index].min()) > torch.pi)
+    features = Features(indices, turning, angle_centres)
+    points = torch.cat([transitions.states, transitions.inputs], 1)
+    seen = features(points)
+    centre, spread = standardise(seen)
+    # A sine and a cosine share their angle's lengthscale, so all three keep their own units.
+    spread[[place for place, source in enumerate(features.sources(points.shape[1])) if source in turning]] = 1
 
-    slope, offset = identity(points)[:n], centre[:n]
+    slope, offset = identity(seen)[:n], centre[:n]
     if prior_mean == "zero":
         slope, offset = torch.zeros_like(slope), torch.zeros_like(offset)
-    elif prior_mean == "linear" and count > points.shape[1] + 2:
+    elif prior_mean == "linear" and count > seen.shape[1] + 2:
         # With fewer points a plane passes through them all, and would leave the GP no doubt to report.
         change = targets - states
-        gain = torch.linalg.pinv((points - centre) / spread, rtol=1e-6) @ (change - change.mean(0))
+        design = (seen - centre) / spread * features.visible(seen)
+        gain = torch.linalg.pinv(design, rtol=1e-6) @ (change - change.mean(0))
         slope, offset = slope + gain.T / spread, offset + change.mean(0)
-    return Regression(points, targets, centre, spread, slope, offset, indices, angle_centres)
+    return Regression(points, targets, features, centre, spread, slope, offset, PLANE_DOUBT * (prior_mean == "linear"))
 
 
 def standardise(points: Tensor) -> tuple[Tensor, Tensor]:

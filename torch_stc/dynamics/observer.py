@@ -1,0 +1,47 @@
+"""How a model's state relates to what the plant reports."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from .._core.tensors import Float64Module
+
+
+class Observer(Float64Module):
+    """What ``Learner(task, observer=True)`` found out about the plant's sensors. It prints as a summary.
+
+    The model's first states are the readings, without their noise. The others are hidden, and have no units.
+
+    Attributes:
+        order: The number of states, the readings included.
+        dead_time: The steps by which the plant takes its input late.
+        noise: The standard deviation of each reading, ``(n,)``.
+    """
+
+    noise: Tensor
+    shake: Tensor  # (p,): the variance of white noise on the input
+    reach: Tensor  # (n, 2): the least and the most that each sensor can report
+    region: Tensor  # (order, 2): bounds of the state
+    earlier_input: Tensor  # (p,): what is on its way through the dead time when a run starts
+    start: Tensor  # (order,): the mean state at which runs started
+    start_covariance: Tensor  # (order, order)
+    typical: Tensor  # (order,): the mean of all states in the data
+    typical_covariance: Tensor  # (order, order)
+
+    def __init__(self, dead_time: int, **tensors: Tensor) -> None:
+        super().__init__()
+        self.dead_time = dead_time
+        self._register(**tensors)
+
+    @property
+    def order(self) -> int:
+        return len(self.region)
+
+    def pack(self) -> dict[str, Any]:
+        return super().pack() | {"dead_time": self.dead_time}
+
+    def extra_repr(self) -> str:
+        noise = ", ".join(f"{entry:.3g}" for entry in self.noise.tolist())
+        return f"order={self.order}, dead_time={self.dead_time}, noise=[{noise}]"
