@@ -2,6 +2,8 @@
 
 import argparse
 import sys
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import joblib
@@ -29,6 +31,14 @@ def in_parallel(function, arguments, jobs):
 def _on_one_thread(function, *arguments):
     with one_thread():
         return function(*arguments)
+
+
+@contextmanager
+def quietly():
+    """Collect warnings in a list, and show none."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught
 
 
 def peak_gigabytes(device="cpu"):

@@ -25,11 +25,10 @@ def ode(f, dt, states, inputs, start, setpoint=None, steps=100):
 
 
 class NoisySensors:
-    """An example plant whose every reading is off by Gaussian noise, a share of each half-range."""
+    """A plant whose every reading is off by Gaussian noise, and which ignores inputs within a dead zone."""
 
-    def __init__(self, kind, share):
-        self.plant, self.random = kind(), np.random.default_rng(0)
-        self.noise = share * np.ptp(self.plant.task().state_bounds.numpy(), axis=1) / 2
+    def __init__(self, plant, noise, dead_zone=0.0):
+        self.plant, self.noise, self.dead_zone, self.random = plant, noise, dead_zone, np.random.default_rng(0)
 
     def reseed(self, seed):
         self.random = np.random.default_rng(seed)
@@ -38,11 +37,16 @@ class NoisySensors:
         return self.random.normal(self.plant.reset(state).numpy(), self.noise)
 
     def step(self, input):
-        return self.random.normal(self.plant.step(input).numpy(), self.noise)
+        input = np.asarray(input)
+        acting = input - input.clip(-self.dead_zone, self.dead_zone)
+        return self.random.normal(self.plant.step(acting).numpy(), self.noise)
 
 
-def sensed(case, share):
-    return case._replace(plant=lambda: NoisySensors(case.plant, share), noise_free=case.plant)
+def sensed(case, share, dead_share=0.0):
+    """Give a case's plant noise and a dead zone, as shares of the half-ranges."""
+    noise = share * np.ptp(case.task.state_bounds.numpy(), axis=1) / 2
+    dead_zone = dead_share * np.ptp(case.task.input_bounds.numpy(), axis=1) / 2
+    return case._replace(plant=lambda: NoisySensors(case.plant(), noise, dead_zone), noise_free=case.plant)
 
 
 def stirred_tank(x, u):
@@ -148,7 +152,7 @@ SENSED = {
     f"{name}, sensors {share:.1%}": sensed(EXAMPLES[name], share)
     for name in ("Pendulum", "CartPole")
     for share in (0.001, 0.01, 0.03)
-}
+} | {f"{name}, sensors 0.1%, dead zone 10%": sensed(EXAMPLES[name], 0.001, 0.1) for name in ("Pendulum", "CartPole")}
 OTHERS = {
     "oven": ode(oven, 10, [(500, 1100)], [(0, 4000)], [550], [900]),
     "stirred-tank": ode(stirred_tank, 0.03, [(0.2, 0.8), (335, 365)], [(270, 330)], [0.6, 344], [0.5, 350]),

@@ -16,11 +16,14 @@ LAYERS = [
     ["task", "costs", "gaussian", "trajectory", "exceptions"],
     ["transitions"],
     ["dynamics"],
+    ["estimation"],
     ["planning"],
     ["plants"],
     ["simulation"],
     ["learner"],
     ["baselines", "evaluation", "sweeps"],
+    ["deployment"],
+    ["__main__"],
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
 

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ._core.tensors import CPU, Array, as_count, as_number, as_tensor, as_vector
-from .dynamics import GPDynamics
+from .dynamics import GPDynamics, Observer
+from .dynamics.first_order import FirstOrderMatcher
+from .dynamics.posterior import plane_posterior
+from .exceptions import RunWarning, warn
 from .planning import Controller
 from .planning.objective import Objective
-from .planning.planner import check_match
+from .planning.planner import check_match, check_memory
 from .planning.resting import resting_point
 from .planning.riccati import HeldLQ, Local, Regulator
+from .planning.situation import Situation
 from .task import Task, check_task
 
 __all__ = ["periodic_lqr", "self_triggered_lqr"]
@@ -31,8 +35,9 @@ def periodic_lqr(
     """Return LQR that sends every ``hold`` steps, designed with the cost between messages included.
 
     Args:
-        model: A learned model, which is linearised where it rests. Or the matrices (A, B) of one plant step,
-            e' = A e + B (u − resting_input) with e = x − setpoint, or a discrete python-control system.
+        model: A learned model, which is linearised where it rests. With an observer, this is LQG. Or the
+            matrices (A, B) of one plant step, e' = A e + B (u − resting_input) with e = x − setpoint, or a
+            discrete python-control system.
         task: Its costs are taken to second order, and inputs are clipped to its bounds.
         hold: The period, from the task's ``min_hold`` to its ``max_hold``.
         input_weight: An extra cost on the input. At 1, a half-range of it costs as much as a half-range of
@@ -42,7 +47,7 @@ def periodic_lqr(
     hold = as_count(hold, "hold")
     if not check_task(task).min_hold <= hold <= task.max_hold:
         raise ValueError(f"hold is {hold}, but the task allows {task.min_hold} to {task.max_hold}")
-    return design_periodic(*linearise(model, task, resting_input), hold, input_weight)
+    return design_periodic(linearise(model, task, resting_input), hold, input_weight)
 
 
 def self_triggered_lqr(
@@ -57,34 +62,58 @@ def self_triggered_lqr(
     The gain and the function eᵀPe are those of :func:`periodic_lqr` at ``min_hold``, and the arguments are
     the same. A larger ``input_weight`` usually gives longer holds.
     """
-    objective, local = linearise(model, check_task(task), resting_input)
-    lq, regulator = _design(objective, local, task.min_hold, input_weight)
-    parts = {"gain": regulator.gain, "form": regulator.form, "flows": np.stack(lq.flows[task.min_hold - 1 :])}
-    tensors = {name: local.state.new_tensor(part) for name, part in parts.items()}
-    return _SelfTriggeredLQR(task, **tensors).to(local.state.device)
+    plant = linearise(model, check_task(task), resting_input)
+    lq, regulator = _design(plant, task.min_hold, input_weight)
+    flows = _powers(lq.step, task.max_hold)[task.min_hold - 1 :, : lq.sizes[0] + 1]
+    parts = {"gain": regulator.gain, "form": regulator.form, "flows": flows}
+    tensors = {name: plant.local.state.new_tensor(part) for name, part in parts.items()}
+    return _SelfTriggeredLQR(task, plant.matcher, plant.observer, **tensors).to(plant.local.state.device)
 
 
-def design_periodic(objective: Objective, local: Local, hold: int, input_weight: float) -> Controller:
-    gain = local.state.new_tensor(_design(objective, local, hold, input_weight)[1].gain)
-    return _PeriodicLQR(objective.task, gain=gain, hold=hold).to(gain.device)
+class Linearised(NamedTuple):
+    """A model where it rests."""
+
+    objective: Objective
+    local: Local
+    matcher: FirstOrderMatcher
+    observer: Observer | None
 
 
-def linearise(model: Any, task: Task, resting_input: Array | None) -> tuple[Objective, Local]:
+def design_periodic(plant: Linearised, hold: int, input_weight: float) -> Controller:
+    gain = plant.local.state.new_tensor(_design(plant, hold, input_weight)[1].gain)
+    return _PeriodicLQR(plant.objective.task, plant.matcher, plant.observer, gain=gain, hold=hold).to(gain.device)
+
+
+def linearise(model: Any, task: Task, resting_input: Array | None) -> Linearised:
+    if task.state_limits is not None:
+        warn(RunWarning("LQR does not know state_limits, and may cross them; use the default planner to keep them"))
     if not isinstance(model, GPDynamics):
-        return Objective(task), _given(model, task, resting_input)
+        local = _given(model, task, resting_input)
+        centre, noise = torch.cat([local.state, local.input]), torch.zeros_like(local.state)
+        matcher = FirstOrderMatcher(plane_posterior(centre, local.next_state, local.jacobian, noise))
+        return Linearised(Objective(task), local, matcher, None)
     check_match(model, task)
     if resting_input is not None:
         raise ValueError("a learned model finds its own resting input; leave resting_input out")
-    objective = Objective(task).to(model.device)
-    return objective, resting_point(model.reduced(), objective)
+    objective, matcher = Objective(task, model.observer).to(model.device), model.reduced()
+    return Linearised(objective, resting_point(matcher, objective), matcher, model.observer)
 
 
-def _design(objective: Objective, local: Local, hold: int, input_weight: float) -> tuple[HeldLQ, Regulator]:
-    lq = HeldLQ(objective, local, as_number(input_weight, "input_weight"))
+def _design(plant: Linearised, hold: int, input_weight: float) -> tuple[HeldLQ, Regulator]:
+    lq = HeldLQ(plant.objective, plant.local, as_number(input_weight, "input_weight"))
     regulator = lq.regulator(hold)
     if not np.isfinite(regulator.rate):
         raise ValueError(f"no gain stabilises this linear model with a hold of {hold}; check it, or hold for less")
     return lq, regulator
+
+
+def _powers(step: np.ndarray, count: int) -> np.ndarray:
+    """Return the first ``count`` powers of a matrix, by doubling. They stop growing before they overflow."""
+    check_memory(4 * count * step.size, f"a table of {count:,} holds", "lower max_hold")
+    powers = step[None]
+    while len(powers) < count:
+        powers = np.concatenate([powers, (powers[-1] @ powers).clip(-1e30, 1e30)])
+    return powers[:count]
 
 
 def _given(model: Any, task: Task, resting_input: Array | None) -> Local:
@@ -110,20 +139,25 @@ def _given(model: Any, task: Task, resting_input: Array | None) -> Local:
 class _Linear(Controller):
     _gain: Tensor
 
-    def _act(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """Return z = (unit error, 1) and the clipped unit input."""
-        z = torch.nn.functional.pad(self.objective.unit_error(state), (0, 1), value=1.0)
-        return z, (z @ self._gain.T).clamp(-1, 1)
+    def _act(self, situation: Situation) -> tuple[Tensor, Tensor, Tensor]:
+        """Return z = (unit error, 1), the clipped unit input as the design sees it, and the input itself."""
+        box, shift = self.objective.inputs, situation.input_shift()
+        z = torch.nn.functional.pad(self.objective.unit_error(situation.planned_state()), (0, 1), value=1.0)
+        input = box.clip(box.from_unit(z @ self._gain.T) + shift)
+        return z, box.to_unit(input - shift), input
 
 
 class _PeriodicLQR(_Linear, kind="periodic_lqr"):
-    def __init__(self, task: Task, *, gain: Tensor, hold: int) -> None:
-        super().__init__(task)
+    def __init__(
+        self, task: Task, matcher: FirstOrderMatcher | None, observer: Observer | None, *, gain: Tensor, hold: int
+    ) -> None:
+        super().__init__(task, matcher, observer)
         self._register(_gain=gain)
         self._hold = hold
 
-    def decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        return self.objective.inputs.from_unit(self._act(state)[1]), torch.full_like(state[:, 0], self._hold)
+    def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        input = self._act(situation)[2]
+        return input, torch.full_like(input[:, 0], self._hold)
 
     def pack(self) -> dict[str, Any]:
         return {"gain": self._gain, "hold": self._hold}
@@ -133,17 +167,26 @@ class _SelfTriggeredLQR(_Linear, kind="self_triggered_lqr"):
     _form: Tensor
     _flows: Tensor
 
-    def __init__(self, task: Task, *, gain: Tensor, form: Tensor, flows: Tensor) -> None:
-        super().__init__(task)
+    def __init__(
+        self,
+        task: Task,
+        matcher: FirstOrderMatcher | None,
+        observer: Observer | None,
+        *,
+        gain: Tensor,
+        form: Tensor,
+        flows: Tensor,
+    ) -> None:
+        super().__init__(task, matcher, observer)
         self._register(_gain=gain, _form=form, _flows=flows)
 
-    def decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        z, unit = self._act(state)
+    def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        z, unit, input = self._act(situation)
         ahead = torch.cat([z, unit], 1) @ self._flows.mT
         values = (ahead @ self._form * ahead).sum(-1)
         # At rest the function is zero up to rounding, and there is no reason to send.
         falling = values.diff(dim=0) <= 1e-14 * self._form.abs().max()
-        return self.objective.inputs.from_unit(unit), self.task.min_hold + falling.cumprod(0).sum(0)
+        return input, self.objective.task.min_hold + falling.cumprod(0).sum(0)
 
     def pack(self) -> dict[str, Any]:
         return {"gain": self._gain, "form": self._form, "flows": self._flows}

@@ -20,7 +20,9 @@ from .dynamics.first_order import FirstOrderMatcher
 from .planning import Controller
 from .planning.planner import check_match
 from .plants.protocol import Plant, check_plant
-from .simulation.loop import AnyController, Loop, as_policy, safety
+from .simulation.channel import Channel
+from .simulation.loop import Loop, safety
+from .simulation.policies import AnyController, as_policy, check_controller, rides_out_gaps
 from .task import Task, check_task
 from .trajectory import Trajectory
 
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 INTERVAL = 0.95
+# A run that passes its limits by no more than this many half-ranges has kept them.
+GRAZE = 0.005
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,9 +44,9 @@ class Evaluation:
         messages: ``(K,)``.
         state_cost: ``(K,)``. A run that ended early is charged only for the steps that it had.
         late_error: ``(K,)``.
-        settled: ``(K,)``: whether the run was complete and its late error within the tolerance.
+        settled: ``(K,)``: whether the run did not fail, kept its limits, and had a late error within the tolerance.
         coverage: ``(n,)``: the share of holds after which each state lay in the model's 95% interval. None
-            without a model.
+            without a model, and with an observer.
         tolerance: As given.
         confidence: As given.
     """
@@ -56,6 +60,11 @@ class Evaluation:
     coverage: Tensor | None
     tolerance: float
     confidence: float
+
+    @property
+    def breach(self) -> Tensor:
+        """How far each run passed ``state_limits``, in half-ranges, ``(K,)``."""
+        return self.late_error.new_tensor([run.breach() for run in self.runs])
 
     @property
     def settled_share(self) -> float:
@@ -77,7 +86,8 @@ class Evaluation:
         """Draw the starts over two ``states``, by default the first two, and mark those that failed."""
         from .plotting.results import plot_region
 
-        return plot_region(self.starts.numpy(), self.settled.numpy(), self.messages.numpy(), states, state_names)
+        results = (part.numpy() for part in (self.starts, self.settled, self.breach > GRAZE, self.messages))
+        return plot_region(*results, task=self.runs[0].task, states=states, state_names=state_names)
 
     def __repr__(self) -> str:
         lines = [f"{'':12}{'median':>10}{'mean':>10}{'worst':>10}"]
@@ -91,8 +101,11 @@ class Evaluation:
             f"settled     {int(self.settled.sum())} of {len(self.runs)} within {self.tolerance:g}: at least "
             f"{bound:.1f}% at {100 * self.confidence:g}% confidence"
         )
-        if early := sum(run.stopped is not None for run in self.runs):
+        if early := sum(run.failed for run in self.runs):
             lines.append(f"ended early {early}, counted as not settled")
+        if (task := self.runs[0].task) and task.state_limits is not None:
+            count, worst = int((self.breach > GRAZE).sum()), float(self.breach.max())
+            lines.append(f"limits      passed in {count}, counted as not settled; worst {worst:.1%} of a half-range")
         if self.coverage is not None:
             shares = ", ".join(f"{share:.0%}" for share in self.coverage.tolist())
             lines.append(f"coverage    {shares} of each state in the model's {INTERVAL:.0%} interval")
@@ -122,10 +135,11 @@ def evaluate(
     Args:
         plant: It must accept a start in ``reset``.
         controller: As for :func:`simulate`.
-        task: Gives the cost, the setpoint and the input bounds.
+        task: Gives the cost, the setpoint, the inputs that are allowed, the limits and the link.
         runs: The number of starts.
         steps: The plant steps in each run.
-        region: (low, high) per state. Equal ends fix a state. By default the task's ``state_bounds``.
+        region: (low, high) per state. Equal ends fix a state. By default the task's ``state_bounds``,
+            within its ``state_limits``.
         tolerance: The largest late error that counts as settled.
         confidence: Of the lower bound on the chance of settling.
         model: Whose predictions to check. By default, the one inside a planned controller.
@@ -142,7 +156,7 @@ def evaluate(
         raise ValueError(f"confidence must be below 1, such as 0.95, found {confidence:g}")
     if model is not None:
         check_match(model, task)
-    policy, (low, high) = as_policy(controller, task), _region(region, task)
+    controller, (low, high) = check_controller(controller), _region(region, task)
     random = np.random.default_rng(as_count(seed, "seed", least=0))
     starts = [
         (torch.as_tensor(random.uniform(low, high), device=CPU), int(random.integers(2**31)))
@@ -152,18 +166,19 @@ def evaluate(
 
     done = []
     for start, plant_seed in tqdm(starts, desc="evaluating", unit="run", disable=not progress):
-        loop = Loop(plant, task, limits)
-        loop.run(policy, steps, start, plant_seed)
+        loop = Loop(plant, task, limits, Channel(task, plant_seed), gaps=rides_out_gaps(controller))
+        loop.run(as_policy(controller, task), steps, start, plant_seed)
         done.append(loop.trajectory())
     late_error = task.setpoint.new_tensor([run.late_error() for run in done])
-    predictor = model or (controller.matcher if isinstance(controller, Controller) else None)
+    sound = torch.tensor([not run.failed and run.breach() <= GRAZE for run in done], device=CPU)
+    predictor = _predictor(model, controller)
     return Evaluation(
         runs=done,
         starts=torch.stack([run.states[0] for run in done]),
         messages=torch.tensor([run.messages for run in done], device=CPU),
         state_cost=task.setpoint.new_tensor([run.state_cost() for run in done]),
         late_error=late_error,
-        settled=(late_error <= tolerance) & torch.tensor([run.stopped is None for run in done], device=CPU),
+        settled=(late_error <= tolerance) & sound,
         coverage=None if predictor is None else _coverage(predictor, done, task),
         tolerance=tolerance,
         confidence=confidence,
@@ -171,6 +186,8 @@ def evaluate(
 
 
 def _region(region: Array | None, task: Task) -> np.ndarray:
+    if region is None and task.state_limits is not None:
+        region = task.state_bounds.clamp(task.state_limits[:, :1], task.state_limits[:, 1:])
     bounds = task.state_bounds if region is None else as_tensor(region, "region", device=CPU).detach()
     if bounds.shape != task.state_bounds.shape or (bounds[:, 0] > bounds[:, 1]).any():
         raise ValueError(
@@ -179,13 +196,23 @@ def _region(region: Array | None, task: Task) -> np.ndarray:
     return bounds.numpy().T
 
 
+def _predictor(model: GPDynamics | None, controller: AnyController) -> GPDynamics | FirstOrderMatcher | None:
+    """Return the model whose predictions to check. Those of an observer start from a state that no run shows."""
+    if model is not None:
+        return model if model.observer is None else None
+    planned = isinstance(controller, Controller) and controller.predicts and controller.observer is None
+    return controller.matcher if planned and isinstance(controller, Controller) else None
+
+
 @torch.no_grad()
 def _coverage(model: GPDynamics | FirstOrderMatcher, runs: list[Trajectory], task: Task) -> Tensor | None:
     """Predict every completed hold from its message, and count the states that ended inside the interval."""
     parts = []
     for run in runs:
-        complete = run.message_steps + run.holds <= len(run.inputs)
-        sent, holds = run.message_steps[complete], run.holds[complete]
+        # Each hold is taken from the step at which its input acts.
+        acting = run.message_steps + task.delay
+        complete = acting + run.holds <= len(run.inputs)
+        sent, holds = acting[complete], run.holds[complete]
         parts.append((run.states[sent], run.inputs[sent], holds, run.states[sent + holds]))
     states, inputs, holds, reached = map(torch.cat, zip(*parts, strict=True))
     inside = []

@@ -147,6 +147,11 @@ class Task:
         return snap(input.clamp(*self.input_bounds.to(input.device).T), self.input_levels)
 
     @property
+    def angle_centres(self) -> dict[int, float]:
+        """The setpoint of each angle. A model whose turns are centred there has its seams far away."""
+        return {index: float(self.setpoint[index]) for index in self.angles}
+
+    @property
     def idle_input(self) -> Tensor:
         """The allowed input nearest to zero, ``(p,)``: what acts before any order has arrived."""
         return self.admit(torch.zeros_like(self.input_bounds[:, 0]))

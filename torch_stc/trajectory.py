@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
 from .task import Task, check_task
@@ -25,6 +26,8 @@ class Trajectory:
         holds: The hold that each message asked for, ``(messages,)``. The last may outlast the run.
         stopped: Why the run has fewer steps than were asked for, or None.
         task: The controller's task, if it has one.
+        lost: Which messages were lost, ``(messages,)``. Each has a hold of 1.
+        truncated: Whether it stopped only because the plant's time ran out.
     """
 
     states: Tensor
@@ -32,6 +35,18 @@ class Trajectory:
     holds: Tensor
     stopped: str | None = None
     task: Task | None = None
+    _: KW_ONLY
+    lost: Tensor = None  # type: ignore[assignment]
+    truncated: bool = False
+
+    def __post_init__(self) -> None:
+        if self.lost is None:
+            vars(self)["lost"] = torch.zeros_like(self.holds, dtype=torch.bool)
+
+    @property
+    def failed(self) -> bool:
+        """Whether the run ended early for any reason but the plant's time limit."""
+        return self.stopped is not None and not self.truncated
 
     @property
     def messages(self) -> int:
@@ -46,18 +61,31 @@ class Trajectory:
     def state_cost(self, task: Task | None = None) -> float:
         """Return the task's cost, summed over every step after the start."""
         task = self._task(task)
-        return float(task.cost.value(task.error(self.states[1:])).sum())
+        return float(task.cost.value(task.error(self._filled()[1:])).sum())
 
     def late_error(self, task: Task | None = None) -> float:
         """Return the largest √(eᵀQe) over the last quarter of the run, where e is the error."""
-        late = self.states[math.ceil(0.75 * (len(self.states) - 1)) :]
+        late = self._filled()[math.ceil(0.75 * (len(self.states) - 1)) :]
         return float(self._task(task).distance(late).nan_to_num(math.inf, math.inf).max())
+
+    def breach(self, task: Task | None = None) -> float:
+        """Return how far the run passed ``state_limits`` after it was first inside them, in half-ranges."""
+        excess = self._task(task).excess(self.states).amax(1)
+        inside = (excess == 0).nonzero()
+        return float(excess[int(inside[0]) if len(inside) else 0 :].max())
 
     def plot(self, *, state_names: Sequence[str] | None = None, input_names: Sequence[str] | None = None) -> Figure:
         """Draw the states, inputs and holds over time, with the messages marked."""
         from .plotting import plot_runs
 
         return plot_runs(self, state_names=state_names, input_names=input_names)
+
+    def _filled(self) -> Tensor:
+        """Return the states, with each missing reading replaced by the one before it, or else the first."""
+        known = ~self.states.isnan()
+        steps = torch.arange(len(known), device=known.device)[:, None]
+        latest = (steps * known).cummax(0).values.maximum(known.long().argmax(0))
+        return self.states.gather(0, latest)
 
     def _task(self, task: Task | None) -> Task:
         task = task or self.task
@@ -67,4 +95,7 @@ class Trajectory:
 
     def __repr__(self) -> str:
         ending = f", stopped because {self.stopped}" if self.stopped else ""
-        return f"Trajectory({len(self.inputs)} steps, {self.messages} messages{ending})"
+        lost = f", {int(self.lost.sum())} lost" if self.lost.any() else ""
+        breach = 0.0 if self.task is None else self.breach()
+        passed = f", passed state_limits by {breach:.2%} of a half-range" if breach else ""
+        return f"Trajectory({len(self.inputs)} steps, {self.messages} messages{lost}{passed}{ending})"

@@ -3,7 +3,8 @@ import torch
 
 import torch_stc as stc
 from tests.helpers import linear_data
-from torch_stc.learner.exploration import EpsilonGreedy, Probing
+from torch_stc.learner.exploration import EpsilonGreedy, Probing, Setting
+from torch_stc.simulation.policies import Message
 
 TASK = stc.Task([(-1, 1)], [(-1, 1)])
 
@@ -12,8 +13,10 @@ def decisions(strategy, rate, input=0.0, model=None, count=1000):
     def policy(state):
         return torch.tensor([input], dtype=torch.float64), 10
 
-    explore = strategy(TASK, policy, model, rate, 0, torch.Generator().manual_seed(0))
-    inputs, holds = zip(*(explore(TASK.setpoint) for _ in range(count)), strict=True)
+    explore = strategy(
+        Setting(TASK, policy, model, rate, False, 0, torch.zeros(0, 2), torch.Generator().manual_seed(0))
+    )
+    inputs, holds = zip(*(explore(Message(TASK.setpoint[None], None)) for _ in range(count)), strict=True)
     return torch.cat(inputs), torch.tensor(holds)
 
 

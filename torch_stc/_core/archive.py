@@ -94,6 +94,15 @@ def read(path: FilePath, kinds: tuple[str, ...], build: Callable[[dict[str, Any]
         raise ValueError(f"{path} is damaged: a part is missing or malformed ({error})") from error
 
 
+def same(first: Any, second: Any) -> bool:
+    """Return whether two pieces of plain data are equal."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(same(first[key], second[key]) for key in first)
+    if isinstance(first, Tensor) or isinstance(second, Tensor):
+        return type(first) is type(second) and torch.equal(first.cpu(), second.cpu())
+    return bool(first == second)
+
+
 def _dump(content: dict[str, Any]) -> bytes:
     file = io.BytesIO()
     torch.save(_plain(content), file)
@@ -141,12 +150,12 @@ class Portable(Float64Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         key = prefix + "_extra_state"
-        if key in state_dict:
+        if key in state_dict and len(state_dict[key]):
             data = io.BytesIO(state_dict[key].cpu().numpy().tobytes())
             source = self.from_contents(torch.load(data, map_location=CPU, weights_only=True))
             if type(source) is not type(self):
                 raise ValueError(f"this state_dict is of a {type(source).__name__}, not a {type(self).__name__}")
             vars(self).update(vars(source.to(next(self.buffers()).device)))
-        elif any(name.startswith(prefix) for name in state_dict):
+        elif key not in state_dict and any(name.startswith(prefix) for name in state_dict):
             raise ValueError("this state_dict lacks the settings that belong to its tensors; use save and load")
         super()._load_from_state_dict(state_dict, prefix, *rest)

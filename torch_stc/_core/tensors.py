@@ -47,6 +47,8 @@ def _convert(value: Any) -> Tensor:
 def flat(value: Any) -> Any:
     """Join a list that mixes numbers and short arrays, as ``[x[1], u - x[0]]`` does. Leave anything else."""
     if isinstance(value, list | tuple) and any(isinstance(item, np.ndarray | Tensor) and item.ndim for item in value):
+        if not any(isinstance(item, Tensor) for item in value):
+            return np.concatenate([np.ravel(item) for item in value])
         return torch.cat([as_tensor(item, "each entry", device=CPU, finite=False).flatten() for item in value])
     return value
 

@@ -30,9 +30,9 @@ class Observer(Float64Module):
     typical: Tensor  # (order,): the mean of all states in the data
     typical_covariance: Tensor  # (order, order)
 
-    def __init__(self, dead_time: int, **tensors: Tensor) -> None:
+    def __init__(self, dead_time: int, buffered: bool, **tensors: Tensor) -> None:
         super().__init__()
-        self.dead_time = dead_time
+        self.dead_time, self.buffered = dead_time, buffered
         self._register(**tensors)
 
     @property
@@ -40,7 +40,7 @@ class Observer(Float64Module):
         return len(self.region)
 
     def pack(self) -> dict[str, Any]:
-        return super().pack() | {"dead_time": self.dead_time}
+        return super().pack() | {"dead_time": self.dead_time, "buffered": self.buffered}
 
     def extra_repr(self) -> str:
         noise = ", ".join(f"{entry:.3g}" for entry in self.noise.tolist())

@@ -190,3 +190,24 @@ def _padded(parts: list[Tensor]) -> Tensor:
     for target, part in zip(stacked, parts, strict=True):
         target[tuple(map(slice, part.shape))] = part
     return stacked
+
+
+def plane_posterior(centre: Tensor, offset: Tensor, slope: Tensor, noise: Tensor) -> Posterior:
+    """Return the known linear model x' = offset + slope ((x, u) − centre), with noise of variances ``(n,)``."""
+    n, size = slope.shape
+    nothing = slope.new_zeros(n)
+    return Posterior(
+        (),
+        (1,) * n,
+        centre=centre,
+        slope=slope,
+        offset=offset,
+        lengthscales=torch.ones_like(slope),
+        signal=nothing,
+        noise=noise,
+        points=slope.new_zeros(n, 1, size),
+        weights=nothing[:, None],
+        factor=nothing[:, None, None],
+        norms=nothing,
+        angle_centres=nothing,
+    )

@@ -1,5 +1,6 @@
 """Episodes, exploration, diagnosis and saving."""
 
-from .learner import MODEL_POINTS, Learner
+from .learner import Learner
+from .modelling import MODEL_POINTS
 
 __all__ = ["Learner", "MODEL_POINTS"]

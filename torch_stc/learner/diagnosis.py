@@ -1,76 +1,112 @@
-"""Say when logged data cannot support a controller."""
+"""What ``learn`` and ``fit`` tell the user about the data, the episodes and the model. Each finding says what to do."""
 
 from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.coordinates import Box
-from ..dynamics.evidence import leave_one_out_errors
-from ..dynamics.regression import standardise
-from ..exceptions import DataError, DataWarning, warn
-from ..task import Task
-from ..transitions import Transitions
+from ..dynamics import GPDynamics
+from ..exceptions import DataWarning, RunWarning
+from .episodes import excursion, failed
+from .modelling import Sample
+from .residuals import check_model
 
-# The share of an input's variation that is its own, and not a function of the state or the other inputs.
-LEAST_OWN_SHARE = 0.005
-WEAK_OWN_SHARE = 0.05
-FIX = "log again with a random dither added to it, or let learn explore"
+ROWS_SHOWN = 24
+# A sensor that repeats itself for so many steps under a changing input is stuck, unless it often does.
+STUCK_STEPS = 30
+# In half-ranges: a span so narrow suggests other units, and a setpoint so far from all data is out of sight.
+TINY_SPAN, OUT_OF_SIGHT = 1e-3, 0.1
+# The first episodes know nothing, so they may fail. Of the others, these last ones are judged.
+FIRST_EPISODES, LAST_EPISODES = 2, 5
+NOTABLE_BREACH = 0.05
 
 
-def least_transitions(task: Task) -> int:
-    """Return the fewest transitions that leave a plane through them any freedom to be wrong."""
-    return len(task.state_bounds) + len(task.input_bounds) + 3
+def diagnose(sample: Sample, model: GPDynamics | None, history: list[dict[str, Any]]) -> list[Warning]:
+    """Return the findings. A fault of the sensors would explain any fault of the model, so it stands alone."""
+    findings = [*_wild(sample.wild), *_endings(history)]
+    if (~sample.unusable).any():
+        sensors = [*_units(sample), *_frozen(sample)]
+        findings += sensors or [*_coverage(sample), *(check_model(sample, model) if model else ())]
+    return findings
 
 
-def check_adequate(transitions: Transitions, task: Task) -> None:
-    """Raise ``DataError`` if the data cannot show what the inputs do. Warn if it barely does."""
-    if len(transitions) < least_transitions(task):
-        raise DataError(
-            f"{len(transitions)} transitions are too few for this plant: even a linear model needs "
-            f"{least_transitions(task)}; log more"
+def _wild(wild: Tensor) -> Iterator[Warning]:
+    if rows := wild.nonzero()[:, 0].tolist():
+        shown = ", ".join(map(str, rows[:ROWS_SHOWN])) + f" and {len(rows) - ROWS_SHOWN} more" * (
+            len(rows) > ROWS_SHOWN
         )
-    transitions = transitions.to("cpu")
-    errors = task.error(transitions.states) / Box(task.state_bounds).half_range
-    inputs = Box(task.input_bounds).to_unit(transitions.inputs)
-    for index in (inputs.std(0) < 1e-6).nonzero()[:, 0].tolist():
-        raise DataError(f"input {index} never varied, so the data cannot show what it does; {FIX}")
-    for index in (errors.std(0) < 1e-9).nonzero()[:, 0].tolist():
-        raise DataError(f"state {index} never varied, so the data cannot show how it moves; check its column")
+        yield DataWarning(
+            f"wild readings were left out of the model: rows {shown} of .transitions, counted from 0, start or end "
+            "at one. Check the sensor and its wiring"
+        )
 
-    # A repeated row would predict its twin perfectly.
-    points = torch.cat([errors, inputs], 1).unique(dim=0)
-    centre, spread = standardise(points)
-    points, n = (points - centre) / spread, errors.shape[1]
-    for index in range(inputs.shape[1]):
-        others = torch.cat([points[:, : n + index], points[:, n + index + 1 :]], 1)
-        share = _own_share(others, points[:, n + index])
-        cause = "the state" + " and the other inputs" * (inputs.shape[1] > 1)
-        if share < LEAST_OWN_SHARE:
-            raise DataError(
-                f"input {index} was a fixed function of {cause}, so the data cannot tell its effect from the "
-                f"plant's own motion; {FIX}"
+
+def _endings(history: list[dict[str, Any]]) -> Iterator[Warning]:
+    last = history[FIRST_EPISODES:][-LAST_EPISODES:]
+    reasons = Counter(entry["stopped"] for entry in last if failed(entry))
+    if 2 * reasons.total() > len(last) and any(map(failed, last[-2:])):
+        yield RunWarning(
+            f"{reasons.total()} of the last {len(last)} episodes ended early, most because "
+            f"{reasons.most_common(1)[0][0]}. The controller may do the same. Give state_limits for what must not "
+            "happen, start nearer the setpoint, or pass explore_around="
+        )
+    elif last and min(entry.get("breach", 0) for entry in last[-2:]) > NOTABLE_BREACH:
+        yield RunWarning(
+            f"the last episode passed state_limits by {last[-1]['breach']:.0%} of a half-range. The controller may do "
+            "the same; check that the inputs can keep the limits from this start, or learn for longer"
+        )
+
+
+def _units(sample: Sample) -> Iterator[Warning]:
+    task, data = sample.task, sample.trusted
+    box, inputs = Box(task.state_bounds), Box(task.input_bounds)
+    if (excursion(task, data.states) <= 1.25).double().mean() < 0.1:
+        middle = data.states.median(0).values
+        index = int(box.to_unit(middle).abs().argmax())
+        low, high = task.state_bounds[index].tolist()
+        yield DataWarning(
+            f"the readings lie outside state_bounds: state {index} is typically {middle[index]:.4g}, but its bounds "
+            f"are ({low:g}, {high:g}). Check its units, and the order of the states"
+        )
+    for index in ((inputs.to_unit(data.inputs).abs() > 1.25).double().mean(0) > 0.5).nonzero()[:, 0].tolist():
+        yield DataWarning(f"most values of input {index} lie outside input_bounds. Check its units")
+    spans = (data.next_states.amax(0) - data.next_states.amin(0)) / box.half_range
+    for index in ((spans > 0) & (spans < TINY_SPAN) & (len(data) > STUCK_STEPS)).nonzero()[:, 0].tolist():
+        yield DataWarning(
+            f"state {index} spans only {spans[index] / 2:.1e} of its state_bounds. Check its units, and that the "
+            "inputs reach the plant"
+        )
+
+
+def _frozen(sample: Sample) -> Iterator[Warning]:
+    data = sample.trusted
+    for index, (before, after) in enumerate(zip(data.states.T, data.next_states.T, strict=True)):
+        values, counts = torch.where(before == after, before, torch.nan).unique_consecutive(return_counts=True)
+        length, value = int(counts.max()), values[counts.argmax()]
+        first = int(counts[: counts.argmax()].sum())
+        always = length == len(data) > 5
+        # A coarse sensor repeats itself often, and a plant may rest against a stop.
+        repeats_elsewhere = int((before == after).sum()) - length > 0.2 * (len(data) - length)
+        at_a_stop = not before.min() < value < before.max() and first + length < len(data)
+        driven = data.inputs[first : first + length].diff(dim=0).any(1).sum() > STUCK_STEPS / 6
+        if always or (length >= STUCK_STEPS and driven and not repeats_elsewhere and not at_a_stop):
+            when = "in every transition" if always else f"for {length} transitions in a row"
+            yield DataWarning(
+                f"the sensor of state {index} seems frozen: it read {value:g} {when}, whatever the input. Check the "
+                "sensor, and that the inputs reach the plant; then learn from new data"
             )
-        if share < WEAK_OWN_SHARE:
-            warn(DataWarning(f"input {index} was a function of {cause} but for {share:.1%} of it; {FIX}"))
 
+
+def _coverage(sample: Sample) -> Iterator[Warning]:
+    errors = sample.task.error(sample.trusted.next_states) / Box(sample.task.state_bounds).half_range
     gap = torch.maximum(errors.amin(0), -errors.amax(0))
-    if gap.max() > 0.1:
-        warn(
-            DataWarning(
-                f"state {int(gap.argmax())} never came near its setpoint, so the model is a guess there; check "
-                "the log's units, or log nearer to the setpoint"
-            )
+    if gap.max() > OUT_OF_SIGHT:
+        yield DataWarning(
+            f"state {int(gap.argmax())} never came near its setpoint, so the model is a guess there; check the "
+            "units, or gather data nearer to the setpoint, as longer episodes may"
         )
-
-
-def _own_share(others: Tensor, input: Tensor) -> float:
-    """Return what is left of a standardised input ``(N,)`` by a smooth law, or by a clipped linear one."""
-    share = leave_one_out_errors(others, input).square().mean().sqrt()
-    free = (input > input.min() + 1e-9) & (input < input.max() - 1e-9)
-    if free.sum() > 2 * others.shape[1] + 4 and input[free].std() > 1e-6:
-        design = torch.nn.functional.pad(others[free], (0, 1), value=1.0)
-        law = torch.linalg.pinv(design) @ input[free]
-        clipped = (others @ law[:-1] + law[-1]).clamp(input.min(), input.max())
-        share = share.minimum((input - clipped).square().mean().sqrt())
-    return float(share)

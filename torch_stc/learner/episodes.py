@@ -13,35 +13,55 @@ from ..trajectory import Trajectory
 from ..transitions import Transitions
 
 ESCAPED = "the state went far outside state_bounds"
-# In half-ranges from the middle of the bounds. A state past the second is a blow-up or a sensor fault, and would
-# spoil the model everywhere.
-FAR, ABSURD = 2.0, 20.0
+# In half-ranges from the middle of the bounds. Past the second, a reading is a blow-up or a sensor's error code.
+# Past the third it is not even kept.
+FAR, ABSURD, OVERFLOW = 2.0, 20.0, 1e9
+# An error code that lasts longer than this ends the episode.
+MOST_ABSURD = 5
 
 
 def excursion(task: Task, state: Tensor) -> Tensor:
     """Return how many half-ranges ``(..., n)`` lies from the middle of the bounds, at most over the states."""
     box = Box(task.state_bounds)
-    return box.to_unit(wrap_around(state, box.centre, task.angles)).abs().amax(-1)
+    return box.to_unit(wrap_around(state, box.centre, task.angles)).abs().nan_to_num(0).amax(-1)
 
 
 def escaped(task: Task, states: list[Tensor]) -> bool:
-    """Return whether a run is far outside the bounds and still leaving. One step out and back is no escape."""
-    distances = excursion(task, torch.stack(states[-2:])).tolist()
-    return distances[-1] > ABSURD or FAR < distances[0] < distances[-1]
+    """Return whether a run is far outside the bounds and still leaving. A jump out and back is no escape."""
+    *earlier, latest = excursion(task, torch.stack(states[-MOST_ABSURD - 1 :])).tolist()
+    if latest > OVERFLOW or not earlier:
+        return latest > ABSURD
+    return FAR < earlier[-1] < latest or min(*earlier, latest) > ABSURD
 
 
-def transmitted(run: Trajectory, task: Task, *, buffered: bool) -> Transitions:
-    """Return the transitions that reached the controller: those of one-step holds, or all if buffered."""
+def transmitted(run: Trajectory, task: Task, *, buffered: bool) -> tuple[Transitions, dict[int, Tensor]]:
+    """Return the transitions that reached the controller: those of one-step holds, or all if buffered.
+
+    The second result maps each row that follows missing readings to the inputs since the row before it.
+    """
     known = run.holds.eq(1).repeat_interleave(run.holds)[: len(run.inputs)] | buffered
-    rows = torch.nonzero(known & (excursion(task, run.states[1:]) <= ABSURD))[:, 0]
-    return Transitions(run.states[rows], run.inputs[rows], run.states[rows + 1])
+    read = run.states.isfinite().all(1) & (excursion(task, run.states) <= OVERFLOW)
+    steps = torch.nonzero(known & read[:-1] & read[1:])[:, 0]
+    rows = (steps.diff() > 1).nonzero()[:, 0].tolist() if buffered else []
+    gaps = {row + 1: run.inputs[steps[row] + 1 : steps[row + 1]].clone() for row in rows}
+    return Transitions(run.states[steps], run.inputs[steps], run.states[steps + 1]), gaps
 
 
 def summary(run: Trajectory) -> dict[str, Any]:
-    return {
+    entry = {
         "steps": len(run.inputs),
         "messages": run.messages,
         "state_cost": run.state_cost(),
         "late_error": run.late_error(),
         "stopped": run.stopped,
     }
+    if run.truncated:
+        entry["truncated"] = True
+    if run.task is not None and run.task.state_limits is not None:
+        entry["breach"] = run.breach()
+    return entry
+
+
+def failed(entry: dict[str, Any]) -> bool:
+    """Return whether an episode of the history ended early for any reason but the plant's time limit."""
+    return entry.get("stopped") is not None and not entry.get("truncated")

@@ -1,105 +1,185 @@
 """How a controller's decisions are disturbed while it learns.
 
-Only a hold of one step shows the model a transition, so exploring means sending more messages.
+Without buffering, only a hold of one step shows the model a transition, so exploring means sending more messages.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._core.coordinates import Box
+from .._core.tensors import CPU
 from ..dynamics import GPDynamics
-from ..simulation.loop import Policy
+from ..planning.objective import Objective
+from ..simulation.policies import Message, Policy
 from ..task import Task
+from .episodes import ABSURD, excursion
+from .guards import ModelGuard, PlaneGuard
+
+# The most that a random input may move a state, in half-ranges.
+LARGEST_KICK = 0.3
+# A state and an input within this many half-ranges of those that ended an episode count as the same.
+SAME = 0.1
+
+
+class Setting(NamedTuple):
+    """What an episode knows when it starts."""
+
+    task: Task
+    policy: Policy | None  # what to explore around, if there is anything yet
+    model: GPDynamics | None
+    rate: float | None  # how often to explore, from 0 to 1; None is the strategy's own choice
+    observer: bool
+    attempts: int  # the episodes before this one
+    endings: Tensor  # (K, n + p): the last reading and input of each episode that tripped
+    generator: torch.Generator  # the source of all randomness
 
 
 class Exploration:
-    """One episode's policy, on the CPU.
+    """One episode's policy, on the CPU."""
 
-    Args:
-        task: The task.
-        policy: What to explore around, if there is anything yet.
-        model: The model so far, if any.
-        rate: How often to explore, from 0 to 1. None is the strategy's own choice.
-        attempts: How many episodes came before this one.
-        generator: The source of all randomness.
-    """
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.task = setting, setting.task
+        self.inputs, self._scale = Box(self.task.input_bounds), Box(self.task.state_bounds).half_range
 
-    default_rate: float
+    def __call__(self, message: Message) -> tuple[Tensor, int]:
+        reading = message.readings[-1]
+        # An error code says nothing to a controller that would take it for the state.
+        if message.held is not None and not self.setting.observer and excursion(self.task, reading) > ABSURD:
+            return message.held, 1
+        input, hold = self.choose(message)
+        input, idle = self.task.admit(input), self.task.idle_input
+        for share in (0.5, 0.25, 0.1, 0.0):
+            if not self._tripped(reading, input):
+                break
+            input, hold = self.task.admit(idle + share * (input - idle)), 1
+        return input, hold
 
-    def __init__(
-        self,
-        task: Task,
-        policy: Policy | None,
-        model: GPDynamics | None,
-        rate: float | None,
-        attempts: int,
-        generator: torch.Generator,
-    ) -> None:
-        self.task, self.policy, self.model, self.generator = task, policy, model, generator
-        self.rate = self.default_rate if rate is None else rate
-        self.attempts, self.inputs = attempts, Box(task.input_bounds)
-
-    def __call__(self, state: Tensor) -> tuple[Tensor, int]:
+    def choose(self, message: Message) -> tuple[Tensor, int]:
         raise NotImplementedError
 
-    def _uniform(self, *shape: int) -> Tensor:
-        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.generator.device)
+    def _tripped(self, reading: Tensor, input: Tensor) -> bool:
+        if not len(self.setting.endings):
+            return False
+        readings, inputs = self.setting.endings.split([len(reading), len(input)], 1)
+        apart = self.task.error(readings - reading + self.task.setpoint) / self._scale
+        return bool((torch.cat([apart, (inputs - input) / self.inputs.half_range], 1).abs().amax(1) < SAME).any())
 
-    def _random_input(self, size: float = 1.0) -> Tensor:
-        return self.inputs.from_unit(size * (2 * self._uniform(len(self.inputs.centre)) - 1))
+    def _uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self.setting.generator, dtype=torch.float64, device=CPU)
+
+    def _signed(self, *batch: int) -> Tensor:
+        return 2 * self._uniform(*batch, len(self.inputs.centre)) - 1
+
+    def _random_hold(self, longest: int) -> int:
+        """Return 1, or with an observer a hold of any length, since slow hidden states answer only to those."""
+        return int((longest + 1) ** self._uniform()) if self.setting.observer else 1
 
 
 class EpsilonGreedy(Exploration):
     """The paper's: with probability ε, a message carries a uniformly random input and a hold of one step."""
 
-    default_rate = 0.3
+    def choose(self, message: Message) -> tuple[Tensor, int]:
+        policy, rate = self.setting.policy, 0.3 if self.setting.rate is None else self.setting.rate
+        if self._uniform() < rate:
+            return self.inputs.from_unit(self._signed()), 1
+        return (self.inputs.centre, 1) if policy is None else policy(message)
 
-    def __call__(self, state: Tensor) -> tuple[Tensor, int]:
-        if self._uniform() < self.rate:
-            return self._random_input(), 1
-        return (self.inputs.centre, 1) if self.policy is None else self.policy(state)
+
+class Blind(Exploration):
+    """Random inputs, for a plant of which nothing is known yet. With limits, they start small and grow."""
+
+    FIRST_SIZE, GROWTH, CANDIDATES = 0.02, 1.15, 16
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        # Still blind after an earlier episode means that it was thrown out at once: try more gently, in turns.
+        self._size = torch.full_like(self.inputs.centre, 0.25 ** (setting.attempts % 4))
+        self._guard = None if self.task.state_limits is None else PlaneGuard(self.task)
+        self._steps = 0
+
+    def choose(self, message: Message) -> tuple[Tensor, int]:
+        # Only the extremes of a small range would ever reach another level.
+        least = 0.75 * Objective(self.task).level_gaps() if self.task.input_levels else 0 * self._size
+        if self._guard is None:
+            return self.inputs.from_unit(self._size.maximum(least) * self._signed()), self._hold()
+        self._guard.hear(message)
+        self._steps += len(message.readings)
+        size, kicks = self._size * self.FIRST_SIZE * self.GROWTH ** min(self._steps, 200), self._guard.kicks()
+        size = size if kicks is None else size.minimum(LARGEST_KICK / kicks)
+        size, hold = size.clamp_max(1).maximum(least), 1 if kicks is None else self._hold()
+        middle = self.inputs.to_unit(self.task.idle_input).clamp(size - 1, 1 - size)
+        candidates = self.task.admit(self.inputs.from_unit(middle + size * self._signed(self.CANDIDATES)))
+        breaches = self._guard.breach(candidates, hold)
+        return candidates[breaches.argmin()], 1 if breaches.min() > 0 else hold
+
+    def _hold(self) -> int:
+        return self._random_hold(self.task.max_hold)
 
 
 class Probing(Exploration):
     """Makes a share of all *steps* probes, so that data keeps coming when holds have become long.
 
-    A probe is the policy's input plus a dither, held for one step. The dithers' sizes span decades: small ones
-    refine the model where the controller rests, and large ones widen it.
+    A probe is the policy's input plus a dither. The dithers' sizes span a wide range: small ones refine the model
+    where the controller rests, and large ones widen it.
     """
 
-    default_rate = 0.25
-    # The most that a dither may move a state in one step, in half-ranges.
-    LARGEST_KICK = 0.3
     # The largest dither, in half-ranges of the input, while no model tells what it does.
     BLIND_DITHER = 0.3
-    DITHER_SPAN = 20
+    # The default share of probes, and the ratio of the largest dither to the smallest. Noise would hide small ones.
+    PLAIN, WITH_OBSERVER = (0.25, 20), (0.5, 4)
+    # Under limits, a dither shrinks through these shares until it is as safe as the policy's own input.
+    SHARES = (1.0, -1.0, 0.5, -0.5, 0.2, -0.2, 0.0)
 
-    _wait = 0
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        rate, self._span = self.WITH_OBSERVER if setting.observer else self.PLAIN
+        self._rate, self._wait = rate if setting.rate is None else setting.rate, 0
+        model = setting.model
+        self._matcher, self._objective = model and model.reduced(), Objective(self.task, model and model.observer)
+        self._guard: ModelGuard | PlaneGuard | None = None
+        if self.task.state_limits is not None:
+            self._guard = PlaneGuard(self.task) if model is None else ModelGuard(self.task, model)
 
-    def __call__(self, state: Tensor) -> tuple[Tensor, int]:
-        if self.policy is None:
-            # With no policy after an earlier episode, that one was thrown out at once: try more gently, in turns.
-            return self._random_input(0.25 ** (self.attempts % 4)), 1
-        input, hold = self.policy(state)
-        if self._wait > 0 or self.rate == 0:
+    def choose(self, message: Message) -> tuple[Tensor, int]:
+        assert self.setting.policy is not None
+        input, hold = self.setting.policy(message)
+        if self._guard is not None:
+            self._guard.hear(message)
+        if self._wait > 0 or self._rate == 0:
             hold = min(hold, self._wait or hold)
             self._wait = max(self._wait - hold, 0)
             return input, hold
-        # The number of steps until the next success of a coin tossed at every step.
-        self._wait = 0 if self.rate == 1 else int(math.log1p(-self._uniform()) / math.log1p(-self.rate))
-        size = self._largest_dither(state, input) * self.DITHER_SPAN ** -self._uniform()
-        unit = self.inputs.to_unit(input) + size * (2 * self._uniform(len(input)) - 1)
-        # Reflected at the limits, where clipping would undo half of the dithers.
-        return self.inputs.from_unit(2 * unit.clamp(-1, 1) - unit), 1
+        hold = self._random_hold(hold)
+        # The number of probes' lengths until the next success of a coin that is tossed after each.
+        self._wait = 0 if self._rate == 1 else hold * int(math.log1p(-self._uniform()) / math.log1p(-self._rate))
+        size = self._largest_dither(message.readings[-1], input, hold) * self._span ** -self._uniform()
+        dither = size.maximum(self._objective.level_gaps()) * self._signed()
+        if self._guard is None:
+            return self._dithered(input, dither), hold
+        candidates = self._dithered(input, dither.new_tensor(self.SHARES)[:, None] * dither)
+        breaches = self._guard.breach(candidates, hold)
+        return candidates[(breaches <= breaches[-1]).long().argmax()], hold
 
-    def _largest_dither(self, state: Tensor, input: Tensor) -> Tensor | float:
-        if self.model is None:
-            return self.BLIND_DITHER
-        nudges = torch.diag(0.1 * self.inputs.half_range)
-        up, down = self.model.predict(state, input + torch.stack([nudges, -nudges])).mean.cpu()
-        kicks = self.task.error(up - down + self.task.setpoint) / Box(self.task.state_bounds).half_range / 0.2
-        return (self.LARGEST_KICK / kicks.abs().amax(1)).clamp_max(1)
+    def _dithered(self, input: Tensor, dither: Tensor) -> Tensor:
+        unit = self.inputs.to_unit(self.task.admit(input)) + dither
+        # Reflected at the bounds, where clipping would undo half of the dithers.
+        return self.task.admit(self.inputs.from_unit(2 * unit.clamp(-1, 1) - unit))
+
+    def _largest_dither(self, reading: Tensor, input: Tensor, hold: int) -> Tensor:
+        if self._matcher is None:
+            return torch.full_like(input, self.BLIND_DITHER)
+        objective, device = self._objective, self._matcher.device
+        state = torch.cat([reading, objective.setpoint[len(reading) :]])
+        state = torch.where(state.isfinite(), state, objective.setpoint)
+        jacobian = self._matcher.linearise(state.to(device), input.to(device))[2].to(CPU)
+        A, B = jacobian.split([len(state), len(input)], 1)
+        moves = B
+        for _ in range(hold - 1):
+            moves = A @ moves + B
+        kicks = (moves * self.inputs.half_range / objective.states.half_range[:, None]).abs().amax(0)
+        return (LARGEST_KICK / kicks).nan_to_num(0).clamp_max(1)

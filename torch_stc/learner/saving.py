@@ -1,11 +1,20 @@
-"""A learner as plain data, and back. ``docs/architecture.md`` describes the file."""
+"""The parts of a learner's file that take more than a line. ``docs/architecture.md`` describes the file."""
 
 from __future__ import annotations
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
-from ..planning import GridPlanner, MultiscalePlanner
+import torch
+
+from .._core import archive
+from ..dynamics import GPDynamics, Hyperparameters
+from ..exceptions import RunWarning, warn
+from ..planning import Controller, GridPlanner, MultiscalePlanner, Planner
+from ..task import Task
+from ..transitions import Transitions
+from .modelling import subset
 
 PLANNERS: dict[str, Any] = {"grid": GridPlanner, "multiscale": MultiscalePlanner}
 
@@ -15,3 +24,48 @@ def pack_planner(planner: Any) -> dict[str, Any]:
         if type(planner) is known:
             return {"kind": kind, "fields": asdict(planner)}
     return {"kind": "custom", "name": type(planner).__name__}
+
+
+def unpack_planner(saved: dict[str, Any]) -> Planner | None:
+    if saved["kind"] != "custom":
+        return PLANNERS[saved["kind"]](**saved["fields"])
+    warn(RunWarning(f"the planner {saved['name']} was not saved, so the default one is used; pass planner="))
+    return None
+
+
+def pack_controller(controller: Controller) -> dict[str, Any] | None:
+    """Return None for the controller of a user's own planner: it is code, which a file never holds."""
+    return controller.contents()["controller"] if isinstance(controller, Controller) and controller.kind else None
+
+
+def unpack_controller(packed: dict[str, Any] | None, task: Task, device: torch.device) -> Controller | None:
+    return None if packed is None else Controller.from_contents({"task": task.pack(), "controller": packed}).to(device)
+
+
+def unpack_model(saved: dict[str, Any], transitions: Transitions, task: Task, prior_mean: str) -> GPDynamics:
+    if "contents" in saved:
+        return GPDynamics.from_contents(saved["contents"]).to(transitions.states.device)
+    # Version 1 kept only the kernels, and how many transitions the model saw.
+    data, kernels = (
+        subset(transitions.take(slice(saved["transitions"])), task),
+        Hyperparameters(**saved["hyperparameters"]),
+    )
+    return GPDynamics(data, kernels, prior_mean=prior_mean, angles=task.angle_centres)
+
+
+def protect(path: archive.FilePath, transitions: Transitions) -> None:
+    """Before a checkpoint replaces a file, copy that aside unless these transitions hold all of its data."""
+    if not archive.check_writable(path).exists() or not Path(path).stat().st_size:
+        return
+    try:
+        saved = archive.read(path, ("learner",), lambda content: Transitions(**content["transitions"]))
+        if archive.same(vars(saved), vars(transitions.take(slice(len(saved))))):
+            return
+    except ValueError:
+        pass  # Whatever it is, it is not this learner's.
+    warn(
+        RunWarning(
+            f"the checkpoint {path} holds data that this learner did not load, so it was kept as "
+            f"{archive.keep_aside(path).name}; to go on from a checkpoint, use Learner.load"
+        )
+    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from decimal import Decimal
-from typing import ClassVar, Protocol, runtime_checkable
+from typing import ClassVar, Protocol, cast, runtime_checkable
 
 from ..dynamics import GPDynamics
 from ..task import Task, check_task
@@ -25,13 +25,23 @@ class BasePlanner(ABC):
 
     # Whether episodes explore by the paper's ε-greedy rule, and not by probes.
     explores_greedily: ClassVar[bool] = False
+    # Whether a draft is less than a full plan.
+    drafts: ClassVar[bool] = False
 
     @abstractmethod
     def plan(self, model: GPDynamics, task: Task) -> Controller:
         """Return a controller for ``task``, on the model's device."""
 
-    def check(self, task: Task) -> None:  # noqa: B027
+    def check(self, task: Task, *, observer: bool = False) -> None:  # noqa: B027
         """Refuse a task that cannot be planned for, before any plant moves."""
+
+    def draft(self, model: GPDynamics, task: Task, previous: Controller | None) -> Controller:
+        """Return a quick controller to explore with, which may build on the ``previous`` draft."""
+        return self.plan(model, task)
+
+    def finish(self, model: GPDynamics, task: Task, draft: Controller | None) -> Controller:
+        """Return the full plan, which may build on the ``draft`` of the same model."""
+        return self.plan(model, task)
 
 
 class _Foreign(BasePlanner):
@@ -46,14 +56,16 @@ def complete(planner: Planner) -> BasePlanner:
     """Return ``planner`` with the whole contract."""
     if isinstance(planner, type) or not isinstance(planner, Planner):
         raise TypeError(f"planner must be an instance such as GridPlanner(), found {planner!r}")
-    return planner if isinstance(planner, BasePlanner) else _Foreign(planner)
+    ours = isinstance(planner, BasePlanner) and planner.plan.__module__.startswith(__package__)
+    return cast(BasePlanner, planner) if ours else _Foreign(planner)
 
 
 def check_match(model: GPDynamics, task: Task) -> None:
     """Refuse a model that does not describe the task's plant."""
     if not isinstance(model, GPDynamics):
         raise TypeError(f"model must be a GPDynamics, found {type(model).__name__}; see GPDynamics.fit")
-    check_task(task).check_sizes(model.transitions.sizes, "the model")
+    n, p = model.transitions.sizes
+    check_task(task).check_sizes((n if model.observer is None else len(model.observer.noise), p), "the model")
     if extra := set(model.angle_centres) - set(task.angles):
         raise ValueError(f"the model wraps state {min(extra)}, but the task does not; add it to the task's angles")
 

@@ -18,12 +18,13 @@ CLOSE_ENOUGH = 0.02
 def resting_point(matcher: FirstOrderMatcher, objective: Objective) -> Local:
     """Linearise the model at its cheapest equilibrium. Warn if no equilibrium is near the setpoint."""
     search = _Search(matcher, objective)
-    n = search.n
-    nearest = search.solve(with_effort=False)
-    drift, _, doubt = search.drift(np.concatenate([np.zeros(n), nearest[n:]]))
+    n, m = search.n, objective.readings
+    nearest = search.solve(search.first_guess(), with_effort=False)
+    drift, _, doubt = search.drift(np.concatenate([np.zeros(m), nearest[m:]]))
     miss = max(np.linalg.norm(search.state_rows[:, :n] @ nearest[:n]), np.abs(search.drift(nearest)[0]).max())
     if miss > CLOSE_ENOUGH and (np.abs(drift) > 3 * doubt).any():
-        state, input = (", ".join(f"{entry:.4g}" for entry in part.tolist()) for part in search.local(nearest)[:2])
+        rest = search.local(nearest)
+        state, input = (", ".join(f"{entry:.4g}" for entry in part.tolist()) for part in (rest.state[:m], rest.input))
         warn(
             SetpointWarning(
                 f"by the learned model, no input within input_bounds holds the setpoint. It comes nearest to rest "
@@ -31,7 +32,7 @@ def resting_point(matcher: FirstOrderMatcher, objective: Objective) -> Local:
                 "gather more data there"
             )
         )
-    return search.local(nearest if objective.input_cost is None else search.solve(with_effort=True))
+    return search.local(nearest if objective.input_cost is None else search.solve(nearest, with_effort=True))
 
 
 class _Search:
@@ -46,8 +47,17 @@ class _Search:
         self.state_rows, self.input_rows = _rows(Q / size), _rows(R / size)
         # In these units a drift is the distance to the states that do not drift, however slow the plant.
         self.pace = np.ones(self.n)
-        _, slope, doubt = self.drift(origin)
+        _, slope, doubt = self.drift(self.first_guess())
         self.pace = np.maximum(np.linalg.norm(slope, axis=1), 3 * doubt)
+
+    def first_guess(self) -> np.ndarray:
+        """Return the setpoint, with the input that drifts least there. Part of an input's range may do nothing."""
+        objective = self.objective
+        units = np.vstack([np.zeros(self.p), *(size * np.eye(self.p) for size in np.linspace(-0.9, 0.9, 10))])
+        states = objective.setpoint.expand(len(units), -1)
+        reached = self.matcher.mean(states, objective.inputs.from_unit(states.new_tensor(units)))
+        drifts = objective.unit_error(reached).norm(dim=1).cpu().numpy()
+        return np.concatenate([np.zeros(self.n), units[np.argmin(drifts)]])
 
     def local(self, point: np.ndarray) -> Local:
         error, unit = self.objective.setpoint.new_tensor(point).split([self.n, self.p])
@@ -66,7 +76,7 @@ class _Search:
         slope = slope.cpu().numpy() - np.eye(self.n, self.n + self.p)
         return drift.cpu().numpy() / self.pace, slope / self.pace[:, None], doubt.cpu().numpy() / self.pace
 
-    def solve(self, *, with_effort: bool) -> np.ndarray:
+    def solve(self, start: np.ndarray, *, with_effort: bool) -> np.ndarray:
         n, p = self.n, self.p
         # The faint pull towards the middle picks one answer where many inputs hold the setpoint.
         rows = [np.hstack([self.state_rows[:, :n], np.zeros((n, p)), self.state_rows[:, n:]])]
@@ -77,7 +87,7 @@ class _Search:
         limits = np.concatenate([np.full(n, 2.0), np.ones(p)])
         return least_squares(
             lambda point: np.concatenate([self.drift(point)[0], linear[:, :-1] @ point + linear[:, -1]]),
-            np.zeros(n + p),
+            start,
             lambda point: np.vstack([self.drift(point)[1], linear[:, :-1]]),
             bounds=(-limits, limits),
             gtol=1e-13,

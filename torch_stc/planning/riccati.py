@@ -15,11 +15,13 @@ from scipy.linalg import block_diag, solve_discrete_are
 from torch import Tensor
 
 from . import stencil
+from .link import Link
 from .objective import Objective
 
 # The share of the largest curvature that every direction gets, so that Riccati equations are well posed.
 CURVATURE_FLOOR = 1e-6
 COST_STEP = 1e-2
+LOSS_ROUNDS = 4
 
 
 class Local(NamedTuple):
@@ -40,59 +42,109 @@ class Regulator(NamedTuple):
     rate: float  # the cost per step at rest, messages included
 
 
-class HeldLQ:
-    """The linearised plant and the quadratic part of the task's costs, over holds of 1 to ``max_hold``.
+class Span(NamedTuple):
+    """Some steps under one input. Each matrix is ``(n + 1 + p, n + 1 + p)``."""
 
-    Attributes:
-        flows: Entry m − 1 maps w to the z that m steps reach, ``(M, n + 1, n + 1 + p)``.
-        spreads: The covariance of that z, ``(M, n + 1, n + 1)``.
-        costs: The form in w of those m steps and their message, ``(M, n + 1 + p, n + 1 + p)``.
+    flow: np.ndarray  # maps w to the w that is reached
+    spread: np.ndarray  # the covariance of that w
+    cost: np.ndarray  # the form in w of those steps
+
+
+class HeldLQ:
+    """The linearised plant and the quadratic part of the task's costs, over holds and their overruns.
+
+    Args:
+        objective: The task.
+        local: The plant.
+        input_weight: An extra cost on the input.
+        doubt: From a hold to the covariance that each decision starts from: of the state, then of any load.
     """
 
-    def __init__(self, objective: Objective, local: Local, input_weight: float = 0.0) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        local: Local,
+        input_weight: float = 0.0,
+        doubt: Callable[[int], Tensor] | None = None,
+    ) -> None:
         scale, box = objective.states.half_range, objective.inputs
         error, input = objective.unit_error(local.state), box.to_unit(local.input)
-        jacobian = local.jacobian * torch.cat([scale, box.half_range]) / scale[:, None]
+        self._scales = torch.cat([scale, box.half_range])
+        jacobian = local.jacobian * self._scales / scale[:, None]
         reached, noise = objective.unit_belief(local.next_state, local.covariance)
         n, p = self.sizes = len(error), len(input)
         drift = reached - jacobian @ torch.cat([error, input])
-        step = np.eye(n + 1 + p)
-        step[:n] = torch.cat([jacobian[:, :n], drift[:, None], jacobian[:, n:]], 1).cpu().numpy()
+        self.step = np.eye(n + 1 + p)
+        self.step[:n] = torch.cat([jacobian[:, :n], drift[:, None], jacobian[:, n:]], 1).cpu().numpy()
 
         Q, R = cost_forms(objective, error, input)
         size = np.abs(Q[:n, :n]).max() or 1.0
         Q += size * CURVATURE_FLOOR * _distance_form(error.cpu().numpy())
-        input_weight += CURVATURE_FLOOR * (np.abs(step[:n, n + 1 :]).max() ** 2 + 1e-12)
+        input_weight += CURVATURE_FLOOR * (np.abs(self.step[:n, n + 1 :]).max() ** 2 + 1e-12)
         R += size * input_weight * _distance_form(input.cpu().numpy())
-        cost, order = block_diag(Q, np.zeros((p, p))), [*range(n + 1, n + 1 + p), n]
-        cost[np.ix_(order, order)] += R
+        self.cost, order = block_diag(Q, np.zeros((p, p))), [*range(n + 1, n + 1 + p), n]
+        self.cost[np.ix_(order, order)] += R
 
-        flow, spread, total = np.eye(n + 1 + p), np.zeros((n + 1 + p,) * 2), np.zeros((n + 1 + p,) * 2)
-        total[n, n] = objective.task.message_cost
-        kick = block_diag(noise.cpu().numpy(), np.zeros((1 + p, 1 + p)))
-        self.flows, self.spreads, self.costs = [], [], []
-        for _ in range(objective.task.max_hold):
+        self.link, self._doubt = Link.of(objective.task), doubt
+        self._kick = block_diag(noise.cpu().numpy(), np.zeros((1 + p, 1 + p)))
+        # Rounding to a level is an error in the input that lasts for the whole hold.
+        self._rounding = np.diag(np.pad(objective.level_gaps().cpu().numpy() ** 2 / 12, (n + 1, 0)))
+        nothing = np.zeros_like(self.step)
+        self._spans = [Span(np.eye(n + 1 + p), nothing, nothing)]
+        self._doubts: dict[int, np.ndarray] = {}
+
+    def span(self, steps: int) -> Span:
+        """Return what holding an input for so many steps does."""
+        n = self.sizes[0]
+        while len(self._spans) <= steps:
+            flow, spread, total = self._spans[-1]
             # Past this growth no hold is usable, and going on would overflow.
             if np.abs(flow).max() < 1e30:
-                flow, spread = step @ flow, step @ spread @ step.T + kick
-            total = total + flow.T @ cost @ flow
-            total[n, n] += (cost * spread).sum()
-            self.flows.append(flow[: n + 1])
-            self.spreads.append(spread[: n + 1, : n + 1])
-            self.costs.append(total)
+                flow, spread = self.step @ flow, self.step @ spread @ self.step.T + self._kick
+            total = total + flow.T @ self.cost @ flow
+            total[n, n] += (self.cost * spread).sum()
+            self._spans.append(Span(flow, spread, total))
+        return self._spans[steps]
+
+    def doubt(self, hold: int) -> np.ndarray:
+        """Return the covariance of w at a decision: of the state, and of the input that really acts."""
+        if hold not in self._doubts:
+            self._doubts[hold] = self._rounding.copy()
+            if self._doubt is not None:
+                covariance = self._doubt(hold)
+                scales, n = self._scales[: len(covariance)], self.sizes[0]
+                places = [place for place in range(len(covariance) + 1) if place != n]
+                self._doubts[hold][np.ix_(places, places)] += (covariance / scales / scales[:, None]).cpu().numpy()
+        return self._doubts[hold]
+
+    def blur(self, hold: int) -> np.ndarray:
+        """Return the covariance of z after a hold from rest."""
+        (flow, spread, _), n = self.span(hold), self.sizes[0]
+        return (spread + flow @ self.doubt(hold) @ flow.T)[: n + 1, : n + 1]
+
+    def ahead(self, form: np.ndarray, hold: int) -> np.ndarray:
+        """Return the form in w of one hold and its messages, followed by the cost to go ``form``."""
+        n = self.sizes[0]
+        total = np.zeros_like(self.step)
+        total[n, n] = self.link.price
+        for overrun, chance in enumerate(self.link.odds):
+            flow, spread, cost = self.span(hold + overrun)
+            total += chance * (cost + flow[: n + 1].T @ form @ flow[: n + 1])
+            total[n, n] += chance * (form * spread[: n + 1, : n + 1]).sum()
+        return total
 
     def backup(self, form: np.ndarray, hold: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the form and the gain of one best hold, followed by the cost to go ``form``."""
-        n, flow = self.sizes[0], self.flows[hold - 1]
-        G = self.costs[hold - 1] + flow.T @ form @ flow
-        G[n, n] += (form * self.spreads[hold - 1]).sum()
-        gain = -np.linalg.pinv(G[n + 1 :, n + 1 :], 1e-13, hermitian=True) @ G[n + 1 :, : n + 1]
+        n, G, doubt = self.sizes[0], self.ahead(form, hold), self.doubt(hold)
+        gain = -_inverse(G[n + 1 :, n + 1 :]) @ G[n + 1 :, : n + 1]
         result = G[: n + 1, : n + 1] + G[: n + 1, n + 1 :] @ gain
+        # Doubt costs what it adds beyond the state's own spread, which is in the expectation of the result.
+        result[n, n] += (G * doubt).sum() - (result * doubt[: n + 1, : n + 1]).sum()
         return (result + result.T) / 2, gain
 
     def regulator(self, hold: int) -> Regulator:
         """Return the stationary solution for one hold. Its rate is infinite if nothing stabilises the plant."""
-        n, flow, cost = self.sizes[0], self.flows[hold - 1], self.costs[hold - 1]
+        n, (flow, _, cost) = self.sizes[0], self.span(hold)
         A, B = flow[:n, :n], flow[:n, n + 1 :]
         form, radius = np.zeros((n + 1, n + 1)), np.abs(np.linalg.eigvals(A)).max()
         # A mode that the input cannot reach has a finite cost only under a discount.
@@ -100,15 +152,40 @@ class HeldLQ:
             P = _solve(shrink * A, shrink * B, (cost + cost.T) / 2)
             if P is not None:
                 form[:n, :n] = P
+                settled = self._allow_for_losses(form, hold)
                 first, gain = self.backup(form, hold)
-                closed = shrink * (A + B @ gain[:, :n])
+                closed = shrink * np.tensordot(self.link.odds, self._closed_loops(gain, hold), 1)
                 form[:n, n] = form[n, :n] = np.linalg.pinv(np.eye(n) - closed.T) @ first[:n, n]
                 break
         after, gain = self.backup(form, hold)
-        stable = P is not None and shrink >= 0.999
+        stable = P is not None and shrink >= 0.999 and settled
         form = form if P is not None else after
         form[n, n] -= minimum(form)
-        return Regulator(form, gain, after[n, n] / hold if stable else np.inf)
+        return Regulator(form, gain, after[n, n] / (hold + self.link.overrun) if stable else np.inf)
+
+    def _closed_loops(self, gain: np.ndarray, hold: int) -> np.ndarray:
+        """Return the map of the error over a hold with each overrun, ``(G, n, n)``."""
+        n = self.sizes[0]
+        flows = [self.span(hold + overrun).flow for overrun in range(len(self.link.odds))]
+        return np.stack([flow[:n, :n] + flow[:n, n + 1 :] @ gain[:, :n] for flow in flows])
+
+    def _allow_for_losses(self, form: np.ndarray, hold: int) -> bool:
+        """Improve the curvature of ``form`` in place, by policy iteration. Return whether the loop is stable."""
+        n = self.sizes[0]
+        for _ in range(LOSS_ROUNDS if self.link.longest else 0):
+            after, gain = self.backup(form, hold)
+            loops = self._closed_loops(gain, hold)
+            square = sum(chance * np.kron(loop.T, loop.T) for chance, loop in zip(self.link.odds, loops, strict=True))
+            if np.abs(np.linalg.eigvals(square)).max() >= 1 + 1e-3:
+                return False
+            form[:n, :n] += (np.linalg.pinv(np.eye(n * n) - square) @ (after - form)[:n, :n].ravel()).reshape(n, n)
+        return True
+
+
+def _inverse(curvature: np.ndarray) -> np.ndarray:
+    if len(curvature) == 1 and curvature[0, 0] > 0:
+        return 1 / curvature
+    return np.linalg.pinv(curvature, 1e-13, hermitian=True)
 
 
 def minimum(form: np.ndarray) -> float:
@@ -119,7 +196,7 @@ def minimum(form: np.ndarray) -> float:
 def cost_forms(objective: Objective, error: Tensor, input: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Return convex forms that match the state's cost near a unit error, and the input's near a unit input."""
     return (
-        _convex_form(lambda unit: objective.cost.value(unit * objective.states.half_range), error),
+        _convex_form(lambda unit: objective.error_cost(unit * objective.states.half_range), error),
         _convex_form(lambda unit: objective.effort(objective.inputs.from_unit(unit)), input),
     )
 

@@ -4,6 +4,7 @@ from .adapters import from_numpy, from_torch
 from .continuous import from_control, from_ode
 from .environments import from_gymnasium
 from .examples import BatchReactor, CartPole, Pendulum, TwoTanks
+from .imagined import from_model
 from .protocol import Plant
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "TwoTanks",
     "from_control",
     "from_gymnasium",
+    "from_model",
     "from_numpy",
     "from_ode",
     "from_torch",

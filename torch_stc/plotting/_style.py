@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._core.tensors import as_count
@@ -10,6 +11,8 @@ from .._core.tensors import as_count
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from ..task import Task
 
 # Users' names are text: "$" starts no formula.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -31,6 +34,13 @@ def legend(owner: Axes | Figure, entries: dict[str, Any], **options: Any) -> Non
     box = owner.legend(list(entries.values()), [" "] * len(entries), frameon=False, **options)
     for text, name in zip(box.get_texts(), entries, strict=True):
         text.set(text=name, **PLAIN)
+
+
+def limits(draw: Callable[..., Any], task: Task | None, index: int) -> dict[str, Any]:
+    """Draw one state's limits with ``axhline`` or ``axvline``. Return their entry for a legend, if there are any."""
+    ends = [] if task is None or task.state_limits is None else task.state_limits[index].tolist()
+    lines = [draw(end, color="C3", linestyle="--", linewidth=1, zorder=1) for end in ends if math.isfinite(end)]
+    return {"limit": lines[0]} if lines else {}
 
 
 def names(given: Sequence[str] | None, count: int, kind: str) -> list[str]:

@@ -27,6 +27,8 @@ def plot_maps(
 ) -> Figure:
     """Draw the cost to go, each input and the hold over two states, with the others at the setpoint.
 
+    With an observer, the maps show a run's first decision, from that one reading.
+
     Args:
         controller: A baseline has no cost to go, so it gets one map fewer.
         states: The indices of the two states. By default the first two.
@@ -42,7 +44,9 @@ def plot_maps(
     grid = np.tile(task.setpoint.numpy(), (mesh[0].size, 1))
     grid[:, chosen] = np.column_stack([axis.ravel() for axis in mesh])
     state = torch.as_tensor(grid, device=controller.device)
-    (input, hold), value = controller(state), controller.cost_to_go(state)
+    situation = controller.seeing(state)
+    input, hold = controller.order(situation) if controller.needs_memory else controller(state)
+    value = controller.cost_to_go(situation.belief.state)
 
     maps: list[tuple[str, torch.Tensor, str, Any]] = (
         [] if value is None else [("cost to go", value, "viridis", (None, None))]
@@ -60,6 +64,8 @@ def plot_maps(
             image = panel.pcolormesh(*mesh, values, cmap=colours, vmin=low, vmax=high, rasterized=True)
             scale = figure.colorbar(image).ax.yaxis
             panel.plot(*task.setpoint[chosen].tolist(), "o", color="white", markeredgecolor="black")
+        for direction, index in zip((panel.axvline, panel.axhline), chosen, strict=False):
+            _style.limits(direction, task, index)
         if column is hold:
             _style.whole_ticks(scale)
         panel.set_title(title, **_style.PLAIN)

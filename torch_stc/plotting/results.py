@@ -12,6 +12,8 @@ from . import _style
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ..task import Task
+
 Records = Sequence[dict[str, Any]]
 
 
@@ -41,7 +43,10 @@ def plot_history(history: Records) -> Figure:
 def plot_region(
     starts: np.ndarray,
     settled: np.ndarray,
+    breached: np.ndarray,
     messages: np.ndarray,
+    *,
+    task: Task | None,
     states: Sequence[int] | None,
     state_names: Sequence[str] | None,
 ) -> Figure:
@@ -52,13 +57,18 @@ def plot_region(
     x, y = starts[:, chosen[0]], starts[:, chosen[1]] if len(chosen) > 1 else messages
     figure, (panel,) = _style.figure(1, 1, (6.2, 5.2))
     dots = panel.scatter(x[settled], y[settled], c=messages[settled], cmap="viridis", s=32)
-    crosses = panel.scatter(x[~settled], y[~settled], marker="x", color="C3")
+    strayed = ~settled & ~breached
+    entries = {"settled": dots, "did not settle": panel.scatter(x[strayed], y[strayed], marker="x", color="C3")}
+    if breached.any():
+        entries["passed a limit"] = panel.scatter(x[breached], y[breached], marker="^", color="C1")
+    for direction, index in zip((panel.axvline, panel.axhline), chosen, strict=False):
+        entries |= _style.limits(direction, task, index)
     if settled.any():
         _style.whole_ticks(figure.colorbar(dots, label="messages").ax.yaxis)
     panel.set_xlabel(labels[chosen[0]], **_style.PLAIN)
     panel.set_ylabel(labels[chosen[1]] if len(chosen) > 1 else "messages", **_style.PLAIN)
     panel.set_title(f"Starts: {settled.sum()} of {len(settled)} settled")
-    _style.legend(figure, {"settled": dots, "did not settle": crosses}, loc="outside lower center", ncols=2)
+    _style.legend(figure, entries, loc="outside lower center", ncols=len(entries))
     return figure
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from . import _style
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from ..task import Task
@@ -29,6 +30,8 @@ class Run(Protocol):
     @property
     def message_steps(self) -> Tensor: ...
     @property
+    def lost(self) -> Tensor: ...
+    @property
     def task(self) -> Task | None: ...
 
 
@@ -38,7 +41,7 @@ def plot_runs(
     state_names: Sequence[str] | None = None,
     input_names: Sequence[str] | None = None,
 ) -> Figure:
-    """Draw each state, each input and the holds over time. A dot marks each message.
+    """Draw each state, each input and the holds over time. A dot marks each message, and a cross a lost one.
 
     Args:
         runs: One run, or several by name.
@@ -50,26 +53,32 @@ def plot_runs(
     n, p = first.states.shape[1], first.inputs.shape[1]
     labels = [*_style.names(state_names, n, "state"), *_style.names(input_names, p, "input"), "hold"]
     figure, axes = _style.figure(len(labels), 1, (8, 1 + 1.3 * len(labels)), sharex=True)
-    entries = {}
+    entries: dict[str, Any] = {}
+    marks: dict[str, Any] = {}
     for index, (name, run) in enumerate(named.items()):
         look: dict[str, Any] = {"color": f"C{index}", "linewidth": 1.4, "zorder": 3 - index / len(named)}
-        sent = run.message_steps.tolist()
+        sent, lost = run.message_steps[~run.lost].tolist(), run.message_steps[run.lost].numpy()
+        holds = run.holds[~run.lost].numpy()
         dots: dict[str, Any] = {"marker": "o", "markersize": 3.5, "markevery": sent}
         for panel, values in zip(axes, run.states.T.numpy(), strict=False):
             (line,) = panel.plot(values, **look, **dots)
         for panel, values in zip(axes[n:], run.inputs.T.numpy() if len(run.inputs) else (), strict=False):
             panel.plot(np.append(values, values[-1]), drawstyle="steps-post", **look)
-        axes[-1].vlines(sent, 0, run.holds.numpy(), alpha=0.35, **look)
-        axes[-1].plot(sent, run.holds.numpy(), "o", markersize=3.5, **look)
+        axes[-1].vlines(sent, 0, holds, alpha=0.35, **look)
+        axes[-1].plot(sent, holds, "o", markersize=3.5, **look)
+        if len(lost):
+            (marks["lost message"],) = axes[-1].plot(lost, np.ones(len(lost)), "x", markersize=6, **look)
+        marks |= _mark_breaches(axes, run)
         entries[f"{name}: " * bool(name) + f"{len(run.holds)} messages"] = line
     task = _task(named.values())
-    for panel, level in zip(axes, task.setpoint.tolist() if task else (), strict=False):
-        panel.axhline(level, color="0.7", linewidth=0.8, zorder=0)
+    for index, level in enumerate(task.setpoint.tolist() if task else ()):
+        axes[index].axhline(level, color="0.7", linewidth=0.8, zorder=0)
+        marks |= _style.limits(axes[index].axhline, task, index)
     for panel, label in zip(axes, labels, strict=True):
         panel.set_ylabel(label, **_style.PLAIN)
     axes[-1].set(xlabel="step", ylim=(0, 1.1 * axes[-1].get_ylim()[1]))
     _style.whole_ticks(axes[-1].yaxis)
-    _style.legend(figure, entries, loc="outside upper center", ncols=1 if len(entries) == 3 else 2)
+    _style.legend(figure, entries | marks, loc="outside upper center", ncols=1 if len(entries) == 3 else 2)
     figure.align_ylabels()
     return figure
 
@@ -104,11 +113,23 @@ def plot_phase(
         panel.plot(*path[0], "s", color=color, markerfacecolor="white")
     if task is not None:
         panel.plot(*task.setpoint[chosen].tolist(), "k+", markersize=12)
+    _style.limits(panel.axvline, task, chosen[0])
+    _style.limits(panel.axhline, task, chosen[1])
     panel.set_xlabel(labels[chosen[0]], **_style.PLAIN)
     panel.set_ylabel(labels[chosen[1]], **_style.PLAIN)
     if isinstance(runs, Mapping):
         _style.legend(panel, dict(zip(map(str, runs), lines, strict=True)))
     return figure
+
+
+def _mark_breaches(axes: list[Axes], run: Run) -> dict[str, Any]:
+    """Ring the readings that lie outside the limits. Return their entry for a legend, if there are any."""
+    entry = {}
+    for index, outside in enumerate(() if run.task is None else run.task.excess(run.states).T.numpy() > 0):
+        if outside.any():
+            points = np.flatnonzero(outside), run.states[:, index].numpy()[outside]
+            (entry["past a limit"],) = axes[index].plot(*points, "o", color="C3", fillstyle="none", zorder=4)
+    return entry
 
 
 def _task(runs: Iterable[Run]) -> Task | None:

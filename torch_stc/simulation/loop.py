@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from .._core.coordinates import Box, as_bounds, wrap_around
-from .._core.tensors import CPU, Array, as_count, as_tensor
+from .._core.tensors import CPU, Array, as_tensor
+from ..exceptions import RunWarning, warn
 from ..plants import Plant
+from ..plants.environments import Environment
 from ..task import Task
 from ..trajectory import Trajectory
+from .channel import Channel
+from .policies import Message, Policy
 
-AnyController: TypeAlias = Callable[[Tensor], Any]
-Policy: TypeAlias = Callable[[Tensor], tuple[Tensor, int]]
 Limit: TypeAlias = Callable[[list[Tensor]], bool]
 
 DIVERGED = "the state was no longer finite"
 FINISHED = "the plant ended the run"
 UNSAFE = "the state left safety_limits"
+# A run that rides out missing readings still ends after so many in a row.
+MOST_MISSING = 20
 
 
 class Loop:
@@ -28,16 +32,30 @@ class Loop:
 
     Args:
         plant: The plant.
-        task: If given, states and inputs are checked against its sizes, and inputs are clipped to its bounds.
+        task: If given, states and inputs are checked against its sizes, and only inputs that it allows are sent.
         limits: Maps a reason for ending the run to a test of the states so far.
+        channel: The link. By default a perfect one.
+        gaps: Whether NaN is a missing reading, and not the end of the run.
     """
 
-    def __init__(self, plant: Plant, task: Task | None, limits: dict[str, Limit]) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        task: Task | None,
+        limits: dict[str, Limit],
+        channel: Channel | None = None,
+        *,
+        gaps: bool = False,
+    ) -> None:
         self.plant, self.task, self.limits = plant, task, limits
+        self.channel, self.gaps = channel or Channel(), gaps
         self.states: list[Tensor] = []
         self.inputs: list[Tensor] = []
         self.holds: list[int] = []
+        self.lost: list[bool] = []
         self.stopped: str | None = None
+        self.truncated = self._clipped = False
+        self._missing = 0
 
     def run(self, policy: Policy, steps: int, initial_state: Tensor | None, seed: int | None) -> None:
         try:
@@ -45,13 +63,10 @@ class Loop:
                 self.plant.reseed(seed)
             start = self.plant.reset(None if initial_state is None else initial_state.clone())
             state = self._measure(start, "reset")
-            if not state.isfinite().all():
+            if not self._usable(state):
                 raise ValueError(f"the plant's reset returned {state.tolist()}, which is not finite")
             self._arrive(state)
-            while self.stopped is None and len(self.inputs) < steps:
-                input, hold = policy(self.states[-1].clone())
-                self.holds.append(hold)
-                self._hold(self._admit(input), min(hold, steps - len(self.inputs)))
+            self._exchange(policy, steps)
             if self.stopped == FINISHED and len(self.inputs) == steps:
                 self.stopped = None
         finally:
@@ -64,20 +79,39 @@ class Loop:
         p = 0 if self.task is None else len(self.task.input_bounds)
         inputs = torch.stack(self.inputs[: len(states) - 1]) if len(states) > 1 else states.new_zeros(0, p)
         holds = torch.tensor(self.holds, dtype=torch.int64, device=CPU)
-        return Trajectory(states, inputs, holds, self.stopped, self.task)
+        lost = torch.tensor(self.lost, dtype=torch.bool, device=CPU)
+        truncated = self.truncated and self.stopped == FINISHED
+        return Trajectory(states, inputs, holds, self.stopped, self.task, lost=lost, truncated=truncated)
 
-    def _hold(self, input: Tensor, steps: int) -> None:
+    def _exchange(self, policy: Policy, steps: int) -> None:
+        """Send messages until the run ends. The first always gets through, since it is what starts a run."""
+        order, heard = None, 0
+        while self.stopped is None and len(self.inputs) < steps:
+            lost, hold = order is not None and self.channel.loses(), 1
+            if order is None or not lost:
+                input, hold = policy(Message(torch.stack(self.states[heard:]), order))
+                order, heard = self._admit(input), len(self.states)
+            self.holds.append(hold)
+            self.lost.append(lost)
+            self._hold(order, min(hold, steps - len(self.inputs)))
+
+    def _hold(self, order: Tensor, steps: int) -> None:
         for _ in range(steps):
+            input = self.channel.deliver(order)
             state = self._measure(self.plant.step(input.clone()), "step")
-            if not state.isfinite().all():
+            if not self._usable(state):
                 self.stopped = DIVERGED
                 return
             self.inputs.append(input)
             self._arrive(state)
             if self.stopped is None and getattr(self.plant, "finished", False):
-                self.stopped = FINISHED
+                self.stopped, self.truncated = FINISHED, bool(getattr(self.plant, "truncated", False))
             if self.stopped is not None:
                 return
+
+    def _usable(self, state: Tensor) -> bool:
+        self._missing = 0 if state.isfinite().all() else self._missing + 1
+        return not self._missing or (self.gaps and self._missing <= MOST_MISSING and not state.isinf().any())
 
     def _arrive(self, state: Tensor) -> None:
         self.states.append(state)
@@ -92,31 +126,21 @@ class Loop:
         return state
 
     def _admit(self, input: Tensor) -> Tensor:
+        """Return what will really be applied of an input, so that the record is true."""
         if not input.isfinite().all():
             raise ValueError(f"the controller returned the input {input.tolist()}; it was not sent to the plant")
-        return input if self.task is None else input.clamp(*self.task.input_bounds.T)
-
-
-def as_policy(controller: AnyController, task: Task | None, name: str = "controller") -> Policy:
-    """Adapt any ``state -> (input, hold)``, or ``state -> input`` for a message at every step."""
-    if not callable(controller):
-        raise TypeError(
-            f"{name} must be callable on a state, found {type(controller).__name__}; for a Learner, pass its "
-            ".controller"
-        )
-
-    def policy(state: Tensor) -> tuple[Tensor, int]:
-        decision = controller(state)
-        input, hold = decision if isinstance(decision, tuple) and len(decision) == 2 else (decision, 1)
-        input = as_tensor(input, f"the input of {name}", device=CPU, finite=False).detach().flatten().clone()
-        if task is not None and len(input) != len(task.input_bounds):
-            raise ValueError(
-                f"{name} returned {len(input)} inputs, but input_bounds describes {len(task.input_bounds)}; "
-                "return a list or an array, since a pair is read as (input, hold)"
+        input = input if self.task is None else self.task.admit(input)
+        applied = self.plant.applied(input) if isinstance(self.plant, Environment) else input
+        # An action space in float32 rounds its bounds.
+        if not self._clipped and not torch.allclose(applied, input, rtol=1e-6, atol=0):
+            self._clipped = True
+            warn(
+                RunWarning(
+                    "the environment's action space clips some inputs, so the clipped ones were recorded; narrow "
+                    "input_bounds to the action space"
+                )
             )
-        return input, as_count(hold, f"the hold of {name}")
-
-    return policy
+        return applied
 
 
 def safety(limits: Array | None, task: Task | None, start: Tensor | None) -> dict[str, Limit]:

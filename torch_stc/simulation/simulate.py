@@ -7,7 +7,9 @@ from ..exceptions import RunWarning, warn
 from ..planning import Controller
 from ..plants.protocol import Plant, check_plant
 from ..trajectory import Trajectory
-from .loop import FINISHED, AnyController, Loop, as_policy, safety
+from .channel import Channel
+from .loop import FINISHED, Loop, safety
+from .policies import AnyController, as_policy, rides_out_gaps
 
 
 def simulate(
@@ -22,7 +24,7 @@ def simulate(
     """Run the closed loop: measure, decide, and hold the input in silence.
 
     A run ends early if the plant finishes. It also ends, with a ``RunWarning``, if the state stops being
-    finite or leaves ``safety_limits``.
+    finite or leaves ``safety_limits``. The ``loss`` and ``delay`` of the controller's task are imitated.
 
     Args:
         plant: A simulator or a rig.
@@ -30,7 +32,7 @@ def simulate(
             sends a message at every step.
         steps: The number of plant steps.
         initial_state: ``(n,)``. By default that of the controller's task, or else the plant's own choice.
-        seed: For a plant that draws random numbers.
+        seed: For the link, and for a plant that draws random numbers.
         safety_limits: (low, high) per state, checked at every step. Use ±inf for no limit.
     """
     plant, steps = check_plant(plant), as_count(steps, "steps")
@@ -40,8 +42,10 @@ def simulate(
     else:
         n = None if task is None else len(task.state_bounds)
         start = as_vector(initial_state, "initial_state", n, f"state_bounds describes {n} states")
-    loop = Loop(plant, task, safety(safety_limits, task, start))
-    loop.run(as_policy(controller, task), steps, start, None if seed is None else as_count(seed, "seed", least=0))
+    seed = None if seed is None else as_count(seed, "seed", least=0)
+    limits = safety(safety_limits, task, start)
+    loop = Loop(plant, task, limits, Channel(task, seed), gaps=rides_out_gaps(controller))
+    loop.run(as_policy(controller, task), steps, start, seed)
     if loop.stopped not in (None, FINISHED):
         warn(RunWarning(f"the run ended after {len(loop.inputs)} of {steps} steps: {loop.stopped}"))
     return loop.trajectory()

@@ -12,6 +12,12 @@ from ..exceptions import RunWarning, warn
 from ..plants.examples import Example
 from .job import Job, Point
 
+# Settings that the files of format version 1 leave out, with the values that they stand for there.
+ADDED_SINCE_VERSION_1: dict[str, dict[str, Any]] = {
+    "task": {"state_limits": None, "input_levels": None, "loss": 0.0, "delay": 0},
+    "options": {"observer": False},
+}
+
 
 class Folder:
     """Only the calling process touches the folder, so workers need no shared file system."""
@@ -32,6 +38,7 @@ class Folder:
             warn(RunWarning(f"{error}; that point runs again"))
             return None
         found = content.get("sweep", {}).get("settings", {})
+        found |= {name: added | found[name] for name, added in ADDED_SINCE_VERSION_1.items() if name in found}
         for name, value in self._settings(point).items():
             if found.get(name) != value:
                 raise ValueError(f"{file} comes from a sweep that differs in its {name}; use a new folder")

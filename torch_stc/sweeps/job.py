@@ -48,7 +48,7 @@ class Job:
                 plant, learner = copy.deepcopy(self.plant), self.learner(point)
                 learner.learn(plant, episodes=self.episodes, steps=self.steps, progress=False)
                 run = simulate(plant, learner.controller, steps=self.steps, seed=point[1])
-                if run.stopped is not None:
+                if run.failed:
                     return failure(point, f"the learned controller's run ended early: {run.stopped}")
                 record = _record(point, run, len(learner.transitions))
                 record["warnings"] = "; ".join(map(str, warnings)) or None
@@ -59,16 +59,16 @@ class Job:
 
     def _periodic_front(self, plant: Plant, learner: Learner, seed: int) -> Iterator[dict[str, Any]]:
         """Yield, for each period, the best LQR on the same learned model."""
-        objective, local = linearise(learner.model, learner.task, None)
+        linear = linearise(learner.model, learner.task, None)
         for hold in spaced_holds(learner.task, FRONT_HOLDS):
             runs = []
             for weight in FRONT_INPUT_WEIGHTS:
                 try:
-                    controller = design_periodic(objective, local, hold, weight)
+                    controller = design_periodic(linear, hold, weight)
                     runs.append(simulate(plant, controller, steps=self.steps, seed=seed))
                 except Exception:  # This period may well lose the plant, in whatever way the plant then fails.
                     continue
-            complete = [run for run in runs if run.stopped is None]
+            complete = [run for run in runs if not run.failed]
             if complete:
                 best = min(complete, key=Trajectory.state_cost)
                 yield {"hold": hold, "messages": best.messages, "state_cost": best.state_cost()}

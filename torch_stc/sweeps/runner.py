@@ -37,6 +37,7 @@ def sweep(
     planner: Planner | None = None,
     buffered: bool = False,
     device: Device = None,
+    observer: bool = False,
 ) -> Sweep:
     """Learn a controller for every price and seed, and run each once from the task's start.
 
@@ -56,13 +57,14 @@ def sweep(
         planner: As for :class:`Learner`.
         buffered: As for :class:`Learner`.
         device: As for :class:`Learner`.
+        observer: As for :class:`Learner`.
     """
     prices = [as_number(price, "each of message_costs") for price in _listed(message_costs, "message_costs")]
     seeds = [as_count(seed, "each of seeds", least=0) for seed in _listed(seeds, "seeds")]
     points = sorted({(price, seed) for price in prices for seed in seeds})
     if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, found {n_jobs!r}")
-    options = {"planner": planner, "buffered": buffered, "device": device}
+    options = {"planner": planner, "buffered": buffered, "device": device, "observer": observer}
     job = Job(_copied(plant), check_task(task), as_count(episodes, "episodes"), as_count(steps, "steps"), options)
     job.learner(points[0])  # Bad options fail here, once, and not in every worker.
 

@@ -56,7 +56,7 @@ class GridPlanner(BasePlanner):
     def plan(self, model: GPDynamics, task: Task) -> Controller:
         """Return the RBF policies for ``task``, on the model's device."""
         check_match(model, task)
-        self.check(task)
+        self.check(task, observer=model.observer is not None)
         objective = Objective(task).to(model.device)
         errors, inputs, spacing = self._grids(objective)
         paths = model.rollout(objective.state(errors), inputs[:, None], task.max_hold, tolerance=ROLLOUT_TOLERANCE)
@@ -98,7 +98,15 @@ class GridPlanner(BasePlanner):
         inputs = objective.inputs.from_unit(torch.cartesian_prod(*[levels] * p).reshape(-1, p))
         return torch.cartesian_prod(*axes).reshape(-1, len(axes)), inputs, spacing
 
-    def check(self, task: Task) -> None:
+    def check(self, task: Task, *, observer: bool = False) -> None:
+        reasons = {
+            "an observer: its policies take a known state": observer,
+            "state_limits: it does not see the states between messages": task.state_limits is not None,
+            "input_levels: its input policy interpolates": task.input_levels is not None,
+            "loss: its holds always end on time": task.loss > 0,
+        }
+        for reason in (reason for reason, found in reasons.items() if found):
+            raise ValueError(f"GridPlanner cannot plan with {reason}; use the default planner")
         n, p = len(task.state_bounds), len(task.input_bounds)
         states, inputs = self.state_points**n, self.input_points**p
         check_memory(

@@ -1,6 +1,7 @@
 """The default planner and its controller."""
 
 from .controller import LookaheadController
-from .planner import MultiscalePlanner, spaced_holds
+from .draft import spaced_holds
+from .planner import MultiscalePlanner
 
 __all__ = ["LookaheadController", "MultiscalePlanner", "spaced_holds"]

@@ -18,6 +18,9 @@ MARGIN = 3.0
 LARGEST_MARGIN = 0.3
 # In stage costs. Without this cap the margins would compound without end on a slow plant.
 LARGEST_SURCHARGE = 2.0
+# A state that must pass the limits by this many half-ranges has its cost to go doubled.
+DOOMED = 0.3
+BREACH_TIE = 2e-3
 
 
 class Bellman:
@@ -28,31 +31,44 @@ class Bellman:
     Args:
         value: The function to fit, in place.
         errors: The samples' unit errors ``(S, n)``. The first is the resting point.
+        doubt: The covariance of the unit error that each decision starts from, ``(n, n)``.
     """
 
-    def __init__(self, value: Value, errors: Tensor) -> None:
-        self._value, self._base = value, value.base(errors)
+    def __init__(self, value: Value, errors: Tensor, doubt: Tensor) -> None:
+        assert value.remainder is not None
+        self._value, self._remainder, self._base = value, value.remainder, value.base(errors)
         self._fit = LeastSquares(value.remainder, errors, RIDGE)
+        self._rest_base = value.base(errors[:1], doubt[None])
+        self._rest_features = value.remainder.expected_features(value.inside(errors[:1]), doubt[None])
         self.rate = errors.new_zeros(())
 
     def values(self) -> Tensor:
         """Return V at the samples, ``(S,)``."""
-        return self._value.combine(self._base, self._fit.features @ self._value.remainder.weights)
+        return self._value.combine(self._base, self._fit.features @ self._remainder.weights)
 
     def solve(self, options: Lookahead) -> None:
         """Sweep the value, with the options' inputs as they are."""
-        value, holds = self._value, options.holds
+        value, odds = self._value, options.schedule.end_odds[..., None]
+        lengths = options.schedule.lengths.view(options.shape)
         stage, (mean, covariance) = options.stage_costs(), options.ends()
         base_ahead, floor = value.base(mean, covariance), self._base[0]
+        # Only the options that keep the limits count, or else those that come nearest to it.
+        breaches = options.breaches()
+        least_breach = breaches.amin(0)
+        barred = breaches > least_breach + BREACH_TIE
+        doom = (least_breach / DOOMED).clamp_max(1)
+        doom[0] = 0
 
         def backup(remainder_ahead: Tensor) -> Tensor:
-            totals = stage + value.combine(base_ahead, remainder_ahead) - self.values()[0]
-            totals = totals.nan_to_num(torch.inf, torch.inf)
-            self.rate = (totals[:, 0] / holds[:, 0]).min()
-            extra, best = (totals - self.rate * holds).min(0, keepdim=True)
+            ahead = (value.combine(base_ahead, remainder_ahead).unflatten(0, (len(odds), -1)) * odds).sum(0)
+            at_rest = value.combine(self._rest_base, self._rest_features @ self._remainder.weights)
+            totals = (stage + ahead - at_rest).nan_to_num(torch.inf, torch.inf).masked_fill(barred, torch.inf)
+            self.rate = (totals[:, 0] / lengths[:, 0]).min()
+            extra, best = (totals - self.rate * lengths).min(0, keepdim=True)
+            extra = extra * (1 + doom)
             miss = self._fit.local_error(value.split(extra[0] + floor, self._base))[:, 0]
-            paid = (stage - self.rate * holds).gather(0, best).nan_to_num(0)
+            paid = (stage - self.rate * lengths).gather(0, best).nan_to_num(0)
             margin = ((MARGIN * miss).clamp_max(LARGEST_MARGIN) * extra).minimum(LARGEST_SURCHARGE * paid)
             return value.split((extra + margin.nan_to_num(0).clamp_min(0))[0] + floor, self._base)
 
-        iterate(value.remainder, self._fit, (value.inside(mean), covariance), backup, SWEEPS)
+        iterate(self._remainder, self._fit, (value.inside(mean), covariance), backup, SWEEPS)

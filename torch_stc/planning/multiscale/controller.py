@@ -2,85 +2,141 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._core.tensors import chunk_size, identity
+from ...dynamics import Observer
 from ...dynamics.first_order import FirstOrderMatcher
-from ...dynamics.posterior import Posterior
 from ...task import Task
 from ..controller import Controller
-from ..rbf import RBF
-from .lookahead import Lookahead
+from ..limits import Limits
+from ..situation import Situation
+from .lookahead import Goal, Lookahead, Settling
+from .route import Following, Route
 from .value import Value
+
+MOST_LEVEL_STARTS = 9
 
 
 class LookaheadController(Controller, kind="lookahead"):
-    """Chooses input and hold together, by looking one hold ahead to the cost to go."""
+    """Chooses input and hold together, by looking one hold ahead to the cost to go.
 
-    matcher: FirstOrderMatcher
-    _gains: Tensor
-    _rest: Tensor
+    Args:
+        task: The task.
+        matcher: The model.
+        observer: Its observer, if any.
+        value: The cost to go.
+        limits: The task's limits, if any.
+        route: A path to follow from afar, if any.
+        holds: The H holds to choose from, longest first.
+        rate: The cost per step at rest.
+        gains: Each hold's LQR gain, ``(H, p, n + 1)``.
+        rest: The unit error and the unit input at rest, ``(n + p,)``.
+        spans: Each hold's search starts from the LQR input, and from the resting input moved by ± these.
+        rounds: The Newton steps that a rollout checks.
+    """
+
+    predicts = True
+    gains: Tensor
+    rest: Tensor
 
     def __init__(
         self,
         task: Task,
         matcher: FirstOrderMatcher,
+        observer: Observer | None,
         value: Value,
+        limits: Limits | None,
+        route: Route | None,
         *,
         holds: tuple[int, ...],
         rate: float,
         gains: Tensor,
         rest: Tensor,
+        spans: tuple[float, ...] = (2.0,),
+        rounds: int = 1,
     ) -> None:
-        super().__init__(task)
-        self.matcher, self.value, self.holds, self.rate = matcher, value, holds, rate
-        self._register(_gains=gains, _rest=rest)
+        super().__init__(task, matcher, observer)
+        self.value, self.limits, self.route = value, limits, route
+        self.holds, self.rate, self.spans, self.rounds = holds, rate, spans, rounds
+        self._register(gains=gains, rest=rest)
 
-    def decide(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        size = chunk_size(sum(self.holds) * 8 * state.shape[1], state.device)
-        inputs, holds = zip(*map(self._search, state.split(size)), strict=True)
-        return torch.cat(inputs), torch.cat(holds)
+    def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        inputs, totals = self.options(situation)
+        total, best = totals.min(0, keepdim=True)
+        hold = torch.where(total.isfinite(), totals.new_tensor(self.holds)[best], torch.nan)[0]
+        return self.objective.inputs.from_unit(inputs.take_along_dim(best[..., None], 0)[0]), hold
+
+    def options(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        """Return each hold's best unit input ``(H, S, p)``, and what it costs beyond resting as long, ``(H, S)``."""
+        count, n = situation.belief.state.shape
+        size = chunk_size(sum(self.holds) * 8 * n * len(self.spans or [0]), self.device)
+        parts = [self._options(situation.take(slice(first, first + size))) for first in range(0, count, size)]
+        inputs, totals = zip(*parts, strict=True)
+        return torch.cat(inputs, 1), torch.cat(totals, 1)
 
     @torch.inference_mode()
-    def _search(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        linear = self.linear_inputs(self.objective.unit_error(state))[:, None]
-        coarse = self.coarse_inputs()[None, 1:, None].expand(len(linear), -1, len(state), -1)
-        starts = torch.cat([linear, coarse], 1)
+    def _options(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        error = self.objective.unit_error(situation.planned_state())
+        shift = situation.input_shift() / self.objective.inputs.half_range
+        starts, settling = self.linear_inputs(error) + shift, Settling(self.objective, self.value)
+        if self.route is None:
+            return self._search(settling, situation, starts)
+        phase, near = self.route.locate(self.objective, error, self.value.base(error))
+        totals = torch.empty_like(starts[..., 0])
+        if near.any():
+            along = (self.route.inputs_at(self.objective, error, phase) + shift)[near].expand(len(self.holds), -1, -1)
+            following = Following(self.objective, self.route, phase[near])
+            starts[:, near], totals[:, near] = self._search(following, situation.take(near), along)
+        if not near.all():
+            starts[:, ~near], totals[:, ~near] = self._search(settling, situation.take(~near), starts[:, ~near])
+        return starts, totals
+
+    def _search(self, goal: Goal, situation: Situation, guesses: Tensor) -> tuple[Tensor, Tensor]:
+        """Search each hold from its guess ``(H, S, p)`` and from the coarse inputs."""
+        coarse = self.coarse_inputs()[None, 1:, None].expand(len(guesses), -1, guesses.shape[1], -1)
+        starts = torch.cat([self.objective.admit(guesses)[:, None], coarse], 1)
         holds = [hold for hold in self.holds for _ in range(starts.shape[1])]
-        # Linearising at the mean halves the time to decide, and differs only at second order in the spread.
-        options = Lookahead(self.matcher.at_mean, self.objective, self.value, state, holds, starts.flatten(0, 1))
-        inputs, totals = options.finish()
-        total, best = (totals - self.rate * options.holds).min(0, keepdim=True)
-        unit = inputs.take_along_dim(best[..., None], 0)[0]
-        hold = torch.where(total.isfinite(), options.holds.gather(0, best), torch.nan)[0]
-        return self.objective.inputs.from_unit(unit), hold
+        options = Lookahead(self.motion(), self.objective, self.limits, goal, situation, holds, starts.flatten(0, 1))
+        inputs, totals = options.finish(self.rounds)
+        totals = totals - self.rate * options.schedule.lengths.view(options.shape)
+        totals, best = totals.unflatten(0, starts.shape[:2]).min(1, keepdim=True)
+        return inputs.unflatten(0, starts.shape[:2]).take_along_dim(best[..., None], 1)[:, 0], totals[:, 0]
 
     def linear_inputs(self, error: Tensor) -> Tensor:
-        """Return each hold's LQR input ``(H, S, p)`` for unit errors ``(S, n)``."""
-        return (error @ self._gains[..., :-1].mT + self._gains[:, None, :, -1]).clamp(-1, 1)
+        """Return each hold's LQR input ``(H, S, p)`` for unit errors ``(S, n)``, not yet clipped."""
+        return error @ self.gains[..., :-1].mT + self.gains[:, None, :, -1]
 
     def coarse_inputs(self) -> Tensor:
-        """Return the resting input, and that with each entry at each of its limits, ``(2p + 1, p)``."""
-        rest = self._rest[-self._gains.shape[1] :]
-        axes = 2 * identity(rest)
-        return torch.cat([rest[None], rest + axes, rest - axes]).clamp(-1, 1)
+        """Return the resting input, then inputs spread around it, or all levels if they are few. ``(J, p)``."""
+        rest, levels = self.rest[-self.gains.shape[1] :], self.objective.task.input_levels
+        if levels is not None and math.prod(len(each) if each else math.inf for each in levels) <= MOST_LEVEL_STARTS:
+            others = [self.objective.inputs.to_unit(rest.new_tensor(list(itertools.product(*filter(None, levels)))))]
+        else:
+            others = [rest + sign * span * identity(rest) for span in self.spans for sign in (1, -1)]
+        return self.objective.admit(torch.cat([rest[None], *others]))
 
     def cost_to_go(self, state: Tensor) -> Tensor:
-        errors = torch.cat([self._rest[None, : state.shape[1]], self.objective.unit_error(state)])
+        errors = torch.cat([self.rest[None, : state.shape[1]], self.objective.unit_error(state)])
         values = self.value(errors)
         return values[1:] - values[0]
 
     def pack(self) -> dict[str, Any]:
+        search = {"holds": self.holds, "rate": self.rate, "spans": self.spans, "rounds": self.rounds}
         return {
-            "posterior": self.matcher.posterior.pack(),
             "value": self.value.pack(),
-            "search": {"holds": self.holds, "rate": self.rate, "gains": self._gains, "rest": self._rest},
+            "limits": self.limits and self.limits.pack(),
+            "route": self.route and self.route.pack(),
+            "search": super().pack() | search,
         }
 
     @classmethod
     def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
-        value = Value(**fields["value"] | {"remainder": RBF(**fields["value"]["remainder"])})
-        return cls(task, FirstOrderMatcher(Posterior(**fields["posterior"])), value, **fields["search"])
+        route = Route(**fields["route"]) if fields.get("route") else None
+        parts = Value.unpack(fields["value"]), Limits.unpack(fields.get("limits")), route
+        return cls(task, fields["matcher"], fields["observer"], *parts, **fields["search"])

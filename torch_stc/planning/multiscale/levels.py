@@ -47,24 +47,27 @@ def nest(
     # Unscrambled and fixed, so that a plan depends on nothing but the model and the task.
     sequence = qmc.Sobol(n, scramble=False).random_base2((SAMPLES_PER_CENTRE * REGION_GROUPS * size).bit_length())
     cube = region.new_tensor(2 * sequence[1:] - 1)
-    values, axes = np.linalg.eigh(curvature)
+    # Limits may have made the region narrower than the bounds.
+    widths = (region[:, 1] - region[:, 0]) / 2
+    scales = widths.cpu().numpy()
+    values, axes = np.linalg.eigh(curvature * scales * scales[:, None])
     typical = max(values.sum() / 3, floor)
 
     def contour(height: float) -> Tensor:
         """Return the map from a cube to about the states, within a half-range, whose cost to go is below a height."""
-        return region.new_tensor(axes / np.sqrt(1 + values.clip(0) / height))
+        return widths[:, None] * region.new_tensor(axes / np.sqrt(1 + values.clip(0) / height))
 
     def spacing(groups: int) -> float:
         return 2 / (groups * size) ** (1 / n)
 
     wide = contour(typical / 3)
-    wide = wide * spacing(REGION_GROUPS) / torch.linalg.det(wide).abs() ** (1 / n)
+    wide = wide * spacing(REGION_GROUPS) / torch.linalg.det(wide / widths[:, None]).abs() ** (1 / n)
     anchors = visited[spread_out(visited, size // 2)]
     around = anchors.repeat(len(cube) // len(anchors) + 1, 1)[: len(cube)]
     # Each level has its points, the shape of its bumps, and a number of groups.
     levels = [
-        (region.mean(1) + STRETCH * cube, STRETCH * wide, REGION_GROUPS),
-        (around + 0.8 * spacing(REGION_GROUPS) * cube.flip(0), wide / 2, VISITED_GROUPS),
+        (region.mean(1) + STRETCH * cube * widths, STRETCH * wide, REGION_GROUPS),
+        (around + 0.8 * spacing(REGION_GROUPS) * cube.flip(0) * widths, wide / 2, VISITED_GROUPS),
     ]
     for depth in DEPTHS:
         shape = contour(typical * (floor / typical) ** depth)

@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import KW_ONLY, dataclass
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from ..._core.tensors import as_count, as_number
 from ...dynamics import GPDynamics
-from ...exceptions import ConvergenceWarning, warn
+from ...exceptions import ConvergenceWarning, deferred_warnings, warn
 from ...task import Task
 from ..controller import Controller
-from ..objective import Objective
+from ..link import Link
 from ..planner import BasePlanner, check_match, check_memory
-from ..resting import resting_point
-from ..riccati import HeldLQ, Regulator, minimum
+from ..rehearsal import rehearse
+from ..situation import Situation
 from . import levels
 from .bellman import Bellman
 from .controller import LookaheadController
-from .lookahead import Lookahead
-from .value import Value
+from .draft import PLANNING_HOLDS, Draft, spaced_holds
+from .lookahead import Lookahead, Settling
+from .route import Route
+from .routing import find_route
 
-PLANNING_HOLDS = 6
 DECISION_HOLDS = 32
-# The innermost level reaches this far, in half-ranges, unless noise blurs more than that.
-FINEST = 0.02
+# The spans and rounds of a decision's search: while exploring, and in a finished controller.
+QUICK, THOROUGH = ((2.0,), 1), ((2.0, 0.5), 2)
+REHEARSALS = 12
+# A plan with a route must beat the one without by this factor.
+CLEAR_WIN = 1.05
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class MultiscalePlanner(BasePlanner):
     tolerance: float = 0.02
     max_iterations: int = 20
 
+    drafts = True
+
     def __post_init__(self) -> None:
         vars(self).update(
             resolution=as_count(self.resolution, "resolution", least=32),
@@ -52,44 +57,56 @@ class MultiscalePlanner(BasePlanner):
             max_iterations=as_count(self.max_iterations, "max_iterations"),
         )
 
-    @torch.no_grad()
     def plan(self, model: GPDynamics, task: Task) -> Controller:
         """Return a controller for ``task``, on the model's device."""
+        return self.finish(model, task, self.draft(model, task, None))
+
+    @torch.no_grad()
+    def draft(self, model: GPDynamics, task: Task, previous: Controller | None) -> Controller:
         check_match(model, task)
-        self.check(task)
-        objective, matcher = Objective(task).to(model.device), model.reduced()
-        rest = resting_point(matcher, objective)
-        lq = HeldLQ(objective, rest)
-        regulators = {hold: lq.regulator(hold) for hold in spaced_holds(task, DECISION_HOLDS)}
-        resting_hold = min(reversed(regulators), key=lambda hold: regulators[hold].rate)
-        best = regulators[resting_hold]
-        holds = sorted({resting_hold, *spaced_holds(task, PLANNING_HOLDS)}, reverse=True)
+        self._check_size(task, len(model.gps))
+        draft = Draft(model, task, PLANNING_HOLDS)
+        start = model.transitions.states[0] if task.initial_state is None else task.initial_state.to(model.device)
+        return draft.controller(find_route(draft, start, _route_of(previous)), *QUICK)
 
-        curvature, visited = best.form[:-1, :-1], objective.unit_error(model.transitions.states)
-        floor = FINEST**2 * np.trace(curvature) / len(curvature) + (best.form * lq.spreads[resting_hold - 1]).sum()
-        errors, remainder = levels.nest(
-            objective.region(), visited, objective.unit_error(rest.state), curvature, floor, self.resolution
+    @torch.no_grad()
+    def finish(self, model: GPDynamics, task: Task, draft: Controller | None) -> Controller:
+        self._check_size(task, len(model.gps))
+        linear, route = Draft(model, task, DECISION_HOLDS), _route_of(draft)
+        fitted = linear.controller(None, *THOROUGH)
+        if route is None:
+            self._iterate(fitted, linear, model)
+            return fitted
+
+        # Far from rest the fitted value is coarse. The model says whether the route does better, and with which value.
+        with deferred_warnings() as warnings:
+            self._iterate(fitted, linear, model)
+        guided = copy.deepcopy(fitted)
+        guided.route = route
+        candidates = [fitted, guided, linear.controller(route, *THOROUGH)]
+        starts = linear.objective.state(route.errors[:1]).expand(REHEARSALS, -1)
+        costs = [rehearse(each, each.motion(), starts, 2 * len(route.errors)).totals.mean() for each in candidates]
+        best = candidates[int(torch.stack([costs[0] / CLEAR_WIN, costs[1] / CLEAR_WIN**0.5, costs[2]]).argmin())]
+        for warning in warnings if best is fitted else ():
+            warn(warning)
+        return best
+
+    def _iterate(self, controller: LookaheadController, draft: Draft, model: GPDynamics) -> None:
+        """Fit the controller's value and resting rate."""
+        objective, value, holds = controller.objective, controller.value, draft.planning_holds
+        visited, rest = objective.unit_error(model.transitions.states), objective.unit_error(draft.rest.state)
+        errors, value.remainder = levels.nest(
+            value.region, visited, rest, draft.curvature, draft.floor, self.resolution
         )
-        value = Value(errors.new_tensor(_schedules(lq, best, holds, floor)), objective.region(), remainder)
-        controller = LookaheadController(
-            task,
-            matcher,
-            value,
-            holds=tuple(regulators),
-            rate=0.0,
-            gains=errors.new_tensor(np.stack([regulator.gain for regulator in regulators.values()])),
-            rest=torch.cat([errors[0], objective.inputs.to_unit(rest.input)]),
-        ).to(model.device)
-        self._iterate(controller, errors, holds)
-        return controller
 
-    def _iterate(self, controller: LookaheadController, errors: Tensor, holds: list[int]) -> None:
-        """Fit the controller's value and resting rate at the unit errors ``(S, n)``, of which rest is first."""
-        objective, value = controller.objective, controller.value
-        linear = controller.linear_inputs(errors)[[controller.holds.index(hold) for hold in holds]]
-        options = Lookahead(controller.matcher, objective, value, objective.state(errors), holds, linear)
+        motion = controller.motion(averaged=True)
+        belief = motion.certain(objective.state(errors))._replace(covariance=draft.doubt.expand(len(errors), -1, -1))
+        linear = objective.admit(controller.linear_inputs(errors)[[controller.holds.index(hold) for hold in holds]])
+        goal = Settling(objective, value)
+        options = Lookahead(motion, objective, controller.limits, goal, Situation(belief), holds, linear)
         coarse = controller.coarse_inputs()[:, None]
-        bellman = Bellman(value, errors)
+        doubt = objective.unit_belief(draft.rest.state, draft.doubt[: motion.n, : motion.n])[1]
+        bellman = Bellman(value, errors, doubt)
         for _ in range(self.max_iterations):
             before = bellman.values()
             options.improve(coarse)
@@ -106,40 +123,23 @@ class MultiscalePlanner(BasePlanner):
             )
         )
 
-    def check(self, task: Task) -> None:
-        n, p = len(task.state_bounds), len(task.input_bounds)
+    def check(self, task: Task, *, observer: bool = False) -> None:
+        self._check_size(task, len(task.state_bounds))
+
+    def _check_size(self, task: Task, n: int) -> None:
+        p, link = len(task.input_bounds), Link.of(task)
         centres = levels.GROUPS * levels.group_size(n, self.resolution)
-        steps, candidates = sum(spaced_holds(task, PLANNING_HOLDS)) + task.max_hold, (p + 2) ** 2
-        each = (PLANNING_HOLDS + 4) * centres + steps * n * (6 * n + 4 * p + 4 * candidates)
+        steps = sum(spaced_holds(task, PLANNING_HOLDS)) + task.max_hold + (PLANNING_HOLDS + 1) * link.longest
+        features = (PLANNING_HOLDS + 4) * centres * len(link.odds)
+        paths = steps * n * (6 * n + 4 * p + 4 * (p + 2) ** 2) + PLANNING_HOLDS * task.max_hold * 2 * (p + 2) ** 2
+        # Averaging each state's GP over a belief takes a few n × n matrices, and so does each candidate's end.
+        averaging = PLANNING_HOLDS * n**2 * (10 * n + 6 * (p + 2) ** 2)
         check_memory(
-            levels.SAMPLES_PER_CENTRE * centres * each,
+            levels.SAMPLES_PER_CENTRE * centres * (features + paths + averaging),
             f"a plan for {n} states, {centres:,} centres and holds of up to {task.max_hold:,} steps",
             "lower resolution or max_hold",
         )
 
 
-def spaced_holds(task: Task, most: int) -> list[int]:
-    """Return the allowed holds, longest first: all of them, or ``most`` in geometric steps."""
-    if task.max_hold - task.min_hold < most:
-        return list(range(task.max_hold, task.min_hold - 1, -1))
-    holds = [task.min_hold]
-    for left in range(most - 1, 0, -1):
-        holds.append(max(holds[-1] + 1, round(holds[-1] * (task.max_hold / holds[-1]) ** (1 / left))))
-    return holds[::-1]
-
-
-def _schedules(lq: HeldLQ, resting: Regulator, holds: list[int], floor: float) -> np.ndarray:
-    """Return the forms of "k holds of one length, then the resting hold for ever", all at least ``floor``."""
-    forms = [resting.form]
-    for hold in holds if np.isfinite(resting.rate) else ():
-        form = resting.form
-        for count in range(1, 65):
-            form = lq.backup(form, hold)[0]
-            form[-1, -1] -= resting.rate * hold
-            if not np.abs(form).max() < 1e50:
-                break
-            if count in (1, 2, 3, 5, 8, 16, 32, 64):
-                forms.append(form.copy())
-    stacked = np.stack(forms)
-    stacked[:, -1, -1] += [floor - min(minimum(form), 0) for form in forms]
-    return stacked
+def _route_of(controller: Controller | None) -> Route | None:
+    return controller.route if isinstance(controller, LookaheadController) else None

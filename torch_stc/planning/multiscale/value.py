@@ -23,23 +23,27 @@ class Value(Float64Module):
     Args:
         forms: The quadratics in (e, 1), ``(F, n + 1, n + 1)``.
         region: Bounds ``(n, 2)``. Beyond them, the remainder keeps its value at the edge.
-        remainder: The RBF module.
+        remainder: The RBF module. Without one, V is the base.
     """
 
     forms: Tensor
     region: Tensor
 
-    def __init__(self, forms: Tensor, region: Tensor, remainder: RBF) -> None:
+    def __init__(self, forms: Tensor, region: Tensor, remainder: RBF | None) -> None:
         super().__init__()
         self._register(forms=forms, region=region)
         self.remainder = remainder
 
     def forward(self, error: Tensor) -> Tensor:
         """Return V at ``(Q, n)``, as ``(Q,)``."""
+        if self.remainder is None:
+            return self.base(error)
         return self.combine(self.base(error), self.remainder(self.inside(error)))
 
     def expected(self, mean: Tensor, covariance: Tensor) -> Tensor:
         """Return E[base] exp(E[remainder]), ``(C, Q)``, for means ``(C, Q, n)`` and covariances ``(Q, n, n)``."""
+        if self.remainder is None:
+            return self.base(mean, covariance)
         return self.combine(self.base(mean, covariance), self.remainder.expected(self.inside(mean), covariance))
 
     def base(self, mean: Tensor, covariance: Tensor | None = None) -> Tensor:
@@ -63,4 +67,8 @@ class Value(Float64Module):
         return (value / base).clamp_min(0).log().clamp(-MAX_LOG_RATIO, MAX_LOG_RATIO)[..., None]
 
     def pack(self) -> dict[str, Any]:
-        return super().pack() | {"remainder": self.remainder.pack()}
+        return super().pack() | {"remainder": self.remainder and self.remainder.pack()}
+
+    @classmethod
+    def unpack(cls, packed: dict[str, Any]) -> Value:
+        return cls(**packed | {"remainder": packed["remainder"] and RBF(**packed["remainder"])})

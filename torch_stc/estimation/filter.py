@@ -1,0 +1,128 @@
+"""From readings to a belief about the state and the load: interacting extended Kalman filters on the GPs.
+
+A load is mostly still and sometimes jumps, and no single drift suits both. So a few filters, which differ only in
+their drift, run side by side. Each reading reweighs them. They share one linearisation, at their mixed mean.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._core.coordinates import wrap
+from ..dynamics import Observer
+from .motion import Belief, Motion
+
+# Each mode's drift per step, in half-ranges of the input; its share of the time; and how long it lasts, in steps.
+DRIFTS = (5e-4, 8e-3, 6e-2)
+SHARES = (0.9, 0.07, 0.03)
+LIFETIME = 20.0
+# At a run's start, each mode's doubt about the hidden states, as a share of their spread in the data.
+START_DOUBTS = (0.03, 0.2, 1.0)
+# A reading is a spike if no mode expects it within so many deviations. After so many in a row, it is believed.
+SPIKE, MOST_SPIKES = 6.0, 2
+# Unless it is this many half-ranges from the middle of the bounds: that is a sensor's error code.
+ABSURD, MOST_ABSURD = 2.0, 20
+
+
+class Filter:
+    """The beliefs about S plants, whose first m states are read through noise.
+
+    Args:
+        motion: The model. It must have an observer.
+        angles: The readings that wrap.
+        count: S.
+        midway: Whether the plants are already running, so that nothing is known of their hidden states.
+
+    Attributes:
+        spikes: How many of each sensor's latest readings were left out, ``(S, m)``.
+    """
+
+    def __init__(self, motion: Motion, angles: tuple[int, ...], count: int = 1, *, midway: bool = False) -> None:
+        assert motion.observer is not None
+        self.motion, self.observer, self.angles = motion, motion.observer, angles
+        mean, covariances = prior(motion, self.observer, midway=midway)
+        self._shares = mean.new_tensor(SHARES)
+        self._drifts = torch.stack([motion.drift(size) for size in DRIFTS])
+        self._means = mean.repeat(count, len(DRIFTS), 1)
+        self._covariances = covariances.repeat(count, 1, 1, 1)
+        self._weights = self._shares.repeat(count, 1)
+        self.spikes = mean.new_zeros(count, len(self.observer.noise))
+        self._unread = mean.new_zeros(count)
+
+    def belief(self) -> Belief:
+        """Return the modes as one Gaussian."""
+        mean, covariance = _mixed(self._weights[:, None], self._means, self._covariances)
+        return Belief(mean[:, 0, : self.motion.n], covariance[:, 0], mean[:, 0, self.motion.n :])
+
+    def advance(self, input: Tensor) -> None:
+        """Let one step pass under the inputs ``(S, p)``."""
+        n = self.motion.n
+        centre = (self._weights[:, None] @ self._means)[:, 0]
+        step = self.motion.matcher.at(centre[:, :n], input + centre[:, n:])
+        flow, noise = self.motion.linear(step)
+        self._means = torch.cat([step.mean, centre[:, n:]], 1)[:, None] + (self._means - centre[:, None]) @ flow.mT
+        self._covariances = flow[:, None] @ self._covariances @ flow.mT[:, None] + noise[:, None] + self._drifts
+        self._unread = self._unread + 1
+
+    def read(self, reading: Tensor) -> None:
+        """Take in the readings ``(S, m)``, of which NaN is missing."""
+        log_weights = self._weights.log()
+        for index in range(reading.shape[1]):
+            log_weights = log_weights + self._read_one(index, reading[:, index])
+        weights = log_weights.softmax(1)
+
+        # Since the last reading, each mode may have given way to another.
+        heard = reading.isfinite().any(1)
+        staying = torch.where(heard, (-self._unread / LIFETIME).exp(), 1.0)[:, None, None]
+        joint = (1 - staying) * self._shares[:, None] * weights[:, None] + staying * torch.diag_embed(weights + 1e-12)
+        self._weights = joint.sum(2) / joint.sum((1, 2))[:, None]
+        self._means, self._covariances = _mixed(joint / joint.sum(2, keepdim=True), self._means, self._covariances)
+        self._unread = torch.where(heard, 0.0, self._unread)
+
+    def _read_one(self, index: int, value: Tensor) -> Tensor:
+        """Condition on one sensor's readings ``(S,)``. Return each mode's log likelihood."""
+        observer, expected = self.observer, self._means[..., index]
+        noise, (low, high), (least, most) = observer.noise[index] ** 2, observer.region[index], observer.reach[index]
+        miss = value[:, None] - expected
+        if index in self.angles:
+            miss = wrap(miss[..., None], (0,))[..., 0]
+        surprising = (miss.square() > SPIKE**2 * (self._covariances[..., index, index] + noise)).all(1)
+        absurd = ((2 * value - low - high).abs() > ABSURD * (high - low)) & (index not in self.angles)
+        spike = surprising & (self.spikes[:, index] < torch.where(absurd, MOST_ABSURD, MOST_SPIKES))
+        # A sensor at the end of its range says only that the state is there or beyond.
+        at_top, at_bottom = ((value[:, None] - end).abs() < 1e-6 * (high - low) for end in (most, least))
+        pinned = (at_top & (miss < 0)) | (at_bottom & (miss > 0))
+        used = (value.isfinite() & ~spike)[:, None] & ~pinned.all(1, keepdim=True)
+        self.spikes[:, index] = torch.where(spike, self.spikes[:, index] + 1, 0.0)
+
+        # A surprise that lasts means that the state itself has jumped.
+        jump = pad(observer.typical_covariance, (0, self.motion.p, 0, self.motion.p))
+        covariances = self._covariances + (surprising[:, None] & used)[..., None, None] * jump
+        column, miss = covariances[..., index], torch.where(used, miss, 0.0)
+        variance = column[..., index] + noise
+        gain = column * (used / variance)[..., None]
+        self._means = self._means + gain * miss[..., None]
+        covariances = covariances - gain[..., None] * column[..., None, :]
+        self._covariances = (covariances + covariances.mT) / 2
+        return -(miss.square() / variance + variance.log()) * used / 2
+
+
+def prior(motion: Motion, observer: Observer, *, midway: bool) -> tuple[Tensor, Tensor]:
+    """Return the mean ``(n + p,)`` and each mode's covariance before any reading."""
+    typical, p = observer.typical_covariance, motion.p
+    if midway:
+        mean, covariances = observer.typical, [4 * typical for _ in START_DOUBTS]
+    else:
+        mean, covariances = observer.start, [observer.start_covariance + size**2 * typical for size in START_DOUBTS]
+    loads = torch.stack([motion.drift(size) for size in DRIFTS])
+    return pad(mean, (0, p)), pad(torch.stack(covariances), (0, p, 0, p)) + loads
+
+
+def _mixed(weights: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the moments of K mixtures ``(S, K, M)`` of the modes ``(S, M, d)`` and ``(S, M, d, d)``."""
+    mean = weights @ means
+    apart = means[:, None] - mean[:, :, None]
+    within = (weights @ covariances.flatten(2)).unflatten(2, covariances.shape[2:])
+    return mean, within + (apart * weights[..., None]).mT @ apart

@@ -1,0 +1,72 @@
+"""Predict the readings that follow some known ones."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._core.coordinates import Box, wrap
+from .._core.tensors import Array, as_tensor
+from ..dynamics import GPDynamics, Observer
+from ..gaussian import Gaussian
+from ..task import Task
+from .filter import Filter
+from .motion import Motion
+
+
+@torch.no_grad()
+def forecast(model: GPDynamics, task: Task, readings: Array, inputs: Array) -> Gaussian:
+    """Return the s readings that follow k known ones, given k − 1 + s inputs."""
+    readings = _table(readings, "readings", len(task.state_bounds), "state_bounds", model.device, finite=False)
+    inputs = _table(inputs, "inputs", len(task.input_bounds), "input_bounds", model.device, finite=True)
+    if len(inputs) < len(readings):
+        raise ValueError(
+            f"{len(readings)} readings need at least {len(readings)} inputs, found {len(inputs)}: one after each "
+            "reading, and one more for each further step"
+        )
+    if model.observer is None:
+        means, covariances = _from_state(model, readings, inputs)
+    else:
+        means, covariances = _from_filter(model, model.observer, task, readings, inputs)
+    return Gaussian.unchecked(means, covariances)
+
+
+def _table(value: Array, name: str, size: int, source: str, device: torch.device, *, finite: bool) -> Tensor:
+    table = as_tensor(value, name, device=device, finite=finite)
+    table = table.reshape(-1, size) if table.ndim == 1 and size in (1, len(table)) else table
+    if table.ndim != 2 or table.shape[1] != size or not len(table):
+        raise ValueError(f"{name} has shape {tuple(table.shape)}, but {source} asks for rows of {size}")
+    return table
+
+
+def _from_state(model: GPDynamics, readings: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    complete = readings.isfinite().all(1).nonzero()
+    if not len(complete):
+        raise ValueError("every row of readings has a missing entry; without an observer, one must be complete")
+    last = int(complete[-1])
+    beliefs = [model.predict(readings[last], inputs[last])]
+    for input in inputs[last + 1 :]:
+        beliefs.append(model.propagate(beliefs[-1], input, tolerance=1e-4))
+    ahead = beliefs[len(readings) - 1 - last :]
+    return torch.stack([each.mean for each in ahead]), torch.stack([each.covariance for each in ahead])
+
+
+def _from_filter(
+    model: GPDynamics, observer: Observer, task: Task, readings: Tensor, inputs: Tensor
+) -> tuple[Tensor, Tensor]:
+    motion = Motion(model.reduced(), observer, Box(task.input_bounds).half_range.to(model.device))
+    filter, m = Filter(motion, task.angles, midway=True), readings.shape[1]
+    # The inputs from before the first reading are taken to equal the first.
+    acting = torch.cat([inputs[:1].expand(observer.dead_time, -1), inputs])[: len(inputs), None]
+    filter.read(readings[:1])
+    for input, reading in zip(acting, readings[1:], strict=False):
+        filter.advance(input)
+        filter.read(reading[None])
+    state, covariance, load = filter.belief()
+    means, covariances = [], []
+    for input in acting[len(readings) - 1 :]:
+        state, covariance, _ = motion(state, covariance, input + load)
+        means.append(state[0, :m])
+        covariances.append(covariance[0, :m, :m])
+    mean = wrap(torch.stack(means).clamp(*observer.reach.T), task.angles)
+    return mean, torch.stack(covariances) + torch.diag(observer.noise**2)

@@ -1,0 +1,117 @@
+"""The model that identification fits, and where each of its numbers lies in one flat vector θ.
+
+The first m states are the readings. Each hidden state is the rate of an earlier state, its *parent*, which makes the
+numbers unique. So only the m states without a child, the *ends*, have dynamics to learn:
+
+    parent' = parent + pace × child + B u
+    end'    = end + (x, 1) · slope + B u + Σ_k weight_k bump_k(x, u)
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+# In half-ranges. They keep covariances positive on a plant without noise.
+LEAST_NOISE, LEAST_KICK = 2e-5, 1e-6
+# In standard deviations of the data: the narrowest bump, and the middle of the prior.
+NARROWEST, TYPICAL_WIDTH = 0.25, 1.5
+
+
+class Parts(NamedTuple):
+    """θ in pieces. Each may have leading batch dimensions."""
+
+    slope: np.ndarray  # (m, n + 1)
+    push: np.ndarray  # (n, p): B
+    log_kicks: np.ndarray  # (n,): the deviation of each state's own noise
+    log_shake: np.ndarray  # (p,): of the input's
+    log_noise: np.ndarray  # (m,): of the readings'
+    start: np.ndarray  # (n − m,): the mean of the hidden states when a run starts
+    earlier: np.ndarray  # (p,): the mean input before that
+    log_scatter: np.ndarray  # (1,): the deviation of both from run to run
+    log_widths: np.ndarray  # (n + p,), or (0,) without bumps
+    weights: np.ndarray  # (K, m)
+
+    @property
+    def kicks(self) -> np.ndarray:
+        return np.exp(2 * self.log_kicks) + LEAST_KICK**2
+
+    @property
+    def shake(self) -> np.ndarray:
+        return np.exp(2 * self.log_shake)
+
+    @property
+    def noise(self) -> np.ndarray:
+        return np.exp(2 * self.log_noise) + LEAST_NOISE**2
+
+    @property
+    def scatter(self) -> np.ndarray:
+        return np.exp(2 * self.log_scatter)
+
+    def flat(self) -> np.ndarray:
+        return np.concatenate([np.ravel(part) for part in self])
+
+
+class Form(NamedTuple):
+    """What stays fixed during one fit."""
+
+    m: int
+    p: int
+    dead_time: int
+    parents: tuple[int, ...]  # of each hidden state
+    paces: np.ndarray  # (n − m,): chosen so that the hidden states vary by about 1
+    centres: np.ndarray  # (K, n + p)
+    spread: np.ndarray  # (n + p,): the deviation of (x, u) in the data
+
+    @property
+    def n(self) -> int:
+        return self.m + len(self.parents)
+
+    @property
+    def ends(self) -> list[int]:
+        return [index for index in range(self.n) if index not in self.parents]
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """The shape of each of the :class:`Parts`."""
+        m, n, p, count = self.m, self.n, self.p, len(self.centres)
+        return [(m, n + 1), (n, p), (n,), (p,), (m,), (n - m,), (p,), (1,), ((n + p) * bool(count),), (count, m)]
+
+    def split(self, theta: np.ndarray) -> Parts:
+        """Return the pieces of ``(..., size)``."""
+        shapes = self.shapes
+        pieces = np.split(theta, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=-1)
+        return Parts(*(piece.reshape(*theta.shape[:-1], *shape) for piece, shape in zip(pieces, shapes, strict=True)))
+
+
+class Dynamics:
+    """The next state, for P settings of θ at once."""
+
+    def __init__(self, form: Form, parts: Parts) -> None:
+        n, count = form.n, len(parts.slope)
+        self.flow, self.push = np.tile(np.eye(n), (count, 1, 1)), parts.push
+        self.flow[:, list(form.parents), np.arange(form.m, n)] += form.paces
+        self.flow[:, form.ends] += parts.slope[..., :n]
+        self._plane = np.concatenate([self.flow, self.push], 2).transpose(0, 2, 1).copy()
+        self._offset = np.zeros((count, 1, n))
+        self._offset[:, 0, form.ends] = parts.slope[..., n]
+        self._bumpy = len(form.centres) > 0
+        if self._bumpy:
+            precision = (form.spread * (NARROWEST + np.exp(parts.log_widths)))[:, None] ** -2.0
+            # Each exponent is linear in z and z², so all of them are one matrix product.
+            pulls = form.centres * precision
+            self._exponents = np.concatenate([pulls, np.broadcast_to(-precision / 2, pulls.shape)], 2)
+            self._exponents = self._exponents.transpose(0, 2, 1).copy()
+            self._constants = -(pulls * form.centres).sum(2)[:, None] / 2
+            self._weights = parts.weights @ np.eye(n)[form.ends]
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Return the next states ``(P, E, n)`` from (x, u), ``(P, E, n + p)``."""
+        result = points @ self._plane + self._offset
+        if self._bumpy:
+            exponents = np.concatenate([points, points * points], 2) @ self._exponents
+            exponents += self._constants
+            result += np.exp(np.maximum(exponents, -100, out=exponents), out=exponents) @ self._weights
+        return result

@@ -1,0 +1,108 @@
+"""Turn the fitted state-space model into one ExactGP per state, and an observer."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.coordinates import Box
+from ...dynamics import GPDynamics, Hyperparameters, Observer
+from ...dynamics.kernel import spread_out
+from ...task import Task
+from ...transitions import Transitions
+from .descent import Fit
+from .form import Dynamics
+from .records import Records, Run
+from .search import Search
+
+GP_POINTS = 800
+# The hidden states' region is this much wider than what the data showed.
+ROOM = 1.1
+
+
+def least_readings(task: Task) -> int:
+    """Return the fewest steps from which a model with an observer is worth making."""
+    return 2 * (len(task.state_bounds) + len(task.input_bounds) + 2)
+
+
+def identify(
+    runs: list[Run],
+    task: Task,
+    earlier: Observer | None,
+    *,
+    effort: str,
+    buffered: bool,
+    prior_mean: str,
+    device: torch.device,
+) -> GPDynamics:
+    """Return a model with an observer.
+
+    Its GPs condition on the filtered states, and on where the fitted model takes each: transitions without noise.
+
+    Args:
+        runs: The data.
+        task: Gives the units.
+        earlier: The observer of less data, as a hint for the order and the dead time.
+        effort: ``"hinted"`` keeps those two, ``"quick"`` searches for them, and ``"thorough"`` also fits longer.
+        buffered: Whether the controller will get every reading.
+        prior_mean: Of the GPs.
+        device: Of the model.
+    """
+    records, hint = Records(runs, task), earlier and (earlier.order, earlier.dead_time)
+    search = Search(records)
+    fit = search.quick(hint) if hint and effort == "hinted" else search.best(hint, thorough=effort == "thorough")
+
+    units, inputs, n = _Units(task, fit.form.n), Box(task.input_bounds), fit.form.n
+    points = np.nan_to_num(fit.points).clip(-1e3, 1e3)
+    points = points[spread_out(torch.from_numpy(points / (points.std(0) + 1e-9)), GP_POINTS).numpy()]
+    reached = Dynamics(fit.form, fit.form.split(fit.theta[None]))(points[None])[0]
+    data = Transitions(units.state(points[:, :n]), inputs.from_unit(_tensor(points[:, n:])), units.state(reached))
+    data, angles = data.to(device), task.angle_centres
+    clean = GPDynamics.fit(data, prior_mean=prior_mean, angles=angles).hyperparameters
+    # The plant's own noise comes on top of what the GPs cannot explain.
+    noise = clean.noise_variances + (units.scale**2 * _tensor(fit.parts.kicks)).to(device)
+    kernels = Hyperparameters(clean.lengthscales, clean.signal_variances, noise)
+    model = GPDynamics(data, kernels, prior_mean=prior_mean, angles=angles)
+    model.observer = _observer(fit, records, units, inputs, buffered).to(device)
+    return model
+
+
+class _Units:
+    """From unit errors to the model's states: the readings in their own units, then the hidden states as they are."""
+
+    def __init__(self, task: Task, order: int) -> None:
+        hidden = 0, order - len(task.setpoint)
+        self.origin = torch.nn.functional.pad(task.setpoint, hidden)
+        self.scale = torch.nn.functional.pad(Box(task.state_bounds).half_range, hidden, value=1.0)
+        self.bounds = task.state_bounds
+
+    def state(self, unit: np.ndarray) -> Tensor:
+        count = unit.shape[-1]
+        return self.origin[:count] + self.scale[:count] * _tensor(unit)
+
+
+def _observer(fit: Fit, records: Records, units: _Units, inputs: Box, buffered: bool) -> Observer:
+    parts, m, n = fit.parts, fit.form.m, fit.form.n
+    states = units.state(np.nan_to_num(fit.points[:, :n]).clip(-1e3, 1e3))
+    low, high = states[:, m:].amin(0), states[:, m:].amax(0)
+    middle, half = (low + high) / 2, ROOM * (high - low) / 2 + 1e-3
+    # A run may start at any reading.
+    start_variance = np.concatenate([np.full(m, 4.0), np.repeat(parts.scatter, n - m)])
+    return Observer(
+        fit.form.dead_time,
+        buffered,
+        noise=units.scale[:m] * _tensor(parts.noise).sqrt(),
+        shake=inputs.half_range**2 * _tensor(parts.shake),
+        reach=units.state(records.reach.T).T,
+        region=torch.cat([units.bounds, torch.stack([middle - half, middle + half], 1)]),
+        earlier_input=inputs.from_unit(_tensor(parts.earlier.clip(-1, 1))),
+        start=units.state(np.concatenate([records.readings[0].mean(0), parts.start])),
+        start_covariance=torch.diag(units.scale**2 * _tensor(start_variance)),
+        typical=states.mean(0),
+        typical_covariance=states.T.cov().reshape(n, n) + torch.diag(1e-3 * units.scale).square(),
+    )
+
+
+def _tensor(array: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array))

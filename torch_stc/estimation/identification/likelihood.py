@@ -1,0 +1,98 @@
+"""How well P settings of θ predict each next reading. This holds in closed loop, and on unstable plants.
+
+The Kalman gains come from the linear part alone. They then do not depend on the data, so all runs share them.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .form import Dynamics, Form, Parts
+from .records import Records
+
+# The gains are taken to have settled after so many steps.
+SETTLING = 60
+# A miss of more deviations than this counts only by its logarithm.
+OUTLYING = 3.0
+
+
+class Misses(NamedTuple):
+    """The errors of prediction at the N readings."""
+
+    errors: np.ndarray  # (P, N m), in deviations
+    log_deviations: np.ndarray  # (P, N m)
+    points: np.ndarray  # (N, n + p): the filtered states and the acting inputs, by the first θ
+
+    def loss(self) -> np.ndarray:
+        """Return the negative log likelihood ``(P,)``, up to a constant."""
+        squares = (self.errors / OUTLYING) ** 2
+        robust = OUTLYING**2 * (np.minimum(squares, 1) + np.log(np.maximum(squares, 1))) / 2
+        return np.nan_to_num((robust + self.log_deviations).sum(1), nan=np.inf)
+
+    def weights(self) -> np.ndarray:
+        """Return how much each of the first θ's errors counts, ``(N m,)``."""
+        return 1 / np.maximum((self.errors[0] / OUTLYING) ** 2, 1)
+
+
+def misses(form: Form, thetas: np.ndarray, records: Records) -> Misses:
+    """Filter all runs with each of ``(P, size)``."""
+    parts, m, n = form.split(thetas), form.m, form.n
+    dynamics, acting = Dynamics(form, parts), records.acting(form.dead_time)
+    gains, whiteners = _gains(form, parts, dynamics, min(len(acting), SETTLING))
+    low, high = records.reach.T
+    targets = records.readings[1:]
+    irregular = ((np.isnan(targets) | (targets <= low) | (targets >= high)).any(2) & records.present).any(1).tolist()
+    wrapping = records.turns.any((1, 2)).tolist()
+
+    points = np.empty((len(thetas), records.running[0], n + form.p))
+    points[..., :m], points[..., m:n] = records.readings[0], parts.start[:, None]
+    errors, visited = [], []
+    for step, count in enumerate(records.running.tolist()):
+        points, target = points[:, :count], targets[step, :count]
+        points[..., n:] = parts.earlier[:, None] if step < form.dead_time else acting[step, :count]
+        visited.append(points[0].copy())
+        state = dynamics(points)
+        if wrapping[step]:
+            state[..., :m] += records.turns[step, :count]
+        error = target - state[..., :m]
+        if irregular[step]:
+            # A sensor at the end of its range says only that the state is there or beyond.
+            silent = np.isnan(target) | ((target <= low) & (error > 0)) | ((target >= high) & (error < 0))
+            error[silent] = 0
+        points[..., :n] = state + error @ gains[min(step, SETTLING - 1)]
+        errors.append(error)
+
+    ages = np.minimum(records.steps, SETTLING - 1)
+    whitened = np.einsum("pnij,pnj->pni", whiteners[:, ages], np.concatenate(errors, 1)) * records.known
+    log_deviations = -np.log(np.diagonal(whiteners, axis1=2, axis2=3))[:, ages] * records.known
+    return Misses(whitened.reshape(len(thetas), -1), log_deviations.reshape(len(thetas), -1), np.concatenate(visited))
+
+
+def _gains(form: Form, parts: Parts, dynamics: Dynamics, steps: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return each step's transposed gain ``(P, m, n)``, and the maps that whiten the errors, ``(P, steps, m, m)``."""
+    m, flow, push = form.m, dynamics.flow, dynamics.push
+    kicks = _diagonal(parts.kicks) + push * parts.shake[:, None] @ push.transpose(0, 2, 1)
+    unknown_input = parts.scatter[:, None] * push @ push.transpose(0, 2, 1)
+    covariance = _diagonal(np.concatenate([parts.noise, np.repeat(parts.scatter, form.n - m, 1)], 1))
+    noise, gains, whiteners = parts.noise, [], []
+    for step in range(steps):
+        covariance = flow @ covariance @ flow.transpose(0, 2, 1) + kicks + unknown_input * (step < form.dead_time)
+        gain, whitener = np.zeros_like(flow[:, :m]), np.zeros_like(flow[:, :m, :m])
+        # One sensor after another, so that nothing is inverted. ``fresh`` maps the errors to this sensor's news.
+        for index, unit in enumerate(np.eye(m)):
+            column, fresh = covariance[:, index], unit - gain[:, :, index]
+            variance = np.abs(column[:, index, None]) + noise[:, index, None]
+            share = (column / variance)[:, None]
+            gain += fresh[..., None] * share
+            whitener[:, index] = fresh / np.sqrt(variance)
+            covariance = covariance - column[..., None] * share
+        covariance = (covariance + covariance.transpose(0, 2, 1)) / 2
+        gains.append(gain)
+        whiteners.append(whitener)
+    return gains, np.stack(whiteners, 1)
+
+
+def _diagonal(entries: np.ndarray) -> np.ndarray:
+    return entries[..., None] * np.eye(entries.shape[-1])

@@ -1,0 +1,98 @@
+"""Runs of readings, laid side by side so that one filter can go through them all at once."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.coordinates import Box
+from ...task import Task
+
+# The most steps in all, and in one run. A longer run is cut up, and pieces are taken from all over the data.
+MOST_STEPS, LONGEST = 4000, 1200
+# A sensor is taken to saturate at its extreme if it stayed exactly there for so many steps in a row.
+PINNED_STEPS = 8
+
+
+class Run(NamedTuple):
+    """Consecutive steps of a plant, in its own units."""
+
+    readings: Tensor  # (T + 1, m): NaN is missing, but not in the first row
+    inputs: Tensor  # (T, p)
+
+
+class Records:
+    """E runs in unit errors and unit inputs, longest first and padded to T steps.
+
+    Attributes:
+        readings: ``(T + 1, E, m)``.
+        inputs: ``(T, E, p)``.
+        lengths: ``(E,)``.
+        running: How many runs have each step, ``(T,)``.
+        steps: The step of each of the N readings after the first ones, step by step, ``(N,)``.
+        known: Which of them are there, ``(N, m)``.
+        turns: What wrapping added to the angles in each step, ``(T, E, m)``.
+        reach: Where each sensor saturates, or ±inf, ``(m, 2)``.
+    """
+
+    def __init__(self, runs: list[Run], task: Task) -> None:
+        runs = sorted(_within_budget(runs), key=lambda run: -len(run.inputs))
+        scale, box = Box(task.state_bounds).half_range, Box(task.input_bounds)
+        self.m, self.p = len(scale), len(box.centre)
+        self.lengths = np.array([len(run.inputs) for run in runs])
+        self.readings = _padded([task.error(run.readings.cpu()) / scale for run in runs], torch.nan)
+        self.inputs = _padded([box.to_unit(run.inputs.cpu()) for run in runs], 0.0)
+        self.present = np.arange(len(self.inputs))[:, None] < self.lengths
+        self.running = self.present.sum(1)
+        self.steps = self.present.nonzero()[0]
+        self.known = np.isfinite(self.readings[1:][self.present])
+
+        self.filled = self.readings.copy()
+        for step in range(1, len(self.filled)):
+            np.copyto(self.filled[step], self.filled[step - 1], where=np.isnan(self.filled[step]))
+        self.turns = np.zeros_like(self.filled[1:])
+        for index in task.angles:
+            turn = 2 * np.pi / float(scale[index])
+            self.turns[..., index] = turn * np.round(np.diff(self.filled[..., index], axis=0) / turn)
+        self.reach = np.array([_reach(column) for column in np.moveaxis(self.readings, 2, 0)])
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def acting(self, dead_time: int) -> np.ndarray:
+        """Return the inputs ``(T, E, p)`` that act at each step. Zero stands for those from before a run."""
+        return np.pad(self.inputs, ((dead_time, 0), (0, 0), (0, 0)))[: len(self.inputs)]
+
+
+def _padded(parts: list[Tensor], filler: float) -> np.ndarray:
+    return torch.nn.utils.rnn.pad_sequence(parts, padding_value=filler).numpy()
+
+
+def _within_budget(runs: list[Run]) -> list[Run]:
+    total = sum(len(run.inputs) for run in runs)
+    longest = LONGEST if total <= MOST_STEPS else LONGEST // 3
+    pieces = []
+    for readings, inputs in runs:
+        count = -(-len(inputs) // longest)
+        edges = np.linspace(0, len(inputs), count + 1).round().astype(int)
+        pieces += [Run(readings[a : b + 1], inputs[a:b]) for a, b in zip(edges, edges[1:], strict=False)]
+    pieces = [piece for piece in pieces if piece.readings[0].isfinite().all()]
+    count = min(len(pieces), max(1, len(pieces) * MOST_STEPS // total))
+    return [pieces[index] for index in np.linspace(0, len(pieces) - 1, count).round().astype(int)]
+
+
+def _reach(column: np.ndarray) -> tuple[float, float]:
+    """Return the ends at which one sensor's readings ``(T + 1, E)`` pile up, or ±inf."""
+    ends = []
+    for extreme, endless in ((np.nanmin(column), -np.inf), (np.nanmax(column), np.inf)):
+        # A run that begins at rest also repeats its reading.
+        there = (column == extreme) & (np.cumsum(column != extreme, 0) > 0)
+        streaks = np.lib.stride_tricks.sliding_window_view(np.pad(there, ((0, PINNED_STEPS), (0, 0))), PINNED_STEPS, 0)
+        moves = np.abs(np.diff(column, axis=0))
+        # So does a coarse sensor on a slow plant.
+        fine = (moves == 0).sum() < 0.25 * np.isfinite(moves).sum()
+        ends.append(extreme if fine and streaks.all(-1).any() else endless)
+    return ends[0], ends[1]

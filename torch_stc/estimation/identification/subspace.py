@@ -1,0 +1,137 @@
+"""First guesses, by least squares alone: the dead time, and a linear model of a given order.
+
+A long ARX model predicts what the readings would do if the input stopped. The main directions of those predictions
+are a state, also in closed loop.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .form import LEAST_NOISE, Form, Parts
+from .records import Records
+
+MOST_LAGS = 12
+ROWS_PER_UNKNOWN = 4
+
+
+def guess_dead_time(records: Records, most: int) -> int:
+    """Return the delay at which a few inputs add most to what the earlier readings predict."""
+    lags = min(_lags(records, 1, 0), 6)
+    rows = _rows(records, lags - 1)
+    past, target = _past(records.filled[:-1], lags)[rows], records.filled[1:][rows]
+    misfits = []
+    for dead_time in range(most + 1):
+        inputs = _past(records.acting(dead_time), min(lags, 2))[rows]
+        residuals = _regress(np.hstack([past, inputs]), target)[1]
+        misfits.append(np.log(residuals.var(0) + LEAST_NOISE**2).sum())
+    return int(np.argmin(misfits))
+
+
+def guess_model(records: Records, order: int, dead_time: int) -> tuple[Form, np.ndarray]:
+    """Return a linear model's form and θ."""
+    m, p, acting = records.m, records.p, records.acting(dead_time)
+    lags = _lags(records, -(-order // m), dead_time)
+    rows = _rows(records, lags - 1 + dead_time)
+    past = np.concatenate([_past(records.filled[:-1], lags), _past(acting, lags)], 2)[rows]
+    target, input = records.filled[1:][rows], acting[rows]
+    arx, residuals = _regress(past, target)
+    misfit = residuals.std(0) + LEAST_NOISE
+
+    following = _shifted(past, target, lags, m, p)
+    free = [_free_run(each, arx, lags, m, p) / np.tile(misfit, lags + 1) for each in (past, following)]
+    centre = free[0].mean(0)
+    axes = np.linalg.svd(free[0] - centre, full_matrices=len(past) < order)[2][:order]
+    state, next_state = ((each - centre) @ axes.T for each in free)
+    size = state.std(0) + 1e-9
+    state, next_state = state / size, next_state / size
+
+    # Each row of ``basis`` gives one state of the form, from (state, 1).
+    changes = _regress(np.hstack([state, input]), next_state - state)[0]
+    changes = np.delete(changes, np.s_[order : order + p], 0).T
+    basis, parents, paces = _chains(_regress(state, past[:, :m])[0].T, changes, _with_one(state))
+    state, next_state = (_with_one(each) @ basis.T for each in (state, next_state))
+    plane, residuals = _regress(np.hstack([state, input]), next_state - state)
+
+    form = Form(m, p, dead_time, parents, paces, np.zeros((0, order + p)), np.ones(order + p))
+    parts = Parts(
+        slope=np.delete(plane, np.s_[order : order + p], 0).T[form.ends],
+        push=plane[order : order + p].T,
+        log_kicks=np.log(0.3 * residuals.std(0) + LEAST_NOISE),
+        log_shake=np.full(p, np.log(0.02)),
+        log_noise=np.log(0.7 * misfit),
+        start=np.zeros(order - m),
+        earlier=np.zeros(p),
+        log_scatter=np.zeros(1),
+        log_widths=np.zeros(0),
+        weights=np.zeros((0, m)),
+    )
+    return form, parts.flat()
+
+
+def _chains(
+    readings: np.ndarray, changes: np.ndarray, states: np.ndarray
+) -> tuple[np.ndarray, tuple[int, ...], np.ndarray]:
+    """Extend the readings' rows to a basis, always by the rate that the rows so far explain least."""
+    basis, parents, paces = readings, list[int](), []
+    while len(basis) < len(changes):
+        childless = [index for index in range(len(basis)) if index not in parents]
+        rates = basis[childless, :-1] @ changes
+        values = states @ rates.T
+        news = _regress(states @ basis.T, values)[1].std(0) / (values.std(0) + 1e-12)
+        # Between equals, the rate of a reading is better conditioned than the rate of a rate.
+        best = int(np.argmax(news * np.where(np.array(childless) < len(readings), 1, 0.3)))
+        parents.append(childless[best])
+        paces.append(values[:, best].std() + 1e-6)
+        basis = np.vstack([basis, rates[best] / paces[-1]])
+    return basis, tuple(parents), np.array(paces)
+
+
+def _free_run(past: np.ndarray, arx: np.ndarray, lags: int, m: int, p: int) -> np.ndarray:
+    """Return the newest reading and the next ``lags``, if the input were zero from now on."""
+    past = past.copy()
+    past[:, lags * m : lags * m + p] = 0
+    readings = [past[:, :m]]
+    for _ in range(lags):
+        readings.append(_with_one(past) @ arx)
+        past = _shifted(past, readings[-1], lags, m, p)
+    return np.hstack(readings)
+
+
+def _shifted(past: np.ndarray, reading: np.ndarray, lags: int, m: int, p: int) -> np.ndarray:
+    """Return the regressors one step later, with a new input of zero."""
+    readings, inputs = past[:, : lags * m], past[:, lags * m :]
+    return np.hstack([reading, readings[:, :-m], np.zeros_like(inputs[:, :p]), inputs[:, :-p]])
+
+
+def _lags(records: Records, least: int, dead_time: int) -> int:
+    """Return the most lags that the data can support."""
+    for lags in range(MOST_LAGS, least, -1):
+        if records.running[lags - 1 + dead_time :].sum() >= ROWS_PER_UNKNOWN * lags * (records.m + records.p):
+            return lags
+    return least
+
+
+def _rows(records: Records, first: int) -> np.ndarray:
+    """Return the steps ``(T, E)`` from ``first`` on at which nothing is missing or wraps, or all if those are few."""
+    plain = records.present & np.isfinite(records.readings[1:] + records.readings[:-1]).all(2)
+    plain &= ~_past(records.turns, first + 1).any(2)
+    plain[:first] = False
+    return plain if plain.sum() >= 2 * (records.m + records.p + 2) else records.present
+
+
+def _past(series: np.ndarray, lags: int) -> np.ndarray:
+    """Return, for ``(T, E, d)``, each step's entries and those of the steps before it, ``(T, E, lags d)``."""
+    padded = np.pad(series, ((lags - 1, 0), (0, 0), (0, 0)), mode="edge")
+    return np.concatenate([padded[lags - 1 - lag :][: len(series)] for lag in range(lags)], 2)
+
+
+def _with_one(rows: np.ndarray) -> np.ndarray:
+    return np.pad(rows, ((0, 0), (0, 1)), constant_values=1)
+
+
+def _regress(design: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients, the constant's last, and the residuals."""
+    design = _with_one(design)
+    coefficients = np.linalg.lstsq(design, target, rcond=1e-7)[0]
+    return coefficients, target - design @ coefficients

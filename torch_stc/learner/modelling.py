@@ -1,0 +1,79 @@
+"""From a logbook to a model: which transitions count, and which kind of model is fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+
+from ..dynamics import GPDynamics
+from ..dynamics.kernel import spread_out
+from ..dynamics.regression import standardise
+from ..estimation.identification import identify, least_readings
+from ..task import Task
+from ..transitions import Transitions
+from .logbook import Logbook
+from .outliers import blown_up, wild_rows
+
+# Beyond this many transitions the model takes a well-spread subset, so that a refit stays within seconds.
+MODEL_POINTS = 3000
+# Choosing it takes time in proportion to the data, so longer logs are first thinned evenly to this.
+MOST_CANDIDATES = 60_000
+
+
+class Sample:
+    """A logbook, sorted into what a model may learn from and what it may not.
+
+    Attributes:
+        wild: The rows that a wild reading has spoiled, ``(N,)``.
+        unusable: Those, and the rows of a plant that blew up.
+        trusted: All other transitions, on the CPU.
+    """
+
+    def __init__(self, logbook: Logbook, task: Task) -> None:
+        self.logbook, self.task = logbook, task
+        self.wild = wild_rows(logbook, task)
+        far = blown_up(logbook, task)
+        # A log in the wrong units is all far out. It is kept, and the diagnosis names it.
+        self.unusable = self.wild | (far & bool(far.double().mean() <= 0.5))
+        self.trusted = logbook.transitions.to("cpu").take(~self.unusable)
+
+    @cached_property
+    def spread(self) -> Transitions:
+        """As many of the trusted transitions as a model takes, on the learner's device."""
+        return subset(self.trusted, self.task).to(self.logbook.transitions.states.device)
+
+
+def subset(data: Transitions, task: Task) -> Transitions:
+    """Return at most ``MODEL_POINTS`` transitions, each far from the others."""
+    data = data.take(slice(None, None, max(1, -(-len(data) // MOST_CANDIDATES))))
+    if len(data) <= MODEL_POINTS:
+        return data
+    points = torch.cat([task.error(data.states), data.inputs], 1)
+    return data.take(spread_out(points / standardise(points)[1], MODEL_POINTS))
+
+
+@dataclass(frozen=True)
+class Modeller:
+    """A learner's options for its models."""
+
+    observer: bool
+    buffered: bool
+    prior_mean: str
+
+    def __call__(self, sample: Sample, earlier: GPDynamics | None, effort: str) -> GPDynamics | None:
+        """Return a model that builds on an ``earlier`` one, or None if the data are too few for any."""
+        task, device = sample.task, sample.logbook.transitions.states.device
+        if self.observer:
+            runs = sample.logbook.runs(sample.unusable)
+            if sum(int(run.readings[1:].isfinite().all(1).sum()) for run in runs) < least_readings(task):
+                return None
+            hint = earlier and earlier.observer
+            return identify(
+                runs, task, hint, effort=effort, buffered=self.buffered, prior_mean=self.prior_mean, device=device
+            )
+        data, warm_start = sample.spread, earlier and earlier.hyperparameters
+        if not len(data):
+            return None
+        return GPDynamics.fit(data, warm_start=warm_start, prior_mean=self.prior_mean, angles=task.angle_centres)

@@ -1,0 +1,34 @@
+"""What a lossy link does to a hold: it runs on until a message gets through."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..task import Task
+
+# Longer runs of lost messages than this rare are counted with the longest that is kept.
+RARE = 0.01
+MOST_OVERRUN = 8
+
+
+class Link(NamedTuple):
+    """The odds of each overrun, and what a hold costs in messages."""
+
+    odds: tuple[float, ...]  # entry g is the chance that a hold lasts g steps longer than it was ordered
+    price: float  # of the messages that it takes to get one through
+
+    @classmethod
+    def of(cls, task: Task) -> Link:
+        longest = next((g for g in range(MOST_OVERRUN) if task.loss ** (g + 1) < RARE), MOST_OVERRUN)
+        odds = [(1 - task.loss) * task.loss**g for g in range(longest)]
+        return cls((*odds, task.loss**longest), task.message_cost / (1 - task.loss))
+
+    @property
+    def longest(self) -> int:
+        """The longest overrun that is planned for."""
+        return len(self.odds) - 1
+
+    @property
+    def overrun(self) -> float:
+        """The mean overrun, in steps."""
+        return sum(steps * chance for steps, chance in enumerate(self.odds))

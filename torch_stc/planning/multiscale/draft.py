@@ -1,0 +1,107 @@
+"""The part of a plan that needs no value iteration: the resting point, and the Riccati solutions around it."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...dynamics import GPDynamics
+from ...estimation import Motion
+from ...task import Task
+from ..limits import Limits
+from ..objective import Objective
+from ..resting import resting_point
+from ..riccati import HeldLQ, minimum
+from .controller import LookaheadController
+from .route import Route
+from .value import Value
+
+PLANNING_HOLDS = 6
+# The innermost level reaches this far, in half-ranges, unless noise blurs more than that.
+FINEST = 0.02
+
+
+class Draft:
+    """The linear-quadratic plan for a model and a task.
+
+    Attributes:
+        rest: The model, linearised where it rests.
+        regulators: Of at most ``most_holds`` holds, longest first.
+        resting: The regulator of the hold that is cheapest at rest.
+        doubt: The covariance that decisions start from there.
+        planning_holds: The few holds that value iteration uses.
+        floor: The least of the cost to go.
+    """
+
+    def __init__(self, model: GPDynamics, task: Task, most_holds: int) -> None:
+        self.observer, self.matcher = model.observer, model.reduced()
+        objective = self.objective = Objective(task, model.observer).to(model.device)
+        motion = Motion(self.matcher, model.observer, objective.inputs.half_range)
+        rest = resting_point(self.matcher, objective)
+        noise = motion.linear(self.matcher.at(rest.state[None], rest.input[None]))[1]
+        self.rest = rest._replace(covariance=noise[0, : motion.n, : motion.n])
+
+        lag = task.delay + (0 if model.observer is None else model.observer.dead_time)
+        doubt = partial(motion.resting_doubt, rest.state, rest.input, lag=lag)
+        self.lq = HeldLQ(objective, self.rest, doubt=doubt if lag or model.observer else None)
+        self.regulators = {hold: self.lq.regulator(hold) for hold in spaced_holds(task, most_holds)}
+        resting_hold = min(reversed(self.regulators), key=lambda hold: self.regulators[hold].rate)
+        self.resting, self.doubt = self.regulators[resting_hold], doubt(resting_hold)
+        self.planning_holds = sorted({resting_hold, *spaced_holds(task, PLANNING_HOLDS)}, reverse=True)
+
+        self.curvature = self.resting.form[:-1, :-1]
+        finest = FINEST**2 * np.trace(self.curvature) / len(self.curvature)
+        self.floor = finest + (self.resting.form * self.lq.blur(resting_hold)).sum()
+        self.forms = self._tensor(self._schedules())
+        # Around a full turn, the linearisation at rest says nothing about braking.
+        self.limits = Limits.of(objective, None if self.matcher.posterior.turning else rest)
+
+    def controller(self, route: Route | None, spans: tuple[float, ...], rounds: int) -> LookaheadController:
+        """Return a controller that searches so thoroughly, up to the quadratics alone."""
+        objective = self.objective
+        return LookaheadController(
+            objective.task,
+            self.matcher,
+            self.observer,
+            Value(self.forms, objective.region(), None),
+            self.limits,
+            route,
+            holds=tuple(self.regulators),
+            rate=float(self.resting.rate) if np.isfinite(self.resting.rate) else 0.0,
+            gains=self._tensor(np.stack([regulator.gain for regulator in self.regulators.values()])),
+            rest=torch.cat([objective.unit_error(self.rest.state), objective.inputs.to_unit(self.rest.input)]),
+            spans=spans,
+            rounds=rounds,
+        ).to(self.forms.device)
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return self.rest.state.new_tensor(array)
+
+    def _schedules(self) -> np.ndarray:
+        """Return the forms of "k holds of one length, then the resting hold for ever", all at least the floor."""
+        forms, rate = [self.resting.form], self.resting.rate
+        for hold in self.planning_holds if np.isfinite(rate) else ():
+            form = self.resting.form
+            for count in range(1, 65):
+                form = self.lq.backup(form, hold)[0]
+                form[-1, -1] -= rate * (hold + self.lq.link.overrun)
+                if not np.abs(form).max() < 1e50:
+                    break
+                if count in (1, 2, 3, 5, 8, 16, 32, 64):
+                    forms.append(form.copy())
+        stacked = np.stack(forms)
+        stacked[:, -1, -1] += [self.floor - min(minimum(form), 0) for form in forms]
+        return stacked
+
+
+def spaced_holds(task: Task, most: int) -> list[int]:
+    """Return the allowed holds, longest first: all of them, or ``most`` in geometric steps."""
+    if task.max_hold - task.min_hold < most:
+        return list(range(task.max_hold, task.min_hold - 1, -1))
+    holds = [task.min_hold]
+    for left in range(most - 1, 0, -1):
+        holds.append(max(holds[-1] + 1, round(holds[-1] * (task.max_hold / holds[-1]) ** (1 / left))))
+    return holds[::-1]

@@ -1,0 +1,69 @@
+"""Run a controller on its own model, from many starts at once, to compare plans without touching the plant."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import CPU
+from ..estimation import Belief, Motion, Tracker
+from .controller import Controller
+from .situation import Situation
+
+
+class Rehearsal(NamedTuple):
+    totals: Tensor  # (S,): the cost of all steps and messages
+    breaches: Tensor  # (S,): the farthest that each run passed a limit, in half-ranges
+    beliefs: Belief  # those that were decided from, in all runs
+
+
+@torch.no_grad()
+def rehearse(
+    controller: Controller, world: Motion, starts: Tensor, steps: int, *, loads: Tensor | None = None, seed: int = 0
+) -> Rehearsal:
+    """Run from the states ``(S, n)`` on the model ``world``, with its noise, its doubt and the task's link.
+
+    ``loads``, ``(S, p)``, act from a third of the way on. The same seed gives every controller the same luck.
+    """
+    objective, observer, count = controller.objective, world.observer, len(starts)
+    task, m, generator = objective.task, objective.readings, torch.Generator(CPU).manual_seed(seed)
+
+    def normal(like: Tensor) -> Tensor:
+        return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=CPU).to(like.device)
+
+    tracker = Tracker(controller.motion(), task, count)
+    state, on_the_way = starts, deque(tracker.on_the_way)
+    held, due = starts.new_zeros(count, world.p), starts.new_zeros(count)
+    totals, breaches, beliefs = torch.zeros_like(due), torch.zeros_like(due), []
+    # The model errs the same way from step to step.
+    bias = normal(starts)
+    for step in range(steps):
+        sending = due <= step
+        heard = sending & ((torch.special.ndtr(normal(due)) >= task.loss) | (step == 0))
+        reading = state[:, :m] if observer is None else state[:, :m] + observer.noise * normal(state[:, :m])
+        if observer is not None and not observer.buffered:
+            reading = reading.masked_fill(~heard[:, None], torch.nan)
+        tracker.filter.read(reading)
+        if heard.any():
+            beliefs.append(tracker.ahead().take(heard))
+            held = held.clone()
+            held[heard], hold = controller.order(Situation(beliefs[-1]))
+            due[heard] = step + hold.double()
+        tracker.advance(held)
+
+        on_the_way.append(held)
+        input = on_the_way.popleft() + (loads if loads is not None and 3 * step >= steps else 0)
+        if observer is not None:
+            input = input + observer.shake.sqrt() * normal(input)
+        mean, _, variance = world.matcher.at(state, input)
+        noise = world.matcher.posterior.noise
+        state = mean + noise.sqrt() * normal(mean) + (variance - noise).clamp_min(0).sqrt() * bias
+        state = objective.state(objective.unit_error(state).nan_to_num(0).clamp(-10, 10))
+        totals += objective.error_cost(objective.error(state)) + objective.effort(held) + task.message_cost * sending
+        breaches = breaches.maximum(task.excess(state[:, :m].cpu()).amax(1).to(state.device))
+    states, covariances, seen_loads = zip(*beliefs, strict=True)
+    load = None if observer is None else torch.cat(seen_loads)
+    return Rehearsal(totals, breaches, Belief(torch.cat(states), torch.cat(covariances), load))
