@@ -2,6 +2,7 @@
 
 from . import baselines, plants, plotting
 from .costs import PolynomialCost, QuadraticCost, SaturatingCost
+from .deployment import ExplicitController as _ExplicitController  # noqa: F401  (saved ones must load)
 from .dynamics import GPDynamics, Hyperparameters
 from .evaluation import Evaluation, evaluate
 from .exceptions import ConvergenceWarning, DataError, DataWarning, RunWarning, SetpointWarning

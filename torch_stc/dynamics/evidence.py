@@ -21,6 +21,10 @@ from .regression import Regression
 # The evidence costs N³, and a few hundred well-spread points pin down n + p + 2 numbers.
 SEARCH_POINTS = 400
 SCOUT_POINTS = 100
+# Fresh guesses of the lengthscales and the noise ratio.
+SCOUTS = [(2, 1e-2), (6, 1e-5)]
+# A search ends when a step gains less log evidence than this.
+SCOUT_GAIN, LEAST_GAIN = 3e-2, 5e-3
 LENGTHSCALE_RANGE = (0.2, 1000.0)
 # Past a signal-to-noise ratio of 1e4 in standard deviations, float64 cannot resolve the posterior variance.
 NOISE_RATIO_RANGE = (1e-8, 1e2)
@@ -75,10 +79,11 @@ def fit_columns(design: Design, targets: Tensor, warm: np.ndarray | None = None)
         else:
             # A warm start alone can stay forever in an early optimum, such as "it is all noise".
             quick = Evidence(design.take(scout), column[scout])
-            starts = [quick.climb(np.log([scale] * d + [ratio])) for scale, ratio in ((2, 1e-2), (6, 1e-5))]
+            scouts = SCOUTS if warm is None or len(targets) <= SCOUT_POINTS else [SCOUTS[len(targets) % 2]]
+            starts = [quick.climb(np.log([scale] * d + [ratio]), SCOUT_GAIN) for scale, ratio in scouts]
             if warm is not None:
                 starts.append(warm[index].clip(*full.bounds.T))
-            theta = full.climb(min(starts, key=lambda guess: full(guess)[0]))
+            theta = full.climb(min(starts, key=lambda guess: full(guess)[0]), LEAST_GAIN)
         thetas.append(targets.new_tensor(theta))
         signals.append(full.solve(thetas[-1])[-1])
     return torch.stack(thetas), torch.stack(signals)
@@ -125,8 +130,8 @@ class Evidence:
         result = torch.cat([by_lengthscale @ self.shared / len(z), by_ratio[None], loss[None]]).cpu().numpy()
         return float(result[-1]), result[:-1]
 
-    def climb(self, start: np.ndarray) -> np.ndarray:
+    def climb(self, start: np.ndarray, least_gain: float) -> np.ndarray:
         # L-BFGS-B finds the same optima, but wakes SciPy's BLAS threads, which then fight torch's for the cores.
-        options = {"maxiter": 80, "ftol": 1e-4 / len(self.targets)}
+        options = {"maxiter": 80, "ftol": least_gain / len(self.targets)}
         found = minimize(self, start, jac=True, method="SLSQP", bounds=self.bounds, options=options).x
         return found.clip(*self.bounds.T)

@@ -103,7 +103,8 @@ def _filtered(flow: np.ndarray, noise: np.ndarray, deviations: np.ndarray) -> np
     covariance = np.zeros_like(noise)
     with np.errstate(all="ignore"):
         for _ in range(100):
-            covariance = flow @ covariance @ flow.T + noise
+            # An unstable flow would blow up what rounding leaves unsymmetric.
+            covariance = flow @ (covariance + covariance.T) / 2 @ flow.T + noise
             for index, deviation in enumerate(deviations):
                 column = covariance[index]
                 covariance = covariance - np.outer(column, column) / (column[index] + deviation**2)

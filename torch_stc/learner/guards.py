@@ -26,10 +26,7 @@ class ModelGuard:
         self._objective = Objective(task, model.observer).to(model.device)
         self._motion = Motion(model.reduced(), model.observer, self._objective.inputs.half_range)
         self._tracker, self._device = Tracker(self._motion, task), model.device
-        matcher = self._motion.matcher
-        self._limits = Limits.of(
-            self._objective, None if matcher.posterior.turning else resting_point(matcher, self._objective)
-        )
+        self._limits = Limits.of(self._objective, resting_point(self._motion.matcher, self._objective))
 
     def hear(self, message: Message) -> None:
         for reading in message.readings.to(self._device):

@@ -54,7 +54,7 @@ class Limits(Float64Module):
         self.walls, self.brinks = walls, brinks
 
     @classmethod
-    def of(cls, objective: Objective, local: Local | None) -> Limits | None:
+    def of(cls, objective: Objective, local: Local) -> Limits | None:
         """Return the task's limits, if it has any, with the brinks of a plant that is like ``local`` everywhere."""
         limits, scale = objective.task.state_limits, objective.states.half_range
         if limits is None:
@@ -63,7 +63,8 @@ class Limits(Float64Module):
         ends = limits.to(scale.device) / scale[: len(limits), None]
         normals, offsets = torch.cat([-axes, axes]), torch.cat([-ends[:, 0], ends[:, 1]])
         walls = Planes(normals[offsets.isfinite()], offsets[offsets.isfinite()])
-        return cls(walls, walls if local is None else _brinks(walls, objective, local))
+        # Around a full turn, the linearisation at rest says nothing about braking.
+        return cls(walls, walls if objective.swings() else _brinks(walls, objective, local))
 
     @staticmethod
     def placed(objective: Objective, state: Tensor) -> Tensor:

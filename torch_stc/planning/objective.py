@@ -56,6 +56,11 @@ class Objective(Float64Module):
                 region[index] -= middle[index]
         return region
 
+    def swings(self) -> bool:
+        """Return whether the region holds most of a turn of some angle, so that no plane describes the plant in it."""
+        widths = self.region().diff()[:, 0] * self.states.half_range
+        return any(widths[index] > 1.5 * torch.pi for index in self.task.angles)
+
     def error_cost(self, error: Tensor) -> Tensor:
         """Return the cost ``(...)`` of a known error ``(..., n)``."""
         return self.cost.value(error[..., : self.readings])

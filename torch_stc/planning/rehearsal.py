@@ -13,10 +13,14 @@ from ..estimation import Belief, Motion, Tracker
 from .controller import Controller
 from .situation import Situation
 
+# In half-ranges.
+NEAR = 0.3
+
 
 class Rehearsal(NamedTuple):
     totals: Tensor  # (S,): the cost of all steps and messages
     breaches: Tensor  # (S,): the farthest that each run passed a limit, in half-ranges
+    settled: Tensor  # (S,): whether each run ended near the setpoint
     beliefs: Belief  # those that were decided from, in all runs
 
 
@@ -66,4 +70,5 @@ def rehearse(
         breaches = breaches.maximum(task.excess(state[:, :m].cpu()).amax(1).to(state.device))
     states, covariances, seen_loads = zip(*beliefs, strict=True)
     load = None if observer is None else torch.cat(seen_loads)
-    return Rehearsal(totals, breaches, Belief(torch.cat(states), torch.cat(covariances), load))
+    settled = objective.unit_error(state)[:, :m].abs().amax(1) < NEAR
+    return Rehearsal(totals, breaches, settled, Belief(torch.cat(states), torch.cat(covariances), load))

@@ -70,7 +70,8 @@ class Transitions:
             states: The state columns, by name or by position from 0. Letter case and stray spaces do not matter.
             inputs: The input columns.
             time: A column of numbers or timestamps. Without it, gaps cannot be seen.
-            episode: A column whose value changes where the plant was reset.
+            episode: A column whose value changes where the plant was reset. With a numeric ``time``, the rows
+                of episodes that ran side by side may be mixed.
             encoding: Needed only if the names are in a code page that cannot be recognised.
             decimal: ``"."`` or ``","``. Needed only if the file leaves it ambiguous.
         """

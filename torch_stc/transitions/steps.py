@@ -39,6 +39,8 @@ def read_log(
         raise ValueError(f"decimal must be '.' or ',', found {decimal!r}")
     try:
         table = _without_units(read_table(Path(path), names, states + inputs, encoding), states + inputs)
+        if time is not None and episode is not None:
+            table = _untangled(table, time, episode)
         numeric = [table.columns[name] for name in names if name != episode]
         cells = ((line, cell) for line, *row in zip(table.lines, *numeric, strict=True) for cell in row)
         mark = decimal or numbers.decimal_mark(cells, table.delimiter)
@@ -74,6 +76,22 @@ def _without_units(table: Table, names: list[Column]) -> Table:
         skip += 1
     columns = {name: cells[skip:] for name, cells in table.columns.items()}
     return table._replace(lines=table.lines[skip:], columns=columns)
+
+
+def _untangled(table: Table, time: Column, episode: Column) -> Table:
+    """Bring each episode's rows together, if episodes ran side by side: an episode then resumes where it left off."""
+    try:
+        moments = np.array(list(map(float, table.columns[time])))
+    except ValueError:
+        return table
+    firsts: dict[str, int] = {}
+    groups = np.array([firsts.setdefault(label, len(firsts)) for label in table.columns[episode]])
+    order = np.argsort(groups, kind="stable")
+    rising = (np.diff(moments[order]) > 0) | (np.diff(groups[order]) > 0)
+    if (np.diff(groups) >= 0).all() or (np.diff(moments) > 0).all() or not rising.all():
+        return table
+    columns = {name: [cells[row] for row in order] for name, cells in table.columns.items()}
+    return table._replace(lines=[table.lines[row] for row in order], columns=columns)
 
 
 def _numbers(table: Table, name: Column, mark: str) -> np.ndarray:

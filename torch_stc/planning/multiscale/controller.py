@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from typing import Any
@@ -18,6 +19,7 @@ from ..limits import Limits
 from ..situation import Situation
 from .lookahead import Goal, Lookahead, Settling
 from .route import Following, Route
+from .shortcut import Shortcut
 from .value import Value
 
 MOST_LEVEL_STARTS = 9
@@ -33,6 +35,7 @@ class LookaheadController(Controller, kind="lookahead"):
         value: The cost to go.
         limits: The task's limits, if any.
         route: A path to follow from afar, if any.
+        shortcut: A draft's way around the search, if any.
         holds: The H holds to choose from, longest first.
         rate: The cost per step at rest.
         gains: Each hold's LQR gain, ``(H, p, n + 1)``.
@@ -53,6 +56,7 @@ class LookaheadController(Controller, kind="lookahead"):
         value: Value,
         limits: Limits | None,
         route: Route | None,
+        shortcut: Shortcut | None,
         *,
         holds: tuple[int, ...],
         rate: float,
@@ -62,11 +66,15 @@ class LookaheadController(Controller, kind="lookahead"):
         rounds: int = 1,
     ) -> None:
         super().__init__(task, matcher, observer)
-        self.value, self.limits, self.route = value, limits, route
+        self.value, self.limits, self.route, self.shortcut = value, limits, route, shortcut
         self.holds, self.rate, self.spans, self.rounds = holds, rate, spans, rounds
         self._register(gains=gains, rest=rest)
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        if self.shortcut is not None and self.matcher is not None and len(situation.belief.state) == 1:
+            linear = self.linear_inputs(self.objective.unit_error(situation.belief.state))
+            if decision := self.shortcut.decide(self.matcher, self.objective, situation, linear):
+                return decision
         inputs, totals = self.options(situation)
         total, best = totals.min(0, keepdim=True)
         hold = torch.where(total.isfinite(), totals.new_tensor(self.holds)[best], torch.nan)[0]
@@ -108,6 +116,12 @@ class LookaheadController(Controller, kind="lookahead"):
         totals, best = totals.unflatten(0, starts.shape[:2]).min(1, keepdim=True)
         return inputs.unflatten(0, starts.shape[:2]).take_along_dim(best[..., None], 1)[:, 0], totals[:, 0]
 
+    def narrowed(self, holds: tuple[int, ...]) -> LookaheadController:
+        """Return a copy that chooses among only some of its holds."""
+        narrow = copy.deepcopy(self)
+        narrow.holds, narrow.gains = holds, self.gains[[self.holds.index(hold) for hold in holds]]
+        return narrow
+
     def linear_inputs(self, error: Tensor) -> Tensor:
         """Return each hold's LQR input ``(H, S, p)`` for unit errors ``(S, n)``, not yet clipped."""
         return error @ self.gains[..., :-1].mT + self.gains[:, None, :, -1]
@@ -132,11 +146,13 @@ class LookaheadController(Controller, kind="lookahead"):
             "value": self.value.pack(),
             "limits": self.limits and self.limits.pack(),
             "route": self.route and self.route.pack(),
+            "shortcut": self.shortcut and self.shortcut.pack(),
             "search": super().pack() | search,
         }
 
     @classmethod
     def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
         route = Route(**fields["route"]) if fields.get("route") else None
-        parts = Value.unpack(fields["value"]), Limits.unpack(fields.get("limits")), route
+        shortcut = Shortcut(**fields["shortcut"]) if fields.get("shortcut") else None
+        parts = Value.unpack(fields["value"]), Limits.unpack(fields.get("limits")), route, shortcut
         return cls(task, fields["matcher"], fields["observer"], *parts, **fields["search"])

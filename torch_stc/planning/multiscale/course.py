@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..riccati import HeldLQ
 from .draft import Draft
 
 # A route leaves the rest of the input's range to the feedback.
@@ -18,6 +19,9 @@ EFFORT, DOUBT, OUTSIDE = 0.05, 0.5, 50.0
 DOUBT_SCALE = 0.01
 # A route keeps this far from the limits, in half-ranges.
 CLEARANCE = 0.05
+CATCH_EFFORT = 0.2
+# A path that ends near rest is worth more than its cost to go says, since the catch is then sure.
+END_WEIGHT = 4.0
 
 
 class Course:
@@ -35,76 +39,98 @@ class Course:
         axes = torch.diag(objective.states.half_range)
         self.size = float(torch.stack([objective.error_cost(axes), objective.error_cost(-axes)]).abs().max()) or 1.0
         self.step_form = start.new_tensor(draft.lq.cost[:n, :n])
-        # A hold of middling length has a gentle gain, which does not saturate at once.
         stable = [each for each in draft.regulators.values() if np.isfinite(each.rate)] or [draft.resting]
         self._gains = start.new_tensor(np.stack([each.gain for each in stable]))
-        self.end_form = start.new_tensor(draft.curvature)
-        self._gain = start.new_tensor(draft.resting.gain)
+        # A price on the input gives a gentle gain, which catches the plant from afar without saturating.
+        catcher = HeldLQ(objective, draft.rest, CATCH_EFFORT).regulator(1)
+        self.end_form, self._gain = start.new_tensor(catcher.form[:n, :n]), start.new_tensor(catcher.gain)
 
     def clip(self, input: Tensor) -> Tensor:
         return input.clamp(-HEADROOM, HEADROOM)
 
     def feedback(self, error: Tensor) -> Tensor:
-        """Return the resting regulator's inputs ``(K, p)``."""
+        """Return the catching regulator's inputs ``(K, p)``."""
         return self.clip(error @ self._gain[:, :-1].T + self._gain[:, -1])
 
     def feedback_arrives(self) -> bool:
         """Return whether some regulator alone brings the start most of the way to rest."""
         objective, error = self.objective, self.start.expand(len(self._gains), -1)
+        # From the far side of a turn, it can do so only by luck.
+        if any(
+            abs(objective.error(objective.state(self.start))[index]) > torch.pi / 2
+            for index in self.matcher.posterior.turning
+        ):
+            return False
         for _ in range(self.steps):
             input = ((self._gains[..., :-1] @ error[..., None])[..., 0] + self._gains[..., -1]).clamp(-1, 1)
-            reached = self.matcher.mean(objective.state(error), objective.inputs.from_unit(input))
-            error = objective.unit_error(reached).clamp(-1e3, 1e3)
+            error = self.mean(error, input)
         return bool(self.end_cost(error).min() <= 0.1 * self.end_cost(self.start) + 1e-3 * self.size)
 
     def step(self, error: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the next errors ``(Q, n)``, the Jacobians, the deviations ``(Q, n)`` and the costs ``(Q,)``."""
+        """Return the next errors ``(Q, n)``, the Jacobians, the deviations ``(Q, n)`` and the cost of doubt."""
         objective, scale = self.objective, self.objective.states.half_range
-        plant_input = objective.inputs.from_unit(input)
-        mean, jacobian, variance = self.matcher.at(objective.state(error), plant_input)
+        mean, jacobian, variance = self.matcher.at(objective.state(error), objective.inputs.from_unit(input))
         doubt = ((variance - self.matcher.posterior.noise) / scale**2).sum(1)
-        outside = (error - error.clamp(self.region[:, 0], self.region[:, 1])).square().sum(1)
-        extra = EFFORT * (input - self.rest_input).square().sum(1) + DOUBT * (doubt / DOUBT_SCALE**2).log1p()
-        cost = objective.error_cost(objective.error(objective.state(error))) + objective.effort(plant_input)
         jacobian = jacobian * torch.cat([scale, objective.inputs.half_range]) / scale[:, None]
-        reached = objective.unit_error(mean).nan_to_num(10).clamp(-10, 10)
-        return reached, jacobian, variance.sqrt() / scale, cost + self.size * (extra + OUTSIDE * outside)
+        return (
+            self._bounded(mean),
+            jacobian,
+            variance.sqrt() / scale,
+            self.size * DOUBT * (doubt / DOUBT_SCALE**2).log1p(),
+        )
+
+    def mean(self, error: Tensor, input: Tensor) -> Tensor:
+        """Return the next errors alone."""
+        return self._bounded(self.matcher.mean(self.objective.state(error), self.objective.inputs.from_unit(input)))
+
+    def _bounded(self, state: Tensor) -> Tensor:
+        return self.objective.unit_error(state).nan_to_num(10).clamp(-10, 10)
+
+    def cost(self, error: Tensor, input: Tensor) -> Tensor:
+        """Return the cost ``(...)`` of steps from ``(..., n)`` under ``(..., p)``, their doubt aside."""
+        objective = self.objective
+        own = objective.error_cost(objective.error(objective.state(error)))
+        outside = (error - error.clamp(self.region[:, 0], self.region[:, 1])).square().sum(-1)
+        extra = EFFORT * (input - self.rest_input).square().sum(-1) + OUTSIDE * outside
+        return own + objective.effort(objective.inputs.from_unit(input)) + self.size * extra
 
     def end_cost(self, error: Tensor) -> Tensor:
-        """Return the cost to go ``(...)`` of the resting regulator, which is quadratic."""
+        """Return the cost to go ``(...)`` of the catching regulator, which is quadratic."""
         off = error - self.rest
         return (off @ self.end_form * off).sum(-1)
 
     def soft_end_cost(self, error: Tensor) -> Tensor:
         """Return that cost, tempered far from rest, where it is no longer true."""
         cap = self.size * self.steps / 4
-        return cap * (self.end_cost(error) / cap).log1p()
+        return END_WEIGHT * cap * (self.end_cost(error) / cap).log1p()
 
     def catch(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Return the cost ``(K,)`` of inputs ``(K, T, p)`` if feedback takes over at the best step, and that step."""
-        error, spent, totals = self.start.expand(len(inputs), -1), inputs.new_zeros(len(inputs)), []
-        for step, input in enumerate(inputs.unbind(1)):
-            error, _, _, cost = self.step(error, input)
-            spent = spent + cost
-            # A miss is paid for at every step that is left, so stopping early gains nothing.
-            left = (self.steps - step) * self.size
-            miss = self.end_cost(error)
-            totals.append(spent + 2 * left * miss / (miss + left) + self.soft_end_cost(error))
-        best, moment = torch.stack(totals).min(0)
+        path = [self.start.expand(len(inputs), -1)]
+        for input in inputs.unbind(1):
+            path.append(self.mean(path[-1], input))
+        errors = torch.stack(path, 1)
+        spent, miss = self.cost(errors[:, :-1], inputs).cumsum(1), self.end_cost(errors[:, 1:])
+        # A miss is paid for at every step that is left, so stopping early gains nothing.
+        left = (self.steps - torch.arange(inputs.shape[1], device=inputs.device)) * self.size
+        best, moment = (spent + left * miss / (miss + left) + self.soft_end_cost(errors[:, 1:])).min(1)
         return best, moment
 
     def run(
-        self, policy: Callable[[int, Tensor], Tensor], count: int, luck: Tensor | None = None
+        self, policy: Callable[[int, Tensor], Tensor], lengths: Tensor, luck: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return K runs' errors ``(K, T + 1, n)``, inputs ``(K, T, p)`` and costs. ``luck`` is noise, ``(T, K, n)``."""
-        errors, inputs, total = [self.start.expand(count, -1)], [], self.start.new_zeros(count)
-        for step in range(self.steps):
-            inputs.append(policy(step, errors[-1]).clamp(-1, 1))
-            error, _, deviation, cost = self.step(errors[-1], inputs[-1])
-            errors.append(error if luck is None else error + deviation * luck[step])
-            total = total + cost
-        return (
-            torch.stack(errors, 1),
-            torch.stack(inputs, 1),
-            (total + self.soft_end_cost(errors[-1])).nan_to_num(1e300),
-        )
+        """Return the errors ``(K, T + 1, n)``, inputs ``(K, T, p)`` and costs of runs of ``lengths`` ``(K,)``.
+
+        A run stands still after its last step. ``luck`` is noise, ``(T, K, n)``.
+        """
+        path, inputs, doubts = [self.start.expand(len(lengths), -1)], [], []
+        running = torch.arange(int(lengths.max()), device=lengths.device)[:, None] < lengths
+        for step, moving in enumerate(running):
+            inputs.append(policy(step, path[-1]).clamp(-1, 1))
+            error, _, deviation, doubt = self.step(path[-1], inputs[-1])
+            error = error if luck is None else error + deviation * luck[step]
+            path.append(torch.where(moving[:, None], error, path[-1]))
+            doubts.append(doubt)
+        errors, applied = torch.stack(path, 1), torch.stack(inputs, 1)
+        costs = (self.cost(errors[:, :-1], applied) + torch.stack(doubts, 1)) * running.T
+        return errors, applied, (costs.sum(1) + self.soft_end_cost(errors[:, -1])).nan_to_num(1e300)

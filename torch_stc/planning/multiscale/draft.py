@@ -17,11 +17,14 @@ from ..resting import resting_point
 from ..riccati import HeldLQ, minimum
 from .controller import LookaheadController
 from .route import Route
+from .shortcut import Shortcut
 from .value import Value
 
 PLANNING_HOLDS = 6
 # The innermost level reaches this far, in half-ranges, unless noise blurs more than that.
 FINEST = 0.02
+# The spans and rounds of a decision's search. Around a full turn, the best input may be far from every start.
+QUICK, THOROUGH = ((2.0,), 1), ((2.0, 0.5), 2)
 
 
 class Draft:
@@ -56,12 +59,13 @@ class Draft:
         finest = FINEST**2 * np.trace(self.curvature) / len(self.curvature)
         self.floor = finest + (self.resting.form * self.lq.blur(resting_hold)).sum()
         self.forms = self._tensor(self._schedules())
-        # Around a full turn, the linearisation at rest says nothing about braking.
-        self.limits = Limits.of(objective, None if self.matcher.posterior.turning else rest)
+        self.limits = Limits.of(objective, rest)
 
-    def controller(self, route: Route | None, spans: tuple[float, ...], rounds: int) -> LookaheadController:
-        """Return a controller that searches so thoroughly, up to the quadratics alone."""
+    def controller(self, route: Route | None, *, exploring: bool = False) -> LookaheadController:
+        """Return a controller that searches up to the quadratics alone. For ``exploring``, it hurries."""
         objective = self.objective
+        spans, rounds = THOROUGH if objective.swings() and not exploring else QUICK
+        plain = self.limits is None and objective.task.input_levels is None and route is None
         return LookaheadController(
             objective.task,
             self.matcher,
@@ -69,6 +73,7 @@ class Draft:
             Value(self.forms, objective.region(), None),
             self.limits,
             route,
+            self._shortcut() if exploring and plain and np.isfinite(self.resting.rate) else None,
             holds=tuple(self.regulators),
             rate=float(self.resting.rate) if np.isfinite(self.resting.rate) else 0.0,
             gains=self._tensor(np.stack([regulator.gain for regulator in self.regulators.values()])),
@@ -76,6 +81,13 @@ class Draft:
             spans=spans,
             rounds=rounds,
         ).to(self.forms.device)
+
+    def _shortcut(self) -> Shortcut:
+        holds, n = list(self.regulators), self.lq.sizes[0]
+        forms = np.stack([self.lq.ahead(self.resting.form, hold) for hold in holds])
+        forms[:, n, n] -= self.resting.rate * np.array(holds)
+        flows = np.stack([self.lq.span(hold - 1).flow for hold in holds])
+        return Shortcut(*map(self._tensor, (forms, flows, self.lq.step, np.array(holds))))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return self.rest.state.new_tensor(array)

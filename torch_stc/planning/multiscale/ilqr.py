@@ -13,8 +13,8 @@ from .course import Course
 from .route import stray
 from .steps import convex
 
-ROUNDS = 25
-FRACTIONS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.0)
+ROUNDS = 15
+FRACTIONS = (1.0, 0.5, 0.2, 0.05, 0.0)
 STEP = 2e-3
 # The cost of straying from a route, in units of the cost of a typical state: by a half-range, and by a full input.
 STRAY_STATE, STRAY_INPUT = 1.0, 0.5
@@ -23,6 +23,7 @@ STRAY_STATE, STRAY_INPUT = 1.0, 0.5
 class Candidates(NamedTuple):
     errors: Tensor  # (K, T + 1, n)
     inputs: Tensor  # (K, T, p)
+    lengths: Tensor  # (K,): the steps after which feedback takes over
 
 
 def refine(course: Course, paths: Candidates) -> Candidates:
@@ -33,19 +34,21 @@ def refine(course: Course, paths: Candidates) -> Candidates:
     firsts = torch.arange(count, device=damping.device) * len(FRACTIONS)
     for _ in range(ROUNDS):
         moves, gains = _backward(course, paths, damping)
-        errors, inputs, moves, gains = (part.repeat_interleave(len(FRACTIONS), 0) for part in (*paths, moves, gains))
+        errors, inputs, moves, gains = (
+            part.repeat_interleave(len(FRACTIONS), 0) for part in (*paths[:2], moves, gains)
+        )
 
         def policy(step: int, error: Tensor, parts: tuple[Tensor, ...] = (errors, inputs, moves, gains)) -> Tensor:
             reference, input, move, gain = (part[:, step] for part in parts)
             correction = (gain @ stray(course.objective, error, reference)[..., None])[..., 0]
             return course.clip(input + fractions * move + correction)
 
-        errors, inputs, costs = course.run(policy, len(errors))
+        errors, inputs, costs = course.run(policy, paths.lengths.repeat_interleave(len(FRACTIONS)))
         costs = costs.view(count, -1)
         least, best = costs.min(1)
-        paths = Candidates(errors[firsts + best], inputs[firsts + best])
+        paths = Candidates(errors[firsts + best], inputs[firsts + best], paths.lengths)
         damping = damping * torch.where(best == 0, 0.3, torch.where(best < 3, 1.0, 5.0))[:, None, None]
-        if (least > 0.9995 * costs[:, -1]).all() and (best < 3).any():
+        if (least > 0.998 * costs[:, -1]).all() and (best < 3).any():
             break
     return paths
 
@@ -72,15 +75,18 @@ def _backward(course: Course, paths: Candidates, damping: Tensor) -> tuple[Tenso
     n, end = paths.errors.shape[2], paths.errors[:, -1]
     points = torch.cat([paths.errors[:, :-1], paths.inputs], 2)
     around = points + stencil.offsets(points, STEP)[:, None, None]
-    _, jacobians, _, costs = course.step(*around.flatten(0, 2).split([n, points.shape[2] - n], 1))
-    jacobians = jacobians.unflatten(0, around.shape[:3])[0]
-    slopes, curvatures = stencil.derivatives(costs.view(around.shape[:3]), points.shape[2], STEP)
+    size = points.shape[2]
+    slopes, curvatures = stencil.derivatives(course.cost(around[..., :n], around[..., n:]), size, STEP)
+    # Doubt needs the GPs, so it gets only a slope.
+    _, jacobians, _, doubts = course.step(*around[: size + 1].flatten(0, 2).split([n, size - n], 1))
+    jacobians, doubts = jacobians.unflatten(0, (-1, *points.shape[:2]))[0], doubts.view(-1, *points.shape[:2])
+    slopes = slopes + (doubts[1:] - doubts[0]).movedim(0, -1) / STEP
     curvatures = convex(curvatures)
     slope, form = stencil.derivatives(course.soft_end_cost(end + stencil.offsets(end, STEP)[:, None]), n, STEP)
     slope, form = slope[..., None], convex(form)
 
     moves, gains, unit = [], [], identity(paths.inputs)
-    for step in reversed(range(course.steps)):
+    for step in reversed(range(paths.inputs.shape[1])):
         jacobian, input = jacobians[:, step], paths.inputs[:, step, :, None]
         g = slopes[:, step, :, None] + jacobian.mT @ slope
         G = curvatures[:, step] + jacobian.mT @ form @ jacobian
@@ -89,7 +95,9 @@ def _backward(course: Course, paths: Candidates, damping: Tensor) -> tuple[Tenso
         # An input that sits at its limit cannot answer an error.
         gain = solved[..., 1:] * ((move - solved[..., :1]).abs() < 1e-9)
         closed = torch.cat([identity(form).expand_as(form), gain], 1)
-        slope, form = closed.mT @ (g + G[:, :, n:] @ move), closed.mT @ G @ closed
+        running = (step < paths.lengths)[:, None, None]
+        slope = torch.where(running, closed.mT @ (g + G[:, :, n:] @ move), slope)
+        form = torch.where(running, closed.mT @ G @ closed, form)
         moves.append(move[..., 0])
         gains.append(gain)
     return torch.stack(moves[::-1], 1).nan_to_num(0, 0, 0), torch.stack(gains[::-1], 1).nan_to_num(0, 0, 0)

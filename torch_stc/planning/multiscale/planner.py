@@ -6,6 +6,7 @@ import copy
 from dataclasses import KW_ONLY, dataclass
 
 import torch
+from torch import Tensor
 
 from ..._core.tensors import as_count, as_number
 from ...dynamics import GPDynamics
@@ -25,10 +26,8 @@ from .route import Route
 from .routing import find_route
 
 DECISION_HOLDS = 32
-# The spans and rounds of a decision's search: while exploring, and in a finished controller.
-QUICK, THOROUGH = ((2.0,), 1), ((2.0, 0.5), 2)
-REHEARSALS = 12
-# A plan with a route must beat the one without by this factor.
+REHEARSALS, REHEARSED_HOLDS = 12, 8
+# Another plan must beat the fitted one by this factor.
 CLEAR_WIN = 1.05
 
 
@@ -66,27 +65,17 @@ class MultiscalePlanner(BasePlanner):
         check_match(model, task)
         self._check_size(task, len(model.gps))
         draft = Draft(model, task, PLANNING_HOLDS)
-        start = model.transitions.states[0] if task.initial_state is None else task.initial_state.to(model.device)
-        return draft.controller(find_route(draft, start, _route_of(previous)), *QUICK)
+        return draft.controller(find_route(draft, _start(model, task), _route_of(previous)), exploring=True)
 
     @torch.no_grad()
     def finish(self, model: GPDynamics, task: Task, draft: Controller | None) -> Controller:
         self._check_size(task, len(model.gps))
         linear, route = Draft(model, task, DECISION_HOLDS), _route_of(draft)
-        fitted = linear.controller(None, *THOROUGH)
-        if route is None:
-            self._iterate(fitted, linear, model)
-            return fitted
-
-        # Far from rest the fitted value is coarse. The model says whether the route does better, and with which value.
+        fitted, plain = (linear.controller(each) for each in (None, route))
         with deferred_warnings() as warnings:
             self._iterate(fitted, linear, model)
-        guided = copy.deepcopy(fitted)
-        guided.route = route
-        candidates = [fitted, guided, linear.controller(route, *THOROUGH)]
-        starts = linear.objective.state(route.errors[:1]).expand(REHEARSALS, -1)
-        costs = [rehearse(each, each.motion(), starts, 2 * len(route.errors)).totals.mean() for each in candidates]
-        best = candidates[int(torch.stack([costs[0] / CLEAR_WIN, costs[1] / CLEAR_WIN**0.5, costs[2]]).argmin())]
+        start = _start(model, task)
+        best = _with_a_route(fitted, plain, start) if route else _unless_it_stalls(fitted, plain, start)
         for warning in warnings if best is fitted else ():
             warn(warning)
         return best
@@ -143,3 +132,31 @@ class MultiscalePlanner(BasePlanner):
 
 def _route_of(controller: Controller | None) -> Route | None:
     return controller.route if isinstance(controller, LookaheadController) else None
+
+
+def _start(model: GPDynamics, task: Task) -> Tensor:
+    """Return the state that runs start from, as far as it is known."""
+    state = model.transitions.states[0].clone() if model.observer is None else model.observer.start.clone()
+    if task.initial_state is not None:
+        state[: len(task.initial_state)] = task.initial_state
+    return state
+
+
+def _with_a_route(fitted: LookaheadController, plain: LookaheadController, start: Tensor) -> LookaheadController:
+    """Far from rest the fitted value is coarse. The model says whether the route does better, and with which value."""
+    assert plain.route is not None
+    guided = copy.deepcopy(fitted)
+    guided.route = plain.route
+    candidates, starts, steps = [fitted, guided, plain], start.expand(REHEARSALS, -1), 3 * len(plain.route.errors) // 2
+    costs = [rehearse(each, each.motion(), starts, steps).totals.mean() for each in candidates]
+    return candidates[int(torch.stack([costs[0] / CLEAR_WIN, costs[1] / CLEAR_WIN**0.5, costs[2]]).argmin())]
+
+
+def _unless_it_stalls(fitted: LookaheadController, plain: LookaheadController, start: Tensor) -> LookaheadController:
+    """On a slow plant one hold changes the value by less than the fit's error. The quadratics alone then do better."""
+    steps = min(REHEARSED_HOLDS * fitted.objective.task.max_hold, 200)
+    first = rehearse(fitted, fitted.motion(), start[None], steps)
+    if first.settled.all():
+        return fitted
+    second = rehearse(plain, plain.motion(), start[None], steps)
+    return plain if second.totals * CLEAR_WIN**0.5 < first.totals else fitted

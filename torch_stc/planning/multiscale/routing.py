@@ -19,9 +19,9 @@ from .route import Route, stray
 # A route lasts this many of the plant's time constants of falling, within these numbers of steps.
 FALLS, SHORTEST, LONGEST = 16, 20, 150
 LEAST_GROWTH = 1.01
-SEARCHES, SAMPLES, ELITE, GENERATIONS, KNOTS = 6, 128, 12, 10, 14
+SEARCHES, SAMPLES, ELITE, GENERATIONS, KNOTS = 6, 96, 10, 8, 14
 TRIALS = 24
-# The route ends where the cost to go has fallen to that of an error of this many half-ranges.
+# The route ends where it stays within this many half-ranges of rest.
 ARRIVED = 0.1
 
 
@@ -29,7 +29,7 @@ def find_route(draft: Draft, start: Tensor, previous: Route | None) -> Route | N
     """Return the best route from the state ``start``, or None if the plant needs none or none arrives."""
     n = len(draft.rest.state)
     growth = np.abs(np.linalg.eigvals(draft.lq.step[:n, :n])).max()
-    if draft.observer is not None or (growth < LEAST_GROWTH and not draft.matcher.posterior.turning):
+    if draft.observer is not None or (growth < LEAST_GROWTH and not draft.objective.swings()):
         return None
     steps = int(np.clip(FALLS / np.log(max(growth, LEAST_GROWTH)), SHORTEST, LONGEST))
     course = Course(draft, start, steps)
@@ -38,14 +38,23 @@ def find_route(draft: Draft, start: Tensor, previous: Route | None) -> Route | N
 
     # Fixed, so that a plan depends on nothing but the model, the task and the last route.
     generator = torch.Generator(CPU).manual_seed(0)
-    found = _caught(course, _search(course, generator))
+    inputs = _search(course, generator)
+    moments = course.catch(inputs)[1] + 1
+    errors = course.run(lambda step, _: inputs[:, step], moments)[0]
+    paths = [_handed_over(course, Candidates(errors, inputs, moments), steps)]
+    # A few steps of the catch are refined too, so that the path need not end in a hurry.
+    lengths = [(moments + steps // 10).clamp_max(steps)]
     if previous is not None:
-        found = Candidates(*map(torch.cat, zip(found, _followed(course, previous), strict=True)))
-    found = refine(course, found)
+        last = Candidates(previous.errors[None], previous.inputs[None], moments.new_tensor([len(previous.inputs)]))
+        paths.append(_handed_over(course, last, steps, previous.gains[None]))
+        lengths.append(moments.new_tensor([min(previous.arrival + steps // 10, steps)]))
+    inputs = torch.cat([each.inputs for each in paths])
+    found = Candidates(*course.run(lambda step, _: inputs[:, step], torch.cat(lengths))[:2], torch.cat(lengths))
+
+    found = _handed_over(course, refine(course, found), steps)
     gains, forms = track(course, found)
     best = int(_tried(course, found, gains, generator).argmin())
-    left = course.end_cost(found.errors[best])
-    far = (left > ARRIVED**2 * np.trace(draft.curvature) / n).nonzero()
+    far = ((found.errors[best] - course.rest).norm(dim=1) > ARRIVED).nonzero()
     arrival = min(int(far[-1]) + 1, steps - 1) if len(far) else 0
     return Route(found.errors[best, :-1], found.inputs[best], gains[best], forms[best], arrival)
 
@@ -65,33 +74,28 @@ def _search(course: Course, generator: torch.Generator) -> Tensor:
         scores = course.catch(inputs.flatten(0, 1))[0].view(SEARCHES, SAMPLES)
         elite = knots.take_along_dim(scores.argsort(dim=1, stable=True)[:, :ELITE, None, None], 1)
         mean, spread = elite.mean(1, keepdim=True), 0.7 * elite.std(1, keepdim=True) + 0.3 * spread
-    return elite[:, 0, knot.clamp_max(KNOTS - 1)]
+    return elite[:, 0, knot[knot < KNOTS]]
 
 
-def _caught(course: Course, inputs: Tensor) -> Candidates:
-    """Return the paths that apply ``inputs`` until their best moment, and linear feedback from there."""
-    moments = course.catch(inputs[:, : int(0.75 * course.steps)])[1][:, None]
-    return Candidates(
-        *course.run(
-            lambda step, error: torch.where(step <= moments, inputs[:, step], course.feedback(error)), len(inputs)
-        )[:2]
-    )
-
-
-def _followed(course: Course, route: Route) -> Candidates:
-    """Return the path that the last route leads to on the new model."""
+def _handed_over(course: Course, paths: Candidates, steps: int, gains: Tensor | None = None) -> Candidates:
+    """Return paths of so many steps, which follow ``paths`` for their lengths and then leave it to feedback."""
 
     def policy(step: int, error: Tensor) -> Tensor:
-        if step >= len(route.errors):
+        if step >= paths.lengths.max():
             return course.feedback(error)
-        return route.inputs_at(course.objective, error, torch.tensor([step], device=error.device))
+        input = paths.inputs[:, step]
+        if gains is not None:
+            off = stray(course.objective, error, paths.errors[:, step])
+            input = course.clip(input + (gains[:, step] @ off[..., None])[..., 0])
+        return torch.where(step < paths.lengths[:, None], input, course.feedback(error))
 
-    return Candidates(*course.run(policy, 1)[:2])
+    lengths = torch.full_like(paths.lengths, steps)
+    return Candidates(*course.run(policy, lengths)[:2], lengths)
 
 
 def _tried(course: Course, found: Candidates, gains: Tensor, generator: torch.Generator) -> Tensor:
     """Return each candidate's mean cost ``(K,)`` under feedback, on plants that differ as the model's doubt allows."""
-    errors, inputs, gains = (part.repeat_interleave(TRIALS, 0) for part in (*found, gains))
+    errors, inputs, lengths, gains = (part.repeat_interleave(TRIALS, 0) for part in (*found, gains))
 
     def policy(step: int, error: Tensor) -> Tensor:
         off = stray(course.objective, error, errors[:, step])
@@ -99,5 +103,5 @@ def _tried(course: Course, found: Candidates, gains: Tensor, generator: torch.Ge
 
     # The model errs the same way for a few steps.
     luck = _normal(generator, errors, course.steps // 4 + 1, TRIALS, errors.shape[2]).repeat_interleave(4, 0)
-    costs = course.run(policy, len(errors), luck.repeat(1, len(found.errors), 1))[2]
+    costs = course.run(policy, lengths, luck.repeat(1, len(found.errors), 1))[2]
     return costs.view(-1, TRIALS).mean(1)

@@ -1,0 +1,96 @@
+"""The command line: ``python -m torch_stc serve``."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import os
+import signal
+import ssl
+import sys
+import threading
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from ._core.tensors import as_count
+from .deployment.dispatch import MOST_PLANTS, Dispatcher
+from .deployment.journal import Journal
+from .deployment.service import Broker, Service
+from .planning import Controller
+
+USERNAME, PASSWORD = "TORCH_STC_USERNAME", "TORCH_STC_PASSWORD"
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("python -m torch_stc")
+    serve = parser.add_subparsers(dest="command", required=True).add_parser(
+        "serve",
+        allow_abbrev=False,
+        help="answer plants' readings over MQTT",
+        description='Answer {"step": 40, "reading": [...]} on TOPIC/<plant>/reading with '
+        '{"step": 40, "input": [...], "hold": 12} on TOPIC/<plant>/order, until Ctrl-C or SIGTERM.',
+    )
+    serve.add_argument("file", type=Path, help="a saved controller or learner")
+    serve.add_argument(
+        "--broker", required=True, metavar="HOST:PORT", help="the port is 1883 by default, 8883 with TLS"
+    )
+    serve.add_argument("--topic", required=True, help="the prefix of every topic")
+    serve.add_argument("--log", type=Path, metavar="CSV", help="append what is heard to this file")
+    serve.add_argument("--max-plants", type=int, default=MOST_PLANTS, metavar="N", help="default: %(default)s")
+    serve.add_argument("--username", default=os.environ.get(USERNAME), help=f"default: ${USERNAME}")
+    serve.add_argument("--password-file", type=Path, metavar="FILE", help=f"default: the password is ${PASSWORD}")
+    serve.add_argument("--tls", action="store_true", help="encrypt, and trust the system's certificates")
+    serve.add_argument("--ca-file", type=Path, metavar="PEM", help="encrypt, and trust these certificates instead")
+    serve.add_argument("--cert-file", type=Path, metavar="PEM", help="encrypt, and show this certificate with its key")
+    return parser
+
+
+def _broker(options: argparse.Namespace) -> Broker:
+    try:
+        address = urlsplit("//" + options.broker)
+        if not address.hostname or address.path or address.username or address.port == 0:
+            raise ValueError
+    except ValueError:
+        raise ValueError("--broker must be HOST:PORT, such as localhost:1883") from None
+    password = os.environ.get(PASSWORD)
+    if options.password_file is not None:
+        password = options.password_file.read_text(encoding="utf-8-sig").rstrip("\r\n")
+    if password is not None and options.username is None:
+        raise ValueError(f"a password needs a user; pass --username, or set {USERNAME}")
+    tls = _tls(options.ca_file, options.cert_file) if options.tls or options.ca_file or options.cert_file else None
+    return Broker(address.hostname, address.port or (8883 if tls else 1883), options.username, password, tls)
+
+
+def _tls(trusted: Path | None, own: Path | None) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=trusted)
+        if own is not None:
+            context.load_cert_chain(own)
+    except OSError as error:
+        files = " or ".join(str(path) for path in (trusted, own) if path)
+        raise ValueError(f"cannot read {files} as PEM: {error}") from error
+    return context
+
+
+def _serve(options: argparse.Namespace) -> None:
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    broker, controller = _broker(options), Controller.load(options.file)
+    most_plants = as_count(options.max_plants, "--max-plants")
+    journal = None if options.log is None else Journal(options.log, controller.task)
+    Service(Dispatcher(controller, most_plants, journal), broker, options.topic).run(stop)
+    logging.getLogger("torch_stc").info("stopped")
+
+
+def main() -> None:
+    options = _parser().parse_args()
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    try:
+        _serve(options)
+    except (ImportError, OSError, ValueError) as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()

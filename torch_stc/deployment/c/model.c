@@ -1,0 +1,70 @@
+/* ---- The model ---- */
+
+/* Moves a state on by one step. `slope` gets the derivatives by the state, then by the input. */
+static void move(float *state, const float *input, float slope[N][N + P])
+{
+    /* The features are the state, the input, and the sine and cosine of each angle that turns all the way. */
+    float feature[FEATURES];
+    for (int i = 0; i < N; i++) feature[i] = wrap(state[i], i);
+    copy(feature + N, input, P);
+    for (int t = 0, f = N + P; t < TURNING; t++, f += 2) {
+        const float angle = ORIGIN[TURNS[t]] + feature[TURNS[t]] * SCALE[TURNS[t]];
+        feature[f] = sinf(angle);
+        feature[f + 1] = cosf(angle);
+    }
+
+    for (int i = 0; i < N; i++) {
+        float gradient[FEATURES];
+        copy(gradient, MODEL_PLANE[i], FEATURES);
+        state[i] = dot(MODEL_PLANE[i], feature, FEATURES) + MODEL_PLANE[i][FEATURES];
+        for (int k = FIRST_BUMP[i]; k < FIRST_BUMP[i + 1]; k++) {
+            float apart[FEATURES];
+            for (int f = 0; f < FEATURES; f++) apart[f] = MODEL_CENTRE[k][f] - feature[f] * MODEL_SHARPNESS[i][f];
+            const float bump = MODEL_WEIGHT[k] * expf(-0.5f * dot(apart, apart, FEATURES));
+            state[i] += bump;
+            for (int f = 0; f < FEATURES; f++) gradient[f] += bump * apart[f] * MODEL_SHARPNESS[i][f];
+        }
+        copy(slope[i], gradient, N + P);
+        for (int t = 0, f = N + P; t < TURNING; t++, f += 2) {
+            slope[i][TURNS[t]] += SCALE[TURNS[t]] * (gradient[f] * feature[f + 1] - gradient[f + 1] * feature[f]);
+        }
+    }
+}
+
+/* Carries a covariance over a step. Past the N states come the loads, which add to the input and wander by `drift`. */
+static void spread(float covariance[D][D], float slope[N][N + P], float drift)
+{
+    float moved[N][D];
+    for (int i = 0; i < N; i++) {
+        for (int k = 0; k < D; k++) moved[i][k] = dot(slope[i], covariance[k], D);
+    }
+    for (int i = 0; i < N; i++) {
+        for (int k = 0; k <= i; k++) {
+            float entry = dot(moved[i], slope[k], D);
+            for (int j = 0; j < D - N; j++) entry += slope[i][N + j] * SHAKE[j] * slope[k][N + j];
+            covariance[i][k] = covariance[k][i] = entry;
+        }
+        covariance[i][i] += KICK[i];
+        for (int k = N; k < D; k++) covariance[i][k] = covariance[k][i] = moved[i][k];
+    }
+    for (int k = N; k < D; k++) covariance[k][k] += drift * drift;
+}
+
+/* Moves a mean of D entries on by one step, under an input and the mean's own load. */
+static void move_loaded(float *mean, const float *input, float slope[N][N + P])
+{
+    float acting[P];
+    copy(acting, input, P);
+    for (int j = 0; j < D - N; j++) acting[j] += mean[N + j];
+    move(mean, acting, slope);
+}
+
+typedef struct {
+    float mean[D], covariance[D][D];
+} Belief;
+
+static void predict(Belief *belief, const float *input, float slope[N][N + P])
+{
+    move_loaded(belief->mean, input, slope);
+    spread(belief->covariance, slope, PLANNED_DRIFT);
+}

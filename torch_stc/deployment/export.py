@@ -1,0 +1,78 @@
+"""Write a controller as C99: the templates in ``c/``, around its own tables."""
+
+from __future__ import annotations
+
+import re
+from importlib import resources
+from pathlib import Path
+from string import Template
+
+import torch
+
+from .._core import archive
+from .._core.tensors import CPU
+from ..planning import Controller
+from .distilling import distil
+from .explicit import ExplicitController
+from .lessons import spread_over
+from .tables import Tables, sizes, tabulate
+
+# A header of the same name would hide the system's.
+TAKEN = ("math", "stdio", "stddef", "stdarg", "features", "limits", "float")
+MARK = b"torch_stc"
+# In half-ranges of the input.
+EXAMPLE_TOLERANCE = 2e-3
+
+
+def export_c(controller: Controller, folder: archive.FilePath, name: str) -> Path:
+    """Write the header, the source and the example into a folder, which is made if need be."""
+    if not isinstance(name, str) or not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", name):
+        raise ValueError(
+            f"name must be a C identifier, of letters, digits and underscores, such as 'oven'; found {name!r}"
+        )
+    if name.lower() in TAKEN:
+        raise ValueError(f"{name}.h is a standard header of C; choose another name")
+    folder = Path(folder)
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file; give a folder")
+    paths = [folder / f"{name}{ending}" for ending in (".h", ".c", "_example.c")]
+    for path in paths:
+        if path.exists() and MARK not in path.read_bytes()[:300]:
+            raise FileExistsError(f"{path} was not written by export_c, so it is kept; choose another name or folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    archive.check_writable(paths[0])
+
+    explicit = distil(controller).to(CPU)
+    for path, text in zip(paths, _sources(explicit, name), strict=True):
+        archive.replace(path, text.encode("ascii"))
+    return folder
+
+
+def _sources(controller: ExplicitController, name: str) -> tuple[str, str, str]:
+    limited = controller.limits is not None
+    fields = sizes(controller) | {"name": name, "NAME": name.upper()}
+    fields["keep_limits"] = "    if (known) hold = keep_limits(&belief, unit, hold);\n" * limited
+
+    def filled(template: str, tables: str = "") -> str:
+        text = (resources.files(__package__) / "c" / template).read_text(encoding="ascii")
+        return Template(text).substitute(fields, tables=tables)
+
+    tracker = "direct" if controller.observer is None else "filter"
+    parts = ["basics", "model", tracker, "policy", *["guard"] * limited, "run"]
+    source = "\n".join([filled("top.c", tabulate(controller)), *(filled(f"{part}.c") for part in parts)])
+    return filled("header.h"), source, filled("example.c", _stored_decision(controller))
+
+
+def _stored_decision(controller: ExplicitController) -> str:
+    """Return a first reading and its answer, where rounding is least likely to change the hold."""
+    objective, m = controller.objective, controller.objective.readings
+    errors = 0.2 * spread_over(objective.region()[:m], 16)
+    readings = (objective.setpoint[:m] + errors * objective.states.half_range[:m]).float().double()
+    regrets = controller.options(controller.seeing(readings))[1].sort(0).values
+    reading = readings[torch.argmax(regrets[:2].amax(0) - regrets[0])]
+    input, hold = controller.start()(reading)
+
+    tables = Tables()
+    tables.floats(READING=reading, EXPECTED_INPUT=input, TOLERANCE=EXAMPLE_TOLERANCE * objective.inputs.half_range)
+    tables.counts(EXPECTED_HOLD=int(hold))
+    return str(tables)

@@ -1,0 +1,114 @@
+"""What a distilled controller learns from: situations, and what the original would do in each with each hold."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..estimation import Belief
+from ..planning import Controller
+from ..planning.multiscale.controller import LookaheadController
+from ..planning.multiscale.draft import spaced_holds
+from ..planning.resting import resting_point
+from ..planning.riccati import HeldLQ
+from ..planning.situation import Situation
+from .fitting import fit_ranges
+
+MOST_HOLDS = 10
+# The cost to go of an error of this many half-ranges counts as nothing.
+NEAR = 0.02
+
+
+class Lessons(NamedTuple):
+    """S situations, each with H options."""
+
+    error: Tensor  # (S, n): unit errors
+    covariance: Tensor  # (S, d, d)
+    shift: Tensor  # (S, p): what the controller adds to its unit input against the load
+    inputs: Tensor  # (S, H, p): unit inputs
+    regrets: Tensor  # (S, H): what each option costs beyond the best
+
+    def __add__(self, other: Lessons) -> Lessons:  # type: ignore[override]
+        return Lessons(*map(torch.cat, zip(self, other, strict=True)))
+
+
+class Teacher:
+    """A controller, asked about a few holds.
+
+    Attributes:
+        holds: Those, longest first.
+        rest: The unit error at which its model rests, ``(n,)``.
+        curvature: P, where the cost to go is about eᵀPe, ``(n, n)``.
+        price: The regret that matters: of a message, or else of a small error.
+    """
+
+    def __init__(self, controller: Controller) -> None:
+        objective = self.objective = controller.objective
+        self.local = resting_point(controller.motion().matcher, objective)
+        self.rest = objective.unit_error(self.local.state)
+        self._controller = controller
+        if isinstance(controller, LookaheadController):
+            self.holds = self._few(controller.holds)
+            self._controller = controller.narrowed(self.holds)
+            self.curvature = controller.value.forms[0, :-1, :-1]
+        else:
+            probes = controller.motion().certain(objective.state(spread_over(objective.region(), 200)))
+            self.holds = self._few(tuple(controller.order(Situation(probes))[1].unique().flip(0).tolist()))
+            form = HeldLQ(objective, self.local, 0.01).regulator(self.holds[-1]).form
+            self.curvature = self.rest.new_tensor(form[:-1, :-1])
+        self._floor = NEAR**2 * float(self.curvature.diagonal().mean())
+        self.price = max(objective.task.message_cost, self._floor)
+
+    def _few(self, holds: tuple[int, ...]) -> tuple[int, ...]:
+        """Return holds in geometric steps, and the one that the controller rests with."""
+        if len(holds) <= MOST_HOLDS:
+            return holds
+        resting = self._controller.order(Situation(self._controller.motion().certain(self.local.state[None])))[1]
+        wanted = [int(resting), *spaced_holds(self.objective.task, MOST_HOLDS - 1)]
+        return tuple(sorted({min(holds, key=lambda hold: abs(hold - each)) for each in wanted}, reverse=True))
+
+    def height(self, error: Tensor) -> Tensor:
+        """Return about the cost to go ``(S,)`` from unit errors ``(S, n)``. It is never zero."""
+        off = error - self.rest
+        return (off @ self.curvature * off).sum(1) + self._floor
+
+    def teach(self, beliefs: Belief) -> Lessons:
+        """Return the lessons of some beliefs, leaving out those that it has no answer for."""
+        situation, box = Situation(beliefs), self.objective.inputs
+        if isinstance(self._controller, LookaheadController):
+            inputs, totals = self._controller.options(situation)
+        else:
+            input, hold = self._controller.order(situation)
+            inputs = box.to_unit(input).expand(len(self.holds), -1, -1)
+            totals = self.price * (input.new_tensor(self.holds)[:, None] - hold).abs()
+        shift = (situation.input_shift() / box.half_range).expand_as(inputs[0])
+        regrets = (totals - totals.amin(0)).T
+        lessons = self.objective.unit_error(beliefs.state), beliefs.covariance, shift, inputs.transpose(0, 1), regrets
+        answered = totals.amin(0).isfinite() & inputs.isfinite().all(2).all(0)
+        return Lessons(*(part[answered] for part in lessons))
+
+    def gains(self, lessons: Lessons) -> Tensor:
+        """Return each hold's linear law, ``(H, p, n + 1)``: the controller's own, or else the nearest one."""
+        if isinstance(self._controller, LookaheadController):
+            return self._controller.gains
+        design, weights = pad(lessons.error, (0, 1), value=1.0), self._floor / self.height(lessons.error)
+        low, high = (end[:, 0].T for end in self.ranges(lessons))
+        rows = [fit_ranges(design, *ends, weights, 1e-12) for ends in zip(low, high, strict=True)]
+        return torch.stack(rows).expand(len(self.holds), -1, -1)
+
+    def ranges(self, lessons: Lessons) -> tuple[Tensor, Tensor]:
+        """Return the least and the most ``(S, H, p)`` that a law may give, so that clipping makes it the lesson's."""
+        least, most = (self.objective.admit(torch.full_like(lessons.shift[0], end)) for end in (-1, 1))
+        planned = lessons.inputs - lessons.shift[:, None]
+        low = planned.masked_fill(lessons.inputs <= least + 1e-6, -torch.inf)
+        return low, planned.masked_fill(lessons.inputs >= most - 1e-6, torch.inf)
+
+
+def spread_over(region: Tensor, count: int, skip: int = 0) -> Tensor:
+    """Return points ``(count, k)`` of a fixed low-discrepancy sequence in bounds ``(k, 2)``."""
+    sequence = qmc.Halton(len(region), scramble=False).fast_forward(skip + 1).random(count)
+    return region[:, 0] + region.new_tensor(sequence) * (region[:, 1] - region[:, 0])

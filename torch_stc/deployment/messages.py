@@ -1,0 +1,62 @@
+"""The service's payloads: JSON from strangers on the way in, and orders on the way out."""
+
+from __future__ import annotations
+
+import json
+import math
+from typing import Any, NamedTuple
+
+MOST_BYTES = 256 * 1024
+MOST_STEP = 2**53
+
+
+class Reading(NamedTuple):
+    """What a plant reports."""
+
+    step: int
+    readings: list[list[float]]  # the newest k, oldest first
+    setpoint: list[float] | None
+    order: int | None  # the step of the order that is in force
+
+
+class Order(NamedTuple):
+    step: int
+    input: list[float]
+    hold: int
+
+    def payload(self) -> bytes:
+        return json.dumps(self._asdict()).encode()
+
+
+def parse(payload: bytes, n: int) -> Reading:
+    """Return the reading of n sensors in a payload, or raise a ``ValueError`` that says what is wrong."""
+    if len(payload) > MOST_BYTES:
+        raise ValueError(f"it has {len(payload):,} bytes, over the limit of {MOST_BYTES:,}")
+    try:
+        fields = json.loads(payload)
+    except (ValueError, RecursionError) as error:
+        raise ValueError("it is not JSON") from error
+    if not isinstance(fields, dict) or not {"step", "reading"} <= fields.keys():
+        raise ValueError('it must be an object with "step" and "reading"')
+    given, setpoint, order = fields["reading"], fields.get("setpoint"), fields.get("order")
+    rows = given if isinstance(given, list) and given and isinstance(given[0], list) else [given]
+    return Reading(
+        _step(fields["step"], "step"),
+        [_vector(row, "reading", n) for row in rows],
+        None if setpoint is None else _vector(setpoint, "setpoint", n),
+        None if order is None else _step(order, "order"),
+    )
+
+
+def _step(value: Any, name: str) -> int:
+    if type(value) not in (int, float) or not 0 <= value < MOST_STEP or value % 1:
+        raise ValueError(f'"{name}" must be a whole number of at least 0')
+    return int(value)
+
+
+def _vector(value: Any, name: str, size: int) -> list[float]:
+    if not isinstance(value, list) or len(value) != size:
+        raise ValueError(f'"{name}" must be a list of {size} numbers')
+    if not all(type(entry) in (int, float) and abs(entry) < 1e300 and math.isfinite(entry) for entry in value):
+        raise ValueError(f'"{name}" must hold only finite numbers')
+    return [float(entry) for entry in value]

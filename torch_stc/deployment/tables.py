@@ -1,0 +1,197 @@
+"""An explicit controller's numbers as C constants, in the units that the templates in ``c/`` work in."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import textwrap
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..estimation import filter
+from ..estimation.motion import PLANNED_DRIFT
+from ..estimation.tracker import first_inputs
+from ..planning.limits import MARGIN, Limits, Planes
+from ..planning.link import Link
+from ..planning.live import MOST_LATE
+from ..planning.multiscale.steps import SLACK
+from .explicit import LINEAR_REACH, ExplicitController, Fitted
+from .guard import LEEWAY
+
+LARGEST, SMALLEST = 1e37, 1e-37
+# Past this squared distance a bump is below float's resolution.
+FADED = 40.0
+
+
+class Tables:
+    """C declarations. Whole numbers are enumerators, so that they can size arrays."""
+
+    def __init__(self) -> None:
+        self._lines: list[str] = []
+
+    def __str__(self) -> str:
+        return "\n".join(self._lines).strip()
+
+    def comment(self, text: str) -> None:
+        self._lines += ["", f"/* {text} */"]
+
+    def counts(self, **counts: int) -> None:
+        entries = ", ".join(f"{name}\0=\0{count}" for name, count in counts.items())
+        self._lines += [line.replace("\0", " ") for line in _wrapped(f"enum {{ {entries} }};")]
+
+    def integers(self, **lists: list[int]) -> None:
+        for name, values in lists.items():
+            self._lines += _wrapped(f"static const int {name}[] = {{{', '.join(map(str, values or [0]))}}};")
+
+    def floats(self, **tables: Tensor | float | tuple[float, ...] | list[float]) -> None:
+        for name, table in tables.items():
+            values = table.cpu().numpy() if isinstance(table, Tensor) else np.array(table, dtype=float)
+            # C has no empty arrays.
+            values = values if values.size else np.zeros([max(size, 1) for size in values.shape])
+            sizes = "".join(f"[{size}]" for size in values.shape)
+            self._lines += _wrapped(f"static const float {name}{sizes} = {_literal(values)};")
+
+    def fitted(self, name: str, function: Fitted) -> None:
+        rbf = function.rbf
+        self.counts(**{f"{name}_GROUPS": rbf.centres.shape[0], f"{name}_GROUP_SIZE": rbf.centres.shape[1]})
+        parts = {
+            "TRANSFORMS": rbf.transforms,
+            "CENTRES": rbf.centres,
+            "WEIGHTS": rbf.weights.T,
+            "PLANE": function.plane.T,
+        }
+        self.floats(**{f"{name}_{part}": table.flatten() for part, table in parts.items()})
+
+
+def _literal(values: np.ndarray) -> str:
+    if values.ndim:
+        return "{" + ", ".join(map(_literal, values)) + "}"
+    if np.isnan(values):
+        raise ValueError("the controller holds a NaN, so it cannot be exported; plan it again")
+    return str(np.float32(values.clip(-LARGEST, LARGEST) * (abs(values) > SMALLEST))) + "f"
+
+
+def _wrapped(line: str) -> list[str]:
+    return textwrap.wrap(line, 120, subsequent_indent="    ", break_on_hyphens=False)
+
+
+def sizes(controller: ExplicitController) -> dict[str, int]:
+    """Return the sizes of the memory's arrays."""
+    motion, objective = controller.motion(), controller.objective
+    modes = 1 if controller.observer is None else len(filter.DRIFTS)
+    lag = len(first_inputs(motion, objective.task))
+    return {"m": objective.readings, "n": motion.n, "p": motion.p, "d": motion.size, "lag": lag, "modes": modes}
+
+
+def tabulate(controller: ExplicitController) -> str:
+    """Return the declarations of everything that the templates read. The controller must be on the CPU."""
+    tables = Tables()
+    tables.comment("M readings, N states and P inputs. A belief has D entries. An input acts LAG steps late.")
+    tables.counts(**{name.upper(): size for name, size in sizes(controller).items()})
+    _task(tables, controller)
+    _model(tables, controller)
+    if controller.observer is not None:
+        _filter(tables, controller)
+    if controller.limits is not None:
+        _limits(tables, controller, controller.limits)
+    _policy(tables, controller)
+    return str(tables)
+
+
+def _task(tables: Tables, controller: ExplicitController) -> None:
+    objective, task = controller.objective, controller.task
+    states, box, m = objective.states, objective.inputs, objective.readings
+    turns = torch.zeros_like(states.half_range)
+    turns[list(task.angles)] = math.tau / states.half_range[list(task.angles)]
+    allowed = (
+        task.state_bounds if task.state_limits is None else task.state_bounds.clamp(*task.state_limits.T[..., None])
+    )
+    allowed = (allowed - task.setpoint[:, None]) / states.half_range[:m, None]
+    levels = [each or () for each in task.input_levels or [None] * len(box.low)]
+
+    tables.comment("The task. TURN is a full turn of each state, or 0 if it is no angle.")
+    tables.counts(MIN_HOLD=task.min_hold, MOST_ELAPSED=task.max_hold + MOST_LATE)
+    tables.floats(ORIGIN=objective.setpoint, SCALE=states.half_range, TURN=turns)
+    tables.floats(MIDDLE=(states.centre - objective.setpoint) / states.half_range)
+    tables.floats(ALLOWED=allowed + allowed.new_tensor([-1e-5, 1e-5]))
+    tables.floats(INPUT_MIDDLE=box.centre, INPUT_SCALE=box.half_range, IDLE_INPUT=task.idle_input)
+    tables.floats(INPUT_LOW=_towards(box.low, box.centre), INPUT_HIGH=_towards(box.high, box.centre))
+    tables.integers(FIRST_LEVEL=[0, *itertools.accumulate(map(len, levels))])
+    tables.floats(LEVEL=[level for each in levels for level in each])
+    tables.floats(FIRST_INPUT=box.to_unit(torch.stack([*first_inputs(controller.motion(), task), task.idle_input])))
+
+
+def _towards(bound: Tensor, middle: Tensor) -> Tensor:
+    """Round a bound to a float that is not outside it."""
+    rounded = bound.float()
+    outside = (rounded - middle).abs() > (bound - middle).abs()
+    return torch.where(outside, rounded.nextafter(middle.float()), rounded).double()
+
+
+def _model(tables: Tables, controller: ExplicitController) -> None:
+    objective, posterior, observer = controller.objective, controller.motion().matcher.posterior, controller.observer
+    scale, input_scale = objective.states.half_range, objective.inputs.half_range
+    units = pad(torch.cat([scale, input_scale]), (0, 2 * len(posterior.turning)), value=1.0)
+    plane = torch.cat([posterior.slope * units, (posterior.offset - objective.setpoint)[:, None]], 1)
+    used = posterior.weights != 0
+
+    tables.comment("The model: for each state a plane, some bumps, and the variance that a step adds.")
+    tables.counts(FEATURES=len(units), TURNING=len(posterior.turning))
+    tables.integers(TURNS=list(posterior.turning), FIRST_BUMP=[0, *used.sum(1).cumsum(0).tolist()])
+    tables.floats(MODEL_PLANE=plane / scale[:, None], MODEL_SHARPNESS=units / posterior.lengthscales)
+    tables.floats(MODEL_CENTRE=posterior.points[used], MODEL_WEIGHT=(posterior.weights / scale[:, None])[used])
+    tables.floats(KICK=posterior.noise / scale**2, PLANNED_DRIFT=PLANNED_DRIFT)
+    tables.floats(SHAKE=0 * input_scale if observer is None else observer.shake / input_scale**2)
+
+
+def _filter(tables: Tables, controller: ExplicitController) -> None:
+    objective, observer = controller.objective, controller.observer
+    assert observer is not None
+    scale, m, p = objective.states.half_range, objective.readings, len(objective.inputs.centre)
+    units = torch.cat([scale, objective.inputs.half_range])
+    mean, covariances = filter.prior(controller.motion(), observer, midway=False)
+
+    tables.comment("The filter. A reading that no mode expects within SPIKE deviations is left out, a few times.")
+    tables.counts(MOST_SPIKES=filter.MOST_SPIKES, MOST_ABSURD=filter.MOST_ABSURD)
+    tables.floats(SPIKE=filter.SPIKE, ABSURD=filter.ABSURD, AT_THE_END=2e-6, ROUNDING=5e-7)
+    tables.floats(DRIFT=filter.DRIFTS, SHARE=filter.SHARES, LIFETIME=filter.LIFETIME)
+    tables.floats(NOISE=(observer.noise / scale[:m]) ** 2, JUMP=observer.typical_covariance / scale / scale[:, None])
+    tables.floats(REACH=(observer.reach - objective.setpoint[:m, None]) / scale[:m, None])
+    tables.floats(PRIOR_MEAN=(mean - pad(objective.setpoint, (0, p))) / units)
+    tables.floats(PRIOR_COVARIANCE=covariances / units / units[:, None])
+
+
+def _limits(tables: Tables, controller: ExplicitController, limits: Limits) -> None:
+    objective = controller.objective
+
+    def rows(planes: Planes) -> Tensor:
+        offsets = planes.offsets - planes.normals @ objective.setpoint
+        return torch.cat([planes.normals * objective.states.half_range, offsets[:, None]], 1)
+
+    tables.comment(
+        "The limits, as planes: a normal, then an offset. A lost message adds up to OVERRUN steps to a hold."
+    )
+    tables.counts(WALLS=len(limits.walls.offsets), BRINKS=len(limits.brinks.offsets))
+    tables.counts(LONGEST_HOLD=int(controller.holds.max()), OVERRUN=Link.of(objective.task).longest)
+    tables.floats(WALL=rows(limits.walls), BRINK=rows(limits.brinks), MARGIN=MARGIN, SLACK=SLACK, LEEWAY=LEEWAY)
+
+
+def _policy(tables: Tables, controller: ExplicitController) -> None:
+    objective, view, size = controller.objective, controller.view, controller.motion().size
+    units = torch.cat([objective.states.half_range, objective.inputs.half_range])[:size]
+    doubt_form = view.doubt_form if len(view.doubt_form) else units.new_zeros(size, size)
+
+    tables.comment(
+        "The policy sees SEEN numbers. Its outputs are each hold's regret, then what its inputs add to GAIN."
+    )
+    tables.counts(SEEN=len(view.region), HOLDS=len(controller.holds))
+    tables.integers(HOLD=controller.holds.long().tolist())
+    tables.floats(VIEW=view.region, DOUBT_FORM=doubt_form * units * units[:, None])
+    tables.floats(GAIN=controller.gains, LINEAR_REACH=LINEAR_REACH, FADED=FADED)
+    tables.fitted("POLICY", controller.policy)
+    tables.comment("How a new setpoint moves the resting state and input.")
+    tables.fitted("AIMS", controller.aims)
+    tables.floats(AIMS_AT_ORIGIN=controller.aims(units.new_zeros(1, objective.readings))[0])
