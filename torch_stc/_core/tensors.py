@@ -25,7 +25,8 @@ def as_tensor(value: Array, name: str, *, device: Device = None, finite: bool = 
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers, found {value!r:.80}") from error
     tensor = tensor.to(device=device or tensor.device, dtype=torch.float64)
-    if finite and not tensor.isfinite().all():
+    # A sum is quicker to test than every entry.
+    if finite and not math.isfinite(tensor.detach().sum()) and not tensor.isfinite().all():
         index = (~tensor.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"{name} has a NaN or infinite entry at index {index}; remove or replace it")
     return tensor

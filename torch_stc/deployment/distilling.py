@@ -142,7 +142,7 @@ class _School:
         # An input matters where its hold may be chosen, and more finely near rest.
         fineness = (heights.median() / heights).clamp(0.3, 100) ** 0.5
         weights = fineness[:, None] * ((-regrets).exp() + 1e-3)
-        linear = linear_inputs(self.gains, lessons.error).transpose(0, 1)
+        linear = linear_inputs(self.gains, lessons.error)
         low, high = ((end - linear).flatten(1).T for end in teacher.ranges(lessons))
         for ends in zip(low, high, weights.repeat_interleave(self.world.p, 1).T, strict=True):
             columns.append(fit_ranges(design, *ends, RIDGE))

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import linear, pad
 
 from .._core.tensors import Float64Module
 from ..dynamics import Observer
@@ -33,30 +33,38 @@ class View(Float64Module):
 
     region: Tensor
     doubt_form: Tensor
+    _low: Tensor
+    _high: Tensor
 
     def __init__(self, region: Tensor, doubt_form: Tensor) -> None:
         super().__init__()
-        self._register(region=region, doubt_form=doubt_form)
+        self._register(region=region, doubt_form=doubt_form, _low=region[:, 0], _high=region[:, 1])
 
     def forward(self, error: Tensor, covariance: Tensor) -> Tensor:
-        if len(self.doubt_form):
+        if self.doubt_form.numel():
             doubt = (covariance * self.doubt_form).sum((1, 2)).clamp_min(0).log1p()
             error = torch.cat([error, doubt[:, None]], 1)
-        return error.clamp(*self.region.T)
+        return error.clamp(self._low, self._high)
 
 
 class Fitted(Float64Module):
     """An RBF module of k numbers, on top of a plane ``(k + 1, outputs)``."""
 
     plane: Tensor
+    _exponents: Tensor
 
     def __init__(self, rbf: RBF, plane: Tensor) -> None:
         super().__init__()
         self.rbf = rbf
-        self._register(plane=plane)
+        # Each exponent is a quadratic form in z = (x, 1). One query is then few operations, which is all its time.
+        shapes = rbf.transforms[:, None].expand(-1, rbf.centres.shape[1], -1, -1)
+        maps = torch.cat([shapes, -rbf.centres[..., None]], -1).flatten(0, 1)
+        self._register(plane=plane, _exponents=-(maps.mT @ maps).flatten(1).T / 2)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.addmm(self.plane[-1], x, self.plane[:-1]) + self.rbf(x)
+        z = pad(x, (0, 1), value=1.0)
+        bumps = ((z.unsqueeze(2) * z.unsqueeze(1)).flatten(1) @ self._exponents).clamp_min_(-200).exp_()
+        return torch.addmm(z @ self.plane, bumps, self.rbf.weights)
 
     @staticmethod
     def design(rbf: RBF, x: Tensor) -> Tensor:
@@ -112,22 +120,25 @@ class ExplicitController(Controller, kind="explicit"):
         self.view, self.policy, self.aims, self.limits = view, policy, aims, limits
         self._register(holds=holds, gains=gains)
 
+    @torch.inference_mode()
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
-        inputs, regrets = self.options(situation)
-        least, best = regrets.min(0)
-        unit, hold = inputs.take_along_dim(best[None, :, None], 0)[0], self.holds[best]
-        if self.limits is not None:
-            unit, hold = keep_limits(self.motion(), self.objective, self.limits, situation.belief, unit, hold)
-        return self.objective.inputs.from_unit(unit), torch.where(least.isfinite(), hold, torch.nan)
+        box, (inputs, regrets) = self.objective.inputs, self.options(situation)
+        best = regrets.argmin(1)
+        input, hold = box.from_unit(inputs.take_along_dim(best.view(-1, 1, 1), 1).squeeze(1)), self.holds[best]
+        if situation.aim is not None or situation.belief.load is not None:
+            input = input + situation.input_shift()
+        if self.limits is None:
+            return input, hold
+        unit, hold = keep_limits(self.motion(), self.objective, self.limits, situation.belief, box.to_unit(input), hold)
+        return box.from_unit(unit), hold
 
     def options(self, situation: Situation) -> tuple[Tensor, Tensor]:
-        """Return each hold's unit input ``(H, S, p)``, not yet clipped, and its regret ``(H, S)``."""
-        objective, gains = self.objective, self.gains
-        error = objective.unit_error(situation.planned_state())
+        """Return each hold's unit input ``(S, H, p)``, as the plan sees it, and its regret ``(S, H)``."""
+        error = self.objective.unit_error(situation.planned_state())
+        inputs = linear_inputs(self.gains, error)
         outputs = self.policy(self.view(error, situation.belief.covariance))
-        regrets, remainders = outputs[:, : len(gains)], outputs[:, len(gains) :].unflatten(1, gains.shape[:2])
-        shift = situation.input_shift() / objective.inputs.half_range
-        return linear_inputs(gains, error) + remainders.transpose(0, 1) + shift, regrets.T
+        regrets, remainders = outputs.tensor_split([inputs.shape[1]], 1)
+        return inputs + remainders.view(inputs.shape), regrets
 
     def aim(self, setpoint: Tensor) -> Aim:
         objective = self.objective
@@ -148,8 +159,9 @@ class ExplicitController(Controller, kind="explicit"):
 
 
 def linear_inputs(gains: Tensor, error: Tensor) -> Tensor:
-    """Return the unit inputs ``(H, S, p)`` of each hold's linear law at unit errors ``(S, n)``."""
-    return (pad(error, (0, 1), value=1.0) @ gains.mT).clamp(-LINEAR_REACH, LINEAR_REACH)
+    """Return the unit inputs ``(S, H, p)`` of each hold's linear law at unit errors ``(S, n)``."""
+    inputs = linear(pad(error, (0, 1), value=1.0), gains.flatten(0, 1))
+    return inputs.clamp_(-LINEAR_REACH, LINEAR_REACH).view(-1, *gains.shape[:2])
 
 
 def setpoint_error(objective: Objective, setpoint: Tensor) -> Tensor:

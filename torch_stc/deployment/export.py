@@ -68,7 +68,7 @@ def _stored_decision(controller: ExplicitController) -> str:
     objective, m = controller.objective, controller.objective.readings
     errors = 0.2 * spread_over(objective.region()[:m], 16)
     readings = (objective.setpoint[:m] + errors * objective.states.half_range[:m]).float().double()
-    regrets = controller.options(controller.seeing(readings))[1].sort(0).values
+    regrets = controller.options(controller.seeing(readings))[1].T.sort(0).values
     reading = readings[torch.argmax(regrets[:2].amax(0) - regrets[0])]
     input, hold = controller.start()(reading)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -141,9 +142,10 @@ class Controller(archive.Portable):
         task, box = self.objective.task, self.objective.inputs
         input, hold = self.decide(situation)
         # A state of 1e200 overflows. The answer is then a neutral input, and a new measurement soon.
-        lost = input.isnan().any(1) | hold.isnan()
-        input = snap(box.clip(torch.where(lost[:, None], box.centre, input)), task.input_levels)
-        return input, torch.where(lost, task.min_hold, hold).clamp(task.min_hold, task.max_hold).long()
+        if math.isnan(input.sum()) or math.isnan(hold.sum()):
+            lost = input.isnan().any(1) | hold.isnan()
+            input, hold = torch.where(lost[:, None], box.centre, input), torch.where(lost, task.min_hold, hold)
+        return snap(box.clip(input), task.input_levels), hold.clamp(task.min_hold, task.max_hold).long()
 
     def motion(self, *, averaged: bool = False) -> Motion:
         """Return the model that carries its beliefs forward."""
