@@ -1,24 +1,20 @@
-"""Time moment matching against the closed form and TorchRL, and time whole runs."""
+"""Time learning and deciding, and then moment matching against the closed form and TorchRL."""
 
 import argparse
-import contextlib
 import importlib.util
 import multiprocessing
 import platform
 import sys
 import time
-from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
 
 import torch_stc as stc
-from torch_stc.planning.grid import planner as grid
-from torch_stc.planning.multiscale import bellman, lookahead
 
+from . import waiting
 from .common import peak_gigabytes, print_header, print_row
 
 STEPS = 10
@@ -106,43 +102,6 @@ def time_torchrl(n, device):
     return min((per_query(size), size) for size in TORCHRL_BATCHES if size * n <= 64)
 
 
-def time_run(paper, device):
-    """Return the seconds that ten pendulum episodes spend in each part, and those of one decision."""
-    spent, inside = Counter(), []
-
-    def timed(part, function):
-        def call(*arguments, **options):
-            inside.append(clock(device))
-            result = function(*arguments, **options)
-            elapsed = clock(device) - inside.pop()
-            spent[part] += 0 if inside else elapsed
-            return result
-
-        return call
-
-    parts = [
-        ("fitting", stc.GPDynamics, "fit"),
-        ("rollouts", stc.GPDynamics, "rollout"),
-        ("rollouts", lookahead.Lookahead, "__init__"),
-        ("rollouts", lookahead.Lookahead, "improve"),
-        ("sweeps", grid, "iterate"),
-        ("sweeps", bellman, "iterate"),
-        ("episodes", stc.Learner, "_run_episode"),
-    ]
-    plant = stc.plants.Pendulum()
-    task = plant.task(message_cost=0 if paper else 0.3)
-    learner = stc.Learner(task, planner=stc.GridPlanner() if paper else None, seed=100, device=device)
-    with contextlib.ExitStack() as patches:
-        for part, owner, name in parts:
-            patches.enter_context(mock.patch.object(owner, name, timed(part, getattr(owner, name))))
-        start = clock(device)
-        learner.learn(plant, progress=False)
-        spent["total"] = clock(device) - start
-    states = stc.simulate(plant, learner.controller).states[:50]
-    spent["decision"] = seconds(lambda: [learner.controller(state) for state in states], device, 2) / len(states)
-    return spent
-
-
 def alone(function, *arguments):
     """Run a measurement in a fresh process, so that none inherits another's memory or settings."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -162,6 +121,7 @@ def main():
     options.add_argument("--device", default="cpu")
     device = options.parse_args().device
     print(f"{hardware(device)}; torch {torch.__version__}")
+    waiting.report(alone, device)
     peers = {n: alone(time_torchrl, n, device) for n in (2, 4)} if importlib.util.find_spec("torchrl") else {}
     if not peers:
         print("TorchRL is left out: install the benchmark extra to time it")
@@ -180,13 +140,6 @@ def main():
         )
         cells = f"{fit:.1f} s", f"{rollout:.2f} s", f"{rollout / timings[n][1]:.1f}×", f"{memory:.2f} GB"
         print_row(n, f"{count:,}", f"{pairs:,}", *cells)
-
-    parts = ("total", "fitting", "rollouts", "sweeps", "episodes")
-    print_header("Planner", *map(str.capitalize, parts), "One decision", "In TorchRL queries: run, decision")
-    for name, paper in (("`GridPlanner`", True), ("`MultiscalePlanner`", False)):
-        spent = alone(time_run, paper, device)
-        queries = f"{spent['total'] / peers[2][0]:,.0f}, {spent['decision'] / peers[2][0]:.2f}" if peers else "–"
-        print_row(name, *(f"{spent[part]:.1f} s" for part in parts), f"{1e3 * spent['decision']:.1f} ms", queries)
 
 
 if __name__ == "__main__":

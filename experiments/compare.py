@@ -1,5 +1,6 @@
 """Both planners and both baselines on the example plants, or the default planner on other sets of plants."""
 
+import sys
 import time
 
 import numpy as np
@@ -7,13 +8,18 @@ from matplotlib import pyplot
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, peak_gigabytes, print_header, print_row, save, spread
+from .common import in_parallel, parser, peak_gigabytes, print_header, print_row, quietly, save, spread
 from .textbook import EXAMPLES, NOISY, OTHERS, SENSED
 from .yardsticks import NOISE_SEEDS, best_periodic, best_self_triggered, measure, true_linearisation
 
 SETS = {"examples": EXAMPLES | NOISY, "textbook": OTHERS, "sensors": SENSED}
 CASES = {name: case for cases in SETS.values() for name, case in cases.items()}
-PLANNERS = {"default planner": stc.MultiscalePlanner(), "GridPlanner": stc.GridPlanner()}
+LEARNERS = {"default planner": {}, "GridPlanner": {"planner": stc.GridPlanner()}, "observer": {"observer": True}}
+METHODS = {
+    "examples": ["periodic LQR", "self-triggered LQR", "default planner", "GridPlanner"],
+    "textbook": ["periodic LQR", "default planner"],
+    "sensors": ["periodic LQR", "default planner", "observer"],
+}
 BASELINES = {"periodic LQR": best_periodic, "self-triggered LQR": best_self_triggered}
 
 
@@ -25,11 +31,14 @@ def one_run(name, method, seed, episodes):
         true = true_linearisation((case.noise_free or case.plant)(), case.task)
         return BASELINES[method](plant, true, case.task, case.steps, seeds)[1]
     try:
-        learner = stc.Learner(case.task, planner=PLANNERS[method], seed=seed)
+        learner = stc.Learner(case.task, seed=seed, **LEARNERS[method])
     except ValueError:
         return None
     start = time.perf_counter()
-    learner.learn(plant, episodes=episodes, steps=case.steps, progress=False)
+    with quietly() as warnings:
+        learner.learn(plant, episodes=episodes, steps=case.steps, progress=False)
+    for warning in warnings:
+        print(f"{name}, {method}, seed {seed}: {warning.message}", file=sys.stderr)
     effort = {"seconds": time.perf_counter() - start, "transitions": len(learner.transitions)}
     return measure(plant, learner.controller, case.task, case.steps, seeds) | effort | {"memory": peak_gigabytes()}
 
@@ -73,8 +82,7 @@ def main():
     arguments.add_argument("--episodes", type=int, default=20)
     arguments.add_argument("--plants", choices=SETS, default="examples")
     options = arguments.parse_args()
-    names, brief = list(SETS[options.plants]), options.plants != "examples"
-    methods = ["periodic LQR", "default planner"] if brief else [*BASELINES, *PLANNERS]
+    names, methods = list(SETS[options.plants]), METHODS[options.plants]
     seeds = {method: [0] if method in BASELINES else options.seeds for method in methods}
     runs = [(name, method, seed, options.episodes) for name in names for method in methods for seed in seeds[method]]
     measured, results = in_parallel(one_run, runs, options.jobs), {name: {} for name in names}

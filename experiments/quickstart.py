@@ -1,29 +1,27 @@
-"""Learn the pendulum, and show the default planner beside the paper's method and periodic LQR."""
+"""Learn to balance the cart-pole, and show the controller beside the best periodic LQR that knows the true plant."""
 
 import torch_stc as stc
 
 from .common import parser, save
 from .yardsticks import best_periodic, true_linearisation
 
+STEPS = 200
+
 
 def main():
     options = parser(__doc__).parse_args()
-    plant = stc.plants.Pendulum()
-    task = plant.task(message_cost=0.3)
-    paper = stc.Learner(plant.task(message_cost=0), planner=stc.GridPlanner(), seed=0)
+    plant = stc.plants.CartPole()
+    task = plant.task()
     controllers = {
-        "default planner": stc.Learner(task, seed=0).learn(plant).controller,
-        "paper's method, γ = 0": paper.learn(plant).controller,
-        "periodic LQR, true model": best_periodic(plant, true_linearisation(plant, task), task, 100)[0],
+        "learned, self-triggered": stc.Learner(task, seed=0).learn(plant, episodes=10).controller,
+        "periodic LQR, true model": best_periodic(plant, true_linearisation(plant, task), task, STEPS)[0],
     }
-    runs = {name: stc.simulate(plant, controller) for name, controller in controllers.items()}
-    print(f"\n{'':26}{'messages':>9}{'state cost':>12}{'final error':>13}")
+    runs = {name: stc.simulate(plant, controller, steps=STEPS) for name, controller in controllers.items()}
+    print(f"\n{'':26}{'messages':>9}{'state cost':>12}{'late error':>12}")
     for name, run in runs.items():
-        error = float(task.error(run.states[-1]).norm())
-        print(f"{name.replace('γ', 'gamma'):26}{run.messages:9}{run.state_cost():12.2f}{error:13.4f}")
-    save(
-        stc.plotting.plot_runs(runs, state_names=["angle", "rate"], input_names=["torque"]), options.output, "pendulum"
-    )
+        print(f"{name:26}{run.messages:9}{run.state_cost():12.2f}{run.late_error():12.4f}")
+    names = {"state_names": ["position", "speed", "angle", "rate"], "input_names": ["force"]}
+    save(stc.plotting.plot_runs(runs, **names), options.output, "cart_pole")
 
 
 if __name__ == "__main__":

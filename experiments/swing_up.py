@@ -5,7 +5,7 @@ import numpy as np
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, print_header, print_row
+from .common import in_parallel, parser, print_header, print_row, spread
 
 TASK = stc.Task(
     state_bounds=[(-np.pi, np.pi), (-8, 8)],
@@ -21,7 +21,7 @@ def to_state(observation):
     return [np.arctan2(sin, cos), rate]
 
 
-def learn(seed, episodes=10):
+def learn(seed, episodes):
     plant = stc.plants.from_gymnasium(gymnasium.make("Pendulum-v1"), to_state=to_state)
     return stc.Learner(TASK, seed=seed).learn(plant, episodes=episodes, steps=200, progress=False)
 
@@ -34,17 +34,20 @@ def score(controller):
     return np.mean(env.return_queue), np.mean([run.messages for run in runs])
 
 
-def one_seed(seed):
-    learner = learn(seed)
+def one_seed(seed, episodes):
+    learner = learn(seed, episodes)
     return len(learner.transitions), *score(learner.controller)
 
 
 def main():
-    options = parser(__doc__, seeds=range(100, 104)).parse_args()
-    print_header("Seed", "Transitions", "Mean return", "Mean messages")
-    results = in_parallel(one_seed, [(seed,) for seed in options.seeds], options.jobs)
-    for seed, (transitions, reward, messages) in zip(options.seeds, results, strict=True):
-        print_row(seed, transitions, f"{reward:.0f}", f"{messages:.1f}")
+    arguments = parser(__doc__, seeds=range(100, 104))
+    arguments.add_argument("--episodes", type=int, nargs="+", default=[1, 10])
+    options = arguments.parse_args()
+    print_header("Episodes", "Transitions", "Mean return", "Mean messages")
+    for episodes in options.episodes:
+        results = in_parallel(one_seed, [(seed, episodes) for seed in options.seeds], options.jobs)
+        transitions, returns, messages = zip(*results, strict=True)
+        print_row(episodes, spread(transitions, ".0f"), spread(returns, ".0f"), spread(messages, ".1f"))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_stc as stc
-from tests.helpers import QUICK, pendulum_data
+from tests.helpers import QUICK, Oven, oven_log, pendulum_data
 
 matplotlib.use("Agg")
 
@@ -53,3 +53,19 @@ def controllers(model, task):
 @pytest.fixture(params=["multiscale", "grid", "periodic", "self-triggered"])
 def any_controller(request, controllers):
     return controllers[request.param]
+
+
+@pytest.fixture(scope="session")
+def oven():
+    """A learner with an observer."""
+    return stc.Learner(Oven.task(), planner=QUICK, observer=True, seed=0).fit(oven_log())
+
+
+@pytest.fixture(scope="session")
+def distilled(controller):
+    return controller.distil()
+
+
+@pytest.fixture(scope="session")
+def distilled_oven(oven):
+    return oven.controller.distil()

@@ -1,13 +1,26 @@
 """Data and independent references for the tests."""
 
 import itertools
+import os
+import shutil
 
 import numpy as np
+import pytest
 import torch
 
 import torch_stc as stc
 
 QUICK = stc.MultiscalePlanner(resolution=96)
+
+
+def program(name):
+    """Return the path of a program, or None. Debian keeps servers off a user's PATH."""
+    return shutil.which(name) or shutil.which(name, path=os.pathsep.join(["/usr/sbin", "/usr/local/sbin"]))
+
+
+def needs(*names):
+    missing = [name for name in names if not program(name)]
+    return pytest.mark.skipif(bool(missing), reason=f"needs {' and '.join(missing)} to be installed")
 
 
 def uniform(seed, *shape):
@@ -74,3 +87,65 @@ class Failing(stc.plants.Pendulum):
 
     def end_episode(self):
         self.endings += 1
+
+
+class Oven:
+    """A block and a thermistor that lags behind it. The power acts two steps late, and the reading is noisy."""
+
+    NOISE, DEAD_TIME = 0.1, 2
+
+    def __init__(self, load=0.0):
+        self.load = load
+        self.reseed(0)
+
+    @staticmethod
+    def task(**changes):
+        return stc.Task([(15, 85)], [(0, 100)], **{"initial_state": [20], "setpoint": [50]} | changes)
+
+    def reseed(self, seed):
+        self.random = np.random.default_rng(seed)
+
+    def reset(self, state=None):
+        self.block = self.sensor = 20.0 if state is None else float(state[0])
+        self.on_the_way = [0.0] * self.DEAD_TIME
+        return [self.random.normal(self.sensor, self.NOISE)]
+
+    def step(self, input):
+        self.on_the_way.append(float(input[0]))
+        power = self.on_the_way.pop(0) + self.load
+        self.block, self.sensor = (
+            self.block + 0.08 * (20 - self.block + 0.6 * power),
+            self.sensor + 0.25 * (self.block - self.sensor),
+        )
+        return [self.random.normal(self.sensor, self.NOISE)]
+
+
+def as_log(run):
+    return stc.Transitions(run.states[:-1], run.inputs, run.states[1:])
+
+
+def oven_log(steps=400, seed=0):
+    random = np.random.default_rng(seed)
+    return as_log(
+        stc.simulate(Oven(), lambda _: ([random.uniform(0, 100)], random.integers(1, 15)), steps=steps, seed=seed)
+    )
+
+
+def heater_step(x, u):
+    return x + 0.05 * (20 - x + 0.6 * u)
+
+
+def heater_task(**changes):
+    given = {"input_bounds": [(0, 100)], "initial_state": [20], "setpoint": [45], "message_cost": 0.01}
+    return stc.Task([(15, 85)], **given | changes)
+
+
+def drive(plant, live, steps, *, start=None, alter=lambda step, reading: reading, **first):
+    """Run a ``live`` by hand. Return every reading, and each message's step, input and hold."""
+    readings, messages = [np.asarray(plant.reset(start))], []
+    while len(readings) <= steps:
+        step = len(readings) - 1
+        input, hold = live(alter(step, readings[-1]), **({} if step else first))
+        messages.append([step, *input.tolist(), int(hold)])
+        readings += [np.asarray(plant.step(input)) for _ in range(int(hold))]
+    return np.array(readings), np.array(messages)

@@ -56,3 +56,9 @@ def test_a_python_control_system():
 def test_bad_input(model, hold, message):
     with pytest.raises(ValueError, match=message):
         stc.baselines.periodic_lqr(model, TASK, hold=hold)
+
+
+def test_a_huge_max_hold_does_not_touch_a_period():
+    system, tasks = ([[1.1]], [[1.0]]), (stc.Task([(-1, 1)], [(-1, 1)], max_hold=most) for most in (1, 10**9))
+    first, second = (stc.baselines.periodic_lqr(system, task, hold=1)([0.5])[0] for task in tasks)
+    assert first == second

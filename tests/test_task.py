@@ -52,3 +52,25 @@ def test_errors_wrap_around_the_setpoint():
 def test_bad_input(change, message):
     with pytest.raises(ValueError, match=message):
         stc.Task(**BOUNDS | change)
+
+
+def test_degrees_are_not_taken_for_radians_in_silence():
+    with pytest.warns(stc.DataWarning, match="angles are in radians"):
+        stc.Task([(-86, 86)], [(-1, 1)], angles=[0])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"state_limits": [(0, 1)] * 2}, "2 pairs"),
+        ({"state_limits": [(float("nan"), 1)]}, "low must be below high"),
+        ({"input_levels": [0, 1]}, "one list per input"),
+        ({"input_levels": [[0, 2]]}, "outside input_bounds"),
+        ({"input_levels": [[1, 1]]}, "two different values"),
+        ({"loss": 1}, "loss must be"),
+        ({"delay": 0.5}, "delay must be a whole number"),
+    ],
+)
+def test_bad_limits_levels_and_links(changes, message):
+    with pytest.raises(ValueError, match=message):
+        stc.Task([(-1, 1)], [(-1, 1)], **changes)

@@ -2,11 +2,12 @@ import json
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import torch_stc as stc
-from tests.helpers import QUICK, pendulum_data, same_decisions
+from tests.helpers import QUICK, Failing, pendulum_data, same_decisions
 
 DATA = Path(__file__).parents[1] / "data"
 SHORT = {"steps": 30, "progress": False}
@@ -111,3 +112,27 @@ def test_a_failed_save_leaves_the_old_file(task, tmp_path, monkeypatch):
         stc.Learner(task).save(path)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_bytes() == before
+
+
+def test_a_checkpoint_keeps_data_that_it_did_not_load(task, tmp_path):
+    old = (DATA / "v1" / "learner.pt").read_bytes()
+    (tmp_path / "rig.pt").write_bytes(old)
+    with pytest.warns(stc.RunWarning, match="kept as rig.kept-1.pt"), pytest.raises(OSError, match="unplugged"):
+        stc.Learner(task).learn(Failing(0, OSError("unplugged")), checkpoint=tmp_path / "rig.pt", **SHORT)
+    assert (tmp_path / "rig.kept-1.pt").read_bytes() == old
+
+
+def test_odd_history_loads_or_leaves_the_old_file(task, tmp_path):
+    learner, path = stc.Learner(task), tmp_path / "learner.pt"
+    learner.history.append({"mine": np.float64(1.5)})
+    learner.save(path)
+    learner.history.append({"mine": object()})
+    with pytest.raises(TypeError, match="no file was changed"):
+        learner.save(path)
+    assert stc.Learner.load(path).history == [{"mine": 1.5}]
+
+
+def test_a_files_mode_stays(task, tmp_path):
+    (tmp_path / "secret.pt").touch(0o600)
+    stc.Learner(task).save(tmp_path / "secret.pt")
+    assert (tmp_path / "secret.pt").stat().st_mode & 0o777 == 0o600

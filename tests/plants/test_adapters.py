@@ -100,3 +100,24 @@ def test_an_escaping_solution_is_not_finite():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_fast_resonance_is_sampled_exactly():
+    rate = 2 * np.pi * 2000
+    system = control.ss([[0, 1], [-(rate**2), -0.04 * rate]], [[0], [rate**2]], np.eye(2), 0)
+    plant = stc.plants.from_control(system, dt=0.1)
+    plant.reset([0, 0])
+    assert plant.step([1]).tolist() == pytest.approx([1, 0], abs=1e-5)
+
+
+def test_a_derivative_may_mix_numbers_and_arrays():
+    plant = stc.plants.from_ode(lambda x, u: [x[1], -x[0] + u], 0.1)
+    plant.reset([1, 0])
+    assert plant.step([0]).tolist() == pytest.approx([np.cos(0.1), -np.sin(0.1)])
+
+
+def test_an_unspecified_time_base_is_named():
+    with pytest.warns(stc.DataWarning, match="taken as discrete"):
+        plant = stc.plants.from_control(control.ss(0.5, 1, 1, 0, None))
+    plant.reset([2])
+    assert plant.step([1]).item() == 2

@@ -1,3 +1,5 @@
+import copy
+
 import gymnasium
 import numpy as np
 import pytest
@@ -78,3 +80,51 @@ def test_it_swings_up_from_hanging_still():
         run = stc.simulate(pendulum(), learner.controller, steps=200, initial_state=[angle, 0])
         assert run.late_error() < 0.05
         assert run.messages < 45
+
+
+def test_inputs_that_the_space_clips_are_recorded_as_applied():
+    task = stc.Task([(-np.pi, np.pi), (-8, 8)], [(-10, 10)], angles=[0])
+    with pytest.warns(stc.RunWarning, match="clips some inputs"):
+        learner = stc.Learner(task, planner=stc.GridPlanner(), seed=0).learn(pendulum(), episodes=1, progress=False)
+    rates = learner.model.predict(learner.transitions.states[5], [[0], [1]]).mean[:, 1]
+    assert rates.diff().item() == pytest.approx(0.15, abs=0.005)
+
+
+def test_truncation_is_not_failure():
+    options = {"runs": 2, "steps": 30, "region": [(0, 0)] * 2, "progress": False}
+    assert stc.evaluate(pendulum(max_episode_steps=20), idle, swing_up_task(), **options).settled_share == 1
+
+
+class Dial(gymnasium.Env, gymnasium.utils.EzPickle):
+    action_space, gain = gymnasium.spaces.Box(-1, 1), 1.0
+
+    def __init__(self):
+        gymnasium.utils.EzPickle.__init__(self)
+
+    def reset(self, *, seed=None):
+        self.state = np.zeros(1)
+        return self.state, {}
+
+    def step(self, action):
+        self.state = self.state + self.gain * action
+        return self.state, 0.0, False, False, {}
+
+
+def test_a_start_in_other_units_is_refused():
+    with pytest.raises(ValueError, match="cannot be put at a given state"):
+        stc.plants.from_gymnasium(Dial(), to_state=np.degrees).reset([10])
+
+
+def test_a_copy_keeps_an_edit():
+    env = Dial()
+    env.gain = 3.0
+    plant = copy.deepcopy(stc.plants.from_gymnasium(env))
+    plant.reset()
+    assert plant.step([1]).item() == 3
+
+
+def test_the_old_api_is_named():
+    env = Dial()
+    env.reset = lambda seed=None: np.zeros(2)
+    with pytest.raises(TypeError, match="old gym API"):
+        stc.plants.from_gymnasium(env).reset()

@@ -4,7 +4,7 @@ import pytest
 from matplotlib.text import Text
 
 import torch_stc as stc
-from tests.helpers import QUICK
+from tests.helpers import QUICK, oven_log
 
 NAMES = ["cost in $ or $\\oops{", "_hidden"]
 
@@ -64,3 +64,22 @@ def test_bad_input(run):
         run.plot(state_names=["angle"])
     with pytest.raises(ValueError, match="two different indices"):
         stc.plotting.plot_phase(run, states=(0, 2))
+
+
+def legend_of(figure):
+    figure.canvas.draw()
+    return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+@pytest.mark.filterwarnings("ignore::torch_stc.RunWarning")
+def test_limits_breaches_and_lost_messages_are_marked(model):
+    task = stc.plants.Pendulum().task(state_limits=[(-2, 2), (-0.25, 0.25)], loss=0.3)
+    run = stc.simulate(stc.plants.Pendulum(), stc.baselines.periodic_lqr(model, task, hold=3), seed=0)
+    assert {"lost message", "past a limit", "limit"} < set(legend_of(run.plot()))
+
+
+def test_pictures_of_an_observer(oven):
+    figure = oven.plot_forecast(oven_log(60, seed=1), state_names=["$T_{$"])
+    assert legend_of(figure) == ["log", "forecast", "95% band", "last reading given"]
+    assert [len(line.get_xdata()) for line in figure.axes[0].lines[:2]] == [61, 41]
+    assert len(stc.plotting.plot_maps(oven.controller, points=3).axes) == 3

@@ -2,6 +2,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 import torch
 
@@ -154,3 +155,50 @@ def test_joining():
 def test_bad_tables(tables, message):
     with pytest.raises(ValueError, match=message):
         stc.Transitions(*tables)
+
+
+def test_data_frames_are_paired_by_name():
+    states = pandas.DataFrame({"a": [1.0], "b": [2.0]})
+    assert stc.Transitions(states, [[0]], 10 * states[["b", "a"]]).next_states.tolist() == [[10, 20]]
+
+
+def test_a_masked_entry_is_not_data():
+    with pytest.raises(ValueError, match="NaN or infinite"):
+        stc.Transitions(np.ma.masked_equal([[1.0], [-999]], -999), [[0], [0]], [[1], [1]])
+
+
+@pytest.mark.parametrize(
+    "content", ["  1.0e+00\t  5\t\n  2.0e+00\t  6\t\n", "1,5\n2,6", "1,0;5\n2,0;6", "u,x\n1,5\n2,6\n"]
+)
+def test_columns_by_position(read, content):
+    log = read(content, states=[1], inputs=[0], time=None, episode=None)
+    assert [log.states.item(), log.inputs.item(), log.next_states.item()] == [5, 1, 6]
+
+
+def test_a_name_without_a_header_is_explained(read):
+    with pytest.raises(ValueError, match="no header row.*by position"):
+        read("1 5\n2 6\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "states"),
+    [
+        ('t,"force\n(N)",x,u,note\n0,9,1,0,\n1,9,2,0,\n2,9,3,0,\n', [1, 2]),
+        ("note,x,u\na,1,0\n#2 valve,2,0\n#NAME?,3,0\nb,4,0\n", [1, 2, 3]),
+        ('x,u,note\n1,0,"first\n# second"\n2,0,\n3,0,\n', [1, 2]),
+        ("x,u\n1,0\n2,0\n#NAME?,0\n4,0\n5,0\n", [1, 4]),
+        ("x,u\n1,0\n2,0\nERR,0\n4,0\n5,0\n", [1, 4]),
+        ("t,x,u\n0,1,0\n1,2,0\n2,3,0\nTotal,6,0\n", [1, 2]),
+    ],
+)
+def test_odd_cells_make_no_false_transition(read, content, states):
+    log = read(content, states=["x"], inputs=["u"], time=None, episode=None)
+    assert log.states[:, 0].tolist() == states
+    assert torch.equal(log.next_states, log.states + 1)
+
+
+def test_a_huge_log_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(200_000_000)
+    with pytest.raises(ValueError, match="200 MB, over the limit"):
+        stc.Transitions.read_csv(tmp_path / "huge.csv", states=[0], inputs=[1])

@@ -40,7 +40,7 @@ def _convert(value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     # The clone has torch's memory alignment, on which the last digit of a BLAS result depends.
     return torch.from_numpy(np.array(value, dtype=np.float64, order="C")).clone()
 

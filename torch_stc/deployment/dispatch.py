@@ -54,7 +54,7 @@ class Dispatcher:
         if run is None or reading.step == 0:
             if run is not None:
                 run.close()
-            run = _Run(self._controller, reading, self._journal and self._journal.thread(plant))
+            run = _Run(self._controller, reading, self._journal.thread(plant) if self._journal else None)
         order = run.hear(reading)
         self._runs[plant] = run
         return order

@@ -226,12 +226,15 @@ class GPDynamics(Portable):
                 means[rows, step], covariances[rows, step] = belief
         return self._result((*batch, steps), means, covariances)
 
+    def _state_gps(self) -> list[ExactGP]:
+        return list(self.gps)
+
     def _block(self) -> int:
         """Return how many queries go through a step together. Each holds a few n × n matrices per GP."""
         return chunk_size(len(self.gps) ** 3 * 4, self.device)
 
     def _flatten(self, state: Array, input: Array, steps: int) -> tuple[torch.Size, Tensor, Tensor]:
-        n, p = len(self.gps), self.gps[0].train_inputs[0].shape[1] - len(self.gps)
+        n, p = len(self.gps), self._state_gps()[0].train_inputs[0].shape[1] - len(self.gps)
         state = as_vectors(state, "state", n, f"the model has {n} states", device=self.device)
         input = as_vectors(input, "input", p, f"the model has {p} inputs", device=self.device)
         batch = batch_shape(state=state.shape[:-1], input=input.shape[:-1])
@@ -263,12 +266,12 @@ class GPDynamics(Portable):
     def _current(self) -> _Derived:
         """Return what has been worked out from ``gps``, starting afresh if they have changed."""
         tensors = [*self.gps.parameters(), *self.gps.buffers()]
-        for gp in self.gps:
+        for gp in self._state_gps():
             tensors += [*gp.train_inputs, gp.train_targets]
         stamp, known = torch.cat([tensor.detach().flatten() for tensor in tensors]), self._derived.stamp
         if known is None or known.device != stamp.device or not torch.equal(known, stamp):
             derived = _Derived(stamp)
-            derived.regression, derived.hyperparameters = read_gps(list(self.gps))
+            derived.regression, derived.hyperparameters = read_gps(self._state_gps())
             self._derived = derived
         return self._derived
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -87,7 +88,7 @@ def reduced_posterior(
     regression: Regression, hyperparameters: Hyperparameters, most: int = REDUCED_POINTS
 ) -> Posterior:
     """Project every transition onto ``most`` of them or fewer, so that a query's cost is fixed."""
-    return _stack(regression, hyperparameters, lambda *given: _condition_on_pivots(*given, most))
+    return _stack(regression, hyperparameters, partial(_condition_on_pivots, most=most))
 
 
 class _Solved(NamedTuple):

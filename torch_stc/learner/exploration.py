@@ -140,7 +140,8 @@ class Probing(Exploration):
         rate, self._span = self.WITH_OBSERVER if setting.observer else self.PLAIN
         self._rate, self._wait = rate if setting.rate is None else setting.rate, 0
         model = setting.model
-        self._matcher, self._objective = model and model.reduced(), Objective(self.task, model and model.observer)
+        self._matcher = None if model is None else model.reduced()
+        self._objective = Objective(self.task, None if model is None else model.observer)
         self._guard: ModelGuard | PlaneGuard | None = None
         if self.task.state_limits is not None:
             self._guard = PlaneGuard(self.task) if model is None else ModelGuard(self.task, model)

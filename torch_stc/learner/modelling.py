@@ -69,11 +69,11 @@ class Modeller:
             runs = sample.logbook.runs(sample.unusable)
             if sum(int(run.readings[1:].isfinite().all(1).sum()) for run in runs) < least_readings(task):
                 return None
-            hint = earlier and earlier.observer
+            hint = None if earlier is None else earlier.observer
             return identify(
                 runs, task, hint, effort=effort, buffered=self.buffered, prior_mean=self.prior_mean, device=device
             )
-        data, warm_start = sample.spread, earlier and earlier.hyperparameters
+        data, warm_start = sample.spread, None if earlier is None else earlier.hyperparameters
         if not len(data):
             return None
         return GPDynamics.fit(data, warm_start=warm_start, prior_mean=self.prior_mean, angles=task.angle_centres)

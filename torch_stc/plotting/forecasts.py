@@ -41,7 +41,7 @@ def plot_forecast(
         # The band of an unstable plant would flatten everything else.
         low, high = readings[:, index].min(), readings[:, index].max()
         if high > low:
-            panel.set_ylim(np.clip(panel.get_ylim(), 2 * low - high, 2 * high - low))
+            panel.set_ylim(*np.clip(panel.get_ylim(), 2 * low - high, 2 * high - low))
     for panel, values in zip(axes[n:], inputs.T, strict=True):
         panel.plot(np.append(values, values[-1]), drawstyle="steps-post", color="black", linewidth=1)
     for panel, label in zip(axes, labels, strict=True):

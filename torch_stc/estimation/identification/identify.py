@@ -49,7 +49,7 @@ def identify(
         prior_mean: Of the GPs.
         device: Of the model.
     """
-    records, hint = Records(runs, task), earlier and (earlier.order, earlier.dead_time)
+    records, hint = Records(runs, task), None if earlier is None else (earlier.order, earlier.dead_time)
     search = Search(records)
     fit = search.quick(hint) if hint and effort == "hinted" else search.best(hint, thorough=effort == "thorough")
 

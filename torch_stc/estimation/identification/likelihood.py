@@ -43,8 +43,9 @@ def misses(form: Form, thetas: np.ndarray, records: Records) -> Misses:
     gains, whiteners = _gains(form, parts, dynamics, min(len(acting), SETTLING))
     low, high = records.reach.T
     targets = records.readings[1:]
-    irregular = ((np.isnan(targets) | (targets <= low) | (targets >= high)).any(2) & records.present).any(1).tolist()
-    wrapping = records.turns.any((1, 2)).tolist()
+    doubtful = np.isnan(targets) | (targets <= low) | (targets >= high)
+    irregular = set(np.nonzero(doubtful & records.present[..., None])[0].tolist())
+    wrapping = set(np.nonzero(records.turns)[0].tolist())
 
     points = np.empty((len(thetas), records.running[0], n + form.p))
     points[..., :m], points[..., m:n] = records.readings[0], parts.start[:, None]
@@ -54,10 +55,10 @@ def misses(form: Form, thetas: np.ndarray, records: Records) -> Misses:
         points[..., n:] = parts.earlier[:, None] if step < form.dead_time else acting[step, :count]
         visited.append(points[0].copy())
         state = dynamics(points)
-        if wrapping[step]:
+        if step in wrapping:
             state[..., :m] += records.turns[step, :count]
         error = target - state[..., :m]
-        if irregular[step]:
+        if step in irregular:
             # A sensor at the end of its range says only that the state is there or beyond.
             silent = np.isnan(target) | ((target <= low) & (error > 0)) | ((target >= high) & (error < 0))
             error[silent] = 0

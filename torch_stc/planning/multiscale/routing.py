@@ -31,6 +31,8 @@ def find_route(draft: Draft, start: Tensor, previous: Route | None) -> Route | N
     growth = np.abs(np.linalg.eigvals(draft.lq.step[:n, :n])).max()
     if draft.observer is not None or (growth < LEAST_GROWTH and not draft.objective.swings()):
         return None
+    if not np.isfinite(draft.resting.rate):
+        return None  # Nothing would catch the plant at the end.
     steps = int(np.clip(FALLS / np.log(max(growth, LEAST_GROWTH)), SHORTEST, LONGEST))
     course = Course(draft, start, steps)
     if course.feedback_arrives():

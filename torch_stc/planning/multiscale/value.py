@@ -71,4 +71,4 @@ class Value(Float64Module):
 
     @classmethod
     def unpack(cls, packed: dict[str, Any]) -> Value:
-        return cls(**packed | {"remainder": packed["remainder"] and RBF(**packed["remainder"])})
+        return cls(packed["forms"], packed["region"], packed["remainder"] and RBF(**packed["remainder"]))

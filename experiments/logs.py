@@ -1,0 +1,118 @@
+"""Forecast three public logs of real hardware, beside a linear ARX model. docs/results.md says where they are."""
+
+from pathlib import Path
+
+import numpy as np
+
+import torch_stc as stc
+
+from .common import in_parallel, parser, print_header, print_row, quietly, save
+
+KNOWN, AHEAD, FREE_KNOWN, LAGS = 20, 10, 5, 5
+# A forecast starts at every so-manyth row.
+STRIDE = 3
+
+
+def cascaded_tanks(folder):
+    path = folder / "dataBenchmark.csv"
+    return [stc.Transitions.read_csv(path, states=[f"y{part}"], inputs=[f"u{part}"]) for part in ("Est", "Val")]
+
+
+def hair_dryer(folder):
+    log = stc.Transitions.read_csv(folder / "dryer.dat", states=[1], inputs=[0])
+    return log.take(slice(499)), log.take(slice(500, None))
+
+
+def tclab(folder):
+    paths = (folder / f"tclab_{name}.csv" for name in ("sine_test_5min_period", "step_test"))
+    return [stc.Transitions.read_csv(path, states=["T1", "T2"], inputs=["Q1"]) for path in paths]
+
+
+# The reader of a training and a test record, and the task.
+LOGS = {
+    "Cascaded Tanks": (cascaded_tanks, stc.Task([(0, 10)], [(0, 7)], setpoint=[5])),
+    "hair dryer": (hair_dryer, stc.Task([(3, 7)], [(3, 7)], setpoint=[5])),
+    "TCLab": (
+        tclab,
+        stc.Task([(20, 80), (20, 60)], [(0, 100)], setpoint=[50, 33], cost=stc.SaturatingCost([[1e-3, 0], [0, 0]])),
+    ),
+}
+
+
+def series(log):
+    return np.vstack([log.states[:1], log.next_states]), log.inputs.numpy()
+
+
+class ARX:
+    """Least squares on a few lags of every reading and input, and a constant."""
+
+    def __init__(self, log):
+        readings, inputs = series(log)
+        rows = [self._regressors(readings[:end], inputs) for end in range(LAGS, len(readings))]
+        self.weights = np.linalg.lstsq(np.array(rows), readings[LAGS:], rcond=None)[0]
+
+    @staticmethod
+    def _regressors(readings, inputs):
+        return np.hstack([*readings[-LAGS:], *inputs[len(readings) - LAGS : len(readings)], 1])
+
+    def forecast(self, readings, inputs):
+        path = list(readings)
+        while len(path) <= len(inputs):
+            path.append(self._regressors(path, inputs) @ self.weights)
+        return np.array(path[len(readings) :])
+
+
+def errors(learner, arx, log):
+    """Return the errors in the first reading: ours and ARX's ten steps ahead, the share in the band, and free runs."""
+    readings, inputs = series(log)
+    misses = []
+    for first in range(0, len(readings) - KNOWN - AHEAD + 1, STRIDE):
+        given, last = (
+            (readings[first : first + KNOWN], inputs[first : first + KNOWN + AHEAD - 1]),
+            first + KNOWN + AHEAD - 1,
+        )
+        ours = learner.forecast(*given)
+        miss = float(ours.mean[-1, 0]) - readings[last, 0]
+        misses.append(
+            (miss, arx.forecast(*given)[-1, 0] - readings[last, 0], miss / float(ours.variance[-1, 0]) ** 0.5)
+        )
+    ours, theirs, deviations = np.transpose(misses)
+    given = readings[:FREE_KNOWN], inputs
+    free = (
+        path[:, 0] - readings[FREE_KNOWN:, 0] for path in (learner.forecast(*given).mean.numpy(), arx.forecast(*given))
+    )
+    return _rms(ours), _rms(theirs), np.mean(np.abs(deviations) <= 1.96), *map(_rms, free)
+
+
+def _rms(values):
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def one_log(name, folder, output):
+    read, task = LOGS[name]
+    train, test = read(folder)
+    with quietly():
+        learner = stc.Learner(task, observer=True, seed=0).fit(train)
+    save(learner.plot_forecast(test), output, "forecast_" + name.lower().replace(" ", "_"))
+    return learner.observer, errors(learner, ARX(train), test)
+
+
+def main():
+    arguments = parser(__doc__)
+    arguments.add_argument("folder", type=Path, help="holds the logs")
+    options = arguments.parse_args()
+    results = list(in_parallel(one_log, [(name, options.folder, options.output) for name in LOGS], -1))
+    print_header("Log", "Order", "Dead time", "Ten steps", "ARX", "÷ ARX", "In the band", "Free run", "ARX")
+    for name, (observer, (ours, theirs, inside, *free)) in zip(LOGS, results, strict=True):
+        cells = (
+            f"{ours:.3f}",
+            f"{theirs:.3f}",
+            f"{ours / theirs:.2f}",
+            f"{inside:.0%}",
+            *(f"{each:.3f}" for each in free),
+        )
+        print_row(name, observer.order, observer.dead_time, *cells)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,114 @@
+"""An example node: it drives a simulated plant on the orders of ``python -m torch_stc serve``."""
+
+import argparse
+import json
+import queue
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from paho.mqtt import client, enums
+
+import torch_stc as stc
+
+from .hardware import RIGS, Running
+from .textbook import EXAMPLES
+
+
+class Node:
+    """One plant's end of the link, as a function from a reading to (input, hold).
+
+    Args:
+        host: The broker's.
+        port: The broker's.
+        topic: The service's prefix, then this plant's name.
+        safe_input: What to apply before the first order, and after ``patience`` tries in a row without one.
+        timeout: The seconds to wait for an order.
+        patience: See ``safe_input``.
+
+    Attributes:
+        latencies: The seconds from each reading to its order.
+    """
+
+    def __init__(self, host, port, topic, safe_input, *, timeout=5.0, patience=5):
+        self.topic, self.safe_input, self.timeout, self.patience = topic, safe_input, timeout, patience
+        self.step, self.order, self.misses, self.latencies = 0, None, 0, []
+        self._inbox = queue.SimpleQueue()
+        self._client = client.Client(enums.CallbackAPIVersion.VERSION2)
+        self._client.on_connect = lambda *_: self._client.subscribe(f"{topic}/order", qos=1)
+        self._client.on_subscribe = lambda *_: self._inbox.put({"step": None})
+        self._client.on_message = lambda _, __, message: self._inbox.put(json.loads(message.payload))
+        self._client.connect(host, port)
+        self._client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._client.loop_start()
+        self._wait_for(None)
+
+    def __call__(self, reading):
+        fields = {"step": self.step, "reading": reading.tolist()}
+        if self.order is not None:
+            fields["order"] = self.order["step"]
+        sent = time.perf_counter()
+        self._client.publish(f"{self.topic}/reading", json.dumps(fields), qos=1)
+        if order := self._wait_for(self.step):
+            self.latencies.append(time.perf_counter() - sent)
+            self.order, self.misses = order, 0
+            self.step += order["hold"]
+            return order["input"], order["hold"]
+
+        # No order came: keep the input, and ask again a step later.
+        self.misses += 1
+        if self.order is not None and self.misses < self.patience:
+            self.step += 1
+            return self.order["input"], 1
+        # The service cannot know of the safe input, so the next reading starts a new run.
+        self.step, self.order = 0, None
+        return self.safe_input, 1
+
+    def close(self):
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def _wait_for(self, step):
+        """Return the order that answers a step, or None in time. Late answers to other steps are dropped."""
+        deadline = time.monotonic() + self.timeout
+        try:
+            while (order := self._inbox.get(timeout=max(deadline - time.monotonic(), 0)))["step"] != step:
+                pass
+        except queue.Empty:
+            return None
+        return order
+
+
+def drive(options, number):
+    """Run one plant, and return the run and its latencies."""
+    name, (host, _, port) = options.plant, options.broker.rpartition(":")
+    plant, task = (
+        (Running(RIGS[name]), RIGS[name].task()) if name in RIGS else (EXAMPLES[name].plant(), EXAMPLES[name].task)
+    )
+    node = Node(host, int(port), f"{options.topic}/node-{number}", task.idle_input.tolist())
+    try:
+        return stc.simulate(plant, node, steps=options.steps, seed=number), node.latencies
+    finally:
+        node.close()
+
+
+def main():
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--broker", required=True, metavar="HOST:PORT")
+    arguments.add_argument("--topic", required=True)
+    arguments.add_argument("--plant", choices=[*EXAMPLES, *RIGS], default="Pendulum")
+    arguments.add_argument("--nodes", type=int, default=1, help="plants that run at once, as fast as they can")
+    arguments.add_argument("--steps", type=int, default=100)
+    options, start = arguments.parse_args(), time.perf_counter()
+    with ThreadPoolExecutor(options.nodes) as pool:
+        runs, latencies = zip(*pool.map(lambda number: drive(options, number), range(options.nodes)), strict=True)
+    seconds, answered = time.perf_counter() - start, 1e3 * np.concatenate(latencies)
+    print(f"{len(answered)} of {sum(run.messages for run in runs)} readings were answered, in {seconds:.1f} s")
+    print(f"the first plant ended at {runs[0].states[-1].numpy().round(4)}")
+    if len(answered):
+        print("latency: median {:.1f} ms, 99th percentile {:.1f} ms".format(*np.percentile(answered, [50, 99])))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,75 @@
+"""What users wait for: learning and deciding, by the number of states and by the amount of data."""
+
+import time
+
+import numpy as np
+
+import torch_stc as stc
+
+from .common import peak_gigabytes, print_header, print_row, quietly
+
+STATES, TRANSITIONS = (2, 4, 6, 8), (100, 1000, 10_000)
+DECISIONS = 30
+
+
+def chain_step(x, u):
+    """Step inverted pendulums in a row, ``(..., n)``, which pull at their neighbours. Every second one has a motor."""
+    angles, rates = np.split(x, 2, -1)
+    pulls = np.sin(np.diff(angles, prepend=angles[..., :1], append=angles[..., -1:]))
+    spin = np.sin(angles) - rates + 2 * np.diff(pulls)
+    spin[..., ::2] += u
+    return x + 0.1 * np.concatenate([rates, spin], -1)
+
+
+def chain_task(n):
+    return stc.Task([(-1, 1)] * n, [(-4, 4)] * -(-n // 4), initial_state=[0.3] * (n // 2) + [0] * (n // 2))
+
+
+def seconds_of(call):
+    """Return the result and the time. Every result here has reached the host, so a GPU has finished."""
+    start = time.perf_counter()
+    return call(), time.perf_counter() - start
+
+
+def milliseconds_per_decision(controller, states):
+    return 1e3 * np.median([seconds_of(lambda state=state: int(controller(state)[1]))[1] for state in states])
+
+
+def measured(learner, seconds):
+    """Return a row's cells, from the data's size on."""
+    run = stc.simulate(stc.plants.from_numpy(chain_step), learner.controller)
+    distilled, distilling = seconds_of(learner.controller.distil)
+    search, explicit = (
+        milliseconds_per_decision(each, run.states[:DECISIONS]) for each in (learner.controller, distilled)
+    )
+    times = f"{seconds:.1f} s", f"{search:.1f} ms", f"{distilling:.0f} s", f"{explicit:.2f} ms"
+    return (
+        f"{len(learner.transitions):,}",
+        *times,
+        f"{peak_gigabytes(learner.device):.1f} GB",
+        f"{run.late_error():.3f}",
+    )
+
+
+def time_episodes(n, device):
+    learner, plant = stc.Learner(chain_task(n), seed=100, device=device), stc.plants.from_numpy(chain_step)
+    with quietly():
+        return measured(*seconds_of(lambda: learner.learn(plant, progress=False)))
+
+
+def time_log(count, device):
+    task, random = chain_task(4), np.random.default_rng(0)
+    states, inputs = random.uniform(-1, 1, (count, 4)), random.uniform(-4, 4, (count, 1))
+    log = stc.Transitions(states, inputs, chain_step(states, inputs))
+    with quietly():
+        return measured(*seconds_of(lambda: stc.Learner(task, device=device).fit(log)))
+
+
+def report(alone, device):
+    """Print the table. ``alone`` runs a function in a fresh process."""
+    times = "Learning", "Decision", "`distil`", "Its decision"
+    print_header("States", "From", "Transitions", *times, "Peak memory", "Late error")
+    for n in STATES:
+        print_row(n, "10 episodes", *alone(time_episodes, n, device))
+    for count in TRANSITIONS:
+        print_row(4, "a log", *alone(time_log, count, device))

@@ -1,0 +1,24 @@
+import numpy as np
+import torch
+
+import torch_stc as stc
+from experiments.poles import POLES, succeeded
+from tests.helpers import QUICK
+
+
+def test_the_cart_pole_swings_up_and_a_saved_route_stays(tmp_path):
+    pole, random = POLES["cart-pole"], np.random.default_rng(0)
+    task, plant = pole.task(), stc.plants.from_ode(pole.f, pole.dt)
+    states, inputs = random.uniform(*task.state_bounds.T, (400, 4)), random.uniform(-10, 10, (400, 1))
+    reached = [(plant.reset(state), plant.step(input))[1] for state, input in zip(states, inputs, strict=True)]
+    model = stc.GPDynamics.fit(stc.Transitions(states, inputs, torch.stack(reached)), angles=[2])
+    QUICK.plan(model, task).save(tmp_path / "pole.pt")
+    controller = stc.Controller.load(tmp_path / "pole.pt")
+    run = stc.simulate(pole.plant(), controller, steps=pole.steps, seed=0)
+    assert controller.route is not None
+    assert succeeded(pole, run)
+    assert run.messages <= 25
+
+
+def test_a_plant_that_feedback_can_settle_gets_no_route(controller):
+    assert controller.route is None
