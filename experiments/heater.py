@@ -17,21 +17,21 @@ STEPS, RUNS = 200, range(5)
 
 
 class Heater:
-    """T1 from Q1, every 5 s. ``true`` keeps the thermistor's temperatures without their noise."""
+    """T1 from Q1, every 5 s."""
 
     def reseed(self, seed):
         random.seed(seed)  # tclab draws its noise from this generator
 
     def reset(self, state=None):
         with contextlib.redirect_stdout(io.StringIO()):
-            self.lab, self.true = tclab.TCLabModel(synced=False), []
+            self.lab, self.seconds = tclab.TCLabModel(synced=False), 0
         self.lab.update(0)
         return [self.lab.T1]
 
     def step(self, input):
         self.lab.Q1(float(input[0]))
-        self.lab.update(5 * (len(self.true) + 1))
-        self.true.append(self.lab._T1)  # noqa: SLF001
+        self.seconds += 5
+        self.lab.update(self.seconds)
         return [self.lab.T1]
 
 
@@ -51,17 +51,16 @@ def pi_controller(gain, integral_steps, hold):
 
 
 def one_run(controller, seed):
-    plant = Heater()
-    run = stc.simulate(plant, controller, steps=STEPS, seed=seed)
-    errors = np.array(plant.true) - 50
+    run = stc.simulate(Heater(), controller, steps=STEPS, seed=seed)
+    errors = run.states[1:, 0].numpy() - 50
     total = run.state_cost(TASK) + TASK.message_cost * run.messages
     return run, (np.abs(errors[STEPS // 2 :]).mean(), errors.max(), run.messages, total)
 
 
 def tuned_pi():
-    """Return the PI at the longest hold that has the least mean error, tuned on the simulator itself."""
+    """Return the PI at the longest hold that has the least total, tuned on the simulator itself."""
     settings = itertools.product(np.geomspace(0.5, 8, 9), np.geomspace(10, 80, 7), [TASK.max_hold])
-    return min(settings, key=lambda setting: np.mean([one_run(pi_controller(*setting), seed)[1][0] for seed in RUNS]))
+    return min(settings, key=lambda setting: np.mean([one_run(pi_controller(*setting), seed)[1][-1] for seed in RUNS]))
 
 
 def one_seed(seed):

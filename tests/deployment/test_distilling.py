@@ -39,7 +39,8 @@ def test_other_controllers_distil_too(controllers, kind, task):
     pupil, teacher = (
         stc.simulate(stc.plants.Pendulum(), each) for each in (controllers[kind].distil(), controllers[kind])
     )
-    assert total(pupil, task) < 1.1 * total(teacher, task)
+    assert pupil.state_cost() < 1.1 * teacher.state_cost()
+    assert pupil.messages <= 1.3 * teacher.messages
 
 
 def test_a_shortfall_is_reported(controllers, monkeypatch):

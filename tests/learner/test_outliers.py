@@ -3,8 +3,9 @@ import pytest
 import torch
 
 import torch_stc as stc
+from experiments.hardware import RIGS, Running
 from experiments.textbook import OTHERS
-from tests.helpers import QUICK, heater_step, heater_task, pendulum_data
+from tests.helpers import QUICK, as_log, heater_step, heater_task, pendulum_data
 from torch_stc.learner.logbook import Logbook
 from torch_stc.learner.outliers import wild_rows
 
@@ -98,3 +99,12 @@ def test_an_error_code_on_a_rig():
     with pytest.warns(stc.DataWarning, match="wild readings"):
         learner = stc.Learner(heater_task(), planner=QUICK, seed=0).learn(Glitching(), episodes=3, progress=False)
     assert stc.simulate(HEATER, learner.controller).states[-1].item() == pytest.approx(45, abs=0.05)
+
+
+def test_the_swings_of_a_hidden_state_are_not_wild():
+    rig, random = RIGS["spring"], np.random.default_rng(0)
+    kicks = iter([*random.uniform(-3, 3, 8), *random.uniform(-0.05, 0.05, 200)])
+    log = as_log(stc.simulate(Running(rig), lambda _: ([next(kicks)], 4), steps=700))
+    assert found(log, rig.task()) == []
+    log.next_states[400] = log.states[401] = 15
+    assert found(log, rig.task()) == [400, 401]

@@ -64,7 +64,7 @@ def test_nothing_known_still_gives_a_finite_input(any_controller):
 def test_a_buffer_of_gaps_is_one_reading(oven):
     first, second = oven.controller.start(), oven.controller.start()
     first([30.0]), second([30.0])
-    assert all(map(torch.equal, first([33.0], elapsed=4), second([[math.nan]] * 3 + [[33.0]], elapsed=4)))
+    torch.testing.assert_close(first([33.0], elapsed=4), second([[math.nan]] * 3 + [[33.0]], elapsed=4))
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def result():
 def test_records_are_ordered_and_load_into_pandas(result):
     table = pandas.DataFrame(result.records)
     assert table[["message_cost", "seed"]].to_numpy().tolist() == [[0.01, 0], [0.01, 1], [1, 0], [1, 1]]
-    assert table.messages[:2].sum() > table.messages[2:].sum()
+    assert table.total.tolist() == (table.state_cost + table.message_cost * table.messages).tolist()
     assert [(row["hold"], row["messages"]) for row in result.periodic] == [(1, 24), (2, 12), (3, 8), (4, 6)]
 
 

@@ -119,7 +119,8 @@ class _School:
         inside = (errors - errors.clamp(*region.T)).abs().amax(1) < 0.3
         heights = self.teacher.height(errors)
         shares = (inside * (heights / self.teacher.price).clamp(0.1, 1) ** 0.5).nan_to_num(0).cumsum(0)
-        rows = torch.searchsorted(shares, torch.linspace(0.001, 0.999, self.count).to(shares) * shares[-1]).unique()
+        marks = torch.linspace(0.001, 0.999, self.count, dtype=shares.dtype, device=shares.device)
+        rows = torch.searchsorted(shares, marks * shares[-1]).unique()
         self.lessons += self.teacher.teach(beliefs.take(rows))
 
     def fit(self) -> ExplicitController:

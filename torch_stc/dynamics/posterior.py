@@ -17,6 +17,8 @@ from .kernel import correlations, decay, pivoted_cholesky, squared_distances
 from .regression import Regression
 
 REDUCED_POINTS = 128
+# A GP gets this many times more if those leave over this share of its prior variance unexplained, and over its noise.
+MORE_POINTS, COARSE = 3, 1e-3
 
 
 class Posterior(Float64Module):
@@ -87,7 +89,7 @@ def exact_posterior(regression: Regression, hyperparameters: Hyperparameters) ->
 def reduced_posterior(
     regression: Regression, hyperparameters: Hyperparameters, most: int = REDUCED_POINTS
 ) -> Posterior:
-    """Project every transition onto ``most`` of them or fewer, so that a query's cost is fixed."""
+    """Project every transition onto a few of them, so that a query's cost is bounded."""
     return _stack(regression, hyperparameters, partial(_condition_on_pivots, most=most))
 
 
@@ -127,6 +129,8 @@ def _condition_exactly(points: Tensor, columns: Tensor, ratio: float) -> _Solved
 
 def _condition_on_pivots(points: Tensor, columns: Tensor, ratio: float, most: int) -> _Solved:
     features, pivots, unexplained = pivoted_cholesky(points, min(max(ratio / 100, 1e-12), 1e-4), most)
+    if unexplained.mean() > max(ratio, COARSE):
+        features, pivots, unexplained = pivoted_cholesky(points, max(ratio, COARSE), MORE_POINTS * most)
     # What the pivots cannot express acts as more noise on that transition.
     scale = (ratio + unexplained).rsqrt()[:, None]
     left, values, right = torch.linalg.svd(features * scale, full_matrices=False)

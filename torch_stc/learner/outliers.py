@@ -21,6 +21,8 @@ DEVIATIONS, LEAST_JUMP = 8.0, 0.02
 # Without a return that proves it wild, it must also be this many times the residuals of its neighbours.
 UNPROVEN, LEAST_UNPROVEN = 12.0, 0.1
 NEIGHBOURS = 16
+# Earlier readings and inputs must leave at least this share of a jump unexplained.
+SUDDEN, READING_LAGS, INPUT_LAGS = 0.5, 2, 10
 LONGEST_RUN = 10
 # The readings have returned when they are within this share of the jump from where the plane leads.
 RETURNED = 0.25
@@ -66,12 +68,31 @@ class _Jumps:
         self.least = np.maximum(DEVIATIONS * _typical(self.residuals[reference]), LEAST_JUMP)
         # A nonlinearity is taken to bend a state's change no faster than the plane itself slopes.
         self.steepness = np.linalg.norm(plane[:-1], axis=0)
-        self._tree = KDTree(points[reference])
+        self._tree, self._changes = KDTree(points[reference]), changes
 
     def suspects(self) -> list[int]:
-        """Return the rows whose residual is large, and unlike that of most neighbours."""
+        """Return the rows whose residual is large, unlike most neighbours', and not announced by earlier steps."""
         rows = np.flatnonzero((np.abs(self.residuals) > self.least).any(1))
-        return rows[(self._standing_out(rows, 0.75) > 4).any(1)].tolist() if len(rows) else []
+        if not len(rows):
+            return []
+        sudden = np.abs(self._left_by_lags(rows)) > SUDDEN * np.abs(self.residuals[rows])
+        return rows[((self._standing_out(rows, 0.75) > 4) & sudden).any(1)].tolist()
+
+    def _left_by_lags(self, rows: np.ndarray) -> np.ndarray:
+        """Return the residuals ``(R, n)`` of a plane that also sees the steps before: a hidden state shows in those."""
+        steps, n = np.arange(len(self.points)), self._changes.shape[1]
+        firsts = np.maximum.accumulate(np.where(self.continues, 0, steps))
+
+        def design(chosen: np.ndarray) -> np.ndarray:
+            before = [np.maximum(chosen - lag, firsts[chosen]) for lag in range(1, INPUT_LAGS + 1)]
+            readings = [self.points[each, :n] for each in before[:READING_LAGS]]
+            inputs = [self.points[each, n:] for each in before]
+            return np.hstack([self.points[chosen], *readings, *inputs, np.ones((len(chosen), 1))])
+
+        known = design(self.reference)
+        if len(known) < 4 * known.shape[1]:
+            return self.residuals[rows]
+        return self._changes[rows] - design(rows) @ _robust_plane(known, self._changes[self.reference])
 
     def spoiled(self, row: int, *, leaving: bool) -> slice:
         """Return the rows that the jump in ``row`` proves wild. There may be none."""

@@ -21,6 +21,7 @@ class Rehearsal(NamedTuple):
     totals: Tensor  # (S,): the cost of all steps and messages
     breaches: Tensor  # (S,): the farthest that each run passed a limit, in half-ranges
     settled: Tensor  # (S,): whether each run ended near the setpoint
+    ends: Tensor  # (S, n): the last states
     beliefs: Belief  # those that were decided from, in all runs
 
 
@@ -71,4 +72,4 @@ def rehearse(
     states, covariances, seen_loads = zip(*beliefs, strict=True)
     load = None if observer is None else torch.cat(seen_loads)
     settled = objective.unit_error(state)[:, :m].abs().amax(1) < NEAR
-    return Rehearsal(totals, breaches, settled, Belief(torch.cat(states), torch.cat(covariances), load))
+    return Rehearsal(totals, breaches, settled, state, Belief(torch.cat(states), torch.cat(covariances), load))

@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import warnings
 
@@ -102,7 +103,8 @@ def test_an_unknown_resting_input_is_found_without_a_warning(model, task):
 @pytest.mark.parametrize("growth", [1.0, 1.1, 30.0])
 def test_a_plant_that_no_input_reaches_still_gets_finite_decisions(growth):
     model = stc.GPDynamics.fit(linear_data([[growth]], [[0.0]]))
-    input, hold = QUICK.plan(model, stc.Task([(-1, 1)], [(-1, 1)], max_hold=40))([0.5])
+    with pytest.warns(stc.RunWarning, match="does not reach") if growth > 1 else contextlib.nullcontext():
+        input, hold = QUICK.plan(model, stc.Task([(-1, 1)], [(-1, 1)], initial_state=[0.5], max_hold=40))([0.5])
     assert abs(input.item()) <= 1
     assert 1 <= hold <= 40
 
@@ -121,3 +123,13 @@ def test_a_plan_too_large_is_refused(model, task):
 def test_spaced_holds_are_distinct_and_include_both_limits(task, low, high):
     holds = spaced_holds(dataclasses.replace(task, min_hold=low, max_hold=high), 6)
     assert (holds[0], holds[-1], len(set(holds))) == (high, low, min(6, high - low + 1))
+
+
+def test_a_slow_plant_at_a_limit_does_not_stall():
+    """A motor whose speed takes a hundred holds to arrive, on the most current that is allowed."""
+    A, B = np.array([[1, 0.0014], [-0.4, 0.92]]), np.array([[0.001], [1.44]])
+    task = stc.Task([(-1, 1)] * 2, [(-1, 1)], initial_state=[-1, 0], state_limits=[(-np.inf, np.inf), (-0.95, 0.95)])
+    controller = QUICK.plan(stc.GPDynamics.fit(linear_data(A, B)), task)
+    run = stc.simulate(stc.plants.from_numpy(lambda x, u: A @ x + B @ u), controller, steps=300)
+    assert run.states[-1, 0] > -0.7
+    assert run.breach() == 0

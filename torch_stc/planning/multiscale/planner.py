@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import KW_ONLY, dataclass
 
 import torch
@@ -15,10 +14,10 @@ from ...task import Task
 from ..controller import Controller
 from ..link import Link
 from ..planner import BasePlanner, check_match, check_memory
-from ..rehearsal import rehearse
 from ..situation import Situation
 from . import levels
 from .bellman import Bellman
+from .choice import choose
 from .controller import LookaheadController
 from .draft import PLANNING_HOLDS, Draft, spaced_holds
 from .lookahead import Lookahead, Settling
@@ -26,9 +25,6 @@ from .route import Route
 from .routing import find_route
 
 DECISION_HOLDS = 32
-REHEARSALS, REHEARSED_HOLDS = 12, 8
-# Another plan must beat the fitted one by this factor.
-CLEAR_WIN = 1.05
 
 
 @dataclass(frozen=True)
@@ -74,8 +70,7 @@ class MultiscalePlanner(BasePlanner):
         fitted, plain = (linear.controller(each) for each in (None, route))
         with deferred_warnings() as warnings:
             self._iterate(fitted, linear, model)
-        start = _start(model, task)
-        best = _with_a_route(fitted, plain, start) if route else _unless_it_stalls(fitted, plain, start)
+        best = choose(fitted, plain, _start(model, task))
         for warning in warnings if best is fitted else ():
             warn(warning)
         return best
@@ -140,23 +135,3 @@ def _start(model: GPDynamics, task: Task) -> Tensor:
     if task.initial_state is not None:
         state[: len(task.initial_state)] = task.initial_state
     return state
-
-
-def _with_a_route(fitted: LookaheadController, plain: LookaheadController, start: Tensor) -> LookaheadController:
-    """Far from rest the fitted value is coarse. The model says whether the route does better, and with which value."""
-    assert plain.route is not None
-    guided = copy.deepcopy(fitted)
-    guided.route = plain.route
-    candidates, starts, steps = [fitted, guided, plain], start.expand(REHEARSALS, -1), 3 * len(plain.route.errors) // 2
-    costs = [rehearse(each, each.motion(), starts, steps).totals.mean() for each in candidates]
-    return candidates[int(torch.stack([costs[0] / CLEAR_WIN, costs[1] / CLEAR_WIN**0.5, costs[2]]).argmin())]
-
-
-def _unless_it_stalls(fitted: LookaheadController, plain: LookaheadController, start: Tensor) -> LookaheadController:
-    """On a slow plant one hold changes the value by less than the fit's error. The quadratics alone then do better."""
-    steps = min(REHEARSED_HOLDS * fitted.objective.task.max_hold, 200)
-    first = rehearse(fitted, fitted.motion(), start[None], steps)
-    if first.settled.all():
-        return fitted
-    second = rehearse(plain, plain.motion(), start[None], steps)
-    return plain if second.totals * CLEAR_WIN**0.5 < first.totals else fitted

@@ -18,7 +18,8 @@ from .route import Route, stray
 
 # A route lasts this many of the plant's time constants of falling, within these numbers of steps.
 FALLS, SHORTEST, LONGEST = 16, 20, 150
-LEAST_GROWTH = 1.01
+# A mode counts if it has this rate per step, and this share of the fastest one's.
+LEAST_RATE, SLOWEST_SHARE = 0.01, 0.25
 SEARCHES, SAMPLES, ELITE, GENERATIONS, KNOTS = 6, 96, 10, 8, 14
 TRIALS = 24
 # The route ends where it stays within this many half-ranges of rest.
@@ -27,13 +28,17 @@ ARRIVED = 0.1
 
 def find_route(draft: Draft, start: Tensor, previous: Route | None) -> Route | None:
     """Return the best route from the state ``start``, or None if the plant needs none or none arrives."""
-    n = len(draft.rest.state)
-    growth = np.abs(np.linalg.eigvals(draft.lq.step[:n, :n])).max()
-    if draft.observer is not None or (growth < LEAST_GROWTH and not draft.objective.swings()):
+    swings = draft.objective.swings()
+    falls = _exponents(draft, draft.rest.state).real
+    if draft.observer is not None or (falls.max() < LEAST_RATE and not swings):
         return None
     if not np.isfinite(draft.resting.rate):
         return None  # Nothing would catch the plant at the end.
-    steps = int(np.clip(FALLS / np.log(max(growth, LEAST_GROWTH)), SHORTEST, LONGEST))
+    # A plant swings about as fast as it falls, and the data show the start long before they show the top.
+    swinging = _exponents(draft, start).imag
+    rates = swinging if swings and swinging.max() > LEAST_RATE else falls.clip(0)
+    slowest = rates[rates >= SLOWEST_SHARE * rates.max()].min()
+    steps = int(np.clip(FALLS / max(slowest, LEAST_RATE), SHORTEST, LONGEST))
     course = Course(draft, start, steps)
     if course.feedback_arrives():
         return None
@@ -58,7 +63,16 @@ def find_route(draft: Draft, start: Tensor, previous: Route | None) -> Route | N
     best = int(_tried(course, found, gains, generator).argmin())
     far = ((found.errors[best] - course.rest).norm(dim=1) > ARRIVED).nonzero()
     arrival = min(int(far[-1]) + 1, steps - 1) if len(far) else 0
+    # Around a full turn, even a route that falls short leads to new data.
+    if arrival == steps - 1 and not swings:
+        return None
     return Route(found.errors[best, :-1], found.inputs[best], gains[best], forms[best], arrival)
+
+
+def _exponents(draft: Draft, state: Tensor) -> np.ndarray:
+    """Return the complex logarithms of the model's poles at a state."""
+    flow = draft.matcher.linearise(state, draft.rest.input)[2][:, : len(state)]
+    return np.log(np.linalg.eigvals(flow.cpu().numpy()) + 1e-9 + 0j)
 
 
 def _normal(generator: torch.Generator, like: Tensor, *shape: int) -> Tensor:
