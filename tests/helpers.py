@@ -89,6 +89,11 @@ class Failing(stc.plants.Pendulum):
         self.endings += 1
 
 
+class OwnPlanner:
+    def plan(self, model, task):
+        return stc.baselines.periodic_lqr(model, task, hold=2)
+
+
 class Oven:
     """A block and a thermistor that lags behind it. The power acts two steps late, and the reading is noisy."""
 

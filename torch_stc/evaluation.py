@@ -13,7 +13,7 @@ from scipy.special import betaincinv, ndtri
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ._core.coordinates import wrap
+from ._core.coordinates import Box, wrap, wrap_around
 from ._core.tensors import CPU, Array, as_count, as_number, as_tensor
 from .dynamics import GPDynamics
 from .dynamics.first_order import FirstOrderMatcher
@@ -45,8 +45,8 @@ class Evaluation:
         state_cost: ``(K,)``. A run that ended early is charged only for the steps that it had.
         late_error: ``(K,)``.
         settled: ``(K,)``: whether the run did not fail, kept its limits, and had a late error within the tolerance.
-        coverage: ``(n,)``: the share of holds after which each state lay in the model's 95% interval. None
-            without a model, and with an observer.
+        coverage: ``(n,)``: of the holds that began inside ``state_bounds``, the share after which each state lay in
+            the model's 95% interval. None without a model, and with an observer.
         tolerance: As given.
         confidence: As given.
     """
@@ -207,11 +207,13 @@ def _predictor(model: GPDynamics | None, controller: AnyController) -> GPDynamic
 @torch.no_grad()
 def _coverage(model: GPDynamics | FirstOrderMatcher, runs: list[Trajectory], task: Task) -> Tensor | None:
     """Predict every completed hold from its message, and count the states that ended inside the interval."""
-    parts = []
+    parts, box = [], Box(task.state_bounds)
     for run in runs:
         # Each hold is taken from the step at which its input acts.
         acting = run.message_steps + task.delay
         complete = acting + run.holds <= len(run.inputs)
+        # A plant that has fallen sends at every step, from where no model was asked for.
+        complete &= box.to_unit(wrap_around(run.states[run.message_steps], box.centre, task.angles)).abs().amax(1) <= 1
         sent, holds = acting[complete], run.holds[complete]
         parts.append((run.states[sent], run.inputs[sent], holds, run.states[sent + holds]))
     states, inputs, holds, reached = map(torch.cat, zip(*parts, strict=True))

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_stc as stc
-from tests.helpers import QUICK, Failing, pendulum_data, same_decisions
+from tests.helpers import QUICK, Failing, OwnPlanner, pendulum_data, same_decisions
 
 DATA = Path(__file__).parents[1] / "data"
 SHORT = {"steps": 30, "progress": False}
@@ -36,11 +36,6 @@ def test_a_blank_learner_with_every_task_option(tmp_path):
     assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 2
     with pytest.raises(ValueError, match="no controller yet"):
         stc.Controller.load(tmp_path / "blank.pt")
-
-
-class OwnPlanner:
-    def plan(self, model, task):
-        return stc.baselines.periodic_lqr(model, task, hold=2)
 
 
 def test_a_users_own_planner_is_passed_again(task, tmp_path):

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torch_stc as stc
-from tests.helpers import Oven, pendulum_data
+from tests.helpers import Oven, OwnPlanner, pendulum_data
 
 
 @pytest.mark.parametrize("state", [[0.3, -0.2], [2.5, 2.0]], ids=["near", "far"])
@@ -33,11 +33,13 @@ def test_a_rehearsal_with_an_observer_is_like_the_rig(oven):
     assert (imagined.states - real.states).abs().max() < 1.5
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("count", [15, 40])
-def test_bands_count_the_doubt_about_the_plane(count):
+def test_a_learners_bands_cover_also_on_few_transitions(task, count):
     inside = []
     for seed in range(20):
-        model, test = stc.GPDynamics.fit(pendulum_data(count, 2 * seed, 0.05)), pendulum_data(100, 99 + 2 * seed, 0.05)
+        model = stc.Learner(task, planner=OwnPlanner()).fit(pendulum_data(count, 2 * seed, 0.05)).model
+        test = pendulum_data(100, 99 + 2 * seed, 0.05)
         found = model.predict(test.states, test.inputs)
         inside.append(((found.mean - test.next_states).abs() < 1.96 * found.variance.sqrt()).double().mean())
-    assert (0.85 if count < 20 else 0.92) < np.mean(inside) < 0.98
+    assert 0.92 < np.mean(inside) < 0.99

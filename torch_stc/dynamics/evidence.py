@@ -16,7 +16,7 @@ from torch import Tensor
 from .._core.tensors import identity
 from .hyperparameters import Hyperparameters
 from .kernel import correlations, spread_out
-from .regression import Regression
+from .regression import SIGNAL_SHARE, Regression
 
 # The evidence costs N³, and a few hundred well-spread points pin down n + p + 2 numbers.
 SEARCH_POINTS = 400
@@ -25,7 +25,10 @@ SCOUT_POINTS = 100
 SCOUTS = [(2, 1e-2), (6, 1e-5)]
 # A search ends when a step gains less log evidence than this.
 SCOUT_GAIN, LEAST_GAIN = 3e-2, 5e-3
-LENGTHSCALE_RANGE = (0.2, 1000.0)
+# The range of lengthscales, in standard deviations of the data.
+SHORTEST, LONGEST = 0.2, 1000.0
+# So many points resolve one deviation. A shorter lengthscale would only imitate their noise, and hide real bends.
+FEW_POINTS = 30
 # Past a signal-to-noise ratio of 1e4 in standard deviations, float64 cannot resolve the posterior variance.
 NOISE_RATIO_RANGE = (1e-8, 1e2)
 # The least noise, as a share of the targets' size. With the ratio's bound alone, clean data would buy a lower
@@ -55,7 +58,7 @@ class Design(NamedTuple):
     """Where some targets were measured."""
 
     points: Tensor  # (N, D), standardised
-    basis: Tensor  # (N, b): functions whose weights are unknown, with the noise's variance
+    basis: Tensor  # (N, b): the plane's functions, whose weights are unknown
     shared: Tensor  # (D, d): 1 where a column takes that lengthscale
 
     @classmethod
@@ -75,7 +78,7 @@ def fit_columns(design: Design, targets: Tensor, warm: np.ndarray | None = None)
     for index, column in enumerate(targets.T):
         full = Evidence(design.take(search), column[search])
         if column.abs().max() <= NOISE_FLOOR:
-            theta = np.log([LENGTHSCALE_RANGE[1]] * d + [1.0])
+            theta = np.log([LONGEST] * d + [1.0])
         else:
             # A warm start alone can stay forever in an early optimum, such as "it is all noise".
             quick = Evidence(design.take(scout), column[scout])
@@ -105,13 +108,15 @@ class Evidence:
         self.points, self.shared, self.targets = design.points, design.shared, targets
         # The covariance that comes with a unit of noise: its own, and the plane's.
         self.noise = torch.addmm(identity(targets), design.basis, design.basis.T)
-        self.bounds = np.log([LENGTHSCALE_RANGE] * self.shared.shape[1] + [NOISE_RATIO_RANGE])
+        self.tilt = SIGNAL_SHARE * design.basis @ design.basis.T
+        shortest = max(SHORTEST, min(FEW_POINTS / len(targets), 3))
+        self.bounds = np.log([(shortest, LONGEST)] * self.shared.shape[1] + [NOISE_RATIO_RANGE])
         self.least_noise = (NOISE_SHARE**2 * targets.square().mean()).clamp_min(NOISE_FLOOR**2)
 
     def solve(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the correlations C, the factor of C + r noise, its solve of y, and the best signal variance."""
+        """Return the correlations C, the factor of C + tilt + r noise, its solve of y, and the best signal variance."""
         kernel = correlations(self.points / (self.shared @ theta[:-1].exp()))
-        factor = torch.linalg.cholesky(kernel + theta[-1].exp() * self.noise)
+        factor = torch.linalg.cholesky(torch.addcmul(self.tilt, theta[-1].exp(), self.noise).add_(kernel))
         weights = torch.cholesky_solve(self.targets[:, None], factor)[:, 0]
         signal = (weights @ self.targets / len(weights)).maximum(self.least_noise / theta[-1].exp())
         return kernel, factor, weights, signal
@@ -133,5 +138,7 @@ class Evidence:
     def climb(self, start: np.ndarray, least_gain: float) -> np.ndarray:
         # L-BFGS-B finds the same optima, but wakes SciPy's BLAS threads, which then fight torch's for the cores.
         options = {"maxiter": 80, "ftol": least_gain / len(self.targets)}
-        found = minimize(self, start, jac=True, method="SLSQP", bounds=self.bounds, options=options).x
+        found = minimize(
+            self, start.clip(*self.bounds.T), jac=True, method="SLSQP", bounds=self.bounds, options=options
+        ).x
         return found.clip(*self.bounds.T)

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._core.coordinates import wrap
 from .features import Features
 from .hyperparameters import Hyperparameters
-from .regression import Regression
+from .regression import SIGNAL_SHARE, Regression
 
 # GPyTorch's first call to this imports SymPy, which would add a filter to the user's warning filters.
 with warnings.catch_warnings():
@@ -68,7 +68,9 @@ class StateGP(gpytorch.models.ExactGP):
         else:
             covariance = self.covar_module(seen).to_dense()
         basis = torch.nn.functional.pad(seen - plane.centre, (0, 1), value=1.0) @ plane.to_basis
-        covariance = covariance + self.likelihood.noise * basis @ basis.mT
+        covariance = (
+            covariance + (self.likelihood.noise + SIGNAL_SHARE * self.covar_module.outputscale) * basis @ basis.mT
+        )
         return _Exact(plane(points), to_linear_operator(covariance))
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:

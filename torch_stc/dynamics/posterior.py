@@ -14,7 +14,7 @@ from .._core.tensors import Float64Module, identity
 from .features import Features
 from .hyperparameters import Hyperparameters
 from .kernel import correlations, decay, pivoted_cholesky, squared_distances
-from .regression import Regression
+from .regression import SIGNAL_SHARE, Regression
 
 REDUCED_POINTS = 128
 # A GP gets this many times more if those leave over this share of its prior variance unexplained, and over its noise.
@@ -146,7 +146,7 @@ def _condition_on_pivots(points: Tensor, columns: Tensor, ratio: float, most: in
 
 def _with_plane(solved: _Solved, ratio: float, to_basis: Tensor) -> dict[str, Tensor]:
     """Fit the plane's basis, columns 1 on, to the targets, column 0. Return this GP's share of a posterior."""
-    precision = solved.gram[1:, 1:] + identity(to_basis) / ratio
+    precision = solved.gram[1:, 1:] + identity(to_basis) / (ratio + SIGNAL_SHARE)
     lower = torch.linalg.cholesky(precision)
     root = torch.linalg.solve_triangular(lower.T, identity(lower), upper=True)
     coefficients = root @ (root.T @ solved.gram[1:, 0])

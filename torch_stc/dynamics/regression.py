@@ -16,9 +16,9 @@ from .features import Features
 
 PRIOR_MEANS = ("zero", "identity", "linear")
 MAX_KERNEL_BYTES = 4e9
-# The prior variance of a fitted plane's standardised coefficients, in noise variances. It is wide, so that the
-# data alone says how sure the plane is.
-PLANE_DOUBT = 100.0
+# The prior variance of a fitted plane's standardised coefficients is PLANE_DOUBT (noise + SIGNAL_SHARE signal).
+# Both the noise and the GP's own bends can have tilted it. Wider still would cost digits on clean data.
+PLANE_DOUBT, SIGNAL_SHARE = 100.0, 0.1
 
 
 class Regression(NamedTuple):
@@ -45,7 +45,7 @@ class Regression(NamedTuple):
 
     @property
     def to_basis(self) -> Tensor:
-        """The map from (φ − centre, 1) to the plane's b basis functions, whose weights have the noise's variance."""
+        """The map from (φ − centre, 1) to the plane's b basis functions, with the factor of ``plane_doubt``."""
         scales = pad(self.features.visible(self.spread) / self.spread, (0, 1), value=1.0)
         basis = torch.diag(self.plane_doubt**0.5 * scales)
         return basis if self.plane_doubt else basis[:, :0]

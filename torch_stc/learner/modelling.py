@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 
-from ..dynamics import GPDynamics
+from ..dynamics import GPDynamics, Hyperparameters
 from ..dynamics.kernel import spread_out
 from ..dynamics.regression import standardise
 from ..estimation.identification import identify, least_readings
@@ -20,6 +21,8 @@ from .outliers import blown_up, wild_rows
 MODEL_POINTS = 3000
 # Choosing it takes time in proportion to the data, so longer logs are first thinned evenly to this.
 MOST_CANDIDATES = 60_000
+# In variance, where the data are hardly more than the numbers fitted to them.
+MOST_WIDENING = 10
 
 
 class Sample:
@@ -76,4 +79,13 @@ class Modeller:
         data, warm_start = sample.spread, None if earlier is None else earlier.hyperparameters
         if not len(data):
             return None
-        return GPDynamics.fit(data, warm_start=warm_start, prior_mean=self.prior_mean, angles=task.angle_centres)
+        options: dict[str, Any] = {"prior_mean": self.prior_mean, "angles": task.angle_centres}
+        kernels = GPDynamics.fit(data, warm_start=warm_start, **options).hyperparameters
+        return GPDynamics(data, _widened(kernels, len(data)), **options)
+
+
+def _widened(kernels: Hyperparameters, count: int) -> Hyperparameters:
+    """Allow for the numbers that were fitted to the same data: a plane and a kernel. The mean stays as it is."""
+    fitted = 2 * kernels.lengthscales.shape[1] + 3
+    factor = count / max(count - fitted - 2, count / MOST_WIDENING)
+    return Hyperparameters(kernels.lengthscales, factor * kernels.signal_variances, factor * kernels.noise_variances)
