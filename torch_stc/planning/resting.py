@@ -7,12 +7,15 @@ import torch
 from scipy.optimize import least_squares
 
 from ..dynamics.first_order import FirstOrderMatcher
+from ..dynamics.posterior import Posterior
 from ..exceptions import SetpointWarning, warn
 from .objective import Objective
 from .riccati import Local, cost_forms
 
 # A rest this close to the setpoint, in half-ranges, counts as holding it.
 CLOSE_ENOUGH = 0.02
+# A drift within so many deviations of the model's doubt may well be none.
+PLAUSIBLE, PINNING_ROUNDS = 3.0, 3
 
 
 def resting_point(matcher: FirstOrderMatcher, objective: Objective) -> Local:
@@ -33,6 +36,26 @@ def resting_point(matcher: FirstOrderMatcher, objective: Objective) -> Local:
             )
         )
     return search.local(nearest if objective.input_cost is None else search.solve(nearest, with_effort=True))
+
+
+def pinned(matcher: FirstOrderMatcher, objective: Objective) -> FirstOrderMatcher:
+    """Return the model, shifted so that it can rest exactly at the setpoint, if its own doubt allows that.
+
+    Users choose setpoints where the plant can rest. On noisy data that says more than the data there do.
+    """
+    n, p, box = len(objective.setpoint), len(objective.inputs.centre), objective.inputs
+    if n <= p or objective.readings < n:
+        return matcher
+    input = box.from_unit(objective.setpoint.new_tensor(_Search(matcher, objective).first_guess()[n:]))
+    for _ in range(PINNING_ROUNDS):
+        reached, covariance, jacobian = matcher.linearise(objective.setpoint, input)
+        doubt = (covariance.diagonal() - matcher.posterior.noise).clamp_min(1e-200).sqrt()
+        drift, push = objective.error(reached), jacobian[:, n:]
+        change = box.clip(input - torch.linalg.pinv(push / doubt[:, None]) @ (drift / doubt)) - input
+        input, left = input + change, drift + push @ change
+    if not (left.abs() <= PLAUSIBLE * doubt).all():
+        return matcher
+    return FirstOrderMatcher(Posterior(**matcher.posterior.pack() | {"offset": matcher.posterior.offset - left}))
 
 
 class _Search:

@@ -13,7 +13,7 @@ from ...estimation import Motion
 from ...task import Task
 from ..limits import Limits
 from ..objective import Objective
-from ..resting import resting_point
+from ..resting import pinned, resting_point
 from ..riccati import HeldLQ, minimum
 from .controller import LookaheadController
 from .route import Route
@@ -40,8 +40,8 @@ class Draft:
     """
 
     def __init__(self, model: GPDynamics, task: Task, most_holds: int) -> None:
-        self.observer, self.matcher = model.observer, model.reduced()
         objective = self.objective = Objective(task, model.observer).to(model.device)
+        self.observer, self.matcher = model.observer, pinned(model.reduced(), objective)
         motion = Motion(self.matcher, model.observer, objective.inputs.half_range)
         rest = resting_point(self.matcher, objective)
         noise = motion.linear(self.matcher.at(rest.state[None], rest.input[None]))[1]
