@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import torch_stc as stc
+from experiments.hardware import RIGS, Running, Sensor
 from tests.helpers import QUICK, Oven, as_log, heater_step, heater_task, oven_log
 
 
@@ -81,3 +82,14 @@ def test_an_input_that_saturates_early_is_no_fault():
 )
 def test_sound_plants_hear_nothing(plant):
     assert learning(plant, plant.task(), 3) == []
+
+
+def test_a_hidden_tank_is_named_though_a_smooth_input_almost_hides_it():
+    rig, steps = RIGS["tanks"], iter(range(1000))
+
+    def smooth(_):
+        step = next(steps)
+        return [3.3 + 1.5 * np.sin(step / 9) + np.sin(step / 23)]
+
+    log = as_log(stc.simulate(Running(rig._replace(sensors=[Sensor(1, (0.05, 0.6), 1e-4, 1e-5)])), smooth, steps=1000))
+    assert "not the whole state" in said(lambda: stc.Learner(rig.task(), planner=QUICK).fit(log))[0]

@@ -20,7 +20,9 @@ ROWS_PER_UNKNOWN = 4
 NEGLIGIBLE, NEGLIGIBLE_SHARE = 3e-4, 0.04
 # What earlier steps may leave of a residual before they count as explaining it. They take even a sensor's white
 # noise down to 0.7, but that noise shows as residuals that alternate.
-EXPLAINED, EXPLAINED_DESPITE_NOISE, ALTERNATING = 0.85, 0.55, -0.15
+EXPLAINED, EXPLAINED_DESPITE_NOISE, ALTERNATING = 0.94, 0.55, -0.15
+# On few rows, luck alone explains up to so many rows' worth, and up to this share.
+LUCKY_ROWS, LUCKY_SHARE = 15, 0.09
 # Residuals this many times their own median, in root mean square, are not noise: a Gaussian has 1.5.
 PATCHY = 4.0
 # A residual of this many half-ranges is too large to plan with, if it is also most of the state's change.
@@ -40,7 +42,8 @@ def check_model(sample: Sample, model: GPDynamics) -> Iterator[Warning]:
     size = _rms(residuals)
     notable = (size > NEGLIGIBLE) & (size > NEGLIGIBLE_SHARE * _rms(steps.changes))
     left, alternation = steps.left_by_lags(residuals), steps.alternation(residuals)
-    hidden = notable & (left < np.where(alternation > ALTERNATING, EXPLAINED, EXPLAINED_DESPITE_NOISE))
+    explained = EXPLAINED - min(LUCKY_ROWS / len(residuals), LUCKY_SHARE)
+    hidden = notable & (left < np.where(alternation > ALTERNATING, explained, EXPLAINED_DESPITE_NOISE))
     if hidden.any():
         index = int(np.where(hidden, left, 1).argmin())
         yield DataWarning(
