@@ -14,6 +14,7 @@ from .common import in_parallel, parser, print_header, print_row, save, spread
 
 TASK = stc.Task([(20, 80)], [(0, 100)], initial_state=[21], setpoint=[50], max_hold=20)
 STEPS, RUNS = 200, range(5)
+NAMES = {"state_names": ["T1 (°C)"], "input_names": ["Q1 (%)"]}
 
 
 class Heater:
@@ -63,16 +64,23 @@ def tuned_pi():
     return min(settings, key=lambda setting: np.mean([one_run(pi_controller(*setting), seed)[1][-1] for seed in RUNS]))
 
 
-def one_seed(seed):
+def one_seed(seed, output):
     learner = stc.Learner(TASK, observer=True, seed=seed).learn(Heater(), episodes=3, steps=STEPS, progress=False)
-    return [one_run(learner.controller, run) for run in RUNS]
+    runs = [one_run(learner.controller, run) for run in RUNS]
+    if output is not None:
+        powers = np.random.default_rng(seed)
+        held_out = stc.simulate(Heater(), lambda _: ([powers.uniform(0, 100)], 20), steps=STEPS, seed=seed)
+        log = stc.Transitions(held_out.states[:-1], held_out.inputs, held_out.states[1:])
+        save(learner.plot_forecast(log, **NAMES), output, "forecast")
+    return runs
 
 
 def main():
     options = parser(__doc__, seeds=range(100, 106)).parse_args()
     setting = tuned_pi()
+    jobs = [(seed, None if place else options.output) for place, seed in enumerate(options.seeds)]
     results = {
-        "learned": sum(in_parallel(one_seed, [(seed,) for seed in options.seeds], options.jobs), []),
+        "learned": sum(in_parallel(one_seed, jobs, options.jobs), []),
         "tuned PI": [one_run(pi_controller(*setting), seed) for seed in RUNS],
     }
     print_header("Controller", "Mean error, second half (K)", "Overshoot (K)", "Messages", "Total")
@@ -80,7 +88,7 @@ def main():
         columns = np.transpose([measures for _, measures in runs])
         print_row(name, *map(spread, columns, (".2f", ".2f", ".0f", ".2f")))
     firsts = {name: runs[0][0] for name, runs in results.items()}
-    save(stc.plotting.plot_runs(firsts, state_names=["T1 (°C)"], input_names=["Q1 (%)"]), options.output, "heater")
+    save(stc.plotting.plot_runs(firsts, **NAMES), options.output, "heater")
 
 
 if __name__ == "__main__":

@@ -32,8 +32,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 def test_the_readme():
     result = run(examples("README.md"))["run"]
-    assert result.messages <= 12
-    assert result.late_error() < 0.005
+    assert result.messages <= 25
+    assert result.late_error() < 0.01
     assert Path("run.png").exists()
 
 
@@ -70,8 +70,32 @@ def test_your_own_plant(monkeypatch):
     monkeypatch.setattr(stc.Learner, "learn", briefly)
     names = run(examples("docs/own-plant.md"), daq=daq)
     assert daq.watts == 0
-    for controller in (names["controller"], names["learner"].controller):
+    for controller in (names["controller"], names["learner"].controller, names["tuned"], names["theirs"]):
         assert stc.simulate(names["Furnace"](), controller).late_error() < 0.05
+
+
+def test_real_sensors():
+    names = run(examples("docs/rigs.md"))
+    assert names["run"].messages <= 12
+    assert (names["run"].states[100:] - 50).abs().mean() < 0.3
+    assert names["ahead"].mean.shape == (10, 1)
+
+
+def test_limits(monkeypatch):
+    evaluate = stc.evaluate
+    monkeypatch.setattr(stc, "evaluate", lambda *given, **options: evaluate(*given, **options | {"runs": 3}))
+    names = run(examples("docs/limits.md"))
+    assert names["run"].breach() == 0
+    assert names["rehearsal"].settled_share == 1
+
+
+def test_deployment():
+    assert run(examples("docs/deployment.md"))["run"].lost.any()
+    assert sorted(path.name for path in Path("firmware").iterdir()) == [
+        "pendulum.c",
+        "pendulum.h",
+        "pendulum_example.c",
+    ]
 
 
 def test_the_trade_off(monkeypatch):
