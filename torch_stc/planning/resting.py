@@ -55,7 +55,9 @@ def pinned(matcher: FirstOrderMatcher, objective: Objective) -> FirstOrderMatche
         input, left = input + change, drift + push @ change
     if not (left.abs() <= PLAUSIBLE * doubt).all():
         return matcher
-    return FirstOrderMatcher(Posterior(**matcher.posterior.pack() | {"offset": matcher.posterior.offset - left}))
+    fields = matcher.posterior.pack()
+    fields["offset"] = fields["offset"] - left
+    return FirstOrderMatcher(Posterior(**fields))
 
 
 class _Search:

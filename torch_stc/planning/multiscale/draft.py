@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from functools import partial
 
 import numpy as np
@@ -58,7 +60,7 @@ class Draft:
         self.curvature = self.resting.form[:-1, :-1]
         finest = FINEST**2 * np.trace(self.curvature) / len(self.curvature)
         self.floor = finest + (self.resting.form * self.lq.blur(resting_hold)).sum()
-        self.forms = self._tensor(self._schedules())
+        self.forms = self._tensor(self._turns() if objective.swings() else self._schedules())
         self.limits = Limits.of(objective, rest)
 
     def controller(self, route: Route | None, *, exploring: bool = False) -> LookaheadController:
@@ -91,6 +93,20 @@ class Draft:
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return self.rest.state.new_tensor(array)
+
+    def _turns(self) -> np.ndarray:
+        """Return the resting form, and its copies a turn away, so that their least has no seam.
+
+        Around a full turn the input saturates. Schedules of shorter holds ignore that, and would cut false valleys.
+        """
+        form = self.resting.form.copy()
+        form[-1, -1] += self.floor
+        forms = [form]
+        for index, turns in itertools.product(self.objective.task.angles, (-1, 1)):
+            shift = np.eye(len(form))
+            shift[index, -1] = turns * math.tau / float(self.objective.states.half_range[index])
+            forms.append(shift.T @ form @ shift)
+        return np.stack(forms)
 
     def _schedules(self) -> np.ndarray:
         """Return the forms of "k holds of one length, then the resting hold for ever", all at least the floor."""
