@@ -14,7 +14,6 @@ from functools import cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._core.tensors import chunk_size
 from ..gaussian import widen
@@ -117,7 +116,8 @@ def _project(
             projections.append(projection if scale == 1 else projection.mul_(scale))
     stacked = torch.stack(projections, 1)
     b = plane_terms.shape[-1]
-    of_plane = stacked[..., 1 : b + 1] - pad(plane_terms, (0, 0, 0, stacked.shape[1] - n - 1))
+    of_plane = stacked[..., 1 : b + 1].clone()
+    of_plane[:, : n + 1] -= plane_terms
     shares = [part.square().sum((1, 2))[:, None] for part in (stacked[..., b + 1 :], of_plane)]
     return torch.cat([stacked[..., 0], *shares], 1)
 
