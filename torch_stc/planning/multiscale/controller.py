@@ -92,7 +92,9 @@ class LookaheadController(Controller, kind="lookahead"):
     def _options(self, situation: Situation) -> tuple[Tensor, Tensor]:
         error = self.objective.unit_error(situation.planned_state())
         shift = situation.input_shift() / self.objective.inputs.half_range
-        starts, settling = self.linear_inputs(error) + shift, Settling(self.objective, self.value)
+        # The corners of a region with hidden states are fitted poorly, and what lies beyond inherits their value.
+        wary = self.observer is not None and self.value.remainder is not None
+        starts, settling = self.linear_inputs(error) + shift, Settling(self.objective, self.value, wary)
         if self.route is None:
             return self._search(settling, situation, starts)
         phase, near = self.route.locate(self.objective, error, self.value.base(error))

@@ -24,6 +24,8 @@ FRACTIONS = (1.0, 0.5, 0.15)
 POLISH_REACH = 0.1
 # The price of passing a limit by a half-range, as a multiple of the best total. It outweighs any gain.
 BREACH_PRICE = 1e4
+# A wary goal raises the cost to go by this multiple of itself, per half-range outside the bounds.
+OUTSIDE = 8.0
 
 
 class Goal(Protocol):
@@ -37,16 +39,22 @@ class Goal(Protocol):
 
 
 class Settling(NamedTuple):
-    """The goal of reaching the setpoint at the least cost."""
+    """The goal of reaching the setpoint at the least cost. If ``wary``, ending outside the bounds costs more."""
 
     objective: Objective
     value: Value
+    wary: bool = False
 
     def step_cost(self, mean: Tensor, covariance: Tensor) -> Tensor:
         return self.objective.state_cost(mean, covariance)
 
     def end_cost(self, mean: Tensor, covariance: Tensor, schedule: Schedule) -> Tensor:
-        return self.value.expected(*self.objective.unit_belief(mean, covariance))
+        error, spread = self.objective.unit_belief(mean, covariance)
+        value = self.value.expected(error, spread)
+        if not self.wary:
+            return value
+        outside = (error - self.value.inside(error))[..., : self.objective.readings].abs().amax(-1)
+        return value * (1 + OUTSIDE * outside)
 
 
 class Lookahead:
