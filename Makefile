@@ -9,7 +9,7 @@ run: $(VENV)/installed
 	$(BIN)/python -m experiments.quickstart
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -q -rs -n 2
+	$(BIN)/python -m pytest -q -rs -n 2 --dist worksteal
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

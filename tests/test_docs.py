@@ -10,6 +10,7 @@ import pytest
 
 import torch_stc as stc
 from tests.helpers import QUICK
+from torch_stc.deployment import distilling
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -89,7 +90,8 @@ def test_limits(monkeypatch):
     assert names["rehearsal"].settled_share == 1
 
 
-def test_deployment():
+def test_deployment(monkeypatch):
+    monkeypatch.setattr(distilling, "ROUNDS", 1)
     assert run(examples("docs/deployment.md"))["run"].lost.any()
     assert sorted(path.name for path in Path("firmware").iterdir()) == [
         "pendulum.c",

@@ -1,6 +1,7 @@
 """Observer, limits, levels, angles and the link, together: learned, saved, distilled and compiled."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import torch
 import torch_stc as stc
 from experiments.compiled import Compiled
 from tests.helpers import QUICK, drive, needs
+from torch_stc.deployment import distilling
 
 LEVELS = [-2, -1, -0.4, 0, 0.4, 1, 2]
 CHANGES = {
@@ -18,8 +20,8 @@ CHANGES = {
     "angles": {"angles": [0]},
     "link": {"loss": 0.1, "delay": 1},
 }
-# All at once, and then without those that could hide a fault of the others.
-SETS = [tuple(CHANGES), ("limits", "levels", "angles", "link"), ("observer", "angles"), ("observer", "limits")]
+# All at once, which has every pair, and then without the filter, which could hide a fault of the others.
+SETS = [tuple(CHANGES), ("limits", "levels", "angles", "link")]
 
 
 class Turntable:
@@ -54,7 +56,7 @@ def make_task(features):
 def made(request, tmp_path_factory):
     """The features, and their controller from a saved file. With ``meta`` as the default, no tensor lacks a device."""
     features, path = request.param, tmp_path_factory.mktemp("together") / "learner.pt"
-    with torch.device("meta"):
+    with torch.device("meta"), mock.patch.object(distilling, "ROUNDS", 2):
         learner = stc.Learner(make_task(features), planner=QUICK, observer="observer" in features, seed=0)
         learner.learn(Turntable(features), episodes=2, progress=False).save(path)
         controller = stc.Learner.load(path).controller

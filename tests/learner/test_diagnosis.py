@@ -27,7 +27,7 @@ def said(call):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         call()
-    return [str(warning.message) for warning in caught]
+    return [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
 
 
 def learning(plant, task=None, episodes=4, **options):
@@ -61,11 +61,12 @@ def test_fit_names_it_too(fault):
         stc.Learner(heater_task(), planner=QUICK).fit(log)
 
 
+class Tripping(Heater):
+    finished = property(lambda self: self.x > 35)
+
+
 def test_episodes_that_keep_ending_early():
-    assert any(
-        "ended early, most because the state left safety_limits" in text
-        for text in learning(Heater(), safety_limits=[(0, 40)])
-    )
+    assert any("ended early, most because the plant ended the run" in text for text in learning(Tripping()))
 
 
 def test_a_hidden_state_is_named_until_there_is_an_observer():

@@ -126,7 +126,10 @@ def test_exploring_around_a_users_controller_stays_near_it(learner):
     learner.learn(stc.plants.Pendulum(), episodes=2, explore_around=law, **SHORT)
     data = learner.transitions
     assert len(data) == 60
-    assert 0 < (data.inputs - law(data.states)).abs().max() <= 0.3 * 1.5
+    dithers = (data.inputs - law(data.states)).abs()
+    # In the second episode, a model says how large a dither may be.
+    assert 0 < dithers[:30].max() <= 0.3 * 1.5
+    assert dithers.median() < 1e-12
     assert stc.simulate(stc.plants.Pendulum(), learner.controller).late_error() < 0.05
 
 

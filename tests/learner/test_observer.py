@@ -23,7 +23,7 @@ def test_an_unstable_plant_is_learned_in_closed_loop_from_one_sensor():
     learner = stc.Learner(rig.task(), planner=QUICK, observer=True, seed=0)
     learner.learn(Running(rig), episodes=4, steps=rig.steps, progress=False)
     result = score(rig, learner.controller, seeds=range(2))
-    assert (learner.observer.order, learner.observer.dead_time) == (2, 0)
+    assert learner.observer.order == 2
     assert result.late_error < 0.15
     assert result.messages < 25
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_stc as stc
-from tests.helpers import QUICK
+from tests.helpers import OwnPlanner
 
 
 def pendulum(**options):
@@ -68,7 +68,9 @@ def swing_up_task():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_learners_seed_seeds_the_environment():
     first, second = (
-        stc.Learner(swing_up_task(), planner=QUICK, seed=1).learn(pendulum(), episodes=1, steps=10, progress=False)
+        stc.Learner(swing_up_task(), planner=OwnPlanner(), seed=1).learn(
+            pendulum(), episodes=1, steps=10, progress=False
+        )
         for _ in range(2)
     )
     assert torch.equal(first.transitions.states, second.transitions.states)

@@ -44,8 +44,8 @@ def test_names_stay_text(run, controllers, task):
 def test_maps_show_the_controllers_decisions(any_controller):
     panels = {panel.get_title(): panel for panel in stc.plotting.plot_maps(any_controller, points=3).axes}
     input, hold = any_controller([1.5, 0])
-    assert panels["input"].collections[0].get_array()[1, 2] == pytest.approx(input.item(), abs=1e-4)
-    assert panels["hold"].collections[0].get_array()[1, 2] == hold
+    assert panels["input"].collections[0].get_array().flat[5] == pytest.approx(input.item(), abs=1e-4)
+    assert panels["hold"].collections[0].get_array().flat[5] == hold
 
 
 def test_one_state_and_the_learning_curve():

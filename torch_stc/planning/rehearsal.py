@@ -13,8 +13,8 @@ from ..estimation import Belief, Motion, Tracker
 from .controller import Controller
 from .situation import Situation
 
-# In half-ranges.
-NEAR = 0.3
+# In half-ranges: a run has settled within the first, and goes no farther than the second.
+NEAR, GONE = 0.3, 10.0
 
 
 class Rehearsal(NamedTuple):
@@ -66,9 +66,13 @@ def rehearse(
         mean, _, variance = world.matcher.at(state, input)
         noise = world.matcher.posterior.noise
         state = mean + noise.sqrt() * normal(mean) + (variance - noise).clamp_min(0).sqrt() * bias
-        state = objective.state(objective.unit_error(state).nan_to_num(0).clamp(-10, 10))
+        state = objective.state(objective.unit_error(state).nan_to_num(0).clamp(-GONE, GONE))
         totals += objective.error_cost(objective.error(state)) + objective.effort(held) + task.message_cost * sending
         breaches = breaches.maximum(task.excess(state[:, :m].cpu()).amax(1).to(state.device))
+        if (objective.unit_error(state).abs().amax(1) > 0.99 * GONE).all():
+            # Every run has lost its plant, and would search at each step that is left.
+            totals += (steps - 1 - step) * (objective.error_cost(objective.error(state)) + task.message_cost)
+            break
     states, covariances, seen_loads = zip(*beliefs, strict=True)
     load = None if observer is None else torch.cat(seen_loads)
     settled = objective.unit_error(state)[:, :m].abs().amax(1) < NEAR
