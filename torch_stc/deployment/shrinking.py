@@ -15,7 +15,7 @@ from ..dynamics.posterior import Posterior
 from ..planning.objective import Objective
 
 # The bumps of all states together. Fewer are allowed where one decision takes many steps of the model.
-MOST_BUMPS, BUMP_STEPS = 48, 700
+MOST_BUMPS, BUMP_STEPS = 48, 420
 CANDIDATES = 200
 # In half-ranges. Wider bumps need huge weights that cancel, which float cannot hold.
 WIDEST = 2.0

@@ -103,8 +103,11 @@ class _Steps:
         verdicts = []
         for rows, lagged in self._lagged():
             others = np.delete(lagged, np.s_[self.n + index :: self.n + self.p], 1)
-            errors = [_held_out_error(design, self.changes[rows]) for design in (lagged, others)]
-            verdicts.append((errors[0] > (1 - 3 / len(rows)) * errors[1] - 1e-9).all())
+            # A fall or two would drown everything else, so it also asks without the farthest rows.
+            reach = np.abs(np.hstack([lagged, self.changes[rows]])).max(1)
+            for kept in (reach <= reach.max(), reach <= np.quantile(reach, 0.8)):
+                errors = [_held_out_error(design[kept], self.changes[rows][kept]) for design in (lagged, others)]
+                verdicts.append((errors[0] > (1 - 3 / kept.sum()) * errors[1] - 1e-9).all())
         return bool(verdicts) and all(verdicts)
 
     def left_by_lags(self, residuals: np.ndarray) -> np.ndarray:

@@ -53,7 +53,8 @@ def pinned(matcher: FirstOrderMatcher, objective: Objective) -> FirstOrderMatche
         drift, push = objective.error(reached), jacobian[:, n:]
         change = box.clip(input - torch.linalg.pinv(push / doubt[:, None]) @ (drift / doubt)) - input
         input, left = input + change, drift + push @ change
-    if not (left.abs() <= PLAUSIBLE * doubt).all():
+    # The shift applies everywhere, so it must also be lost in the noise where the model is sure.
+    if not (left.abs() <= (PLAUSIBLE * doubt).minimum(matcher.posterior.noise.sqrt())).all():
         return matcher
     fields = matcher.posterior.pack()
     fields["offset"] = fields["offset"] - left

@@ -8,8 +8,10 @@ import torch
 from scipy.linalg import solve_discrete_are
 
 import torch_stc as stc
-from tests.helpers import QUICK, linear_data, pendulum_data, uniform
+from tests.helpers import QUICK, linear_data, pendulum_data, pendulum_step, uniform
 from torch_stc.planning.multiscale import spaced_holds
+from torch_stc.planning.objective import Objective
+from torch_stc.planning.resting import pinned
 
 
 def riccati_gain(A, B, Q, R, hold):
@@ -133,3 +135,12 @@ def test_a_slow_plant_at_a_limit_does_not_stall():
     run = stc.simulate(stc.plants.from_numpy(lambda x, u: A @ x + B @ u), controller, steps=300)
     assert run.states[-1, 0] > -0.7
     assert run.breach() == 0
+
+
+@pytest.mark.parametrize(("offset", "noise", "moved"), [(0.0, 0.02, True), (2.5, 0.002, False)])
+def test_a_model_is_pinned_to_the_setpoint_only_by_less_than_its_noise(task, offset, noise, moved):
+    x, u = (uniform(0, 40, 3) + torch.tensor([offset, 0, 0])).split([2, 1], 1)
+    matcher = stc.GPDynamics.fit(stc.Transitions(x, u, pendulum_step(x, u) + noise * uniform(1, 40, 2))).reduced()
+    shift = pinned(matcher, Objective(task)).posterior.offset - matcher.posterior.offset
+    assert (shift.abs() <= matcher.posterior.noise.sqrt()).all()
+    assert shift.any() or not moved

@@ -25,6 +25,8 @@ from .value import Value
 PLANNING_HOLDS = 6
 # The innermost level reaches this far, in half-ranges, unless noise blurs more than that.
 FINEST = 0.02
+# In up to so many states, the centres are dense enough to correct one quadratic alone.
+DENSE = 2
 # The spans and rounds of a decision's search. Around a full turn, the best input may be far from every start.
 QUICK, THOROUGH = ((2.0,), 1), ((2.0, 0.5), 2)
 
@@ -60,7 +62,7 @@ class Draft:
         self.curvature = self.resting.form[:-1, :-1]
         finest = FINEST**2 * np.trace(self.curvature) / len(self.curvature)
         self.floor = finest + (self.resting.form * self.lq.blur(resting_hold)).sum()
-        self.forms = self._tensor(self._turns() if objective.swings() else self._schedules())
+        self.forms = self._tensor(self._turns() if objective.swings() and motion.n <= DENSE else self._schedules())
         self.limits = Limits.of(objective, rest)
 
     def controller(self, route: Route | None, *, exploring: bool = False) -> LookaheadController:
