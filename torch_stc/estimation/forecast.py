@@ -63,9 +63,12 @@ def _from_filter(
         filter.advance(input)
         filter.read(reading[None])
     state, covariance, load = filter.belief()
+    assert load is not None
     means, covariances = [], []
     for input in acting[len(readings) - 1 :]:
         state, covariance, _ = motion(state, covariance, input + load)
+        # What a few readings take for a load is often the model's own error, so it lasts about as long as they did.
+        load = load * (1 - 1 / len(readings))
         means.append(state[0, :m])
         covariances.append(covariance[0, :m, :m])
     mean = wrap(torch.stack(means).clamp(*observer.reach.T), task.angles)
