@@ -14,16 +14,22 @@ static void move(float *state, const float *input, float slope[N][N + P])
     }
 
     for (int i = 0; i < N; i++) {
-        float gradient[FEATURES];
-        copy(gradient, MODEL_PLANE[i], FEATURES);
-        state[i] = dot(MODEL_PLANE[i], feature, FEATURES) + MODEL_PLANE[i][FEATURES];
+        /* The bumps work in this state's own lengthscales. */
+        float scaled[FEATURES], gradient[FEATURES] = {0.0f};
+        float next = dot(MODEL_PLANE[i], feature, FEATURES) + MODEL_PLANE[i][FEATURES];
+        for (int f = 0; f < FEATURES; f++) scaled[f] = feature[f] * MODEL_SHARPNESS[i][f];
         for (int k = FIRST_BUMP[i]; k < FIRST_BUMP[i + 1]; k++) {
-            float apart[FEATURES];
-            for (int f = 0; f < FEATURES; f++) apart[f] = MODEL_CENTRE[k][f] - feature[f] * MODEL_SHARPNESS[i][f];
-            const float bump = MODEL_WEIGHT[k] * expf(-0.5f * dot(apart, apart, FEATURES));
-            state[i] += bump;
-            for (int f = 0; f < FEATURES; f++) gradient[f] += bump * apart[f] * MODEL_SHARPNESS[i][f];
+            float apart[FEATURES], square = 0.0f;
+            for (int f = 0; f < FEATURES; f++) {
+                apart[f] = MODEL_CENTRE[k][f] - scaled[f];
+                square += apart[f] * apart[f];
+            }
+            const float bump = MODEL_WEIGHT[k] * expf(-0.5f * square);
+            next += bump;
+            for (int f = 0; f < FEATURES; f++) gradient[f] += bump * apart[f];
         }
+        state[i] = next;
+        for (int f = 0; f < FEATURES; f++) gradient[f] = MODEL_PLANE[i][f] + gradient[f] * MODEL_SHARPNESS[i][f];
         copy(slope[i], gradient, N + P);
         for (int t = 0, f = N + P; t < TURNING; t++, f += 2) {
             slope[i][TURNS[t]] += SCALE[TURNS[t]] * (gradient[f] * feature[f + 1] - gradient[f + 1] * feature[f]);
