@@ -62,7 +62,7 @@ def test_fit_names_it_too(fault):
 
 
 class Tripping(Heater):
-    finished = property(lambda self: self.x > 35)
+    finished = property(lambda self: self.x > 22)
 
 
 def test_episodes_that_keep_ending_early():

@@ -19,6 +19,8 @@ from .regression import SIGNAL_SHARE, Regression
 REDUCED_POINTS = 128
 # A GP gets this many times more if those leave over this share of its prior variance unexplained, and over its noise.
 MORE_POINTS, COARSE = 3, 1e-3
+# A smaller share of the prior variance is lost in rounding.
+LEAST_SHARE = 1e-11
 
 
 class Posterior(Float64Module):
@@ -79,6 +81,30 @@ class Posterior(Float64Module):
         """Return the diagonal covariance ``(Q, n, n)`` from the two squared norms, each ``(n, Q)``."""
         share = (1 - explained).clamp_min(0) + of_plane
         return torch.diag_embed(torch.addcmul(self.noise, share.T, self.signal))
+
+    def bent(self, state: Tensor, input: Tensor, shift: Tensor) -> Posterior:
+        """Return a copy whose mean at one state and input has moved by ``shift``, ``(n,)``.
+
+        Elsewhere the mean moves as if that value had been observed, so hardly at all where the data are dense.
+        The variance stays.
+        """
+        query, _, plane = self.locate(state[None], input[None])
+        k = decay(squared_distances(query, self.points))
+        explained, loose = k @ self.factor, plane - k @ self.plane_factor
+        share = (1 - explained.square().sum(-1)).clamp_min(0) + loose.square().sum(-1)
+        gain = shift[:, None] / (share + LEAST_SHARE)
+        on_points = -(self.factor @ explained.mT + self.plane_factor @ loose.mT)[..., 0]
+        on_plane = gain * (self.plane_root @ loose.mT)[..., 0]
+        changed: dict[str, Any] = {
+            "points": torch.cat([self.points, query], 1),
+            "weights": torch.cat([self.weights + gain * on_points, gain], 1),
+            "factor": pad(self.factor, (0, 0, 0, 1)),
+            "plane_factor": pad(self.plane_factor, (0, 0, 0, 1)),
+            "slope": self.slope + on_plane[:, :-1],
+            "offset": self.offset + on_plane[:, -1],
+            "norms": (self.norms.sqrt() + gain[:, 0].abs()).square(),
+        }
+        return Posterior(**self.pack() | changed)
 
 
 def exact_posterior(regression: Regression, hyperparameters: Hyperparameters) -> Posterior:

@@ -7,7 +7,6 @@ import torch
 from scipy.optimize import least_squares
 
 from ..dynamics.first_order import FirstOrderMatcher
-from ..dynamics.posterior import Posterior
 from ..exceptions import SetpointWarning, warn
 from .objective import Objective
 from .riccati import Local, cost_forms
@@ -39,7 +38,7 @@ def resting_point(matcher: FirstOrderMatcher, objective: Objective) -> Local:
 
 
 def pinned(matcher: FirstOrderMatcher, objective: Objective) -> FirstOrderMatcher:
-    """Return the model, shifted so that it can rest exactly at the setpoint, if its own doubt allows that.
+    """Return the model, bent so that it can rest exactly at the setpoint, if its own doubt allows that.
 
     Users choose setpoints where the plant can rest. On noisy data that says more than the data there do.
     """
@@ -53,12 +52,9 @@ def pinned(matcher: FirstOrderMatcher, objective: Objective) -> FirstOrderMatche
         drift, push = objective.error(reached), jacobian[:, n:]
         change = box.clip(input - torch.linalg.pinv(push / doubt[:, None]) @ (drift / doubt)) - input
         input, left = input + change, drift + push @ change
-    # The shift applies everywhere, so it must also be lost in the noise where the model is sure.
-    if not (left.abs() <= (PLAUSIBLE * doubt).minimum(matcher.posterior.noise.sqrt())).all():
+    if not (left.abs() <= PLAUSIBLE * doubt).all():
         return matcher
-    fields = matcher.posterior.pack()
-    fields["offset"] = fields["offset"] - left
-    return FirstOrderMatcher(Posterior(**fields))
+    return FirstOrderMatcher(matcher.posterior.bent(objective.setpoint, input, -left))
 
 
 class _Search:
