@@ -26,7 +26,7 @@ def one_seed(cost, seed):
 
 
 def main():
-    options = parser(__doc__, seeds=range(100, 102)).parse_args()
+    options = parser(__doc__, seeds=range(100, 103)).parse_args()
     print_header(
         "Cost on", "Seed", "Trips while learning", "Steps without a trip", "Peak current", "Final speed", "Messages"
     )

@@ -127,20 +127,32 @@ def test_spaced_holds_are_distinct_and_include_both_limits(task, low, high):
     assert (holds[0], holds[-1], len(set(holds))) == (high, low, min(6, high - low + 1))
 
 
-def test_a_slow_plant_at_a_limit_does_not_stall():
+@pytest.mark.parametrize("current_weight", [0, 1])
+def test_a_slow_plant_at_a_limit_neither_stalls_nor_chatters(current_weight, tmp_path):
     """A motor whose speed takes a hundred holds to arrive, on the most current that is allowed."""
     A, B = np.array([[1, 0.0014], [-0.4, 0.92]]), np.array([[0.001], [1.44]])
-    task = stc.Task([(-1, 1)] * 2, [(-1, 1)], initial_state=[-1, 0], state_limits=[(-np.inf, np.inf), (-0.95, 0.95)])
-    controller = QUICK.plan(stc.GPDynamics.fit(linear_data(A, B)), task)
+    limits, cost = [(-np.inf, np.inf), (-0.95, 0.95)], stc.SaturatingCost(np.diag([1, current_weight]))
+    task = stc.Task([(-1, 1)] * 2, [(-1, 1)], initial_state=[-1, 0], state_limits=limits, cost=cost)
+    QUICK.plan(stc.GPDynamics.fit(linear_data(A, B)), task).save(tmp_path / "motor.pt")
+    controller = stc.Controller.load(tmp_path / "motor.pt")
     run = stc.simulate(stc.plants.from_numpy(lambda x, u: A @ x + B @ u), controller, steps=300)
     assert run.states[-1, 0] > -0.7
+    assert run.messages < 60
     assert run.breach() == 0
 
 
-@pytest.mark.parametrize(("offset", "noise", "moved"), [(0.0, 0.02, True), (2.5, 0.002, False)])
-def test_a_model_is_pinned_to_the_setpoint_only_by_less_than_its_noise(task, offset, noise, moved):
-    x, u = (uniform(0, 40, 3) + torch.tensor([offset, 0, 0])).split([2, 1], 1)
-    matcher = stc.GPDynamics.fit(stc.Transitions(x, u, pendulum_step(x, u) + noise * uniform(1, 40, 2))).reduced()
-    shift = pinned(matcher, Objective(task)).posterior.offset - matcher.posterior.offset
-    assert (shift.abs() <= matcher.posterior.noise.sqrt()).all()
-    assert shift.any() or not moved
+def test_a_model_is_pinned_to_the_setpoint_and_stays_where_its_data_are(task):
+    x, u = (uniform(0, 40, 3) + torch.tensor([2.0, 0, 0])).split([2, 1], 1)
+    matcher = stc.GPDynamics.fit(stc.Transitions(x, u, pendulum_step(x, u) + 0.002 * uniform(1, 40, 2))).reduced()
+    bent, inputs = pinned(matcher, Objective(task)), torch.linspace(-1, 1, 4001, dtype=torch.float64)[:, None]
+    drifts = [each.mean(task.setpoint.expand(4001, -1), inputs).norm(dim=1).min() for each in (matcher, bent)]
+    assert drifts[1] < drifts[0] / 10
+    assert (bent.mean(x, u) - matcher.mean(x, u)).abs().max() < 0.002
+
+
+def test_a_plan_that_gets_nowhere_on_its_own_model_says_so():
+    """The input holds the setpoint, but cannot lift the plant out of the dip that it starts in."""
+    x, u = uniform(0, 120, 2).split(1, 1)
+    model = stc.GPDynamics.fit(stc.Transitions(x, u, x - 0.3 * x * (x - 0.4) * (x - 0.9) + 0.003 * u))
+    with pytest.warns(stc.RunWarning, match="does not reach the setpoint"):
+        QUICK.plan(model, stc.Task([(-1, 1)], [(-1, 1)], initial_state=[0.9]))

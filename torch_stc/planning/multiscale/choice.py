@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 
 import torch
 from torch import Tensor
@@ -11,11 +12,13 @@ from ...exceptions import RunWarning, warn
 from ..rehearsal import rehearse
 from .controller import LookaheadController
 
-REHEARSALS, REHEARSED_HOLDS, MOST_STEPS = 12, 8, 200
+REHEARSALS, REHEARSED_HOLDS, MOST_STEPS, MOST_LEGS = 12, 8, 200, 12
 # Another plan must beat the fitted one by this factor.
 CLEAR_WIN = 1.05
 # A run that ends this many half-ranges from the setpoint has lost its plant.
 LOST = 3.0
+# A run stalls when a leg leaves more than this share of its cost to go. It fails with this share of the start's left.
+PROGRESS, UNFINISHED = 0.99, 0.25
 
 
 def choose(fitted: LookaheadController, plain: LookaheadController, start: Tensor) -> LookaheadController:
@@ -49,13 +52,50 @@ def _unless_it_stalls(
     fitted: LookaheadController, plain: LookaheadController, start: Tensor
 ) -> tuple[LookaheadController, bool]:
     """On a slow plant one hold changes the value by less than the fit's error. The quadratics alone then do better."""
-    objective = fitted.objective
-    steps = min(REHEARSED_HOLDS * objective.task.max_hold, MOST_STEPS)
-    first = rehearse(fitted, fitted.motion(), start[None], steps)
-    unpaid = plain.cost_to_go(first.ends)
-    if first.settled & (unpaid < first.totals / 2):
+    plain.paced = True
+    first = _Journey(fitted, plain, start)
+    if first.settled and first.left < first.total / 2:
         return fitted, False
-    second = rehearse(plain, plain.motion(), start[None], steps)
-    better = CLEAR_WIN**0.5 * (second.totals + plain.cost_to_go(second.ends)) < first.totals + unpaid
-    best, run = (plain, second) if better else (fitted, first)
-    return best, bool(objective.unit_error(run.ends)[:, : objective.readings].abs().max() > LOST)
+    second = _Journey(plain, plain, start)
+    for _ in range(MOST_LEGS):
+        leader, other = sorted((first, second), key=lambda journey: journey.left)
+        if first.settled or second.settled or (other.stalled and (leader.stalled or leader.total < other.total)):
+            break
+        first.go_on()
+        second.go_on()
+    better = CLEAR_WIN**0.5 * (second.total + second.left) < first.total + first.left
+    overtakes = first.stalled and not second.stalled and second.left < first.left
+    best = second if better or overtakes else first
+    return best.controller, best.fails()
+
+
+class _Journey:
+    """A controller's run on its own model from the state ``start``, in legs of a few holds.
+
+    Attributes:
+        total: What it has cost so far.
+        left: The cost to go from where it stands, by the controller ``judge``.
+        settled: Whether it stands near the setpoint.
+        stalled: Whether it does not, and its last leg brought it no nearer.
+    """
+
+    def __init__(self, controller: LookaheadController, judge: LookaheadController, start: Tensor) -> None:
+        self.controller, self._judge = controller, judge
+        self._start = self._state = start[None]
+        # The first leg may well have to lead away.
+        self.total, self.left = 0.0, math.inf
+        self.go_on()
+
+    def go_on(self) -> None:
+        steps = min(REHEARSED_HOLDS * self.controller.objective.task.max_hold, MOST_STEPS)
+        run = rehearse(self.controller, self.controller.motion(), self._state, steps)
+        left = float(self._judge.cost_to_go(run.ends))
+        self.settled = bool(run.settled)
+        self.stalled = not self.settled and left > PROGRESS * self.left
+        self._state, self.total, self.left = run.ends, self.total + float(run.totals), left
+
+    def fails(self) -> bool:
+        """Return whether it has lost the plant, or has stopped with much of the way still to go."""
+        objective = self.controller.objective
+        lost = objective.unit_error(self._state)[:, : objective.readings].abs().max() > LOST
+        return bool(lost or (self.stalled and self.left > UNFINISHED * self._judge.cost_to_go(self._start)))

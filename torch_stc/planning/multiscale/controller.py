@@ -16,6 +16,7 @@ from ...dynamics.first_order import FirstOrderMatcher
 from ...task import Task
 from ..controller import Controller
 from ..limits import Limits
+from ..link import Link
 from ..situation import Situation
 from .lookahead import Goal, Lookahead, Settling
 from .route import Following, Route
@@ -42,6 +43,7 @@ class LookaheadController(Controller, kind="lookahead"):
         rest: The unit error and the unit input at rest, ``(n + p,)``.
         spans: Each hold's search starts from the LQR input, and from the resting input moved by ± these.
         rounds: The Newton steps that a rollout checks.
+        paced: Whether ``value`` may be far too low, so that holds must be compared per step.
     """
 
     predicts = True
@@ -64,10 +66,11 @@ class LookaheadController(Controller, kind="lookahead"):
         rest: Tensor,
         spans: tuple[float, ...] = (2.0,),
         rounds: int = 1,
+        paced: bool = False,
     ) -> None:
         super().__init__(task, matcher, observer)
         self.value, self.limits, self.route, self.shortcut = value, limits, route, shortcut
-        self.holds, self.rate, self.spans, self.rounds = holds, rate, spans, rounds
+        self.holds, self.rate, self.spans, self.rounds, self.paced = holds, rate, spans, rounds, paced
         self._register(gains=gains, rest=rest)
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
@@ -96,7 +99,8 @@ class LookaheadController(Controller, kind="lookahead"):
         wary = self.observer is not None and self.value.remainder is not None
         starts, settling = self.linear_inputs(error) + shift, Settling(self.objective, self.value, wary)
         if self.route is None:
-            return self._search(settling, situation, starts)
+            inputs, totals = self._search(settling, situation, starts)
+            return inputs, self._paced(totals, error) if self.paced else totals
         phase, near = self.route.locate(self.objective, error, self.value.base(error))
         totals = torch.empty_like(starts[..., 0])
         if near.any():
@@ -117,6 +121,14 @@ class LookaheadController(Controller, kind="lookahead"):
         totals = totals - self.rate * options.schedule.lengths.view(options.shape)
         totals, best = totals.unflatten(0, starts.shape[:2]).min(1, keepdim=True)
         return inputs.unflatten(0, starts.shape[:2]).take_along_dim(best[..., None], 1)[:, 0], totals[:, 0]
+
+    def _paced(self, totals: Tensor, error: Tensor) -> Tensor:
+        """Credit each hold with what the value overlooks per step. Otherwise putting that off would look free."""
+        lengths = totals.new_tensor(self.holds)[:, None] + Link.of(self.objective.task).overrun
+        overlooked = ((totals - self.value(error)) / lengths).amin(0)
+        # No more than a step's cost can be overlooked. Anything above that is a fine for passing a limit.
+        step_cost = self.objective.error_cost(error * self.objective.states.half_range)
+        return totals - overlooked.minimum(step_cost).clamp_min(0) * lengths
 
     def narrowed(self, holds: tuple[int, ...]) -> LookaheadController:
         """Return a copy that chooses among only some of its holds."""
@@ -143,7 +155,13 @@ class LookaheadController(Controller, kind="lookahead"):
         return values[1:] - values[0]
 
     def pack(self) -> dict[str, Any]:
-        search = {"holds": self.holds, "rate": self.rate, "spans": self.spans, "rounds": self.rounds}
+        search = {
+            "holds": self.holds,
+            "rate": self.rate,
+            "spans": self.spans,
+            "rounds": self.rounds,
+            "paced": self.paced,
+        }
         return {
             "value": self.value.pack(),
             "limits": self.limits and self.limits.pack(),
