@@ -6,7 +6,7 @@ import torch
 
 import torch_stc as stc
 from experiments.hardware import RIGS, Running, score
-from tests.helpers import QUICK, Oven, drive, oven_log, pendulum_data, pendulum_step, uniform
+from tests.helpers import QUICK, Oven, as_log, drive, oven_log, pendulum_data, pendulum_step, uniform
 
 SHORT = {"steps": 60, "progress": False}
 
@@ -16,6 +16,16 @@ def test_it_finds_the_order_the_dead_time_and_the_noise(oven):
     assert oven.observer.noise.item() == pytest.approx(Oven.NOISE, rel=0.15)
     assert repr(oven.observer).startswith("Observer(order=2, dead_time=2, noise=[0.")
     assert len(oven.model.gps) == 2
+
+
+def test_a_smooth_input_does_not_pass_a_lag_off_as_dead_time():
+    rig, steps = RIGS["heater"], np.arange(501)
+    low, high = rig.task().input_bounds[0].tolist()
+    waves = sum(np.sin(steps / period + period) for period in (3.7, 5.3, 8.9, 14.1, 23.3, 41.7))
+    inputs = iter((low + high) / 2 + (high - low) / 12 * waves)
+    log = as_log(stc.simulate(Running(rig), lambda _: [next(inputs)], steps=500, seed=0))
+    observer = stc.Learner(rig.task(), planner=QUICK, observer=True).fit(log).observer
+    assert (observer.order, observer.dead_time) == (2, rig.dead_time)
 
 
 def test_an_unstable_plant_is_learned_in_closed_loop_from_one_sensor():

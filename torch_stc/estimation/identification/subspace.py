@@ -13,6 +13,9 @@ from .records import Records
 
 MOST_LAGS = 12
 ROWS_PER_UNKNOWN = 4
+# The ARX model is fitted as if each input had white noise of this share of its deviation. The lags of a smooth input
+# would otherwise get huge weights that cancel, until the input stops.
+INPUT_BLUR = 0.05
 
 
 def guess_dead_time(records: Records, most: int) -> int:
@@ -35,7 +38,7 @@ def guess_model(records: Records, order: int, dead_time: int) -> tuple[Form, np.
     rows = _rows(records, lags - 1 + dead_time)
     past = np.concatenate([_past(records.filled[:-1], lags), _past(acting, lags)], 2)[rows]
     target, input = records.filled[1:][rows], acting[rows]
-    arx, residuals = _regress(past, target)
+    arx, residuals = _regress(past, target, INPUT_BLUR * past.std(0) * (np.arange(past.shape[1]) >= lags * m))
     misfit = residuals.std(0) + LEAST_NOISE
 
     following = _shifted(past, target, lags, m, p)
@@ -130,8 +133,10 @@ def _with_one(rows: np.ndarray) -> np.ndarray:
     return np.pad(rows, ((0, 0), (0, 1)), constant_values=1)
 
 
-def _regress(design: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the coefficients, the constant's last, and the residuals."""
+def _regress(design: np.ndarray, target: np.ndarray, blur: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients, the constant's last, and the residuals, as if the columns had noise of size ``blur``."""
     design = _with_one(design)
-    coefficients = np.linalg.lstsq(design, target, rcond=1e-7)[0]
+    ridge = design[:0] if blur is None else np.diag(np.append(blur, 0)) * len(design) ** 0.5
+    wanted = np.pad(target, ((0, len(ridge)), (0, 0)))
+    coefficients = np.linalg.lstsq(np.vstack([design, ridge]), wanted, rcond=1e-7)[0]
     return coefficients, target - design @ coefficients
