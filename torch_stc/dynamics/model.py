@@ -88,7 +88,8 @@ class GPDynamics(Portable):
         self._derived = _Derived()
 
     @classmethod
-    def _of(cls, regression: Regression, kernels: Hyperparameters, prior_mean: str, turns: Tensor) -> GPDynamics:
+    def posed(cls, regression: Regression, kernels: Hyperparameters, prior_mean: str, turns: Tensor) -> GPDynamics:
+        """Make a model of a regression problem as it stands. It is not part of the public API."""
         model = cls.__new__(cls)
         Portable.__init__(model)
         cls._build(model, regression, kernels, prior_mean, turns)
@@ -104,7 +105,7 @@ class GPDynamics(Portable):
         """
         given = in_float64(gps)
         regression, kernels = read_gps(given)
-        model = cls._of(regression, kernels, "given", torch.zeros_like(regression.targets))
+        model = cls.posed(regression, kernels, "given", torch.zeros_like(regression.targets))
         for index, pair in enumerate(zip(given, model.gps, strict=True)):
             check_same_prior(*pair, index)
         return model
@@ -135,7 +136,7 @@ class GPDynamics(Portable):
         if warm_start is not None:
             _check_fit(warm_start, regression, "warm_start")
         hyperparameters = maximise_evidence(regression, warm_start)
-        return cls._of(regression, hyperparameters, prior_mean, regression.targets - transitions.next_states)
+        return cls.posed(regression, hyperparameters, prior_mean, regression.targets - transitions.next_states)
 
     @property
     def device(self) -> torch.device:
@@ -293,7 +294,7 @@ class GPDynamics(Portable):
         fields = contents["regression"]
         regression = Regression(**fields | {"features": Features(*fields["features"])})
         kernels = Hyperparameters(**contents["hyperparameters"])
-        model = cls._of(regression, kernels, contents["prior_mean"], contents["turns"])
+        model = cls.posed(regression, kernels, contents["prior_mean"], contents["turns"])
         for parameter, saved in zip(model.gps.parameters(), contents["parameters"], strict=True):
             parameter.copy_(saved)
         model.observer = contents["observer"] and Observer(**contents["observer"])

@@ -109,9 +109,13 @@ class Dynamics:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the next states ``(P, E, n)`` from (x, u), ``(P, E, n + p)``."""
-        result = points @ self._plane + self._offset
+        result = self.linear(points)
         if self._bumpy:
             exponents = np.concatenate([points, points * points], 2) @ self._exponents
             exponents += self._constants
             result += np.exp(np.maximum(exponents, -100, out=exponents), out=exponents) @ self._weights
         return result
+
+    def linear(self, points: np.ndarray) -> np.ndarray:
+        """Return the same without the bumps."""
+        return points @ self._plane + self._offset

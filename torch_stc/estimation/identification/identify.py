@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ..._core.coordinates import Box
 from ...dynamics import GPDynamics, Hyperparameters, Observer
+from ...dynamics.evidence import maximise_evidence
 from ...dynamics.kernel import spread_out
+from ...dynamics.regression import Regression, pose
 from ...task import Task
 from ...transitions import Transitions
 from .descent import Fit
@@ -56,14 +58,21 @@ def identify(
     units, inputs, n = _Units(task, fit.form.n), Box(task.input_bounds), fit.form.n
     points = np.nan_to_num(fit.points).clip(-1e3, 1e3)
     points = points[spread_out(torch.from_numpy(points / (points.std(0) + 1e-9)), GP_POINTS).numpy()]
-    reached = Dynamics(fit.form, fit.form.split(fit.theta[None]))(points[None])[0]
-    data = Transitions(units.state(points[:, :n]), inputs.from_unit(_tensor(points[:, n:])), units.state(reached))
-    data, angles = data.to(device), task.angle_centres
-    clean = GPDynamics.fit(data, prior_mean=prior_mean, angles=angles).hyperparameters
+    dynamics = Dynamics(fit.form, fit.form.split(fit.theta[None]))
+
+    def posed(reached: np.ndarray) -> Regression:
+        data = Transitions(units.state(points[:, :n]), inputs.from_unit(_tensor(points[:, n:])), units.state(reached))
+        return pose(data.to(device), prior_mean, task.angle_centres)
+
+    regression = posed(dynamics(points[None])[0])
+    if prior_mean == "linear" and not regression.features.turning:
+        # Away from the data the GPs then do as the fitted model does. A plane of their own might be unstable.
+        regression = posed(dynamics.linear(points[None])[0])._replace(targets=regression.targets, plane_doubt=0.0)
+    clean = maximise_evidence(regression, None)
     # The plant's own noise comes on top of what the GPs cannot explain.
     noise = clean.noise_variances + (units.scale**2 * _tensor(fit.parts.kicks)).to(device)
     kernels = Hyperparameters(clean.lengthscales, clean.signal_variances, noise)
-    model = GPDynamics(data, kernels, prior_mean=prior_mean, angles=angles)
+    model = GPDynamics.posed(regression, kernels, prior_mean, torch.zeros_like(regression.targets))
     model.observer = _observer(fit, records, units, inputs, buffered).to(device)
     return model
 
