@@ -72,4 +72,4 @@ def _from_filter(
         means.append(state[0, :m])
         covariances.append(covariance[0, :m, :m])
     mean = wrap(torch.stack(means).clamp(*observer.reach.T), task.angles)
-    return mean, torch.stack(covariances) + torch.diag(observer.noise**2)
+    return mean, observer.tails * (torch.stack(covariances) + torch.diag(observer.noise**2))

@@ -15,12 +15,15 @@ from ...task import Task
 from ...transitions import Transitions
 from .descent import Fit
 from .form import Dynamics
+from .likelihood import misses
 from .records import Records, Run
 from .search import Search
 
 GP_POINTS = 800
 # The hidden states' region is this much wider than what the data showed.
 ROOM = 1.1
+# In deviations. One wild reading must not widen every band.
+LARGEST_ERROR = 10.0
 
 
 def least_readings(task: Task) -> int:
@@ -101,6 +104,7 @@ def _observer(fit: Fit, records: Records, units: _Units, inputs: Box, buffered: 
     return Observer(
         fit.form.dead_time,
         buffered,
+        _tails(fit, records),
         noise=units.scale[:m] * _tensor(parts.noise).sqrt(),
         shake=inputs.half_range**2 * _tensor(parts.shake),
         reach=units.state(records.reach.T).T,
@@ -111,6 +115,12 @@ def _observer(fit: Fit, records: Records, units: _Units, inputs: Box, buffered: 
         typical=states.mean(0),
         typical_covariance=states.T.cov().reshape(n, n) + torch.diag(1e-3 * units.scale).square(),
     )
+
+
+def _tails(fit: Fit, records: Records) -> float:
+    """Return the mean square of the errors of prediction, in deviations. The fit itself discounts the large ones."""
+    errors = misses(fit.form, fit.theta[None], records).errors[0, records.known.ravel()]
+    return max(1.0, float(np.mean(np.fmin(np.abs(errors), LARGEST_ERROR) ** 2)))
 
 
 def _tensor(array: np.ndarray) -> Tensor:
