@@ -62,7 +62,7 @@ def test_the_example_passes_and_the_source_is_plain(exports, name):
     run("cc", *STRICT, *checks, folder / f"{name}.c", folder / f"{name}_example.c", "-lm", "-o", folder / name)
     source = (folder / f"{name}.c").read_text()
     assert run(folder / name) == f"{name}: ok\n"
-    assert [line for line in source.splitlines() if line.startswith("#")] == [
+    assert [line for line in source.splitlines() if line.startswith("#include")] == [
         f'#include "{name}.h"',
         "#include <math.h>",
     ]

@@ -1,15 +1,22 @@
 /* ---- Basics ---- */
 
+/* Most loops are over a few states, where counting takes more instructions than the arithmetic. */
+#if defined(__GNUC__) && __GNUC__ >= 8
+#define UNROLLED _Pragma("GCC unroll 8")
+#else
+#define UNROLLED
+#endif
+
 /* NaN becomes `low`. */
 static float clamp(float value, float low, float high)
 {
     return value > high ? high : value > low ? value : low;
 }
 
-static float dot(const float *first, const float *second, int count)
+static inline float dot(const float *first, const float *second, int count)
 {
     float sum = 0.0f;
-    for (int i = 0; i < count; i++) sum += first[i] * second[i];
+    UNROLLED for (int i = 0; i < count; i++) sum += first[i] * second[i];
     return sum;
 }
 
@@ -70,7 +77,7 @@ static void find_bumps(const Fitted *f, const float *x, float *bumps)
         for (int i = 0; i < f->size; i++) z[i] = dot(f->transforms + (group * f->size + i) * f->size, x, f->size);
         for (int k = 0; k < f->group_size; k++, centre += f->size) {
             float square = 0.0f;
-            for (int i = 0; i < f->size; i++) square += (z[i] - centre[i]) * (z[i] - centre[i]);
+            UNROLLED for (int i = 0; i < f->size; i++) square += (z[i] - centre[i]) * (z[i] - centre[i]);
             *bumps++ = square < FADED ? expf(-0.5f * square) : 0.0f;
         }
     }

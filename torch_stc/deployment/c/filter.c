@@ -1,4 +1,4 @@
-/* ---- From readings to a belief: extended Kalman filters side by side, which differ in how fast the load drifts ---- */
+/* ---- From readings to a belief: extended Kalman filters side by side, each with its own drift of the load ---- */
 
 static void forget(${name}_memory *memory)
 {

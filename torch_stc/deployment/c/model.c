@@ -17,16 +17,16 @@ static void move(float *state, const float *input, float slope[N][N + P])
         /* The bumps work in this state's own lengthscales. */
         float scaled[FEATURES], gradient[FEATURES] = {0.0f};
         float next = dot(MODEL_PLANE[i], feature, FEATURES) + MODEL_PLANE[i][FEATURES];
-        for (int f = 0; f < FEATURES; f++) scaled[f] = feature[f] * MODEL_SHARPNESS[i][f];
+        UNROLLED for (int f = 0; f < FEATURES; f++) scaled[f] = feature[f] * MODEL_SHARPNESS[i][f];
         for (int k = FIRST_BUMP[i]; k < FIRST_BUMP[i + 1]; k++) {
             float apart[FEATURES], square = 0.0f;
-            for (int f = 0; f < FEATURES; f++) {
+            UNROLLED for (int f = 0; f < FEATURES; f++) {
                 apart[f] = MODEL_CENTRE[k][f] - scaled[f];
                 square += apart[f] * apart[f];
             }
             const float bump = MODEL_WEIGHT[k] * expf(-0.5f * square);
             next += bump;
-            for (int f = 0; f < FEATURES; f++) gradient[f] += bump * apart[f];
+            UNROLLED for (int f = 0; f < FEATURES; f++) gradient[f] += bump * apart[f];
         }
         state[i] = next;
         for (int f = 0; f < FEATURES; f++) gradient[f] = MODEL_PLANE[i][f] + gradient[f] * MODEL_SHARPNESS[i][f];
@@ -42,12 +42,12 @@ static void spread(float covariance[D][D], float slope[N][N + P], float drift)
 {
     float moved[N][D];
     for (int i = 0; i < N; i++) {
-        for (int k = 0; k < D; k++) moved[i][k] = dot(slope[i], covariance[k], D);
+        UNROLLED for (int k = 0; k < D; k++) moved[i][k] = dot(slope[i], covariance[k], D);
     }
     for (int i = 0; i < N; i++) {
         for (int k = 0; k <= i; k++) {
             float entry = dot(moved[i], slope[k], D);
-            for (int j = 0; j < D - N; j++) entry += slope[i][N + j] * SHAKE[j] * slope[k][N + j];
+            UNROLLED for (int j = 0; j < D - N; j++) entry += slope[i][N + j] * SHAKE[j] * slope[k][N + j];
             covariance[i][k] = covariance[k][i] = entry;
         }
         covariance[i][i] += KICK[i];
