@@ -79,8 +79,7 @@ class Posterior(Float64Module):
 
     def doubt(self, explained: Tensor, of_plane: Tensor) -> Tensor:
         """Return the diagonal covariance ``(Q, n, n)`` from the two squared norms, each ``(n, Q)``."""
-        share = (1 - explained).clamp_min(0) + of_plane
-        return torch.diag_embed(torch.addcmul(self.noise, share.T, self.signal))
+        return torch.diag_embed(torch.addcmul(self.noise, _unknown_share(explained, of_plane).T, self.signal))
 
     def bent(self, state: Tensor, input: Tensor, shift: Tensor) -> Posterior:
         """Return a copy whose mean at one state and input has moved by ``shift``, ``(n,)``.
@@ -91,7 +90,7 @@ class Posterior(Float64Module):
         query, _, plane = self.locate(state[None], input[None])
         k = decay(squared_distances(query, self.points))
         explained, loose = k @ self.factor, plane - k @ self.plane_factor
-        share = (1 - explained.square().sum(-1)).clamp_min(0) + loose.square().sum(-1)
+        share = _unknown_share(explained.square().sum(-1), loose.square().sum(-1))
         gain = shift[:, None] / (share + LEAST_SHARE)
         on_points = -(self.factor @ explained.mT + self.plane_factor @ loose.mT)[..., 0]
         on_plane = gain * (self.plane_root @ loose.mT)[..., 0]
@@ -105,6 +104,11 @@ class Posterior(Float64Module):
             "norms": (self.norms.sqrt() + gain[:, 0].abs()).square(),
         }
         return Posterior(**self.pack() | changed)
+
+
+def _unknown_share(explained: Tensor, of_plane: Tensor) -> Tensor:
+    """Return the posterior variance as a share of the signal's, from the two squared norms."""
+    return (1 - explained).clamp_min(0) + of_plane
 
 
 def exact_posterior(regression: Regression, hyperparameters: Hyperparameters) -> Posterior:

@@ -63,14 +63,14 @@ def identify(
     points = points[spread_out(torch.from_numpy(points / (points.std(0) + 1e-9)), GP_POINTS).numpy()]
     dynamics = Dynamics(fit.form, fit.form.split(fit.theta[None]))
 
-    def posed(reached: np.ndarray) -> Regression:
+    def onto(reached: np.ndarray) -> Regression:
         data = Transitions(units.state(points[:, :n]), inputs.from_unit(_tensor(points[:, n:])), units.state(reached))
         return pose(data.to(device), prior_mean, task.angle_centres)
 
-    regression = posed(dynamics(points[None])[0])
+    regression = onto(dynamics(points[None])[0])
     if prior_mean == "linear" and not regression.features.turning:
         # Away from the data the GPs then do as the fitted model does. A plane of their own might be unstable.
-        regression = posed(dynamics.linear(points[None])[0])._replace(targets=regression.targets, plane_doubt=0.0)
+        regression = onto(dynamics.linear(points[None])[0])._replace(targets=regression.targets, plane_doubt=0.0)
     clean = maximise_evidence(regression, None)
     # The plant's own noise comes on top of what the GPs cannot explain.
     noise = clean.noise_variances + (units.scale**2 * _tensor(fit.parts.kicks)).to(device)

@@ -38,7 +38,8 @@ def guess_model(records: Records, order: int, dead_time: int) -> tuple[Form, np.
     rows = _rows(records, lags - 1 + dead_time)
     past = np.concatenate([_past(records.filled[:-1], lags), _past(acting, lags)], 2)[rows]
     target, input = records.filled[1:][rows], acting[rows]
-    arx, residuals = _regress(past, target, INPUT_BLUR * past.std(0) * (np.arange(past.shape[1]) >= lags * m))
+    is_input = np.arange(past.shape[1]) >= lags * m
+    arx, residuals = _regress(past, target, INPUT_BLUR * past.std(0) * is_input)
     misfit = residuals.std(0) + LEAST_NOISE
 
     following = _shifted(past, target, lags, m, p)

@@ -58,8 +58,7 @@ def _unless_it_stalls(
         return fitted, False
     second = _Journey(plain, plain, start)
     for _ in range(MOST_LEGS):
-        leader, other = sorted((first, second), key=lambda journey: journey.left)
-        if first.settled or second.settled or (other.stalled and (leader.stalled or leader.total < other.total)):
+        if _decided(first, second):
             break
         first.go_on()
         second.go_on()
@@ -67,6 +66,14 @@ def _unless_it_stalls(
     overtakes = first.stalled and not second.stalled and second.left < first.left
     best = second if better or overtakes else first
     return best.controller, best.fails()
+
+
+def _decided(first: _Journey, second: _Journey) -> bool:
+    """Return whether one has arrived, both have stalled, or the one behind has stalled at a higher cost."""
+    if first.settled or second.settled:
+        return True
+    ahead, behind = sorted((first, second), key=lambda journey: journey.left)
+    return behind.stalled and (ahead.stalled or ahead.total < behind.total)
 
 
 class _Journey:
