@@ -11,8 +11,8 @@ from torch.nn.functional import pad
 
 from ..estimation import Belief
 from ..planning import Controller
+from ..planning.holds import thinned
 from ..planning.multiscale.controller import LookaheadController
-from ..planning.multiscale.draft import spaced_holds
 from ..planning.resting import resting_point
 from ..planning.riccati import HeldLQ
 from ..planning.situation import Situation
@@ -68,8 +68,7 @@ class Teacher:
         if len(holds) <= MOST_HOLDS:
             return holds
         resting = self._controller.order(Situation(self._controller.motion().certain(self.local.state[None])))[1]
-        wanted = [int(resting), *spaced_holds(self.objective.task, MOST_HOLDS - 1)]
-        return tuple(sorted({min(holds, key=lambda hold: abs(hold - each)) for each in wanted}, reverse=True))
+        return tuple(thinned(holds, MOST_HOLDS - 1, keeping=int(resting)))
 
     def height(self, error: Tensor) -> Tensor:
         """Return about the cost to go ``(S,)`` from unit errors ``(S, n)``. It is never zero."""

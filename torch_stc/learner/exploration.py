@@ -24,6 +24,8 @@ from .guards import ModelGuard, PlaneGuard
 LARGEST_KICK = 0.3
 # A state and an input within this many half-ranges of those that ended an episode count as the same.
 SAME = 0.1
+# A random input may last for this many steps, or for this share of a long episode.
+LONGEST_RANDOM_HOLD, RANDOM_HOLD_SHARE = 20, 0.1
 
 
 class Setting(NamedTuple):
@@ -37,6 +39,7 @@ class Setting(NamedTuple):
     attempts: int  # the episodes before this one
     endings: Tensor  # (K, n + p): the last reading and input of each episode that tripped
     generator: torch.Generator  # the source of all randomness
+    steps: int  # of the episode
 
 
 class Exploration:
@@ -45,8 +48,24 @@ class Exploration:
     def __init__(self, setting: Setting) -> None:
         self.setting, self.task = setting, setting.task
         self.inputs, self._scale = Box(self.task.input_bounds), Box(self.task.state_bounds).half_range
+        # The steps for which ``min_hold`` still keeps the input, and the readings that have come meanwhile.
+        self._kept_for = 0
+        self._unanswered: list[Tensor] = []
 
     def __call__(self, message: Message) -> tuple[Tensor, int]:
+        """Answer a message. A hold below ``min_hold`` becomes that many holds of one step, all with the same input."""
+        self._unanswered.append(message.readings)
+        if self._kept_for and message.held is not None:
+            self._kept_for -= 1
+            return message.held, 1
+        input, hold = self._order(Message(torch.cat(self._unanswered), message.held))
+        self._unanswered.clear()
+        if hold >= self.task.min_hold:
+            return input, hold
+        self._kept_for = self.task.min_hold - 1
+        return input, 1
+
+    def _order(self, message: Message) -> tuple[Tensor, int]:
         reading = message.readings[-1]
         # An error code says nothing to a controller that would take it for the state.
         if message.held is not None and not self.setting.observer and excursion(self.task, reading) > ABSURD:
@@ -114,11 +133,12 @@ class Blind(Exploration):
         size, hold = size.clamp_max(1).maximum(least), 1 if kicks is None else self._hold()
         middle = self.inputs.to_unit(self.task.idle_input).clamp(size - 1, 1 - size)
         candidates = self.task.admit(self.inputs.from_unit(middle + size * self._signed(self.CANDIDATES)))
-        breaches = self._guard.breach(candidates, hold)
+        breaches = self._guard.breach(candidates, max(hold, self.task.min_hold))
         return candidates[breaches.argmin()], 1 if breaches.min() > 0 else hold
 
     def _hold(self) -> int:
-        return self._random_hold(self.task.max_hold)
+        longest = max(LONGEST_RANDOM_HOLD, int(RANDOM_HOLD_SHARE * self.setting.steps))
+        return self._random_hold(min(longest, self.task.max_hold))
 
 
 class Probing(Exploration):
@@ -152,18 +172,19 @@ class Probing(Exploration):
         if self._guard is not None:
             self._guard.hear(message)
         if self._wait > 0 or self._rate == 0:
-            hold = min(hold, self._wait or hold)
+            hold = max(min(hold, self._wait or hold), min(hold, self.task.min_hold))
             self._wait = max(self._wait - hold, 0)
             return input, hold
         hold = self._random_hold(hold)
+        length = max(hold, self.task.min_hold)
         # The number of probes' lengths until the next success of a coin that is tossed after each.
-        self._wait = 0 if self._rate == 1 else hold * int(math.log1p(-self._uniform()) / math.log1p(-self._rate))
-        size = self._largest_dither(message.readings[-1], input, hold) * self._span ** -self._uniform()
+        self._wait = 0 if self._rate == 1 else length * int(math.log1p(-self._uniform()) / math.log1p(-self._rate))
+        size = self._largest_dither(message.readings[-1], input, length) * self._span ** -self._uniform()
         dither = size.maximum(self._objective.level_gaps()) * self._signed()
         if self._guard is None:
             return self._dithered(input, dither), hold
         candidates = self._dithered(input, dither.new_tensor(self.SHARES)[:, None] * dither)
-        breaches = self._guard.breach(candidates, hold)
+        breaches = self._guard.breach(candidates, length)
         return candidates[(breaches <= breaches[-1]).long().argmax()], hold
 
     def _dithered(self, input: Tensor, dither: Tensor) -> Tensor:

@@ -322,7 +322,7 @@ class Learner:
     def _run_episode(self, plant: Plant, steps: int, limits: dict[str, Limit], guide: AnyController | None) -> None:
         with deferred_warnings():
             self._update_draft()
-            explore = self._explorer(guide)
+            explore = self._explorer(guide, steps)
         seed = int(torch.randint(2**31, (), generator=self._generator, device=CPU))
         loop = Loop(plant, self._direct_task, limits, gaps=self._modeller.observer)
         try:
@@ -336,7 +336,7 @@ class Learner:
             if loop.states:
                 self._record(loop.trajectory())
 
-    def _explorer(self, guide: AnyController | None) -> Exploration:
+    def _explorer(self, guide: AnyController | None, steps: int) -> Exploration:
         # Episodes of a single step all start alike, and show nothing of how the state matters.
         seen = 0 if self._draft is None else len(self._draft.model.transitions.states.unique(dim=0))
         draft = self._draft if seen >= least_transitions(self.task) else None
@@ -355,6 +355,7 @@ class Learner:
             len(self.history),
             self._endings,
             self._generator,
+            steps,
         )
         if complete(self.planner).explores_greedily and guide is None:
             return EpsilonGreedy(setting)

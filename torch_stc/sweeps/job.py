@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from ..baselines import design_periodic, linearise
 from ..exceptions import deferred_warnings
 from ..learner import Learner
-from ..planning.multiscale import spaced_holds
+from ..planning.holds import spaced_holds
 from ..plants import Plant
 from ..simulation import simulate
 from ..task import Task
@@ -60,7 +60,7 @@ class Job:
     def _periodic_front(self, plant: Plant, learner: Learner, seed: int) -> Iterator[dict[str, Any]]:
         """Yield, for each period, the best LQR on the same learned model."""
         linear = linearise(learner.model, learner.task, None)
-        for hold in spaced_holds(learner.task, FRONT_HOLDS):
+        for hold in spaced_holds(learner.task.min_hold, learner.task.max_hold, FRONT_HOLDS):
             runs = []
             for weight in FRONT_INPUT_WEIGHTS:
                 try:

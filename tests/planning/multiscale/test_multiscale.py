@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_are
 
 import torch_stc as stc
 from tests.helpers import QUICK, linear_data, pendulum_data, pendulum_step, uniform
-from torch_stc.planning.multiscale import spaced_holds
+from torch_stc.planning.holds import spaced_holds
 from torch_stc.planning.objective import Objective
 from torch_stc.planning.resting import pinned
 
@@ -122,8 +122,8 @@ def test_a_plan_too_large_is_refused(model, task):
 
 
 @pytest.mark.parametrize(("low", "high"), [(1, 1), (1, 6), (1, 7), (1, 100), (20, 27)])
-def test_spaced_holds_are_distinct_and_include_both_limits(task, low, high):
-    holds = spaced_holds(dataclasses.replace(task, min_hold=low, max_hold=high), 6)
+def test_spaced_holds_are_distinct_and_include_both_limits(low, high):
+    holds = spaced_holds(low, high, 6)
     assert (holds[0], holds[-1], len(set(holds))) == (high, low, min(6, high - low + 1))
 
 

@@ -1,7 +1,6 @@
 """The default planner and its controller."""
 
 from .controller import LookaheadController
-from .draft import spaced_holds
 from .planner import MultiscalePlanner
 
-__all__ = ["LookaheadController", "MultiscalePlanner", "spaced_holds"]
+__all__ = ["LookaheadController", "MultiscalePlanner"]

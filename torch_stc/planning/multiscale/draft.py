@@ -13,6 +13,7 @@ from torch import Tensor
 from ...dynamics import GPDynamics
 from ...estimation import Motion
 from ...task import Task
+from ..holds import thinned
 from ..limits import Limits
 from ..objective import Objective
 from ..resting import pinned, resting_point
@@ -36,14 +37,14 @@ class Draft:
 
     Attributes:
         rest: The model, linearised where it rests.
-        regulators: Of at most ``most_holds`` holds, longest first.
+        regulators: Of each of the ``holds``, longest first.
         resting: The regulator of the hold that is cheapest at rest.
         doubt: The covariance that decisions start from there.
         planning_holds: The few holds that value iteration uses.
         floor: The least of the cost to go.
     """
 
-    def __init__(self, model: GPDynamics, task: Task, most_holds: int) -> None:
+    def __init__(self, model: GPDynamics, task: Task, holds: list[int]) -> None:
         objective = self.objective = Objective(task, model.observer).to(model.device)
         self.observer, self.matcher = model.observer, pinned(model.reduced(), objective)
         motion = Motion(self.matcher, model.observer, objective.inputs.half_range)
@@ -54,10 +55,10 @@ class Draft:
         lag = task.delay + (0 if model.observer is None else model.observer.dead_time)
         doubt = partial(motion.resting_doubt, rest.state, rest.input, lag=lag)
         self.lq = HeldLQ(objective, self.rest, doubt=doubt if lag or model.observer else None)
-        self.regulators = {hold: self.lq.regulator(hold) for hold in spaced_holds(task, most_holds)}
+        self.regulators = {hold: self.lq.regulator(hold) for hold in holds}
         resting_hold = min(reversed(self.regulators), key=lambda hold: self.regulators[hold].rate)
         self.resting, self.doubt = self.regulators[resting_hold], doubt(resting_hold)
-        self.planning_holds = sorted({resting_hold, *spaced_holds(task, PLANNING_HOLDS)}, reverse=True)
+        self.planning_holds = thinned(holds, PLANNING_HOLDS, keeping=resting_hold)
 
         self.curvature = self.resting.form[:-1, :-1]
         finest = FINEST**2 * np.trace(self.curvature) / len(self.curvature)
@@ -125,13 +126,3 @@ class Draft:
         stacked = np.stack(forms)
         stacked[:, -1, -1] += [self.floor - min(minimum(form), 0) for form in forms]
         return stacked
-
-
-def spaced_holds(task: Task, most: int) -> list[int]:
-    """Return the allowed holds, longest first: all of them, or ``most`` in geometric steps."""
-    if task.max_hold - task.min_hold < most:
-        return list(range(task.max_hold, task.min_hold - 1, -1))
-    holds = [task.min_hold]
-    for left in range(most - 1, 0, -1):
-        holds.append(max(holds[-1] + 1, round(holds[-1] * (task.max_hold / holds[-1]) ** (1 / left))))
-    return holds[::-1]

@@ -12,6 +12,7 @@ from ...dynamics import GPDynamics
 from ...exceptions import ConvergenceWarning, deferred_warnings, warn
 from ...task import Task
 from ..controller import Controller
+from ..holds import spaced_holds
 from ..link import Link
 from ..planner import BasePlanner, check_match, check_memory
 from ..situation import Situation
@@ -19,12 +20,14 @@ from . import levels
 from .bellman import Bellman
 from .choice import choose
 from .controller import LookaheadController
-from .draft import PLANNING_HOLDS, Draft, spaced_holds
+from .draft import PLANNING_HOLDS, Draft
 from .lookahead import Lookahead, Settling
 from .route import Route
 from .routing import find_route
 
 DECISION_HOLDS = 32
+# An episode is short and its model is rough, so a draft holds no longer than this, unless ``min_hold`` does.
+LONGEST_DRAFT_HOLD = 20
 
 
 @dataclass(frozen=True)
@@ -60,13 +63,15 @@ class MultiscalePlanner(BasePlanner):
     def draft(self, model: GPDynamics, task: Task, previous: Controller | None) -> Controller:
         check_match(model, task)
         self._check_size(task, len(model.gps))
-        draft = Draft(model, task, PLANNING_HOLDS)
+        longest = max(task.min_hold, min(task.max_hold, LONGEST_DRAFT_HOLD))
+        draft = Draft(model, task, spaced_holds(task.min_hold, longest, PLANNING_HOLDS))
         return draft.controller(find_route(draft, _start(model, task), _route_of(previous)), exploring=True)
 
     @torch.no_grad()
     def finish(self, model: GPDynamics, task: Task, draft: Controller | None) -> Controller:
         self._check_size(task, len(model.gps))
-        linear, route = Draft(model, task, DECISION_HOLDS), _route_of(draft)
+        linear = Draft(model, task, spaced_holds(task.min_hold, task.max_hold, DECISION_HOLDS))
+        route = _route_of(draft)
         fitted, plain = (linear.controller(each) for each in (None, route))
         with deferred_warnings() as warnings:
             self._iterate(fitted, linear, model)
@@ -113,7 +118,7 @@ class MultiscalePlanner(BasePlanner):
     def _check_size(self, task: Task, n: int) -> None:
         p, link = len(task.input_bounds), Link.of(task)
         centres = levels.GROUPS * levels.group_size(n, self.resolution)
-        steps = sum(spaced_holds(task, PLANNING_HOLDS)) + task.max_hold + (PLANNING_HOLDS + 1) * link.longest
+        steps = sum(spaced_holds(task.min_hold, task.max_hold, PLANNING_HOLDS)) + task.max_hold + (PLANNING_HOLDS + 1) * link.longest
         features = (PLANNING_HOLDS + 4) * centres * len(link.odds)
         paths = steps * n * (6 * n + 4 * p + 4 * (p + 2) ** 2) + PLANNING_HOLDS * task.max_hold * 2 * (p + 2) ** 2
         # Averaging each state's GP over a belief takes a few n × n matrices, and so does each candidate's end.
