@@ -154,3 +154,12 @@ def drive(plant, live, steps, *, start=None, alter=lambda step, reading: reading
         messages.append([step, *input.tolist(), int(hold)])
         readings += [np.asarray(plant.step(input)) for _ in range(int(hold))]
     return np.array(readings), np.array(messages)
+
+
+def heater_log():
+    """Return 300 rows of the heater's temperature and power, ten at each power."""
+    rows, temperature = [], 20.0
+    for power in np.tile(np.repeat([20, 80, 40, 60, 0, 100], 10), 5).tolist():
+        rows.append((round(temperature, 2), power))
+        temperature = heater_step(temperature, power)
+    return rows

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
-from .numbers import is_missing, is_number
+from .numbers import is_missing, is_number, split_unit
 from .records import DELIMITERS, split
 
 SEARCH_LINES = 500
@@ -97,12 +98,13 @@ def _place(header: list[str], column: Column, line: int) -> int:
 
 
 def _by_position(lines: list[str], columns: list[int], numeric: list[int]) -> Layout:
-    """Start at the first line with numbers in the wanted places."""
-    for index, line in enumerate(lines[:SEARCH_LINES]):
+    """Start at the first line with numbers in the wanted places. Only if there is none may they carry units."""
+    for units, (index, line) in itertools.product((False, True), enumerate(lines[:SEARCH_LINES])):
         # A comma may be a decimal mark, so it comes after the marks that cannot be.
         for delimiter in () if line.lstrip().startswith(("# ", "%")) else (";", "\t", "|", ",", " "):
             cells, _ = split(lines[index : index + MOST_HEADER_LINES], delimiter)
             wanted = [cells[place] for place in numeric] if len(cells) > max(columns) else [""]
+            wanted = [split_unit(cell)[0] for cell in wanted] if units else wanted
             if any(map(is_number, wanted)) and all(is_number(cell) or is_missing(cell) for cell in wanted):
                 above = split(lines[index - 1 : index], delimiter)[0]
                 header = above if len(above) >= len(cells) and delimiter != " " else []

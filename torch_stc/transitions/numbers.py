@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable
 
 MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?", "nat", "<na>"}
 MISSING |= {"inf", "+inf", "-inf", "infinity", "-infinity"}
+# A column's unit is looked for in about so many of its cells.
+UNIT_SAMPLE = 2000
 
 _SHEET_ERROR = re.compile(r"#[A-Z][A-Z/0_]*[!?]?|#{3,}")
 _TIDY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
@@ -17,6 +20,8 @@ _PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
+# A number, then a unit such as °C, % or m3/h.
+_WITH_UNIT = re.compile(r"(.*?[\d.])\s*((?:[^\W\d_]|[°%‰℃℉])(?:[^\W\d_]|[°%/·*^ ]|(?<=[^\W\d_]|\^)[23])*)")
 _PLAIN = {".": str.maketrans("", "", " ',"), ",": str.maketrans(",", ".", " '.")}
 
 
@@ -40,6 +45,25 @@ def is_word(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return not is_missing(cell) and any(parse(cell, mark) is not None for mark in ".,")
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """Return a cell's number and its unit, or the cell and "" if it is not such a pair."""
+    pair = _WITH_UNIT.fullmatch(cell) if not cell[-1:].isdigit() or cell[-2:-1].isalpha() else None
+    return (pair[1], pair[2]) if pair and is_number(pair[1]) and not is_number(cell) else (cell, "")
+
+
+def without_unit(cells: list[str]) -> list[str]:
+    """Return a column without the unit that most of its numbers carry. Any other unit stays, and is refused later."""
+    sample = [cell for cell in cells[:: len(cells) // UNIT_SAMPLE + 1] if any(map(str.isdigit, cell))]
+    units = Counter(split_unit(cell)[1] for cell in sample or cells)
+    for common, _ in units.most_common(1):
+        if common:
+            return [
+                number if unit == common else cell
+                for cell, (number, unit) in zip(cells, map(split_unit, cells), strict=True)
+            ]
+    return cells
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:

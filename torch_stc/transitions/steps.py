@@ -7,7 +7,7 @@ import contextlib
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from .table import Table, read_table
 
 # Rows under the header that may hold units or descriptions.
 MOST_UNIT_ROWS = 3
+# An input with this share of empty cells was written only when it changed. Fewer are lost values.
+CHANGES_ONLY = 1 / 3
 
 
 def read_log(
@@ -38,18 +40,29 @@ def read_log(
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', found {decimal!r}")
     try:
-        table = _without_units(read_table(Path(path), names, states + inputs, encoding), states + inputs)
+        table = read_table(Path(path), names, states + inputs, encoding)
+        bare = {name: numbers.without_unit(table.columns[name]) for name in names if name != episode}
+        table = _without_unit_rows(table._replace(columns=table.columns | bare), states + inputs)
         if time is not None and episode is not None:
             table = _untangled(table, time, episode)
         numeric = [table.columns[name] for name in names if name != episode]
         cells = ((line, cell) for line, *row in zip(table.lines, *numeric, strict=True) for cell in row)
         mark = decimal or numbers.decimal_mark(cells, table.delimiter)
         x, u = (np.column_stack([_numbers(table, name, mark) for name in group]) for group in (states, inputs))
-        kept, dropped = _pairs(table, x, u, time, episode, mark)
+        links = _links(table, time, episode, mark)
+        held = _hold_inputs(table, inputs, u, links)
+        kept, dropped = _pairs(table, x, u, links)
         if not kept.any():
             raise ValueError(f"its {len(table.lines)} rows give no transition" + f": {dropped}" * bool(dropped))
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from error
+    for name in held:
+        warn(
+            DataWarning(
+                f"{path}: many cells under {name!r} are empty, so that input was taken to keep its last value there. "
+                "If they are lost values, write NaN in them"
+            )
+        )
     if dropped:
         warn(DataWarning(f"{path}: dropped {(~kept).sum()} of {len(kept)} transitions: {dropped}"))
     return x[:-1][kept], u[:-1][kept], x[1:][kept]
@@ -63,7 +76,7 @@ def _columns(columns: Sequence[Column], argument: str) -> list[Column]:
     return [column if isinstance(column, str) else as_count(column, what, least=0) for column in listed]
 
 
-def _without_units(table: Table, names: list[Column]) -> Table:
+def _without_unit_rows(table: Table, names: list[Column]) -> Table:
     def is_text(row: int) -> bool:
         cells = [table.columns[name][row] for name in names]
         words = sum(not numbers.is_missing(cell) and not numbers.is_number(cell) for cell in cells)
@@ -111,13 +124,17 @@ def _numbers(table: Table, name: Column, mark: str) -> np.ndarray:
     return np.array(values, dtype=float)
 
 
-def _pairs(
-    table: Table, x: np.ndarray, u: np.ndarray, time: Column | None, episode: Column | None, mark: str
-) -> tuple[np.ndarray, str]:
-    """Return which neighbours form a transition, and a count of the others by cause."""
-    measured = np.isfinite(x).all(1)
-    complete = measured[:-1] & measured[1:] & np.isfinite(u[:-1]).all(1)
-    same = regular = np.ones_like(complete)
+class _Links(NamedTuple):
+    """What the time and the episode say of each pair of neighbouring rows, ``(N − 1,)``."""
+
+    known: np.ndarray  # neither is missing
+    same: np.ndarray  # the episode is the same
+    regular: np.ndarray  # they are one step apart
+
+
+def _links(table: Table, time: Column | None, episode: Column | None, mark: str) -> _Links:
+    complete = np.ones(max(len(table.lines) - 1, 0), dtype=bool)
+    same = regular = complete.copy()
     if episode is not None:
         labels = np.array(["" if numbers.is_missing(cell) else cell for cell in table.columns[episode]], dtype=object)
         complete &= (labels[:-1] != "") & (labels[1:] != "")
@@ -138,12 +155,35 @@ def _pairs(
             readings = times.timestamps(cells, table.lines)
         complete &= np.isfinite(np.diff(readings[0]))
         regular = times.one_step_apart(readings, same, table.lines)
+    return _Links(complete, same, regular)
 
+
+def _hold_inputs(table: Table, inputs: list[Column], u: np.ndarray, links: _Links) -> list[Column]:
+    """Fill in, in ``u``, the inputs that were written only when they changed, and return their names.
+
+    A change may hide in a gap or in an empty row, so no value is carried across one.
+    """
+    has_cells = np.array(list(map(any, zip(*table.columns.values(), strict=True))), dtype=bool)
+    follows = has_cells & np.pad(np.logical_and.reduce(links), (1, 0))[: len(u)]
+    held = []
+    for name, values in zip(inputs, u.T, strict=True):
+        empty = follows & np.array([not cell for cell in table.columns[name]], dtype=bool)
+        filled = values[np.maximum.accumulate(np.where(empty, 0, np.arange(len(values))))]
+        if (empty & np.isfinite(filled))[:-1].sum() > CHANGES_ONLY * len(values):
+            values[:] = filled
+            held.append(name)
+    return held
+
+
+def _pairs(table: Table, x: np.ndarray, u: np.ndarray, links: _Links) -> tuple[np.ndarray, str]:
+    """Return which neighbours form a transition, and a count of the others by cause."""
+    measured = np.isfinite(x).all(1)
+    complete = links.known & measured[:-1] & measured[1:] & np.isfinite(u[:-1]).all(1)
     kept, causes = np.ones_like(complete), []
     for good, cause in (
         (complete, "a missing value"),
-        (same, "a change of episode"),
-        (regular, "a gap in time"),
+        (links.same, "a change of episode"),
+        (links.regular, "a gap in time"),
     ):
         if len(rows := np.flatnonzero(kept & ~good)):
             causes.append(f"{len(rows)} across {cause} (first after line {table.lines[rows[0]]})")

@@ -9,12 +9,14 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from . import records
+from . import records, serial
 from .layout import Column, Layout, find_layout, key
 from .numbers import is_missing, is_number
 from .text import readings_of
 
 MOST_SUMMARY_ROWS = 6
+# Rows with too few cells were cut off if they are at most this share. If they are more, the logger omits empty cells.
+RARE = 0.02
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|median|min|max|std|count)\W*", re.I)
 
 
@@ -27,12 +29,39 @@ class Table(NamedTuple):
 
 def read_table(path: Path, columns: Sequence[Column], numeric: Sequence[Column], encoding: str | None) -> Table:
     """Return the cells of ``columns`` in every row that is not empty or a comment. Some are ``numeric``."""
-    lines, layout = find_layout(readings_of(path, encoding), columns, numeric)
+    try:
+        lines, layout = find_layout(readings_of(path, encoding), columns, numeric)
+    except ValueError:
+        if table := _from_serial_monitor(path, columns, numeric, encoding):
+            return table
+        raise
+    return _collect(lines, layout, columns, numeric)
+
+
+def _from_serial_monitor(
+    path: Path, columns: Sequence[Column], numeric: Sequence[Column], encoding: str | None
+) -> Table | None:
+    for stamped in readings_of(path, encoding):
+        lines = serial.without_stamps(stamped)
+        if rows := serial.named_values(lines, columns):
+            cells = {column: [row.get(column, "") for row in rows.values()] for column in columns}
+            return Table(list(rows), cells, ",", [])
+        if lines != stamped:
+            return _collect(
+                *find_layout(map(serial.without_stamps, readings_of(path, encoding)), columns, numeric),
+                columns,
+                numeric,
+            )
+    return None
+
+
+def _collect(lines: list[str], layout: Layout, columns: Sequence[Column], numeric: Sequence[Column]) -> Table:
     if len(set(layout.places.values())) < len(columns):
         raise ValueError(f"each column may be named once, but two of {list(columns)} are the same")
     table = Table([], {column: [] for column in columns}, layout.delimiter, [])
     keys, blank = list(map(key, layout.header)), [""] * layout.width
     last_rows: deque[list[str]] = deque(maxlen=MOST_SUMMARY_ROWS + 1)
+    short: dict[int, int] = {}  # from a row with too few cells to the place of its last one
     for number, cells in records.rows(lines, layout.first, layout.delimiter, partial(_without_comment, layout)):
         if not any(cells):
             if len(cells) > 1:
@@ -52,10 +81,15 @@ def read_table(path: Path, columns: Sequence[Column], numeric: Sequence[Column],
                     "quote values that contain the delimiter, and write NaN for missing ones"
                 )
             cells = blank
+        if len(cells) < layout.width:
+            short[len(table.lines)] = len(cells) - 1
         last_rows.append(cells)
         table.lines.append(number)
         for column, place in layout.places.items():
             table.columns[column].append(cells[place] if place < len(cells) else "")
+    for row, last in short.items() if len(short) <= max(1, RARE * len(table.lines)) else ():
+        for column in (column for column, place in layout.places.items() if place == last):
+            table.columns[column][row] = ""
     for back in range(1, _summary_rows(list(last_rows), {layout.places[column] for column in numeric}) + 1):
         for cells in table.columns.values():
             cells[-back] = ""
