@@ -10,11 +10,11 @@ import uuid
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .tensors import CPU, Float64Module
 
@@ -155,7 +155,30 @@ class Portable(Float64Module):
             source = self.from_contents(torch.load(data, map_location=CPU, weights_only=True))
             if type(source) is not type(self):
                 raise ValueError(f"this state_dict is of a {type(source).__name__}, not a {type(self).__name__}")
-            vars(self).update(vars(source.to(next(self.buffers()).device)))
+            _become(self, source.to(next(self.buffers()).device))
         elif key not in state_dict and any(name.startswith(prefix) for name in state_dict):
             raise ValueError("this state_dict lacks the settings that belong to its tensors; use save and load")
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _become(module: nn.Module, source: nn.Module) -> None:
+    """Give ``module`` the settings and the shapes of ``source``. Its hooks stay, and so do parameters that fit."""
+    # Private dictionaries are torch's and GPyTorch's registries of hooks and parts.
+    settings = {
+        name: value
+        for name, value in vars(source).items()
+        if name not in vars(nn.Module()) and not (name.startswith("_") and isinstance(value, dict))
+    }
+    for name, value in (settings | dict(source.named_buffers(recurse=False))).items():
+        setattr(module, name, value)
+    for name, parameter in source.named_parameters(recurse=False):
+        if getattr(module, name).shape != parameter.shape:
+            setattr(module, name, parameter)
+    # The registry also lists the parts that are None.
+    for name, part in source._modules.items():  # noqa: SLF001
+        own = getattr(module, name, None)
+        resized = isinstance(own, nn.ModuleList) and isinstance(part, nn.ModuleList) and len(own) != len(part)
+        if part is None or type(own) is not type(part) or resized:
+            setattr(module, name, part)
+        else:
+            _become(cast(nn.Module, own), part)

@@ -26,10 +26,22 @@ def as_tensor(value: Array, name: str, *, device: Device = None, finite: bool = 
         raise ValueError(f"{name} must be a rectangular array of real numbers, found {value!r:.80}") from error
     tensor = tensor.to(device=device or tensor.device, dtype=torch.float64)
     # A sum is quicker to test than every entry.
-    if finite and not math.isfinite(tensor.detach().sum()) and not tensor.isfinite().all():
+    if finite and not math.isfinite(number_or(tensor.detach().sum(), 0)) and not tensor.isfinite().all():
         index = (~tensor.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"{name} has a NaN or infinite entry at index {index}; remove or replace it")
     return tensor
+
+
+def number_or(tensor: Tensor, fallback: float) -> float:
+    """Return the value of ``()``, or ``fallback`` under ``torch.vmap`` and ``torch.export``, where it has none."""
+    if torch.compiler.is_compiling():
+        return fallback
+    try:
+        return float(tensor)
+    except RuntimeError as error:
+        if "vmap" not in str(error):
+            raise
+        return fallback
 
 
 def _convert(value: Any) -> Tensor:

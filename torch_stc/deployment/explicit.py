@@ -63,7 +63,7 @@ class Fitted(Float64Module):
 
     def forward(self, x: Tensor) -> Tensor:
         z = pad(x, (0, 1), value=1.0)
-        bumps = ((z.unsqueeze(2) * z.unsqueeze(1)).flatten(1) @ self._exponents).clamp_min_(-200).exp_()
+        bumps = ((z.unsqueeze(2) * z.unsqueeze(1)).flatten(1) @ self._exponents).clamp_min(-200).exp_()
         return torch.addmm(z @ self.plane, bumps, self.rbf.weights)
 
     @staticmethod
@@ -120,7 +120,6 @@ class ExplicitController(Controller, kind="explicit"):
         self.view, self.policy, self.aims, self.limits = view, policy, aims, limits
         self._register(holds=holds, gains=gains)
 
-    @torch.inference_mode()
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
         box, (inputs, regrets) = self.objective.inputs, self.options(situation)
         best = regrets.argmin(1)
@@ -161,7 +160,7 @@ class ExplicitController(Controller, kind="explicit"):
 def linear_inputs(gains: Tensor, error: Tensor) -> Tensor:
     """Return the unit inputs ``(S, H, p)`` of each hold's linear law at unit errors ``(S, n)``."""
     inputs = linear(pad(error, (0, 1), value=1.0), gains.flatten(0, 1))
-    return inputs.clamp_(-LINEAR_REACH, LINEAR_REACH).view(-1, *gains.shape[:2])
+    return inputs.clamp(-LINEAR_REACH, LINEAR_REACH).view(-1, *gains.shape[:2])
 
 
 def setpoint_error(objective: Objective, setpoint: Tensor) -> Tensor:

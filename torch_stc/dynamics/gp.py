@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator import to_linear_operator
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._core.coordinates import wrap
 from .features import Features
@@ -24,7 +25,7 @@ with warnings.catch_warnings():
 class StateGP(gpytorch.models.ExactGP):
     """An exact GP from (state, input), ``(..., n + p)``, to one entry of the next state, in plant units.
 
-    It starts in eval mode, where its parameters need no gradient. ``train()`` frees them.
+    It starts in eval mode, where its parameters need no gradient. ``train()`` frees those that you have not frozen.
     """
 
     def __init__(self, regression: Regression, hyperparameters: Hyperparameters, index: int) -> None:
@@ -51,9 +52,22 @@ class StateGP(gpytorch.models.ExactGP):
         self.eval()
 
     def train(self, mode: bool = True) -> StateGP:
-        if mode != self.training:
-            self.requires_grad_(mode)
+        for parameter in self.parameters() if mode != self.training else ():
+            Tensor.requires_grad_(parameter, mode and not getattr(parameter, "frozen", False))
+        self._watch_parameters()
         return super().train(mode)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *rest: Any) -> StateGP:
+        # GPyTorch would leave its cached solves on the old device.
+        self._clear_cache()
+        super()._apply(fn)
+        self._watch_parameters()
+        return self
+
+    def _watch_parameters(self) -> None:
+        for parameter in self.parameters():
+            if type(parameter) is nn.Parameter:
+                parameter.__class__ = _Freezable
 
     def forward(self, points: Tensor) -> MultivariateNormal:
         plane = self.mean_module
@@ -76,9 +90,31 @@ class StateGP(gpytorch.models.ExactGP):
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         with _by_cholesky():
             result = super().__call__(*args, **kwargs)
+        if torch.is_inference_mode_enabled():
+            self._clear_cache()  # No gradient could pass through what was cached just now.
         if self._is_angle and not self.training:
             return _Exact(wrap(result.mean[..., None], (0,))[..., 0], result.lazy_covariance_matrix)
         return result
+
+
+class _Freezable(nn.Parameter):
+    """A parameter that remembers being frozen by the user, which eval mode would otherwise hide."""
+
+    frozen = False
+
+    def requires_grad_(self, requires_grad: bool = True) -> Tensor:
+        self.requires_grad = requires_grad
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "requires_grad":
+            self.frozen = not value
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> _Freezable:
+        copied = super().__deepcopy__(memo)
+        copied.frozen = self.frozen
+        return copied
 
 
 class Plane(gpytorch.means.Mean):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from .._core.coordinates import wrap
 from .._core.tensors import (
     Array,
     Device,
+    Float64Module,
     as_count,
     as_device,
     as_number,
@@ -38,6 +40,13 @@ from .regression import Regression, pose
 # Per step, so that a rollout of ten steps stays within 1e-6.
 TOLERANCE = 1e-7
 MAX_RESULT_BYTES = 4e9
+
+
+@contextmanager
+def _reusable() -> Iterator[None]:
+    """Make tensors that a later call may take gradients through, whatever mode this call is in."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
 
 
 class GPDynamics(Portable):
@@ -252,18 +261,25 @@ class GPDynamics(Portable):
         mean = wrap(mean, self._derived.regression.features.angles)
         return Gaussian.unchecked(mean.reshape(*batch, n), covariance.reshape(*batch, n, n))
 
+    @_reusable()
     def posterior(self) -> Posterior:
         """Return the exact posterior of the GPs as they are now."""
         derived = self._current()
         derived.exact = derived.exact or exact_posterior(derived.regression, derived.hyperparameters)
         return derived.exact
 
+    @_reusable()
     def reduced(self) -> FirstOrderMatcher:
         """Return a small stand-in for this model, whose cost per query does not grow with the data."""
         derived = self._current()
         derived.reduced = derived.reduced or reduced_posterior(derived.regression, derived.hyperparameters)
         return FirstOrderMatcher(Posterior(**derived.reduced.pack()))
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Float64Module:
+        self._derived = _Derived()
+        return super()._apply(fn, recurse)
+
+    @_reusable()
     def _current(self) -> _Derived:
         """Return what has been worked out from ``gps``, starting afresh if they have changed."""
         tensors = [*self.gps.parameters(), *self.gps.buffers()]

@@ -45,6 +45,13 @@ def in_float64(gps: Any) -> list[Any]:
     for index, gp in enumerate(listed):
         if not isinstance(gp, gpytorch.models.ExactGP):
             raise TypeError(f"gps[{index}] must be a gpytorch.models.ExactGP, found {type(gp).__name__}")
+        # BoTorch applies these around the GP, so neither its data nor its ``forward`` show them.
+        transforms = {name: getattr(gp, name, None) for name in ("input_transform", "outcome_transform")}
+        if found := [f"{name} {type(each).__name__}" for name, each in transforms.items() if each is not None]:
+            raise ValueError(
+                f"gps[{index}] has the {' and the '.join(found)}, so it does not work in the plant's own units; make "
+                "it with input_transform=None and outcome_transform=None, or give its data to GPDynamics.fit"
+            )
     # GPyTorch's cached predictions cannot always be copied.
     return [copy.deepcopy(gp, {id(gp.prediction_strategy): None}).double() for gp in listed]
 

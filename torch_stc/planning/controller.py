@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._core import archive
 from .._core.levels import snap
-from .._core.tensors import Array, Device, as_device, as_vectors
+from .._core.tensors import Array, Device, as_device, as_vectors, number_or
 from ..dynamics import Observer
 from ..dynamics.first_order import FirstOrderMatcher
 from ..dynamics.posterior import Posterior
@@ -47,7 +47,7 @@ class Controller(archive.Portable):
     def __init__(self, task: Task, matcher: FirstOrderMatcher | None = None, observer: Observer | None = None) -> None:
         super().__init__()
         self.objective = Objective(check_task(task), observer)
-        self.matcher, self.observer = matcher, copy.deepcopy(observer)
+        self.matcher, self.observer = copy.deepcopy(matcher), copy.deepcopy(observer)
 
     @property
     def task(self) -> Task:
@@ -142,7 +142,7 @@ class Controller(archive.Portable):
         task, box = self.objective.task, self.objective.inputs
         input, hold = self.decide(situation)
         # A state of 1e200 overflows. The answer is then a neutral input, and a new measurement soon.
-        if math.isnan(input.sum()) or math.isnan(hold.sum()):
+        if math.isnan(number_or(input.sum() + hold.sum(), math.nan)):
             lost = input.isnan().any(1) | hold.isnan()
             input, hold = torch.where(lost[:, None], box.centre, input), torch.where(lost, task.min_hold, hold)
         return snap(box.clip(input), task.input_levels), hold.clamp(task.min_hold, task.max_hold).long()
