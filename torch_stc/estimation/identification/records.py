@@ -8,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.coordinates import Box
+from ..._core.coordinates import Box, wrap_around
 from ...task import Task
 
 # The most steps in all, and in one run. A longer run is cut up, and pieces are taken from all over the data.
 MOST_STEPS, LONGEST = 4000, 1200
 # A sensor is taken to saturate at its extreme if it stayed exactly there for so many steps in a row.
 PINNED_STEPS = 8
+# In half-ranges from the middle of the bounds: a run that ends beyond the second is cut where it passed the first.
+INSIDE, ESCAPED = 1.1, 2.0
 
 
 class Run(NamedTuple):
@@ -39,7 +41,7 @@ class Records:
     """
 
     def __init__(self, runs: list[Run], task: Task) -> None:
-        runs = sorted(_within_budget(runs), key=lambda run: -len(run.inputs))
+        runs = sorted(_within_budget([_without_escape(run, task) for run in runs]), key=lambda run: -len(run.inputs))
         scale, box = Box(task.state_bounds).half_range, Box(task.input_bounds)
         self.m, self.p = len(scale), len(box.centre)
         self.lengths = np.array([len(run.inputs) for run in runs])
@@ -69,6 +71,16 @@ class Records:
 
 def _padded(parts: list[Tensor], filler: float) -> np.ndarray:
     return torch.nn.utils.rnn.pad_sequence(parts, padding_value=filler).numpy()
+
+
+def _without_escape(run: Run, task: Task) -> Run:
+    """Cut off the last steps of a run that ends by falling out of the bounds. They would bend the model inside."""
+    box = Box(task.state_bounds)
+    outside = box.to_unit(wrap_around(run.readings.cpu(), box.centre, task.angles)).abs().nan_to_num(0).amax(1)
+    inside = (outside <= INSIDE).nonzero()[:, 0]
+    if outside[-1] <= ESCAPED or not len(inside) or inside[-1] < len(run.inputs) / 2:
+        return run
+    return Run(run.readings[: inside[-1] + 1], run.inputs[: inside[-1]])
 
 
 def _within_budget(runs: list[Run]) -> list[Run]:

@@ -83,8 +83,8 @@ def _chains(
         rates = basis[childless, :-1] @ changes
         values = states @ rates.T
         news = _regress(states @ basis.T, values)[1].std(0) / (values.std(0) + 1e-12)
-        # Between equals, the rate of a reading is better conditioned than the rate of a rate.
-        best = int(np.argmax(news * np.where(np.array(childless) < len(readings), 1, 0.3)))
+        # The rate of a reading is far better conditioned than the rate of a rate.
+        best = int(np.argmax(news * np.where(np.array(childless) < len(readings), 1, 0.03)))
         parents.append(childless[best])
         paces.append(values[:, best].std() + 1e-6)
         basis = np.vstack([basis, rates[best] / paces[-1]])
