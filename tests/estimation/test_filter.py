@@ -54,7 +54,7 @@ def test_with_one_mode_it_is_gaussian_conditioning(seed, monkeypatch):
 
     seen = 3 * np.flatnonzero(np.isfinite(readings))
     gain = np.linalg.solve(covariance[np.ix_(seen, seen)] + 0.01 * np.eye(len(seen)), covariance[seen, -3:]).T
-    state, spread, load = found.belief()
+    state, spread, load = found.belief()[:3]
     assert torch.cat([state, load], 1)[0].tolist() == pytest.approx(
         mean[-3:] + gain @ (readings[seen // 3] - mean[seen])
     )

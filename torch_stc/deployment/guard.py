@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core.tensors import identity
+from .._core.tensors import identity, number_or
 from ..estimation import Belief, Motion
 from ..planning.limits import Limits
 from ..planning.link import Link
@@ -21,10 +21,10 @@ def keep_limits(
 ) -> tuple[Tensor, Tensor]:
     """Move unit inputs ``(S, p)`` as little as the limits ask, and cut the holds ``(S,)`` where that is not enough."""
     unit, overrun, n = objective.admit(unit), Link.of(objective.task).longest, motion.n
-    (state, covariance, load), last = belief, (hold + overrun).long()
+    (state, covariance, load), last = belief[:3], (hold + overrun).long()
     input = objective.inputs.from_unit(unit) + (0.0 if load is None else load)
     sensitivity, path = state.new_zeros(len(state), n, motion.p), []
-    for _ in range(int(last.max())):
+    for _ in range(int(number_or(last.max(), objective.task.max_hold + overrun))):
         state, covariance, jacobian = motion(state, covariance, input)
         sensitivity = jacobian[..., n:] * motion.input_range + jacobian[..., :n] @ sensitivity
         path.append((Limits.placed(objective, state), covariance[:, :n, :n], sensitivity))

@@ -2,6 +2,8 @@
 
 A load is mostly still and sometimes jumps, and no single drift suits both. So a few filters, which differ only in
 their drift, run side by side. Each reading reweighs them. They share one linearisation, at their mixed mean.
+
+How far the load's estimate has moved so far tells how far the load will wander during a silence.
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ from torch.nn.functional import pad
 
 from .._core.coordinates import wrap
 from ..dynamics import Observer
-from .motion import Belief, Motion
+from .motion import PLANNED_DRIFT, Belief, Motion
 
 # Each mode's drift per step, in half-ranges of the input; its share of the time; and how long it lasts, in steps.
 DRIFTS = (5e-4, 8e-3, 6e-2)
@@ -24,6 +26,8 @@ START_DOUBTS = (0.03, 0.2, 1.0)
 SPIKE, MOST_SPIKES = 6.0, 2
 # Unless it is this many half-ranges from the middle of the bounds: that is a sensor's error code.
 ABSURD, MOST_ABSURD = 2.0, 20
+# The drift is an average over about so many of the latest steps, in which the planned drift counts for so many more.
+DRIFT_MEMORY, DRIFT_PRIOR = 4000.0, 400.0
 
 
 class Filter:
@@ -50,11 +54,15 @@ class Filter:
         self._weights = self._shares.repeat(count, 1)
         self.spikes = mean.new_zeros(count, len(self.observer.noise))
         self._unread = mean.new_zeros(count)
+        # The summed squares of the changes of the load's estimate, in half-ranges, and the steps that they took.
+        self._variation, self._duration = mean.new_zeros(count), mean.new_zeros(count)
 
     def belief(self) -> Belief:
         """Return the modes as one Gaussian."""
         mean, covariance = _mixed(self._weights[:, None], self._means, self._covariances)
-        return Belief(mean[:, 0, : self.motion.n], covariance[:, 0], mean[:, 0, self.motion.n :])
+        state, load = mean[:, 0].tensor_split([self.motion.n], 1)
+        drift = ((DRIFT_PRIOR * PLANNED_DRIFT**2 + self._variation) / (DRIFT_PRIOR + self._duration)).sqrt()
+        return Belief(state, covariance[:, 0], load, drift, covariance[:, 0])
 
     def advance(self, input: Tensor) -> None:
         """Let one step pass under the inputs ``(S, p)``."""
@@ -68,7 +76,7 @@ class Filter:
 
     def read(self, reading: Tensor) -> None:
         """Take in the readings ``(S, m)``, of which NaN is missing."""
-        log_weights = self._weights.log()
+        log_weights, load_before = self._weights.log(), self._load()
         for index in range(reading.shape[1]):
             log_weights = log_weights + self._read_one(index, reading[:, index])
         weights = log_weights.softmax(1)
@@ -79,7 +87,16 @@ class Filter:
         joint = (1 - staying) * self._shares[:, None] * weights[:, None] + staying * torch.diag_embed(weights + 1e-12)
         self._weights = joint.sum(2) / joint.sum((1, 2))[:, None]
         self._means, self._covariances = _mixed(joint / joint.sum(2, keepdim=True), self._means, self._covariances)
-        self._unread = torch.where(heard, 0.0, self._unread)
+
+        steps = self._unread * heard
+        fading = (-steps / DRIFT_MEMORY).exp()
+        change = (self._load() - load_before) / self.motion.input_range
+        self._variation = fading * self._variation + change.square().mean(1)
+        self._duration = fading * self._duration + steps
+        self._unread = self._unread - steps
+
+    def _load(self) -> Tensor:
+        return (self._weights[:, None] @ self._means)[:, 0, self.motion.n :]
 
     def _read_one(self, index: int, value: Tensor) -> Tensor:
         """Condition on one sensor's readings ``(S,)``. Return each mode's log likelihood."""
@@ -95,7 +112,7 @@ class Filter:
         at_top, at_bottom = ((value[:, None] - end).abs() < 1e-6 * (high - low) for end in (most, least))
         pinned = (at_top & (miss < 0)) | (at_bottom & (miss > 0))
         used = (value.isfinite() & ~spike)[:, None] & ~pinned.all(1, keepdim=True)
-        self.spikes[:, index] = torch.where(spike, self.spikes[:, index] + 1, 0.0)
+        self.spikes = self.spikes.select_scatter(torch.where(spike, self.spikes[:, index] + 1, 0.0), 1, index)
 
         # A surprise that lasts means that the state itself has jumped.
         jump = pad(observer.typical_covariance, (0, self.motion.p, 0, self.motion.p))

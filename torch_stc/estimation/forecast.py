@@ -62,7 +62,7 @@ def _from_filter(
     for input, reading in zip(acting, readings[1:], strict=False):
         filter.advance(input)
         filter.read(reading[None])
-    state, covariance, load = filter.belief()
+    state, covariance, load = filter.belief()[:3]
     assert load is not None
     means, covariances = [], []
     for input in acting[len(readings) - 1 :]:

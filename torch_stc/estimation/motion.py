@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.tensors import identity
 from ..dynamics import Observer
 from ..dynamics.first_order import FirstOrderMatcher, Step
+from .covariance import CovarianceMap
 
-# How far a plan expects the load to wander in one step, in half-ranges of the input.
+# How far the load wanders in one step, in half-ranges of the input, until a run has shown otherwise.
 PLANNED_DRIFT = 2e-3
 
 
@@ -23,9 +22,15 @@ class Belief(NamedTuple):
     state: Tensor  # (S, n)
     covariance: Tensor  # (S, n, n) or (S, n + p, n + p)
     load: Tensor | None = None  # (S, p): adds to the input
+    drift: Tensor | None = None  # (S,): how far the load wanders in one step, in half-ranges of the input
+    filtered: Tensor | None = None  # like the covariance, but at the newest reading, before any dead time or delay
 
     def take(self, rows: Tensor | slice) -> Belief:
-        return Belief(self.state[rows], self.covariance[rows], None if self.load is None else self.load[rows])
+        return Belief._make(None if part is None else part[rows] for part in self)
+
+    @classmethod
+    def joined(cls, beliefs: list[Belief]) -> Belief:
+        return cls._make(None if parts[0] is None else torch.cat(parts) for parts in zip(*beliefs, strict=True))
 
 
 class Motion:
@@ -48,24 +53,30 @@ class Motion:
         self._load_stays = torch.diag(pad(torch.ones_like(input_range), (self.n, 0)))
         self._drift = self.drift(PLANNED_DRIFT)
 
-    def drift(self, size: float) -> Tensor:
-        """Return the covariance that a load's wandering adds in one step, ``(n + p, n + p)``."""
-        return torch.diag(pad(size * self.input_range, (self.n, 0)).square())
+    def drift(self, size: Tensor | float) -> Tensor:
+        """Return the covariance that drifts ``(...)`` of the load add in one step, ``(..., n + p, n + p)``."""
+        size = size[..., None] if isinstance(size, Tensor) else size
+        return torch.diag_embed(pad(size * self.input_range, (self.n, 0)).square())
 
     def certain(self, state: Tensor) -> Belief:
         """Return the belief in known states ``(S, n)``, with no load."""
         load = None if self.observer is None else state.new_zeros(len(state), self.p)
         return Belief(state, state.new_zeros(len(state), self.size, self.size), load)
 
-    def __call__(self, state: Tensor, covariance: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the next mean, covariance and Jacobian ``(S, n, n + p)``. ``input`` includes any load."""
+    def __call__(
+        self, state: Tensor, covariance: Tensor, input: Tensor, wander: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the next mean, covariance and Jacobian ``(S, n, n + p)``.
+
+        ``input`` includes any load. ``wander`` is the result of :meth:`drift`, by default for the planned drift.
+        """
         if self.averaged:
             step = self.matcher.averaged(state, covariance[:, : self.n, : self.n], input)
         else:
             step = self.matcher.at(state, input)
         flow, noise = self.linear(step)
         if self.observer is not None:
-            noise = noise + self._drift
+            noise = noise + (self._drift if wander is None else wander)
         return step.mean, torch.baddbmm(noise, torch.bmm(flow, covariance), flow.mT), step.jacobian
 
     def linear(self, step: Step) -> tuple[Tensor, Tensor]:
@@ -77,35 +88,20 @@ class Motion:
         noise = torch.baddbmm(noise, push * self.observer.shake, push.mT)
         return pad(step.jacobian, (0, 0, 0, self.p)) + self._load_stays, pad(noise, (0, self.p, 0, self.p))
 
+    def step_map(self, state: Tensor, input: Tensor, drift: Tensor | float = PLANNED_DRIFT) -> CovarianceMap:
+        """Return what one step does to the covariance near a state and an input, for drifts ``(...)`` of the load."""
+        flow, noise = (part[0] for part in self.linear(self.matcher.at(state[None], input[None])))
+        return CovarianceMap.step(flow, noise if self.observer is None else noise + self.drift(drift))
+
+    def message_map(self, step: CovarianceMap, hold: int) -> CovarianceMap:
+        """Return what a hold does to the filter's covariance, with the readings that the next message brings."""
+        assert self.observer is not None
+        precisions = pad(self.observer.noise**-2, (0, self.size - len(self.observer.noise)))
+        reading = CovarianceMap.reading(torch.diag(precisions))
+        return step.then(reading).repeated(hold) if self.observer.buffered else step.repeated(hold).then(reading)
+
     def resting_doubt(self, state: Tensor, input: Tensor, hold: int, lag: int) -> Tensor:
         """Return the covariance that decisions start from, at rest with a fixed hold and ``lag`` steps of delay."""
-        flow, noise = (part[0] for part in self.linear(self.matcher.at(state[None], input[None])))
-        covariance = torch.zeros_like(noise)
-        if self.observer is not None:
-            noise = noise + self._drift
-            steps = 1 if self.observer.buffered else hold
-            arrays = (part.cpu().numpy() for part in (*_repeated(flow, noise, steps), self.observer.noise))
-            covariance = state.new_tensor(_filtered(*arrays))
-        flow, noise = _repeated(flow, noise, lag)
-        return (flow @ covariance @ flow.T + noise).nan_to_num(0, 0, 0)
-
-
-def _repeated(flow: Tensor, noise: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """Return the flow and the noise of several steps in a row."""
-    total_flow, total_noise = identity(flow), torch.zeros_like(noise)
-    for _ in range(steps):
-        total_flow, total_noise = flow @ total_flow, flow @ total_noise @ flow.T + noise
-    return total_flow, total_noise
-
-
-def _filtered(flow: np.ndarray, noise: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-    """Return a Kalman filter's covariance after many readings of the first states."""
-    covariance = np.zeros_like(noise)
-    with np.errstate(all="ignore"):
-        for _ in range(100):
-            # An unstable flow would blow up what rounding leaves unsymmetric.
-            covariance = flow @ (covariance + covariance.T) / 2 @ flow.T + noise
-            for index, deviation in enumerate(deviations):
-                column = covariance[index]
-                covariance = covariance - np.outer(column, column) / (column[index] + deviation**2)
-    return covariance
+        step = self.step_map(state, input)
+        filtered = torch.zeros_like(step.noise) if self.observer is None else self.message_map(step, hold).steady()
+        return step.repeated(lag)(filtered).nan_to_num(0, 0, 0)

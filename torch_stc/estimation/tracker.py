@@ -34,7 +34,7 @@ class Direct:
     def read(self, reading: Tensor) -> None:
         missing = ~reading.isfinite()
         if missing.any():
-            state, covariance, _ = self.belief()
+            state, covariance = self.belief()[:2]
             unknown = missing[:, None] & missing[:, :, None]
             self._belief = Belief(torch.where(missing, state, reading), torch.where(unknown, covariance, 0.0))
         else:
@@ -57,10 +57,11 @@ class Tracker:
 
     def ahead(self) -> Belief:
         """Return the belief about the step at which an order that is given now will act."""
-        state, covariance, load = self.filter.belief()
+        belief = self.filter.belief()
+        state, covariance, load = belief[:3]
         for input in self.on_the_way:
             state, covariance, _ = self.motion(state, covariance, input if load is None else input + load)
-        return Belief(state, covariance, load)
+        return belief._replace(state=state, covariance=covariance)
 
 
 def first_inputs(motion: Motion, task: Task) -> list[Tensor]:

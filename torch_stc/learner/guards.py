@@ -38,7 +38,8 @@ class ModelGuard:
         """Return the summed excess ``(C,)`` of holding each of ``(C, p)``, margins included."""
         assert self._limits is not None
         inputs = inputs.to(self._device)
-        state, covariance, load = self._tracker.ahead().take(torch.zeros_like(inputs[:, 0], dtype=torch.int64))
+        copies = torch.zeros_like(inputs[:, 0], dtype=torch.int64)
+        state, covariance, load = self._tracker.ahead().take(copies)[:3]
         total, n = torch.zeros_like(inputs[:, 0]), self._motion.n
         for step in range(1, hold + 1):
             state, covariance, _ = self._motion(state, covariance, inputs if load is None else inputs + load)

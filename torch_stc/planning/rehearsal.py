@@ -73,7 +73,5 @@ def rehearse(
             # Every run has lost its plant, and would search at each step that is left.
             totals += (steps - 1 - step) * (objective.error_cost(objective.error(state)) + task.message_cost)
             break
-    states, covariances, seen_loads = zip(*beliefs, strict=True)
-    load = None if observer is None else torch.cat(seen_loads)
     settled = objective.unit_error(state)[:, :m].abs().amax(1) < NEAR
-    return Rehearsal(totals, breaches, settled, state, Belief(torch.cat(states), torch.cat(covariances), load))
+    return Rehearsal(totals, breaches, settled, state, Belief.joined(beliefs))

@@ -22,6 +22,8 @@ from .objective import Objective
 CURVATURE_FLOOR = 1e-6
 COST_STEP = 1e-2
 LOSS_ROUNDS = 4
+# Where an error grows by more than this in one hold, rounding decides what the hold costs.
+MOST_GROWTH = 1e4
 
 
 class Local(NamedTuple):
@@ -142,6 +144,27 @@ class HeldLQ:
         result[n, n] += (G * doubt).sum() - (result * doubt[: n + 1, : n + 1]).sum()
         return (result + result.T) / 2, gain
 
+    def doubt_form(self, form: np.ndarray, hold: int) -> np.ndarray:
+        """Return M, such that a covariance Σ of the state and the load, in their own units, adds tr MΣ to a backup."""
+        n, extra = self.sizes[0], self.ahead(form, hold)
+        extra[: n + 1, : n + 1] -= self.backup(form, hold)[0]
+        scales = self._scales.cpu().numpy()
+        return np.delete(np.delete(extra, n, 0), n, 1) / scales / scales[:, None]
+
+    def drift_cost(self, form: np.ndarray, hold: int) -> float:
+        """Return what a load adds to a backup if it wanders by one half-range of the input in each step."""
+        n, steps = self.sizes[0], hold + round(self.link.overrun)
+        # A change of the load acts like a change of the input, for the steps that are left.
+        pushes = np.stack([self.span(left).flow[: n + 1, n + 1 :] for left in range(steps)])
+        during = sum(np.trace(self.span(left).cost[n + 1 :, n + 1 :]) for left in range(steps))
+        return float(during + (pushes * (form @ pushes)).sum())
+
+    def certain_rate(self, regulator: Regulator, hold: int) -> float:
+        """Return the regulator's cost per step, if each decision knew the state and the load."""
+        n, scales = self.sizes[0], self._scales.cpu().numpy()
+        doubt = np.delete(np.delete(self.doubt(hold) - self._rounding, n, 0), n, 1) * scales * scales[:, None]
+        return regulator.rate - (self.doubt_form(regulator.form, hold) * doubt).sum() / (hold + self.link.overrun)
+
     def regulator(self, hold: int) -> Regulator:
         """Return the stationary solution for one hold. Its rate is infinite if nothing stabilises the plant."""
         n, (flow, _, cost) = self.sizes[0], self.span(hold)
@@ -219,7 +242,7 @@ def _distance_form(point: np.ndarray) -> np.ndarray:
 
 def _solve(A: np.ndarray, B: np.ndarray, cost: np.ndarray) -> np.ndarray | None:
     n = len(A)
-    if np.abs(A).max() > 1e7:
+    if np.abs(np.linalg.eigvals(A)).max() > MOST_GROWTH or np.abs(A).max() > 1e7:
         return None
     try:
         with np.errstate(all="ignore"):

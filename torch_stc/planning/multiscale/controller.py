@@ -13,11 +13,14 @@ from torch import Tensor
 from ..._core.tensors import chunk_size, identity
 from ...dynamics import Observer
 from ...dynamics.first_order import FirstOrderMatcher
+from ...estimation import Belief
+from ...estimation.tracker import first_inputs
 from ...task import Task
 from ..controller import Controller
 from ..limits import Limits
 from ..link import Link
 from ..situation import Situation
+from .estimation_cost import EstimationCost
 from .lookahead import Goal, Lookahead, Settling
 from .route import Following, Route
 from .shortcut import Shortcut
@@ -37,6 +40,7 @@ class LookaheadController(Controller, kind="lookahead"):
         limits: The task's limits, if any.
         route: A path to follow from afar, if any.
         shortcut: A draft's way around the search, if any.
+        estimation_cost: With an observer, what the filter's covariance costs. Without it, holds ignore the drift.
         holds: The H holds to choose from, longest first.
         rate: The cost per step at rest.
         gains: Each hold's LQR gain, ``(H, p, n + 1)``.
@@ -59,6 +63,7 @@ class LookaheadController(Controller, kind="lookahead"):
         limits: Limits | None,
         route: Route | None,
         shortcut: Shortcut | None,
+        estimation_cost: EstimationCost | None = None,
         *,
         holds: tuple[int, ...],
         rate: float,
@@ -71,7 +76,26 @@ class LookaheadController(Controller, kind="lookahead"):
         super().__init__(task, matcher, observer)
         self.value, self.limits, self.route, self.shortcut = value, limits, route, shortcut
         self.holds, self.rate, self.spans, self.rounds, self.paced = holds, rate, spans, rounds, paced
+        self.estimation_cost = estimation_cost
         self._register(gains=gains, rest=rest)
+
+    def allow_for_estimation(self, cost: EstimationCost) -> None:
+        """Choose holds by the filter's covariance and drift from now on.
+
+        Each drift's cost per step at rest is found by this controller's own search, so that it favours no hold.
+        """
+        motion, objective, n = self.motion(), self.objective, self.value.region.shape[0]
+        state, input = objective.state(self.rest[:n]), objective.inputs.from_unit(self.rest[n:])
+        delay = motion.step_map(state, input).repeated(len(first_inputs(motion, objective.task)))
+        at_rest = motion.certain(state.expand(len(cost.drifts), -1))
+        at_rest = at_rest._replace(covariance=delay(cost.steady), drift=cost.drifts, filtered=cost.steady)
+
+        self.estimation_cost = copy.deepcopy(cost)
+        self.estimation_cost.rates.zero_()
+        error, spread = objective.unit_belief(at_rest.state, at_rest.covariance[:, :n, :n])
+        now = self.value.expected(error[None], spread)[0] + cost.of_covariance(cost.steady, cost.index(cost.drifts))
+        rates = ((self.options(Situation(at_rest))[1] - now) / self._lengths()).amin(0)
+        self.estimation_cost.rates.copy_(rates)
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
         if self.shortcut is not None and self.matcher is not None and len(situation.belief.state) == 1:
@@ -116,15 +140,31 @@ class LookaheadController(Controller, kind="lookahead"):
         coarse = self.coarse_inputs()[None, 1:, None].expand(len(guesses), -1, guesses.shape[1], -1)
         starts = torch.cat([self.objective.admit(guesses)[:, None], coarse], 1)
         holds = [hold for hold in self.holds for _ in range(starts.shape[1])]
+        belief, beyond_resting = self._planned(situation.belief)
+        situation = situation._replace(belief=belief)
         options = Lookahead(self.motion(), self.objective, self.limits, goal, situation, holds, starts.flatten(0, 1))
         inputs, totals = options.finish(self.rounds)
-        totals = totals - self.rate * options.schedule.lengths.view(options.shape)
         totals, best = totals.unflatten(0, starts.shape[:2]).min(1, keepdim=True)
-        return inputs.unflatten(0, starts.shape[:2]).take_along_dim(best[..., None], 1)[:, 0], totals[:, 0]
+        return inputs.unflatten(0, starts.shape[:2]).take_along_dim(best[..., None], 1)[:, 0], totals[
+            :, 0
+        ] + beyond_resting
+
+    def _planned(self, belief: Belief) -> tuple[Belief, Tensor]:
+        """Return the belief with a drift that was planned for, and what to add to each hold's total, ``(H, S)``."""
+        cost = self.estimation_cost
+        if cost is None or belief.drift is None or belief.filtered is None:
+            return belief._replace(drift=None), -self.rate * self._lengths()
+        index = cost.index(belief.drift)
+        added = cost.after_holds(belief.filtered, index) - cost.rates[index] * self._lengths()
+        return belief._replace(drift=cost.drifts[index]), added
+
+    def _lengths(self) -> Tensor:
+        """Return each hold's mean length with its overruns, ``(H, 1)``."""
+        return self.rest.new_tensor(self.holds)[:, None] + Link.of(self.objective.task).overrun
 
     def _paced(self, totals: Tensor, error: Tensor) -> Tensor:
         """Credit each hold with what the value overlooks per step. Otherwise putting that off would look free."""
-        lengths = totals.new_tensor(self.holds)[:, None] + Link.of(self.objective.task).overrun
+        lengths = self._lengths()
         overlooked = ((totals - self.value(error)) / lengths).amin(0)
         # No more than a step's cost can be overlooked. Anything above that is a fine for passing a limit.
         step_cost = self.objective.error_cost(error * self.objective.states.half_range)
@@ -133,7 +173,10 @@ class LookaheadController(Controller, kind="lookahead"):
     def narrowed(self, holds: tuple[int, ...]) -> LookaheadController:
         """Return a copy that chooses among only some of its holds."""
         narrow = copy.deepcopy(self)
-        narrow.holds, narrow.gains = holds, self.gains[[self.holds.index(hold) for hold in holds]]
+        places = [self.holds.index(hold) for hold in holds]
+        narrow.holds, narrow.gains = holds, self.gains[places]
+        if narrow.estimation_cost is not None:
+            narrow.estimation_cost.maps = narrow.estimation_cost.maps[:, places]
         return narrow
 
     def linear_inputs(self, error: Tensor) -> Tensor:
@@ -167,6 +210,7 @@ class LookaheadController(Controller, kind="lookahead"):
             "limits": self.limits and self.limits.pack(),
             "route": self.route and self.route.pack(),
             "shortcut": self.shortcut and self.shortcut.pack(),
+            "estimation_cost": self.estimation_cost and self.estimation_cost.pack(),
             "search": super().pack() | search,
         }
 
@@ -175,4 +219,5 @@ class LookaheadController(Controller, kind="lookahead"):
         route = Route(**fields["route"]) if fields.get("route") else None
         shortcut = Shortcut(**fields["shortcut"]) if fields.get("shortcut") else None
         parts = Value.unpack(fields["value"]), Limits.unpack(fields.get("limits")), route, shortcut
-        return cls(task, fields["matcher"], fields["observer"], *parts, **fields["search"])
+        estimation_cost = EstimationCost(**fields["estimation_cost"]) if fields.get("estimation_cost") else None
+        return cls(task, fields["matcher"], fields["observer"], *parts, estimation_cost, **fields["search"])

@@ -13,17 +13,20 @@ from torch import Tensor
 from ...dynamics import GPDynamics
 from ...estimation import Motion
 from ...task import Task
-from ..holds import thinned
+from ..holds import spaced_holds, thinned
 from ..limits import Limits
 from ..objective import Objective
 from ..resting import pinned, resting_point
 from ..riccati import HeldLQ, minimum
 from .controller import LookaheadController
+from .estimation_cost import EstimationCost
 from .route import Route
 from .shortcut import Shortcut
 from .value import Value
 
 PLANNING_HOLDS = 6
+# A hold that costs this many times the best one at rest is not searched, unless it is at most so many steps.
+USELESS, ALWAYS_USEFUL = 10.0, 20
 # The innermost level reaches this far, in half-ranges, unless noise blurs more than that.
 FINEST = 0.02
 # In up to so many states, the centres are dense enough to correct one quadratic alone.
@@ -37,14 +40,14 @@ class Draft:
 
     Attributes:
         rest: The model, linearised where it rests.
-        regulators: Of each of the ``holds``, longest first.
+        regulators: Of at most ``most_holds`` holds of up to ``longest`` steps, longest first.
         resting: The regulator of the hold that is cheapest at rest.
         doubt: The covariance that decisions start from there.
         planning_holds: The few holds that value iteration uses.
         floor: The least of the cost to go.
     """
 
-    def __init__(self, model: GPDynamics, task: Task, holds: list[int]) -> None:
+    def __init__(self, model: GPDynamics, task: Task, longest: int, most_holds: int) -> None:
         objective = self.objective = Objective(task, model.observer).to(model.device)
         self.observer, self.matcher = model.observer, pinned(model.reduced(), objective)
         motion = Motion(self.matcher, model.observer, objective.inputs.half_range)
@@ -52,19 +55,28 @@ class Draft:
         noise = motion.linear(self.matcher.at(rest.state[None], rest.input[None]))[1]
         self.rest = rest._replace(covariance=noise[0, : motion.n, : motion.n])
 
-        lag = task.delay + (0 if model.observer is None else model.observer.dead_time)
+        lag = self.lag = task.delay + (0 if model.observer is None else model.observer.dead_time)
         doubt = partial(motion.resting_doubt, rest.state, rest.input, lag=lag)
         self.lq = HeldLQ(objective, self.rest, doubt=doubt if lag or model.observer else None)
-        self.regulators = {hold: self.lq.regulator(hold) for hold in holds}
+        self.regulators = {hold: self.lq.regulator(hold) for hold in spaced_holds(task.min_hold, longest, most_holds)}
+        if (useful := self._longest_useful_hold()) < longest:
+            holds = spaced_holds(task.min_hold, useful, most_holds)
+            self.regulators = {hold: self.lq.regulator(hold) for hold in holds}
         resting_hold = min(reversed(self.regulators), key=lambda hold: self.regulators[hold].rate)
         self.resting, self.doubt = self.regulators[resting_hold], doubt(resting_hold)
-        self.planning_holds = thinned(holds, PLANNING_HOLDS, keeping=resting_hold)
+        self.planning_holds = thinned(list(self.regulators), PLANNING_HOLDS, keeping=resting_hold)
 
         self.curvature = self.resting.form[:-1, :-1]
         finest = FINEST**2 * np.trace(self.curvature) / len(self.curvature)
         self.floor = finest + (self.resting.form * self.lq.blur(resting_hold)).sum()
         self.forms = self._tensor(self._turns() if objective.swings() and motion.n <= DENSE else self._schedules())
         self.limits = Limits.of(objective, rest)
+
+    def _longest_useful_hold(self) -> int:
+        """Return the hold beyond which even a plant at rest costs far too much, as an unstable one soon does."""
+        affordable = USELESS * min(regulator.rate for regulator in self.regulators.values())
+        useful = max(hold for hold, regulator in self.regulators.items() if not regulator.rate > affordable)
+        return max(useful, ALWAYS_USEFUL)
 
     def controller(self, route: Route | None, *, exploring: bool = False) -> LookaheadController:
         """Return a controller that searches up to the quadratics alone. For ``exploring``, it hurries."""
@@ -86,6 +98,13 @@ class Draft:
             spans=spans,
             rounds=rounds,
         ).to(self.forms.device)
+
+    def estimation_cost(self) -> EstimationCost | None:
+        """Return what the filter's covariance costs, if there is a filter and some hold stabilises the plant."""
+        if self.observer is None or not np.isfinite(self.resting.rate):
+            return None
+        motion = Motion(self.matcher, self.observer, self.objective.inputs.half_range)
+        return EstimationCost.of(motion, self.rest, self.lq, self.regulators, self.lag)
 
     def _shortcut(self) -> Shortcut:
         holds, n = list(self.regulators), self.lq.sizes[0]

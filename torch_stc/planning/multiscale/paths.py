@@ -52,7 +52,8 @@ class Schedule:
 
     def roll(self, motion: Motion, starts: Belief, unit: Tensor, input: Tensor) -> Paths:
         """Hold each option's input, given in both units ``(R, p)``, from its start."""
-        mean, covariance, load = starts
+        mean, covariance, load = starts[:3]
+        wander = None if starts.drift is None else motion.drift(starts.drift)
         input, n = input if load is None else input + load, mean.shape[1]
         sensitivity = mean.new_zeros(len(mean), n, input.shape[1])
         steps = []
@@ -64,7 +65,8 @@ class Schedule:
                     input[:count],
                     sensitivity[:count],
                 )
-            mean, covariance, jacobian = motion(mean, covariance, input)
+                wander = None if wander is None else wander[:count]
+            mean, covariance, jacobian = motion(mean, covariance, input, wander)
             sensitivity = torch.baddbmm(jacobian[..., n:], jacobian[..., :n], sensitivity)
             steps.append((mean, covariance, sensitivity))
         mean, covariance, sensitivity = map(torch.cat, zip(*steps, strict=True))

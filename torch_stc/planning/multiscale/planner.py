@@ -64,17 +64,19 @@ class MultiscalePlanner(BasePlanner):
         check_match(model, task)
         self._check_size(task, len(model.gps))
         longest = max(task.min_hold, min(task.max_hold, LONGEST_DRAFT_HOLD))
-        draft = Draft(model, task, spaced_holds(task.min_hold, longest, PLANNING_HOLDS))
+        draft = Draft(model, task, longest, PLANNING_HOLDS)
         return draft.controller(find_route(draft, _start(model, task), _route_of(previous)), exploring=True)
 
     @torch.no_grad()
     def finish(self, model: GPDynamics, task: Task, draft: Controller | None) -> Controller:
         self._check_size(task, len(model.gps))
-        linear = Draft(model, task, spaced_holds(task.min_hold, task.max_hold, DECISION_HOLDS))
-        route = _route_of(draft)
+        linear, route = Draft(model, task, task.max_hold, DECISION_HOLDS), _route_of(draft)
         fitted, plain = (linear.controller(each) for each in (None, route))
         with deferred_warnings() as warnings:
             self._iterate(fitted, linear, model)
+        if (estimation_cost := linear.estimation_cost()) is not None:
+            fitted.allow_for_estimation(estimation_cost)
+            plain.allow_for_estimation(estimation_cost)
         best = choose(fitted, plain, _start(model, task))
         for warning in warnings if best is fitted else ():
             warn(warning)
@@ -118,7 +120,11 @@ class MultiscalePlanner(BasePlanner):
     def _check_size(self, task: Task, n: int) -> None:
         p, link = len(task.input_bounds), Link.of(task)
         centres = levels.GROUPS * levels.group_size(n, self.resolution)
-        steps = sum(spaced_holds(task.min_hold, task.max_hold, PLANNING_HOLDS)) + task.max_hold + (PLANNING_HOLDS + 1) * link.longest
+        steps = (
+            sum(spaced_holds(task.min_hold, task.max_hold, PLANNING_HOLDS))
+            + task.max_hold
+            + (PLANNING_HOLDS + 1) * link.longest
+        )
         features = (PLANNING_HOLDS + 4) * centres * len(link.odds)
         paths = steps * n * (6 * n + 4 * p + 4 * (p + 2) ** 2) + PLANNING_HOLDS * task.max_hold * 2 * (p + 2) ** 2
         # Averaging each state's GP over a belief takes a few n × n matrices, and so does each candidate's end.

@@ -38,7 +38,7 @@ class Shortcut(Float64Module):
         self, matcher: FirstOrderMatcher, objective: Objective, situation: Situation, inputs: Tensor
     ) -> tuple[Tensor, Tensor] | None:
         """Return the best of the unit inputs ``(H, 1, p)`` and its hold, unless it saturates or the plane misleads."""
-        box, (state, covariance, _), n = objective.inputs, situation.belief, len(objective.setpoint)
+        box, (state, covariance), n = objective.inputs, situation.belief[:2], len(objective.setpoint)
         w = torch.cat([pad(objective.unit_error(state), (0, 1), value=1.0).expand(len(inputs), -1), inputs[:, 0]], 1)
         # A load's doubt is doubt about the input.
         scales = torch.cat([objective.states.half_range, box.half_range])[: covariance.shape[1]]
