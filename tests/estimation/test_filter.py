@@ -66,7 +66,7 @@ def test_identifications_likelihood_is_the_joint_density(seed):
     random, logs = np.random.default_rng(seed), np.log([0.05, 0.1, 0.02, 0.3, 0.5])
     form = Form(1, 1, 0, (0,), np.array([0.3]), np.zeros((0, 3)), np.ones(3))
     slope, push, inputs = np.array([[-0.2, -0.3, 0]]), random.normal(size=(2, 1)), random.uniform(-1, 1, (STEPS, 1))
-    parts = Parts(slope, push, logs[:2], logs[2:3], logs[3:4], [0.4], [0], logs[4:], [], np.zeros((0, 1)))
+    parts = Parts(slope, push, logs[:2], logs[2:3], logs[3:4], [0.4], [0], logs[4:], [], [], np.zeros((0, 1)))
 
     flow, kicks = np.array([[1, 0.3], [-0.2, 0.7]]), np.diag([0.05**2, 0.1**2]) + 0.02**2 * push @ push.T
     mean, covariance = joint(flow, push, kicks, [0.1, 0.4], np.diag([0.3**2, 0.5**2]), inputs)

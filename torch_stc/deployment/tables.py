@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..estimation import filter
-from ..estimation.motion import PLANNED_DRIFT
 from ..estimation.tracker import first_inputs
 from ..planning.limits import MARGIN, Limits, Planes
 from ..planning.link import Link
@@ -143,7 +142,7 @@ def _model(tables: Tables, controller: ExplicitController) -> None:
     tables.integers(TURNS=list(posterior.turning), FIRST_BUMP=[0, *used.sum(1).cumsum(0).tolist()])
     tables.floats(MODEL_PLANE=plane / scale[:, None], MODEL_SHARPNESS=units / posterior.lengthscales)
     tables.floats(MODEL_CENTRE=posterior.points[used], MODEL_WEIGHT=(posterior.weights / scale[:, None])[used])
-    tables.floats(KICK=posterior.noise / scale**2, PLANNED_DRIFT=PLANNED_DRIFT)
+    tables.floats(KICK=posterior.noise / scale**2, PLANNED_DRIFT=controller.motion().planned_drift)
     tables.floats(SHAKE=0 * input_scale if observer is None else observer.shake / input_scale**2)
 
 

@@ -30,11 +30,15 @@ class Observer(Float64Module):
     typical: Tensor  # (order,): the mean of all states in the data
     typical_covariance: Tensor  # (order, order)
 
-    def __init__(self, dead_time: int, buffered: bool, tails: float = 1.0, **tensors: Tensor) -> None:
+    def __init__(
+        self, dead_time: int, buffered: bool, tails: float = 1.0, drift: float = 0.0, **tensors: Tensor
+    ) -> None:
         super().__init__()
         self.dead_time, self.buffered = dead_time, buffered
         # The variance of all errors in the data, over that of the ordinary ones, which the noise describes.
         self.tails = tails
+        # How far a load wandered in one step of the data, in half-ranges of the input. 0 if they showed none.
+        self.drift = drift
         self._register(**tensors)
 
     @property
@@ -42,7 +46,12 @@ class Observer(Float64Module):
         return len(self.region)
 
     def pack(self) -> dict[str, Any]:
-        return super().pack() | {"dead_time": self.dead_time, "buffered": self.buffered, "tails": self.tails}
+        return super().pack() | {
+            "dead_time": self.dead_time,
+            "buffered": self.buffered,
+            "tails": self.tails,
+            "drift": self.drift,
+        }
 
     def extra_repr(self) -> str:
         noise = ", ".join(f"{entry:.3g}" for entry in self.noise.tolist())

@@ -13,10 +13,12 @@ from torch.nn.functional import pad
 from .._core.tensors import Float64Module, identity
 from .features import Features
 from .hyperparameters import Hyperparameters
-from .kernel import correlations, decay, pivoted_cholesky, squared_distances
+from .kernel import correlations, decay, pivoted_cholesky, spread_out, squared_distances
 from .regression import SIGNAL_SHARE, Regression
 
 REDUCED_POINTS = 128
+# Where those lose more than the noise does, the plane is fitted exactly, to at most so many transitions.
+PLANE_POINTS = 600
 # A GP gets this many times more if those leave over this share of its prior variance unexplained, and over its noise.
 MORE_POINTS, COARSE = 3, 1e-3
 # A smaller share of the prior variance is lost in rounding.
@@ -131,9 +133,11 @@ class _Solved(NamedTuple):
     gram: Tensor  # YᵀC⁻¹Y
     norms: Tensor  # the same less the noise's share
     factor: Tensor
+    plane_gram: Tensor  # the gram matrix that the plane's mean is taken from
 
 
-def _condition_exactly(points: Tensor, columns: Tensor, ratio: float) -> _Solved:
+def _factorise(points: Tensor, ratio: float) -> tuple[Tensor, Tensor]:
+    """Return the kernel matrix with the noise, and its Cholesky factor."""
     kernel = correlations(points)
     kernel.diagonal().add_(ratio)
     lower, failed = torch.linalg.cholesky_ex(kernel)
@@ -142,6 +146,11 @@ def _condition_exactly(points: Tensor, columns: Tensor, ratio: float) -> _Solved
             f"the kernel matrix is singular at a noise variance of {ratio:.1e} times the signal variance; "
             "raise noise_variances to at least 1e-10 times signal_variances"
         )
+    return kernel, lower
+
+
+def _condition_exactly(points: Tensor, columns: Tensor, ratio: float) -> _Solved:
+    kernel, lower = _factorise(points, ratio)
     whitened = torch.linalg.solve_triangular(lower, columns, upper=False)
     weights, gram = torch.linalg.solve_triangular(lower.T, whitened, upper=True), whitened.T @ whitened
     # Dropping a part E of the kernel matrix changes a variance by the share ‖E‖ / ratio at most.
@@ -154,7 +163,7 @@ def _condition_exactly(points: Tensor, columns: Tensor, ratio: float) -> _Solved
         basis = basis[:, : max(1, int((values.square() > negligible).sum()))]
         lower = torch.linalg.cholesky(basis.T @ kernel @ basis)
     factor = torch.linalg.solve_triangular(lower.T, basis, upper=True, left=False)
-    return _Solved(points, weights, gram, gram - ratio * weights.T @ weights, factor)
+    return _Solved(points, weights, gram, gram - ratio * weights.T @ weights, factor, gram)
 
 
 def _condition_on_pivots(points: Tensor, columns: Tensor, ratio: float, most: int) -> _Solved:
@@ -169,17 +178,22 @@ def _condition_on_pivots(points: Tensor, columns: Tensor, ratio: float, most: in
     across = columns * scale - left @ along
     shrink = 1 / (values.square() + 1)
     coefficients = (values * shrink)[:, None] * along
-    gram = across.T @ across + along.T * shrink @ along
+    gram = plane_gram = across.T @ across + along.T * shrink @ along
+    if unexplained.mean() > ratio and columns.shape[1] > 1:
+        # What the pivots lose is not white. Along nearly collinear data, a plane would explain it by wild slopes.
+        rows = spread_out(points, PLANE_POINTS)
+        whitened = torch.linalg.solve_triangular(_factorise(points[rows], ratio)[1], columns[rows], upper=False)
+        plane_gram = whitened.T @ whitened
     factor = to_pivots * values * shrink.sqrt()
-    return _Solved(points[pivots], to_pivots @ coefficients, gram, coefficients.T @ coefficients, factor)
+    return _Solved(points[pivots], to_pivots @ coefficients, gram, coefficients.T @ coefficients, factor, plane_gram)
 
 
 def _with_plane(solved: _Solved, ratio: float, to_basis: Tensor) -> dict[str, Tensor]:
     """Fit the plane's basis, columns 1 on, to the targets, column 0. Return this GP's share of a posterior."""
-    precision = solved.gram[1:, 1:] + identity(to_basis) / (ratio + SIGNAL_SHARE)
-    lower = torch.linalg.cholesky(precision)
+    prior = identity(to_basis) / (ratio + SIGNAL_SHARE)
+    lower = torch.linalg.cholesky(solved.gram[1:, 1:] + prior)
     root = torch.linalg.solve_triangular(lower.T, identity(lower), upper=True)
-    coefficients = root @ (root.T @ solved.gram[1:, 0])
+    coefficients = torch.linalg.solve(solved.plane_gram[1:, 1:] + prior, solved.plane_gram[1:, 0])
     mix = pad(-coefficients, (1, 0), value=1.0)
     return {
         "points": solved.points,

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from .._core.coordinates import wrap
 from ..dynamics import Observer
-from .motion import PLANNED_DRIFT, Belief, Motion
+from .motion import Belief, Motion
 
 # Each mode's drift per step, in half-ranges of the input; its share of the time; and how long it lasts, in steps.
 DRIFTS = (5e-4, 8e-3, 6e-2)
@@ -61,7 +61,8 @@ class Filter:
         """Return the modes as one Gaussian."""
         mean, covariance = _mixed(self._weights[:, None], self._means, self._covariances)
         state, load = mean[:, 0].tensor_split([self.motion.n], 1)
-        drift = ((DRIFT_PRIOR * PLANNED_DRIFT**2 + self._variation) / (DRIFT_PRIOR + self._duration)).sqrt()
+        variation = DRIFT_PRIOR * self.motion.planned_drift**2 + self._variation
+        drift = (variation / (DRIFT_PRIOR + self._duration)).sqrt()
         return Belief(state, covariance[:, 0], load, drift, covariance[:, 0])
 
     def advance(self, input: Tensor) -> None:

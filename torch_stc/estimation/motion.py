@@ -12,7 +12,7 @@ from ..dynamics import Observer
 from ..dynamics.first_order import FirstOrderMatcher, Step
 from .covariance import CovarianceMap
 
-# How far the load wanders in one step, in half-ranges of the input, until a run has shown otherwise.
+# How far the load wanders in one step, in half-ranges of the input, until the data or a run show otherwise.
 PLANNED_DRIFT = 2e-3
 
 
@@ -51,7 +51,8 @@ class Motion:
         self.n, self.p = len(matcher.posterior.noise), len(input_range)
         self.size = self.n + self.p * (observer is not None)
         self._load_stays = torch.diag(pad(torch.ones_like(input_range), (self.n, 0)))
-        self._drift = self.drift(PLANNED_DRIFT)
+        self.planned_drift = max(PLANNED_DRIFT, 0.0 if observer is None else observer.drift)
+        self._drift = self.drift(self.planned_drift)
 
     def drift(self, size: Tensor | float) -> Tensor:
         """Return the covariance that drifts ``(...)`` of the load add in one step, ``(..., n + p, n + p)``."""
@@ -88,10 +89,12 @@ class Motion:
         noise = torch.baddbmm(noise, push * self.observer.shake, push.mT)
         return pad(step.jacobian, (0, 0, 0, self.p)) + self._load_stays, pad(noise, (0, self.p, 0, self.p))
 
-    def step_map(self, state: Tensor, input: Tensor, drift: Tensor | float = PLANNED_DRIFT) -> CovarianceMap:
+    def step_map(self, state: Tensor, input: Tensor, drift: Tensor | None = None) -> CovarianceMap:
         """Return what one step does to the covariance near a state and an input, for drifts ``(...)`` of the load."""
         flow, noise = (part[0] for part in self.linear(self.matcher.at(state[None], input[None])))
-        return CovarianceMap.step(flow, noise if self.observer is None else noise + self.drift(drift))
+        if self.observer is not None:
+            noise = noise + (self._drift if drift is None else self.drift(drift))
+        return CovarianceMap.step(flow, noise)
 
     def message_map(self, step: CovarianceMap, hold: int) -> CovarianceMap:
         """Return what a hold does to the filter's covariance, with the readings that the next message brings."""

@@ -28,22 +28,39 @@ NOTABLE_BREACH = 0.05
 
 def diagnose(sample: Sample, model: GPDynamics | None, history: list[dict[str, Any]]) -> list[Warning]:
     """Return the findings. A fault of the sensors would explain any fault of the model, so it stands alone."""
-    findings = [*_wild(sample.wild), *_endings(history)]
+    findings = [*_changes_to_the_data(sample), *_endings(history)]
     if (~sample.unusable).any():
         sensors = [*_units(sample), *_frozen(sample)]
         findings += sensors or [*_coverage(sample), *(check_model(sample, model) if model else ())]
     return findings
 
 
-def _wild(wild: Tensor) -> Iterator[Warning]:
-    if rows := wild.nonzero()[:, 0].tolist():
-        shown = ", ".join(map(str, rows[:ROWS_SHOWN])) + f" and {len(rows) - ROWS_SHOWN} more" * (
-            len(rows) > ROWS_SHOWN
+def _changes_to_the_data(sample: Sample) -> Iterator[Warning]:
+    if sample.assumed:
+        state, input = (
+            ", ".join(f"{entry:.4g}" for entry in each)
+            for each in (sample.logbook.transitions.states[0], sample.task.idle_input)
         )
         yield DataWarning(
-            f"wild readings were left out of the model: rows {shown} of .transitions, counted from 0, start or end "
+            f"the input never varied, so the log was taken for a step test: the plant is assumed to have rested at "
+            f"({state}) under the input ({input}) before its first row. If it did not, the controller is wrong; log "
+            "again, with a change of the input"
+        )
+    if rows := _rows(sample.wild[sample.assumed :]):
+        yield DataWarning(
+            f"wild readings were left out of the model: rows {rows} of .transitions, counted from 0, start or end "
             "at one. Check the sensor and its wiring"
         )
+    if rows := _rows(sample.other_regime[sample.assumed :]):
+        yield DataWarning(
+            f"rows {rows} of .transitions, counted from 0, were left out of the model, because they follow another "
+            "law than the rest, as at an end stop. The controller knows nothing of it; give state_limits to keep away"
+        )
+
+
+def _rows(marked: Tensor) -> str:
+    rows = marked.nonzero()[:, 0].tolist()
+    return ", ".join(map(str, rows[:ROWS_SHOWN])) + f" and {len(rows) - ROWS_SHOWN} more" * (len(rows) > ROWS_SHOWN)
 
 
 def _endings(history: list[dict[str, Any]]) -> Iterator[Warning]:

@@ -309,7 +309,8 @@ class Learner:
             return replace(self.task, loss=0.0, delay=0)
 
     def _sample(self, count: int | None = None) -> Sample:
-        return Sample(self._logbook if count is None else self._logbook.until(count), self.task)
+        logbook = self._logbook if count is None else self._logbook.until(count)
+        return Sample(logbook, self.task, observer=self._modeller.observer)
 
     def _result(self) -> Stage:
         # After an interruption, the last draft may have seen more than the last full plan.
@@ -374,7 +375,7 @@ class Learner:
 
     def _update_draft(self, sample: Sample | None = None) -> None:
         """Bring the draft up to date with a sample, by default that of all the data."""
-        count, last = len(self._logbook if sample is None else sample.logbook), self._draft
+        count, last = len(self._logbook) if sample is None else sample.measured, self._draft
         if not count or (last and last.transitions == count):
             return
         # The order and the dead time are searched for again whenever the episodes have doubled, or one has failed.
@@ -386,7 +387,7 @@ class Learner:
 
     def _finish(self, sample: Sample) -> None:
         """Make the full plan for a sample, if any model can be made of it."""
-        planner, count = complete(self.planner), len(sample.logbook)
+        planner, count = complete(self.planner), sample.measured
         if self._finished and self._finished.transitions == count:
             return
         if self._modeller.observer:

@@ -16,6 +16,8 @@ from ..task import Task
 from ..transitions import Transitions
 from .logbook import Logbook
 from .outliers import blown_up, wild_rows
+from .regimes import other_regime
+from .step_test import from_rest, is_step_test
 
 # Beyond this many transitions the model takes a well-spread subset, so that a refit stays within seconds.
 MODEL_POINTS = 3000
@@ -28,19 +30,33 @@ MOST_WIDENING = 10
 class Sample:
     """A logbook, sorted into what a model may learn from and what it may not.
 
+    Args:
+        logbook: The data.
+        task: Gives the units.
+        observer: Whether the readings are less than the state. One row then says too little about its regime.
+
     Attributes:
+        measured: The number of transitions that were given.
+        assumed: The number of rows that were put in front of them, for a step test.
         wild: The rows that a wild reading has spoiled, ``(N,)``.
-        unusable: Those, and the rows of a plant that blew up.
+        other_regime: Those that no smooth model of the rest explains.
+        unusable: Both kinds, and the rows of a plant that blew up.
         trusted: All other transitions, on the CPU.
     """
 
-    def __init__(self, logbook: Logbook, task: Task) -> None:
-        self.logbook, self.task = logbook, task
+    def __init__(self, logbook: Logbook, task: Task, *, observer: bool = False) -> None:
+        self.measured = len(logbook)
+        logbook = from_rest(logbook, task) if is_step_test(logbook, task) else logbook
+        self.logbook, self.task, self.assumed = logbook, task, len(logbook) - self.measured
         self.wild = wild_rows(logbook, task)
         far = blown_up(logbook, task)
         # A log in the wrong units is all far out. It is kept, and the diagnosis names it.
         self.unusable = self.wild | (far & bool(far.double().mean() <= 0.5))
-        self.trusted = logbook.transitions.to("cpu").take(~self.unusable)
+        data, self.other_regime = logbook.transitions.to("cpu"), torch.zeros_like(self.wild)
+        if not observer:
+            self.other_regime[~self.unusable] = other_regime(data.take(~self.unusable), task)
+        self.unusable |= self.other_regime
+        self.trusted = data.take(~self.unusable)
 
     @cached_property
     def spread(self) -> Transitions:

@@ -62,10 +62,10 @@ class _Jumps:
     def __init__(self, points: np.ndarray, changes: np.ndarray, reference: np.ndarray, continues: np.ndarray) -> None:
         self.points, self.continues, self.reference = points, continues, reference
         design = np.pad(points, ((0, 0), (0, 1)), constant_values=1)
-        plane = _robust_plane(design[reference], changes[reference])
+        plane = robust_plane(design[reference], changes[reference])
         self.residuals, n = changes - design @ plane, changes.shape[1]
         self.flow = np.eye(n) + plane[:n].T
-        self.least = np.maximum(DEVIATIONS * _typical(self.residuals[reference]), LEAST_JUMP)
+        self.least = np.maximum(DEVIATIONS * typical_size(self.residuals[reference]), LEAST_JUMP)
         # A nonlinearity is taken to bend a state's change no faster than the plane itself slopes.
         self.steepness = np.linalg.norm(plane[:-1], axis=0)
         self._tree, self._changes = KDTree(points[reference]), changes
@@ -92,7 +92,7 @@ class _Jumps:
         known = design(self.reference)
         if len(known) < 4 * known.shape[1]:
             return self.residuals[rows]
-        return self._changes[rows] - design(rows) @ _robust_plane(known, self._changes[self.reference])
+        return self._changes[rows] - design(rows) @ robust_plane(known, self._changes[self.reference])
 
     def spoiled(self, row: int, *, leaving: bool) -> slice:
         """Return the rows that the jump in ``row`` proves wild. There may be none."""
@@ -134,16 +134,16 @@ class _Jumps:
         return bool((np.abs(shares - 1) < 0.5).sum() >= 2)
 
 
-def _typical(residuals: np.ndarray) -> np.ndarray:
+def typical_size(residuals: np.ndarray) -> np.ndarray:
     """Return a deviation for each column that a fifth of wild rows cannot inflate."""
     return np.quantile(np.abs(residuals), 0.75, axis=0) / 1.15 + 1e-9
 
 
-def _robust_plane(design: np.ndarray, changes: np.ndarray) -> np.ndarray:
+def robust_plane(design: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """Reweigh and refit, starting from "nothing changes"."""
     residuals = changes
     for _ in range(8):
-        weights = 1 / (1 + ((residuals / (3 * _typical(residuals))) ** 2).max(1, keepdims=True))
+        weights = 1 / (1 + ((residuals / (3 * typical_size(residuals))) ** 2).max(1, keepdims=True))
         plane = np.linalg.lstsq(design * weights, changes * weights, rcond=1e-7)[0]
         residuals = changes - design @ plane
     return plane

@@ -27,6 +27,8 @@ LUCKY_ROWS, LUCKY_SHARE = 15, 0.09
 PATCHY = 4.0
 # A residual of this many half-ranges is too large to plan with, if it is also most of the state's change.
 COARSE = 0.06
+# A slow load shows if some waves over the rows, one for every so many, leave less than this share of a residual.
+SLOW, ROWS_PER_WAVE, MOST_WAVES = 0.88, 12, 60
 TRY_OBSERVER = "pass observer=True to the Learner, which finds hidden states and dead time"
 
 
@@ -47,9 +49,15 @@ def check_model(sample: Sample, model: GPDynamics) -> Iterator[Warning]:
     if hidden.any():
         index = int(np.where(hidden, left, 1).argmin())
         yield DataWarning(
-            f"the model explains the plant poorly, because the readings are not the whole state, or the input acts "
-            f"late: earlier steps explain {1 - left[index] ** 2:.0%} of its error in state {index}. To fix it, "
+            f"the model explains the plant poorly, because the readings are not the whole state, the input acts "
+            f"late, or a slow load acts: earlier steps explain {1 - left[index] ** 2:.0%} of its error in state {index}. To fix it, "
             + TRY_OBSERVER
+        )
+    elif (slow := notable & (steps.left_by_time(residuals) < SLOW)).any():
+        yield DataWarning(
+            f"the model's error in state {int(slow.argmax())} changes slowly with time, as under a slow load "
+            "such as the weather, which would leave an offset. To fix it, pass observer=True to the Learner, which "
+            "follows a load"
         )
     elif idle := [index for index in range(steps.p) if steps.has_no_effect(model, index, size)]:
         yield from map(_no_effect, idle)
@@ -117,6 +125,17 @@ class _Steps:
             before = np.minimum(_held_out_error(self.points[rows], residuals[rows]), _rms(residuals[rows]))
             shares.append(_held_out_error(lagged, residuals[rows]) / (before + 1e-12))
         return np.min(shares, axis=0)
+
+    def left_by_time(self, residuals: np.ndarray) -> np.ndarray:
+        """Return the share ``(n,)`` of held-out residuals that remains after regressing on slow functions of time."""
+        count = len(residuals)
+        waves = np.cos(
+            np.pi * np.outer(np.linspace(0, 1, count), range(1, min(count // ROWS_PER_WAVE, MOST_WAVES) + 1))
+        )
+        # The model may have taken part of the load for an effect of the state, so its predictions can be undone.
+        known = np.hstack([self.points, self.changes - residuals])
+        before = _held_out_error(known, residuals)
+        return _held_out_error(np.hstack([known, waves]), residuals) / (before + 1e-12)
 
     def alternation(self, residuals: np.ndarray) -> np.ndarray:
         """Return the correlation ``(n,)`` of consecutive residuals."""

@@ -18,6 +18,8 @@ AUTHORITY = 0.8
 # The steps ahead at which braking is checked. Not past this growth: a linear model of an unstable plant fails there.
 BRAKING_STEPS = frozenset(np.geomspace(1, 400, 28).round().astype(int).tolist())
 MOST_GROWTH = 5.0
+# A pole counts as unstable beyond this. Its mode should stay within this share of what so many steps of input undo.
+UNSTABLE, RECOVERY, RECOVERY_STEPS = 1.02, 0.7, 200
 
 
 class Planes(Float64Module):
@@ -77,6 +79,30 @@ class Limits(Float64Module):
     @classmethod
     def unpack(cls, packed: dict[str, dict[str, Tensor]] | None) -> Limits | None:
         return None if packed is None else cls(Planes(**packed["walls"]), Planes(**packed["brinks"]))
+
+
+def recoverable(objective: Objective, local: Local) -> Planes | None:
+    """Bound the states from which the inputs can still bring back the unstable modes of ``local``, if it has any.
+
+    This is the null controllable region, shrunk to the share ``RECOVERY``. An excess is in widths of that region.
+    """
+    n, box = len(local.state), objective.inputs
+    A, B = np.split(local.jacobian.cpu().numpy(), [n], 1)
+    poles, modes = np.linalg.eig(A.T)
+    unstable = np.abs(poles) > UNSTABLE
+    if not unstable.any() or objective.swings():
+        return None
+    # Along a direction w, the inputs can undo at most Σ_k max_u −wᵀA⁻ᵏBu. Both parts of a complex mode are directions.
+    turns = np.where(poles[unstable].imag < 0, 1j, 1)
+    modes = np.hstack([modes[:, unstable] * turns, -modes[:, unstable] * turns]).T
+    fading = np.tile(poles[unstable], 2) ** -np.arange(1.0, RECOVERY_STEPS + 1)[:, None]
+    pushes = -(fading[..., None] * (modes @ B)).real
+    down, up = ((end - local.input).cpu().numpy() for end in (box.low, box.high))
+    reach = np.maximum(pushes * down, pushes * up).sum((0, 2))
+    if not (reach > 0).all():
+        return None
+    normals = local.state.new_tensor(modes.real / reach[:, None])
+    return Planes(normals, normals @ local.state + RECOVERY)
 
 
 def _brinks(walls: Planes, objective: Objective, local: Local) -> Planes:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .form import NARROWEST, TYPICAL_WIDTH, Form, Parts
+from .form import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Form, Parts
 from .likelihood import misses
 from .records import Records
 
@@ -76,8 +76,8 @@ def _steps(curvature: np.ndarray, slope: np.ndarray, dampings: np.ndarray) -> np
 def _prior(form: Form, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the precision of each entry of θ. Only those of the bumps are narrow."""
     width = np.log(TYPICAL_WIDTH - NARROWEST)
-    middles = 0, 0, -7, -5, -5, 0, 0, -2, width, 0
-    deviations = 10, 10, 3, 2, 3, 2, 1, 1.5, 1, sizes
+    middles = 0, 0, -7, -5, -5, 0, 0, -2, np.log(TYPICAL_LOAD if form.loaded else []), width, 0
+    deviations = 10, 10, 3, 2, 3, 2, 1, 1.5, 1.5, 1, sizes
     middle, deviation = (Parts(*map(np.full, form.shapes, values)).flat() for values in (middles, deviations))
     return middle, deviation**-2.0
 

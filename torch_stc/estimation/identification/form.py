@@ -5,6 +5,9 @@ numbers unique. So only the m states without a child, the *ends*, have dynamics 
 
     parent' = parent + pace × child + B u
     end'    = end + (x, 1) · slope + B u + Σ_k weight_k bump_k(x, u)
+
+A slow load may add to each input. It is the first of a pair that turns at a fitted frequency and is kicked by noise,
+so it covers a daily cycle as well as a random walk. Without it, hidden states that no input moves would stand in for it.
 """
 
 from __future__ import annotations
@@ -18,6 +21,10 @@ import numpy as np
 LEAST_NOISE, LEAST_KICK = 2e-5, 1e-6
 # In standard deviations of the data: the narrowest bump, and the middle of the prior.
 NARROWEST, TYPICAL_WIDTH = 0.25, 1.5
+# The middle of the prior on the load's numbers, in half-ranges of the input and in radians per step.
+TYPICAL_LOAD = (5e-3, 0.1, 0.02)
+# A faster cycle is the plant's own.
+FASTEST_LOAD = 0.15
 
 
 class Parts(NamedTuple):
@@ -31,6 +38,7 @@ class Parts(NamedTuple):
     start: np.ndarray  # (n − m,): the mean of the hidden states when a run starts
     earlier: np.ndarray  # (p,): the mean input before that
     log_scatter: np.ndarray  # (1,): the deviation of both from run to run
+    log_load: np.ndarray  # (3,) or (0,): the load's kick, its deviation when a run starts, and its frequency
     log_widths: np.ndarray  # (n + p,), or (0,) without bumps
     weights: np.ndarray  # (K, m)
 
@@ -64,6 +72,7 @@ class Form(NamedTuple):
     paces: np.ndarray  # (n − m,): chosen so that the hidden states vary by about 1
     centres: np.ndarray  # (K, n + p)
     spread: np.ndarray  # (n + p,): the deviation of (x, u) in the data
+    loaded: bool = False
 
     @property
     def n(self) -> int:
@@ -77,7 +86,8 @@ class Form(NamedTuple):
     def shapes(self) -> list[tuple[int, ...]]:
         """The shape of each of the :class:`Parts`."""
         m, n, p, count = self.m, self.n, self.p, len(self.centres)
-        return [(m, n + 1), (n, p), (n,), (p,), (m,), (n - m,), (p,), (1,), ((n + p) * bool(count),), (count, m)]
+        linear = [(m, n + 1), (n, p), (n,), (p,), (m,), (n - m,), (p,), (1,), (len(TYPICAL_LOAD) * self.loaded,)]
+        return [*linear, ((n + p) * bool(count),), (count, m)]
 
     def split(self, theta: np.ndarray) -> Parts:
         """Return the pieces of ``(..., size)``."""
@@ -97,6 +107,12 @@ class Dynamics:
         self._plane = np.concatenate([self.flow, self.push], 2).transpose(0, 2, 1).copy()
         self._offset = np.zeros((count, 1, n))
         self._offset[:, 0, form.ends] = parts.slope[..., n]
+        # The map of the load's pairs over a step, ``(P, 2 p, 2 p)``. The first p entries act.
+        self.cycle = np.zeros((count, 0, 0))
+        if form.loaded:
+            frequency = np.exp(parts.log_load[:, 2]).clip(max=FASTEST_LOAD)
+            cos, sin = np.cos(frequency), np.sin(frequency)
+            self.cycle = np.kron(np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1), np.eye(form.p))
         self._bumpy = len(form.centres) > 0
         if self._bumpy:
             precision = (form.spread * (NARROWEST + np.exp(parts.log_widths)))[:, None] ** -2.0

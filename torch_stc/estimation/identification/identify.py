@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,16 +16,17 @@ from ...dynamics.regression import Regression, pose
 from ...task import Task
 from ...transitions import Transitions
 from .descent import Fit
-from .form import Dynamics
+from .form import FASTEST_LOAD, Dynamics
 from .likelihood import misses
 from .records import Records, Run
-from .search import Search
+from .search import Search, Shape
 
 GP_POINTS = 800
 # The hidden states' region is this much wider than what the data showed.
 ROOM = 1.1
 # In deviations. One wild reading must not widen every band.
 LARGEST_ERROR = 10.0
+TYPICAL_HOLD = 10
 
 
 def least_readings(task: Task) -> int:
@@ -54,7 +57,10 @@ def identify(
         prior_mean: Of the GPs.
         device: Of the model.
     """
-    records, hint = Records(runs, task), None if earlier is None else (earlier.order, earlier.dead_time)
+    records, hint = (
+        Records(runs, task),
+        None if earlier is None else Shape(earlier.order, earlier.dead_time, earlier.drift > 0),
+    )
     search = Search(records)
     fit = search.quick(hint) if hint and effort == "hinted" else search.best(hint, thorough=effort == "thorough")
 
@@ -105,6 +111,7 @@ def _observer(fit: Fit, records: Records, units: _Units, inputs: Box, buffered: 
         fit.form.dead_time,
         buffered,
         _tails(fit, records),
+        _drift(fit),
         noise=units.scale[:m] * _tensor(parts.noise).sqrt(),
         shake=inputs.half_range**2 * _tensor(parts.shake),
         reach=units.state(records.reach.T).T,
@@ -115,6 +122,14 @@ def _observer(fit: Fit, records: Records, units: _Units, inputs: Box, buffered: 
         typical=states.mean(0),
         typical_covariance=states.T.cov().reshape(n, n) + torch.diag(1e-3 * units.scale).square(),
     )
+
+
+def _drift(fit: Fit) -> float:
+    """Return the drift of a random walk that moves as far as the fitted load does in a typical hold, or 0."""
+    if not fit.form.loaded:
+        return 0.0
+    kick, size, frequency = np.exp(fit.parts.log_load)
+    return math.sqrt(kick**2 + TYPICAL_HOLD * (size * min(frequency, FASTEST_LOAD)) ** 2)
 
 
 def _tails(fit: Fit, records: Records) -> float:

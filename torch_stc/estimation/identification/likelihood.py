@@ -49,10 +49,14 @@ def misses(form: Form, thetas: np.ndarray, records: Records) -> Misses:
 
     points = np.empty((len(thetas), records.running[0], n + form.p))
     points[..., :m], points[..., m:n] = records.readings[0], parts.start[:, None]
+    load = np.zeros((*points.shape[:2], dynamics.cycle.shape[1]))
     errors, visited = [], []
     for step, count in enumerate(records.running.tolist()):
         points, target = points[:, :count], targets[step, :count]
         points[..., n:] = parts.earlier[:, None] if step < form.dead_time else acting[step, :count]
+        if form.loaded:
+            load = load[:, :count]
+            points[..., n:] += load[..., : form.p]
         visited.append(points[0].copy())
         state = dynamics(points)
         if step in wrapping:
@@ -62,7 +66,10 @@ def misses(form: Form, thetas: np.ndarray, records: Records) -> Misses:
             # A sensor at the end of its range says only that the state is there or beyond.
             silent = np.isnan(target) | ((target <= low) & (error > 0)) | ((target >= high) & (error < 0))
             error[silent] = 0
-        points[..., :n] = state + error @ gains[min(step, SETTLING - 1)]
+        correction = error @ gains[min(step, SETTLING - 1)]
+        points[..., :n] = state + correction[..., :n]
+        if form.loaded:
+            load = load @ dynamics.cycle.transpose(0, 2, 1) + correction[..., n:]
         errors.append(error)
 
     ages = np.minimum(records.steps, SETTLING - 1)
@@ -72,11 +79,23 @@ def misses(form: Form, thetas: np.ndarray, records: Records) -> Misses:
 
 
 def _gains(form: Form, parts: Parts, dynamics: Dynamics, steps: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return each step's transposed gain ``(P, m, n)``, and the maps that whiten the errors, ``(P, steps, m, m)``."""
-    m, flow, push = form.m, dynamics.flow, dynamics.push
-    kicks = _diagonal(parts.kicks) + push * parts.shake[:, None] @ push.transpose(0, 2, 1)
+    """Return each step's transposed gain ``(P, m, d)``, and the maps that whiten the errors, ``(P, steps, m, m)``.
+
+    The d entries are the state's, and then those of any load.
+    """
+    m, n, flow, push = form.m, form.n, dynamics.flow, dynamics.push
+    own_kicks = parts.kicks
+    start = np.concatenate([parts.noise, np.repeat(parts.scatter, n - m, 1)], 1)
+    if form.loaded:
+        pairs = 2 * form.p
+        flow = np.pad(flow, ((0, 0), (0, pairs), (0, pairs)))
+        flow[:, :n, n : n + form.p], flow[:, n:, n:] = push, dynamics.cycle
+        push = np.pad(push, ((0, 0), (0, pairs), (0, 0)))
+        variances = np.repeat(np.exp(2 * parts.log_load)[..., None], pairs, 2)
+        own_kicks, start = np.hstack([own_kicks, variances[:, 0]]), np.hstack([start, variances[:, 1]])
+    kicks = _diagonal(own_kicks) + push * parts.shake[:, None] @ push.transpose(0, 2, 1)
     unknown_input = parts.scatter[:, None] * push @ push.transpose(0, 2, 1)
-    covariance = _diagonal(np.concatenate([parts.noise, np.repeat(parts.scatter, form.n - m, 1)], 1))
+    covariance = _diagonal(start)
     noise, gains, whiteners = parts.noise, [], []
     for step in range(steps):
         covariance = flow @ covariance @ flow.transpose(0, 2, 1) + kicks + unknown_input * (step < form.dead_time)

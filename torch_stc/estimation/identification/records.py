@@ -36,6 +36,7 @@ class Records:
         running: How many runs have each step, ``(T,)``.
         steps: The step of each of the N readings after the first ones, step by step, ``(N,)``.
         known: Which of them are there, ``(N, m)``.
+        switched: Whether some input was only on or off, though the task allows values between.
         turns: What wrapping added to the angles in each step, ``(T, E, m)``.
         reach: Where each sensor saturates, or ±inf, ``(m, 2)``.
     """
@@ -50,6 +51,9 @@ class Records:
         self.present = np.arange(len(self.inputs))[:, None] < self.lengths
         self.running = self.present.sum(1)
         self.steps = self.present.nonzero()[0]
+        levels = task.input_levels or (None,) * self.p
+        columns = zip(self.inputs[self.present].T, levels, strict=True)
+        self.switched = any(_on_or_off(column) and (not listed or len(listed) > 2) for column, listed in columns)
         self.known = np.isfinite(self.readings[1:][self.present])
 
         self.filled = self.readings.copy()
@@ -67,6 +71,11 @@ class Records:
     def acting(self, dead_time: int) -> np.ndarray:
         """Return the inputs ``(T, E, p)`` that act at each step. Zero stands for those from before a run."""
         return np.pad(self.inputs, ((dead_time, 0), (0, 0), (0, 0)))[: len(self.inputs)]
+
+
+def _on_or_off(input: np.ndarray) -> bool:
+    """Return whether ``(N,)`` hardly ever left the tenths at the two ends of its range."""
+    return bool(np.mean(np.abs(input - (input.max() + input.min()) / 2) < 0.4 * np.ptp(input)) < 0.02)
 
 
 def _padded(parts: list[Tensor], filler: float) -> np.ndarray:

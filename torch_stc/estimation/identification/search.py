@@ -1,18 +1,20 @@
-"""Choose the order and the dead time, and whether the data support any nonlinearity."""
+"""Choose the order and the dead time, and whether the data support a slow load or any nonlinearity."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ...dynamics.kernel import spread_out
 from .descent import Fit, descend
-from .form import NARROWEST, TYPICAL_WIDTH, Dynamics
+from .form import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Dynamics, Form
 from .records import Records
 from .subspace import guess_dead_time, guess_model
 
 MOST_DEAD_TIME, MOST_HIDDEN = 10, 4
-# Beyond BIC, a hidden state must gain this much log likelihood per reading: every plan pays for it.
+# Beyond BIC, a hidden state or a load must gain this much log likelihood per reading: every plan pays for it.
 STATE_PRICE = 0.015
 # A lag and a step of dead time can be the same model. The lag then wins.
 DELAY_PRICE = 1.0
@@ -20,7 +22,11 @@ READINGS_PER_NUMBER = 2
 MOST_BUMPS, READINGS_PER_BUMP = 40, 8
 QUICK_ROUNDS, THOROUGH_ROUNDS = 12, 40
 
-Shape = tuple[int, int]  # an order and a dead time
+
+class Shape(NamedTuple):
+    order: int
+    dead_time: int
+    loaded: bool = False
 
 
 class Search:
@@ -36,14 +42,25 @@ class Search:
 
     def best(self, hint: Shape | None, *, thorough: bool) -> Fit:
         """Return the best model that a local search over shapes finds."""
-        m = self.records.m
-        shapes = [(m, 0), (m + 1, guess_dead_time(self.records, self._most_dead_time)), *filter(None, [hint])]
-        shape = self._climb(shapes)
-        rounds = THOROUGH_ROUNDS if thorough else QUICK_ROUNDS
+        m, rounds = self.records.m, THOROUGH_ROUNDS if thorough else QUICK_ROUNDS
+        shapes = [Shape(m, 0), Shape(m + 1, guess_dead_time(self.records, self._most_dead_time))]
+        shape = self._climb(shapes + ([] if hint is None else [hint._replace(loaded=False)]))
+        best = self._nonlinear(shape, rounds)
+
+        # A load takes the place of up to two hidden states. It also imitates a nonlinearity, so it must beat that.
+        orders = range(max(shape.order - 2, m), shape.order + 1)
+        loaded = min((Shape(order, shape.dead_time, True) for order in orders), key=self._shape_score)
+        if self._shape_score(loaded) < (self._shape_score(shape) if thorough else self._score(best)):
+            best = self._best([best, self._nonlinear(self._climb([loaded]), rounds)])
+        return best
+
+    def _nonlinear(self, shape: Shape, rounds: int) -> Fit:
+        """Return the best model of this order or a lower one, with bumps or without."""
         best = self._best([self._linear(shape), self._with_bumps(self._linear(shape), rounds)])
         # A linear model spends hidden states on imitating a nonlinearity.
-        for order in range(shape[0] - 1, m - 1, -1):
-            lower = self._climb([(order, shape[1]), (order, shape[1] + 1)], orders=(0,))
+        for order in range(shape.order - 1, self.records.m - 1, -1):
+            starts = [Shape(order, shape.dead_time + later, shape.loaded) for later in (0, 1)]
+            lower = self._climb(starts, orders=(0,))
             rival = self._with_bumps(self._linear(lower), rounds)
             if self._score(rival) >= self._score(best):
                 break
@@ -54,24 +71,31 @@ class Search:
         """Return the shape at which no neighbour scores better. A state may take the place of a step of dead time."""
         shape = None
         while True:
-            allowed = [each for each in shapes if self._allowed(each)] or shapes[:1]
-            best = min(allowed, key=lambda each: self._score(self._linear(each)))
+            best = min([each for each in shapes if self._allowed(each)] or shapes[:1], key=self._shape_score)
             if best == shape:
                 return best
-            shape, moves = best, [(0, -1), (0, 1), (1, 0), (1, -1), (-1, 0), (-1, 1)]
-            shapes = [best, *((best[0] + more, best[1] + later) for more, later in moves if more in orders)]
+            shape, moves = best, [(0, 0), (0, -1), (0, 1), (1, 0), (1, -1), (-1, 0), (-1, 1)]
+            shapes = [
+                Shape(best.order + more, best.dead_time + later, best.loaded) for more, later in moves if more in orders
+            ]
 
     def _allowed(self, shape: Shape) -> bool:
-        (order, dead_time), m, p = shape, self.records.m, self.records.p
+        (order, dead_time, _), m, p = shape, self.records.m, self.records.p
         supported = order == m or READINGS_PER_NUMBER * order * (m + p + 2) <= self.records.known.sum()
         return m <= order <= m + MOST_HIDDEN and 0 <= dead_time <= self._most_dead_time and supported
 
+    def _shape_score(self, shape: Shape) -> float:
+        return self._score(self._linear(shape))
+
     def _linear(self, shape: Shape) -> Fit:
         if shape not in self._fits:
-            starts = [guess_model(self.records, *shape)]
-            if kin := [fit for (order, _), fit in self._fits.items() if order == shape[0]]:
+            starts = [guess_model(self.records, shape.order, shape.dead_time)]
+            if kin := [
+                fit for each, fit in self._fits.items() if each.order == shape.order and each.loaded <= shape.loaded
+            ]:
                 nearest = self._best(kin)
-                starts.append((nearest.form._replace(dead_time=shape[1]), nearest.theta))
+                starts.append((nearest.form._replace(dead_time=shape.dead_time), nearest.theta))
+            starts = [_with_load(*start) for start in starts] if shape.loaded else starts
             tried = self._best([descend(*start, np.ones(self.records.m), self.records, 2) for start in starts])
             self._fits[shape] = descend(tried.form, tried.theta, tried.sizes, self.records, QUICK_ROUNDS)
         return self._fits[shape]
@@ -79,7 +103,8 @@ class Search:
     def _with_bumps(self, linear: Fit, rounds: int) -> Fit:
         """Add bumps where the data lie, and fit everything again."""
         count, points = min(MOST_BUMPS, len(self.records) // READINGS_PER_BUMP), linear.points
-        if count < 4 or not np.isfinite(linear.loss):
+        # An on-off input drives the plant around the states at which it will rest. Bumps would be a guess there.
+        if count < 4 or not np.isfinite(linear.loss) or self.records.switched:
             return linear
         spread = points.std(0) + 1e-6
         centres = points[spread_out(torch.from_numpy(points / spread), count).numpy()]
@@ -95,5 +120,12 @@ class Search:
     def _score(self, fit: Fit) -> float:
         form, count = fit.form, self.records.known.sum()
         numbers = len(fit.theta) - fit.parts.weights.size
-        structure = STATE_PRICE * count * form.n + DELAY_PRICE * form.dead_time
+        structure = STATE_PRICE * count * (form.n + form.loaded) + DELAY_PRICE * form.dead_time
         return fit.loss + numbers * np.log(count) / 2 + structure
+
+
+def _with_load(form: Form, theta: np.ndarray) -> tuple[Form, np.ndarray]:
+    """Return a linear model with a typical load, unless it has one."""
+    if form.loaded:
+        return form, theta
+    return form._replace(loaded=True), form.split(theta)._replace(log_load=np.log(TYPICAL_LOAD)).flat()

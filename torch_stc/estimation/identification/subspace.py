@@ -67,6 +67,7 @@ def guess_model(records: Records, order: int, dead_time: int) -> tuple[Form, np.
         start=np.zeros(order - m),
         earlier=np.zeros(p),
         log_scatter=np.zeros(1),
+        log_load=np.zeros(0),
         log_widths=np.zeros(0),
         weights=np.zeros((0, m)),
     )

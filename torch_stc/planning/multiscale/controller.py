@@ -17,7 +17,7 @@ from ...estimation import Belief
 from ...estimation.tracker import first_inputs
 from ...task import Task
 from ..controller import Controller
-from ..limits import Limits
+from ..limits import Limits, Planes
 from ..link import Link
 from ..situation import Situation
 from .estimation_cost import EstimationCost
@@ -41,6 +41,7 @@ class LookaheadController(Controller, kind="lookahead"):
         route: A path to follow from afar, if any.
         shortcut: A draft's way around the search, if any.
         estimation_cost: With an observer, what the filter's covariance costs. Without it, holds ignore the drift.
+        recoverable: For an unstable plant with an observer, the states that the inputs can bring back.
         holds: The H holds to choose from, longest first.
         rate: The cost per step at rest.
         gains: Each hold's LQR gain, ``(H, p, n + 1)``.
@@ -64,6 +65,7 @@ class LookaheadController(Controller, kind="lookahead"):
         route: Route | None,
         shortcut: Shortcut | None,
         estimation_cost: EstimationCost | None = None,
+        recoverable: Planes | None = None,
         *,
         holds: tuple[int, ...],
         rate: float,
@@ -76,7 +78,7 @@ class LookaheadController(Controller, kind="lookahead"):
         super().__init__(task, matcher, observer)
         self.value, self.limits, self.route, self.shortcut = value, limits, route, shortcut
         self.holds, self.rate, self.spans, self.rounds, self.paced = holds, rate, spans, rounds, paced
-        self.estimation_cost = estimation_cost
+        self.estimation_cost, self.recoverable = estimation_cost, recoverable
         self._register(gains=gains, rest=rest)
 
     def allow_for_estimation(self, cost: EstimationCost) -> None:
@@ -121,7 +123,8 @@ class LookaheadController(Controller, kind="lookahead"):
         shift = situation.input_shift() / self.objective.inputs.half_range
         # The corners of a region with hidden states are fitted poorly, and what lies beyond inherits their value.
         wary = self.observer is not None and self.value.remainder is not None
-        starts, settling = self.linear_inputs(error) + shift, Settling(self.objective, self.value, wary)
+        settling = Settling(self.objective, self.value, wary, self.recoverable)
+        starts = self.linear_inputs(error) + shift
         if self.route is None:
             inputs, totals = self._search(settling, situation, starts)
             return inputs, self._paced(totals, error) if self.paced else totals
@@ -211,13 +214,13 @@ class LookaheadController(Controller, kind="lookahead"):
             "route": self.route and self.route.pack(),
             "shortcut": self.shortcut and self.shortcut.pack(),
             "estimation_cost": self.estimation_cost and self.estimation_cost.pack(),
+            "recoverable": self.recoverable and self.recoverable.pack(),
             "search": super().pack() | search,
         }
 
     @classmethod
     def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
-        route = Route(**fields["route"]) if fields.get("route") else None
-        shortcut = Shortcut(**fields["shortcut"]) if fields.get("shortcut") else None
-        parts = Value.unpack(fields["value"]), Limits.unpack(fields.get("limits")), route, shortcut
-        estimation_cost = EstimationCost(**fields["estimation_cost"]) if fields.get("estimation_cost") else None
-        return cls(task, fields["matcher"], fields["observer"], *parts, estimation_cost, **fields["search"])
+        kinds = {"route": Route, "shortcut": Shortcut, "estimation_cost": EstimationCost, "recoverable": Planes}
+        optional = {name: kind(**fields[name]) if fields.get(name) else None for name, kind in kinds.items()}
+        parts = Value.unpack(fields["value"]), Limits.unpack(fields.get("limits"))
+        return cls(task, fields["matcher"], fields["observer"], *parts, **optional, **fields["search"])

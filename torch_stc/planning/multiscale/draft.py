@@ -14,7 +14,7 @@ from ...dynamics import GPDynamics
 from ...estimation import Motion
 from ...task import Task
 from ..holds import spaced_holds, thinned
-from ..limits import Limits
+from ..limits import Limits, recoverable
 from ..objective import Objective
 from ..resting import pinned, resting_point
 from ..riccati import HeldLQ, minimum
@@ -91,6 +91,8 @@ class Draft:
             self.limits,
             route,
             self._shortcut() if exploring and plain and np.isfinite(self.resting.rate) else None,
+            # The quadratics know no saturation, and with hidden states the fitted value is too coarse to add it.
+            recoverable=None if self.observer is None else recoverable(objective, self.rest),
             holds=tuple(self.regulators),
             rate=float(self.resting.rate) if np.isfinite(self.resting.rate) else 0.0,
             gains=self._tensor(np.stack([regulator.gain for regulator in self.regulators.values()])),

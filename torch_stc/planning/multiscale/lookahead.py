@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...estimation import Motion
 from .. import stencil
-from ..limits import Limits
+from ..limits import Limits, Planes
 from ..link import Link
 from ..objective import Objective
 from ..situation import Situation
@@ -39,11 +39,15 @@ class Goal(Protocol):
 
 
 class Settling(NamedTuple):
-    """The goal of reaching the setpoint at the least cost. If ``wary``, ending outside the bounds costs more."""
+    """The goal of reaching the setpoint at the least cost.
+
+    If ``wary``, ending outside the bounds costs more. So does ending outside ``recoverable``.
+    """
 
     objective: Objective
     value: Value
     wary: bool = False
+    recoverable: Planes | None = None
 
     def step_cost(self, mean: Tensor, covariance: Tensor) -> Tensor:
         return self.objective.state_cost(mean, covariance)
@@ -51,6 +55,9 @@ class Settling(NamedTuple):
     def end_cost(self, mean: Tensor, covariance: Tensor, schedule: Schedule) -> Tensor:
         error, spread = self.objective.unit_belief(mean, covariance)
         value = self.value.expected(error, spread)
+        if self.recoverable is not None:
+            placed = self.objective.state(error)
+            value = value * (1 + OUTSIDE * self.recoverable.excess(placed, covariance).amax(-1).clamp_min(0))
         if not self.wary:
             return value
         outside = (error - self.value.inside(error))[..., : self.objective.readings].abs().amax(-1)
