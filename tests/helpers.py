@@ -163,3 +163,36 @@ def heater_log():
         rows.append((round(temperature, 2), power))
         temperature = heater_step(temperature, power)
     return rows
+
+
+class Heater:
+    """The heater of ``heater_step``. ``load(step)`` adds to each step of a run, and ``clock`` runs on through all."""
+
+    def __init__(self, *, noise=0.0, swing=0.0, load=lambda step: 0.0, delay=0):
+        self.noise, self.swing, self.load, self.delay, self.clock = noise, swing, load, delay, 0
+        self.reseed(0)
+
+    def reseed(self, seed):
+        self.random = np.random.default_rng(seed)
+
+    def reset(self, state=None):
+        self.temperatures, self.inputs = [20.0 if state is None else float(state[0])], []
+        return [self.random.normal(self.temperatures[-1], self.noise)]
+
+    def step(self, input):
+        outside = 0.05 * self.swing * np.sin(2 * np.pi * self.clock / 288) + self.load(len(self.inputs))
+        self.inputs.append(float(input[0]))
+        acting = self.inputs[-1 - self.delay] if len(self.inputs) > self.delay else 0.0
+        self.temperatures.append(heater_step(self.temperatures[-1], acting) + outside)
+        self.clock += 1
+        return [self.random.normal(self.temperatures[-1], self.noise)]
+
+
+def learned(plant, task, *, episodes=3, seed=0, **options):
+    return stc.Learner(task, seed=seed, **options).learn(plant, episodes=episodes, progress=False)
+
+
+def heater_data(count=60):
+    """Return transitions of the heater from all over its bounds."""
+    x, u = (50 + uniform(0, count, 2) * torch.tensor([35, 50])).split(1, 1)
+    return stc.Transitions(x, u, heater_step(x, u))

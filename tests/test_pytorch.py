@@ -8,15 +8,10 @@ import pytest
 import torch
 
 import torch_stc as stc
-from tests.helpers import QUICK, heater_step, heater_task, uniform
+from tests.helpers import QUICK, heater_data, heater_task
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpytorch.utils.warnings.GPInputWarning")
 POINT = torch.tensor([[50.0, 50.0]], dtype=torch.float64)
-
-
-def heater_data(count=60):
-    x, u = (50 + uniform(0, count, 2) * torch.tensor([35, 50])).split(1, 1)
-    return stc.Transitions(x, u, heater_step(x, u))
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ import threading
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from ._core.tensors import as_count
-from .deployment.dispatch import MOST_PLANTS, Dispatcher
+from ._core.tensors import as_count, as_number
+from .deployment.dispatch import FORGET_AFTER, MOST_PLANTS, Dispatcher
 from .deployment.journal import Journal
 from .deployment.service import Broker, Service
 from .planning import Controller
@@ -37,6 +37,14 @@ def _parser() -> argparse.ArgumentParser:
     serve.add_argument("--topic", required=True, help="the prefix of every topic")
     serve.add_argument("--log", type=Path, metavar="CSV", help="append what is heard to this file")
     serve.add_argument("--max-plants", type=int, default=MOST_PLANTS, metavar="N", help="default: %(default)s")
+    serve.add_argument(
+        "--forget-after",
+        type=float,
+        default=FORGET_AFTER,
+        metavar="SECONDS",
+        help="the silence after which a plant gives its place to a newcomer; default: a day",
+    )
+    serve.add_argument("--client-id", default="", metavar="ID", help="default: the broker chooses one")
     serve.add_argument("--username", default=os.environ.get(USERNAME), help=f"default: ${USERNAME}")
     serve.add_argument("--password-file", type=Path, metavar="FILE", help=f"default: the password is ${PASSWORD}")
     serve.add_argument("--tls", action="store_true", help="encrypt, and trust the system's certificates")
@@ -58,7 +66,8 @@ def _broker(options: argparse.Namespace) -> Broker:
     if password is not None and options.username is None:
         raise ValueError(f"a password needs a user; pass --username, or set {USERNAME}")
     tls = _tls(options.ca_file, options.cert_file) if options.tls or options.ca_file or options.cert_file else None
-    return Broker(address.hostname, address.port or (8883 if tls else 1883), options.username, password, tls)
+    port = address.port or (8883 if tls else 1883)
+    return Broker(address.hostname, port, options.username, password, tls, options.client_id)
 
 
 def _tls(trusted: Path | None, own: Path | None) -> ssl.SSLContext:
@@ -78,8 +87,9 @@ def _serve(options: argparse.Namespace) -> None:
         signal.signal(number, lambda *_: stop.set())
     broker, controller = _broker(options), Controller.load(options.file)
     most_plants = as_count(options.max_plants, "--max-plants")
+    forget_after = as_number(options.forget_after, "--forget-after")
     journal = None if options.log is None else Journal(options.log, controller.task)
-    Service(Dispatcher(controller, most_plants, journal), broker, options.topic).run(stop)
+    Service(Dispatcher(controller, most_plants, journal, forget_after), broker, options.topic).run(stop)
     logging.getLogger("torch_stc").info("stopped")
 
 

@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 import torch
@@ -107,3 +108,100 @@ def test_the_journal_keeps_another_file(task, tmp_path):
     with pytest.raises(ValueError, match="so it is kept"):
         Journal(tmp_path / "notes.csv", task)
     assert (tmp_path / "notes.csv").read_text() == "mine"
+
+
+def test_a_node_that_counts_from_1_again_is_soon_served_with_its_setpoint(pair):
+    dispatcher, live = pair
+    ask(dispatcher, 5000, [45], setpoint=[60])
+    assert [ask(dispatcher, step, [46]) for step in (1, 2)] == [None, None]
+    assert ask(dispatcher, 3, [46]) == as_order(3, live([46], setpoint=[60]))
+    assert ask(dispatcher, 9, [47]) == as_order(9, live([47], elapsed=6))
+
+
+def test_late_readings_between_fresh_ones_never_restart_a_run(pair):
+    dispatcher, live = pair
+    for step in range(100, 160, 10):
+        assert ask(dispatcher, step, [45]) == as_order(step, live([45], elapsed=10))
+        assert ask(dispatcher, step - 50, [45]) is None
+
+
+@pytest.mark.parametrize("size", [2**16, 2**32])
+@pytest.mark.parametrize("after", [0, 4])
+def test_a_count_that_wraps_goes_on(pair, size, after):
+    dispatcher, live = pair
+    ask(dispatcher, size - 6, [45], setpoint=[60]), live([45], setpoint=[60])
+    assert ask(dispatcher, after, [47], order=size - 6) == as_order(after, live([47], elapsed=after + 6))
+    assert ask(dispatcher, size - 6, [45]) is None
+    assert ask(dispatcher, after + 5, [49]) == as_order(after + 5, live([49], elapsed=5))
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_a_copy_of_step_0_begins_a_run_only_if_the_node_goes_on_from_it(pair, distilled_oven, restarted):
+    dispatcher, live = pair
+    first, _ = ask(dispatcher, 0, [45]), live([45])
+    for step in range(10, 201, 10):
+        fields = {"setpoint": [60]} if step == 10 else {}
+        ask(dispatcher, step, [58], **fields), live([58], elapsed=10, **fields)
+    assert ask(dispatcher, 0, [45]) == first
+    if restarted:
+        live = distilled_oven.start()
+        live([45])
+    step = 10 if restarted else 210
+    assert ask(dispatcher, step, [55]) == as_order(step, live([55], elapsed=10))
+
+
+def test_a_silent_plant_gives_its_place_to_a_newcomer(distilled_oven):
+    dispatcher = Dispatcher(distilled_oven, 2)
+    ask(dispatcher, 0, [45], "a"), ask(dispatcher, 0, [45], "b")
+    answered = []
+    for step in range(10, 70, 10):
+        assert ask(dispatcher, step, [45], "a")
+        answered.append(bool(ask(dispatcher, step, [45], "c")))
+    assert answered == [False] * 3 + [True] * 3
+    assert ask(dispatcher, 70, [45], "b") is None
+
+
+@pytest.mark.parametrize(("seconds", "served"), [(0, True), (1e9, False)])
+def test_plants_that_keep_sending_lose_their_place_only_by_the_clock(distilled_oven, seconds, served):
+    dispatcher = Dispatcher(distilled_oven, 1, forget_after=seconds)
+    for step in range(0, 80, 10):
+        assert ask(dispatcher, step, [45], "a")
+        assert bool(ask(dispatcher, step, [45], "b")) == served
+
+
+def journalled(controller, path, steps, plant="a"):
+    dispatcher = Dispatcher(controller, journal=Journal(path, controller.task))
+    for step in steps:
+        ask(dispatcher, step, [20.25 + step], plant)
+    return dispatcher
+
+
+def transitions(path):
+    log = stc.Transitions.read_csv(path, states=["reading_0"], inputs=["input_0"], time="step", episode="run")
+    return torch.cat([log.states, log.next_states], 1).tolist()
+
+
+@pytest.mark.parametrize("rotate", [lambda path: path.write_text(""), lambda path: path.unlink()])
+def test_a_rotated_journal_gets_its_header(distilled_oven, tmp_path, rotate):
+    dispatcher = journalled(distilled_oven, tmp_path / "field.csv", range(3))
+    rotate(tmp_path / "field.csv")
+    ask(dispatcher, 3, [23.25]), dispatcher.close()
+    journalled(distilled_oven, tmp_path / "field.csv", [])
+    assert transitions(tmp_path / "field.csv") == [[22.25, 23.25]]
+
+
+@pytest.mark.filterwarnings("ignore::torch_stc.DataWarning")
+@pytest.mark.parametrize("padding", ["", "\0" * 20_000])
+def test_an_unfinished_row_is_never_data(distilled_oven, tmp_path, padding):
+    path = tmp_path / "field.csv"
+    journalled(distilled_oven, path, range(8))
+    path.write_text(path.read_text().rpartition(",6,")[0] + ",6,2" + padding)
+    journalled(distilled_oven, path, range(2)).close()
+    assert transitions(path) == [[20.25 + step, 21.25 + step] for step in (*range(5), 0)]
+
+
+@pytest.mark.parametrize("plant", ["a;=1+1;", "a\t@SUM(1)", "-1", "a |=1", 'a,"=1', "a\n=1"])
+def test_no_cell_of_the_journal_is_a_formula(distilled_oven, tmp_path, plant):
+    journalled(distilled_oven, tmp_path / "field.csv", range(2), plant).close()
+    cells = re.split(r"[,;\t| \n]", (tmp_path / "field.csv").read_text())
+    assert not [cell for cell in cells if cell.lstrip('"').startswith(tuple("=+-@"))]

@@ -1,3 +1,5 @@
+import contextlib
+import itertools
 import math
 
 import numpy as np
@@ -5,7 +7,7 @@ import pytest
 
 import torch_stc as stc
 from experiments.compiled import ARM_TOOLS, STRICT, Compiled, on_cortex_m4, run
-from tests.helpers import Oven, drive, needs
+from tests.helpers import QUICK, Oven, as_log, drive, needs
 
 pytestmark = needs("cc")
 PLANTS = {"plain": stc.plants.Pendulum, "oven": lambda: Oven(-10)}
@@ -107,7 +109,9 @@ def test_a_search_is_distilled_first(controllers, tmp_path):
     assert Compiled(folder, "lqr").start()([0.1, 0])[0] == pytest.approx(controllers["periodic"]([0.1, 0])[0], abs=1e-3)
 
 
-@pytest.mark.parametrize("name", ["", "2fast", "my-oven", "../oven", "ofen_ü", "oven\n", "math", None])
+@pytest.mark.parametrize(
+    "name", ["", "2fast", "my-oven", "../oven", "ofen_ü", "oven\n", "math", "time", "String", None]
+)
 def test_a_name_must_be_an_identifier(controller, name, tmp_path):
     with pytest.raises(ValueError, match="C identifier|standard header"):
         controller.export_c(tmp_path, name=name)
@@ -118,3 +122,59 @@ def test_a_users_own_file_is_kept(distilled, tmp_path):
     (tmp_path / "main.c").write_text("int main(void) { return 0; }")
     with pytest.raises(FileExistsError, match="so it is kept"):
         distilled.export_c(tmp_path, name="main")
+
+
+def test_a_name_that_some_systems_use_is_warned_of(distilled, tmp_path):
+    with pytest.warns(stc.RunWarning, match="unistd.h hides"):
+        distilled.export_c(tmp_path, name="unistd")
+
+
+@needs("ar")
+def test_in_an_arduino_library_the_cores_main_runs(exports, tmp_path):
+    (tmp_path / "core.c").write_text('#include <stdio.h>\nint main(void) { return puts("sketch") < 0; }')
+    run("cc", "-c", tmp_path / "core.c", "-o", tmp_path / "core.o")
+    run("ar", "rcs", tmp_path / "core.a", tmp_path / "core.o")
+    sources = exports["oven"][1].folder.glob("*.c")
+    run("cc", *STRICT, "-DARDUINO=10819", *sources, tmp_path / "core.a", "-lm", "-o", tmp_path / "sketch")
+    assert run(tmp_path / "sketch") == "sketch\n"
+
+
+@pytest.mark.parametrize(("middle", "resolved"), [(3e3, True), (1e7, False)])
+def test_readings_that_float_cannot_resolve_are_warned_of(middle, resolved, tmp_path):
+    task = stc.Task([(middle - 2, middle + 2)], [(0, 100)], setpoint=[middle + 0.4])
+    lqr = stc.baselines.periodic_lqr(([[0.95]], [[0.002]]), task, hold=1, input_weight=1e-4, resting_input=[60])
+    small = lqr.distil()
+    with contextlib.nullcontext() if resolved else pytest.warns(stc.RunWarning, match="cannot resolve reading 0"):
+        compiled = Compiled(small.export_c(tmp_path, name="far"), "far")
+    reading = [float(np.float32(middle + 0.39))]
+    assert compiled.start()(reading)[0] == pytest.approx(small(reading)[0], abs=0.01)
+
+
+class Bath:
+    """Its sensor reads at most ``TOP``, which lies between two floats."""
+
+    TOP = 297.35
+
+    def __init__(self, noise, load):
+        self.noise, self.load, self.random = noise, load, np.random.default_rng(0)
+
+    def reset(self, state=None):
+        self.x, self.steps = 294.35, 0
+        return [self.x]
+
+    def step(self, input):
+        self.x += 0.05 * (293.85 - self.x + 0.05 * float(input[0])) + self.load * (100 <= self.steps < 130)
+        self.steps += 1
+        return [min(self.random.normal(self.x, self.noise), self.TOP)]
+
+
+@pytest.mark.slow
+def test_c_knows_a_sensor_at_the_end_of_its_range(tmp_path):
+    powers = itertools.cycle([20, 60, 30, 100, 100, 10, 45, 20, 50, 25])
+    log = as_log(stc.simulate(Bath(0.01, 0), lambda _: ([next(powers)], 20), steps=400))
+    task = stc.Task([(293.85, Bath.TOP)], [(0, 100)], initial_state=[294.35], setpoint=[297], message_cost=0.01)
+    small = stc.Learner(task, planner=QUICK, observer=True, seed=0).fit(log).controller.distil()
+    assert small.observer.reach[0, 1] == pytest.approx(Bath.TOP)
+    compiled = Compiled(small.export_c(tmp_path, name="bath"), "bath")
+    python, c = (drive(Bath(0, 0.25), each.start(), 200)[1] for each in (small, compiled))
+    np.testing.assert_allclose(c, python, atol=0.1)

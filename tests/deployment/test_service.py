@@ -7,6 +7,7 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -18,6 +19,7 @@ import torch_stc as stc
 from experiments.compiled import run
 from experiments.node import Node
 from tests.helpers import Oven, needs, program
+from torch_stc.deployment.service import Broker, Service
 
 pytestmark = needs("mosquitto")
 HOST = "127.0.0.1"
@@ -145,3 +147,63 @@ def test_tls_and_a_password(site, controller):
     node.disconnect()
     input, hold = controller([0.5, 0])
     assert orders == [{"step": 0, "input": pytest.approx(input.tolist()), "hold": hold}]
+
+
+@pytest.mark.parametrize(
+    ("rules", "error"),
+    [
+        ("topic write hall/#", "keep readings from the service"),
+        ("topic read hall/#", "must let the service write"),
+        ("topic read hall/ovens/+/reading\ntopic write hall/ovens/+/order", None),
+    ],
+)
+def test_access_rules_that_stop_the_service_are_named(site, distilled_oven, rules, error):
+    (site.folder / "rules").write_text(f"topic readwrite hall/#\nuser gateway\n{rules}\n")
+    site.broker(f"allow_anonymous true\nacl_file {site.folder / 'rules'}")
+    site.serve(distilled_oven, "--username", "gateway", "--client-id", "boiler-room")
+    assert "as boiler-room" in site.said("broker")
+    if error is None:
+        wait_until(lambda: "no reading has come yet" in site.said("service"))
+        assert site.node("a")(torch.tensor([45.0]))[0] != [0.0]
+        assert "ERROR" not in site.said("service")
+    else:
+        site.node("a", timeout=0.1)(torch.tensor([45.0]))
+        wait_until(lambda: error in site.said("service"))
+        assert "access rules" in site.said("service")
+
+
+@pytest.mark.parametrize("version", [3, 5])
+def test_each_order_leaves_before_the_next_is_decided(site, version):
+    from paho.mqtt import client, enums
+
+    site.broker()
+    orders, arrived_before, stop = [], [], threading.Event()
+
+    class Patient:
+        def answer(self, plant, payload):
+            deadline = time.monotonic() + 5
+            while len(orders) < len(arrived_before) and time.monotonic() < deadline:
+                time.sleep(0.001)
+            arrived_before.append(len(orders))
+            return b"order"
+
+        def close(self):
+            pass
+
+    service = Service(Patient(), Broker(HOST, site.port), "hall")
+    service._use_version(version)
+    thread = threading.Thread(target=service.run, args=[stop])
+    thread.start()
+    site.stack.callback(thread.join)
+    site.stack.callback(stop.set)
+    wait_until(lambda: service._served)
+
+    nodes = client.Client(enums.CallbackAPIVersion.VERSION2)
+    nodes.on_message = lambda *_: orders.append(1)
+    nodes.connect(HOST, site.port)
+    nodes.subscribe("hall/+/order")
+    for number in range(100):
+        nodes.publish(f"hall/{number}/reading", "reading", qos=1)
+    wait_until(lambda: [nodes.loop(0.01) for _ in range(50)] and len(orders) == 100)
+    nodes.disconnect()
+    assert arrived_before == list(range(100))

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from .tensors import CPU, Float64Module
 
 FORMAT = "torch_stc"
-VERSION = 2
+VERSION = 3
 
 FilePath: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")

@@ -3,16 +3,28 @@
 from __future__ import annotations
 
 import logging
+import time
+from functools import partial
+from typing import NamedTuple
 
 from ..planning import Controller
-from .journal import Journal, Thread
+from .journal import Journal
 from .messages import Order, Reading, parse
+from .nodes import Node, Run
 
 MOST_PLANTS = 1000
-# A reading may name any of a plant's last so many orders as the one in force.
-ORDERS_KEPT = 64
+# In a full service, a plant gives up its place after this many seconds of silence, or this many longest holds.
+FORGET_AFTER, OVERDUE_HOLDS = 86_400.0, 3
 
 log = logging.getLogger("torch_stc")
+
+
+class _Wait(NamedTuple):
+    """How long a plant has been refused. The service knows no step's length, so these steps are its clock."""
+
+    since: float  # by time.monotonic
+    steps: int
+    last_step: int
 
 
 class Dispatcher:
@@ -20,14 +32,23 @@ class Dispatcher:
 
     Args:
         controller: For all of them.
-        most_plants: Readings from further plants are logged and skipped.
+        most_plants: Readings from further plants are logged and skipped, until a silent plant gives up its place.
         journal: Where to write what is heard, if anywhere.
+        forget_after: The seconds of silence after which a plant does so in any case.
     """
 
-    def __init__(self, controller: Controller, most_plants: int = MOST_PLANTS, journal: Journal | None = None) -> None:
+    def __init__(
+        self,
+        controller: Controller,
+        most_plants: int = MOST_PLANTS,
+        journal: Journal | None = None,
+        forget_after: float = FORGET_AFTER,
+    ) -> None:
         self._controller, self._task = controller, controller.task
-        self._most_plants, self._journal = most_plants, journal
-        self._runs: dict[str, _Run] = {}
+        self._most_plants, self._journal, self._forget_after = most_plants, journal, forget_after
+        # The plant that has been silent longest comes first.
+        self._nodes: dict[str, Node] = {}
+        self._waiting: dict[str, _Wait] = {}
 
     def answer(self, plant: str, payload: bytes) -> bytes | None:
         """Return the order for a payload, or log why there is none."""
@@ -38,53 +59,33 @@ class Dispatcher:
             return None
 
     def close(self) -> None:
-        for run in self._runs.values():
-            run.close()
+        for node in self._nodes.values():
+            node.close()
 
     def _order(self, plant: str, reading: Reading) -> Order:
         if reading.setpoint is not None:
             self._task.check_setpoint(reading.setpoint)
-        run = self._runs.get(plant)
-        if run is None and len(self._runs) >= self._most_plants:
+        if plant not in self._nodes and len(self._nodes) >= self._most_plants:
+            self._make_room(plant, reading.step)
+        self._nodes[plant] = self._nodes.pop(plant, None) or Node(partial(self._begin, plant))
+        return self._nodes[plant].hear(reading)
+
+    def _begin(self, plant: str, first: Reading) -> Run:
+        return Run(self._controller, first, self._journal.thread(plant) if self._journal else None)
+
+    def _make_room(self, newcomer: str, step: int) -> None:
+        """Forget the plant that has been silent longest, or raise a ``ValueError`` if even that one may come back."""
+        name, quietest = next(iter(self._nodes.items()))
+        now, wait = time.monotonic(), self._waiting.pop(newcomer, None)
+        if wait is None or wait.since < quietest.heard_at:
+            wait = _Wait(now, 0, step)
+        else:
+            # A node without orders tries once a step, and may keep sending step 0.
+            wait = _Wait(wait.since, wait.steps + min(max(step - wait.last_step, 1), self._task.max_hold), step)
+        if wait.steps < OVERDUE_HOLDS * self._task.max_hold and now - quietest.heard_at < self._forget_after:
+            self._waiting[newcomer] = wait
+            if len(self._waiting) > MOST_PLANTS:
+                del self._waiting[next(iter(self._waiting))]
             raise ValueError(f"{self._most_plants} plants are served already; raise --max-plants")
-        if run is not None and reading.step == run.last.step and (reading.step or reading == run.last):
-            return run.orders[reading.step]
-        if run is not None and 0 < reading.step < run.last.step:
-            raise ValueError(f"step {reading.step} is stale, since step {run.last.step} has been answered")
-        if run is None or reading.step == 0:
-            if run is not None:
-                run.close()
-            run = _Run(self._controller, reading, self._journal.thread(plant) if self._journal else None)
-        order = run.hear(reading)
-        self._runs[plant] = run
-        return order
-
-
-class _Run:
-    """One plant's memory, its last reading, and its recent orders by step."""
-
-    def __init__(self, controller: Controller, first: Reading, thread: Thread | None) -> None:
-        self._live, self._thread, self.last = controller.start(), thread, first
-        self.orders: dict[int, Order] = {}
-
-    def hear(self, reading: Reading) -> Order:
-        # An order from before a restart of the service is unknown, and then the last one is the best guess.
-        in_force = self.orders.get(self.last.step)
-        if reading.order is not None:
-            in_force = self.orders.get(reading.order, in_force)
-        held, elapsed = in_force and in_force.input, reading.step - self.last.step
-        input, hold = self._live(reading.readings, elapsed=elapsed, setpoint=reading.setpoint, held=held)
-        order = Order(reading.step, input.tolist(), int(hold))
-
-        # While orders keep getting lost, the one in force must not age out.
-        spare = [step for step in self.orders if step != reading.order]
-        if len(spare) >= ORDERS_KEPT:
-            del self.orders[spare[0]]
-        self.orders[reading.step], self.last = order, reading
-        if self._thread is not None:
-            self._thread.write(reading, held)
-        return order
-
-    def close(self) -> None:
-        if self._thread is not None:
-            self._thread.close()
+        log.warning("%.80r has long been silent, and gives its place to %.80r", name, newcomer)
+        self._nodes.pop(name).close()

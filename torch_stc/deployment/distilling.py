@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from ..dynamics.first_order import FirstOrderMatcher
 from ..estimation import Belief
+from ..estimation.covariance import CovarianceMap
 from ..estimation.tracker import first_inputs
 from ..evaluation import GRAZE
 from ..exceptions import RunWarning, deferred_warnings, warn
@@ -31,6 +32,8 @@ CHECK_RUNS = 32
 REACHES, LARGEST_LOAD = (0.9, 0.6, 0.4, 0.2), 0.3
 # Regrets are fitted as log(1 + regret / (this share of the price)), and only up to a cap.
 REGRET_UNIT, REGRET_CAP = 0.3, 2.5
+# The first lessons have drifts within so many decades of the planned one.
+DRIFT_DECADES = (-0.4, 1.1)
 RIDGE = 1e-3
 # A total above the original's by the first factor ends the rounds early. Above the second, it is reported.
 MATCHED, SHORTFALL = 1.003, 1.03
@@ -82,7 +85,7 @@ class _School:
 
         self.lessons = self.teacher.teach(self._everywhere())
         self.gains, self.aims = self.teacher.gains(self.lessons), fit_aims(controller)
-        self.doubt_form = self._doubt_form()
+        self.doubt_weights = self._doubt_weights()
 
     def run(self, controller: Controller, count: int, seed: int) -> Rehearsal:
         """Rehearse from the task's start and from all over the region. Each seed has its own starts."""
@@ -127,8 +130,8 @@ class _School:
         """Return the controller that fits all lessons so far."""
         lessons, teacher, objective = self.lessons, self.teacher, self.objective
         endless = self.objective.region().new_tensor([[-torch.inf, torch.inf]])
-        seen = View(endless, self.doubt_form)(lessons.error, lessons.covariance)
-        view = View(torch.stack([seen.amin(0), seen.amax(0)], 1), self.doubt_form)
+        seen = View(endless, *self.doubt_weights)(lessons.error, lessons.belief)
+        view = View(torch.stack([seen.amin(0), seen.amax(0)], 1), *self.doubt_weights)
         heights = teacher.height(lessons.error)
         rbf = cover(
             list(seen[heights.argsort(stable=True)].tensor_split(GROUPS)), min(GROUP_SIZE, 4 ** seen.shape[1] + 4)
@@ -158,18 +161,25 @@ class _School:
         points = spread_over(torch.cat([region, region.new_tensor([[-2.3, 0.3]])]), self.count)
         errors = rest + (points[:, :-1] - rest) * 10 ** points[:, -1:].clamp_max(0)
         rows = torch.arange(self.count, device=rest.device) * 7919 % len(seen.state)
-        return seen.take(rows)._replace(state=self.objective.state(errors))
+        beliefs = seen.take(rows)._replace(state=self.objective.state(errors))
+        if beliefs.drift is None:
+            return beliefs
+        # Those runs are too short to show the drifts that months of service can.
+        exponents = spread_over(region.new_tensor([DRIFT_DECADES]), self.count)[rows.argsort(stable=True), 0]
+        return beliefs._replace(drift=self.world.planned_drift * 10**exponents)
 
-    def _doubt_form(self) -> Tensor:
-        """Return W, such that tr WΣ is about what a belief's doubt costs over a hold, relative to the usual."""
+    def _doubt_weights(self) -> tuple[Tensor, float]:
+        """Return W and w, such that tr WΣ + w drift² is about what they cost over a hold, relative to the usual."""
         local, world, scale = self.teacher.local, self.world, self.objective.states.half_range
         if world.observer is None:
-            return scale.new_zeros(0, 0)
-        flow = world.linear(world.matcher.at(local.state[None], local.input[None]))[0][0]
-        hold = self.teacher.holds[len(self.teacher.holds) // 2]
-        reached = torch.linalg.matrix_power(flow, hold)[: world.n] / scale[:, None]
-        form = reached.T @ self.teacher.curvature @ reached
-        return form / (self.reference.beliefs.covariance * form).sum((1, 2)).median().clamp_min(1e-30)
+            return scale.new_zeros(0, 0), 0.0
+        flow = world.step_map(local.state, local.input).flow
+        hold = max(self.teacher.holds[len(self.teacher.holds) // 2], self.teacher.resting_hold // 2)
+        reached, wander, _ = CovarianceMap.step(flow, world.drift(1.0)).repeated(hold)
+        curvature = pad(self.teacher.curvature / scale / scale[:, None], (0, world.p, 0, world.p))
+        form = reached.T @ curvature @ reached
+        usual = (self.reference.beliefs.covariance * form).sum((1, 2)).median().clamp_min(1e-30)
+        return form / usual, float((curvature * wander).sum() / usual)
 
     def _small_model(self, weights: Tensor) -> FirstOrderMatcher:
         """Fit the model along the holds that the lessons choose."""

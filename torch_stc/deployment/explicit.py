@@ -11,6 +11,7 @@ from torch.nn.functional import linear, pad
 from .._core.tensors import Float64Module
 from ..dynamics import Observer
 from ..dynamics.first_order import FirstOrderMatcher
+from ..estimation import Belief
 from ..planning import Controller
 from ..planning.limits import Limits
 from ..planning.objective import Objective
@@ -28,7 +29,8 @@ class View(Float64Module):
 
     Args:
         region: Bounds ``(k, 2)``. Outside them, the nearest point inside decides.
-        doubt_form: With an observer, W ``(n + p, n + p)``. The last number is log(1 + tr WΣ).
+        doubt_form: With an observer, W ``(n + p, n + p)``. The last number is log(1 + tr WΣ + w drift²).
+        drift_weight: That w.
     """
 
     region: Tensor
@@ -36,15 +38,21 @@ class View(Float64Module):
     _low: Tensor
     _high: Tensor
 
-    def __init__(self, region: Tensor, doubt_form: Tensor) -> None:
+    def __init__(self, region: Tensor, doubt_form: Tensor, drift_weight: float = 0.0) -> None:
         super().__init__()
+        self.drift_weight = drift_weight
         self._register(region=region, doubt_form=doubt_form, _low=region[:, 0], _high=region[:, 1])
 
-    def forward(self, error: Tensor, covariance: Tensor) -> Tensor:
+    def forward(self, error: Tensor, belief: Belief) -> Tensor:
         if self.doubt_form.numel():
-            doubt = (covariance * self.doubt_form).sum((1, 2)).clamp_min(0).log1p()
-            error = torch.cat([error, doubt[:, None]], 1)
+            doubt = (belief.covariance * self.doubt_form).sum((1, 2))
+            if belief.drift is not None:
+                doubt = doubt + self.drift_weight * belief.drift**2
+            error = torch.cat([error, doubt.clamp_min(0).log1p()[:, None]], 1)
         return error.clamp(self._low, self._high)
+
+    def pack(self) -> dict[str, Any]:
+        return super().pack() | {"drift_weight": self.drift_weight}
 
 
 class Fitted(Float64Module):
@@ -135,7 +143,7 @@ class ExplicitController(Controller, kind="explicit"):
         """Return each hold's unit input ``(S, H, p)``, as the plan sees it, and its regret ``(S, H)``."""
         error = self.objective.unit_error(situation.planned_state())
         inputs = linear_inputs(self.gains, error)
-        outputs = self.policy(self.view(error, situation.belief.covariance))
+        outputs = self.policy(self.view(error, situation.belief))
         regrets, remainders = outputs.tensor_split([inputs.shape[1]], 1)
         return inputs + remainders.view(inputs.shape), regrets
 

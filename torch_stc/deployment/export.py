@@ -11,17 +11,83 @@ import torch
 
 from .._core import archive
 from .._core.tensors import CPU
+from ..exceptions import RunWarning, warn
 from ..planning import Controller
+from ..task import Task
 from .distilling import distil
 from .explicit import ExplicitController
 from .lessons import spread_over
-from .tables import Tables, sizes, tabulate
+from .tables import Tables, resolution, sizes, tabulate
 
 # A header of the same name would hide the system's.
-TAKEN = ("math", "stdio", "stddef", "stdarg", "features", "limits", "float")
+STANDARD_HEADERS = frozenset(
+    [
+        "assert",
+        "complex",
+        "ctype",
+        "errno",
+        "features",
+        "fenv",
+        "float",
+        "inttypes",
+        "iso646",
+        "limits",
+        "locale",
+        "math",
+        "setjmp",
+        "signal",
+        "stdalign",
+        "stdarg",
+        "stdatomic",
+        "stdbit",
+        "stdbool",
+        "stdckdint",
+        "stdcountof",
+        "stddef",
+        "stdint",
+        "stdio",
+        "stdlib",
+        "stdmchar",
+        "stdnoreturn",
+        "string",
+        "tgmath",
+        "threads",
+        "time",
+        "uchar",
+        "wchar",
+        "wctype",
+    ]
+)
+# These hide a header on some systems only.
+SYSTEM_HEADERS = frozenset(
+    [
+        "alloca",
+        "arduino",
+        "dirent",
+        "endian",
+        "fcntl",
+        "io",
+        "malloc",
+        "memory",
+        "newlib",
+        "poll",
+        "process",
+        "pthread",
+        "sched",
+        "search",
+        "semaphore",
+        "strings",
+        "termios",
+        "unistd",
+        "windows",
+        "wire",
+    ]
+)
 MARK = b"torch_stc"
 # In half-ranges of the input.
 EXAMPLE_TOLERANCE = 2e-3
+# The widest gap between floats that goes without a warning, in half-ranges.
+COARSEST = 5e-4
 
 
 def export_c(controller: Controller, folder: archive.FilePath, name: str) -> Path:
@@ -30,8 +96,10 @@ def export_c(controller: Controller, folder: archive.FilePath, name: str) -> Pat
         raise ValueError(
             f"name must be a C identifier, of letters, digits and underscores, such as 'oven'; found {name!r}"
         )
-    if name.lower() in TAKEN:
+    if name.lower() in STANDARD_HEADERS:
         raise ValueError(f"{name}.h is a standard header of C; choose another name")
+    if name.lower() in SYSTEM_HEADERS:
+        warn(RunWarning(f"{name}.h hides a header of some systems, if its folder is on the include path; rename it"))
     folder = Path(folder)
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file; give a folder")
@@ -42,10 +110,25 @@ def export_c(controller: Controller, folder: archive.FilePath, name: str) -> Pat
     folder.mkdir(parents=True, exist_ok=True)
     archive.check_writable(paths[0])
 
+    _check_resolution(controller.task)
     explicit = distil(controller).to(CPU)
     for path, text in zip(paths, _sources(explicit, name), strict=True):
         archive.replace(path, text.encode("ascii"))
     return folder
+
+
+def _check_resolution(task: Task) -> None:
+    for kind, bounds in (("reading", task.state_bounds), ("input", task.input_bounds)):
+        gaps = resolution(bounds)
+        for index in (gaps > COARSEST).nonzero()[:, 0].tolist():
+            low, high = bounds[index].tolist()
+            warn(
+                RunWarning(
+                    f"C's float cannot resolve {kind} {index}: from {low:.10g} to {high:.10g} its values lie up to "
+                    f"{gaps[index]:.2%} of a half-range apart, so the C will decide otherwise than Python. Subtract "
+                    f"{(low + high) / 2:.10g} from that {kind} in the plant and the task, and learn again"
+                )
+            )
 
 
 def _sources(controller: ExplicitController, name: str) -> tuple[str, str, str]:

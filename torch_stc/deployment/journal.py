@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
 import io
 import itertools
 import logging
+import re
 from collections import deque
 from datetime import datetime, timezone
-from pathlib import Path
+from typing import BinaryIO
 
 from .._core import archive
 from ..planning.live import MOST_LATE
@@ -24,31 +26,50 @@ class Journal:
     def __init__(self, path: archive.FilePath, task: Task) -> None:
         self._path, self.task = archive.check_writable(path), task
         readings = (f"reading_{index}" for index in range(len(task.state_bounds)))
-        header = ["run", "step", *readings, *(f"input_{index}" for index in range(len(task.input_bounds)))]
+        inputs = (f"input_{index}" for index in range(len(task.input_bounds)))
+        self._header = ",".join(["run", "step", *readings, *inputs]).encode() + b"\n"
         self._started, self._numbers = datetime.now(timezone.utc).isoformat(timespec="seconds"), itertools.count(1)
-        with Path(self._path).open("a+b") as file:
+        with self._path.open("a+b") as file:
             file.seek(0)
-            first = file.readline(10_000).decode("utf-8-sig", "replace").strip()
-            if first and first != ",".join(header):
+            first = file.readline(len(self._header) + 10).removeprefix(codecs.BOM_UTF8).replace(b"\r", b"")
+            if not self._header.startswith(first.rstrip(b"\0")):
                 raise ValueError(
                     f"{path} is not a log of this controller's columns, so it is kept; choose another file"
                 )
-            file.seek(max(file.seek(0, io.SEEK_END) - 1, 0))
-            # A power cut may have left half a row.
-            file.write(b"\n" * (file.read(1) not in (b"", b"\n")))
-        if not first:
-            self.append([header])
+        self._write(b"")
 
     def thread(self, plant: str) -> Thread:
-        """Return the writer of a new run. Its label starts with a word, so no spreadsheet sees a formula."""
-        return Thread(self, f"run {next(self._numbers)} since {self._started} of {plant}")
+        """Return the writer of a new run. No part of its label is a formula, wherever a spreadsheet splits it."""
+        name = re.sub(r"[^\w.-]|^-", lambda sign: "".join(f"%{byte:02X}" for byte in sign[0].encode()), plant)
+        return Thread(self, f"run {next(self._numbers)} since {self._started} of {name}")
 
     def append(self, rows: list[list]) -> None:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(rows)
         try:
-            with self._path.open("a", encoding="utf-8", newline="") as file:
-                csv.writer(file, lineterminator="\n").writerows(rows)
+            self._write(text.getvalue().encode())
         except OSError as error:
             log.error("could not write to %s, but orders go on: %s", self._path, error)
+
+    def _write(self, rows: bytes) -> None:
+        """Append after the last whole row, and after a header. A rotation may have emptied the file at any time."""
+        with self._path.open("a+b") as file:
+            size = file.seek(0, io.SEEK_END)
+            whole = _whole_rows(file, size)
+            if whole < size:
+                log.warning("dropped the unfinished last row of %s", self._path)
+                file.truncate(whole)
+            file.write(rows if whole else self._header + rows)
+
+
+def _whole_rows(file: BinaryIO, size: int) -> int:
+    """Return the bytes up to the last end of a line. A power cut or a full disk may have left half a row after it."""
+    while size:
+        start = file.seek(max(size - io.DEFAULT_BUFFER_SIZE, 0))
+        if found := file.read(size - start).rfind(b"\n") + 1:
+            return start + found
+        size = start
+    return 0
 
 
 class Thread:

@@ -27,13 +27,14 @@ class Lessons(NamedTuple):
     """S situations, each with H options."""
 
     error: Tensor  # (S, n): unit errors
-    covariance: Tensor  # (S, d, d)
+    belief: Belief
     shift: Tensor  # (S, p): what the controller adds to its unit input against the load
     inputs: Tensor  # (S, H, p): unit inputs
     regrets: Tensor  # (S, H): what each option costs beyond the best
 
     def __add__(self, other: Lessons) -> Lessons:  # type: ignore[override]
-        return Lessons(*map(torch.cat, zip(self, other, strict=True)))
+        error, belief, *rest = zip(self, other, strict=True)
+        return Lessons(torch.cat(error), Belief.joined(list(belief)), *map(torch.cat, rest))
 
 
 class Teacher:
@@ -42,6 +43,7 @@ class Teacher:
     Attributes:
         holds: Those, longest first.
         rest: The unit error at which its model rests, ``(n,)``.
+        resting_hold: Its hold there.
         curvature: P, where the cost to go is about eᵀPe, ``(n, n)``.
         price: The regret that matters: of a message, or else of a small error.
     """
@@ -51,6 +53,7 @@ class Teacher:
         self.local = resting_point(controller.motion().matcher, objective)
         self.rest = objective.unit_error(self.local.state)
         self._controller = controller
+        self.resting_hold = int(controller.order(Situation(controller.motion().certain(self.local.state[None])))[1])
         if isinstance(controller, LookaheadController):
             self.holds = self._few(controller.holds)
             self._controller = controller.narrowed(self.holds)
@@ -67,8 +70,7 @@ class Teacher:
         """Return holds in geometric steps, and the one that the controller rests with."""
         if len(holds) <= MOST_HOLDS:
             return holds
-        resting = self._controller.order(Situation(self._controller.motion().certain(self.local.state[None])))[1]
-        return tuple(thinned(holds, MOST_HOLDS - 1, keeping=int(resting)))
+        return tuple(thinned(holds, MOST_HOLDS - 1, keeping=self.resting_hold))
 
     def height(self, error: Tensor) -> Tensor:
         """Return about the cost to go ``(S,)`` from unit errors ``(S, n)``. It is never zero."""
@@ -86,9 +88,9 @@ class Teacher:
             totals = self.price * (input.new_tensor(self.holds)[:, None] - hold).abs()
         shift = (situation.input_shift() / box.half_range).expand_as(inputs[0])
         regrets = (totals - totals.amin(0)).T
-        lessons = self.objective.unit_error(beliefs.state), beliefs.covariance, shift, inputs.transpose(0, 1), regrets
         answered = totals.amin(0).isfinite() & inputs.isfinite().all(2).all(0)
-        return Lessons(*(part[answered] for part in lessons))
+        beliefs, answers = beliefs.take(answered), (shift, inputs.transpose(0, 1), regrets)
+        return Lessons(self.objective.unit_error(beliefs.state), beliefs, *(part[answered] for part in answers))
 
     def gains(self, lessons: Lessons) -> Tensor:
         """Return each hold's linear law, ``(H, p, n + 1)``: the controller's own, or else the nearest one."""

@@ -31,7 +31,7 @@ class Order(NamedTuple):
 def parse(payload: bytes, n: int) -> Reading:
     """Return the reading of n sensors in a payload, or raise a ``ValueError`` that says what is wrong."""
     if len(payload) > MOST_BYTES:
-        raise ValueError(f"it has {len(payload):,} bytes, over the limit of {MOST_BYTES:,}")
+        raise ValueError(f"it is over the limit of {MOST_BYTES:,} bytes")
     try:
         fields = json.loads(payload)
     except (ValueError, RecursionError) as error:

@@ -7,13 +7,18 @@ import logging
 import socket
 import ssl
 import threading
+from collections import deque
 from dataclasses import dataclass, field
 from typing import Any
 
+from .access import ReadCheck
 from .dispatch import Dispatcher
+from .messages import MOST_BYTES
 
 # In seconds.
 KEEP_ALIVE, POLL, FIRST_RETRY, LONGEST_RETRY = 30, 0.2, 0.2, 5.0
+# Orders that wait for the broker, unless it states its own limit; and readings that wait for their order.
+MOST_IN_FLIGHT, MOST_WAITING = 10_000, 10_000
 
 log = logging.getLogger("torch_stc")
 
@@ -27,6 +32,7 @@ class Broker:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
+    client_id: str = ""
 
     def __str__(self) -> str:
         return f"{self.host}:{self.port}"
@@ -38,33 +44,52 @@ class Service:
     def __init__(self, dispatcher: Dispatcher, broker: Broker, topic: str) -> None:
         if not topic or set(topic) & set("+#\0") or topic.endswith("/"):
             raise ValueError(f"the topic must be a plain prefix such as plant/ovens, with no + or #; found {topic!r}")
+        self._dispatcher, self._broker, self._topic = dispatcher, broker, topic
+        self._served, self._refusal, self._wait = False, "", FIRST_RETRY
+        self._readings: deque[tuple[str, bytes]] = deque()
+        # From the number of each order that the broker has not yet acknowledged to its topic, and the most it takes.
+        self._in_flight: dict[int, str] = {}
+        self._most_in_flight = MOST_IN_FLIGHT
+        self._check = ReadCheck(topic, lambda topic: self._client.publish(topic, qos=1).mid)
+        self._use_version(5)
+
+    def _use_version(self, version: int) -> None:
+        """Make the client, for MQTT 5 or 3. Only the former hears that an order was refused."""
         try:
             from paho.mqtt import client, enums
         except ImportError as error:
             raise ImportError('the service needs paho-mqtt 2; run pip install ".[mqtt]" in a clone') from error
-        self._dispatcher, self._broker, self._topic = dispatcher, broker, topic
-        self._served, self._refusal, self._wait = False, "", FIRST_RETRY
-        self._client = client.Client(enums.CallbackAPIVersion.VERSION2)
+        broker, protocol = self._broker, client.MQTTv5 if version == 5 else client.MQTTv311
+        self._version, self._client = (
+            version,
+            client.Client(enums.CallbackAPIVersion.VERSION2, broker.client_id, protocol=protocol),
+        )
+        self._client.max_inflight_messages_set(0)
         self._client.on_socket_open, self._client.on_connect = _without_delay, self._on_connect
         self._client.on_subscribe, self._client.on_message = self._on_subscribe, self._on_message
+        self._client.on_publish = self._on_publish
         if broker.username is not None:
             self._client.username_pw_set(broker.username, broker.password)
         if broker.tls is not None:
             self._client.tls_set_context(broker.tls)
+        self._client.connect_async(broker.host, broker.port, KEEP_ALIVE)
 
     def run(self, stop: threading.Event) -> None:
         """Serve until ``stop`` is set. A first connection that fails is an error, and later ones are tried again."""
-        self._client.connect_async(self._broker.host, self._broker.port, KEEP_ALIVE)
         try:
             while reason := self._connect_and_serve(stop):
-                if not self._served:
+                if self._served:
+                    log.warning("no connection to %s (%s); trying again in %g s", self._broker, reason, self._wait)
+                    stop.wait(self._wait)
+                    self._wait = min(2 * self._wait, LONGEST_RETRY)
+                elif self._version == 5:
+                    self._client.disconnect()
+                    self._use_version(3)
+                else:
                     raise ConnectionError(
                         f"cannot serve on {self._broker}: {reason}. Check the address, and the broker's TLS, password "
                         "and access rules"
                     )
-                log.warning("no connection to %s (%s); trying again in %g s", self._broker, reason, self._wait)
-                stop.wait(self._wait)
-                self._wait = min(2 * self._wait, LONGEST_RETRY)
         finally:
             self._client.disconnect()
             self._dispatcher.close()
@@ -76,16 +101,31 @@ class Service:
             if not stop.is_set():
                 self._client.reconnect()
             while not stop.is_set():
-                if self._client.loop(POLL) or self._refusal:
+                ready = self._readings and len(self._in_flight) < self._most_in_flight
+                if self._client.loop(0 if ready else POLL) or self._refusal:
                     return self._refusal or "the connection was closed"
+                self._check.poll()
+                if ready:
+                    self._answer(*self._readings.popleft())
         except OSError as error:
             return str(error)
         return ""
+
+    def _answer(self, plant: str, payload: bytes) -> None:
+        """Decide and send. Inside a callback the client would hold the order back until it had read all it could."""
+        try:
+            if order := self._dispatcher.answer(plant, payload):
+                topic = f"{self._topic}/{plant}/order"
+                self._in_flight[self._client.publish(topic, order, qos=1).mid] = topic
+        except Exception:
+            # One plant's trouble must not leave the others without orders.
+            log.exception("failed on a reading of %.80r", plant)
 
     def _on_connect(self, client: Any, data: Any, flags: Any, reason: Any, properties: Any) -> None:
         if reason.is_failure:
             self._refusal = f"the broker answered {str(reason)!r}"
         else:
+            self._most_in_flight = getattr(properties, "ReceiveMaximum", MOST_IN_FLIGHT)
             client.subscribe(f"{self._topic}/+/reading", qos=1)
 
     def _on_subscribe(self, client: Any, data: Any, number: Any, reasons: Any, properties: Any) -> None:
@@ -93,19 +133,31 @@ class Service:
             self._refusal = "the broker refused the subscription"
         else:
             self._served, self._wait = True, FIRST_RETRY
+            self._check.subscribed()
             log.info("serving %s/+/reading on %s", self._topic, self._broker)
+
+    def _on_publish(self, client: Any, data: Any, number: int, reason: Any, properties: Any) -> None:
+        topic = self._in_flight.pop(number, None)
+        if topic is not None and reason.is_failure:
+            log.error(
+                "the broker refused the order on %.120r (%s); its access rules must let the service write there",
+                topic,
+                reason,
+            )
+        elif topic is None and number == self._check.number and self._version == 5 and not reason.is_failure:
+            self._check.accepted()
 
     def _on_message(self, client: Any, data: Any, message: Any) -> None:
         plant = message.topic.split("/")[-2]
+        self._check.heard()
+        if message.topic == self._check.topic:
+            return
         if message.retain:
             log.warning("skipped a reading of %.80r: the broker had retained it, so its age is unknown", plant)
-            return
-        try:
-            if order := self._dispatcher.answer(plant, message.payload):
-                client.publish(f"{self._topic}/{plant}/order", order, qos=1)
-        except Exception:
-            # One plant's trouble must not leave the others without orders.
-            log.exception("failed on a reading of %.80r", plant)
+        elif len(self._readings) >= MOST_WAITING:
+            log.warning("skipped a reading of %.80r: %d are waiting; distil the controller", plant, MOST_WAITING)
+        else:
+            self._readings.append((plant, message.payload[: MOST_BYTES + 1]))
 
 
 def _without_delay(client: Any, data: Any, connection: Any) -> None:

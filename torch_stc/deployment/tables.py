@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..estimation import filter
+from ..estimation import direct, filter
+from ..estimation.motion import LATE
 from ..estimation.tracker import first_inputs
 from ..planning.limits import MARGIN, Limits, Planes
 from ..planning.link import Link
@@ -92,8 +93,7 @@ def tabulate(controller: ExplicitController) -> str:
     tables.counts(**{name.upper(): size for name, size in sizes(controller).items()})
     _task(tables, controller)
     _model(tables, controller)
-    if controller.observer is not None:
-        _filter(tables, controller)
+    (_direct if controller.observer is None else _filter)(tables, controller)
     if controller.limits is not None:
         _limits(tables, controller, controller.limits)
     _policy(tables, controller)
@@ -113,14 +113,21 @@ def _task(tables: Tables, controller: ExplicitController) -> None:
 
     tables.comment("The task. TURN is a full turn of each state, or 0 if it is no angle.")
     tables.counts(MIN_HOLD=task.min_hold, MOST_ELAPSED=task.max_hold + MOST_LATE)
-    tables.floats(ORIGIN=objective.setpoint, SCALE=states.half_range, TURN=turns)
+    origin = objective.setpoint.float().double()
+    tables.floats(ORIGIN=origin, ORIGIN_REST=objective.setpoint - origin, SCALE=states.half_range, TURN=turns)
     tables.floats(MIDDLE=(states.centre - objective.setpoint) / states.half_range)
-    tables.floats(ALLOWED=allowed + allowed.new_tensor([-1e-5, 1e-5]))
+    tables.floats(ALLOWED=allowed + allowed.new_tensor([-1, 1]) * (1e-5 + resolution(task.state_bounds)[:, None]))
     tables.floats(INPUT_MIDDLE=box.centre, INPUT_SCALE=box.half_range, IDLE_INPUT=task.idle_input)
     tables.floats(INPUT_LOW=_towards(box.low, box.centre), INPUT_HIGH=_towards(box.high, box.centre))
     tables.integers(FIRST_LEVEL=[0, *itertools.accumulate(map(len, levels))])
     tables.floats(LEVEL=[level for each in levels for level in each])
     tables.floats(FIRST_INPUT=box.to_unit(torch.stack([*first_inputs(controller.motion(), task), task.idle_input])))
+
+
+def resolution(bounds: Tensor) -> Tensor:
+    """Return the largest gap between neighbouring floats within each of ``(k, 2)``, in half-ranges."""
+    gaps = np.spacing(bounds.abs().amax(1).numpy().clip(max=LARGEST).astype(np.float32))
+    return bounds.new_tensor(gaps) / (bounds.diff()[:, 0] / 2)
 
 
 def _towards(bound: Tensor, middle: Tensor) -> Tensor:
@@ -146,6 +153,17 @@ def _model(tables: Tables, controller: ExplicitController) -> None:
     tables.floats(SHAKE=0 * input_scale if observer is None else observer.shake / input_scale**2)
 
 
+def _direct(tables: Tables, controller: ExplicitController) -> None:
+    task, scale = controller.task, controller.objective.states.half_range
+    limits = task.state_limits if controller.follows_load else None
+    limits = scale.new_tensor([[-torch.inf, torch.inf]]) if limits is None else limits
+
+    tables.comment("From the first reading outside LOAD_LIMIT on, a load on the input is estimated.")
+    tables.counts(MOST_FOLLOWED=task.max_hold + LATE)
+    tables.floats(LOAD_LIMIT=(limits - task.setpoint[:, None]) / scale[:, None])
+    tables.floats(LOAD_PRECISION=direct.LOAD_CHANGE**-2, LEAST_VARIANCE=direct.least_errors(task) ** 2)
+
+
 def _filter(tables: Tables, controller: ExplicitController) -> None:
     objective, observer = controller.objective, controller.observer
     assert observer is not None
@@ -155,7 +173,9 @@ def _filter(tables: Tables, controller: ExplicitController) -> None:
 
     tables.comment("The filter. A reading that no mode expects within SPIKE deviations is left out, a few times.")
     tables.counts(MOST_SPIKES=filter.MOST_SPIKES, MOST_ABSURD=filter.MOST_ABSURD)
-    tables.floats(SPIKE=filter.SPIKE, ABSURD=filter.ABSURD, AT_THE_END=2e-6, ROUNDING=5e-7)
+    tables.floats(SPIKE=filter.SPIKE, ABSURD=filter.ABSURD, ROUNDING=5e-7)
+    tables.floats(AT_THE_END=2e-6 + resolution(controller.task.state_bounds))
+    tables.floats(DRIFT_MEMORY=filter.DRIFT_MEMORY, DRIFT_PRIOR=filter.DRIFT_PRIOR)
     tables.floats(DRIFT=filter.DRIFTS, SHARE=filter.SHARES, LIFETIME=filter.LIFETIME)
     tables.floats(NOISE=(observer.noise / scale[:m]) ** 2, JUMP=observer.typical_covariance / scale / scale[:, None])
     tables.floats(REACH=(observer.reach - objective.setpoint[:m, None]) / scale[:m, None])
@@ -188,7 +208,7 @@ def _policy(tables: Tables, controller: ExplicitController) -> None:
     )
     tables.counts(SEEN=len(view.region), HOLDS=len(controller.holds))
     tables.integers(HOLD=controller.holds.long().tolist())
-    tables.floats(VIEW=view.region, DOUBT_FORM=doubt_form * units * units[:, None])
+    tables.floats(VIEW=view.region, DOUBT_FORM=doubt_form * units * units[:, None], DRIFT_WEIGHT=view.drift_weight)
     tables.floats(GAIN=controller.gains, LINEAR_REACH=LINEAR_REACH, FADED=FADED)
     tables.fitted("POLICY", controller.policy)
     tables.comment("How a new setpoint moves the resting state and input.")

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from .._core.coordinates import wrap
 from ..dynamics import Observer
+from .covariance import CovarianceMap
 from .motion import Belief, Motion
 
 # Each mode's drift per step, in half-ranges of the input; its share of the time; and how long it lasts, in steps.
@@ -65,15 +66,20 @@ class Filter:
         drift = (variation / (DRIFT_PRIOR + self._duration)).sqrt()
         return Belief(state, covariance[:, 0], load, drift, covariance[:, 0])
 
-    def advance(self, input: Tensor) -> None:
-        """Let one step pass under the inputs ``(S, p)``."""
+    def advance(self, input: Tensor, steps: int = 1) -> None:
+        """Let some steps pass under the inputs ``(S, p)``, on the model as it is linearised at the first."""
         n = self.motion.n
         centre = (self._weights[:, None] @ self._means)[:, 0]
         step = self.motion.matcher.at(centre[:, :n], input + centre[:, n:])
         flow, noise = self.motion.linear(step)
-        self._means = torch.cat([step.mean, centre[:, n:]], 1)[:, None] + (self._means - centre[:, None]) @ flow.mT
-        self._covariances = flow[:, None] @ self._covariances @ flow.mT[:, None] + noise[:, None] + self._drifts
-        self._unread = self._unread + 1
+        reached, noise = torch.cat([step.mean, centre[:, n:]], 1), noise[:, None] + self._drifts
+        if steps > 1:
+            reached = centre + _accumulated(flow, reached - centre, steps)
+            flows, noise, _ = CovarianceMap.step(flow[:, None], noise).repeated(steps)
+            flow = flows[:, 0]
+        self._means = reached[:, None] + (self._means - centre[:, None]) @ flow.mT
+        self._covariances = flow[:, None] @ self._covariances @ flow.mT[:, None] + noise
+        self._unread = self._unread + steps
 
     def read(self, reading: Tensor) -> None:
         """Take in the readings ``(S, m)``, of which NaN is missing."""
@@ -136,6 +142,13 @@ def prior(motion: Motion, observer: Observer, *, midway: bool) -> tuple[Tensor, 
         mean, covariances = observer.start, [observer.start_covariance + size**2 * typical for size in START_DOUBTS]
     loads = torch.stack([motion.drift(size) for size in DRIFTS])
     return pad(mean, (0, p)), pad(torch.stack(covariances), (0, p, 0, p)) + loads
+
+
+def _accumulated(flow: Tensor, change: Tensor, steps: int) -> Tensor:
+    """Return (I + F + … + F^(steps − 1)) change, for F ``(S, d, d)`` and a first step's change ``(S, d)``."""
+    affine = pad(torch.cat([flow, change[..., None]], 2), (0, 0, 0, 1))
+    affine[:, -1, -1] = 1
+    return torch.linalg.matrix_power(affine, steps)[:, :-1, -1]
 
 
 def _mixed(weights: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:

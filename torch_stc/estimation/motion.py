@@ -14,6 +14,8 @@ from .covariance import CovarianceMap
 
 # How far the load wanders in one step, in half-ranges of the input, until the data or a run show otherwise.
 PLANNED_DRIFT = 2e-3
+# A silence is followed step by step up to so many steps beyond ``max_hold``.
+LATE = 32
 
 
 class Belief(NamedTuple):

@@ -4,56 +4,39 @@ from __future__ import annotations
 
 from collections import deque
 
-import torch
 from torch import Tensor
 
 from ..task import Task
+from .direct import Direct
 from .filter import Filter
 from .motion import Belief, Motion
-
-
-class Direct:
-    """Stands in for a :class:`Filter` where the reading is the state. The model fills in what is missing."""
-
-    def __init__(self, motion: Motion, count: int) -> None:
-        self.motion = motion
-        self._belief = motion.certain(motion.input_range.new_full((count, motion.n), torch.nan))
-        self.spikes = torch.zeros_like(self._belief.state)
-        # Steps are predicted only if the next reading does not make that needless.
-        self._skipped: list[Tensor] = []
-
-    def belief(self) -> Belief:
-        for input in self._skipped:
-            self._belief = Belief(*self.motion(self._belief.state, self._belief.covariance, input)[:2])
-        self._skipped.clear()
-        return self._belief
-
-    def advance(self, input: Tensor) -> None:
-        self._skipped.append(input)
-
-    def read(self, reading: Tensor) -> None:
-        missing = ~reading.isfinite()
-        if missing.any():
-            state, covariance = self.belief()[:2]
-            unknown = missing[:, None] & missing[:, :, None]
-            self._belief = Belief(torch.where(missing, state, reading), torch.where(unknown, covariance, 0.0))
-        else:
-            self._belief = self.motion.certain(reading)
-            self._skipped.clear()
 
 
 class Tracker:
     """The memory of S runs that go in step. Dead time and delay stay out of the state: it predicts through them."""
 
-    def __init__(self, motion: Motion, task: Task, count: int = 1) -> None:
+    def __init__(self, motion: Motion, task: Task, count: int = 1, *, follows_load: bool = False) -> None:
         self.motion, observer = motion, motion.observer
-        self.filter = Direct(motion, count) if observer is None else Filter(motion, task.angles, count)
+        self.filter: Direct | Filter
+        if observer is None:
+            self.filter = Direct(motion, task, count, follows_load=follows_load)
+        else:
+            self.filter = Filter(motion, task.angles, count)
         self.on_the_way = deque(input.expand(count, -1) for input in first_inputs(motion, task))
 
     def advance(self, held: Tensor) -> None:
         """Let one step pass, during which the latest orders were ``(S, p)``."""
         self.on_the_way.append(held)
         self.filter.advance(self.on_the_way.popleft())
+
+    def skip(self, held: Tensor, steps: int) -> None:
+        """Let many steps pass without a reading, in growing stretches, so that the time hardly grows with them."""
+        for _ in range(min(steps, len(self.on_the_way))):
+            self.advance(held)
+        left, stretch = steps - len(self.on_the_way), 1
+        while left > 0:
+            self.filter.advance(held, min(stretch, left))
+            left, stretch = left - stretch, 4 * stretch
 
     def ahead(self) -> Belief:
         """Return the belief about the step at which an order that is given now will act."""

@@ -50,8 +50,8 @@ def check_model(sample: Sample, model: GPDynamics) -> Iterator[Warning]:
         index = int(np.where(hidden, left, 1).argmin())
         yield DataWarning(
             f"the model explains the plant poorly, because the readings are not the whole state, the input acts "
-            f"late, or a slow load acts: earlier steps explain {1 - left[index] ** 2:.0%} of its error in state {index}. To fix it, "
-            + TRY_OBSERVER
+            f"late, or a slow load acts: earlier steps explain {1 - left[index] ** 2:.0%} of its error in state "
+            f"{index}. To fix it, {TRY_OBSERVER}"
         )
     elif (slow := notable & (steps.left_by_time(residuals) < SLOW)).any():
         yield DataWarning(

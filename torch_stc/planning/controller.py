@@ -20,6 +20,7 @@ from ..dynamics.posterior import Posterior
 from ..estimation import Belief, Motion, Tracker
 from ..exceptions import deferred_warnings
 from ..task import Task, check_task
+from .limits import Limits
 from .live import Live
 from .objective import Objective
 from .resting import resting_point
@@ -127,6 +128,16 @@ class Controller(archive.Portable):
     def needs_memory(self) -> bool:
         """Whether a decision depends on more than the newest reading."""
         return self.observer is not None or self.objective.task.delay > 0
+
+    @property
+    def follows_load(self) -> bool:
+        """Whether a run without an observer estimates a load once a reading has passed ``state_limits``."""
+        limits = getattr(self, "limits", None)
+        return self.observer is None and isinstance(limits, Limits) and limits.against_loads
+
+    def tracker(self) -> Tracker:
+        """Return the memory of a new run."""
+        return Tracker(self.motion(), self.objective.task, follows_load=self.follows_load)
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
         """Return inputs ``(S, p)`` and whole holds ``(S,)``, before any limits."""

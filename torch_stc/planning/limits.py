@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -49,11 +51,12 @@ class Limits(Float64Module):
     Attributes:
         walls: The limits themselves.
         brinks: Past one of these, even the hardest braking meets a wall some steps later.
+        against_loads: Whether a reading past them is taken for a load. In files of version 2 it is not.
     """
 
-    def __init__(self, walls: Planes, brinks: Planes) -> None:
+    def __init__(self, walls: Planes, brinks: Planes, against_loads: bool = True) -> None:
         super().__init__()
-        self.walls, self.brinks = walls, brinks
+        self.walls, self.brinks, self.against_loads = walls, brinks, against_loads
 
     @classmethod
     def of(cls, objective: Objective, local: Local) -> Limits | None:
@@ -73,12 +76,14 @@ class Limits(Float64Module):
         """Return states ``(..., n)`` with their angles on the turn that the limits describe."""
         return wrap_around(state, objective.states.centre, objective.task.angles)
 
-    def pack(self) -> dict[str, dict[str, Tensor]]:
-        return {"walls": self.walls.pack(), "brinks": self.brinks.pack()}
+    def pack(self) -> dict[str, Any]:
+        return {"walls": self.walls.pack(), "brinks": self.brinks.pack(), "against_loads": self.against_loads}
 
     @classmethod
-    def unpack(cls, packed: dict[str, dict[str, Tensor]] | None) -> Limits | None:
-        return None if packed is None else cls(Planes(**packed["walls"]), Planes(**packed["brinks"]))
+    def unpack(cls, packed: dict[str, Any] | None) -> Limits | None:
+        if packed is None:
+            return None
+        return cls(Planes(**packed["walls"]), Planes(**packed["brinks"]), packed.get("against_loads", False))
 
 
 def recoverable(objective: Objective, local: Local) -> Planes | None:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._core.tensors import Array, as_count, as_vector, as_vectors
 from ..dynamics.first_order import FirstOrderMatcher
-from ..estimation import Motion, Tracker
+from ..estimation import Tracker
+from ..estimation.motion import LATE
 from .objective import Objective
 from .situation import Aim, Situation
 
@@ -24,7 +25,7 @@ class Decider(Protocol):
     matcher: FirstOrderMatcher | None
 
     def order(self, situation: Situation) -> tuple[Tensor, Tensor]: ...
-    def motion(self) -> Motion: ...
+    def tracker(self) -> Tracker: ...
     def seeing(self, reading: Tensor) -> Situation: ...
     def aim(self, setpoint: Tensor) -> Aim: ...
 
@@ -38,7 +39,7 @@ class Live:
         self._setpoint = self._task.setpoint
         self._aim: Aim | None = None
         self._held, self._hold = self._task.idle_input.to(self._device), 0
-        self._tracker = self._blank()
+        self._tracker = None if controller.matcher is None else controller.tracker()
 
     @torch.no_grad()
     def __call__(
@@ -88,19 +89,18 @@ class Live:
         if self._tracker is None:
             return self._controller.seeing(readings[-1]), False
         if elapsed > self._task.max_hold + MOST_LATE:
-            self._tracker, elapsed = Tracker(self._tracker.motion, self._task), 0
+            self._tracker, elapsed = self._controller.tracker(), 0
         tracker = self._tracker
-        for age in range(elapsed - 1, -1, -1):
+        followed = min(elapsed, self._task.max_hold + LATE)
+        tracker.skip(self._held[None], elapsed - followed)
+        for age in range(followed - 1, -1, -1):
             tracker.advance(self._held[None])
             if 0 < age < len(readings):
                 tracker.filter.read(readings[-1 - age])
         tracker.filter.read(readings[-1])
         belief = tracker.ahead()
         if not (belief.state.isfinite().all() and belief.covariance.isfinite().all()):
-            tracker = self._tracker = Tracker(tracker.motion, self._task)
+            tracker = self._tracker = self._controller.tracker()
             tracker.filter.read(readings[-1])
             belief = tracker.ahead()
         return Situation(belief), bool(tracker.filter.spikes.any())
-
-    def _blank(self) -> Tracker | None:
-        return None if self._controller.matcher is None else Tracker(self._controller.motion(), self._task)

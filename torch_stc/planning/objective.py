@@ -74,6 +74,9 @@ class Objective(Float64Module):
         """Return the cost ``(...)`` of applying ``(..., p)`` for one step."""
         return torch.zeros_like(input[..., 0]) if self.input_cost is None else self.input_cost.value(input)
 
+    def unit_idle_input(self) -> Tensor:
+        return self.inputs.to_unit(self.task.idle_input.to(self.setpoint.device))
+
     def admit(self, unit: Tensor) -> Tensor:
         """Return the allowed unit inputs that are nearest to ``(..., p)``."""
         if self.task.input_levels is None:

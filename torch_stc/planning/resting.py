@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 from scipy.optimize import least_squares
+from torch import Tensor
 
 from ..dynamics.first_order import FirstOrderMatcher
 from ..exceptions import SetpointWarning, warn
@@ -15,6 +16,8 @@ from .riccati import Local, cost_forms
 CLOSE_ENOUGH = 0.02
 # A drift within so many deviations of the model's doubt may well be none.
 PLAUSIBLE, PINNING_ROUNDS = 3.0, 3
+# A mix of inputs does nothing if it has less than this share of the effect of the strongest.
+REDUNDANT = 3e-3
 
 
 def resting_point(matcher: FirstOrderMatcher, objective: Objective) -> Local:
@@ -55,6 +58,16 @@ def pinned(matcher: FirstOrderMatcher, objective: Objective) -> FirstOrderMatche
     if not (left.abs() <= PLAUSIBLE * doubt).all():
         return matcher
     return FirstOrderMatcher(matcher.posterior.bent(objective.setpoint, input, -left))
+
+
+def redundant_inputs(objective: Objective, rest: Local) -> Tensor:
+    """Return the unit directions ``(k, p)`` in which the resting input can move while the readings stay at rest."""
+    n, m, scale = len(rest.state), objective.readings, objective.states.half_range
+    slopes = rest.jacobian * torch.cat([scale, objective.inputs.half_range]) / scale[:, None]
+    hidden, push = np.split(slopes.cpu().numpy()[:, m:] - np.eye(n, slopes.shape[1])[:, m:], [n - m], 1)
+    # What the hidden states can make up for moves no reading for good.
+    _, sizes, directions = np.linalg.svd(push - hidden @ np.linalg.pinv(hidden) @ push)
+    return scale.new_tensor(directions[max(1, int((sizes > REDUNDANT * sizes[0]).sum())) :])
 
 
 class _Search:
@@ -100,9 +113,10 @@ class _Search:
 
     def solve(self, start: np.ndarray, *, with_effort: bool) -> np.ndarray:
         n, p = self.n, self.p
-        # The faint pull towards the middle picks one answer where many inputs hold the setpoint.
         rows = [np.hstack([self.state_rows[:, :n], np.zeros((n, p)), self.state_rows[:, n:]])]
-        rows.append(1e-4 * np.eye(n + p, n + p + 1))
+        # The faint pull towards the idle input picks one answer where many inputs hold the setpoint.
+        idle = self.objective.unit_idle_input().cpu().numpy()
+        rows.append(1e-4 * np.column_stack([np.eye(n + p), -np.pad(idle, (n, 0))]))
         if with_effort:
             rows.append(np.hstack([np.zeros((p, n)), self.input_rows]))
         linear = np.vstack(rows) / 100
@@ -112,7 +126,7 @@ class _Search:
             start,
             lambda point: np.vstack([self.drift(point)[1], linear[:, :-1]]),
             bounds=(-limits, limits),
-            gtol=1e-13,
+            gtol=1e-13 if p == 1 else None,
             max_nfev=50,
         ).x
 

@@ -20,6 +20,7 @@ from .objective import Objective
 
 # The share of the largest curvature that every direction gets, so that Riccati equations are well posed.
 CURVATURE_FLOOR = 1e-6
+DEFINITE = 1e-12
 COST_STEP = 1e-2
 LOSS_ROUNDS = 4
 # Where an error grows by more than this in one hold, rounding decides what the hold costs.
@@ -244,9 +245,11 @@ def _solve(A: np.ndarray, B: np.ndarray, cost: np.ndarray) -> np.ndarray | None:
     n = len(A)
     if np.abs(np.linalg.eigvals(A)).max() > MOST_GROWTH or np.abs(A).max() > 1e7:
         return None
+    # A state that the next step forgets costs nothing, but P must be positive definite.
+    Q = cost[:n, :n] + DEFINITE * np.abs(cost[:n, :n]).max(initial=CURVATURE_FLOOR) * np.eye(n)
     try:
         with np.errstate(all="ignore"):
-            P = solve_discrete_are(A, B, cost[:n, :n], cost[n + 1 :, n + 1 :], s=cost[:n, n + 1 :])
+            P = solve_discrete_are(A, B, Q, cost[n + 1 :, n + 1 :], s=cost[:n, n + 1 :])
     except (np.linalg.LinAlgError, ValueError):
         return None
     return P if np.isfinite(P).all() and np.linalg.eigvalsh(P).min() > 0 else None

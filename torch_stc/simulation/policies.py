@@ -66,7 +66,7 @@ def as_policy(
 
 
 def _asking(controller: AnyController, hears_all: bool) -> Callable[[Message], Any]:
-    if not isinstance(controller, Controller) or not controller.needs_memory:
+    if not isinstance(controller, Controller) or not (controller.needs_memory or controller.follows_load):
         return lambda message: controller(message.readings[-1])
     live, observer = controller.start(), controller.observer
     buffered = observer is not None and (observer.buffered or hears_all)

@@ -35,7 +35,8 @@ def named_values(lines: list[str], columns: Sequence[Column]) -> dict[int, dict[
             values = pattern.findall(line)
             if len(values) > 1:
                 raise ValueError(f"line {number} has {len(values)} values that could be {name!r}; rename all but one")
-            found |= {name: value.strip() for value in values}
+            if values:
+                found[name] = values[0].strip()
         if found and (not row or found.keys() & row.keys()):
             row = rows[number] = {}
         row |= found

@@ -41,7 +41,7 @@ static float wrap(float difference, int i)
 
 static float to_error(float reading, int i)
 {
-    return wrap((reading - ORIGIN[i]) / SCALE[i], i);
+    return wrap((reading - ORIGIN[i] - ORIGIN_REST[i]) / SCALE[i], i);
 }
 
 static float to_unit(float input, int j)

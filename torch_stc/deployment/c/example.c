@@ -4,6 +4,9 @@
  */
 #include "${name}.h"
 
+/* An Arduino build links every C file in a library, and this main would replace the core's. */
+#ifndef ARDUINO
+
 #include <math.h>
 #include <stdio.h>
 
@@ -23,3 +26,5 @@ int main(void)
     puts(good ? "${name}: ok" : "${name}: the decision differs from the stored one");
     return !good;
 }
+
+#endif

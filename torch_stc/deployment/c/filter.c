@@ -37,12 +37,15 @@ static void mix(const ${name}_memory *memory, const float *weight, Belief *belie
 static void believe(const ${name}_memory *memory, Belief *belief)
 {
     mix(memory, memory->weight, belief);
+    copy(belief->load, memory->load, P);
+    belief->drift_square = (DRIFT_PRIOR * PLANNED_DRIFT * PLANNED_DRIFT + memory->variation) / (DRIFT_PRIOR + memory->duration);
 }
 
 /* All modes share one linearisation, at their mixed mean. */
-static void advance(${name}_memory *memory, const float *input)
+static void advance(${name}_memory *memory, const float *input, float sensitivity[P][N])
 {
     float before[D], after[D], slope[N][N + P];
+    (void)sensitivity;
     mix_means(memory, memory->weight, before);
     copy(after, before, D);
     move_loaded(after, input, slope);
@@ -79,7 +82,7 @@ static void take_in_one(${name}_memory *memory, int s, float value, float *log_w
         miss[mode] = wrap(value - memory->mean[mode][s], s);
         surprising &= miss[mode] * miss[mode] > SPIKE * SPIKE * (memory->covariance[mode][s][s] + NOISE[s]);
         /* A sensor at the end of its range says only that the state is there or beyond. */
-        pinned &= fabsf(value - REACH[s][miss[mode] < 0.0f]) < AT_THE_END;
+        pinned &= fabsf(value - REACH[s][miss[mode] < 0.0f]) < AT_THE_END[s];
     }
     const int absurd = TURN[s] == 0.0f && fabsf(value - MIDDLE[s]) > ABSURD;
     const int spike = surprising && memory->spikes[s] < (absurd ? MOST_ABSURD : MOST_SPIKES);
@@ -116,10 +119,24 @@ static void interact(${name}_memory *memory, const float *weight, float staying)
     }
 }
 
-static void take_in(${name}_memory *memory, const float *reading)
+/* How far the load's estimate has moved so far tells how far the load will wander during a silence. */
+static void measure_drift(${name}_memory *memory, const float *before)
 {
-    float weight[MODES], most = -INFINITY, total = 0.0f;
+    const float fading = expf(-(float)memory->unread / DRIFT_MEMORY);
+    float after[D];
+    mix_means(memory, memory->weight, after);
+    memory->variation *= fading;
+    for (int k = N; k < D; k++) memory->variation += (after[k] - before[k]) * (after[k] - before[k]) / (float)P;
+    memory->duration = fading * memory->duration + (float)memory->unread;
+}
+
+static void take_in(${name}_memory *memory, const float *reading, int steps, float sensitivity[P][N])
+{
+    float weight[MODES], before[D], most = -INFINITY, total = 0.0f;
     int heard = 0;
+    (void)steps;
+    (void)sensitivity;
+    mix_means(memory, memory->weight, before);
     for (int mode = 0; mode < MODES; mode++) weight[mode] = logf(memory->weight[mode]);
     for (int s = 0; s < M; s++) {
         heard |= isfinite(reading[s]) != 0;
@@ -133,12 +150,15 @@ static void take_in(${name}_memory *memory, const float *reading)
     }
     for (int mode = 0; mode < MODES; mode++) weight[mode] /= total;
     interact(memory, weight, expf(-(float)memory->unread / LIFETIME));
+    measure_drift(memory, before);
     memory->unread = 0;
 }
 
 /* Whether these readings make it needless to predict the steps before them. */
-static int says_all(const float *reading)
+static int says_all(const ${name}_memory *memory, const float *reading, int steps)
 {
+    (void)memory;
     (void)reading;
+    (void)steps;
     return 0;
 }

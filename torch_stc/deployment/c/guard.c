@@ -21,14 +21,10 @@ static Room measure(const float *plane, const Belief *belief, float sensitivity[
 /* Fills in the walls at each step, and then the brinks at the last, beyond which no input can keep the walls. */
 static int roll_out(Belief belief, const float *unit, int steps, Room *rooms)
 {
-    float sensitivity[P][N] = {{0.0f}}, slope[N][N + P], before[N];
+    float sensitivity[P][N] = {{0.0f}};
     int count = 0;
     for (int step = 0; step < steps; step++) {
-        predict(&belief, unit, slope);
-        for (int j = 0; j < P; j++) {
-            copy(before, sensitivity[j], N);
-            for (int i = 0; i < N; i++) sensitivity[j][i] = slope[i][N + j] + dot(slope[i], before, N);
-        }
+        predict_with_sensitivity(&belief, unit, sensitivity);
         for (int k = 0; k < WALLS; k++) rooms[count++] = measure(WALL[k], &belief, sensitivity);
     }
     for (int k = 0; k < BRINKS; k++) rooms[count++] = measure(BRINK[k], &belief, sensitivity);

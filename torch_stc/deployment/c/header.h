@@ -20,10 +20,12 @@ typedef struct {
     float mean[${modes}][${d}];
     float covariance[${modes}][${d}][${d}];
     float weight[${modes}];
+    float load[${p}]; /* without a filter: on the input, once a reading has passed the limits */
+    float variation, duration; /* with one: the summed squares of the load's changes, and the steps that they took */
     int spikes[${m}];
     int unread; /* steps since the last reading */
     int passed; /* steps that observe has covered since the last decision */
-    int running;
+    int running, loaded;
 } ${name}_memory;
 
 /* Begins a run, at the task's setpoint. */

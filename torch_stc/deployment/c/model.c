@@ -67,10 +67,25 @@ static void move_loaded(float *mean, const float *input, float slope[N][N + P])
 
 typedef struct {
     float mean[D], covariance[D][D];
+    float load[P]; /* one that is not part of the mean */
+    float drift_square;
 } Belief;
 
 static void predict(Belief *belief, const float *input, float slope[N][N + P])
 {
-    move_loaded(belief->mean, input, slope);
+    float acting[P];
+    for (int j = 0; j < P; j++) acting[j] = input[j] + belief->load[j];
+    move_loaded(belief->mean, acting, slope);
     spread(belief->covariance, slope, PLANNED_DRIFT);
+}
+
+/* The same, carrying along the mean's derivative by an input that is held throughout. */
+static inline void predict_with_sensitivity(Belief *belief, const float *input, float sensitivity[P][N])
+{
+    float slope[N][N + P], before[N];
+    predict(belief, input, slope);
+    for (int j = 0; j < P; j++) {
+        copy(before, sensitivity[j], N);
+        for (int i = 0; i < N; i++) sensitivity[j][i] = slope[i][N + j] + dot(slope[i], before, N);
+    }
 }

@@ -9,19 +9,23 @@ static void start_afresh(${name}_memory *memory)
     forget(memory);
     for (int age = 0; age <= LAG; age++) copy(memory->on_the_way[age], FIRST_INPUT[age], P);
     for (int s = 0; s < M; s++) memory->spikes[s] = 0;
-    memory->unread = 0;
+    for (int j = 0; j < P; j++) memory->load[j] = 0.0f;
+    memory->variation = memory->duration = 0.0f;
+    memory->unread = memory->loaded = 0;
 }
 
 /* Lets steps pass under the input in force, up to a reading. */
 static void follow(${name}_memory *memory, int steps, const float *reading)
 {
+    const int needless = says_all(memory, reading, steps);
+    float sensitivity[P][N] = {{0.0f}};
     for (int step = 0; step < steps; step++) {
         for (int j = 0; j < P; j++) memory->on_the_way[LAG][j] = to_unit(memory->held[j], j);
-        if (!says_all(reading)) advance(memory, memory->on_the_way[0]);
+        if (!needless) advance(memory, memory->on_the_way[0], sensitivity);
         for (int age = 0; age < LAG; age++) copy(memory->on_the_way[age], memory->on_the_way[age + 1], P);
         memory->unread += memory->unread < MOST_ELAPSED;
     }
-    take_in(memory, reading);
+    take_in(memory, reading, steps, sensitivity);
 }
 
 /* Finds the belief about the step at which an order that is given now will act. Returns whether it is finite. */
@@ -65,7 +69,7 @@ int ${name}_decide(${name}_memory *memory, const float *reading, int elapsed, fl
     int known = look_ahead(memory, &belief), hold = MIN_HOLD;
     if (!known) {
         start_afresh(memory);
-        take_in(memory, reading);
+        follow(memory, 0, reading);
         known = look_ahead(memory, &belief);
     }
     float unit[P];

@@ -7,7 +7,7 @@ numbers unique. So only the m states without a child, the *ends*, have dynamics 
     end'    = end + (x, 1) · slope + B u + Σ_k weight_k bump_k(x, u)
 
 A slow load may add to each input. It is the first of a pair that turns at a fitted frequency and is kicked by noise,
-so it covers a daily cycle as well as a random walk. Without it, hidden states that no input moves would stand in for it.
+so it covers a daily cycle as well as a random walk. Otherwise hidden states would have to stand in for it.
 """
 
 from __future__ import annotations

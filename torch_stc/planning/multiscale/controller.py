@@ -25,8 +25,16 @@ from .lookahead import Goal, Lookahead, Settling
 from .route import Following, Route
 from .shortcut import Shortcut
 from .value import Value
+from .waste import Waste
 
 MOST_LEVEL_STARTS = 9
+OPTIONAL_PARTS: dict[str, Any] = {
+    "route": Route,
+    "shortcut": Shortcut,
+    "estimation_cost": EstimationCost,
+    "recoverable": Planes,
+    "waste": Waste,
+}
 
 
 class LookaheadController(Controller, kind="lookahead"):
@@ -42,6 +50,7 @@ class LookaheadController(Controller, kind="lookahead"):
         shortcut: A draft's way around the search, if any.
         estimation_cost: With an observer, what the filter's covariance costs. Without it, holds ignore the drift.
         recoverable: For an unstable plant with an observer, the states that the inputs can bring back.
+        waste: A faint cost on redundant inputs, if there are any.
         holds: The H holds to choose from, longest first.
         rate: The cost per step at rest.
         gains: Each hold's LQR gain, ``(H, p, n + 1)``.
@@ -66,6 +75,7 @@ class LookaheadController(Controller, kind="lookahead"):
         shortcut: Shortcut | None,
         estimation_cost: EstimationCost | None = None,
         recoverable: Planes | None = None,
+        waste: Waste | None = None,
         *,
         holds: tuple[int, ...],
         rate: float,
@@ -78,7 +88,7 @@ class LookaheadController(Controller, kind="lookahead"):
         super().__init__(task, matcher, observer)
         self.value, self.limits, self.route, self.shortcut = value, limits, route, shortcut
         self.holds, self.rate, self.spans, self.rounds, self.paced = holds, rate, spans, rounds, paced
-        self.estimation_cost, self.recoverable = estimation_cost, recoverable
+        self.estimation_cost, self.recoverable, self.waste = estimation_cost, recoverable, waste
         self._register(gains=gains, rest=rest)
 
     def allow_for_estimation(self, cost: EstimationCost) -> None:
@@ -145,7 +155,8 @@ class LookaheadController(Controller, kind="lookahead"):
         holds = [hold for hold in self.holds for _ in range(starts.shape[1])]
         belief, beyond_resting = self._planned(situation.belief)
         situation = situation._replace(belief=belief)
-        options = Lookahead(self.motion(), self.objective, self.limits, goal, situation, holds, starts.flatten(0, 1))
+        parts = self.motion(), self.objective, self.limits, goal
+        options = Lookahead(*parts, situation, holds, starts.flatten(0, 1), self.waste)
         inputs, totals = options.finish(self.rounds)
         totals, best = totals.unflatten(0, starts.shape[:2]).min(1, keepdim=True)
         return inputs.unflatten(0, starts.shape[:2]).take_along_dim(best[..., None], 1)[:, 0], totals[
@@ -208,19 +219,11 @@ class LookaheadController(Controller, kind="lookahead"):
             "rounds": self.rounds,
             "paced": self.paced,
         }
-        return {
-            "value": self.value.pack(),
-            "limits": self.limits and self.limits.pack(),
-            "route": self.route and self.route.pack(),
-            "shortcut": self.shortcut and self.shortcut.pack(),
-            "estimation_cost": self.estimation_cost and self.estimation_cost.pack(),
-            "recoverable": self.recoverable and self.recoverable.pack(),
-            "search": super().pack() | search,
-        }
+        parts = {name: getattr(self, name) for name in ("value", "limits", *OPTIONAL_PARTS)}
+        return {name: part and part.pack() for name, part in parts.items()} | {"search": super().pack() | search}
 
     @classmethod
     def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
-        kinds = {"route": Route, "shortcut": Shortcut, "estimation_cost": EstimationCost, "recoverable": Planes}
-        optional = {name: kind(**fields[name]) if fields.get(name) else None for name, kind in kinds.items()}
+        optional = {name: kind(**fields[name]) if fields.get(name) else None for name, kind in OPTIONAL_PARTS.items()}
         parts = Value.unpack(fields["value"]), Limits.unpack(fields.get("limits"))
         return cls(task, fields["matcher"], fields["observer"], *parts, **optional, **fields["search"])

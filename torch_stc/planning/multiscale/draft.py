@@ -23,6 +23,7 @@ from .estimation_cost import EstimationCost
 from .route import Route
 from .shortcut import Shortcut
 from .value import Value
+from .waste import Waste
 
 PLANNING_HOLDS = 6
 # A hold that costs this many times the best one at rest is not searched, unless it is at most so many steps.
@@ -80,7 +81,7 @@ class Draft:
 
     def controller(self, route: Route | None, *, exploring: bool = False) -> LookaheadController:
         """Return a controller that searches up to the quadratics alone. For ``exploring``, it hurries."""
-        objective = self.objective
+        objective, n = self.objective, self.lq.sizes[0]
         spans, rounds = THOROUGH if objective.swings() and not exploring else QUICK
         plain = self.limits is None and objective.task.input_levels is None and route is None
         return LookaheadController(
@@ -93,6 +94,7 @@ class Draft:
             self._shortcut() if exploring and plain and np.isfinite(self.resting.rate) else None,
             # The quadratics know no saturation, and with hidden states the fitted value is too coarse to add it.
             recoverable=None if self.observer is None else recoverable(objective, self.rest),
+            waste=Waste.of(objective, self.rest, np.abs(self.lq.cost[:n, :n]).max()),
             holds=tuple(self.regulators),
             rate=float(self.resting.rate) if np.isfinite(self.resting.rate) else 0.0,
             gains=self._tensor(np.stack([regulator.gain for regulator in self.regulators.values()])),

@@ -17,6 +17,7 @@ from ..situation import Situation
 from .paths import Paths, Schedule
 from .steps import Room, convex, newton
 from .value import Value
+from .waste import Waste
 
 STEP = 1e-4
 FRACTIONS = (1.0, 0.5, 0.15)
@@ -75,6 +76,7 @@ class Lookahead:
         situation: Of S plants.
         holds: H holds, longest first, so that the options still running at any step come first.
         inputs: The allowed unit inputs to start from, ``(H, S, p)``.
+        waste: Breaks ties between inputs, if there are any.
     """
 
     def __init__(
@@ -86,7 +88,9 @@ class Lookahead:
         situation: Situation,
         holds: Sequence[int],
         inputs: Tensor,
+        waste: Waste | None = None,
     ) -> None:
+        self._waste = waste
         self.motion, self.objective, self.limits, self.goal = motion, objective, limits, goal
         self.shape, self._link = inputs.shape[:2], Link.of(objective.task)
         self.schedule = Schedule(holds, inputs.shape[1], self._link, inputs)
@@ -199,6 +203,8 @@ class Lookahead:
     def _stage(self, unit: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
         objective, schedule = self.objective, self.schedule
         total = (self.goal.step_cost(mean, covariance)[:, schedule.steps] * schedule.odds).sum(-1) + self._link.price
+        if self._waste is not None:
+            total = total + self._waste(unit) * schedule.lengths
         if objective.input_cost is None:
             return total
         planned_input = objective.inputs.from_unit(unit) - self._situation.input_shift()
