@@ -46,10 +46,13 @@ class Rig(NamedTuple):
 
 
 class Running:
-    """A rig as a plant. It always starts at the rig's own start. ``outputs`` keeps the readings without their noise."""
+    """A rig as a plant. It always starts at the rig's own start. ``outputs`` keeps the readings without their noise.
 
-    def __init__(self, rig, seed=0, loaded_from=np.inf):
-        self.rig, self.loaded_from = rig, loaded_from
+    ``loads`` has a row for each step, which adds to the input.
+    """
+
+    def __init__(self, rig, seed=0, loads=None):
+        self.rig, self.loads = rig, loads
         self.reseed(seed)
 
     def reseed(self, seed):
@@ -64,8 +67,8 @@ class Running:
         rig = self.rig
         self._on_the_way.append(np.array(input.tolist()))
         acting = self._random.normal(self._on_the_way.popleft(), SHAKE * half_ranges(rig.input_bounds))
-        if len(self.outputs) >= self.loaded_from:
-            acting += rig.load
+        if self.loads is not None:
+            acting += self.loads[len(self.outputs)]
         self._state = np.asarray(rig.step(self._state, acting))
         self.outputs.append(rig.sensed(self._state))
         return self._reading()
@@ -81,13 +84,19 @@ class Score(NamedTuple):
     late_error: float  # the root mean square over the last fifth, in half-ranges
 
 
-def score(rig, controller, *, buffered=False, loss=0.0, seeds=SCORED_SEEDS):
+def one_load(rig, seed):
+    """Return the loads of a run that meets the rig's own a third of the way in."""
+    return np.outer(np.arange(rig.steps) >= rig.steps // 3, rig.load)
+
+
+def score(rig, controller, *, buffered=False, loss=0.0, seeds=SCORED_SEEDS, loads=one_load):
     """Return the means over some runs, judged on the true outputs. ``controller`` is anything with ``start()``."""
-    return Score(*np.mean([_one_run(rig, controller.start(), buffered, loss, seed) for seed in seeds], axis=0))
+    runs = [_one_run(Running(rig, seed, loads(rig, seed)), controller.start(), buffered, loss, seed) for seed in seeds]
+    return Score(*np.mean(runs, axis=0))
 
 
-def _one_run(rig, live, buffered, loss, seed):
-    plant, link, task = Running(rig, seed, rig.steps // 3), np.random.default_rng([seed, 1]), rig.task()
+def _one_run(plant, live, buffered, loss, seed):
+    rig, link, task = plant.rig, np.random.default_rng([seed, 1]), plant.rig.task()
     setpoint, scale = task.setpoint.numpy(), half_ranges(task.state_bounds.numpy())
     errors, unsent, due, messages = np.full(rig.steps, LOST), [plant.reset()], 0, 0
     for step in range(rig.steps):

@@ -80,10 +80,10 @@ def _full_state_task(rig):
     return stc.Task(bounds, rig.input_bounds, setpoint=rig.rest, cost=cost, max_hold=rig.max_hold)
 
 
-def best_lqg(rig, **conditions):
+def best_lqg(rig, *, holds=HOLDS, weights=INPUT_WEIGHTS, drifts=DRIFTS, finalists=FINALISTS, **conditions):
     """Return the best score over holds, input weights and drifts. ``conditions`` are those of ``score``."""
-    settings = itertools.product([hold for hold in HOLDS if hold <= rig.max_hold], INPUT_WEIGHTS, DRIFTS)
+    settings = itertools.product([hold for hold in holds if hold <= rig.max_hold], weights, drifts)
     designs = [PeriodicLQG(rig, *setting) for setting in settings]
     with np.errstate(all="ignore"):
         designs.sort(key=lambda design: score(rig, design, **conditions, seeds=SCORED_SEEDS[:2]))
-        return min(score(rig, design, **conditions) for design in designs[:FINALISTS])
+        return min(score(rig, design, **conditions) for design in designs[:finalists])

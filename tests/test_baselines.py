@@ -62,3 +62,9 @@ def test_a_huge_max_hold_does_not_touch_a_period():
     system, tasks = ([[1.1]], [[1.0]]), (stc.Task([(-1, 1)], [(-1, 1)], max_hold=most) for most in (1, 10**9))
     first, second = (stc.baselines.periodic_lqr(system, task, hold=1)([0.5])[0] for task in tasks)
     assert first == second
+
+
+@pytest.mark.parametrize(("A", "B"), [([[0.0]], [[1.0]]), ([[0, 1], [0, 0]], [[0], [1]])])
+def test_a_plant_that_forgets_its_state_needs_no_gain(A, B):
+    task = stc.Task([(-1, 1)] * len(A), [(-1, 1)])
+    assert stc.baselines.periodic_lqr((A, B), task, hold=1)([0.5] * len(A))[0].item() == pytest.approx(0, abs=1e-4)

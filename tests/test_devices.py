@@ -1,11 +1,15 @@
-"""Placement. With ``meta`` as the default device, any tensor that is made without a device has no data."""
+"""Devices. A stand-in computes with real numbers. With ``meta`` as the default, a tensor made without a device has none."""
 
 import copy
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
 
 import torch_stc as stc
+from tests import on_stand_in, stand_in
 from tests.helpers import QUICK, covariance_error, pendulum_data, uniform
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -39,6 +43,15 @@ def test_every_tensor_is_made_on_the_chosen_device(device, planner, tmp_path):
         tensors = everything(device, planner, tmp_path)
     assert {tensor.device.type for tensor in tensors} == {device or "cpu"}
     assert not any(tensor.isnan().any() for tensor in tensors)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not stand_in.AVAILABLE, reason="this torch cannot add a device from Python")
+@pytest.mark.parametrize("case", [case.__name__ for case in on_stand_in.CASES])
+def test_on_a_second_device(case, tmp_path):
+    command = [sys.executable, "-m", "tests.on_stand_in", case, tmp_path]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
+    assert result.returncode == 0, result.stderr
 
 
 def test_to_moves_every_tensor(model, any_controller):

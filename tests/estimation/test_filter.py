@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 import torch_stc as stc
@@ -62,15 +63,32 @@ def test_with_one_mode_it_is_gaussian_conditioning(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_identifications_likelihood_is_the_joint_density(seed):
+@pytest.mark.parametrize("loaded", [False, True])
+def test_identifications_likelihood_is_the_joint_density(seed, loaded):
     random, logs = np.random.default_rng(seed), np.log([0.05, 0.1, 0.02, 0.3, 0.5])
-    form = Form(1, 1, 0, (0,), np.array([0.3]), np.zeros((0, 3)), np.ones(3))
+    form = Form(1, 1, 0, (0,), np.array([0.3]), np.zeros((0, 3)), np.ones(3), loaded)
     slope, push, inputs = np.array([[-0.2, -0.3, 0]]), random.normal(size=(2, 1)), random.uniform(-1, 1, (STEPS, 1))
-    parts = Parts(slope, push, logs[:2], logs[2:3], logs[3:4], [0.4], [0], logs[4:], [], [], np.zeros((0, 1)))
+    parts = Parts(
+        slope,
+        push,
+        logs[:2],
+        logs[2:3],
+        logs[3:4],
+        [0.4],
+        [0],
+        logs[4:],
+        np.log([0.07, 0.2, 0.1] * loaded),
+        [],
+        np.zeros((0, 1)),
+    )
 
     flow, kicks = np.array([[1, 0.3], [-0.2, 0.7]]), np.diag([0.05**2, 0.1**2]) + 0.02**2 * push @ push.T
-    mean, covariance = joint(flow, push, kicks, [0.1, 0.4], np.diag([0.3**2, 0.5**2]), inputs)
-    density = multivariate_normal(mean[2::2], covariance[2::2, 2::2] + 0.3**2 * np.eye(STEPS))
+    # The load's pair comes after the state, and acts only if the model has one.
+    turn = [[np.cos(0.1), np.sin(0.1)], [-np.sin(0.1), np.cos(0.1)]]
+    flow = np.block([[flow, push * [loaded, 0]], [np.zeros((2, 2)), np.array(turn)]])
+    kicks, start = block_diag(kicks, 0.07**2 * np.eye(2)), np.diag([0.3, 0.5, 0.2, 0.2]) ** 2
+    mean, covariance = joint(flow, np.pad(push, ((0, 2), (0, 0))), kicks, [0.1, 0.4, 0, 0], start, inputs)
+    density = multivariate_normal(mean[4::4], covariance[4::4, 4::4] + 0.3**2 * np.eye(STEPS))
     readings = density.rvs(random_state=random)
     records = Records([Run(tensor([0.1, *readings])[:, None], tensor(inputs))], stc.Task([(-1, 1)], [(-1, 1)]))
     errors, log_deviations, _ = misses(form, parts.flat()[None], records)

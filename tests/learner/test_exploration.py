@@ -1,8 +1,10 @@
+import itertools
+
 import pytest
 import torch
 
 import torch_stc as stc
-from tests.helpers import linear_data
+from tests.helpers import QUICK, Heater, heater_task, linear_data
 from torch_stc.learner.exploration import EpsilonGreedy, Probing, Setting
 from torch_stc.simulation.policies import Message
 
@@ -38,3 +40,25 @@ def test_a_strong_input_is_dithered_gently():
     model = stc.GPDynamics.fit(linear_data([[1.0]], [[30.0]]))
     inputs, _ = decisions(Probing, 1, model=model, count=100)
     assert 0.1 < 30 * inputs.abs().max() <= 0.3
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"buffered": True},
+        {"observer": True},
+        {"planner": stc.GridPlanner()},
+        {"guide": lambda x: [5 * (53 - x[0])]},
+    ],
+    ids=lambda options: "".join(options) or "plain",
+)
+def test_learning_keeps_min_hold(options):
+    plant, options, spans = Heater(), {"planner": QUICK} | options, []
+    guide = options.pop("guide", None)
+    plant.end_episode = lambda: spans.extend([len(list(span)) for _, span in itertools.groupby(plant.inputs)][:-1])
+    learner = stc.Learner(heater_task(min_hold=5), seed=0, **options)
+    learner.learn(plant, episodes=2, progress=False, explore_around=guide)
+    assert len(spans) > 15
+    assert min(spans) == 5
+    assert stc.simulate(Heater(), learner.controller).states[-1].item() == pytest.approx(45, abs=1.5)

@@ -28,6 +28,8 @@ GROUPS, GROUP_SIZE = 8, 32
 # Each round adds so many lessons for each state of the model, from so many runs.
 ROUNDS, LESSONS_PER_STATE, PRACTICE_RUNS = 4, 200, 96
 CHECK_RUNS = 32
+# A run lasts for ten of the longest holds, within these numbers of steps.
+LEAST_STEPS, MOST_STEPS = 100, 400
 # Runs start at these shares of the way from rest to a point of the region, and meet loads of up to so many half-ranges.
 REACHES, LARGEST_LOAD = (0.9, 0.6, 0.4, 0.2), 0.3
 # Regrets are fitted as log(1 + regret / (this share of the price)), and only up to a cap.
@@ -78,7 +80,7 @@ class _School:
     def __init__(self, controller: Controller) -> None:
         self.controller, self.objective, self.world = controller, controller.objective, controller.motion()
         self.teacher, task = Teacher(controller), controller.objective.task
-        self.steps = min(max(100, 10 * task.max_hold), 400)
+        self.steps = min(max(LEAST_STEPS, 10 * task.max_hold), MOST_STEPS)
         self.reference = self.run(controller, CHECK_RUNS, 0)
         self.limits = controller.limits if isinstance(controller, LookaheadController) else None
         self.count = LESSONS_PER_STATE * min(self.world.n, 6)

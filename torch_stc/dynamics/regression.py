@@ -19,6 +19,8 @@ MAX_KERNEL_BYTES = 4e9
 # The prior variance of a fitted plane's standardised coefficients is PLANE_DOUBT (noise + SIGNAL_SHARE signal).
 # Both the noise and the GP's own bends can have tilted it. Wider still would cost digits on clean data.
 PLANE_DOUBT, SIGNAL_SHARE = 100.0, 0.1
+# A mix of standardised features with less variance than this, and than the plane's relative misfit, gets no slope.
+COLLINEAR = 0.02
 
 
 class Regression(NamedTuple):
@@ -98,9 +100,28 @@ def pose(transitions: Transitions, prior_mean: str, angles: Iterable[int] | Mapp
         # With fewer points a plane passes through them all, and would leave the GP no doubt to report.
         change = targets - states
         design = (seen - centre) / spread * features.visible(seen)
-        gain = torch.linalg.pinv(design, rtol=1e-6) @ (change - change.mean(0))
+        gain = _slopes(design, (change - change.mean(0)) / spread[:n]) * spread[:n]
         slope, offset = slope + gain.T / spread, offset + change.mean(0)
     return Regression(points, targets, features, centre, spread, slope, offset, PLANE_DOUBT * (prior_mean == "linear"))
+
+
+def _slopes(design: Tensor, changes: Tensor) -> Tensor:
+    """Return least-squares slopes ``(D, n)`` from standardised features ``(N, D)`` to centred, scaled changes ``(N, n)``.
+
+    What a plane leaves is partly bends, which do not average out as noise does. Along nearly collinear features it
+    would explain them by wild slopes. So in such directions all states decay alike, at the one rate that fits best.
+    """
+    count, n = changes.shape
+    left, values, right = torch.linalg.svd(design, full_matrices=False)
+    left = left * (values > 1e-6 * values[0])
+    unexplained = (changes - left @ (left.T @ changes)).square().sum(0) / changes.square().sum(0).clamp_min(1e-300)
+    variances = values[:, None] ** 2 / count
+    trusted = variances**2 / (variances**2 + unexplained.clamp_max(COLLINEAR) ** 2 + 1e-300)
+    states = design[:, :n]
+    collinear = left @ ((1 - trusted) * (left.T @ states))
+    decay = -((collinear * changes).sum() / ((collinear * states).sum() + 1e-9 * count)).clamp(-1, 0)
+    rest = left.T @ (changes + decay * states) / values[:, None].clamp_min(1e-150)
+    return right.T @ (trusted * rest) - decay * identity(design)[:, :n]
 
 
 def standardise(points: Tensor) -> tuple[Tensor, Tensor]:

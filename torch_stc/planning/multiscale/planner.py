@@ -28,6 +28,8 @@ from .routing import find_route
 DECISION_HOLDS = 32
 # An episode is short and its model is rough, so a draft holds no longer than this, unless ``min_hold`` does.
 LONGEST_DRAFT_HOLD = 20
+# Every sample keeps its rollouts. So beyond this hold the centres become fewer in proportion, down to so many.
+LONG_HOLD, LEAST_RESOLUTION = 200, 128
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class MultiscalePlanner(BasePlanner):
     """Minimises the expected cost of every step, plus the input's cost, plus the price of every message.
 
     Args:
-        resolution: The most RBF centres. It need not grow with the number of states.
+        resolution: The most RBF centres. It need not grow with the number of states. Holds beyond 200 get fewer.
         tolerance: Stop when a round changes the cost to go by less than this share, on average.
         max_iterations: The most rounds. Each improves the inputs, and then sweeps the value. Running out of
             rounds gives a ``ConvergenceWarning``.
@@ -87,7 +89,7 @@ class MultiscalePlanner(BasePlanner):
         objective, value, holds = controller.objective, controller.value, draft.planning_holds
         visited, rest = objective.unit_error(model.transitions.states), objective.unit_error(draft.rest.state)
         errors, value.remainder = levels.nest(
-            value.region, visited, rest, draft.curvature, draft.floor, self.resolution
+            value.region, visited, rest, draft.curvature, draft.floor, self._resolution(objective.task)
         )
 
         motion = controller.motion(averaged=True)
@@ -117,9 +119,12 @@ class MultiscalePlanner(BasePlanner):
     def check(self, task: Task, *, observer: bool = False) -> None:
         self._check_size(task, len(task.state_bounds))
 
+    def _resolution(self, task: Task) -> int:
+        return min(self.resolution, max(LEAST_RESOLUTION, self.resolution * LONG_HOLD // task.max_hold))
+
     def _check_size(self, task: Task, n: int) -> None:
         p, link = len(task.input_bounds), Link.of(task)
-        centres = levels.GROUPS * levels.group_size(n, self.resolution)
+        centres = levels.GROUPS * levels.group_size(n, self._resolution(task))
         steps = (
             sum(spaced_holds(task.min_hold, task.max_hold, PLANNING_HOLDS))
             + task.max_hold

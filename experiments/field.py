@@ -1,0 +1,109 @@
+"""Long service: 2,000 steps from rest, holds of up to 100, and a load that jumps, beside the best periodic LQG."""
+
+import time
+from dataclasses import replace
+from multiprocessing import get_context
+
+import numpy as np
+
+import torch_stc as stc
+from torch_stc.sweeps.job import one_thread
+
+from . import hardware, heater
+from .common import in_parallel, parser, peak_gigabytes, print_header, print_row, spread
+from .hardware import Rig, Running, Sampled, Sensor, score
+from .lqg import best_lqg
+
+STEPS, MAX_HOLD, EPISODES, STEPS_PER_JUMP = 2000, 100, 10, 400
+# What the yardstick is tuned over. Each rig has its own range of holds.
+TUNING = {"weights": (1e-3, 1.0), "drifts": (1e-3, 3e-3, 1e-2, 3e-2), "finalists": 4}
+SLOW, QUICK = (28, 40, 56), (6, 8, 10, 14)
+LONG_HOLDS = (25, 100, 400, 1000)
+
+
+def inverse_response(x, u):
+    """A slow lag less a quick one, so that the reading first moves the wrong way."""
+    reading, quick = x
+    return [(2 * u[0] - reading - quick) / 25 - (u[0] - quick) / 4, (u[0] - quick) / 4]
+
+
+INVERSE = Rig(
+    Sampled(inverse_response, 1), [Sensor(0, (-1, 1), 0.01, 0.002)], [(-1.5, 1.5)],
+    start=[-0.7, -0.7], rest=[0, 0], resting_input=[0], load=[0.3], steps=200,
+)  # fmt: skip
+RIGS = {name: hardware.RIGS[name] for name in ("cart-pole", "servo", "pendulum", "tanks", "heater")}
+RIGS["inverse response"] = INVERSE
+YARDSTICK_HOLDS = dict.fromkeys(RIGS, SLOW) | dict.fromkeys(("cart-pole", "servo", "pendulum"), QUICK)
+
+
+def jumping_loads(rig, seed):
+    """Return loads that begin at zero, and are drawn anew within ± the rig's own at random steps."""
+    random = np.random.default_rng(2000 + seed)
+    jumps = np.flatnonzero(random.random(rig.steps) < 1 / STEPS_PER_JUMP)
+    loads, shares = np.zeros((rig.steps, len(rig.load))), random.uniform(-1, 1, (len(jumps) + 1, len(rig.load)))
+    for step, share in zip(jumps, shares[1:], strict=True):
+        loads[step:] = share * rig.load
+    return loads
+
+
+def in_service(name):
+    return RIGS[name]._replace(start=RIGS[name].rest, steps=STEPS, max_hold=MAX_HOLD)
+
+
+def ours(name, seed, folder):
+    rig = RIGS[name]
+    learner = stc.Learner(rig.task(max_hold=MAX_HOLD), observer=True, seed=seed)
+    learner.learn(Running(rig), episodes=EPISODES, steps=rig.steps, progress=False)
+    learner.save(folder / f"field_{name}_{seed}.pt")
+    return score(in_service(name), learner.controller, loads=jumping_loads)
+
+
+def yardstick(name):
+    return best_lqg(in_service(name), holds=YARDSTICK_HOLDS[name], **TUNING, loads=jumping_loads)
+
+
+def tclab(seed):
+    """Return the error in K over the last three quarters, and the messages, on the tclab simulator."""
+    learner = stc.Learner(replace(heater.TASK, max_hold=MAX_HOLD), observer=True, seed=seed)
+    learner.learn(heater.Heater(), episodes=3, steps=heater.STEPS, progress=False)
+    run = stc.simulate(heater.Heater(), learner.controller, steps=STEPS, seed=seed)
+    return float((run.states[-3 * STEPS // 4 :] - 50).square().mean().sqrt()), run.messages
+
+
+def planning_effort(path, max_hold):
+    """Return the seconds and the added gigabytes of a plan, and the seconds of a decision."""
+    with one_thread():
+        learner = stc.Learner.load(path)
+        task, before, start = replace(learner.task, max_hold=max_hold), peak_gigabytes(), time.perf_counter()
+        live = learner.planner.plan(learner.model, task).start()
+        planned = time.perf_counter()
+        live(task.setpoint)
+        return planned - start, peak_gigabytes() - before, time.perf_counter() - planned
+
+
+def main():
+    arguments = parser(__doc__, seeds=[100])
+    arguments.add_argument("--rigs", nargs="+", choices=RIGS, default=list(RIGS))
+    options = arguments.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+    jobs = [(name, seed, options.output) for name in options.rigs for seed in options.seeds]
+    results = iter(list(in_parallel(ours, jobs, options.jobs)))
+    print_header("Rig", "÷ LQG", "Total", "Messages", "LQG's total", "LQG's messages")
+    for name, lqg in zip(options.rigs, in_parallel(yardstick, zip(options.rigs), options.jobs), strict=True):
+        totals, messages, _ = np.transpose([next(results) for _ in options.seeds])
+        cells = f"{np.median(totals):.2f}", f"{np.median(messages):.0f}", f"{lqg.total:.2f}", f"{lqg.messages:.0f}"
+        print_row(name, spread(totals / lqg.total, ".2f"), *cells)
+
+    errors, messages = zip(*in_parallel(tclab, zip(options.seeds), options.jobs), strict=True)
+    print(f"\ntclab: {spread(errors, '.2f')} K on {spread(messages, '.0f')} messages")
+
+    print_header("max_hold", "Planning", "Its memory", "A decision")
+    path = options.output / f"field_{options.rigs[-1]}_{options.seeds[0]}.pt"
+    for max_hold in LONG_HOLDS:
+        with get_context("spawn").Pool(1) as fresh:
+            seconds, gigabytes, decision = fresh.apply(planning_effort, (path, max_hold))
+        print_row(f"{max_hold:,}", f"{seconds:.1f} s", f"{gigabytes:.2f} GB", f"{1e3 * decision:.0f} ms")
+
+
+if __name__ == "__main__":
+    main()

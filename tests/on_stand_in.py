@@ -1,0 +1,128 @@
+"""Run as ``python -m tests.on_stand_in CASE FOLDER``: use the library on the stand-in device, and compare with the CPU."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torch_stc as stc
+from tests import stand_in
+from tests.helpers import Heater, Oven, heater_task, pendulum_data, pendulum_step, uniform
+from torch_stc.deployment import distilling
+
+PLANNER = stc.MultiscalePlanner(resolution=32)
+
+
+def assert_on(device, *modules):
+    assert {
+        tensor.device for module in modules for tensor in module.state_dict().values() if tensor.is_floating_point()
+    } == {device}
+
+
+def the_stand_in_itself(device, folder):
+    here, there = torch.ones(2, dtype=torch.float64), torch.tensor([1.0, 2.0], dtype=torch.float64, device=device)
+    assert (there @ there + here.sum()).item() == 7
+    for mixed in (lambda: here + there, lambda: torch.cat([there, here]), lambda: here[there > 1]):
+        with pytest.raises(RuntimeError, match="one device"):
+            mixed()
+    with pytest.raises(TypeError):
+        there.numpy()
+
+
+def whole_life(device, folder, make_plant, task, **options):
+    """Learn, plan, decide, distil, save and load. Return the last reading of each controller's run."""
+    learner = stc.Learner(task, planner=PLANNER, seed=0, device=device, **options)
+    learner.learn(make_plant(), episodes=2, steps=40, progress=False).save(folder / "learner.pt")
+    small = learner.controller.distil()
+    small.save(folder / "small.pt")
+    assert_on(device, learner.model, learner.controller, small)
+    assert learner.forecast([task.setpoint], learner.transitions.inputs[:3]).mean.device == device
+
+    for name, original in {"learner.pt": learner.controller, "small.pt": small}.items():
+        there, here = (stc.Controller.load(folder / name, device=each) for each in (device, "cpu"))
+        assert_on(device, there)
+        runs = [stc.simulate(make_plant(), each, steps=40, seed=0) for each in (original, there, here)]
+        assert runs[0].late_error() < 0.05
+        for run in runs[1:]:
+            torch.testing.assert_close(run.inputs, runs[0].inputs, rtol=1e-6, atol=1e-6)
+        live = there.start()
+        live(task.setpoint, setpoint=task.setpoint * 0.9)
+        assert {part.device for part in live(task.setpoint * 1.06, elapsed=200)} == {device}
+        assert live(task.setpoint * 1.1)[0].isfinite().all()
+    small.export_c(folder, name="small")
+    assert (
+        len(
+            stc.Learner.load(folder / "learner.pt", device=device)
+            .learn(make_plant(), episodes=1, steps=5, progress=False)
+            .history
+        )
+        == 3
+    )
+
+
+def with_the_state(device, folder):
+    whole_life(device, folder, Heater, heater_task(max_hold=4, state_limits=[(-np.inf, 47)]))
+
+
+def with_an_observer(device, folder):
+    whole_life(device, folder, Oven, Oven.task(max_hold=4, loss=0.1, delay=1), observer=True)
+
+
+def the_model_and_the_other_controllers(device, folder):
+    models = [stc.GPDynamics.fit(pendulum_data(60, noise=0.01), device=each) for each in (device, "cpu")]
+    task, states = stc.plants.Pendulum().task(max_hold=3), uniform(0, 4, 2)
+    makers = [
+        lambda model: lambda states: vars(model.rollout(states, [0.3], 3)).values(),
+        lambda model: lambda states: vars(model.rollout(states, [0.3], 2, tolerance=0)).values(),
+        lambda model: stc.GridPlanner(state_points=5, input_points=3).plan(model, task),
+        lambda model: stc.baselines.periodic_lqr(model, task, hold=2),
+        lambda model: stc.baselines.self_triggered_lqr(model, task),
+    ]
+    for make in makers:
+        there, here = (list(make(model)(states)) for model in models)
+        assert {part.device for part in there} == {device}
+        torch.testing.assert_close([part.cpu() for part in there], here, rtol=1e-6, atol=1e-6)
+    controller = stc.baselines.periodic_lqr(models[0], task, hold=2)
+    result = stc.evaluate(
+        stc.plants.from_model(models[0]), controller, task, runs=2, steps=9, model=models[0], progress=False
+    )
+    assert result.coverage.min() > 0.5
+    stc.plotting.plot_maps(controller, points=2)
+
+
+def a_swing_up(device, folder):
+    x, u = (uniform(0, 80, 3) * torch.tensor([np.pi, 3, 0.8])).split([2, 1], 1)
+    model = stc.GPDynamics.fit(stc.Transitions(x, u, pendulum_step(x, u)), angles=[0], device=device)
+    task = stc.Task([(-np.pi, np.pi), (-3, 3)], [(-1.5, 1.5)], initial_state=[3, 0], angles=[0], max_hold=2)
+    draft = PLANNER.draft(model, task, None)
+    assert draft.route is not None
+    assert_on(device, draft)
+    assert stc.simulate(stc.plants.Pendulum(), draft, steps=50).late_error() < 0.05
+
+
+def two_inputs(device, folder):
+    x, u = uniform(0, 30, 3).split([1, 2], 1)
+    model = stc.GPDynamics.fit(stc.Transitions(x, u, 1.05 * x + 0.2 * u.diff()), device=device)
+    controller = PLANNER.plan(model, stc.Task([(-1, 1)], [(-1, 1)] * 2, max_hold=2, input_levels=[None, [-1, 0, 1]]))
+    plant = stc.plants.from_numpy(lambda x, u: 1.05 * x + 0.2 * np.diff(u))
+    assert stc.simulate(plant, controller, steps=20, initial_state=[0.5]).late_error() < 0.01
+
+
+CASES = [
+    the_stand_in_itself,
+    with_the_state,
+    with_an_observer,
+    the_model_and_the_other_controllers,
+    a_swing_up,
+    two_inputs,
+]
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", stc.ConvergenceWarning)
+    distilling.ROUNDS, distilling.LESSONS_PER_STATE, distilling.MOST_STEPS = 2, 100, 24
+    device, cases = stand_in.install(), {case.__name__: case for case in CASES}
+    cases[sys.argv[1]](device, Path(sys.argv[2]))
+    print(stand_in.operations.total(), "operations ran on", device)
