@@ -1,4 +1,4 @@
-"""Run as ``python -m tests.on_stand_in CASE FOLDER``: use the library on the stand-in device, and compare with the CPU."""
+"""Run as ``python -m tests.on_stand_in CASE FOLDER``, it uses the library on the stand-in device."""
 
 import sys
 import warnings

@@ -1,4 +1,4 @@
-"""Devices. A stand-in computes with real numbers. With ``meta`` as the default, a tensor made without a device has none."""
+"""Devices. A stand-in computes with numbers. With ``meta`` as the default, a tensor made without a device has none."""
 
 import copy
 import subprocess

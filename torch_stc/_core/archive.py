@@ -181,4 +181,4 @@ def _become(module: nn.Module, source: nn.Module) -> None:
         if part is None or type(own) is not type(part) or resized:
             setattr(module, name, part)
         else:
-            _become(cast(nn.Module, own), part)
+            _become(cast(nn.Module, own), cast(nn.Module, part))

@@ -67,7 +67,7 @@ class Dispatcher:
             self._task.check_setpoint(reading.setpoint)
         if plant not in self._nodes and len(self._nodes) >= self._most_plants:
             self._make_room(plant, reading.step)
-        self._nodes[plant] = self._nodes.pop(plant, None) or Node(partial(self._begin, plant))
+        self._nodes[plant] = self._nodes.pop(plant) if plant in self._nodes else Node(partial(self._begin, plant))
         return self._nodes[plant].hear(reading)
 
     def _begin(self, plant: str, first: Reading) -> Run:

@@ -33,8 +33,8 @@ class Lessons(NamedTuple):
     regrets: Tensor  # (S, H): what each option costs beyond the best
 
     def __add__(self, other: Lessons) -> Lessons:  # type: ignore[override]
-        error, belief, *rest = zip(self, other, strict=True)
-        return Lessons(torch.cat(error), Belief.joined(list(belief)), *map(torch.cat, rest))
+        answers = map(torch.cat, zip(self[2:], other[2:], strict=True))
+        return Lessons(torch.cat([self.error, other.error]), Belief.joined([self.belief, other.belief]), *answers)
 
 
 class Teacher:

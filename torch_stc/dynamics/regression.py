@@ -106,7 +106,7 @@ def pose(transitions: Transitions, prior_mean: str, angles: Iterable[int] | Mapp
 
 
 def _slopes(design: Tensor, changes: Tensor) -> Tensor:
-    """Return least-squares slopes ``(D, n)`` from standardised features ``(N, D)`` to centred, scaled changes ``(N, n)``.
+    """Return the slopes ``(D, n)`` from standardised features ``(N, D)`` to centred, scaled changes ``(N, n)``.
 
     What a plane leaves is partly bends, which do not average out as noise does. Along nearly collinear features it
     would explain them by wild slopes. So in such directions all states decay alike, at the one rate that fits best.

@@ -225,5 +225,5 @@ class LookaheadController(Controller, kind="lookahead"):
     @classmethod
     def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
         optional = {name: kind(**fields[name]) if fields.get(name) else None for name, kind in OPTIONAL_PARTS.items()}
-        parts = Value.unpack(fields["value"]), Limits.unpack(fields.get("limits"))
-        return cls(task, fields["matcher"], fields["observer"], *parts, **optional, **fields["search"])
+        parts: dict[str, Any] = {"value": Value.unpack(fields["value"]), "limits": Limits.unpack(fields.get("limits"))}
+        return cls(task, fields["matcher"], fields["observer"], **parts | optional | fields["search"])

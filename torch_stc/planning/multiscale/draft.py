@@ -26,7 +26,7 @@ from .value import Value
 from .waste import Waste
 
 PLANNING_HOLDS = 6
-# A hold that costs this many times the best one at rest is not searched, unless it is at most so many steps.
+# A hold that costs this many times more than the best one at rest is not searched, unless it is at most so many steps.
 USELESS, ALWAYS_USEFUL = 10.0, 20
 # The innermost level reaches this far, in half-ranges, unless noise blurs more than that.
 FINEST = 0.02
@@ -63,7 +63,7 @@ class Draft:
         if (useful := self._longest_useful_hold()) < longest:
             holds = spaced_holds(task.min_hold, useful, most_holds)
             self.regulators = {hold: self.lq.regulator(hold) for hold in holds}
-        resting_hold = min(reversed(self.regulators), key=lambda hold: self.regulators[hold].rate)
+        resting_hold = self.resting_hold = min(reversed(self.regulators), key=lambda hold: self.regulators[hold].rate)
         self.resting, self.doubt = self.regulators[resting_hold], doubt(resting_hold)
         self.planning_holds = thinned(list(self.regulators), PLANNING_HOLDS, keeping=resting_hold)
 
@@ -75,7 +75,8 @@ class Draft:
 
     def _longest_useful_hold(self) -> int:
         """Return the hold beyond which even a plant at rest costs far too much, as an unstable one soon does."""
-        affordable = USELESS * min(regulator.rate for regulator in self.regulators.values())
+        least = min(regulator.rate for regulator in self.regulators.values())
+        affordable = least + USELESS * abs(least)
         useful = max(hold for hold, regulator in self.regulators.items() if not regulator.rate > affordable)
         return max(useful, ALWAYS_USEFUL)
 
@@ -102,6 +103,12 @@ class Draft:
             spans=spans,
             rounds=rounds,
         ).to(self.forms.device)
+
+    def resting_spread(self) -> np.ndarray:
+        """Return each reading's deviation when a message comes at rest, in half-ranges, or 0 if it cannot rest."""
+        link, m = self.lq.link, self.objective.readings
+        blurs = [self.lq.blur(self.resting_hold + overrun).diagonal()[:m] for overrun in range(len(link.odds))]
+        return np.sqrt(np.dot(link.odds, blurs).clip(0)) if np.isfinite(self.resting.rate) else np.zeros(m)
 
     def estimation_cost(self) -> EstimationCost | None:
         """Return what the filter's covariance costs, if there is a filter and some hold stabilises the plant."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._core.tensors import as_count, as_number
 from ...dynamics import GPDynamics
-from ...exceptions import ConvergenceWarning, deferred_warnings, warn
+from ...exceptions import ConvergenceWarning, RunWarning, deferred_warnings, warn
 from ...task import Task
 from ..controller import Controller
 from ..holds import spaced_holds
@@ -30,6 +30,8 @@ DECISION_HOLDS = 32
 LONGEST_DRAFT_HOLD = 20
 # Every sample keeps its rollouts. So beyond this hold the centres become fewer in proportion, down to so many.
 LONG_HOLD, LEAST_RESOLUTION = 200, 128
+# A plan whose readings deviate by more than so many half-ranges at rest is reported.
+LOOSE = 0.25
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class MultiscalePlanner(BasePlanner):
         best = choose(fitted, plain, _start(model, task))
         for warning in warnings if best is fitted else ():
             warn(warning)
+        _check_spread(linear)
         return best
 
     def _iterate(self, controller: LookaheadController, draft: Draft, model: GPDynamics) -> None:
@@ -138,6 +141,18 @@ class MultiscalePlanner(BasePlanner):
             levels.SAMPLES_PER_CENTRE * centres * (features + paths + averaging),
             f"a plan for {n} states, {centres:,} centres and holds of up to {task.max_hold:,} steps",
             "lower resolution or max_hold",
+        )
+
+
+def _check_spread(draft: Draft) -> None:
+    spread = draft.resting_spread()
+    if spread.max() > LOOSE:
+        warn(
+            RunWarning(
+                f"by the learned model, state {spread.argmax()} strays by {spread.max():.0%} of a half-range between "
+                f"messages even at rest, with holds of {draft.resting_hold}. Lower message_cost or min_hold, allow "
+                "more input_levels, or gather more data"
+            )
         )
 
 
