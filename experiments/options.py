@@ -43,6 +43,7 @@ class Tiny:
         self.origin, self.input_origin = (each * random.choice([0, 0.5, 30]) for each in (self.scale, self.input_scale))
         if self.wraps:
             self.scale[0], self.origin[0] = 1.2, random.uniform(-math.pi, math.pi)
+        self.least_steps = LEAST_STEPS
         self.reseed(0)
 
     def reseed(self, seed):
@@ -59,7 +60,7 @@ class Tiny:
 
     @property
     def finished(self):
-        return len(self.path) > LEAST_STEPS and len(self._inputs) > MOST_CHANGES
+        return len(self.path) > self.least_steps and len(self._inputs) > MOST_CHANGES
 
     def _read(self):
         reading = self.origin + self.scale * self._random.normal(self.path[-1][: self.readings], self.noise)
@@ -133,7 +134,9 @@ def attempt(seed):
         controller = learner.learn(plant, episodes=3, steps=50, progress=False).controller
     with quietly() as later:
         resting_hold = int(controller.start()(task["setpoint"])[1])
-        stc.simulate(plant, controller, steps=LEAST_STEPS + 3 * (resting_hold + controller.task.delay), seed=seed)
+        # The idle input acts for the whole delay, and the plant may take as long again to come back.
+        plant.least_steps += 4 * controller.task.delay
+        stc.simulate(plant, controller, steps=plant.least_steps + 3 * resting_hold, seed=seed)
     if foreign := [each for each in warnings + later if not issubclass(each.category, WARNINGS)]:
         return Outcome("gave a foreign warning", f"{foreign[0].filename}:{foreign[0].lineno}: {foreign[0].message}")
     excuses = [str(each.message) for each in warnings if issubclass(each.category, EXCUSES)]

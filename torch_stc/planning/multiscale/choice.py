@@ -13,6 +13,7 @@ from ..rehearsal import rehearse
 from .controller import LookaheadController
 
 REHEARSALS, REHEARSED_HOLDS, MOST_STEPS, MOST_LEGS = 12, 8, 200, 12
+REHEARSED_DELAYS = 4
 # Another plan must beat the fitted one by this factor.
 CLEAR_WIN = 1.05
 # A run that ends this many half-ranges from the setpoint has lost its plant.
@@ -94,7 +95,9 @@ class _Journey:
         self.go_on()
 
     def go_on(self) -> None:
-        steps = min(REHEARSED_HOLDS * self.controller.objective.task.max_hold, MOST_STEPS)
+        task = self.controller.objective.task
+        # Each leg begins as a run does, with the idle input on its way through the delay.
+        steps = max(min(REHEARSED_HOLDS * task.max_hold, MOST_STEPS), REHEARSED_DELAYS * task.delay)
         run = rehearse(self.controller, self.controller.motion(), self._state, steps)
         left = float(self._judge.cost_to_go(run.ends))
         self.settled = bool(run.settled)
