@@ -31,6 +31,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_readme():
     result = run(examples("README.md"))["run"]
     assert result.messages <= 25
@@ -56,6 +57,7 @@ class Daq:
         return self.kelvin
 
 
+@pytest.mark.slow
 def test_your_own_plant(monkeypatch):
     daq, rows = Daq(), ["time,kelvin,watts"]
     for step, watts in enumerate(np.random.default_rng(0).uniform(0, 3000, 60)):
@@ -75,6 +77,7 @@ def test_your_own_plant(monkeypatch):
         assert stc.simulate(names["Furnace"](), controller).late_error() < 0.05
 
 
+@pytest.mark.slow
 def test_real_sensors():
     names = run(examples("docs/rigs.md"))
     assert names["run"].messages <= 12
@@ -82,6 +85,7 @@ def test_real_sensors():
     assert names["ahead"].mean.shape == (10, 1)
 
 
+@pytest.mark.slow
 def test_limits(monkeypatch):
     evaluate = stc.evaluate
     monkeypatch.setattr(stc, "evaluate", lambda *given, **options: evaluate(*given, **options | {"runs": 3}))
@@ -90,6 +94,7 @@ def test_limits(monkeypatch):
     assert names["rehearsal"].settled_share == 1
 
 
+@pytest.mark.slow
 def test_deployment(monkeypatch):
     monkeypatch.setattr(distilling, "ROUNDS", 1)
     assert run(examples("docs/deployment.md"))["run"].lost.any()
@@ -100,6 +105,7 @@ def test_deployment(monkeypatch):
     ]
 
 
+@pytest.mark.slow
 def test_the_trade_off(monkeypatch):
     sweep, evaluate, smaller = stc.sweep, stc.evaluate, {"seeds": [100], "episodes": 2, "steps": 30, "planner": QUICK}
     monkeypatch.setattr(stc, "sweep", lambda *given, **options: sweep(*given, **options | smaller))

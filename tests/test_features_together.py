@@ -70,6 +70,7 @@ def assert_sound(run, features):
 
 
 @needs("cc")
+@pytest.mark.slow
 def test_they_work_together(made, tmp_path):
     features, learner, controller, distilled = made
     runs = [stc.simulate(Turntable(features), each, seed=0) for each in (learner.controller, controller, distilled)]

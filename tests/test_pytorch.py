@@ -103,6 +103,7 @@ def test_moving_drops_gpytorchs_cache(heater):
 
 
 @pytest.mark.parametrize("changes", [{}, {"state_limits": [(-torch.inf, 47)], "input_levels": [range(0, 101, 5)]}])
+@pytest.mark.slow
 def test_a_distilled_controller_can_be_mapped_and_exported(heater, changes):
     small = QUICK.plan(heater, heater_task(max_hold=4, **changes)).distil()
     first, second = torch.tensor([[30.0], [45.0]]), torch.tensor([[46.5], [70.0]])

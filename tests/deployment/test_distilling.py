@@ -35,6 +35,7 @@ def test_it_saves_and_loads(distilled, distilled_oven, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::torch_stc.RunWarning")
 @pytest.mark.parametrize("kind", ["grid", "periodic", "self-triggered"])
+@pytest.mark.slow
 def test_other_controllers_distil_too(controllers, kind, task):
     pupil, teacher = (
         stc.simulate(stc.plants.Pendulum(), each) for each in (controllers[kind].distil(), controllers[kind])

@@ -83,6 +83,7 @@ def assert_same_run(found, expected):
     torch.testing.assert_close(found.inputs, expected.inputs, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_hundred_plants_a_restart_and_a_clean_stop(site, distilled_oven):
     broker, service = site.broker(), site.serve(distilled_oven, "--log", site.folder / "field.csv")
 
@@ -119,6 +120,7 @@ def test_a_node_without_orders_falls_back(site):
 
 
 @needs("openssl", "mosquitto_passwd")
+@pytest.mark.slow
 def test_tls_and_a_password(site, controller):
     from paho.mqtt import client, enums
 
@@ -157,6 +159,7 @@ def test_tls_and_a_password(site, controller):
         ("topic read hall/ovens/+/reading\ntopic write hall/ovens/+/order", None),
     ],
 )
+@pytest.mark.slow
 def test_access_rules_that_stop_the_service_are_named(site, distilled_oven, rules, error):
     (site.folder / "rules").write_text(f"topic readwrite hall/#\nuser gateway\n{rules}\n")
     site.broker(f"allow_anonymous true\nacl_file {site.folder / 'rules'}")

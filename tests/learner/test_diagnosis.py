@@ -45,6 +45,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_learn_names_the_fault(fault):
     plant, message = FAULTS[fault]
     with pytest.warns(stc.DataWarning, match=message), warnings.catch_warnings():

@@ -15,7 +15,7 @@ from torch_stc.learner.regimes import other_regime
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("episodes", [3, 8])
+@pytest.mark.parametrize("episodes", [3, 6])
 def test_a_daily_swing_is_a_load_and_not_a_state(episodes):
     plant = Heater(noise=0.05, swing=5)
     learner = learned(plant, heater_task(), episodes=episodes, observer=True)

@@ -18,6 +18,7 @@ def test_it_finds_the_order_the_dead_time_and_the_noise(oven):
     assert len(oven.model.gps) == 2
 
 
+@pytest.mark.slow
 def test_a_smooth_input_does_not_pass_a_lag_off_as_dead_time():
     rig, steps = RIGS["heater"], np.arange(501)
     low, high = rig.task().input_bounds[0].tolist()
@@ -28,6 +29,7 @@ def test_a_smooth_input_does_not_pass_a_lag_off_as_dead_time():
     assert (observer.order, observer.dead_time) == (2, rig.dead_time)
 
 
+@pytest.mark.slow
 def test_an_unstable_plant_is_learned_in_closed_loop_from_one_sensor():
     rig = RIGS["pendulum"]
     learner = stc.Learner(rig.task(), planner=QUICK, observer=True, seed=0)
@@ -58,6 +60,7 @@ def test_a_forecast_without_an_observer_is_the_models(task):
         learner.forecast(states[:2], inputs[:1])
 
 
+@pytest.mark.slow
 def test_it_resumes_exactly(tmp_path):
     def start(episodes):
         learner = stc.Learner(Oven.task(max_hold=5), planner=QUICK, observer=True, buffered=True, seed=3)
@@ -76,6 +79,7 @@ class Patchy(Oven):
         return [math.nan] if self.random.random() < 0.1 else reading
 
 
+@pytest.mark.slow
 def test_missing_readings_end_no_episode():
     learner = stc.Learner(Oven.task(), planner=QUICK, observer=True, seed=0)
     learner.learn(Patchy(), episodes=2, steps=150, progress=False)
@@ -83,6 +87,7 @@ def test_missing_readings_end_no_episode():
     assert stc.simulate(Patchy(), learner.controller).late_error() < 0.03
 
 
+@pytest.mark.slow
 def test_evaluate_and_sweep_take_it(oven):
     result = stc.evaluate(Oven(), oven.controller, oven.task, runs=3, region=[(20, 30)], progress=False)
     assert (result.settled_share, result.coverage) == (1, None)

@@ -61,11 +61,15 @@ def test_a_version_1_learner_opens_whole_and_goes_on():
     assert len(learner.learn(stc.plants.Pendulum(), episodes=1, **SHORT).history) == 3
 
 
-@pytest.mark.parametrize("name", ["learner", "distilled", "route", "lqg"])
-def test_version_2_files_decide_as_they_did(name):
-    expected = json.loads((DATA / "v2" / "decisions.json").read_text())[name]
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [("v2", name) for name in ("learner", "distilled", "route", "lqg")]
+    + [("v3", name) for name in ("learner", "distilled", "limited")],
+)
+def test_later_files_decide_as_they_did(version, name):
+    expected = json.loads((DATA / version / "decisions.json").read_text())[name]
     inputs, holds = zip(
-        *map(stc.Controller.load(DATA / "v2" / f"{name}.pt").start(), expected["readings"]), strict=True
+        *map(stc.Controller.load(DATA / version / f"{name}.pt").start(), expected["readings"]), strict=True
     )
     assert torch.cat(inputs).tolist() == pytest.approx(expected["inputs"], abs=1e-4)
     assert list(holds) == expected["holds"]
@@ -76,6 +80,14 @@ def test_a_version_2_learner_opens_whole():
     assert (len(learner.transitions), len(learner.history), learner.observer.order) == (80, 2, 2)
     assert (learner.task.loss, learner.task.delay, len(learner.task.input_levels[0])) == (0.1, 1, 7)
     assert learner.forecast([[2.2, 0]], [[1], [1]]).mean[:, 1].tolist() == pytest.approx([0.1, 0.19], abs=0.02)
+
+
+def test_a_version_3_learner_opens_whole():
+    learner = stc.Learner.load(DATA / "v3" / "learner.pt")
+    controller = learner.controller
+    assert (len(learner.transitions), learner.observer.order) == (200, 1)
+    assert learner.observer.drift > 0
+    assert None not in (controller.estimation_cost, controller.recoverable, controller.waste)
 
 
 class Trap:

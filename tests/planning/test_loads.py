@@ -35,6 +35,7 @@ def test_inside_the_limits_a_run_is_the_controller(limited):
 
 @needs("cc")
 @pytest.mark.parametrize("delay", [0, 2])
+@pytest.mark.slow
 def test_c_follows_that_load_too(delay, tmp_path):
     small = QUICK.plan(stc.GPDynamics.fit(heater_data()), heater_task(delay=delay, **LIMITED)).distil()
     compiled = Compiled(small.export_c(tmp_path, name="heater"), "heater")

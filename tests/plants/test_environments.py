@@ -76,6 +76,7 @@ def test_a_learners_seed_seeds_the_environment():
     assert torch.equal(first.transitions.states, second.transitions.states)
 
 
+@pytest.mark.slow
 def test_it_swings_up_from_hanging_still():
     learner = stc.Learner(swing_up_task(), seed=0).learn(pendulum(), episodes=3, steps=200, progress=False)
     for angle in (np.pi, -3.1):

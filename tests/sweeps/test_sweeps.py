@@ -57,6 +57,7 @@ def test_processes_give_the_same_records(result):
     assert sweep(n_jobs=2).records == result.records
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_records(result):
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
     with cluster, Client(cluster), joblib.parallel_config(backend="dask"):

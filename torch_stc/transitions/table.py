@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import deque
 from collections.abc import Sequence
@@ -47,11 +48,8 @@ def _from_serial_monitor(
             cells = {column: [row.get(column, "") for row in rows.values()] for column in columns}
             return Table(list(rows), cells, ",", [])
         if lines != stamped:
-            return _collect(
-                *find_layout(map(serial.without_stamps, readings_of(path, encoding)), columns, numeric),
-                columns,
-                numeric,
-            )
+            lines, layout = find_layout(map(serial.without_stamps, readings_of(path, encoding)), columns, numeric)
+            return _collect(lines, layout, columns, numeric)
     return None
 
 
@@ -87,9 +85,10 @@ def _collect(lines: list[str], layout: Layout, columns: Sequence[Column], numeri
         table.lines.append(number)
         for column, place in layout.places.items():
             table.columns[column].append(cells[place] if place < len(cells) else "")
-    for row, last in short.items() if len(short) <= max(1, RARE * len(table.lines)) else ():
-        for column in (column for column, place in layout.places.items() if place == last):
-            table.columns[column][row] = ""
+    if len(short) <= max(1, RARE * len(table.lines)):
+        for (row, last), (column, place) in itertools.product(short.items(), layout.places.items()):
+            if place == last:
+                table.columns[column][row] = ""
     for back in range(1, _summary_rows(list(last_rows), {layout.places[column] for column in numeric}) + 1):
         for cells in table.columns.values():
             cells[-back] = ""

@@ -103,6 +103,7 @@ def test_an_unknown_resting_input_is_found_without_a_warning(model, task):
 
 @pytest.mark.filterwarnings("ignore::torch_stc.ConvergenceWarning")
 @pytest.mark.parametrize("growth", [1.0, 1.1, 30.0])
+@pytest.mark.slow
 def test_a_plant_that_no_input_reaches_still_gets_finite_decisions(growth):
     model = stc.GPDynamics.fit(linear_data([[growth]], [[0.0]]))
     with pytest.warns(stc.RunWarning, match="does not reach") if growth > 1 else contextlib.nullcontext():
@@ -128,6 +129,7 @@ def test_spaced_holds_are_distinct_and_include_both_limits(low, high):
 
 
 @pytest.mark.parametrize("current_weight", [0, 1])
+@pytest.mark.slow
 def test_a_slow_plant_at_a_limit_neither_stalls_nor_chatters(current_weight, tmp_path):
     """A motor whose speed takes a hundred holds to arrive, on the most current that is allowed."""
     A, B = np.array([[1, 0.0014], [-0.4, 0.92]]), np.array([[0.001], [1.44]])

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 
 import torch_stc as stc
@@ -6,6 +7,7 @@ from experiments.poles import POLES, succeeded
 from tests.helpers import QUICK
 
 
+@pytest.mark.slow
 def test_the_cart_pole_swings_up_and_a_saved_route_stays(tmp_path):
     pole, random = POLES["cart-pole"], np.random.default_rng(0)
     task, plant = pole.task(), stc.plants.from_ode(pole.f, pole.dt)

@@ -107,7 +107,9 @@ class LookaheadController(Controller, kind="lookahead"):
         error, spread = objective.unit_belief(at_rest.state, at_rest.covariance[:, :n, :n])
         now = self.value.expected(error[None], spread)[0] + cost.of_covariance(cost.steady, cost.index(cost.drifts))
         rates = ((self.options(Situation(at_rest))[1] - now) / self._lengths()).amin(0)
-        self.estimation_cost.rates.copy_(rates)
+        # Beside a limit, a large drift is fined at any hold. That must not pass for the cost of resting.
+        most = 2 * cost.rates.abs() + Link.of(objective.task).price / objective.task.min_hold
+        self.estimation_cost.rates.copy_(rates.fmin(most))
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
         if self.shortcut is not None and self.matcher is not None and len(situation.belief.state) == 1:
@@ -159,9 +161,8 @@ class LookaheadController(Controller, kind="lookahead"):
         options = Lookahead(*parts, situation, holds, starts.flatten(0, 1), self.waste)
         inputs, totals = options.finish(self.rounds)
         totals, best = totals.unflatten(0, starts.shape[:2]).min(1, keepdim=True)
-        return inputs.unflatten(0, starts.shape[:2]).take_along_dim(best[..., None], 1)[:, 0], totals[
-            :, 0
-        ] + beyond_resting
+        inputs = inputs.unflatten(0, starts.shape[:2]).take_along_dim(best[..., None], 1)
+        return inputs[:, 0], totals[:, 0] + beyond_resting
 
     def _planned(self, belief: Belief) -> tuple[Belief, Tensor]:
         """Return the belief with a drift that was planned for, and what to add to each hold's total, ``(H, S)``."""
