@@ -83,7 +83,7 @@ def test_collinear_states_leave_a_stable_plant_stable():
     rest = column_step(column_step(column_step(start, resting_input), resting_input), resting_input)
     task = stc.Task([(0, 1)] * 8, [(5, 500), (10, 1000)], initial_state=start, setpoint=rest)
     plant = stc.plants.from_numpy(column_step)
-    learner = learned(plant, task, episodes=3, seed=100, planner=QUICK)
+    learner = learned(plant, task, episodes=6, seed=100, planner=QUICK)
     assert total(stc.simulate(plant, learner.controller), task) < 1.1
 
 

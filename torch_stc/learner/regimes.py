@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from .._core.coordinates import Box, wrap
@@ -19,6 +20,8 @@ from .outliers import robust_plane, typical_size
 
 # A row is suspect if a robust plane misses it by so many typical residuals, and by so many half-ranges.
 SUSPECT, LEAST_MISS = 20.0, 0.03
+# Misses below this share of the distance to the nearest other row are a gentle bend, and not worth a GP.
+ABRUPT = 0.3
 # It is cleared if a GP of the other rows predicts it within so many deviations.
 PLAUSIBLE = 12.0
 # More rows than this share are the plant's ordinary behaviour. So are any within so many half-ranges of the setpoint.
@@ -53,7 +56,11 @@ def other_regime(data: Transitions, task: Task) -> Tensor:
 
 
 def _off_the_plane(points: Tensor, changes: Tensor) -> Tensor:
-    """Return the rows ``(N,)`` that lie far from a robust plane through the changes."""
+    """Return the rows ``(N,)`` that lie far from a robust plane through the changes, if any does so abruptly."""
     design = np.pad(points.numpy(), ((0, 0), (0, 1)), constant_values=1)
     residuals = changes.numpy() - design @ robust_plane(design, changes.numpy())
-    return torch.from_numpy((np.abs(residuals) > np.maximum(SUSPECT * typical_size(residuals), LEAST_MISS)).any(1))
+    suspect = (np.abs(residuals) > np.maximum(SUSPECT * typical_size(residuals), LEAST_MISS)).any(1)
+    if suspect.any() and not suspect.all():
+        distances = KDTree(design[~suspect]).query(design[suspect])[0]
+        suspect &= (np.abs(residuals[suspect]).max(1) > ABRUPT * distances).any()
+    return torch.from_numpy(suspect)

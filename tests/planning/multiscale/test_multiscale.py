@@ -158,3 +158,10 @@ def test_a_plan_that_gets_nowhere_on_its_own_model_says_so():
     model = stc.GPDynamics.fit(stc.Transitions(x, u, x - 0.3 * x * (x - 0.4) * (x - 0.9) + 0.003 * u))
     with pytest.warns(stc.RunWarning, match="does not reach the setpoint"):
         QUICK.plan(model, stc.Task([(-1, 1)], [(-1, 1)], initial_state=[0.9]))
+
+
+def test_the_cost_to_go_stays_positive_where_an_unstable_mode_is_hardly_reached():
+    A, B = np.diag([4.4, 0.03, 0.01]) + 0.5 * np.eye(3, k=1), [[-0.1143], [1.0], [0.0]]
+    task = stc.Task([(-1, 1)] * 3, [(-1, 1)])
+    value = QUICK.draft(stc.GPDynamics.fit(linear_data(A, B)), task, None).value
+    assert value(uniform(0, 500, 3)).min() > 0

@@ -30,6 +30,7 @@ PLANNING_HOLDS = 6
 USELESS, ALWAYS_USEFUL = 10.0, 20
 # The innermost level reaches this far, in half-ranges, unless noise blurs more than that.
 FINEST = 0.02
+LARGEST_FORM = 1e50
 # In up to so many states, the centres are dense enough to correct one quadratic alone.
 DENSE = 2
 # The spans and rounds of a decision's search. Around a full turn, the best input may be far from every start.
@@ -144,12 +145,14 @@ class Draft:
     def _schedules(self) -> np.ndarray:
         """Return the forms of "k holds of one length, then the resting hold for ever", all at least the floor."""
         forms, rate = [self.resting.form], self.resting.rate
+        rounding = 1e-6 * np.abs(self.curvature).max()
         for hold in self.planning_holds if np.isfinite(rate) else ():
             form = self.resting.form
             for count in range(1, 65):
                 form = self.lq.backup(form, hold)[0]
                 form[-1, -1] -= rate * (hold + self.lq.link.overrun)
-                if not np.abs(form).max() < 1e50:
+                # On a mode that is unstable and hardly reached, rounding grows until the cost turns negative.
+                if not np.abs(form).max() < LARGEST_FORM or np.linalg.eigvalsh(form[:-1, :-1]).min() < -rounding:
                     break
                 if count in (1, 2, 3, 5, 8, 16, 32, 64):
                     forms.append(form.copy())
