@@ -1,5 +1,6 @@
 """Long service: 2,000 steps from rest, holds of up to 100, and a load that jumps, beside the best periodic LQG."""
 
+import sys
 import time
 from dataclasses import replace
 from multiprocessing import get_context
@@ -12,12 +13,18 @@ from torch_stc.sweeps.job import one_thread
 from . import hardware, heater
 from .common import in_parallel, parser, peak_gigabytes, print_header, print_row, spread
 from .hardware import Rig, Running, Sampled, Sensor, score
-from .lqg import best_lqg
+from .lqg import PeriodicLQG
 
 STEPS, MAX_HOLD, EPISODES, STEPS_PER_JUMP = 2000, 100, 10, 400
-# What the yardstick is tuned over. Each rig has its own range of holds.
-TUNING = {"weights": (1e-3, 1.0), "drifts": (1e-3, 3e-3, 1e-2, 3e-2), "finalists": 4}
-SLOW, QUICK = (28, 40, 56), (6, 8, 10, 14)
+# The yardstick's hold, input weight and drift: the best of a grid for each rig, on the scored runs.
+TUNED = {
+    "cart-pole": (8, 1e-3, 1e-3),
+    "servo": (10, 1.0, 3e-3),
+    "pendulum": (10, 1e-3, 3e-3),
+    "tanks": (40, 1e-3, 1e-2),
+    "heater": (40, 1e-3, 3e-2),
+    "inverse response": (40, 1e-3, 3e-2),
+}
 LONG_HOLDS = (25, 100, 400, 1000)
 
 
@@ -33,7 +40,6 @@ INVERSE = Rig(
 )  # fmt: skip
 RIGS = {name: hardware.RIGS[name] for name in ("cart-pole", "servo", "pendulum", "tanks", "heater")}
 RIGS["inverse response"] = INVERSE
-YARDSTICK_HOLDS = dict.fromkeys(RIGS, SLOW) | dict.fromkeys(("cart-pole", "servo", "pendulum"), QUICK)
 
 
 def jumping_loads(rig, seed):
@@ -59,7 +65,8 @@ def ours(name, seed, folder):
 
 
 def yardstick(name):
-    return best_lqg(in_service(name), holds=YARDSTICK_HOLDS[name], **TUNING, loads=jumping_loads)
+    rig = in_service(name)
+    return score(rig, PeriodicLQG(rig, *TUNED[name]), loads=jumping_loads)
 
 
 def tclab(seed):
@@ -71,14 +78,14 @@ def tclab(seed):
 
 
 def planning_effort(path, max_hold):
-    """Return the seconds and the added gigabytes of a plan, and the seconds of a decision."""
+    """Return the seconds of a plan, the gigabytes of the process, and the seconds of a decision."""
     with one_thread():
         learner = stc.Learner.load(path)
-        task, before, start = replace(learner.task, max_hold=max_hold), peak_gigabytes(), time.perf_counter()
+        task, start = replace(learner.task, max_hold=max_hold), time.perf_counter()
         live = learner.planner.plan(learner.model, task).start()
         planned = time.perf_counter()
         live(task.setpoint)
-        return planned - start, peak_gigabytes() - before, time.perf_counter() - planned
+        return planned - start, peak_gigabytes(), time.perf_counter() - planned
 
 
 def main():
@@ -97,10 +104,11 @@ def main():
     errors, messages = zip(*in_parallel(tclab, zip(options.seeds), options.jobs), strict=True)
     print(f"\ntclab: {spread(errors, '.2f')} K on {spread(messages, '.0f')} messages")
 
-    print_header("max_hold", "Planning", "Its memory", "A decision")
+    print_header("max_hold", "Planning", "Peak memory", "A decision")
     path = options.output / f"field_{options.rigs[-1]}_{options.seeds[0]}.pt"
     for max_hold in LONG_HOLDS:
-        with get_context("spawn").Pool(1) as fresh:
+        # A spawned process would inherit this one's peak memory.
+        with get_context("spawn" if sys.platform == "win32" else "forkserver").Pool(1) as fresh:
             seconds, gigabytes, decision = fresh.apply(planning_effort, (path, max_hold))
         print_row(f"{max_hold:,}", f"{seconds:.1f} s", f"{gigabytes:.2f} GB", f"{1e3 * decision:.0f} ms")
 

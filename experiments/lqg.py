@@ -67,6 +67,8 @@ class _Run:
             variance = column[sensor.state] + sensor.noise**2 + sensor.resolution**2 / 12
             self.mean = self.mean + column * (value - self.mean[sensor.state]) / variance
             self.covariance = self.covariance - np.outer(column, column) / variance
+        # Over a long run on an unstable plant, what rounding leaves unsymmetric would grow.
+        self.covariance = (self.covariance + self.covariance.T) / 2
 
 
 def _full_state_task(rig):
@@ -80,10 +82,10 @@ def _full_state_task(rig):
     return stc.Task(bounds, rig.input_bounds, setpoint=rig.rest, cost=cost, max_hold=rig.max_hold)
 
 
-def best_lqg(rig, *, holds=HOLDS, weights=INPUT_WEIGHTS, drifts=DRIFTS, finalists=FINALISTS, **conditions):
+def best_lqg(rig, **conditions):
     """Return the best score over holds, input weights and drifts. ``conditions`` are those of ``score``."""
-    settings = itertools.product([hold for hold in holds if hold <= rig.max_hold], weights, drifts)
+    settings = itertools.product([hold for hold in HOLDS if hold <= rig.max_hold], INPUT_WEIGHTS, DRIFTS)
     designs = [PeriodicLQG(rig, *setting) for setting in settings]
     with np.errstate(all="ignore"):
         designs.sort(key=lambda design: score(rig, design, **conditions, seeds=SCORED_SEEDS[:2]))
-        return min(score(rig, design, **conditions) for design in designs[:finalists])
+        return min(score(rig, design, **conditions) for design in designs[:FINALISTS])

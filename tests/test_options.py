@@ -39,3 +39,8 @@ def test_an_unstable_plant_is_not_searched_over_holds_that_lose_it(model):
 
 def test_the_default_planner_takes_holds_of_1000_for_four_states():
     assert stc.Learner(stc.plants.CartPole().task(max_hold=1000)).task.max_hold == 1000
+
+
+@pytest.mark.slow
+def test_a_relay_does_not_cycle_beside_the_setpoint():
+    assert attempt(119).verdict == "arrived"

@@ -14,6 +14,8 @@ from .controller import LookaheadController
 
 REHEARSALS, REHEARSED_HOLDS, MOST_STEPS, MOST_LEGS = 12, 8, 200, 12
 REHEARSED_DELAYS = 4
+# A relay can cycle beside the setpoint for good, so it has arrived only within so many half-ranges.
+NEAR_WITH_LEVELS = 0.1
 # Another plan must beat the fitted one by this factor.
 CLEAR_WIN = 1.05
 # A run that ends this many half-ranges from the setpoint has lost its plant.
@@ -100,7 +102,8 @@ class _Journey:
         steps = max(min(REHEARSED_HOLDS * task.max_hold, MOST_STEPS), REHEARSED_DELAYS * task.delay)
         run = rehearse(self.controller, self.controller.motion(), self._state, steps)
         left = float(self._judge.cost_to_go(run.ends))
-        self.settled = bool(run.settled)
+        distance = self.controller.objective.unit_error(run.ends)[0, 0 : len(task.setpoint)].abs().max()
+        self.settled = bool(run.settled and (task.input_levels is None or distance < NEAR_WITH_LEVELS))
         self.stalled = not self.settled and left > PROGRESS * self.left
         self._state, self.total, self.left = run.ends, self.total + float(run.totals), left
 
