@@ -89,6 +89,7 @@ def test_a_polynomial_cost(model, task):
     "change", [{"setpoint": [0, 0.5]}, {"setpoint": [1.2, 0], "input_bounds": [(-0.5, 0.5)]}], ids=["moving", "weak"]
 )
 @pytest.mark.filterwarnings("ignore::torch_stc.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_setpoint_that_cannot_be_held_is_reported(model, task, change):
     with pytest.warns(stc.SetpointWarning, match="no input within input_bounds holds the setpoint"):
         QUICK.plan(model, dataclasses.replace(task, **change))
