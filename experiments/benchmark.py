@@ -14,8 +14,8 @@ import torch
 
 import torch_stc as stc
 
-from . import waiting
-from .common import peak_gigabytes, print_header, print_row
+from .support import waiting
+from .support.common import peak_gigabytes, print_header, print_row
 
 STEPS = 10
 TORCHRL_BATCHES = (1, 2, 4, 8, 16, 32)

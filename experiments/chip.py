@@ -10,10 +10,10 @@ import numpy as np
 import torch_stc as stc
 
 from . import limits, rigs
-from .common import in_parallel, parser, print_header, print_row
-from .compiled import Compiled, on_cortex_m4
-from .hardware import RIGS, Running, score
-from .textbook import EXAMPLES
+from .support.common import in_parallel, parser, print_header, print_row
+from .support.compiled import Compiled, on_cortex_m4
+from .support.hardware import RIGS, Running, score
+from .support.textbook import EXAMPLES
 
 CASES = EXAMPLES | limits.CASES
 # Runs start at these shares of the way from the setpoint to the usual start.

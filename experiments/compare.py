@@ -8,9 +8,9 @@ from matplotlib import pyplot
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, peak_gigabytes, print_header, print_row, quietly, save, spread
-from .textbook import EXAMPLES, NOISY, OTHERS, SENSED
-from .yardsticks import NOISE_SEEDS, best_periodic, best_self_triggered, measure, true_linearisation
+from .support.common import in_parallel, parser, peak_gigabytes, print_header, print_row, quietly, save, spread
+from .support.textbook import EXAMPLES, NOISY, OTHERS, SENSED
+from .support.yardsticks import NOISE_SEEDS, best_periodic, best_self_triggered, measure, true_linearisation
 
 SETS = {"examples": EXAMPLES | NOISY, "textbook": OTHERS, "sensors": SENSED}
 CASES = {name: case for cases in SETS.values() for name, case in cases.items()}

@@ -10,10 +10,11 @@ import numpy as np
 import torch_stc as stc
 from torch_stc.sweeps.job import one_thread
 
-from . import hardware, heater
-from .common import in_parallel, parser, peak_gigabytes, print_header, print_row, spread
-from .hardware import Rig, Running, Sampled, Sensor, score
-from .lqg import PeriodicLQG
+from . import heater
+from .support import hardware
+from .support.common import in_parallel, parser, peak_gigabytes, print_header, print_row, spread
+from .support.hardware import Rig, Running, Sampled, Sensor, score
+from .support.lqg import PeriodicLQG
 
 STEPS, MAX_HOLD, EPISODES, STEPS_PER_JUMP = 2000, 100, 10, 400
 # The yardstick's hold, input weight and drift: the best of a grid for each rig, on the scored runs.

@@ -10,7 +10,7 @@ import tclab
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, print_header, print_row, save, spread
+from .support.common import in_parallel, parser, print_header, print_row, save, spread
 
 TASK = stc.Task([(20, 80)], [(0, 100)], initial_state=[21], setpoint=[50], max_hold=20)
 STEPS, RUNS = 200, range(5)

@@ -6,8 +6,8 @@ import numpy as np
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, print_header, print_row, save, spread
-from .textbook import Case
+from .support.common import in_parallel, parser, print_header, print_row, save, spread
+from .support.textbook import Case
 
 FREE = (-np.inf, np.inf)
 STAGE = stc.Task([(-2, 2), (-1.5, 1.5)], [(-2, 2)], initial_state=[1.8, 0], state_limits=[FREE, (-0.5, 0.5)])

@@ -6,7 +6,7 @@ import numpy as np
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, print_header, print_row, quietly, save
+from .support.common import in_parallel, parser, print_header, print_row, quietly, save
 
 KNOWN, AHEAD, FREE_KNOWN, LAGS = 20, 10, 5, 5
 # A forecast starts at every so-manyth row.

@@ -7,7 +7,7 @@ import numpy as np
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, print_header, print_row, quietly
+from .support.common import in_parallel, parser, print_header, print_row, quietly
 
 TASK = stc.Task([(0, 200), (-210, 210)], [(-1, 1)], setpoint=[100, 0], state_limits=[(-np.inf, np.inf), (-200, 200)])
 # The default cost also charges for the current, so it trades a slower approach for less of it.

@@ -12,8 +12,8 @@ from paho.mqtt import client, enums
 
 import torch_stc as stc
 
-from .hardware import RIGS, Running
-from .textbook import EXAMPLES
+from .support.hardware import RIGS, Running
+from .support.textbook import EXAMPLES
 
 
 class Node:

@@ -10,7 +10,7 @@ import numpy as np
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, print_header, print_row, quietly
+from .support.common import in_parallel, parser, print_header, print_row, quietly
 
 # In half-ranges: x' = A x + B u. Each can rest at x = 0 under u = 0.
 PLANTS = {

@@ -5,7 +5,7 @@ import torch
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, print_header, print_row, save, spread
+from .support.common import in_parallel, parser, print_header, print_row, save, spread
 
 GAMMAS = (0.0, 0.01, 0.02, 0.03)
 NAMES = {"state_names": ["angle", "rate"]}

@@ -4,8 +4,8 @@ import numpy as np
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, print_header, print_row, spread
-from .yardsticks import NOISE_SEEDS, best_periodic, measure, true_linearisation
+from .support.common import in_parallel, parser, print_header, print_row, spread
+from .support.yardsticks import NOISE_SEEDS, best_periodic, measure, true_linearisation
 
 # name: (the task's changes, the noise, the episode counts to report)
 SETTINGS = {

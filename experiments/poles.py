@@ -8,8 +8,8 @@ from matplotlib import pyplot
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, print_header, print_row, quietly, save
-from .textbook import NoisySensors
+from .support.common import in_parallel, parser, print_header, print_row, quietly, save
+from .support.textbook import NoisySensors
 
 RUNS, LAST_STEPS = 4, 20
 

@@ -5,8 +5,8 @@ import torch
 
 import torch_stc as stc
 
-from .common import print_header, print_row
-from .textbook import EXAMPLES
+from .support.common import print_header, print_row
+from .support.textbook import EXAMPLES
 
 PRIORS = ("zero", "identity", "linear")
 

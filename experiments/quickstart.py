@@ -2,8 +2,8 @@
 
 import torch_stc as stc
 
-from .common import parser, save
-from .yardsticks import best_periodic, true_linearisation
+from .support.common import parser, save
+from .support.yardsticks import best_periodic, true_linearisation
 
 STEPS = 200
 

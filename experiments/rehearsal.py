@@ -4,8 +4,8 @@ import numpy as np
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, print_header, print_row, quietly
-from .textbook import EXAMPLES
+from .support.common import in_parallel, parser, print_header, print_row, quietly
+from .support.textbook import EXAMPLES
 
 EPISODES = (1, 3, 10)
 # The process noise and the late error that counts as settled. Starts lie within a share of the way to each bound.

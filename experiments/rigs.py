@@ -6,9 +6,9 @@ import numpy as np
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, peak_gigabytes, print_header, print_row, spread
-from .hardware import RIGS, Running, score
-from .lqg import best_lqg
+from .support.common import in_parallel, parser, peak_gigabytes, print_header, print_row, spread
+from .support.hardware import RIGS, Running, score
+from .support.lqg import best_lqg
 
 LINK = {"loss": 0.2, "delay": 1}
 

@@ -5,7 +5,7 @@ import numpy as np
 
 import torch_stc as stc
 
-from .common import in_parallel, parser, print_header, print_row, spread
+from .support.common import in_parallel, parser, print_header, print_row, spread
 
 TASK = stc.Task(
     state_bounds=[(-np.pi, np.pi), (-8, 8)],

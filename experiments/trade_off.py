@@ -2,7 +2,7 @@
 
 import torch_stc as stc
 
-from .common import parser, save
+from .support.common import parser, save
 
 
 def main():

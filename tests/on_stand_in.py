@@ -11,7 +11,8 @@ import torch
 import torch_stc as stc
 from tests import stand_in
 from tests.helpers import Heater, Oven, heater_task, pendulum_data, pendulum_step, uniform
-from torch_stc.deployment import distilling
+from torch_stc.control.lookahead import Reference
+from torch_stc.distillation import imitation
 
 PLANNER = stc.MultiscalePlanner(resolution=32)
 
@@ -97,10 +98,10 @@ def a_swing_up(device, folder):
     x, u = (uniform(0, 80, 3) * torch.tensor([np.pi, 3, 0.8])).split([2, 1], 1)
     model = stc.GPDynamics.fit(stc.Transitions(x, u, pendulum_step(x, u)), angles=[0], device=device)
     task = stc.Task([(-np.pi, np.pi), (-3, 3)], [(-1.5, 1.5)], initial_state=[3, 0], angles=[0], max_hold=2)
-    draft = PLANNER.draft(model, task, None)
-    assert draft.route is not None
-    assert_on(device, draft)
-    assert stc.simulate(stc.plants.Pendulum(), draft, steps=50).late_error() < 0.05
+    policy = PLANNER.initial_policy(model, task, None)
+    assert policy.part(Reference) is not None
+    assert_on(device, policy)
+    assert stc.simulate(stc.plants.Pendulum(), policy, steps=50).late_error() < 0.05
 
 
 def two_inputs(device, folder):
@@ -122,7 +123,7 @@ CASES = [
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stc.ConvergenceWarning)
-    distilling.ROUNDS, distilling.LESSONS_PER_STATE, distilling.MOST_STEPS = 2, 100, 24
+    imitation.ROUNDS, imitation.SAMPLES_PER_STATE, imitation.MOST_STEPS = 2, 100, 24
     device, cases = stand_in.install(), {case.__name__: case for case in CASES}
     cases[sys.argv[1]](device, Path(sys.argv[2]))
     print(stand_in.operations.total(), "operations ran on", device)

@@ -10,7 +10,7 @@ import pytest
 
 import torch_stc as stc
 from tests.helpers import QUICK
-from torch_stc.deployment import distilling
+from torch_stc.distillation import imitation
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -96,7 +96,7 @@ def test_limits(monkeypatch):
 
 @pytest.mark.slow
 def test_deployment(monkeypatch):
-    monkeypatch.setattr(distilling, "ROUNDS", 1)
+    monkeypatch.setattr(imitation, "ROUNDS", 1)
     assert run(examples("docs/deployment.md"))["run"].lost.any()
     assert sorted(path.name for path in Path("firmware").iterdir()) == [
         "pendulum.c",

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import torch_stc as stc
-from experiments.compiled import Compiled
+from experiments.support.compiled import Compiled
 from tests.helpers import QUICK, drive, needs
-from torch_stc.deployment import distilling
+from torch_stc.distillation import imitation
 
 LEVELS = [-2, -1, -0.4, 0, 0.4, 1, 2]
 CHANGES = {
@@ -56,7 +56,7 @@ def make_task(features):
 def made(request, tmp_path_factory):
     """The features, and their controller from a saved file. With ``meta`` as the default, no tensor lacks a device."""
     features, path = request.param, tmp_path_factory.mktemp("together") / "learner.pt"
-    with torch.device("meta"), mock.patch.object(distilling, "ROUNDS", 2):
+    with torch.device("meta"), mock.patch.object(imitation, "ROUNDS", 2):
         learner = stc.Learner(make_task(features), planner=QUICK, observer="observer" in features, seed=0)
         learner.learn(Turntable(features), episodes=2, progress=False).save(path)
         controller = stc.Learner.load(path).controller

@@ -33,7 +33,7 @@ def test_planning_holds_are_among_the_decisions(min_hold):
 
 def test_an_unstable_plant_is_not_searched_over_holds_that_lose_it(model):
     controller = QUICK.plan(model, stc.plants.Pendulum().task(max_hold=1000))
-    assert max(controller.holds) < 100
+    assert max(controller.lqr.holds) < 100
     assert stc.simulate(stc.plants.Pendulum(), controller, steps=300).late_error() < 0.05
 
 

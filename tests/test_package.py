@@ -1,52 +1,94 @@
 """Rules that hold for the package as a whole."""
 
 import ast
+import configparser
+import graphlib
+import os
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
 from pathlib import Path
-
-import pytest
 
 import torch_stc as stc
 
 ROOT = Path(stc.__file__).parent
 LAYERS = [
     ["_core"],
-    ["task", "costs", "gaussian", "trajectory", "exceptions"],
+    ["task", "costs", "gaussian", "trajectory", "exceptions", "plotting"],
     ["transitions"],
     ["dynamics"],
     ["estimation"],
+    ["control"],
     ["planning"],
+    ["distillation"],
     ["plants"],
     ["simulation"],
     ["learner"],
     ["baselines", "evaluation", "sweeps"],
     ["deployment"],
-    ["__main__"],
+    ["__init__", "__main__"],
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
+HAND_OVERS = {
+    (("control", "controller"), ("distillation", "__init__")),
+    (("control", "controller"), ("deployment", "c", "__init__")),
+}
 
 
-def imported_parts(path):
-    """Yield the top-level parts of the package that a file imports when it is loaded."""
-    package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
-    for node in ast.parse(path.read_text(encoding="utf-8")).body:
-        if isinstance(node, ast.ImportFrom) and node.level:
-            module = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{module}.{alias.name}".split(".")[1] for alias in node.names)
+def imports():
+    """Return every (importer, imported) pair of the package's files, also inside functions and for type checkers."""
+    pairs = set()
+    for file in ROOT.rglob("*.py"):
+        importer = file.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                assert not any(alias.name.startswith("torch_stc") for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                package = ".".join(["torch_stc", *importer[:-1]])
+                top, *module = resolve_name("." * node.level + (node.module or ""), package).split(".")
+                pairs |= {(importer, file_of(*module, alias.name)) for alias in node.names if top == "torch_stc"}
+    return pairs
 
 
-@pytest.mark.parametrize("part", [*LEVELS, "plotting"])
-def test_imports_follow_the_layers(part):
-    files = list((ROOT / part).rglob("*.py")) or [ROOT / f"{part}.py"]
-    highest = 1 if part == "plotting" else LEVELS[part]
-    assert {name for file in files for name in imported_parts(file) if name != part and LEVELS[name] > highest} == set()
+def file_of(*path):
+    """Return the file that a dotted name is, or else the one that defines it."""
+    if ROOT.joinpath(*path, "__init__.py").exists():
+        return (*path, "__init__")
+    return (
+        path if f"{path[-1]}.py" in {file.name for file in ROOT.joinpath(*path[:-1]).glob("*")} else file_of(*path[:-1])
+    )
+
+
+IMPORTS = imports()
 
 
 def test_every_part_has_a_layer():
-    parts = {path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")}
-    assert parts == {*LEVELS, "plotting", "__init__"}
+    assert {path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")} == set(LEVELS)
+
+
+def test_only_the_two_hand_overs_import_upward():
+    assert {(file, used) for file, used in IMPORTS if LEVELS[used[0]] > LEVELS[file[0]]} == HAND_OVERS
+
+
+def test_no_files_or_folders_import_each_other_in_a_circle():
+    siblings = graphlib.TopologicalSorter()
+    for file, used in IMPORTS - HAND_OVERS:
+        depth = len(os.path.commonprefix([file, used])) + 1
+        siblings.add(file[:depth], used[:depth])
+    assert ("control",) in list(siblings.static_order())
+
+
+def test_plotting_is_a_leaf_and_the_deployments_share_nothing():
+    assert {used[0] for file, used in IMPORTS if file[0] == "plotting"} <= {"plotting", "_core", "task", "gaussian"}
+    assert all(file[1] == used[1] for file, used in IMPORTS if file[0] == used[0] == "deployment")
+
+
+def test_the_version_has_one_source():
+    settings = configparser.ConfigParser()
+    settings.read(ROOT.parent / "setup.cfg")
+    assert settings["metadata"]["version"] == "attr: torch_stc.__version__"
+    assert re.fullmatch(r"\d+\.\d+\.\d+", stc.__version__)
 
 
 SCRIPT = """

@@ -1,14 +1,14 @@
 """Learn self-triggered controllers with Gaussian processes, in PyTorch."""
 
 from . import baselines, plants, plotting
+from .control import Controller
 from .costs import PolynomialCost, QuadraticCost, SaturatingCost
-from .deployment import ExplicitController as _ExplicitController  # noqa: F401  (saved ones must load)
 from .dynamics import GPDynamics, Hyperparameters
 from .evaluation import Evaluation, evaluate
 from .exceptions import ConvergenceWarning, DataError, DataWarning, RunWarning, SetpointWarning
 from .gaussian import Gaussian
 from .learner import Learner
-from .planning import Controller, GridPlanner, MultiscalePlanner
+from .planning import GridPlanner, MultiscalePlanner
 from .plants import Plant
 from .simulation import simulate
 from .sweeps import Sweep, sweep
@@ -16,7 +16,7 @@ from .task import Task
 from .trajectory import Trajectory
 from .transitions import Transitions
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Controller",

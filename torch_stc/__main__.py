@@ -13,10 +13,10 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from ._core.tensors import as_count, as_number
-from .deployment.dispatch import FORGET_AFTER, MOST_PLANTS, Dispatcher
-from .deployment.journal import Journal
-from .deployment.service import Broker, Service
-from .planning import Controller
+from .control import Controller
+from .deployment.mqtt.csv_log import CsvLog
+from .deployment.mqtt.dispatch import FORGET_AFTER, MOST_PLANTS, Dispatcher
+from .deployment.mqtt.service import Broker, Service
 
 USERNAME, PASSWORD = "TORCH_STC_USERNAME", "TORCH_STC_PASSWORD"
 
@@ -88,8 +88,8 @@ def _serve(options: argparse.Namespace) -> None:
     broker, controller = _broker(options), Controller.load(options.file)
     most_plants = as_count(options.max_plants, "--max-plants")
     forget_after = as_number(options.forget_after, "--forget-after")
-    journal = None if options.log is None else Journal(options.log, controller.task)
-    Service(Dispatcher(controller, most_plants, journal, forget_after), broker, options.topic).run(stop)
+    csv_log = None if options.log is None else CsvLog(options.log, controller.task)
+    Service(Dispatcher(controller, most_plants, csv_log, forget_after), broker, options.topic).run(stop)
     logging.getLogger("torch_stc").info("stopped")
 
 

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from ._core.tensors import CPU, Array, as_count, as_number, as_tensor, as_vector
+from .control import Controller
+from .control.equilibrium import find_equilibrium
+from .control.objective import Objective
+from .control.situation import Situation
 from .dynamics import GPDynamics, Observer
 from .dynamics.first_order import FirstOrderMatcher
-from .dynamics.posterior import plane_posterior
+from .dynamics.posterior import linear_posterior
 from .exceptions import RunWarning, warn
-from .planning import Controller
-from .planning.objective import Objective
 from .planning.planner import check_match, check_memory
-from .planning.resting import resting_point
-from .planning.riccati import HeldLQ, Local, Regulator
-from .planning.situation import Situation
+from .planning.riccati import HeldLQ, Linearisation, Regulator
 from .task import Task, check_task
 
 __all__ = ["periodic_lqr", "self_triggered_lqr"]
@@ -74,7 +74,7 @@ class Linearised(NamedTuple):
     """A model where it rests."""
 
     objective: Objective
-    local: Local
+    local: Linearisation
     matcher: FirstOrderMatcher
     observer: Observer | None
 
@@ -90,13 +90,13 @@ def linearise(model: Any, task: Task, resting_input: Array | None) -> Linearised
     if not isinstance(model, GPDynamics):
         local = _given(model, task, resting_input)
         centre, noise = torch.cat([local.state, local.input]), torch.zeros_like(local.state)
-        matcher = FirstOrderMatcher(plane_posterior(centre, local.next_state, local.jacobian, noise))
+        matcher = FirstOrderMatcher(linear_posterior(centre, local.next_state, local.jacobian, noise))
         return Linearised(Objective(task), local, matcher, None)
     check_match(model, task)
     if resting_input is not None:
         raise ValueError("a learned model finds its own resting input; leave resting_input out")
     objective, matcher = Objective(task, model.observer).to(model.device), model.reduced()
-    return Linearised(objective, resting_point(matcher, objective), matcher, model.observer)
+    return Linearised(objective, find_equilibrium(matcher, objective), matcher, model.observer)
 
 
 def _design(plant: Linearised, hold: int, input_weight: float) -> tuple[HeldLQ, Regulator]:
@@ -116,7 +116,7 @@ def _powers(step: np.ndarray, count: int) -> np.ndarray:
     return powers[:count]
 
 
-def _given(model: Any, task: Task, resting_input: Array | None) -> Local:
+def _given(model: Any, task: Task, resting_input: Array | None) -> Linearisation:
     n, p = len(task.state_bounds), len(task.input_bounds)
     if hasattr(model, "isdtime") and hasattr(model, "A"):
         if model.dt is None:
@@ -133,7 +133,7 @@ def _given(model: Any, task: Task, resting_input: Array | None) -> Local:
         )
     resting_input = [0.0] * p if resting_input is None else resting_input
     input = as_vector(resting_input, "resting_input", p, f"input_bounds describes {p} inputs")
-    return Local(task.setpoint, input, task.setpoint, torch.zeros_like(A), torch.cat([A, B], 1))
+    return Linearisation(task.setpoint, input, task.setpoint, torch.zeros_like(A), torch.cat([A, B], 1))
 
 
 class _Linear(Controller):

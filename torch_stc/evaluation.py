@@ -14,24 +14,26 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ._core.coordinates import Box, wrap, wrap_around
+from ._core.frames import signal_frame
+from ._core.names import headings
 from ._core.tensors import CPU, Array, as_count, as_number, as_tensor
+from .control import Controller
 from .dynamics import GPDynamics
 from .dynamics.first_order import FirstOrderMatcher
-from .planning import Controller
 from .planning.planner import check_match
 from .plants.protocol import Plant, check_plant
+from .plotting.results import plot_region
 from .simulation.channel import Channel
 from .simulation.loop import Loop, safety
 from .simulation.policies import AnyController, as_policy, check_controller, rides_out_gaps
-from .task import Task, check_task
+from .task import BREACH_TOLERANCE, Task, check_task
 from .trajectory import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 INTERVAL = 0.95
-# A run that passes its limits by no more than this many half-ranges has kept them.
-GRAZE = 0.005
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,10 +86,14 @@ class Evaluation:
 
     def plot(self, *, states: Sequence[int] | None = None, state_names: Sequence[str] | None = None) -> Figure:
         """Draw the starts over two ``states``, by default the first two, and mark those that failed."""
-        from .plotting.results import plot_region
-
-        results = (part.numpy() for part in (self.starts, self.settled, self.breach > GRAZE, self.messages))
+        results = (part.numpy() for part in (self.starts, self.settled, self.breach > BREACH_TOLERANCE, self.messages))
         return plot_region(*results, task=self.runs[0].task, states=states, state_names=state_names)
+
+    def to_pandas(self) -> DataFrame:
+        """Return a table with a row for each run: its start, under the states' names, and then its measures."""
+        names = headings(getattr(self.runs[0].task, "state_names", None), self.starts.shape[1], "state")
+        measures = {name: getattr(self, name) for name in ("messages", "state_cost", "late_error", "breach", "settled")}
+        return signal_frame("run", names, self.starts, **measures)
 
     def __repr__(self) -> str:
         lines = [f"{'':12}{'median':>10}{'mean':>10}{'worst':>10}"]
@@ -104,7 +110,7 @@ class Evaluation:
         if early := sum(run.failed for run in self.runs):
             lines.append(f"ended early {early}, counted as not settled")
         if (task := self.runs[0].task) and task.state_limits is not None:
-            count, worst = int((self.breach > GRAZE).sum()), float(self.breach.max())
+            count, worst = int((self.breach > BREACH_TOLERANCE).sum()), float(self.breach.max())
             lines.append(f"limits      passed in {count}, counted as not settled; worst {worst:.1%} of a half-range")
         if self.coverage is not None:
             shares = ", ".join(f"{share:.0%}" for share in self.coverage.tolist())
@@ -170,7 +176,7 @@ def evaluate(
         loop.run(as_policy(controller, task), steps, start, plant_seed)
         done.append(loop.trajectory())
     late_error = task.setpoint.new_tensor([run.late_error() for run in done])
-    sound = torch.tensor([not run.failed and run.breach() <= GRAZE for run in done], device=CPU)
+    sound = torch.tensor([not run.failed and run.breach() <= BREACH_TOLERANCE for run in done], device=CPU)
     predictor = _predictor(model, controller)
     return Evaluation(
         runs=done,

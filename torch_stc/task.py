@@ -12,13 +12,17 @@ import torch
 from torch import Tensor
 
 from ._core.coordinates import Box, as_angles, as_bounds, wrap, wrap_around
-from ._core.levels import Levels, as_levels, snap
+from ._core.input_levels import Levels, as_levels, snap
+from ._core.names import ColumnNames, Names, as_names, described, described_entry
 from ._core.tensors import CPU, Array, as_count, as_number, as_vector, as_vectors
 from .costs import COSTS, Cost, SaturatingCost, WeightedCost, pack_cost, unpack_cost
 from .exceptions import DataWarning, warn
 
 MOST_LOSS = 0.8
 MOST_DELAY = 100
+# A run that passes its limits by no more than this many half-ranges has kept them.
+BREACH_TOLERANCE = 0.005
+NAME_FIELDS = ("state_names", "input_names")
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -42,6 +46,8 @@ class Task:
         loss: The chance that a message is lost. It is paid for, the input stays, and the plant tries again a
             step later.
         delay: The steps from a reading until the input that answers it acts.
+        state_names: One per state, for plots, messages, tables, the service's log and the C header.
+        input_names: One per input.
     """
 
     state_bounds: Tensor
@@ -58,6 +64,8 @@ class Task:
     input_levels: Levels | None
     loss: float
     delay: int
+    state_names: Names | None
+    input_names: Names | None
 
     def __init__(
         self,
@@ -76,11 +84,15 @@ class Task:
         input_levels: Iterable[Array | None] | None = None,
         loss: float = 0.0,
         delay: int = 0,
+        state_names: Iterable[str] | None = None,
+        input_names: Iterable[str] | None = None,
     ) -> None:
         fields = vars(self)
         fields["state_bounds"] = as_bounds(state_bounds, "state_bounds")
         fields["input_bounds"] = as_bounds(input_bounds, "input_bounds")
         n, p = len(self.state_bounds), len(self.input_bounds)
+        fields["state_names"] = as_names(state_names, n, "state")
+        fields["input_names"] = as_names(input_names, p, "input")
         fields["angles"] = as_angles(angles, n)
         fields["initial_state"] = None if initial_state is None else self._inside(initial_state, "initial_state")
         fields["setpoint"] = (
@@ -102,7 +114,9 @@ class Task:
         if self.min_hold > self.max_hold:
             raise ValueError(f"min_hold is {min_hold}, but must not exceed max_hold, which is {max_hold}")
         fields["state_limits"] = None if state_limits is None else self._checked_limits(state_limits)
-        fields["input_levels"] = None if input_levels is None else as_levels(input_levels, self.input_bounds)
+        fields["input_levels"] = (
+            None if input_levels is None else as_levels(input_levels, self.input_bounds, self.input_names)
+        )
         fields["loss"] = as_number(loss, "loss", most=MOST_LOSS)
         fields["delay"] = as_count(delay, "delay", least=0)
         if self.delay > MOST_DELAY:
@@ -122,6 +136,14 @@ class Task:
         weight = self.cost.Q if isinstance(self.cost, WeightedCost) else self._default_weight()
         return (error @ weight.to(error.device) * error).sum(-1).clamp_min(0).sqrt()
 
+    def describe_state(self, index: int) -> str:
+        """Return one state as a message speaks of it."""
+        return described("state", index, self.state_names)
+
+    def describe_input(self, index: int) -> str:
+        """Return one input as a message speaks of it."""
+        return described("input", index, self.input_names)
+
     def check_sizes(self, found: tuple[int, int], name: str) -> None:
         sizes = len(self.state_bounds), len(self.input_bounds)
         if found != sizes:
@@ -131,7 +153,8 @@ class Task:
         """Return a setpoint ``(n,)`` that lies inside the bounds and the limits."""
         state = self._inside(setpoint, "setpoint")
         for index in (self.excess(state) > 0).nonzero()[:, 0].tolist():
-            raise ValueError(f"setpoint[{index}] is {state[index]:g}, outside state_limits; move it or widen them")
+            entry = described_entry("setpoint", index, self.state_names)
+            raise ValueError(f"{entry} is {state[index]:g}, outside state_limits; move it or widen them")
         return state
 
     def excess(self, state: Tensor) -> Tensor:
@@ -166,9 +189,10 @@ class Task:
         for index in self.angles:
             low, high = self.state_bounds[index].tolist()
             if high - low > 2.01 * math.tau:
+                entry = described_entry("state_bounds", index, self.state_names)
                 warn(
                     DataWarning(
-                        f"angles are in radians and wrap at ±π, but state_bounds[{index}] is ({low:g}, {high:g}). "
+                        f"angles are in radians and wrap at ±π, but {entry} is ({low:g}, {high:g}). "
                         "If that is in degrees, convert the state to radians, or leave it out of angles"
                     )
                 )
@@ -183,16 +207,25 @@ class Task:
         # The slack admits a point on a bound that went through float32.
         for index in (unit.abs() > 1 + 1e-6).nonzero()[:, 0].tolist():
             low, high = self.state_bounds[index].tolist()
-            raise ValueError(f"{name}[{index}] is {state[index]:g}, outside state_bounds ({low:g}, {high:g}); {fix}")
+            entry = described_entry(name, index, self.state_names)
+            raise ValueError(f"{entry} is {state[index]:g}, outside state_bounds ({low:g}, {high:g}); {fix}")
         return state
 
     def pack(self) -> dict[str, Any]:
-        return vars(self) | {"cost": pack_cost(self.cost), "input_cost": pack_cost(self.input_cost)}
+        costs = {"cost": pack_cost(self.cost), "input_cost": pack_cost(self.input_cost)}
+        from_columns = [name for name in NAME_FIELDS if isinstance(vars(self)[name], ColumnNames)]
+        return vars(self) | costs | {"from_columns": from_columns}
+
+    def problem(self) -> dict[str, Any]:
+        """Return the same without the names, which change no decision."""
+        return {name: value for name, value in self.pack().items() if name not in (*NAME_FIELDS, "from_columns")}
 
     @classmethod
     def unpack(cls, packed: dict[str, Any]) -> Task:
-        costs: dict[str, Any] = {name: unpack_cost(packed[name]) for name in ("cost", "input_cost")}
-        return cls(**packed | costs)
+        fields: dict[str, Any] = packed | {name: unpack_cost(packed[name]) for name in ("cost", "input_cost")}
+        for name in fields.pop("from_columns", ()):
+            fields[name] = ColumnNames(fields[name])
+        return cls(**fields)
 
 
 def _checked_cost(cost: Cost, name: str, size: int, expected: str) -> Cost:

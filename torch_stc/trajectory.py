@@ -9,11 +9,16 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ._core.frames import signal_frame
+from ._core.names import headings
+from .plotting import plot_runs
 from .task import Task, check_task
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,9 +81,21 @@ class Trajectory:
 
     def plot(self, *, state_names: Sequence[str] | None = None, input_names: Sequence[str] | None = None) -> Figure:
         """Draw the states, inputs and holds over time, with the messages marked."""
-        from .plotting import plot_runs
-
         return plot_runs(self, state_names=state_names, input_names=input_names)
+
+    def to_pandas(self) -> DataFrame:
+        """Return a table with a row for each step, and one for the last state. It needs pandas.
+
+        The states and the inputs stand under their names. ``message`` and ``lost`` mark the steps at which a message
+        was sent and lost, and ``hold`` is what it asked for, or NaN.
+        """
+        n, p = self.states.shape[1], self.inputs.shape[1]
+        names = headings(getattr(self.task, "state_names", None), n, "state")
+        names += headings(getattr(self.task, "input_names", None), p, "input")
+        signals = torch.cat([self.states, pad(self.inputs, (0, 0, 0, 1), value=math.nan)], 1)
+        hold = torch.full_like(signals[:, 0], math.nan).index_put((self.message_steps,), self.holds.double())
+        lost = torch.zeros_like(hold, dtype=torch.bool).index_put((self.message_steps,), self.lost)
+        return signal_frame("step", names, signals, message=~hold.isnan(), hold=hold, lost=lost)
 
     def _filled(self) -> Tensor:
         """Return the states, with each missing reading replaced by the one before it, or else the first."""

@@ -1,5 +1,6 @@
 import math
 
+import control
 import gpytorch
 import numpy as np
 import pytest
@@ -107,3 +108,23 @@ def test_shapes(model):
 def test_bad_input(model, call, message):
     with pytest.raises(ValueError, match=message):
         call(model)
+
+
+@pytest.mark.parametrize("angles", [(), (0,)])
+def test_linearise_gives_the_derivatives_of_predict(angles):
+    x, u = (torch.tensor([3, 1.5, 1.5]) * uniform(0, 80, 3)).split([2, 1], 1)
+    model = stc.GPDynamics.fit(stc.Transitions(x, u, pendulum_step(x, u)), angles=angles)
+    states, input = uniform(1, 3, 2), torch.tensor([0.3], dtype=torch.float64)
+    A, B = model.linearise(states, input)
+    for state, *found in zip(states, A, B, strict=True):
+        expected = torch.autograd.functional.jacobian(lambda x, u: model.predict(x, u).mean, (state, input))
+        torch.testing.assert_close(tuple(found), expected, rtol=0, atol=1e-6)
+    assert model.linearise([0, 0], [0])[0].flatten().tolist() == pytest.approx([1, 0.2, 0.2, 0.8], abs=2e-3)
+    assert model.linearise(states[:0], input)[1].shape == (0, 2, 1)
+
+
+def test_python_control_finds_an_observers_poles_and_gain(oven):
+    A, B = oven.model.linearise([50], [50])
+    system = control.ss(A, B, [[1, 0]], 0, dt=True)
+    assert sorted(system.poles().real) == pytest.approx([0.75, 0.92], abs=0.02)
+    assert system.dcgain() == pytest.approx(0.6, rel=0.02)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_stc as stc
-from experiments.hardware import RIGS, Running, score
+from experiments.support.hardware import RIGS, Running, score
 from tests.helpers import QUICK, Oven, as_log, drive, oven_log, pendulum_data, pendulum_step, uniform
 
 SHORT = {"steps": 60, "progress": False}

@@ -1,3 +1,4 @@
+import copy
 import json
 import pickle
 from pathlib import Path
@@ -33,7 +34,7 @@ def test_a_blank_learner_with_every_task_option(tmp_path):
     task = stc.Task([(0, 6), (-1, 1)], [(0, 1)], setpoint=[3, 0], angles=[0], min_hold=2, **costs)
     stc.Learner(task).save(tmp_path / "blank.pt")
     assert repr(stc.Learner.load(tmp_path / "blank.pt").task) == repr(task)
-    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 3
+    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 4
     with pytest.raises(ValueError, match="no controller yet"):
         stc.Controller.load(tmp_path / "blank.pt")
 
@@ -87,7 +88,15 @@ def test_a_version_3_learner_opens_whole():
     controller = learner.controller
     assert (len(learner.transitions), learner.observer.order) == (200, 1)
     assert learner.observer.drift > 0
-    assert None not in (controller.estimation_cost, controller.recoverable, controller.waste)
+    assert {"estimation_cost", "recoverable_set", "redundancy_cost"} <= {part.kind for part in controller.parts}
+
+
+def test_a_state_dict_of_version_2_loads(controller, model):
+    saved = torch.load(DATA / "v2" / "state_dict.pt", weights_only=True)
+    both = torch.nn.ModuleDict({"controller": copy.deepcopy(controller), "model": copy.deepcopy(model)})
+    both.load_state_dict(saved["state_dict"])
+    torch.testing.assert_close(both["controller"](saved["states"]), saved["decisions"], rtol=0, atol=1e-4)
+    torch.testing.assert_close(both["model"](saved["states"], [0.5]).mean, saved["predictions"])
 
 
 class Trap:

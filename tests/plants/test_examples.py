@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import torch_stc as stc
-from experiments.textbook import EXAMPLES
-from experiments.yardsticks import measure, true_linearisation
+from experiments.support.textbook import EXAMPLES
+from experiments.support.yardsticks import measure, true_linearisation
 from tests.helpers import pendulum_step
 
 

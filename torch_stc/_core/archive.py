@@ -16,10 +16,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .migration import upgraded
 from .tensors import CPU, Float64Module
 
 FORMAT = "torch_stc"
-VERSION = 3
+VERSION = 4
 
 FilePath: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
@@ -37,17 +38,17 @@ def write(path: FilePath, kind: str, content: dict[str, Any]) -> None:
 def replace(path: FilePath, data: bytes) -> None:
     """Replace ``path`` in one step, so that a crash leaves the old file or the new one. Its permissions stay."""
     path = check_writable(path)
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("wb") as file:
+        with temporary.open("wb") as file:
             if path.exists():
-                shutil.copymode(path, draft)
+                shutil.copymode(path, temporary)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def keep_aside(path: FilePath) -> Path:
@@ -89,7 +90,7 @@ def read(path: FilePath, kinds: tuple[str, ...], build: Callable[[dict[str, Any]
     if content.get("kind") not in kinds:
         raise ValueError(f"{path} holds a {content.get('kind')}, but a {kinds[0]} was expected")
     try:
-        return build(content)
+        return build(content if content["version"] == VERSION else upgraded(content))
     except (AttributeError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: a part is missing or malformed ({error})") from error
 
@@ -143,7 +144,7 @@ class Portable(Float64Module):
 
     def get_extra_state(self) -> Tensor:
         # A tensor, because users map over a state_dict's values.
-        return torch.frombuffer(bytearray(_dump(self.contents())), dtype=torch.uint8)
+        return torch.frombuffer(bytearray(_dump(self.contents() | {"version": VERSION})), dtype=torch.uint8)
 
     def set_extra_state(self, state: Tensor) -> None:
         """Do nothing: loading has begun with it."""
@@ -152,13 +153,26 @@ class Portable(Float64Module):
         key = prefix + "_extra_state"
         if key in state_dict and len(state_dict[key]):
             data = io.BytesIO(state_dict[key].cpu().numpy().tobytes())
-            source = self.from_contents(torch.load(data, map_location=CPU, weights_only=True))
+            contents = torch.load(data, map_location=CPU, weights_only=True)
+            # A state_dict has named its version since version 4.
+            outdated = "version" not in contents
+            source = self.from_contents(upgraded(contents) if outdated else contents)
             if type(source) is not type(self):
                 raise ValueError(f"this state_dict is of a {type(source).__name__}, not a {type(self).__name__}")
             _become(self, source.to(next(self.buffers()).device))
+            if outdated:
+                _rename_tensors(state_dict, prefix, self.state_dict(prefix=prefix))
         elif key not in state_dict and any(name.startswith(prefix) for name in state_dict):
             raise ValueError("this state_dict lacks the settings that belong to its tensors; use save and load")
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _rename_tensors(old: dict[str, Any], prefix: str, current: dict[str, Any]) -> None:
+    """Replace, in place, the entries of an older release's ``state_dict`` that have other names today."""
+    for name in [name for name in old if name.startswith(prefix) and name not in current]:
+        del old[name]
+    for name, tensor in current.items():
+        old.setdefault(name, tensor)
 
 
 def _become(module: nn.Module, source: nn.Module) -> None:

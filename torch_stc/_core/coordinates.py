@@ -1,4 +1,4 @@
-"""The one home of scaling to unit ranges and of angle wrapping."""
+"""Bounds, scaling to unit ranges, and angle wrapping."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 
 import torch
+from scipy.stats import qmc
 from torch import Tensor
 
 from .tensors import CPU, Array, Float64Module, as_count, as_tensor
@@ -70,3 +71,9 @@ class Box(Float64Module):
 
     def clip(self, value: Tensor) -> Tensor:
         return value.clamp(self.low, self.high)
+
+
+def spread_over(region: Tensor, count: int, skip: int = 0) -> Tensor:
+    """Return points ``(count, k)`` of a fixed low-discrepancy sequence in bounds ``(k, 2)``."""
+    sequence = qmc.Halton(len(region), scramble=False).fast_forward(skip + 1).random(count)
+    return region[:, 0] + region.new_tensor(sequence) * (region[:, 1] - region[:, 0])

@@ -1,6 +1,1 @@
-"""Out of Python: an explicit policy, its C source, and an MQTT service."""
-
-# Importing the class registers its kind, so that saved ones load.
-from .explicit import ExplicitController
-
-__all__ = ["ExplicitController"]
+"""Out of Python: ``c`` exports a controller as C99, and ``mqtt`` serves one. They share nothing."""

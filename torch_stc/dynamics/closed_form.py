@@ -17,7 +17,7 @@ from .posterior import Posterior
 
 def closed_form(posterior: Posterior, mean: Tensor, covariance: Tensor, input: Tensor) -> tuple[Tensor, Tensor]:
     """Return the next mean and covariance from ``(Q, n)``, ``(Q, n, n)`` and ``(Q, p)``."""
-    inverses = posterior.factor @ posterior.factor.mT - posterior.plane_factor @ posterior.plane_factor.mT
+    inverses = posterior.factor @ posterior.factor.mT - posterior.linear_factor @ posterior.linear_factor.mT
     size = chunk_size(inverses[0].numel(), mean.device)
     chunks = zip(mean.split(size), covariance.split(size), input.split(size), strict=True)
     means, covariances = zip(*(_match(posterior, inverses, *chunk) for chunk in chunks), strict=True)
@@ -28,7 +28,7 @@ def _match(
     posterior: Posterior, inverses: Tensor, mean: Tensor, covariance: Tensor, input: Tensor
 ) -> tuple[Tensor, Tensor]:
     n = mean.shape[1]
-    queries, prior, plane = posterior.locate(mean, input)
+    queries, prior, linear = posterior.locate(mean, input)
     lengthscales = posterior.lengthscales[:, :n]
     precisions = lengthscales**-2
     z = (posterior.points[:, None, :, :n] - queries[:, :, None, :n]) / lengthscales[:, None, None]
@@ -56,12 +56,13 @@ def _match(
     of_means = torch.stack([entries[i, j] for i in range(n) for j in range(n)], -1).unflatten(-1, (n, n))
     A = posterior.slope[:, :n]
     cross = A @ (weighted[:, :, None] @ Tz)[:, :, 0].permute(1, 2, 0)
-    # The plane's doubt at the mean, its own spread, and its covariance with the kernels. Theirs is in `explained`.
-    G, E = posterior.plane_root[:, None, :n], posterior.plane_factor
+    # The linear mean's variance at the mean, its own spread, and its covariance with the kernels.
+    # Theirs is in `explained`.
+    G, E = posterior.linear_root[:, None, :n], posterior.linear_factor
     shared = (eta[..., None] * Tz).mT @ E[:, None]
-    of_plane = (plane - eta @ E).square().sum(-1) + ((covariance @ G - 2 * shared) * G).sum((-2, -1))
-    doubt = posterior.doubt(torch.stack(explained) - of_plane, torch.zeros_like(of_plane))
-    total = A @ covariance @ A.T + cross + cross.mT + of_means + doubt
+    of_linear_mean = (linear - eta @ E).square().sum(-1) + ((covariance @ G - 2 * shared) * G).sum((-2, -1))
+    variances = posterior.covariance_from(torch.stack(explained) - of_linear_mean, torch.zeros_like(of_linear_mean))
+    total = A @ covariance @ A.T + cross + cross.mT + of_means + variances
     return prior + weighted.sum(-1).T, (total + total.mT) / 2
 
 

@@ -30,18 +30,18 @@ class Draw:
         amplitudes = np.sqrt(4 * expit(-surplus) / WAVES) * random.standard_normal((n, WAVES))
         self._frequencies, self._amplitudes = new(frequencies), new(amplitudes)[..., None]
         self._phases = new(random.uniform(0, math.tau, (n, 1, WAVES)))
-        self._tilt = new(random.standard_normal((n, posterior.plane_root.shape[2], 1)))
+        self._tilt = new(random.standard_normal((n, posterior.linear_root.shape[2], 1)))
 
         noise = (posterior.noise / posterior.signal).sqrt()[:, None, None] * new(random.standard_normal((n, count, 1)))
         at_data = self._prior(posterior.points) + noise
-        self._correction = posterior.factor @ (posterior.factor.mT @ at_data) + posterior.plane_factor @ self._tilt
+        self._correction = posterior.factor @ (posterior.factor.mT @ at_data) + posterior.linear_factor @ self._tilt
 
     def __call__(self, state: Tensor, input: Tensor) -> Tensor:
         """Return the next states ``(Q, n)`` after ``(Q, n)`` and ``(Q, p)``."""
         posterior = self.posterior
-        queries, mean, plane = posterior.locate(state, input)
+        queries, mean, linear = posterior.locate(state, input)
         k = decay(squared_distances(queries, posterior.points))
-        surprise = self._prior(queries) + plane @ self._tilt - k @ self._correction
+        surprise = self._prior(queries) + linear @ self._tilt - k @ self._correction
         return mean + (k @ posterior.weights[..., None] + posterior.signal.sqrt()[:, None, None] * surprise)[..., 0].T
 
     def _prior(self, points: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ SCOUTS = [(2, 1e-2), (6, 1e-5)]
 SCOUT_GAIN, LEAST_GAIN = 3e-2, 5e-3
 # The range of lengthscales, in standard deviations of the data.
 SHORTEST, LONGEST = 0.2, 1000.0
-# So many points resolve one deviation. A shorter lengthscale would only imitate their noise, and hide real bends.
+# So many points resolve one deviation. A shorter lengthscale would only imitate their noise, and hide real curvature.
 FEW_POINTS = 30
 # Past a signal-to-noise ratio of 1e4 in standard deviations, float64 cannot resolve the posterior variance.
 NOISE_RATIO_RANGE = (1e-8, 1e2)
@@ -58,7 +58,7 @@ class Design(NamedTuple):
     """Where some targets were measured."""
 
     points: Tensor  # (N, D), standardised
-    basis: Tensor  # (N, b): the plane's functions, whose weights are unknown
+    basis: Tensor  # (N, b): the linear mean's functions, whose weights are unknown
     shared: Tensor  # (D, d): 1 where a column takes that lengthscale
 
     @classmethod
@@ -106,7 +106,7 @@ class Evidence:
 
     def __init__(self, design: Design, targets: Tensor) -> None:
         self.points, self.shared, self.targets = design.points, design.shared, targets
-        # The covariance that comes with a unit of noise: its own, and the plane's.
+        # The covariance that comes with a unit of noise: its own, and the linear mean's.
         self.noise = torch.addmm(identity(targets), design.basis, design.basis.T)
         self.tilt = SIGNAL_SHARE * design.basis @ design.basis.T
         shortest = max(SHORTEST, min(FEW_POINTS / len(targets), 3))

@@ -16,7 +16,7 @@ ENDLESS = 1e30
 class Features(NamedTuple):
     """The point with its angles wrapped, then the sine and the cosine of each angle that turns all the way round.
 
-    Kernels and planes see such an angle through those two alone, so they have no seam.
+    Kernels and linear means see such an angle through those two alone, so they have no seam.
     """
 
     angles: tuple[int, ...]
@@ -38,7 +38,7 @@ class Features(NamedTuple):
         return [*range(size), *(index for index in self.turning for _ in range(2))]
 
     def visible(self, like: Tensor) -> Tensor:
-        """Return 1 for each of the features ``(..., D)`` that kernels and planes see, and else 0. ``(D,)``."""
+        """Return 1 for each of the features ``(..., D)`` that kernels and linear means see, and else 0. ``(D,)``."""
         return like.new_tensor([index not in self.turning for index in range(like.shape[-1])])
 
     def lengthscales(self, given: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ class Step(NamedTuple):
 
     mean: Tensor  # (Q, n)
     jacobian: Tensor  # (Q, n, n + p)
-    variance: Tensor  # (Q, n): the model's doubt plus the noise
+    variance: Tensor  # (Q, n): the model's variance plus the noise
 
 
 class FirstOrderMatcher(Float64Module):
@@ -49,14 +49,14 @@ class FirstOrderMatcher(Float64Module):
             _offsets=torch.stack([inputs.mT, points.square().sum(-1)[:, None]]),
             _linear=linear.mT,
             _precisions=torch.stack([precisions, 2 * precisions])[:, :, None],
-            _readout=torch.cat([weights, weights * points, posterior.plane_factor, posterior.factor], -1),
+            _readout=torch.cat([weights, weights * points, posterior.linear_factor, posterior.factor], -1),
         )
-        self._widths = [1, points.shape[2], posterior.plane_factor.shape[2], posterior.factor.shape[2]]
+        self._widths = [1, points.shape[2], posterior.linear_factor.shape[2], posterior.factor.shape[2]]
 
     def averaged(self, mean: Tensor, covariance: Tensor, input: Tensor) -> Step:
         """Return the model averaged over states ``(Q, n)``, ``(Q, n, n)``, under inputs ``(Q, p)``."""
         n = mean.shape[1]
-        queries, prior, plane = self.posterior.locate(mean, input)
+        queries, prior, linear = self.posterior.locate(mean, input)
         inverses, (log_volume, log_double) = widen(covariance * self._precisions)
         B = inverses[0]
 
@@ -68,16 +68,16 @@ class FirstOrderMatcher(Float64Module):
         coefficients = torch.cat([B.flatten(-2), pulled, constant], -1)
         value, moment, known, explained = self._sums(self._offsets[0], coefficients, self._monomials)
         gradient = soften(moment).addcmul_(pulled, value, value=-1)
-        variance = self._variance(explained * (log_double / 2).exp(), plane - known)
+        variance = self._variance(explained * (log_double / 2).exp(), linear - known)
         return Step(prior + value[..., 0].T, self._jacobian(gradient, mean), variance)
 
     def at(self, state: Tensor, input: Tensor) -> Step:
         """Return the model at known states ``(Q, n)``, as the extended Kalman filter takes it."""
-        queries, prior, plane = self.posterior.locate(state, input)
+        queries, prior, linear = self.posterior.locate(state, input)
         lengths = (queries * queries).sum(-1, keepdim=True)
         value, moment, known, explained = self._sums(self._offsets[1], torch.cat([queries, lengths], -1), self._linear)
         gradient = torch.addcmul(moment, queries, value, value=-1)
-        return Step(prior + value[..., 0].T, self._jacobian(gradient, state), self._variance(explained, plane - known))
+        return Step(prior + value[..., 0].T, self._jacobian(gradient, state), self._variance(explained, linear - known))
 
     def mean(self, state: Tensor, input: Tensor) -> Tensor:
         """Return the next mean alone, ``(Q, n)``, which is several times quicker."""
@@ -85,9 +85,10 @@ class FirstOrderMatcher(Float64Module):
         centred = posterior.features(torch.cat([state, input], 1)) - posterior.centre
         queries = centred / posterior.lengthscales[:, None]
         coefficients = torch.cat([queries, (queries * queries).sum(-1, keepdim=True)], -1)
-        bumps = decay(torch.baddbmm(self._offsets[1], coefficients, self._linear))
+        kernels = decay(torch.baddbmm(self._offsets[1], coefficients, self._linear))
         return (
-            torch.addmm(posterior.offset, centred, posterior.slope.T) + (bumps @ posterior.weights[..., None])[..., 0].T
+            torch.addmm(posterior.offset, centred, posterior.slope.T)
+            + (kernels @ posterior.weights[..., None])[..., 0].T
         )
 
     def forward(self, mean: Tensor, covariance: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -97,7 +98,7 @@ class FirstOrderMatcher(Float64Module):
         return step.mean, torch.baddbmm(torch.diag_embed(step.variance), A @ covariance, A.mT), step.jacobian
 
     def _sums(self, offsets: Tensor, coefficients: Tensor, monomials: Tensor) -> list[Tensor]:
-        """Return, over the bumps with these exponents: means, first moments, kᵀ plane_factor, explained shares."""
+        """Return, over kernels with these exponents: means, first moments, kᵀ linear_factor, explained shares."""
         size = chunk_size(2 * offsets.numel(), offsets.device)
         if coefficients.shape[1] > size:
             chunks = [self._sums(offsets, chunk, monomials) for chunk in coefficients.split(size, 1)]
@@ -111,8 +112,8 @@ class FirstOrderMatcher(Float64Module):
         by_feature = torch.addcdiv(posterior.slope, gradient.transpose(0, 1), posterior.lengthscales)
         return posterior.features.chain(by_feature, state).contiguous()
 
-    def _variance(self, explained: Tensor, plane: Tensor) -> Tensor:
-        share = (1 - explained).clamp_min_(0) + torch.linalg.vecdot(plane, plane)
+    def _variance(self, explained: Tensor, linear: Tensor) -> Tensor:
+        share = (1 - explained).clamp_min_(0) + torch.linalg.vecdot(linear, linear)
         return torch.addcmul(self.posterior.noise, share.T, self.posterior.signal)
 
     @property

@@ -38,7 +38,7 @@ class StateGP(gpytorch.models.ExactGP):
         with torch.device(points.device):
             likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=positive())
             super().__init__(points, regression.targets[:, index].contiguous(), likelihood)
-            self.mean_module = Plane(regression, index)
+            self.mean_module = PriorMean(regression, index)
             self.covar_module = gpytorch.kernels.ScaleKernel(
                 gpytorch.kernels.RBFKernel(ard_num_dims=points.shape[1], lengthscale_constraint=positive()),
                 outputscale_constraint=positive(),
@@ -70,22 +70,22 @@ class StateGP(gpytorch.models.ExactGP):
                 parameter.__class__ = _Freezable
 
     def forward(self, points: Tensor) -> MultivariateNormal:
-        plane = self.mean_module
-        seen, size = plane.features(points), points.shape[-1]
-        if plane.turning:
+        linear = self.mean_module
+        seen, size = linear.features(points), points.shape[-1]
+        if linear.turning:
             # The product of RBF kernels on the rest, on the sines and on the cosines. The last two see one column.
-            kernel, columns = self.covar_module.base_kernel, list(plane.turning)
-            covariance = self.covar_module(seen[..., :size] * plane.features.visible(seen)[:size]).to_dense()
+            kernel, columns = self.covar_module.base_kernel, list(linear.turning)
+            covariance = self.covar_module(seen[..., :size] * linear.features.visible(seen)[:size]).to_dense()
             for part in (seen[..., size::2], seen[..., size + 1 :: 2]):
                 placed = torch.zeros_like(points).index_copy(-1, torch.tensor(columns, device=points.device), part)
                 covariance = covariance * kernel(placed).to_dense()
         else:
             covariance = self.covar_module(seen).to_dense()
-        basis = torch.nn.functional.pad(seen - plane.centre, (0, 1), value=1.0) @ plane.to_basis
+        basis = torch.nn.functional.pad(seen - linear.centre, (0, 1), value=1.0) @ linear.to_basis
         covariance = (
             covariance + (self.likelihood.noise + SIGNAL_SHARE * self.covar_module.outputscale) * basis @ basis.mT
         )
-        return _Exact(plane(points), to_linear_operator(covariance))
+        return _Exact(linear(points), to_linear_operator(covariance))
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         with _by_cholesky():
@@ -117,13 +117,13 @@ class _Freezable(nn.Parameter):
         return copied
 
 
-class Plane(gpytorch.means.Mean):
+class PriorMean(gpytorch.means.Mean):
     """The prior mean, which is linear in the features. It also keeps what defines those."""
 
     def __init__(self, regression: Regression, index: int) -> None:
         super().__init__()
         self.angles, self.turning, centres = regression.features
-        self.doubt = regression.plane_doubt
+        self.linear_variance = regression.linear_variance
         shared = {"angle_centres": centres, "centre": regression.centre, "spread": regression.spread}
         own = {"slope": regression.slope[index], "offset": regression.offset[index], "to_basis": regression.to_basis}
         for name, buffer in (shared | own).items():

@@ -20,6 +20,7 @@ from .._core.tensors import (
     as_count,
     as_device,
     as_number,
+    as_tensor,
     as_vectors,
     batch_shape,
     chunk_size,
@@ -30,11 +31,11 @@ from . import moments
 from .evidence import maximise_evidence
 from .features import Features
 from .first_order import FirstOrderMatcher
+from .from_gpytorch import check_same_prior, in_float64, read_gps
 from .gp import StateGP
 from .hyperparameters import Hyperparameters
 from .observer import Observer
 from .posterior import Posterior, exact_posterior, reduced_posterior
-from .reading import check_same_prior, in_float64, read_gps
 from .regression import Regression, pose
 
 # Per step, so that a rollout of ten steps stays within 1e-6.
@@ -58,7 +59,7 @@ class GPDynamics(Portable):
         transitions: The data.
         hyperparameters: The kernels. :meth:`fit` chooses them for you.
         prior_mean: ``"zero"``; ``"identity"``, where the GPs learn x' − x; or ``"linear"``, where they
-            learn what a least-squares plane leaves.
+            learn what a least-squares linear fit leaves.
         angles: The indices of the states that wrap at ±π. A mapping from index to angle centres the
             model's turn on that angle instead of 0, which keeps the seam away from a setpoint.
         device: By default, that of ``transitions``.
@@ -235,6 +236,28 @@ class GPDynamics(Portable):
                     belief = moments.propagate(posterior, *belief, input[rows], tolerance)
                 means[rows, step], covariances[rows, step] = belief
         return self._result((*batch, steps), means, covariances)
+
+    def linearise(self, state: Array, input: Array) -> tuple[Tensor, Tensor]:
+        """Return the derivatives of the mean next state, so that δx' ≈ A δx + B δu in the plant's own units.
+
+        With an observer, the state has the hidden entries too, and the dead time is left out. Readings alone will
+        do then: the hidden states are taken at their mean in the data.
+
+        Args:
+            state: ``(..., n)``.
+            input: ``(..., p)``. The batch shapes broadcast.
+
+        Returns:
+            A ``(..., n, n)`` and B ``(..., n, p)``.
+        """
+        given = torch.atleast_1d(as_tensor(state, "state", device=self.device))
+        if self.observer is not None and given.shape[-1] == len(self.observer.noise):
+            hidden = self.observer.typical[given.shape[-1] :]
+            given = torch.cat([given, hidden.expand(*given.shape[:-1], -1)], -1)
+        batch, state, input = self._flatten(given, input, 1)
+        jacobian = self.posterior().jacobian(state.detach(), input.detach())
+        jacobian = jacobian.reshape(*batch, *jacobian.shape[1:])
+        return jacobian[..., : state.shape[1]].contiguous(), jacobian[..., state.shape[1] :].contiguous()
 
     def _state_gps(self) -> list[ExactGP]:
         return list(self.gps)

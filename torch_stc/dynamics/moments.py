@@ -39,7 +39,7 @@ def _over_angles(
 ) -> tuple[Tensor, Tensor]:
     """Integrate over turning angles by Gauss–Hermite quadrature. Given them, the rest has closed forms."""
     if not angles:
-        return _route(posterior, mean, covariance, input, tolerance)
+        return _series_or_closed_form(posterior, mean, covariance, input, tolerance)
     index = angles[0]
     deviation = (covariance[:, index, index].clamp_min(0) + 1e-200).sqrt()
     column = covariance[:, index] / deviation[:, None]
@@ -62,7 +62,7 @@ def _over_angles(
     return centre, torch.einsum("k,kqij->qij", weights, covariances + scatter)
 
 
-def _route(
+def _series_or_closed_form(
     posterior: Posterior, mean: Tensor, covariance: Tensor, input: Tensor, tolerance: float
 ) -> tuple[Tensor, Tensor]:
     n = mean.shape[1]

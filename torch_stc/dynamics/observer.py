@@ -21,7 +21,7 @@ class Observer(Float64Module):
     """
 
     noise: Tensor
-    shake: Tensor  # (p,): the variance of white noise on the input
+    input_variance: Tensor  # (p,): the variance of white noise on the input
     reach: Tensor  # (n, 2): the least and the most that each sensor can report
     region: Tensor  # (order, 2): bounds of the state
     earlier_input: Tensor  # (p,): what is on its way through the dead time when a run starts

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.tensors import Float64Module, identity
+from .._core.tensors import Float64Module, chunk_size, identity
 from .features import Features
 from .hyperparameters import Hyperparameters
 from .kernel import correlations, decay, pivoted_cholesky, spread_out, squared_distances
 from .regression import SIGNAL_SHARE, Regression
 
 REDUCED_POINTS = 128
-# Where those lose more than the noise does, the plane is fitted exactly, to at most so many transitions.
-PLANE_POINTS = 600
+# Where those lose more than the noise does, the linear mean is fitted exactly, to at most so many transitions.
+LINEAR_POINTS = 600
 # A GP gets this many times more if those leave over this share of its prior variance unexplained, and over its noise.
 MORE_POINTS, COARSE = 3, 1e-3
 # A smaller share of the prior variance is lost in rounding.
@@ -29,9 +29,9 @@ class Posterior(Float64Module):
     """With φ a query's features, and k their correlations with ``points``, next state i has
 
         mean     = offset + slope (φ − centre) + kᵀ weights
-        variance = signal (1 − ‖kᵀ factor‖² + ‖(φ − centre, 1)ᵀ plane_root − kᵀ plane_factor‖²) + noise
+        variance = signal (1 − ‖kᵀ factor‖² + ‖(φ − centre, 1)ᵀ linear_root − kᵀ linear_factor‖²) + noise
 
-    The second norm is the doubt about the plane. Every state has its own ``points``: centred, and divided by
+    The second norm is the variance of the linear mean. Every state has its own ``points``: centred, and divided by
     its own lengthscales.
     """
 
@@ -44,8 +44,8 @@ class Posterior(Float64Module):
     points: Tensor  # (n, N, D)
     weights: Tensor  # (n, N)
     factor: Tensor  # (n, N, max(ranks)), padded with zeros
-    plane_root: Tensor  # (n, D + 1, b)
-    plane_factor: Tensor  # (n, N, b)
+    linear_root: Tensor  # (n, D + 1, b)
+    linear_factor: Tensor  # (n, N, b)
     norms: Tensor  # (n,): the squared norm of the mean in the kernel's Hilbert space, times signal
     angle_centres: Tensor  # (n,)
 
@@ -55,8 +55,11 @@ class Posterior(Float64Module):
         super().__init__()
         self.angles, self.ranks, self.turning = angles, ranks, turning
         points = tensors["points"]
-        # Files of version 1 take the plane as certain.
-        certain = {"plane_root": points.new_zeros(len(points), points.shape[2] + 1, 0), "plane_factor": points[..., :0]}
+        # Files of version 1 take the linear mean as certain.
+        certain = {
+            "linear_root": points.new_zeros(len(points), points.shape[2] + 1, 0),
+            "linear_factor": points[..., :0],
+        }
         self._register(**certain | tensors)
 
     def pack(self) -> dict[str, Any]:
@@ -67,50 +70,60 @@ class Posterior(Float64Module):
         return Features(self.angles, self.turning, self.angle_centres)
 
     def locate(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return Q queries in each GP's coordinates ``(n, Q, D)``, the prior mean ``(Q, n)``, and the plane's root."""
+        """Return Q queries in each GP's coordinates ``(n, Q, D)``, the prior mean ``(Q, n)``, and the linear root."""
         centred = self.features(torch.cat([state, input], 1)) - self.centre
-        plane = centred @ self.plane_root[:, :-1] + self.plane_root[:, -1:]
-        return centred / self.lengthscales[:, None], torch.addmm(self.offset, centred, self.slope.T), plane
+        linear = centred @ self.linear_root[:, :-1] + self.linear_root[:, -1:]
+        return centred / self.lengthscales[:, None], torch.addmm(self.offset, centred, self.slope.T), linear
 
     def predict(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean ``(Q, n)`` and covariance ``(Q, n, n)`` after a known state."""
-        queries, prior, plane = self.locate(state, input)
+        queries, prior, linear = self.locate(state, input)
         k = decay(squared_distances(queries, self.points))
         mean = prior + (k @ self.weights[..., None])[..., 0].T
-        return mean, self.doubt((k @ self.factor).square().sum(-1), (plane - k @ self.plane_factor).square().sum(-1))
+        return mean, self.covariance_from(
+            (k @ self.factor).square().sum(-1), (linear - k @ self.linear_factor).square().sum(-1)
+        )
 
-    def doubt(self, explained: Tensor, of_plane: Tensor) -> Tensor:
+    def jacobian(self, state: Tensor, input: Tensor) -> Tensor:
+        """Return the mean's derivatives ``(Q, n, n + p)`` by the state and the input."""
+        gradients = []
+        for queries in self.locate(state, input)[0].split(chunk_size(self.weights.numel(), state.device), 1):
+            terms = decay(squared_distances(queries, self.points)) * self.weights[:, None]
+            gradients.append(terms @ self.points - terms.sum(-1, keepdim=True) * queries)
+        return self.features.chain(self.slope + torch.cat(gradients, 1).transpose(0, 1) / self.lengthscales, state)
+
+    def covariance_from(self, explained: Tensor, of_linear_mean: Tensor) -> Tensor:
         """Return the diagonal covariance ``(Q, n, n)`` from the two squared norms, each ``(n, Q)``."""
-        return torch.diag_embed(torch.addcmul(self.noise, _unknown_share(explained, of_plane).T, self.signal))
+        return torch.diag_embed(torch.addcmul(self.noise, _unknown_share(explained, of_linear_mean).T, self.signal))
 
-    def bent(self, state: Tensor, input: Tensor, shift: Tensor) -> Posterior:
+    def conditioned(self, state: Tensor, input: Tensor, shift: Tensor) -> Posterior:
         """Return a copy whose mean at one state and input has moved by ``shift``, ``(n,)``.
 
         Elsewhere the mean moves as if that value had been observed, so hardly at all where the data are dense.
         The variance stays.
         """
-        query, _, plane = self.locate(state[None], input[None])
+        query, _, linear = self.locate(state[None], input[None])
         k = decay(squared_distances(query, self.points))
-        explained, loose = k @ self.factor, plane - k @ self.plane_factor
+        explained, loose = k @ self.factor, linear - k @ self.linear_factor
         share = _unknown_share(explained.square().sum(-1), loose.square().sum(-1))
         gain = shift[:, None] / (share + LEAST_SHARE)
-        on_points = -(self.factor @ explained.mT + self.plane_factor @ loose.mT)[..., 0]
-        on_plane = gain * (self.plane_root @ loose.mT)[..., 0]
+        on_points = -(self.factor @ explained.mT + self.linear_factor @ loose.mT)[..., 0]
+        on_linear = gain * (self.linear_root @ loose.mT)[..., 0]
         changed: dict[str, Any] = {
             "points": torch.cat([self.points, query], 1),
             "weights": torch.cat([self.weights + gain * on_points, gain], 1),
             "factor": pad(self.factor, (0, 0, 0, 1)),
-            "plane_factor": pad(self.plane_factor, (0, 0, 0, 1)),
-            "slope": self.slope + on_plane[:, :-1],
-            "offset": self.offset + on_plane[:, -1],
+            "linear_factor": pad(self.linear_factor, (0, 0, 0, 1)),
+            "slope": self.slope + on_linear[:, :-1],
+            "offset": self.offset + on_linear[:, -1],
             "norms": (self.norms.sqrt() + gain[:, 0].abs()).square(),
         }
         return Posterior(**self.pack() | changed)
 
 
-def _unknown_share(explained: Tensor, of_plane: Tensor) -> Tensor:
+def _unknown_share(explained: Tensor, of_linear_mean: Tensor) -> Tensor:
     """Return the posterior variance as a share of the signal's, from the two squared norms."""
-    return (1 - explained).clamp_min(0) + of_plane
+    return (1 - explained).clamp_min(0) + of_linear_mean
 
 
 def exact_posterior(regression: Regression, hyperparameters: Hyperparameters) -> Posterior:
@@ -133,7 +146,7 @@ class _Solved(NamedTuple):
     gram: Tensor  # YᵀC⁻¹Y
     norms: Tensor  # the same less the noise's share
     factor: Tensor
-    plane_gram: Tensor  # the gram matrix that the plane's mean is taken from
+    linear_gram: Tensor  # the gram matrix that the linear mean is taken from
 
 
 def _factorise(points: Tensor, ratio: float) -> tuple[Tensor, Tensor]:
@@ -178,29 +191,29 @@ def _condition_on_pivots(points: Tensor, columns: Tensor, ratio: float, most: in
     across = columns * scale - left @ along
     shrink = 1 / (values.square() + 1)
     coefficients = (values * shrink)[:, None] * along
-    gram = plane_gram = across.T @ across + along.T * shrink @ along
+    gram = linear_gram = across.T @ across + along.T * shrink @ along
     if unexplained.mean() > ratio and columns.shape[1] > 1:
-        # What the pivots lose is not white. Along nearly collinear data, a plane would explain it by wild slopes.
-        rows = spread_out(points, PLANE_POINTS)
+        # What the pivots lose is not white. Along nearly collinear data, a linear fit would explain it by wild slopes.
+        rows = spread_out(points, LINEAR_POINTS)
         whitened = torch.linalg.solve_triangular(_factorise(points[rows], ratio)[1], columns[rows], upper=False)
-        plane_gram = whitened.T @ whitened
+        linear_gram = whitened.T @ whitened
     factor = to_pivots * values * shrink.sqrt()
-    return _Solved(points[pivots], to_pivots @ coefficients, gram, coefficients.T @ coefficients, factor, plane_gram)
+    return _Solved(points[pivots], to_pivots @ coefficients, gram, coefficients.T @ coefficients, factor, linear_gram)
 
 
-def _with_plane(solved: _Solved, ratio: float, to_basis: Tensor) -> dict[str, Tensor]:
-    """Fit the plane's basis, columns 1 on, to the targets, column 0. Return this GP's share of a posterior."""
+def _with_linear_mean(solved: _Solved, ratio: float, to_basis: Tensor) -> dict[str, Tensor]:
+    """Fit the linear mean's basis, columns 1 on, to the targets, column 0. Return this GP's share of a posterior."""
     prior = identity(to_basis) / (ratio + SIGNAL_SHARE)
     lower = torch.linalg.cholesky(solved.gram[1:, 1:] + prior)
     root = torch.linalg.solve_triangular(lower.T, identity(lower), upper=True)
-    coefficients = torch.linalg.solve(solved.plane_gram[1:, 1:] + prior, solved.plane_gram[1:, 0])
+    coefficients = torch.linalg.solve(solved.linear_gram[1:, 1:] + prior, solved.linear_gram[1:, 0])
     mix = pad(-coefficients, (1, 0), value=1.0)
     return {
         "points": solved.points,
         "weights": solved.weights @ mix,
         "factor": solved.factor,
-        "plane_root": to_basis @ root,
-        "plane_factor": solved.weights[:, 1:] @ root,
+        "linear_root": to_basis @ root,
+        "linear_factor": solved.weights[:, 1:] @ root,
         "norms": (mix @ solved.norms @ mix).clamp_min(0),
         "correction": to_basis @ coefficients,
     }
@@ -214,7 +227,7 @@ def _stack(
     basis, parts = regression.basis(centred), []
     for scales, residuals, ratio in zip(lengthscales, regression.residuals.T, ratios, strict=True):
         solved = condition(centred / scales, torch.cat([residuals[:, None], basis], 1), ratio)
-        parts.append(_with_plane(solved, ratio, regression.to_basis))
+        parts.append(_with_linear_mean(solved, ratio, regression.to_basis))
     stacked = {name: _padded([part[name] for part in parts]) for name in parts[0]}
     correction = stacked.pop("correction")
     return Posterior(
@@ -241,7 +254,7 @@ def _padded(parts: list[Tensor]) -> Tensor:
     return stacked
 
 
-def plane_posterior(centre: Tensor, offset: Tensor, slope: Tensor, noise: Tensor) -> Posterior:
+def linear_posterior(centre: Tensor, offset: Tensor, slope: Tensor, noise: Tensor) -> Posterior:
     """Return the known linear model x' = offset + slope ((x, u) − centre), with noise of variances ``(n,)``."""
     n, size = slope.shape
     nothing = slope.new_zeros(n)

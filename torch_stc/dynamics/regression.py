@@ -16,10 +16,10 @@ from .features import Features
 
 PRIOR_MEANS = ("zero", "identity", "linear")
 MAX_KERNEL_BYTES = 4e9
-# The prior variance of a fitted plane's standardised coefficients is PLANE_DOUBT (noise + SIGNAL_SHARE signal).
-# Both the noise and the GP's own bends can have tilted it. Wider still would cost digits on clean data.
-PLANE_DOUBT, SIGNAL_SHARE = 100.0, 0.1
-# A mix of standardised features with less variance than this, and than the plane's relative misfit, gets no slope.
+# The prior variance of the linear mean's standardised coefficients is LINEAR_VARIANCE (noise + SIGNAL_SHARE signal).
+# Both the noise and the GP's own curvature can have tilted it. Wider still would cost digits on clean data.
+LINEAR_VARIANCE, SIGNAL_SHARE = 100.0, 0.1
+# A mix of standardised features with less variance than this, and than the fit's relative error, gets no slope.
 COLLINEAR = 0.02
 
 
@@ -33,7 +33,7 @@ class Regression(NamedTuple):
     spread: Tensor  # (D,)
     slope: Tensor  # (n, D)
     offset: Tensor  # (n,)
-    plane_doubt: float  # PLANE_DOUBT, or 0 if the prior mean is certain
+    linear_variance: float  # LINEAR_VARIANCE, or 0 if the prior mean is certain
 
     @property
     def centred(self) -> Tensor:
@@ -47,13 +47,13 @@ class Regression(NamedTuple):
 
     @property
     def to_basis(self) -> Tensor:
-        """The map from (φ − centre, 1) to the plane's b basis functions, with the factor of ``plane_doubt``."""
+        """The map from (φ − centre, 1) to the linear mean's b basis functions, scaled by ``linear_variance``."""
         scales = pad(self.features.visible(self.spread) / self.spread, (0, 1), value=1.0)
-        basis = torch.diag(self.plane_doubt**0.5 * scales)
-        return basis if self.plane_doubt else basis[:, :0]
+        basis = torch.diag(self.linear_variance**0.5 * scales)
+        return basis if self.linear_variance else basis[:, :0]
 
     def basis(self, centred: Tensor) -> Tensor:
-        """Return the plane's basis functions ``(..., b)`` at ``(..., D)``."""
+        """Return the linear mean's basis functions ``(..., b)`` at ``(..., D)``."""
         return pad(centred, (0, 1), value=1.0) @ self.to_basis
 
 
@@ -97,19 +97,21 @@ def pose(transitions: Transitions, prior_mean: str, angles: Iterable[int] | Mapp
     if prior_mean == "zero":
         slope, offset = torch.zeros_like(slope), torch.zeros_like(offset)
     elif prior_mean == "linear" and count > seen.shape[1] + 2:
-        # With fewer points a plane passes through them all, and would leave the GP no doubt to report.
+        # With fewer points a linear fit passes through them all, and would leave the GP no variance to report.
         change = targets - states
         design = (seen - centre) / spread * features.visible(seen)
         gain = _slopes(design, (change - change.mean(0)) / spread[:n]) * spread[:n]
         slope, offset = slope + gain.T / spread, offset + change.mean(0)
-    return Regression(points, targets, features, centre, spread, slope, offset, PLANE_DOUBT * (prior_mean == "linear"))
+    return Regression(
+        points, targets, features, centre, spread, slope, offset, LINEAR_VARIANCE * (prior_mean == "linear")
+    )
 
 
 def _slopes(design: Tensor, changes: Tensor) -> Tensor:
     """Return the slopes ``(D, n)`` from standardised features ``(N, D)`` to centred, scaled changes ``(N, n)``.
 
-    What a plane leaves is partly bends, which do not average out as noise does. Along nearly collinear features it
-    would explain them by wild slopes. So in such directions all states decay alike, at the one rate that fits best.
+    What a linear fit leaves is partly curvature, which does not average out as noise does. Along nearly collinear
+    features it would explain that by wild slopes. So in such directions all states decay alike, at the best rate.
     """
     count, n = changes.shape
     left, values, right = torch.linalg.svd(design, full_matrices=False)

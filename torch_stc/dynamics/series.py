@@ -49,7 +49,7 @@ def square_root(covariance: Tensor) -> tuple[Tensor, Tensor]:
 def series(posterior: Posterior, mean: Tensor, covariance: Tensor, input: Tensor, order: int) -> tuple[Tensor, Tensor]:
     """Return the next mean and covariance from ``(Q, n)``, ``(Q, n, n)`` and ``(Q, p)``."""
     n = mean.shape[1]
-    queries, prior, plane = posterior.locate(mean, input)
+    queries, prior, linear = posterior.locate(mean, input)
     root, _ = square_root(covariance)
     V = root / posterior.lengthscales[:, None, :n, None]
     inverse, log_volume = widen(V.mT @ V)
@@ -58,27 +58,27 @@ def series(posterior: Posterior, mean: Tensor, covariance: Tensor, input: Tensor
     to_u = inverse @ to_v
     coupling = to_u[..., :n] @ V
 
-    # The plane's root is linear in the state, so it has terms of order 0 and 1 only.
-    plane_terms = torch.cat([plane[:, :, None], root.mT @ posterior.plane_root[:, None, :n]], 2)
+    # The linear mean's root is linear in the state, so it has terms of order 0 and 1 only.
+    linear_terms = torch.cat([linear[:, :, None], root.mT @ posterior.linear_root[:, None, :n]], 2)
 
     size = chunk_size(posterior.weights.shape[1] * 8, mean.device)
     by_state = []
     for index, rank in enumerate(posterior.ranks):
         points = posterior.points[index].T.contiguous().T
         affine = torch.cat([points.T[:n], torch.ones_like(points.T[:1])])
-        columns = posterior.weights[index, :, None], posterior.plane_factor[index], posterior.factor[index, :, :rank]
+        columns = posterior.weights[index, :, None], posterior.linear_factor[index], posterior.factor[index, :, :rank]
         readout = torch.cat(columns, 1)
-        parts = (part[index].split(size) for part in (queries, to_v, to_u, coupling, log_volume, plane_terms))
+        parts = (part[index].split(size) for part in (queries, to_v, to_u, coupling, log_volume, linear_terms))
         by_state.append(
             torch.cat([_project(points, affine, readout, order, *chunk) for chunk in zip(*parts, strict=True)])
         )
     sums = torch.stack(by_state, 1)
-    coefficients, explained, of_plane = sums[..., :-2], sums[..., -2].T, sums[..., -1].T
+    coefficients, explained, of_linear_mean = sums[..., :-2], sums[..., -2].T, sums[..., -1].T
 
     # A linear prior mean has first-order terms only.
     linear = coefficients[..., 1 : n + 1] + posterior.slope[:, :n] @ root
     terms = torch.cat([linear, coefficients[..., n + 1 :]], -1)
-    total = terms @ terms.mT + posterior.doubt(explained, of_plane)
+    total = terms @ terms.mT + posterior.covariance_from(explained, of_linear_mean)
     return prior + coefficients[..., 0], (total + total.mT) / 2
 
 
@@ -92,9 +92,9 @@ def _project(
     to_u: Tensor,
     coupling: Tensor,
     log_volume: Tensor,
-    plane_terms: Tensor,
+    linear_terms: Tensor,
 ) -> Tensor:
-    """Return, for one GP, each term's βᵀc_a the explained share and the plane's, ``(Q, terms + 2)``."""
+    """Return, for one GP, each term's βᵀc_a, the explained share and the linear mean's, ``(Q, terms + 2)``."""
     n = coupling.shape[-1]
     u = [to_u[:, axis] @ affine for axis in range(n)]
     square = squared_distances(queries, points).add_(log_volume[:, None])
@@ -115,10 +115,10 @@ def _project(
             projection = vector @ readout
             projections.append(projection if scale == 1 else projection.mul_(scale))
     stacked = torch.stack(projections, 1)
-    b = plane_terms.shape[-1]
-    of_plane = stacked[..., 1 : b + 1].clone()
-    of_plane[:, : n + 1] -= plane_terms
-    shares = [part.square().sum((1, 2))[:, None] for part in (stacked[..., b + 1 :], of_plane)]
+    b = linear_terms.shape[-1]
+    of_linear_mean = stacked[..., 1 : b + 1].clone()
+    of_linear_mean[:, : n + 1] -= linear_terms
+    shares = [part.square().sum((1, 2))[:, None] for part in (stacked[..., b + 1 :], of_linear_mean)]
     return torch.cat([stacked[..., 0], *shares], 1)
 
 

@@ -1,6 +1,6 @@
 """From readings to a state: identification, and the filter."""
 
-from .motion import Belief, Motion
-from .tracker import Tracker
+from .estimator import Estimator
+from .prediction import Belief, Predictor
 
-__all__ = ["Belief", "Motion", "Tracker"]
+__all__ = ["Belief", "Predictor", "Estimator"]

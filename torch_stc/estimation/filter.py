@@ -3,7 +3,7 @@
 A load is mostly still and sometimes jumps, and no single drift suits both. So a few filters, which differ only in
 their drift, run side by side. Each reading reweighs them. They share one linearisation, at their mixed mean.
 
-How far the load's estimate has moved so far tells how far the load will wander during a silence.
+How far the load's estimate has moved so far tells how far the load will drift during a silence.
 """
 
 from __future__ import annotations
@@ -15,14 +15,14 @@ from torch.nn.functional import pad
 from .._core.coordinates import wrap
 from ..dynamics import Observer
 from .covariance import CovarianceMap
-from .motion import Belief, Motion
+from .prediction import Belief, Predictor
 
 # Each mode's drift per step, in half-ranges of the input; its share of the time; and how long it lasts, in steps.
 DRIFTS = (5e-4, 8e-3, 6e-2)
 SHARES = (0.9, 0.07, 0.03)
 LIFETIME = 20.0
-# At a run's start, each mode's doubt about the hidden states, as a share of their spread in the data.
-START_DOUBTS = (0.03, 0.2, 1.0)
+# At a run's start, each mode's deviation of the hidden states, as a share of their spread in the data.
+START_DEVIATIONS = (0.03, 0.2, 1.0)
 # A reading is a spike if no mode expects it within so many deviations. After so many in a row, it is believed.
 SPIKE, MOST_SPIKES = 6.0, 2
 # Unless it is this many half-ranges from the middle of the bounds: that is a sensor's error code.
@@ -35,7 +35,7 @@ class Filter:
     """The beliefs about S plants, whose first m states are read through noise.
 
     Args:
-        motion: The model. It must have an observer.
+        predictor: The model. It must have an observer.
         angles: The readings that wrap.
         count: S.
         midway: Whether the plants are already running, so that nothing is known of their hidden states.
@@ -44,12 +44,12 @@ class Filter:
         spikes: How many of each sensor's latest readings were left out, ``(S, m)``.
     """
 
-    def __init__(self, motion: Motion, angles: tuple[int, ...], count: int = 1, *, midway: bool = False) -> None:
-        assert motion.observer is not None
-        self.motion, self.observer, self.angles = motion, motion.observer, angles
-        mean, covariances = prior(motion, self.observer, midway=midway)
+    def __init__(self, predictor: Predictor, angles: tuple[int, ...], count: int = 1, *, midway: bool = False) -> None:
+        assert predictor.observer is not None
+        self.predictor, self.observer, self.angles = predictor, predictor.observer, angles
+        mean, covariances = prior(predictor, self.observer, midway=midway)
         self._shares = mean.new_tensor(SHARES)
-        self._drifts = torch.stack([motion.drift(size) for size in DRIFTS])
+        self._drifts = torch.stack([predictor.drift(size) for size in DRIFTS])
         self._means = mean.repeat(count, len(DRIFTS), 1)
         self._covariances = covariances.repeat(count, 1, 1, 1)
         self._weights = self._shares.repeat(count, 1)
@@ -61,17 +61,17 @@ class Filter:
     def belief(self) -> Belief:
         """Return the modes as one Gaussian."""
         mean, covariance = _mixed(self._weights[:, None], self._means, self._covariances)
-        state, load = mean[:, 0].tensor_split([self.motion.n], 1)
-        variation = DRIFT_PRIOR * self.motion.planned_drift**2 + self._variation
+        state, load = mean[:, 0].tensor_split([self.predictor.n], 1)
+        variation = DRIFT_PRIOR * self.predictor.planned_drift**2 + self._variation
         drift = (variation / (DRIFT_PRIOR + self._duration)).sqrt()
         return Belief(state, covariance[:, 0], load, drift, covariance[:, 0])
 
     def advance(self, input: Tensor, steps: int = 1) -> None:
         """Let some steps pass under the inputs ``(S, p)``, on the model as it is linearised at the first."""
-        n = self.motion.n
+        n = self.predictor.n
         centre = (self._weights[:, None] @ self._means)[:, 0]
-        step = self.motion.matcher.at(centre[:, :n], input + centre[:, n:])
-        flow, noise = self.motion.linear(step)
+        step = self.predictor.matcher.at(centre[:, :n], input + centre[:, n:])
+        flow, noise = self.predictor.linear(step)
         reached, noise = torch.cat([step.mean, centre[:, n:]], 1), noise[:, None] + self._drifts
         if steps > 1:
             reached = centre + _accumulated(flow, reached - centre, steps)
@@ -97,13 +97,13 @@ class Filter:
 
         steps = self._unread * heard
         fading = (-steps / DRIFT_MEMORY).exp()
-        change = (self._load() - load_before) / self.motion.input_range
+        change = (self._load() - load_before) / self.predictor.input_range
         self._variation = fading * self._variation + change.square().mean(1)
         self._duration = fading * self._duration + steps
         self._unread = self._unread - steps
 
     def _load(self) -> Tensor:
-        return (self._weights[:, None] @ self._means)[:, 0, self.motion.n :]
+        return (self._weights[:, None] @ self._means)[:, 0, self.predictor.n :]
 
     def _read_one(self, index: int, value: Tensor) -> Tensor:
         """Condition on one sensor's readings ``(S,)``. Return each mode's log likelihood."""
@@ -117,12 +117,12 @@ class Filter:
         spike = surprising & (self.spikes[:, index] < torch.where(absurd, MOST_ABSURD, MOST_SPIKES))
         # A sensor at the end of its range says only that the state is there or beyond.
         at_top, at_bottom = ((value[:, None] - end).abs() < 1e-6 * (high - low) for end in (most, least))
-        pinned = (at_top & (miss < 0)) | (at_bottom & (miss > 0))
-        used = (value.isfinite() & ~spike)[:, None] & ~pinned.all(1, keepdim=True)
+        saturated = (at_top & (miss < 0)) | (at_bottom & (miss > 0))
+        used = (value.isfinite() & ~spike)[:, None] & ~saturated.all(1, keepdim=True)
         self.spikes = self.spikes.select_scatter(torch.where(spike, self.spikes[:, index] + 1, 0.0), 1, index)
 
         # A surprise that lasts means that the state itself has jumped.
-        jump = pad(observer.typical_covariance, (0, self.motion.p, 0, self.motion.p))
+        jump = pad(observer.typical_covariance, (0, self.predictor.p, 0, self.predictor.p))
         covariances = self._covariances + (surprising[:, None] & used)[..., None, None] * jump
         column, miss = covariances[..., index], torch.where(used, miss, 0.0)
         variance = column[..., index] + noise
@@ -133,14 +133,14 @@ class Filter:
         return -(miss.square() / variance + variance.log()) * used / 2
 
 
-def prior(motion: Motion, observer: Observer, *, midway: bool) -> tuple[Tensor, Tensor]:
+def prior(predictor: Predictor, observer: Observer, *, midway: bool) -> tuple[Tensor, Tensor]:
     """Return the mean ``(n + p,)`` and each mode's covariance before any reading."""
-    typical, p = observer.typical_covariance, motion.p
+    typical, p = observer.typical_covariance, predictor.p
     if midway:
-        mean, covariances = observer.typical, [4 * typical for _ in START_DOUBTS]
+        mean, covariances = observer.typical, [4 * typical for _ in START_DEVIATIONS]
     else:
-        mean, covariances = observer.start, [observer.start_covariance + size**2 * typical for size in START_DOUBTS]
-    loads = torch.stack([motion.drift(size) for size in DRIFTS])
+        mean, covariances = observer.start, [observer.start_covariance + size**2 * typical for size in START_DEVIATIONS]
+    loads = torch.stack([predictor.drift(size) for size in DRIFTS])
     return pad(mean, (0, p)), pad(torch.stack(covariances), (0, p, 0, p)) + loads
 
 

@@ -11,7 +11,7 @@ from ..dynamics import GPDynamics, Observer
 from ..gaussian import Gaussian
 from ..task import Task
 from .filter import Filter
-from .motion import Motion
+from .prediction import Predictor
 
 
 @torch.no_grad()
@@ -54,8 +54,8 @@ def _from_state(model: GPDynamics, readings: Tensor, inputs: Tensor) -> tuple[Te
 def _from_filter(
     model: GPDynamics, observer: Observer, task: Task, readings: Tensor, inputs: Tensor
 ) -> tuple[Tensor, Tensor]:
-    motion = Motion(model.reduced(), observer, Box(task.input_bounds).half_range.to(model.device))
-    filter, m = Filter(motion, task.angles, midway=True), readings.shape[1]
+    predictor = Predictor(model.reduced(), observer, Box(task.input_bounds).half_range.to(model.device))
+    filter, m = Filter(predictor, task.angles, midway=True), readings.shape[1]
     # The inputs from before the first reading are taken to equal the first.
     acting = torch.cat([inputs[:1].expand(observer.dead_time, -1), inputs])[: len(inputs), None]
     filter.read(readings[:1])
@@ -66,7 +66,7 @@ def _from_filter(
     assert load is not None
     means, covariances = [], []
     for input in acting[len(readings) - 1 :]:
-        state, covariance, _ = motion(state, covariance, input + load)
+        state, covariance, _ = predictor(state, covariance, input + load)
         # What a few readings take for a load is often the model's own error, so it lasts about as long as they did.
         load = load * (1 - 1 / len(readings))
         means.append(state[0, :m])

@@ -1,6 +1,5 @@
-"""Episodes, exploration, diagnosis and saving."""
+"""The learning loop: episodes, exploration, diagnosis and saving."""
 
 from .learner import Learner
-from .modelling import MODEL_POINTS
 
-__all__ = ["Learner", "MODEL_POINTS"]
+__all__ = ["Learner"]

@@ -13,15 +13,15 @@ from torch import Tensor
 
 from .._core.coordinates import Box
 from .._core.tensors import CPU
+from ..control.objective import Objective
 from ..dynamics import GPDynamics
-from ..planning.objective import Objective
 from ..simulation.policies import Message, Policy
 from ..task import Task
 from .episodes import ABSURD, excursion
-from .guards import ModelGuard, PlaneGuard
+from .safe_exploration import LinearLimitCheck, ModelLimitCheck
 
 # The most that a random input may move a state, in half-ranges.
-LARGEST_KICK = 0.3
+LARGEST_RESPONSE = 0.3
 # A state and an input within this many half-ranges of those that ended an episode count as the same.
 SAME = 0.1
 # A random input may last for this many steps, or for this share of a long episode.
@@ -99,6 +99,13 @@ class Exploration:
         return int((longest + 1) ** self._uniform()) if self.setting.observer else 1
 
 
+def choose_exploration(setting: Setting, *, greedy: bool) -> Exploration:
+    """Return the paper's rule if ``greedy``, or else random inputs until there is a policy to probe around."""
+    if greedy:
+        return EpsilonGreedy(setting)
+    return RandomInputs(setting) if setting.policy is None else Probing(setting)
+
+
 class EpsilonGreedy(Exploration):
     """The paper's: with probability ε, a message carries a uniformly random input and a hold of one step."""
 
@@ -109,31 +116,34 @@ class EpsilonGreedy(Exploration):
         return (self.inputs.centre, 1) if policy is None else policy(message)
 
 
-class Blind(Exploration):
+class RandomInputs(Exploration):
     """Random inputs, for a plant of which nothing is known yet. With limits, they start small and grow."""
 
     FIRST_SIZE, GROWTH, CANDIDATES = 0.02, 1.15, 16
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        # Still blind after an earlier episode means that it was thrown out at once: try more gently, in turns.
+        # Still no policy after an earlier episode means that it was thrown out at once: try more gently, in turns.
         self._size = torch.full_like(self.inputs.centre, 0.25 ** (setting.attempts % 4))
-        self._guard = None if self.task.state_limits is None else PlaneGuard(self.task)
+        self._limit_check = None if self.task.state_limits is None else LinearLimitCheck(self.task)
         self._steps = 0
 
     def choose(self, message: Message) -> tuple[Tensor, int]:
         # Only the extremes of a small range would ever reach another level.
         least = 0.75 * Objective(self.task).level_gaps() if self.task.input_levels else 0 * self._size
-        if self._guard is None:
+        if self._limit_check is None:
             return self.inputs.from_unit(self._size.maximum(least) * self._signed()), self._hold()
-        self._guard.hear(message)
+        self._limit_check.hear(message)
         self._steps += len(message.readings)
-        size, kicks = self._size * self.FIRST_SIZE * self.GROWTH ** min(self._steps, 200), self._guard.kicks()
-        size = size if kicks is None else size.minimum(LARGEST_KICK / kicks)
-        size, hold = size.clamp_max(1).maximum(least), 1 if kicks is None else self._hold()
+        size, responses = (
+            self._size * self.FIRST_SIZE * self.GROWTH ** min(self._steps, 200),
+            self._limit_check.responses(),
+        )
+        size = size if responses is None else size.minimum(LARGEST_RESPONSE / responses)
+        size, hold = size.clamp_max(1).maximum(least), 1 if responses is None else self._hold()
         middle = self.inputs.to_unit(self.task.idle_input).clamp(size - 1, 1 - size)
         candidates = self.task.admit(self.inputs.from_unit(middle + size * self._signed(self.CANDIDATES)))
-        breaches = self._guard.breach(candidates, max(hold, self.task.min_hold))
+        breaches = self._limit_check.breach(candidates, max(hold, self.task.min_hold))
         return candidates[breaches.argmin()], 1 if breaches.min() > 0 else hold
 
     def _hold(self) -> int:
@@ -149,7 +159,7 @@ class Probing(Exploration):
     """
 
     # The largest dither, in half-ranges of the input, while no model tells what it does.
-    BLIND_DITHER = 0.3
+    DITHER_WITHOUT_MODEL = 0.3
     # The default share of probes, and the ratio of the largest dither to the smallest. Noise would hide small ones.
     PLAIN, WITH_OBSERVER = (0.25, 20), (0.5, 4)
     # Under limits, a dither shrinks through these shares until it is as safe as the policy's own input.
@@ -162,15 +172,15 @@ class Probing(Exploration):
         model = setting.model
         self._matcher = None if model is None else model.reduced()
         self._objective = Objective(self.task, None if model is None else model.observer)
-        self._guard: ModelGuard | PlaneGuard | None = None
+        self._limit_check: ModelLimitCheck | LinearLimitCheck | None = None
         if self.task.state_limits is not None:
-            self._guard = PlaneGuard(self.task) if model is None else ModelGuard(self.task, model)
+            self._limit_check = LinearLimitCheck(self.task) if model is None else ModelLimitCheck(self.task, model)
 
     def choose(self, message: Message) -> tuple[Tensor, int]:
         assert self.setting.policy is not None
         input, hold = self.setting.policy(message)
-        if self._guard is not None:
-            self._guard.hear(message)
+        if self._limit_check is not None:
+            self._limit_check.hear(message)
         if self._wait > 0 or self._rate == 0:
             hold = max(min(hold, self._wait or hold), min(hold, self.task.min_hold))
             self._wait = max(self._wait - hold, 0)
@@ -181,10 +191,10 @@ class Probing(Exploration):
         self._wait = 0 if self._rate == 1 else length * int(math.log1p(-self._uniform()) / math.log1p(-self._rate))
         size = self._largest_dither(message.readings[-1], input, length) * self._span ** -self._uniform()
         dither = size.maximum(self._objective.level_gaps()) * self._signed()
-        if self._guard is None:
+        if self._limit_check is None:
             return self._dithered(input, dither), hold
         candidates = self._dithered(input, dither.new_tensor(self.SHARES)[:, None] * dither)
-        breaches = self._guard.breach(candidates, length)
+        breaches = self._limit_check.breach(candidates, length)
         return candidates[(breaches <= breaches[-1]).long().argmax()], hold
 
     def _dithered(self, input: Tensor, dither: Tensor) -> Tensor:
@@ -194,7 +204,7 @@ class Probing(Exploration):
 
     def _largest_dither(self, reading: Tensor, input: Tensor, hold: int) -> Tensor:
         if self._matcher is None:
-            return torch.full_like(input, self.BLIND_DITHER)
+            return torch.full_like(input, self.DITHER_WITHOUT_MODEL)
         objective, device = self._objective, self._matcher.device
         state = torch.cat([reading, objective.setpoint[len(reading) :]])
         state = torch.where(state.isfinite(), state, objective.setpoint)
@@ -203,5 +213,5 @@ class Probing(Exploration):
         moves = B
         for _ in range(hold - 1):
             moves = A @ moves + B
-        kicks = (moves * self.inputs.half_range / objective.states.half_range[:, None]).abs().amax(0)
-        return (LARGEST_KICK / kicks).nan_to_num(0).clamp_max(1)
+        responses = (moves * self.inputs.half_range / objective.states.half_range[:, None]).abs().amax(0)
+        return (LARGEST_RESPONSE / responses).nan_to_num(0).clamp_max(1)

@@ -1,48 +1,44 @@
-"""Algorithm 2: run an episode, refit the model, plan again."""
+"""The learner, which is the paper's Algorithm 2: run an episode, refit the model, plan again."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from tqdm.auto import tqdm
 
 from .._core import archive
 from .._core.tensors import CPU, Array, Device, as_count, as_device, as_number
+from ..control import Controller
 from ..dynamics import GPDynamics, Observer
 from ..dynamics.regression import check_prior_mean
 from ..estimation.forecast import forecast
-from ..exceptions import DataError, NotLearnedError, RunWarning, deferred_warnings, warn
+from ..exceptions import DataError, NotLearnedError, deferred_warnings, warn
 from ..gaussian import Gaussian
-from ..planning import Controller, MultiscalePlanner, Planner
+from ..planning import MultiscalePlanner, Planner
 from ..planning.planner import complete
 from ..plants.protocol import Plant, check_plant
+from ..plotting.forecasts import plot_forecast
+from ..plotting.results import plot_history
 from ..simulation.loop import Limit, Loop, safety
 from ..simulation.policies import AnyController, as_policy, check_controller
 from ..task import Task, check_task
-from ..trajectory import Trajectory
 from ..transitions import Transitions, check_transitions
-from . import saving
-from .adequacy import check_adequate, least_transitions
-from .diagnosis import diagnose
-from .episodes import ESCAPED, escaped, failed, summary, transmitted
-from .exploration import Blind, EpsilonGreedy, Exploration, Probing, Setting
-from .logbook import Logbook
-from .modelling import Modeller, Sample
+from . import naming, saving
+from .dataset import Dataset
+from .diagnosis import ScreenedData, check_adequate, diagnose, least_transitions
+from .diagnosis.findings import no_data
+from .episodes import ESCAPED, escaped
+from .experience import Experience
+from .exploration import Setting, choose_exploration
+from .modelling import Modeller
+from .plans import Plan, Plans, without_link
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class Stage(NamedTuple):
-    """A model and its controller. They are one value, so they change together."""
-
-    model: GPDynamics
-    controller: Controller
-    transitions: int  # how many there were
 
 
 class Learner:
@@ -63,9 +59,9 @@ class Learner:
             finished controller will get them all.
 
     Attributes:
-        history: One dict per episode, with ``episode``, ``steps``, ``messages``, ``state_cost``,
-            ``late_error``, ``stopped`` and the number of ``transitions`` so far. With ``state_limits`` it has
-            ``breach``, and after a time limit ``truncated``.
+        task: As given, with the names of the first log's columns if it had none.
+        planner: As given, or the default.
+        device: Where it computes.
     """
 
     def __init__(
@@ -84,27 +80,28 @@ class Learner:
         self.planner = MultiscalePlanner() if planner is None else planner
         complete(self.planner).check(task, observer=bool(observer))
         self.device = as_device(device)
-        self.history: list[dict[str, Any]] = []
         self._exploration = None if exploration is None else as_number(exploration, "exploration", most=1)
         self._modeller = Modeller(bool(observer), bool(buffered), check_prior_mean(prior_mean))
-        # On the CPU whatever the device, like the plant: a saved learner then resumes anywhere.
-        self._generator = torch.Generator(CPU)
-        if seed is None:
-            self._generator.seed()
-        else:
-            self._generator.manual_seed(as_count(seed, "seed", least=0) % 2**64)
-        n, p = len(task.state_bounds), len(task.input_bounds)
-        nothing = Transitions(*(task.setpoint.new_zeros(0, size) for size in (n, p, n)))
-        self._logbook, self._endings = Logbook(nothing.to(self.device), [], {}), task.setpoint.new_zeros(0, n + p)
-        # Episodes explore with quick drafts, each built on the last. A full plan never feeds back into them, so it
-        # makes no difference when, or how often, one is asked for.
-        self._draft: Stage | None = None
-        self._finished: Stage | None = None
+        self._experience = Experience(task, seed, self.device)
+        self._plans = Plans(self._modeller)
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """One dict per episode.
+
+        It has ``episode``, ``steps``, ``messages``, ``state_cost``, ``late_error``, ``stopped`` and the number of
+        ``transitions`` so far. With ``state_limits`` it has ``breach``, and after a time limit ``truncated``.
+        """
+        return self._experience.history
+
+    @history.setter
+    def history(self, history: list[dict[str, Any]]) -> None:
+        self._experience.history = history
 
     @property
     def transitions(self) -> Transitions:
         """Every transition so far."""
-        return self._logbook.transitions
+        return self._experience.dataset.transitions
 
     @property
     def model(self) -> GPDynamics:
@@ -164,9 +161,9 @@ class Learner:
                     # Early models are poor, so only the last plan's warnings are worth the user's time.
                     if checkpoint is not None and left:
                         with deferred_warnings():
-                            self._finish(self._sample())
+                            self._plans.update_full(self._screened(), complete(self.planner), self.history)
                     elif not left:
-                        self._conclude(self._sample())
+                        self._conclude(self._screened())
                 finally:
                     # As it stands: planning could fail too, and must not come between the data and the disk.
                     if checkpoint is not None:
@@ -174,8 +171,8 @@ class Learner:
                 shown = ("messages", "state_cost", "transitions")
                 bar.set_postfix({key: self.history[-1][key] for key in shown}, refresh=False)
                 bar.update()
-        if self._finished is None:
-            warnings.append(_no_data(self.history[-1]))
+        if self._plans.full is None:
+            warnings.append(no_data(self.history[-1]))
         for warning in {str(warning): warning for warning in warnings}.values():
             warn(warning)
         return self
@@ -187,11 +184,12 @@ class Learner:
             DataError: If the data cannot support a controller. It is kept, so that more can be added.
         """
         self.task.check_sizes(check_transitions(transitions).sizes, "the data")
-        self._logbook = self._logbook.extended(transitions)
-        sample = self._sample()
-        check_adequate(sample.spread, self.task)
-        self._conclude(sample)
-        if self._finished is None or self._finished.transitions < len(self._logbook):
+        self.task = naming.with_names_of(self.task, transitions)
+        self._experience.dataset = self._experience.dataset.extended(naming.in_order_of(self.task, transitions))
+        screened = self._screened()
+        check_adequate(screened.spread, self.task)
+        self._conclude(screened)
+        if self._plans.full is None or self._plans.full.transitions < len(self.transitions):
             raise DataError(
                 "an observer learns from consecutive steps, in which each next state is the state of the row after "
                 "it, and these transitions have too few; keep a log's rows in order"
@@ -212,7 +210,7 @@ class Learner:
 
     def save(self, path: archive.FilePath) -> None:
         """Write the task, data, model, controller, history and random state to one file."""
-        if self._draft is not None:
+        if self._plans.initial is not None:
             self._result()
         archive.write(path, "learner", self.pack())
 
@@ -229,8 +227,6 @@ class Learner:
 
     def plot(self) -> Figure:
         """Draw the learning curve."""
-        from ..plotting.results import plot_history
-
         return plot_history(self.history)
 
     def plot_forecast(
@@ -246,182 +242,87 @@ class Learner:
         Args:
             log: Transitions that the learner has not seen. Their longest stretch of consecutive steps is drawn.
             known: How many readings the forecast gets.
-            state_names: One label per state.
-            input_names: One label per input.
+            state_names: One label per state. By default the task's.
+            input_names: One label per input. By default the task's.
         """
-        from ..plotting.forecasts import plot_forecast
-
         self.task.check_sizes(check_transitions(log).sizes, "the log")
-        runs = Logbook(log, [], {}).runs(torch.zeros(len(log), dtype=torch.bool, device=CPU))
+        task = naming.with_names_of(self.task, log)
+        runs = Dataset(naming.in_order_of(task, log), [], {}).runs(torch.zeros(len(log), dtype=torch.bool, device=CPU))
         runs, known = sorted(runs, key=lambda run: len(run.inputs)), as_count(known, "known")
         if not runs or len(runs[-1].inputs) < known:
             raise ValueError(f"the log has no {known + 1} consecutive readings; lower known, or keep its rows in order")
         readings, inputs = runs[-1]
         predicted = self.forecast(readings[:known], inputs)
-        return plot_forecast(readings.numpy(), inputs.numpy(), predicted, state_names, input_names)
+        return plot_forecast(readings.numpy(), inputs.numpy(), predicted, task, state_names, input_names)
 
     # What follows is for the library's other parts.
 
     def pack(self) -> dict[str, Any]:
-        content = self._logbook.pack() | {
+        settings = {
             "task": self.task.pack(),
             "planner": saving.pack_planner(self.planner),
             "options": asdict(self._modeller) | {"exploration": self._exploration},
-            "endings": self._endings,
-            "history": self.history,
-            "random_state": self._generator.get_state(),
         }
-        finished, draft = self._finished, self._draft
-        content |= _pack_stage(finished)
-        content["draft"] = _pack_stage(draft, shares_model=bool(finished and draft and finished.model is draft.model))
-        return content
+        return settings | self._experience.pack() | self._plans.pack()
 
     @classmethod
     def unpack(cls, content: dict[str, Any], device: Device, planner: Planner | None) -> Learner:
         planner = saving.unpack_planner(content["planner"]) if planner is None else planner
         learner = cls(Task.unpack(content["task"]), planner=planner, device=device, **content["options"])
-        learner._logbook = Logbook.unpack(content, learner.device)
-        learner._endings = content.get("endings", learner._endings)
-        learner.history = [dict(entry) for entry in content["history"]]
-        learner._generator.set_state(content["random_state"])
-        learner._finished = learner._unpack_stage(content, learner.task)
-        # Version 1 explored with its full plan.
-        draft = content.get("draft")
-        learner._draft = learner._finished if draft is None else learner._unpack_stage(draft, learner._direct_task)
+        learner._experience.restore(content, learner.device)
+        learner._plans.restore(content, learner.transitions, learner.task, complete(learner.planner))
         return learner
 
-    def _unpack_stage(self, content: dict[str, Any], task: Task) -> Stage | None:
-        if (saved := content["model"]) is None:
-            return None
-        if saved.get("shared") and self._finished is not None:
-            model = self._finished.model
-        else:
-            model = saving.unpack_model(saved, self.transitions, task, self._modeller.prior_mean)
-        controller = saving.unpack_controller(content["controller"], task, self.device)
-        return Stage(model, self.planner.plan(model, task) if controller is None else controller, saved["transitions"])
+    def _screened(self, count: int | None = None) -> ScreenedData:
+        """Return the first ``count`` transitions, by default all."""
+        dataset = self._experience.dataset
+        return ScreenedData(
+            dataset if count is None else dataset.until(count), self.task, observer=self._modeller.observer
+        )
 
-    @property
-    def _direct_task(self) -> Task:
-        """The task without its link, since learning takes the plant as it is."""
-        if not (self.task.loss or self.task.delay):
-            return self.task
-        with deferred_warnings():
-            return replace(self.task, loss=0.0, delay=0)
-
-    def _sample(self, count: int | None = None) -> Sample:
-        logbook = self._logbook if count is None else self._logbook.until(count)
-        return Sample(logbook, self.task, observer=self._modeller.observer)
-
-    def _result(self) -> Stage:
-        # After an interruption, the last draft may have seen more than the last full plan.
-        if self._draft and (self._finished is None or self._finished.transitions < self._draft.transitions):
-            self._finish(self._sample(self._draft.transitions))
-        if self._finished is None:
+    def _result(self) -> Plan:
+        initial, full = self._plans.initial, self._plans.full
+        # After an interruption, the initial policy may have seen more than the last full plan.
+        if initial and (full is None or full.transitions < initial.transitions):
+            self._plans.update_full(self._screened(initial.transitions), complete(self.planner), self.history)
+        if self._plans.full is None:
             raise NotLearnedError("this learner has no model or controller yet; call learn or fit first")
-        return self._finished
+        return self._plans.full
 
     def _run_episode(self, plant: Plant, steps: int, limits: dict[str, Limit], guide: AnyController | None) -> None:
+        planner, observer = complete(self.planner), self._modeller.observer
         with deferred_warnings():
-            self._update_draft()
-            explore = self._explorer(guide, steps)
-        seed = int(torch.randint(2**31, (), generator=self._generator, device=CPU))
-        loop = Loop(plant, self._direct_task, limits, gaps=self._modeller.observer)
-        try:
-            loop.run(explore, steps, self.task.initial_state, seed)
-        except BaseException as error:
-            loop.stopped = f"it was interrupted by {type(error).__name__}"
-            raise
-        else:
-            self._remember_ending(loop.trajectory())
-        finally:
-            if loop.states:
-                self._record(loop.trajectory())
+            if len(self.transitions):
+                self._plans.update_initial(self._screened(), planner, self.history)
+            policy = choose_exploration(self._setting(guide, steps), greedy=planner.explores_greedily and guide is None)
+        loop = Loop(plant, without_link(self.task), limits, gaps=observer)
+        self._experience.run_episode(loop, policy, self.task, steps, buffered=self._modeller.buffered or observer)
 
-    def _explorer(self, guide: AnyController | None, steps: int) -> Exploration:
+    def _setting(self, guide: AnyController | None, steps: int) -> Setting:
+        """Return what the next episode knows. It explores around the ``guide``, or else the initial policy."""
+        initial, policy = self._plans.initial, None
         # Episodes of a single step all start alike, and show nothing of how the state matters.
-        seen = 0 if self._draft is None else len(self._draft.model.transitions.states.unique(dim=0))
-        draft = self._draft if seen >= least_transitions(self.task) else None
-        driver = guide if guide is not None or draft is None else draft.controller
-        policy = (
-            None
-            if driver is None
-            else as_policy(driver, self.task, "explore_around" if guide else "controller", hears_all=True)
+        if initial and len(initial.model.transitions.states.unique(dim=0)) < least_transitions(self.task):
+            initial = None
+        if guide is not None:
+            policy = as_policy(guide, self.task, "explore_around", hears_all=True)
+        elif initial is not None:
+            policy = as_policy(initial.controller, self.task, hears_all=True)
+        return Setting(
+            task=without_link(self.task),
+            policy=policy,
+            model=initial and initial.model,
+            rate=self._exploration,
+            observer=self._modeller.observer,
+            attempts=len(self.history),
+            endings=self._experience.endings,
+            generator=self._experience.generator,
+            steps=steps,
         )
-        setting = Setting(
-            self._direct_task,
-            policy,
-            draft and draft.model,
-            self._exploration,
-            self._modeller.observer,
-            len(self.history),
-            self._endings,
-            self._generator,
-            steps,
-        )
-        if complete(self.planner).explores_greedily and guide is None:
-            return EpsilonGreedy(setting)
-        return Blind(setting) if policy is None else Probing(setting)
 
-    def _record(self, run: Trajectory) -> None:
-        buffered = self._modeller.buffered or self._modeller.observer
-        self._logbook = self._logbook.extended(*transmitted(run, self.task, buffered=buffered))
-        entry = {"episode": len(self.history) + 1, **summary(run)}
-        self.history.append(entry | {"transitions": len(self._logbook)})
-
-    def _remember_ending(self, run: Trajectory) -> None:
-        """Note the last message of a run that tripped. A fall out of the bounds has no single cause."""
-        if run.failed and run.stopped != ESCAPED and run.messages and (step := run.message_steps[-1]) < len(run.inputs):
-            self._endings = torch.cat([self._endings, torch.cat([run.states[step], run.inputs[step]])[None]])
-
-    def _update_draft(self, sample: Sample | None = None) -> None:
-        """Bring the draft up to date with a sample, by default that of all the data."""
-        count, last = len(self._logbook) if sample is None else sample.measured, self._draft
-        if not count or (last and last.transitions == count):
-            return
-        # The order and the dead time are searched for again whenever the episodes have doubled, or one has failed.
-        searching = len(self.history).bit_count() <= 1 or failed(self.history[-1])
-        model = self._modeller(sample or self._sample(), last and last.model, "quick" if searching else "hinted")
-        if model is not None:
-            draft = complete(self.planner).draft(model, self._direct_task, last and last.controller)
-            self._draft = Stage(model, draft, count)
-
-    def _finish(self, sample: Sample) -> None:
-        """Make the full plan for a sample, if any model can be made of it."""
-        planner, count = complete(self.planner), sample.measured
-        if self._finished and self._finished.transitions == count:
-            return
-        if self._modeller.observer:
-            if model := self._modeller(sample, self._draft and self._draft.model, "thorough"):
-                self._finished = Stage(model, planner.plan(model, self.task), count)
-            return
-        with deferred_warnings() as warnings:
-            self._update_draft(sample)
-        if (draft := self._draft) is None:
-            return
-        if planner.drafts or self._direct_task is not self.task:
-            self._finished = draft._replace(controller=planner.finish(draft.model, self.task, draft.controller))
-        else:
-            self._finished = draft
-            for warning in warnings:
-                warn(warning)
-
-    def _conclude(self, sample: Sample) -> None:
+    def _conclude(self, screened: ScreenedData) -> None:
         """Plan in full, and say what the user should know."""
         with deferred_warnings() as warnings:
-            self._finish(sample)
-        for warning in diagnose(sample, self._finished and self._finished.model, self.history) + warnings:
+            self._plans.update_full(screened, complete(self.planner), self.history)
+        for warning in diagnose(screened, self._plans.full and self._plans.full.model, self.history) + warnings:
             warn(warning)
-
-
-def _pack_stage(stage: Stage | None, *, shares_model: bool = False) -> dict[str, Any]:
-    if stage is None:
-        return {"model": None, "controller": None}
-    model = {"shared": True} if shares_model else {"contents": stage.model.contents()}
-    return {"model": model | {"transitions": stage.transitions}, "controller": saving.pack_controller(stage.controller)}
-
-
-def _no_data(last: dict[str, Any]) -> Warning:
-    return RunWarning(
-        f"no episode gave a usable transition, so there is no controller. The last had {last['steps']} steps and "
-        f"ended because {last['stopped'] or 'it was complete'}; check the plant and the bounds"
-    )

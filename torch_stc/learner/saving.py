@@ -1,4 +1,4 @@
-"""The parts of a learner's file that take more than a line. ``docs/architecture.md`` describes the file."""
+"""Pack a learner's planner, model and controller for its file, and protect a checkpoint that holds other data."""
 
 from __future__ import annotations
 
@@ -9,12 +9,13 @@ from typing import Any
 import torch
 
 from .._core import archive
+from ..control import Controller
 from ..dynamics import GPDynamics, Hyperparameters
 from ..exceptions import RunWarning, warn
-from ..planning import Controller, GridPlanner, MultiscalePlanner, Planner
+from ..planning import GridPlanner, MultiscalePlanner, Planner
 from ..task import Task
 from ..transitions import Transitions
-from .modelling import subset
+from .dataset import subset
 
 PLANNERS: dict[str, Any] = {"grid": GridPlanner, "multiscale": MultiscalePlanner}
 
@@ -59,7 +60,7 @@ def protect(path: archive.FilePath, transitions: Transitions) -> None:
         return
     try:
         saved = archive.read(path, ("learner",), lambda content: Transitions(**content["transitions"]))
-        if archive.same(vars(saved), vars(transitions.take(slice(len(saved))))):
+        if all(map(archive.same, saved.tables, transitions.take(slice(len(saved))).tables)):
             return
     except ValueError:
         pass  # Whatever it is, it is not this learner's.

@@ -1,8 +1,7 @@
-"""From a model to a controller: RBF modules, the planners and their controllers."""
+"""From a model and a task to a controller."""
 
-from .controller import Controller
 from .grid import GridPlanner
 from .multiscale import MultiscalePlanner
 from .planner import Planner
 
-__all__ = ["Controller", "GridPlanner", "MultiscalePlanner", "Planner"]
+__all__ = ["GridPlanner", "MultiscalePlanner", "Planner"]

@@ -6,9 +6,9 @@ from abc import ABC, abstractmethod
 from decimal import Decimal
 from typing import ClassVar, Protocol, cast, runtime_checkable
 
+from ..control.controller import Controller
 from ..dynamics import GPDynamics
 from ..task import Task, check_task
-from .controller import Controller
 
 MAX_PLAN_BYTES = 3e9
 
@@ -25,8 +25,8 @@ class BasePlanner(ABC):
 
     # Whether episodes explore by the paper's ε-greedy rule, and not by probes.
     explores_greedily: ClassVar[bool] = False
-    # Whether a draft is less than a full plan.
-    drafts: ClassVar[bool] = False
+    # Whether episodes explore with a policy that is quicker to make than a full plan.
+    has_initial_policy: ClassVar[bool] = False
 
     @abstractmethod
     def plan(self, model: GPDynamics, task: Task) -> Controller:
@@ -35,12 +35,12 @@ class BasePlanner(ABC):
     def check(self, task: Task, *, observer: bool = False) -> None:  # noqa: B027
         """Refuse a task that cannot be planned for, before any plant moves."""
 
-    def draft(self, model: GPDynamics, task: Task, previous: Controller | None) -> Controller:
-        """Return a quick controller to explore with, which may build on the ``previous`` draft."""
+    def initial_policy(self, model: GPDynamics, task: Task, previous: Controller | None) -> Controller:
+        """Return a quick controller to explore with, which may build on the ``previous`` one."""
         return self.plan(model, task)
 
-    def finish(self, model: GPDynamics, task: Task, draft: Controller | None) -> Controller:
-        """Return the full plan, which may build on the ``draft`` of the same model."""
+    def finish(self, model: GPDynamics, task: Task, initial: Controller | None) -> Controller:
+        """Return the full plan, which may build on the ``initial`` policy of the same model."""
         return self.plan(model, task)
 
 

@@ -14,27 +14,17 @@ import torch
 from scipy.linalg import block_diag, solve_discrete_are
 from torch import Tensor
 
-from . import stencil
-from .link import Link
-from .objective import Objective
+from ..control.equilibrium import Linearisation
+from ..control.link import Link
+from ..control.objective import Objective
+from ..control.quadratic_forms import cost_forms, minimum
 
 # The share of the largest curvature that every direction gets, so that Riccati equations are well posed.
 CURVATURE_FLOOR = 1e-6
 DEFINITE = 1e-12
-COST_STEP = 1e-2
 LOSS_ROUNDS = 4
 # Where an error grows by more than this in one hold, rounding decides what the hold costs.
 MOST_GROWTH = 1e4
-
-
-class Local(NamedTuple):
-    """A plant near a point, in its own units: x' ≈ next_state + jacobian ((x, u) − (state, input)) + noise."""
-
-    state: Tensor  # (n,)
-    input: Tensor  # (p,)
-    next_state: Tensor  # (n,)
-    covariance: Tensor  # (n, n)
-    jacobian: Tensor  # (n, n + p)
 
 
 class Regulator(NamedTuple):
@@ -60,15 +50,15 @@ class HeldLQ:
         objective: The task.
         local: The plant.
         input_weight: An extra cost on the input.
-        doubt: From a hold to the covariance that each decision starts from: of the state, then of any load.
+        covariance: From a hold to the covariance that each decision starts from: of the state, then of any load.
     """
 
     def __init__(
         self,
         objective: Objective,
-        local: Local,
+        local: Linearisation,
         input_weight: float = 0.0,
-        doubt: Callable[[int], Tensor] | None = None,
+        covariance: Callable[[int], Tensor] | None = None,
     ) -> None:
         scale, box = objective.states.half_range, objective.inputs
         error, input = objective.unit_error(local.state), box.to_unit(local.input)
@@ -88,13 +78,13 @@ class HeldLQ:
         self.cost, order = block_diag(Q, np.zeros((p, p))), [*range(n + 1, n + 1 + p), n]
         self.cost[np.ix_(order, order)] += R
 
-        self.link, self._doubt = Link.of(objective.task), doubt
-        self._kick = block_diag(noise.cpu().numpy(), np.zeros((1 + p, 1 + p)))
+        self.link, self._start_covariance = Link.of(objective.task), covariance
+        self._noise = block_diag(noise.cpu().numpy(), np.zeros((1 + p, 1 + p)))
         # Rounding to a level is an error in the input that lasts for the whole hold.
         self._rounding = np.diag(np.pad(objective.level_gaps().cpu().numpy() ** 2 / 12, (n + 1, 0)))
         nothing = np.zeros_like(self.step)
         self._spans = [Span(np.eye(n + 1 + p), nothing, nothing)]
-        self._doubts: dict[int, np.ndarray] = {}
+        self._covariances: dict[int, np.ndarray] = {}
 
     def span(self, steps: int) -> Span:
         """Return what holding an input for so many steps does."""
@@ -103,27 +93,27 @@ class HeldLQ:
             flow, spread, total = self._spans[-1]
             # Past this growth no hold is usable, and going on would overflow.
             if np.abs(flow).max() < 1e30:
-                flow, spread = self.step @ flow, self.step @ spread @ self.step.T + self._kick
+                flow, spread = self.step @ flow, self.step @ spread @ self.step.T + self._noise
             total = total + flow.T @ self.cost @ flow
             total[n, n] += (self.cost * spread).sum()
             self._spans.append(Span(flow, spread, total))
         return self._spans[steps]
 
-    def doubt(self, hold: int) -> np.ndarray:
+    def covariance(self, hold: int) -> np.ndarray:
         """Return the covariance of w at a decision: of the state, and of the input that really acts."""
-        if hold not in self._doubts:
-            self._doubts[hold] = self._rounding.copy()
-            if self._doubt is not None:
-                covariance = self._doubt(hold)
+        if hold not in self._covariances:
+            self._covariances[hold] = self._rounding.copy()
+            if self._start_covariance is not None:
+                covariance = self._start_covariance(hold)
                 scales, n = self._scales[: len(covariance)], self.sizes[0]
                 places = [place for place in range(len(covariance) + 1) if place != n]
-                self._doubts[hold][np.ix_(places, places)] += (covariance / scales / scales[:, None]).cpu().numpy()
-        return self._doubts[hold]
+                self._covariances[hold][np.ix_(places, places)] += (covariance / scales / scales[:, None]).cpu().numpy()
+        return self._covariances[hold]
 
-    def blur(self, hold: int) -> np.ndarray:
+    def covariance_after(self, hold: int) -> np.ndarray:
         """Return the covariance of z after a hold from rest."""
         (flow, spread, _), n = self.span(hold), self.sizes[0]
-        return (spread + flow @ self.doubt(hold) @ flow.T)[: n + 1, : n + 1]
+        return (spread + flow @ self.covariance(hold) @ flow.T)[: n + 1, : n + 1]
 
     def ahead(self, form: np.ndarray, hold: int) -> np.ndarray:
         """Return the form in w of one hold and its messages, followed by the cost to go ``form``."""
@@ -138,14 +128,14 @@ class HeldLQ:
 
     def backup(self, form: np.ndarray, hold: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the form and the gain of one best hold, followed by the cost to go ``form``."""
-        n, G, doubt = self.sizes[0], self.ahead(form, hold), self.doubt(hold)
+        n, G, covariance = self.sizes[0], self.ahead(form, hold), self.covariance(hold)
         gain = -_inverse(G[n + 1 :, n + 1 :]) @ G[n + 1 :, : n + 1]
         result = G[: n + 1, : n + 1] + G[: n + 1, n + 1 :] @ gain
-        # Doubt costs what it adds beyond the state's own spread, which is in the expectation of the result.
-        result[n, n] += (G * doubt).sum() - (result * doubt[: n + 1, : n + 1]).sum()
+        # The covariance costs what it adds beyond the state's own spread, which is in the expectation of the result.
+        result[n, n] += (G * covariance).sum() - (result * covariance[: n + 1, : n + 1]).sum()
         return (result + result.T) / 2, gain
 
-    def doubt_form(self, form: np.ndarray, hold: int) -> np.ndarray:
+    def covariance_form(self, form: np.ndarray, hold: int) -> np.ndarray:
         """Return M, such that a covariance Σ of the state and the load, in their own units, adds tr MΣ to a backup."""
         n, extra = self.sizes[0], self.ahead(form, hold)
         extra[: n + 1, : n + 1] -= self.backup(form, hold)[0]
@@ -153,18 +143,20 @@ class HeldLQ:
         return np.delete(np.delete(extra, n, 0), n, 1) / scales / scales[:, None]
 
     def drift_cost(self, form: np.ndarray, hold: int) -> float:
-        """Return what a load adds to a backup if it wanders by one half-range of the input in each step."""
+        """Return what a load adds to a backup if it drifts by one half-range of the input in each step."""
         n, steps = self.sizes[0], hold + round(self.link.overrun)
         # A change of the load acts like a change of the input, for the steps that are left.
-        pushes = np.stack([self.span(left).flow[: n + 1, n + 1 :] for left in range(steps)])
+        responses = np.stack([self.span(left).flow[: n + 1, n + 1 :] for left in range(steps)])
         during = sum(np.trace(self.span(left).cost[n + 1 :, n + 1 :]) for left in range(steps))
-        return float(during + (pushes * (form @ pushes)).sum())
+        return float(during + (responses * (form @ responses)).sum())
 
     def certain_rate(self, regulator: Regulator, hold: int) -> float:
         """Return the regulator's cost per step, if each decision knew the state and the load."""
         n, scales = self.sizes[0], self._scales.cpu().numpy()
-        doubt = np.delete(np.delete(self.doubt(hold) - self._rounding, n, 0), n, 1) * scales * scales[:, None]
-        return regulator.rate - (self.doubt_form(regulator.form, hold) * doubt).sum() / (hold + self.link.overrun)
+        covariance = np.delete(np.delete(self.covariance(hold) - self._rounding, n, 0), n, 1) * scales * scales[:, None]
+        return regulator.rate - (self.covariance_form(regulator.form, hold) * covariance).sum() / (
+            hold + self.link.overrun
+        )
 
     def regulator(self, hold: int) -> Regulator:
         """Return the stationary solution for one hold. Its rate is infinite if nothing stabilises the plant."""
@@ -210,30 +202,6 @@ def _inverse(curvature: np.ndarray) -> np.ndarray:
     if len(curvature) == 1 and curvature[0, 0] > 0:
         return 1 / curvature
     return np.linalg.pinv(curvature, 1e-13, hermitian=True)
-
-
-def minimum(form: np.ndarray) -> float:
-    """Return the least value of zᵀ form z."""
-    return form[-1, -1] - form[-1, :-1] @ np.linalg.pinv(form[:-1, :-1], hermitian=True) @ form[:-1, -1]
-
-
-def cost_forms(objective: Objective, error: Tensor, input: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Return convex forms that match the state's cost near a unit error, and the input's near a unit input."""
-    return (
-        _convex_form(lambda unit: objective.error_cost(unit * objective.states.half_range), error),
-        _convex_form(lambda unit: objective.effort(objective.inputs.from_unit(unit)), input),
-    )
-
-
-def _convex_form(cost: Callable[[Tensor], Tensor], point: Tensor) -> np.ndarray:
-    values = cost(point + stencil.offsets(point, COST_STEP))
-    gradient, hessian = (part.cpu().numpy() for part in stencil.derivatives(values, len(point), COST_STEP))
-    curvatures, axes = np.linalg.eigh(hessian)
-    form = block_diag(axes * np.abs(curvatures) @ axes.T / 2, float(values[0]))
-    form[-1, :-1] = form[:-1, -1] = gradient / 2
-    shift = np.eye(len(form))
-    shift[:-1, -1] = -point.cpu().numpy()
-    return shift.T @ form @ shift
 
 
 def _distance_form(point: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from .adapters import from_numpy, from_torch
 from .continuous import from_control, from_ode
 from .environments import from_gymnasium
 from .examples import BatchReactor, CartPole, Pendulum, TwoTanks
-from .imagined import from_model
+from .posterior import from_model
 from .protocol import Plant
 
 __all__ = [

@@ -43,8 +43,9 @@ def limits(draw: Callable[..., Any], task: Task | None, index: int) -> dict[str,
     return {"limit": lines[0]} if lines else {}
 
 
-def names(given: Sequence[str] | None, count: int, kind: str) -> list[str]:
-    """Return one label per state or input."""
+def names(given: Sequence[str] | None, task: Task | None, count: int, kind: str) -> list[str]:
+    """Return one label per state or input: those ``given``, or else the task's."""
+    given = getattr(task, f"{kind}_names", None) if given is None else given
     if given is None:
         return [f"{kind} {index}" for index in range(count)] if count > 1 else [kind]
     listed = [given] if isinstance(given, str) else [str(name) for name in given]

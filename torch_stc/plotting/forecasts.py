@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..gaussian import Gaussian
+    from ..task import Task
 
 BAND = 1.96
 
@@ -21,12 +22,13 @@ def plot_forecast(
     readings: np.ndarray,
     inputs: np.ndarray,
     forecast: Gaussian,
+    task: Task,
     state_names: Sequence[str] | None,
     input_names: Sequence[str] | None,
 ) -> Figure:
     """Draw a log's readings ``(T + 1, n)`` and inputs ``(T, p)``, and the forecast of its last readings."""
     n, p = readings.shape[1], inputs.shape[1]
-    labels = [*_style.names(state_names, n, "state"), *_style.names(input_names, p, "input")]
+    labels = [*_style.names(state_names, task, n, "state"), *_style.names(input_names, task, p, "input")]
     mean, width = forecast.mean.cpu().numpy(), BAND * forecast.variance.sqrt().cpu().numpy()
     steps = np.arange(len(readings) - len(mean), len(readings))
     figure, axes = _style.figure(n + p, 1, (8, 1 + 2 * n + p), sharex=True, height_ratios=[2] * n + [1] * p)

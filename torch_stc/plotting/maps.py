@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import torch
@@ -14,7 +14,15 @@ from . import _style
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..planning import Controller
+    from ..task import Task
+
+
+class Controller(Protocol):
+    """What these pictures ask of a ``torch_stc.Controller``."""
+
+    @property
+    def task(self) -> Task: ...
+    def maps(self, readings: torch.Tensor) -> tuple[torch.Tensor | None, torch.Tensor, torch.Tensor]: ...
 
 
 def plot_maps(
@@ -33,20 +41,17 @@ def plot_maps(
         controller: A baseline has no cost to go, so it gets one map fewer.
         states: The indices of the two states. By default the first two.
         points: Per axis.
-        state_names: One label per state.
-        input_names: One label per input.
+        state_names: One label per state. By default the task's.
+        input_names: One label per input. By default the task's.
     """
     task, points = controller.task, as_count(points, "points", least=2)
     n, p = len(task.state_bounds), len(task.input_bounds)
-    chosen, labels = _style.plane(states, n), _style.names(state_names, n, "state")
-    input_labels = _style.names(input_names, p, "input")
+    chosen, labels = _style.plane(states, n), _style.names(state_names, task, n, "state")
+    input_labels = _style.names(input_names, task, p, "input")
     mesh = np.meshgrid(*(np.linspace(low, high, points) for low, high in task.state_bounds[chosen].tolist()))
     grid = np.tile(task.setpoint.numpy(), (mesh[0].size, 1))
     grid[:, chosen] = np.column_stack([axis.ravel() for axis in mesh])
-    state = torch.as_tensor(grid, device=controller.device)
-    situation = controller.seeing(state)
-    input, hold = controller.order(situation) if controller.needs_memory else controller(state)
-    value = controller.cost_to_go(situation.belief.state)
+    value, input, hold = controller.maps(torch.from_numpy(grid))
 
     maps: list[tuple[str, torch.Tensor, str, Any]] = (
         [] if value is None else [("cost to go", value, "viridis", (None, None))]

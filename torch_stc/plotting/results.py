@@ -52,13 +52,13 @@ def plot_region(
 ) -> Figure:
     chosen, labels = (
         _style.plane(states, starts.shape[1]),
-        _style.names(state_names, starts.shape[1], "state"),
+        _style.names(state_names, task, starts.shape[1], "state"),
     )
     x, y = starts[:, chosen[0]], starts[:, chosen[1]] if len(chosen) > 1 else messages
     figure, (panel,) = _style.figure(1, 1, (6.2, 5.2))
     dots = panel.scatter(x[settled], y[settled], c=messages[settled], cmap="viridis", s=32)
-    strayed = ~settled & ~breached
-    entries = {"settled": dots, "did not settle": panel.scatter(x[strayed], y[strayed], marker="x", color="C3")}
+    unsettled = ~settled & ~breached
+    entries = {"settled": dots, "did not settle": panel.scatter(x[unsettled], y[unsettled], marker="x", color="C3")}
     if breached.any():
         entries["passed a limit"] = panel.scatter(x[breached], y[breached], marker="^", color="C1")
     for direction, index in zip((panel.axvline, panel.axhline), chosen, strict=False):

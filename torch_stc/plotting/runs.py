@@ -45,13 +45,13 @@ def plot_runs(
 
     Args:
         runs: One run, or several by name.
-        state_names: One label per state.
-        input_names: One label per input.
+        state_names: One label per state. By default the task's.
+        input_names: One label per input. By default the task's.
     """
     named = _named(runs)
-    first = next(iter(named.values()))
+    first, task = next(iter(named.values())), _task(named.values())
     n, p = first.states.shape[1], first.inputs.shape[1]
-    labels = [*_style.names(state_names, n, "state"), *_style.names(input_names, p, "input"), "hold"]
+    labels = [*_style.names(state_names, task, n, "state"), *_style.names(input_names, task, p, "input"), "hold"]
     figure, axes = _style.figure(len(labels), 1, (8, 1 + 1.3 * len(labels)), sharex=True)
     entries: dict[str, Any] = {}
     marks: dict[str, Any] = {}
@@ -70,7 +70,6 @@ def plot_runs(
             (marks["lost message"],) = axes[-1].plot(lost, np.ones(len(lost)), "x", markersize=6, **look)
         marks |= _mark_breaches(axes, run)
         entries[f"{name}: " * bool(name) + f"{len(run.holds)} messages"] = line
-    task = _task(named.values())
     for index, level in enumerate(task.setpoint.tolist() if task else ()):
         axes[index].axhline(level, color="0.7", linewidth=0.8, zorder=0)
         marks |= _style.limits(axes[index].axhline, task, index)
@@ -94,13 +93,13 @@ def plot_phase(
     Args:
         runs: One run, a list of them, or several by name.
         states: The indices of the two states. By default the first two.
-        state_names: One label per state.
+        state_names: One label per state. By default the task's.
     """
     listed = list(runs) if isinstance(runs, Sequence) else list(_named(runs).values())
     if not listed or listed[0].states.shape[1] < 2:
         raise ValueError("a phase plane needs a run with at least two states; use plot_runs")
     task, n = _task(listed), listed[0].states.shape[1]
-    chosen, labels = _style.plane(states, n), _style.names(state_names, n, "state")
+    chosen, labels = _style.plane(states, n), _style.names(state_names, task, n, "state")
     figure, (panel,) = _style.figure(1, 1, (5.5, 5))
     lines = []
     for index, run in enumerate(listed):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 from torch import Tensor
 
 from .._core.tensors import CPU, as_count, as_tensor
-from ..planning import Controller
+from ..control import Controller
 from ..task import Task
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from .._core.tensors import Array, as_count, as_vector
+from ..control import Controller
 from ..exceptions import RunWarning, warn
-from ..planning import Controller
 from ..plants.protocol import Plant, check_plant
 from ..trajectory import Trajectory
 from .channel import Channel

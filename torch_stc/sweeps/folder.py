@@ -52,7 +52,8 @@ class Folder:
         return self.path / "price_{!r}_seed_{}.pt".format(*point)
 
     def _settings(self, point: Point) -> dict[str, Any]:
-        blank = self.job.learner(point).pack()
+        learner = self.job.learner(point)
+        blank = learner.pack() | {"task": learner.task.problem()}
         settings = {name: _plain(blank[name]) for name in ("task", "planner", "options")}
         plant = self.job.plant
         # Only the example plants can describe themselves. Any other is known by its class alone.

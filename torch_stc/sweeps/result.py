@@ -5,16 +5,19 @@ from __future__ import annotations
 import statistics
 from typing import TYPE_CHECKING, Any
 
+from .._core.frames import data_frame
+from ..control import Controller
 from ..learner import Learner
-from ..planning import Controller
+from ..plotting.results import plot_front
 from .job import Point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 class Sweep:
-    """What :func:`sweep` returns. ``pandas.DataFrame(result.records)`` makes a table of it.
+    """What :func:`sweep` returns.
 
     Attributes:
         records: One dict per price and seed, in that order: ``message_cost``, ``seed``, ``messages``,
@@ -52,9 +55,11 @@ class Sweep:
 
     def plot(self) -> Figure:
         """Draw messages against state cost, with the spread over seeds and the periodic front."""
-        from ..plotting.results import plot_front
-
         return plot_front(self.records, self.periodic)
+
+    def to_pandas(self) -> DataFrame:
+        """Return ``records`` as a table. It needs pandas."""
+        return data_frame(self.records)
 
     def __repr__(self) -> str:
         failed = sum(record["error"] is not None for record in self.records)

@@ -1,4 +1,4 @@
-"""The data, and reading logs: bytes to text to cells to numbers to transitions."""
+"""The data: measured steps of a plant. ``logs`` reads them from files."""
 
 from .data import Transitions, check_transitions
 

@@ -9,9 +9,9 @@ from scipy.linalg import solve_discrete_are
 
 import torch_stc as stc
 from tests.helpers import QUICK, linear_data, pendulum_data, pendulum_step, uniform
+from torch_stc.control.equilibrium import with_equilibrium_at_setpoint
+from torch_stc.control.objective import Objective
 from torch_stc.planning.holds import spaced_holds
-from torch_stc.planning.objective import Objective
-from torch_stc.planning.resting import pinned
 
 
 def riccati_gain(A, B, Q, R, hold):
@@ -60,7 +60,7 @@ def test_the_cost_to_go_is_about_what_a_run_then_costs(controller):
     assert controller.cost_to_go(run.states[:1]).item() == pytest.approx(extra.item(), rel=0.15)
 
 
-def test_noise_and_doubt_shorten_the_holds(model, task):
+def test_noise_and_uncertainty_shorten_the_holds(model, task):
     def resting_hold(model):
         return QUICK.plan(model, dataclasses.replace(task, message_cost=0.05))([0, 0])[1]
 
@@ -144,13 +144,16 @@ def test_a_slow_plant_at_a_limit_neither_stalls_nor_chatters(current_weight, tmp
     assert run.breach() == 0
 
 
-def test_a_model_is_pinned_to_the_setpoint_and_stays_where_its_data_are(task):
+def test_a_model_is_conditioned_on_the_setpoint_and_stays_where_its_data_are(task):
     x, u = (uniform(0, 40, 3) + torch.tensor([2.0, 0, 0])).split([2, 1], 1)
     matcher = stc.GPDynamics.fit(stc.Transitions(x, u, pendulum_step(x, u) + 0.002 * uniform(1, 40, 2))).reduced()
-    bent, inputs = pinned(matcher, Objective(task)), torch.linspace(-1, 1, 4001, dtype=torch.float64)[:, None]
-    drifts = [each.mean(task.setpoint.expand(4001, -1), inputs).norm(dim=1).min() for each in (matcher, bent)]
+    conditioned, inputs = (
+        with_equilibrium_at_setpoint(matcher, Objective(task)),
+        torch.linspace(-1, 1, 4001, dtype=torch.float64)[:, None],
+    )
+    drifts = [each.mean(task.setpoint.expand(4001, -1), inputs).norm(dim=1).min() for each in (matcher, conditioned)]
     assert drifts[1] < drifts[0] / 10
-    assert (bent.mean(x, u) - matcher.mean(x, u)).abs().max() < 0.002
+    assert (conditioned.mean(x, u) - matcher.mean(x, u)).abs().max() < 0.002
 
 
 def test_a_plan_that_gets_nowhere_on_its_own_model_says_so():
@@ -164,5 +167,5 @@ def test_a_plan_that_gets_nowhere_on_its_own_model_says_so():
 def test_the_cost_to_go_stays_positive_where_an_unstable_mode_is_hardly_reached():
     A, B = np.diag([4.4, 0.03, 0.01]) + 0.5 * np.eye(3, k=1), [[-0.1143], [1.0], [0.0]]
     task = stc.Task([(-1, 1)] * 3, [(-1, 1)])
-    value = QUICK.draft(stc.GPDynamics.fit(linear_data(A, B)), task, None).value
+    value = QUICK.initial_policy(stc.GPDynamics.fit(linear_data(A, B)), task, None).value
     assert value(uniform(0, 500, 3)).min() > 0

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .form import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Form, Parts
-from .likelihood import misses
+from .likelihood import innovations
 from .records import Records
+from .structure import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Parts, Structure
 
 NUDGE = 1e-7
 DAMPINGS = np.array([0.01, 0.1, 1, 10, 100, 1e4])
@@ -19,43 +19,43 @@ LEAST_GAIN, LEAST_GAIN_EACH = 0.1, 2e-4
 class Fit(NamedTuple):
     """A fitted model."""
 
-    form: Form
+    structure: Structure
     theta: np.ndarray
     sizes: np.ndarray  # (m,): the prior deviation of each end's weights
-    loss: float  # the negative log likelihood, plus what the bumps cost in evidence
+    loss: float  # the negative log likelihood, plus what the RBFs cost in evidence
     points: np.ndarray  # (N, n + p): the filtered states and the acting inputs
 
     @property
     def parts(self) -> Parts:
-        return self.form.split(self.theta)
+        return self.structure.split(self.theta)
 
 
-def descend(form: Form, theta: np.ndarray, sizes: np.ndarray, records: Records, rounds: int) -> Fit:
+def descend(structure: Structure, theta: np.ndarray, sizes: np.ndarray, records: Records, rounds: int) -> Fit:
     """Return the most probable θ near the given one. Between rounds, the evidence chooses ``sizes`` (MacKay, 1992)."""
     damping, least_gain = 1e-3, max(LEAST_GAIN, LEAST_GAIN_EACH * len(records))
     with np.errstate(all="ignore"):
         for _ in range(rounds):
-            loss, gradient, information = _derivatives(form, theta, records)
-            middle, precision = _prior(form, sizes)
+            loss, gradient, information = _derivatives(structure, theta, records)
+            middle, precision = _prior(structure, sizes)
             curvature = information + np.diag(precision)
             slope = gradient + precision * (theta - middle)
             trials = theta + _steps(curvature, slope, damping * DAMPINGS)
-            totals = misses(form, trials, records).loss() + (trials - middle) ** 2 @ precision / 2
+            totals = innovations(structure, trials, records).loss() + (trials - middle) ** 2 @ precision / 2
             gain = loss + (theta - middle) ** 2 @ precision / 2 - totals.min()
             if not gain > 0:
                 break
             theta, damping = trials[totals.argmin()], float(np.clip(damping * DAMPINGS[totals.argmin()], 1e-9, 1e2))
-            before, sizes = sizes, _resized(form, theta, sizes, curvature)
+            before, sizes = sizes, _resized(structure, theta, sizes, curvature)
             if gain < least_gain and np.abs(np.log(sizes / before)).max() < 0.2:
                 break
-        found = misses(form, theta[None], records)
-        loss = found.loss()[0] + _price_of_bumps(form, theta, sizes, information)
-    return Fit(form, theta, sizes, float(loss), found.points)
+        found = innovations(structure, theta[None], records)
+        loss = found.loss()[0] + _price_of_rbfs(structure, theta, sizes, information)
+    return Fit(structure, theta, sizes, float(loss), found.points)
 
 
-def _derivatives(form: Form, theta: np.ndarray, records: Records) -> tuple[float, np.ndarray, np.ndarray]:
+def _derivatives(structure: Structure, theta: np.ndarray, records: Records) -> tuple[float, np.ndarray, np.ndarray]:
     """Return the loss, its gradient, and the Fisher information."""
-    found = misses(form, theta + NUDGE * np.eye(len(theta) + 1, len(theta), -1), records)
+    found = innovations(structure, theta + NUDGE * np.eye(len(theta) + 1, len(theta), -1), records)
     by_error, by_scale = (np.nan_to_num((part[1:] - part[0]) / NUDGE, posinf=0, neginf=0) for part in found[:2])
     weighted = by_error * found.weights()
     gradient = weighted @ found.errors[0] + by_scale.sum(1)
@@ -73,28 +73,28 @@ def _steps(curvature: np.ndarray, slope: np.ndarray, dampings: np.ndarray) -> np
     return steps.clip(-1.5, 1.5)
 
 
-def _prior(form: Form, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and the precision of each entry of θ. Only those of the bumps are narrow."""
+def _prior(structure: Structure, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the precision of each entry of θ. Only those of the RBFs are narrow."""
     width = np.log(TYPICAL_WIDTH - NARROWEST)
-    middles = 0, 0, -7, -5, -5, 0, 0, -2, np.log(TYPICAL_LOAD if form.loaded else []), width, 0
+    middles = 0, 0, -7, -5, -5, 0, 0, -2, np.log(TYPICAL_LOAD if structure.loaded else []), width, 0
     deviations = 10, 10, 3, 2, 3, 2, 1, 1.5, 1.5, 1, sizes
-    middle, deviation = (Parts(*map(np.full, form.shapes, values)).flat() for values in (middles, deviations))
+    middle, deviation = (Parts(*map(np.full, structure.shapes, values)).flat() for values in (middles, deviations))
     return middle, deviation**-2.0
 
 
-def _resized(form: Form, theta: np.ndarray, sizes: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    if not len(form.centres):
+def _resized(structure: Structure, theta: np.ndarray, sizes: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    if not len(structure.centres):
         return sizes
     scale = np.sqrt(np.diag(curvature))
     variances = np.diag(np.linalg.pinv(curvature / scale / scale[:, None], hermitian=True)) / scale**2
-    determined = (1 - form.split(variances).weights / sizes**2).sum(0).clip(1e-3)
-    wanted = np.sqrt((form.split(theta).weights ** 2).sum(0) / determined)
+    determined = (1 - structure.split(variances).weights / sizes**2).sum(0).clip(1e-3)
+    wanted = np.sqrt((structure.split(theta).weights ** 2).sum(0) / determined)
     return wanted.clip(sizes / 3, sizes * 3).clip(1e-9, 10)
 
 
-def _price_of_bumps(form: Form, theta: np.ndarray, sizes: np.ndarray, information: np.ndarray) -> float:
+def _price_of_rbfs(structure: Structure, theta: np.ndarray, sizes: np.ndarray, information: np.ndarray) -> float:
     """Return minus the log of the weights' Occam factor, by Laplace's approximation."""
-    weights = form.split(theta).weights
+    weights = structure.split(theta).weights
     if not weights.size:
         return 0.0
     scale = np.broadcast_to(sizes, weights.shape).ravel()

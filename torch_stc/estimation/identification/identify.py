@@ -16,10 +16,10 @@ from ...dynamics.regression import Regression, pose
 from ...task import Task
 from ...transitions import Transitions
 from .descent import Fit
-from .form import FASTEST_LOAD, Dynamics
-from .likelihood import misses
+from .likelihood import innovations
 from .records import Records, Run
 from .search import Search, Shape
+from .structure import FASTEST_LOAD, Dynamics
 
 GP_POINTS = 800
 # The hidden states' region is this much wider than what the data showed.
@@ -64,10 +64,10 @@ def identify(
     search = Search(records)
     fit = search.quick(hint) if hint and effort == "hinted" else search.best(hint, thorough=effort == "thorough")
 
-    units, inputs, n = _Units(task, fit.form.n), Box(task.input_bounds), fit.form.n
+    units, inputs, n = _Units(task, fit.structure.n), Box(task.input_bounds), fit.structure.n
     points = np.nan_to_num(fit.points).clip(-1e3, 1e3)
     points = points[spread_out(torch.from_numpy(points / (points.std(0) + 1e-9)), GP_POINTS).numpy()]
-    dynamics = Dynamics(fit.form, fit.form.split(fit.theta[None]))
+    dynamics = Dynamics(fit.structure, fit.structure.split(fit.theta[None]))
 
     def onto(reached: np.ndarray) -> Regression:
         data = Transitions(units.state(points[:, :n]), inputs.from_unit(_tensor(points[:, n:])), units.state(reached))
@@ -75,11 +75,11 @@ def identify(
 
     regression = onto(dynamics(points[None])[0])
     if prior_mean == "linear" and not regression.features.turning:
-        # Away from the data the GPs then do as the fitted model does. A plane of their own might be unstable.
-        regression = onto(dynamics.linear(points[None])[0])._replace(targets=regression.targets, plane_doubt=0.0)
+        # Away from the data the GPs then do as the fitted model does. A linear fit of their own might be unstable.
+        regression = onto(dynamics.linear(points[None])[0])._replace(targets=regression.targets, linear_variance=0.0)
     clean = maximise_evidence(regression, None)
     # The plant's own noise comes on top of what the GPs cannot explain.
-    noise = clean.noise_variances + (units.scale**2 * _tensor(fit.parts.kicks)).to(device)
+    noise = clean.noise_variances + (units.scale**2 * _tensor(fit.parts.process_noise)).to(device)
     kernels = Hyperparameters(clean.lengthscales, clean.signal_variances, noise)
     model = GPDynamics.posed(regression, kernels, prior_mean, torch.zeros_like(regression.targets))
     model.observer = _observer(fit, records, units, inputs, buffered).to(device)
@@ -101,19 +101,19 @@ class _Units:
 
 
 def _observer(fit: Fit, records: Records, units: _Units, inputs: Box, buffered: bool) -> Observer:
-    parts, m, n = fit.parts, fit.form.m, fit.form.n
+    parts, m, n = fit.parts, fit.structure.m, fit.structure.n
     states = units.state(np.nan_to_num(fit.points[:, :n]).clip(-1e3, 1e3))
     low, high = states[:, m:].amin(0), states[:, m:].amax(0)
     middle, half = (low + high) / 2, ROOM * (high - low) / 2 + 1e-3
     # A run may start at any reading.
     start_variance = np.concatenate([np.full(m, 4.0), np.repeat(parts.scatter, n - m)])
     return Observer(
-        fit.form.dead_time,
+        fit.structure.dead_time,
         buffered,
         _tails(fit, records),
         _drift(fit),
         noise=units.scale[:m] * _tensor(parts.noise).sqrt(),
-        shake=inputs.half_range**2 * _tensor(parts.shake),
+        input_variance=inputs.half_range**2 * _tensor(parts.input_variance),
         reach=units.state(records.reach.T).T,
         region=torch.cat([units.bounds, torch.stack([middle - half, middle + half], 1)]),
         earlier_input=inputs.from_unit(_tensor(parts.earlier.clip(-1, 1))),
@@ -126,15 +126,15 @@ def _observer(fit: Fit, records: Records, units: _Units, inputs: Box, buffered: 
 
 def _drift(fit: Fit) -> float:
     """Return the drift of a random walk that moves as far as the fitted load does in a typical hold, or 0."""
-    if not fit.form.loaded:
+    if not fit.structure.loaded:
         return 0.0
-    kick, size, frequency = np.exp(fit.parts.log_load)
-    return math.sqrt(kick**2 + TYPICAL_HOLD * (size * min(frequency, FASTEST_LOAD)) ** 2)
+    step, size, frequency = np.exp(fit.parts.log_load)
+    return math.sqrt(step**2 + TYPICAL_HOLD * (size * min(frequency, FASTEST_LOAD)) ** 2)
 
 
 def _tails(fit: Fit, records: Records) -> float:
     """Return the mean square of the errors of prediction, in deviations. The fit itself discounts the large ones."""
-    errors = misses(fit.form, fit.theta[None], records).errors[0, records.known.ravel()]
+    errors = innovations(fit.structure, fit.theta[None], records).errors[0, records.known.ravel()]
     return max(1.0, float(np.mean(np.fmin(np.abs(errors), LARGEST_ERROR) ** 2)))
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .form import Dynamics, Form, Parts
 from .records import Records
+from .structure import Dynamics, Parts, Structure
 
 # The gains are taken to have settled after so many steps.
 SETTLING = 60
@@ -18,7 +18,7 @@ SETTLING = 60
 OUTLYING = 3.0
 
 
-class Misses(NamedTuple):
+class Innovations(NamedTuple):
     """The errors of prediction at the N readings."""
 
     errors: np.ndarray  # (P, N m), in deviations
@@ -36,27 +36,27 @@ class Misses(NamedTuple):
         return 1 / np.maximum((self.errors[0] / OUTLYING) ** 2, 1)
 
 
-def misses(form: Form, thetas: np.ndarray, records: Records) -> Misses:
+def innovations(structure: Structure, thetas: np.ndarray, records: Records) -> Innovations:
     """Filter all runs with each of ``(P, size)``."""
-    parts, m, n = form.split(thetas), form.m, form.n
-    dynamics, acting = Dynamics(form, parts), records.acting(form.dead_time)
-    gains, whiteners = _gains(form, parts, dynamics, min(len(acting), SETTLING))
+    parts, m, n = structure.split(thetas), structure.m, structure.n
+    dynamics, acting = Dynamics(structure, parts), records.acting(structure.dead_time)
+    gains, whiteners = _gains(structure, parts, dynamics, min(len(acting), SETTLING))
     low, high = records.reach.T
     targets = records.readings[1:]
-    doubtful = np.isnan(targets) | (targets <= low) | (targets >= high)
-    irregular = set(np.nonzero(doubtful & records.present[..., None])[0].tolist())
+    uninformative = np.isnan(targets) | (targets <= low) | (targets >= high)
+    irregular = set(np.nonzero(uninformative & records.present[..., None])[0].tolist())
     wrapping = set(np.nonzero(records.turns)[0].tolist())
 
-    points = np.empty((len(thetas), records.running[0], n + form.p))
+    points = np.empty((len(thetas), records.running[0], n + structure.p))
     points[..., :m], points[..., m:n] = records.readings[0], parts.start[:, None]
     load = np.zeros((*points.shape[:2], dynamics.cycle.shape[1]))
     errors, visited = [], []
     for step, count in enumerate(records.running.tolist()):
         points, target = points[:, :count], targets[step, :count]
-        points[..., n:] = parts.earlier[:, None] if step < form.dead_time else acting[step, :count]
-        if form.loaded:
+        points[..., n:] = parts.earlier[:, None] if step < structure.dead_time else acting[step, :count]
+        if structure.loaded:
             load = load[:, :count]
-            points[..., n:] += load[..., : form.p]
+            points[..., n:] += load[..., : structure.p]
         visited.append(points[0].copy())
         state = dynamics(points)
         if step in wrapping:
@@ -68,37 +68,41 @@ def misses(form: Form, thetas: np.ndarray, records: Records) -> Misses:
             error[silent] = 0
         correction = error @ gains[min(step, SETTLING - 1)]
         points[..., :n] = state + correction[..., :n]
-        if form.loaded:
+        if structure.loaded:
             load = load @ dynamics.cycle.transpose(0, 2, 1) + correction[..., n:]
         errors.append(error)
 
     ages = np.minimum(records.steps, SETTLING - 1)
     whitened = np.einsum("pnij,pnj->pni", whiteners[:, ages], np.concatenate(errors, 1)) * records.known
     log_deviations = -np.log(np.diagonal(whiteners, axis1=2, axis2=3))[:, ages] * records.known
-    return Misses(whitened.reshape(len(thetas), -1), log_deviations.reshape(len(thetas), -1), np.concatenate(visited))
+    return Innovations(
+        whitened.reshape(len(thetas), -1), log_deviations.reshape(len(thetas), -1), np.concatenate(visited)
+    )
 
 
-def _gains(form: Form, parts: Parts, dynamics: Dynamics, steps: int) -> tuple[list[np.ndarray], np.ndarray]:
+def _gains(structure: Structure, parts: Parts, dynamics: Dynamics, steps: int) -> tuple[list[np.ndarray], np.ndarray]:
     """Return each step's transposed gain ``(P, m, d)``, and the maps that whiten the errors, ``(P, steps, m, m)``.
 
     The d entries are the state's, and then those of any load.
     """
-    m, n, flow, push = form.m, form.n, dynamics.flow, dynamics.push
-    own_kicks = parts.kicks
+    m, n, flow, input_gain = structure.m, structure.n, dynamics.flow, dynamics.input_gain
+    own_noise = parts.process_noise
     start = np.concatenate([parts.noise, np.repeat(parts.scatter, n - m, 1)], 1)
-    if form.loaded:
-        pairs = 2 * form.p
+    if structure.loaded:
+        pairs = 2 * structure.p
         flow = np.pad(flow, ((0, 0), (0, pairs), (0, pairs)))
-        flow[:, :n, n : n + form.p], flow[:, n:, n:] = push, dynamics.cycle
-        push = np.pad(push, ((0, 0), (0, pairs), (0, 0)))
+        flow[:, :n, n : n + structure.p], flow[:, n:, n:] = input_gain, dynamics.cycle
+        input_gain = np.pad(input_gain, ((0, 0), (0, pairs), (0, 0)))
         variances = np.repeat(np.exp(2 * parts.log_load)[..., None], pairs, 2)
-        own_kicks, start = np.hstack([own_kicks, variances[:, 0]]), np.hstack([start, variances[:, 1]])
-    kicks = _diagonal(own_kicks) + push * parts.shake[:, None] @ push.transpose(0, 2, 1)
-    unknown_input = parts.scatter[:, None] * push @ push.transpose(0, 2, 1)
+        own_noise, start = np.hstack([own_noise, variances[:, 0]]), np.hstack([start, variances[:, 1]])
+    process_noise = _diagonal(own_noise) + input_gain * parts.input_variance[:, None] @ input_gain.transpose(0, 2, 1)
+    unknown_input = parts.scatter[:, None] * input_gain @ input_gain.transpose(0, 2, 1)
     covariance = _diagonal(start)
     noise, gains, whiteners = parts.noise, [], []
     for step in range(steps):
-        covariance = flow @ covariance @ flow.transpose(0, 2, 1) + kicks + unknown_input * (step < form.dead_time)
+        covariance = (
+            flow @ covariance @ flow.transpose(0, 2, 1) + process_noise + unknown_input * (step < structure.dead_time)
+        )
         gain, whitener = np.zeros_like(flow[:, :m]), np.zeros_like(flow[:, :m, :m])
         # One sensor after another, so that nothing is inverted. ``fresh`` maps the errors to this sensor's news.
         for index, unit in enumerate(np.eye(m)):

@@ -83,7 +83,7 @@ def _padded(parts: list[Tensor], filler: float) -> np.ndarray:
 
 
 def _without_escape(run: Run, task: Task) -> Run:
-    """Cut off the last steps of a run that ends by falling out of the bounds. They would bend the model inside."""
+    """Cut off the last steps of a run that ends by falling out of the bounds. They would distort the model inside."""
     box = Box(task.state_bounds)
     outside = box.to_unit(wrap_around(run.readings.cpu(), box.centre, task.angles)).abs().nan_to_num(0).amax(1)
     inside = (outside <= INSIDE).nonzero()[:, 0]

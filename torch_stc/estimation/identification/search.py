@@ -9,8 +9,8 @@ import torch
 
 from ...dynamics.kernel import spread_out
 from .descent import Fit, descend
-from .form import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Dynamics, Form
 from .records import Records
+from .structure import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Dynamics, Structure
 from .subspace import guess_dead_time, guess_model
 
 MOST_DEAD_TIME, MOST_HIDDEN = 10, 4
@@ -19,7 +19,7 @@ STATE_PRICE = 0.015
 # A lag and a step of dead time can be the same model. The lag then wins.
 DELAY_PRICE = 1.0
 READINGS_PER_NUMBER = 2
-MOST_BUMPS, READINGS_PER_BUMP = 40, 8
+MOST_CENTRES, READINGS_PER_CENTRE = 40, 8
 QUICK_ROUNDS, THOROUGH_ROUNDS = 12, 40
 
 
@@ -38,7 +38,7 @@ class Search:
 
     def quick(self, hint: Shape) -> Fit:
         """Return a model of the given shape."""
-        return self._best([self._linear(hint), self._with_bumps(self._linear(hint), QUICK_ROUNDS)])
+        return self._best([self._linear(hint), self._with_rbfs(self._linear(hint), QUICK_ROUNDS)])
 
     def best(self, hint: Shape | None, *, thorough: bool) -> Fit:
         """Return the best model that a local search over shapes finds."""
@@ -55,13 +55,13 @@ class Search:
         return best
 
     def _nonlinear(self, shape: Shape, rounds: int) -> Fit:
-        """Return the best model of this order or a lower one, with bumps or without."""
-        best = self._best([self._linear(shape), self._with_bumps(self._linear(shape), rounds)])
+        """Return the best model of this order or a lower one, with RBFs or without."""
+        best = self._best([self._linear(shape), self._with_rbfs(self._linear(shape), rounds)])
         # A linear model spends hidden states on imitating a nonlinearity.
         for order in range(shape.order - 1, self.records.m - 1, -1):
             starts = [Shape(order, shape.dead_time + later, shape.loaded) for later in (0, 1)]
             lower = self._climb(starts, orders=(0,))
-            rival = self._with_bumps(self._linear(lower), rounds)
+            rival = self._with_rbfs(self._linear(lower), rounds)
             if self._score(rival) >= self._score(best):
                 break
             best, shape = rival, lower
@@ -94,38 +94,40 @@ class Search:
                 fit for each, fit in self._fits.items() if each.order == shape.order and each.loaded <= shape.loaded
             ]:
                 nearest = self._best(kin)
-                starts.append((nearest.form._replace(dead_time=shape.dead_time), nearest.theta))
+                starts.append((nearest.structure._replace(dead_time=shape.dead_time), nearest.theta))
             starts = [_with_load(*start) for start in starts] if shape.loaded else starts
             tried = self._best([descend(*start, np.ones(self.records.m), self.records, 2) for start in starts])
-            self._fits[shape] = descend(tried.form, tried.theta, tried.sizes, self.records, QUICK_ROUNDS)
+            self._fits[shape] = descend(tried.structure, tried.theta, tried.sizes, self.records, QUICK_ROUNDS)
         return self._fits[shape]
 
-    def _with_bumps(self, linear: Fit, rounds: int) -> Fit:
-        """Add bumps where the data lie, and fit everything again."""
-        count, points = min(MOST_BUMPS, len(self.records) // READINGS_PER_BUMP), linear.points
-        # An on-off input drives the plant around the states at which it will rest. Bumps would be a guess there.
+    def _with_rbfs(self, linear: Fit, rounds: int) -> Fit:
+        """Add radial basis functions where the data lie, and fit everything again."""
+        count, points = min(MOST_CENTRES, len(self.records) // READINGS_PER_CENTRE), linear.points
+        # An on-off input drives the plant around the states at which it will rest. RBFs would be a guess there.
         if count < 4 or not np.isfinite(linear.loss) or self.records.switched:
             return linear
         spread = points.std(0) + 1e-6
         centres = points[spread_out(torch.from_numpy(points / spread), count).numpy()]
-        form, n = linear.form._replace(centres=centres, spread=spread), linear.form.n
+        structure, n = linear.structure._replace(centres=centres, spread=spread), linear.structure.n
         widths = np.full(len(spread), np.log(TYPICAL_WIDTH - NARROWEST))
-        theta = np.concatenate([linear.theta, widths, np.zeros(count * form.m)])
-        changes = Dynamics(linear.form, linear.form.split(linear.theta[None]))(points[None])[0] - points[:, :n]
-        return descend(form, theta, 0.1 * changes.std(0)[form.ends] + 1e-9, self.records, rounds)
+        theta = np.concatenate([linear.theta, widths, np.zeros(count * structure.m)])
+        changes = (
+            Dynamics(linear.structure, linear.structure.split(linear.theta[None]))(points[None])[0] - points[:, :n]
+        )
+        return descend(structure, theta, 0.1 * changes.std(0)[structure.ends] + 1e-9, self.records, rounds)
 
     def _best(self, fits: list[Fit]) -> Fit:
         return min(fits, key=self._score)
 
     def _score(self, fit: Fit) -> float:
-        form, count = fit.form, self.records.known.sum()
+        structure, count = fit.structure, self.records.known.sum()
         numbers = len(fit.theta) - fit.parts.weights.size
-        structure = STATE_PRICE * count * (form.n + form.loaded) + DELAY_PRICE * form.dead_time
+        structure = STATE_PRICE * count * (structure.n + structure.loaded) + DELAY_PRICE * structure.dead_time
         return fit.loss + numbers * np.log(count) / 2 + structure
 
 
-def _with_load(form: Form, theta: np.ndarray) -> tuple[Form, np.ndarray]:
+def _with_load(structure: Structure, theta: np.ndarray) -> tuple[Structure, np.ndarray]:
     """Return a linear model with a typical load, unless it has one."""
-    if form.loaded:
-        return form, theta
-    return form._replace(loaded=True), form.split(theta)._replace(log_load=np.log(TYPICAL_LOAD)).flat()
+    if structure.loaded:
+        return structure, theta
+    return structure._replace(loaded=True), structure.split(theta)._replace(log_load=np.log(TYPICAL_LOAD)).flat()

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .form import LEAST_NOISE, Form, Parts
 from .records import Records
+from .structure import LEAST_NOISE, Parts, Structure
 
 MOST_LAGS = 12
 ROWS_PER_UNKNOWN = 4
@@ -31,8 +31,8 @@ def guess_dead_time(records: Records, most: int) -> int:
     return int(np.argmin(misfits))
 
 
-def guess_model(records: Records, order: int, dead_time: int) -> tuple[Form, np.ndarray]:
-    """Return a linear model's form and θ."""
+def guess_model(records: Records, order: int, dead_time: int) -> tuple[Structure, np.ndarray]:
+    """Return a linear model's structure and θ."""
     m, p, acting = records.m, records.p, records.acting(dead_time)
     lags = _lags(records, -(-order // m), dead_time)
     rows = _rows(records, lags - 1 + dead_time)
@@ -50,19 +50,19 @@ def guess_model(records: Records, order: int, dead_time: int) -> tuple[Form, np.
     size = state.std(0) + 1e-9
     state, next_state = state / size, next_state / size
 
-    # Each row of ``basis`` gives one state of the form, from (state, 1).
+    # Each row of ``basis`` gives one state of the structure, from (state, 1).
     changes = _regress(np.hstack([state, input]), next_state - state)[0]
     changes = np.delete(changes, np.s_[order : order + p], 0).T
     basis, parents, paces = _chains(_regress(state, past[:, :m])[0].T, changes, _with_one(state))
     state, next_state = (_with_one(each) @ basis.T for each in (state, next_state))
-    plane, residuals = _regress(np.hstack([state, input]), next_state - state)
+    coefficients, residuals = _regress(np.hstack([state, input]), next_state - state)
 
-    form = Form(m, p, dead_time, parents, paces, np.zeros((0, order + p)), np.ones(order + p))
+    structure = Structure(m, p, dead_time, parents, paces, np.zeros((0, order + p)), np.ones(order + p))
     parts = Parts(
-        slope=np.delete(plane, np.s_[order : order + p], 0).T[form.ends],
-        push=plane[order : order + p].T,
-        log_kicks=np.log(0.3 * residuals.std(0) + LEAST_NOISE),
-        log_shake=np.full(p, np.log(0.02)),
+        slope=np.delete(coefficients, np.s_[order : order + p], 0).T[structure.ends],
+        input_gain=coefficients[order : order + p].T,
+        log_process_noise=np.log(0.3 * residuals.std(0) + LEAST_NOISE),
+        log_input_noise=np.full(p, np.log(0.02)),
         log_noise=np.log(0.7 * misfit),
         start=np.zeros(order - m),
         earlier=np.zeros(p),
@@ -71,7 +71,7 @@ def guess_model(records: Records, order: int, dead_time: int) -> tuple[Form, np.
         log_widths=np.zeros(0),
         weights=np.zeros((0, m)),
     )
-    return form, parts.flat()
+    return structure, parts.flat()
 
 
 def _chains(

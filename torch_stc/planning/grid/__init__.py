@@ -1,6 +1,5 @@
-"""The paper's planner and its controller."""
+"""The paper's planner: value iteration on a grid."""
 
-from .controller import GridController
 from .planner import GridPlanner
 
-__all__ = ["GridController", "GridPlanner"]
+__all__ = ["GridPlanner"]

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import as_count, identity
+from ...control.controller import Controller
+from ...control.grid_policy import HEADS, GridController
+from ...control.objective import Objective
+from ...control.rbf import RBF, LeastSquares
 from ...dynamics import GPDynamics
 from ...task import Task
-from ..controller import Controller
-from ..iteration import iterate
-from ..objective import Objective
 from ..planner import BasePlanner, check_match, check_memory
-from ..rbf import RBF, LeastSquares
-from .controller import HEADS, GridController
+from ..value_iteration import iterate
 
-# In grid spacings. Narrower bumps leave dips between the points, and wider ones ring.
+# In grid spacings. Narrower basis functions leave dips between the points, and wider ones ring.
 WIDTH = 1.0
 RIDGE = 1e-4
 # Far below the error of the RBF fit, and much quicker than the default on a young model's wide covariances.
@@ -72,7 +72,7 @@ class GridPlanner(BasePlanner):
             return (costs + expected[..., 0] - gamma * silence).nan_to_num(torch.inf).min(0)
 
         def backup(expected: Tensor) -> Tensor:
-            # Bumps vanish away from the grid, so each is fitted such that zero is its worst case.
+            # Basis functions vanish away from the grid, so each is fitted such that zero is its worst case.
             value, best = choose(expected)
             return torch.stack([value - value.max(), holds[best] - task.min_hold], 1)
 

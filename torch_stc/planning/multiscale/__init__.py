@@ -1,6 +1,5 @@
-"""The default planner and its controller."""
+"""The default planner: value iteration on samples that close in on the setpoint."""
 
-from .controller import LookaheadController
 from .planner import MultiscalePlanner
 
-__all__ = ["LookaheadController", "MultiscalePlanner"]
+__all__ = ["MultiscalePlanner"]

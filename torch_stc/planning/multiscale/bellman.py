@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..iteration import iterate
-from ..rbf import LeastSquares
-from .lookahead import Lookahead
-from .value import Value
+from ...control.lookahead.search import Search
+from ...control.lookahead.value import Value
+from ...control.rbf import LeastSquares
+from ..value_iteration import iterate
 
 RIDGE = 1e-2
 SWEEPS = 20
@@ -19,7 +19,7 @@ LARGEST_MARGIN = 0.3
 # In stage costs. Without this cap the margins would compound without end on a slow plant.
 LARGEST_SURCHARGE = 2.0
 # A state that must pass the limits by this many half-ranges has its cost to go doubled.
-DOOMED = 0.3
+INFEASIBLE = 0.3
 BREACH_TIE = 2e-3
 
 
@@ -30,34 +30,34 @@ class Bellman:
 
     Args:
         value: The function to fit, in place.
-        errors: The samples' unit errors ``(S, n)``. The first is the resting point.
-        doubt: The covariance of the unit error that each decision starts from, ``(n, n)``.
+        errors: The samples' unit errors ``(S, n)``. The first is the equilibrium.
+        covariance: The covariance of the unit error that each decision starts from, ``(n, n)``.
     """
 
-    def __init__(self, value: Value, errors: Tensor, doubt: Tensor) -> None:
+    def __init__(self, value: Value, errors: Tensor, covariance: Tensor) -> None:
         assert value.remainder is not None
         self._value, self._remainder, self._base = value, value.remainder, value.base(errors)
         self._fit = LeastSquares(value.remainder, errors, RIDGE)
-        self._rest_base = value.base(errors[:1], doubt[None])
-        self._rest_features = value.remainder.expected_features(value.inside(errors[:1]), doubt[None])
+        self._rest_base = value.base(errors[:1], covariance[None])
+        self._rest_features = value.remainder.expected_features(value.inside(errors[:1]), covariance[None])
         self.rate = errors.new_zeros(())
 
     def values(self) -> Tensor:
         """Return V at the samples, ``(S,)``."""
         return self._value.combine(self._base, self._fit.features @ self._remainder.weights)
 
-    def solve(self, options: Lookahead) -> None:
+    def solve(self, search: Search) -> None:
         """Sweep the value, with the options' inputs as they are."""
-        value, odds = self._value, options.schedule.end_odds[..., None]
-        lengths = options.schedule.lengths.view(options.shape)
-        stage, (mean, covariance) = options.stage_costs(), options.ends()
+        value, odds = self._value, search.index.end_odds[..., None]
+        lengths = search.index.lengths.view(search.shape)
+        stage, (mean, covariance) = search.stage_costs(), search.ends()
         base_ahead, floor = value.base(mean, covariance), self._base[0]
         # Only the options that keep the limits count, or else those that come nearest to it.
-        breaches = options.breaches()
+        breaches = search.breaches()
         least_breach = breaches.amin(0)
         barred = breaches > least_breach + BREACH_TIE
-        doom = (least_breach / DOOMED).clamp_max(1)
-        doom[0] = 0
+        infeasibility = (least_breach / INFEASIBLE).clamp_max(1)
+        infeasibility[0] = 0
 
         def backup(remainder_ahead: Tensor) -> Tensor:
             ahead = (value.combine(base_ahead, remainder_ahead).unflatten(0, (len(odds), -1)) * odds).sum(0)
@@ -65,7 +65,7 @@ class Bellman:
             totals = (stage + ahead - at_rest).nan_to_num(torch.inf, torch.inf).masked_fill(barred, torch.inf)
             self.rate = (totals[:, 0] / lengths[:, 0]).min()
             extra, best = (totals - self.rate * lengths).min(0, keepdim=True)
-            extra = extra * (1 + doom)
+            extra = extra * (1 + infeasibility)
             miss = self._fit.local_error(value.split(extra[0] + floor, self._base))[:, 0]
             paid = (stage - self.rate * lengths).gather(0, best).nan_to_num(0)
             margin = ((MARGIN * miss).clamp_max(LARGEST_MARGIN) * extra).minimum(LARGEST_SURCHARGE * paid)

@@ -8,26 +8,27 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import as_count, as_number
+from ...control import Controller
+from ...control.link import Link
+from ...control.lookahead import LookaheadController, Reference, RegionPenalty, WideSearch
+from ...control.lookahead.problem import Part
+from ...control.lookahead.search import Search
+from ...control.situation import Situation
 from ...dynamics import GPDynamics
 from ...exceptions import ConvergenceWarning, RunWarning, deferred_warnings, warn
 from ...task import Task
-from ..controller import Controller
 from ..holds import spaced_holds
-from ..link import Link
+from ..lq_design import PLANNING_HOLDS, LQDesign
 from ..planner import BasePlanner, check_match, check_memory
-from ..situation import Situation
-from . import levels
+from ..routes import find_reference
+from . import sampling
 from .bellman import Bellman
-from .choice import choose
-from .controller import LookaheadController
-from .draft import PLANNING_HOLDS, Draft
-from .lookahead import Lookahead, Settling
-from .route import Route
-from .routing import find_route
+from .lqg import add_estimation_cost, estimation_cost
+from .selection import select
 
 DECISION_HOLDS = 32
-# An episode is short and its model is rough, so a draft holds no longer than this, unless ``min_hold`` does.
-LONGEST_DRAFT_HOLD = 20
+# An episode is short and its model is rough, so it holds no longer than this, unless ``min_hold`` does.
+LONGEST_INITIAL_HOLD = 20
 # Every sample keeps its rollouts. So beyond this hold the centres become fewer in proportion, down to so many.
 LONG_HOLD, LEAST_RESOLUTION = 200, 128
 # A plan whose readings deviate by more than so many half-ranges at rest is reported.
@@ -50,7 +51,7 @@ class MultiscalePlanner(BasePlanner):
     tolerance: float = 0.02
     max_iterations: int = 20
 
-    drafts = True
+    has_initial_policy = True
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -61,53 +62,58 @@ class MultiscalePlanner(BasePlanner):
 
     def plan(self, model: GPDynamics, task: Task) -> Controller:
         """Return a controller for ``task``, on the model's device."""
-        return self.finish(model, task, self.draft(model, task, None))
+        return self.finish(model, task, self.initial_policy(model, task, None))
 
     @torch.no_grad()
-    def draft(self, model: GPDynamics, task: Task, previous: Controller | None) -> Controller:
+    def initial_policy(self, model: GPDynamics, task: Task, previous: Controller | None) -> Controller:
         check_match(model, task)
         self._check_size(task, len(model.gps))
-        longest = max(task.min_hold, min(task.max_hold, LONGEST_DRAFT_HOLD))
-        draft = Draft(model, task, longest, PLANNING_HOLDS)
-        return draft.controller(find_route(draft, _start(model, task), _route_of(previous)), exploring=True)
+        longest = max(task.min_hold, min(task.max_hold, LONGEST_INITIAL_HOLD))
+        design = LQDesign(model, task, longest, PLANNING_HOLDS)
+        reference = find_reference(design, _start(model, task), _reference_of(previous))
+        return design.initial_policy() if reference is None else design.controller(reference)
 
     @torch.no_grad()
-    def finish(self, model: GPDynamics, task: Task, draft: Controller | None) -> Controller:
+    def finish(self, model: GPDynamics, task: Task, initial: Controller | None) -> Controller:
         self._check_size(task, len(model.gps))
-        linear, route = Draft(model, task, task.max_hold, DECISION_HOLDS), _route_of(draft)
-        fitted, plain = (linear.controller(each) for each in (None, route))
+        design = LQDesign(model, task, task.max_hold, DECISION_HOLDS)
+        parts: list[Part] = [WideSearch()] if design.objective.spans_a_turn() else []
+        fitted, quadratic = design.controller(*parts), design.controller(*parts)
         with deferred_warnings() as warnings:
-            self._iterate(fitted, linear, model)
-        if (estimation_cost := linear.estimation_cost()) is not None:
-            fitted.allow_for_estimation(estimation_cost)
-            plain.allow_for_estimation(estimation_cost)
-        best = choose(fitted, plain, _start(model, task))
+            self._iterate(fitted, design, model)
+        if model.observer is not None:
+            fitted.parts.append(RegionPenalty())
+        if (tables := estimation_cost(design)) is not None:
+            add_estimation_cost(fitted, tables)
+            add_estimation_cost(quadratic, tables)
+        best = select(fitted, quadratic, _reference_of(initial), _start(model, task))
         for warning in warnings if best is fitted else ():
             warn(warning)
-        _check_spread(linear)
+        _check_spread(design)
         return best
 
-    def _iterate(self, controller: LookaheadController, draft: Draft, model: GPDynamics) -> None:
-        """Fit the controller's value and resting rate."""
-        objective, value, holds = controller.objective, controller.value, draft.planning_holds
-        visited, rest = objective.unit_error(model.transitions.states), objective.unit_error(draft.rest.state)
-        errors, value.remainder = levels.nest(
-            value.region, visited, rest, draft.curvature, draft.floor, self._resolution(objective.task)
+    def _iterate(self, controller: LookaheadController, design: LQDesign, model: GPDynamics) -> None:
+        """Fit the controller's value and its cost per step at rest."""
+        objective, value, holds = controller.objective, controller.value, design.planning_holds
+        visited, resolution = objective.unit_error(model.transitions.states), self._resolution(objective.task)
+        errors, value.remainder = sampling.nest(
+            value.region, visited, controller.lqr.error, design.curvature, design.floor, resolution
         )
 
-        motion = controller.motion(averaged=True)
-        belief = motion.certain(objective.state(errors))._replace(covariance=draft.doubt.expand(len(errors), -1, -1))
-        linear = objective.admit(controller.linear_inputs(errors)[[controller.holds.index(hold) for hold in holds]])
-        goal = Settling(objective, value)
-        options = Lookahead(motion, objective, controller.limits, goal, Situation(belief), holds, linear)
-        coarse = controller.coarse_inputs()[:, None]
-        doubt = objective.unit_belief(draft.rest.state, draft.doubt[: motion.n, : motion.n])[1]
-        bellman = Bellman(value, errors, doubt)
+        predictor = controller.predictor(averaged=True)
+        belief = predictor.certain(objective.state(errors))
+        belief = belief._replace(covariance=design.covariance.expand(len(errors), -1, -1))
+        problem = controller.problem(Situation(belief), holds)
+        search = Search(problem, predictor, controller.limits, holds, objective.admit(problem.guesses))
+        widest = controller.part(WideSearch) or problem
+        coarse = controller.coarse_inputs(widest.spans)[:, None]
+        spread = objective.unit_belief(design.equilibrium.state, design.covariance[: predictor.n, : predictor.n])[1]
+        bellman = Bellman(value, errors, spread)
         for _ in range(self.max_iterations):
             before = bellman.values()
-            options.improve(coarse)
-            bellman.solve(options)
-            controller.rate = float(bellman.rate)
+            search.improve(coarse)
+            bellman.solve(search)
+            value.rate = float(bellman.rate)
             change = float((bellman.values() / before).log().abs().mean())
             if change < self.tolerance:
                 return
@@ -127,37 +133,38 @@ class MultiscalePlanner(BasePlanner):
 
     def _check_size(self, task: Task, n: int) -> None:
         p, link = len(task.input_bounds), Link.of(task)
-        centres = levels.GROUPS * levels.group_size(n, self._resolution(task))
+        centres = sampling.GROUPS * sampling.group_size(n, self._resolution(task))
         steps = (
             sum(spaced_holds(task.min_hold, task.max_hold, PLANNING_HOLDS))
             + task.max_hold
             + (PLANNING_HOLDS + 1) * link.longest
         )
         features = (PLANNING_HOLDS + 4) * centres * len(link.odds)
-        paths = steps * n * (6 * n + 4 * p + 4 * (p + 2) ** 2) + PLANNING_HOLDS * task.max_hold * 2 * (p + 2) ** 2
+        rollouts = steps * n * (6 * n + 4 * p + 4 * (p + 2) ** 2) + PLANNING_HOLDS * task.max_hold * 2 * (p + 2) ** 2
         # Averaging each state's GP over a belief takes a few n × n matrices, and so does each candidate's end.
         averaging = PLANNING_HOLDS * n**2 * (10 * n + 6 * (p + 2) ** 2)
         check_memory(
-            levels.SAMPLES_PER_CENTRE * centres * (features + paths + averaging),
+            sampling.SAMPLES_PER_CENTRE * centres * (features + rollouts + averaging),
             f"a plan for {n} states, {centres:,} centres and holds of up to {task.max_hold:,} steps",
             "lower resolution or max_hold",
         )
 
 
-def _check_spread(draft: Draft) -> None:
-    spread = draft.resting_spread()
+def _check_spread(design: LQDesign) -> None:
+    spread = design.resting_spread()
     if spread.max() > LOOSE:
+        name = design.objective.task.describe_state(int(spread.argmax()))
         warn(
             RunWarning(
-                f"by the learned model, state {spread.argmax()} strays by {spread.max():.0%} of a half-range between "
-                f"messages even at rest, with holds of {draft.resting_hold}. Lower message_cost or min_hold, allow "
-                "more input_levels, or gather more data"
+                f"by the learned model, {name} strays by {spread.max():.0%} of a half-range between messages even at "
+                f"rest, with holds of {design.resting_hold}. Lower message_cost or min_hold, allow more input_levels, "
+                "or gather more data"
             )
         )
 
 
-def _route_of(controller: Controller | None) -> Route | None:
-    return controller.route if isinstance(controller, LookaheadController) else None
+def _reference_of(controller: Controller | None) -> Reference | None:
+    return controller.part(Reference) if isinstance(controller, LookaheadController) else None
 
 
 def _start(model: GPDynamics, task: Task) -> Tensor:

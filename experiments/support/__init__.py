@@ -1,0 +1,1 @@
+"""What the experiments share: plants, yardsticks, compilers and tables."""

@@ -1,0 +1,212 @@
+"""The service, in its own process, against a Mosquitto that each test starts on loopback."""
+
+import contextlib
+import getpass
+import json
+import os
+import socket
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_stc as stc
+from experiments.node import Node
+from experiments.support.compiled import run
+from tests.helpers import Oven, needs, program
+from torch_stc.deployment.mqtt.service import Broker, Service
+
+pytestmark = needs("mosquitto")
+HOST = "127.0.0.1"
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+class Site:
+    """A broker and a service, and their files."""
+
+    def __init__(self, folder, stack):
+        self.folder, self.stack = folder, stack
+        with socket.create_server((HOST, 0)) as free:
+            self.port = free.getsockname()[1]
+
+    def launch(self, name, command, **environment):
+        with (self.folder / f"{name}.log").open("w") as log:
+            options = {"env": os.environ | environment, "cwd": Path(stc.__file__).parents[1]}
+            process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, **options)
+        self.stack.callback(process.wait)
+        self.stack.callback(process.kill)
+        return process
+
+    def said(self, name):
+        return (self.folder / f"{name}.log").read_text()
+
+    def broker(self, rules="allow_anonymous true"):
+        lines = [f"listener {self.port} {HOST}", f"user {getpass.getuser()}", "set_tcp_nodelay true", rules]
+        (self.folder / "broker.conf").write_text("\n".join(lines) + "\n")
+        process = self.launch("broker", [program("mosquitto"), "-c", self.folder / "broker.conf"])
+        wait_until(lambda: " running" in self.said("broker"))
+        return process
+
+    def serve(self, controller, *options, **environment):
+        controller.save(self.folder / "controller.pt")
+        command = [sys.executable, "-m", "torch_stc", "serve", self.folder / "controller.pt", "--topic", "hall/ovens"]
+        command += ["--broker", f"{HOST}:{self.port}", *options]
+        process = self.launch("service", command, OMP_NUM_THREADS="1", **environment)
+        wait_until(lambda: "serving" in self.said("service") or process.poll() is not None)
+        return process
+
+    def node(self, name, **options):
+        node = Node(HOST, self.port, f"hall/ovens/{name}", [0.0], **{"timeout": 60} | options)
+        self.stack.callback(node.close)
+        return node
+
+
+@pytest.fixture
+def site(tmp_path):
+    with contextlib.ExitStack() as stack:
+        yield Site(tmp_path, stack)
+
+
+def assert_same_run(found, expected):
+    assert torch.equal(found.holds, expected.holds)
+    torch.testing.assert_close(found.inputs, expected.inputs, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_hundred_plants_a_restart_and_a_clean_stop(site, distilled_oven):
+    broker, service = site.broker(), site.serve(distilled_oven, "--log", site.folder / "field.csv")
+
+    def simulate(controller, number):
+        return stc.simulate(Oven(number / 10), controller, steps=25, initial_state=[30 + number / 5], seed=number)
+
+    nodes = [site.node(number) for number in range(100)]
+    with ThreadPoolExecutor(len(nodes)) as pool:
+        for number, found in enumerate(pool.map(simulate, nodes, range(100))):
+            assert_same_run(found, simulate(distilled_oven, number))
+    for node in nodes[1:]:
+        node.close()
+
+    live, node = distilled_oven.start(), site.node("late")
+    assert node(torch.tensor([45.0]))[0] == pytest.approx(live([45])[0].tolist())
+    broker.terminate(), broker.wait()
+    site.broker()
+    wait_until(lambda: site.said("service").count("serving") == 2)
+    again = site.node("late")
+    again.step, again.order = node.step, node.order
+    assert again(torch.tensor([47.0]))[0] == pytest.approx(live([47])[0].tolist())
+
+    service.terminate()
+    assert service.wait(60) == 0
+    assert "Traceback" not in site.said("service")
+    assert len({line.split(",")[0] for line in (site.folder / "field.csv").read_text().splitlines()[1:]}) == 101
+
+
+def test_a_node_without_orders_falls_back(site):
+    site.broker()
+    node = site.node("alone", timeout=0.05, patience=3)
+    node.order, node.step = {"step": 0, "input": [40.0], "hold": 5}, 5
+    assert [node(torch.tensor([45.0])) for _ in range(3)] == [([40.0], 1), ([40.0], 1), ([0.0], 1)]
+
+
+@needs("openssl", "mosquitto_passwd")
+@pytest.mark.slow
+def test_tls_and_a_password(site, controller):
+    from paho.mqtt import client, enums
+
+    key, certificate, users, secret = (site.folder / name for name in ("key.pem", "cert.pem", "users", "secret"))
+    subject = ["-subj", "/CN=test", "-addext", f"subjectAltName=IP:{HOST}"]
+    run("openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-keyout", key, "-out", certificate, *subject)
+    run("mosquitto_passwd", "-b", "-c", users, "gateway", "open sesame")
+    secret.write_text("open sesame\r\n")
+    site.broker(f"certfile {certificate}\nkeyfile {key}\npassword_file {users}")
+
+    refused = site.serve(controller, "--ca-file", certificate, TORCH_STC_USERNAME="gateway", TORCH_STC_PASSWORD="guess")
+    assert refused.wait(60) == 1
+    assert "Not authorized" in site.said("service")
+    assert "guess" not in site.said("service")
+
+    site.serve(controller, "--ca-file", certificate, "--username", "gateway", "--password-file", secret)
+    node, orders = client.Client(enums.CallbackAPIVersion.VERSION2), []
+    node.tls_set(str(certificate))
+    node.username_pw_set("gateway", "open sesame")
+    node.on_message = lambda _, __, message: orders.append(json.loads(message.payload))
+    node.connect(HOST, site.port)
+    node.subscribe("hall/ovens/a/order", qos=1)
+    for payload in ("garbled", '{"step": 0, "reading": [0.5, 0]}'):
+        node.publish("hall/ovens/a/reading", payload, qos=1)
+    wait_until(lambda: node.loop(0.05) or orders)
+    node.disconnect()
+    input, hold = controller([0.5, 0])
+    assert orders == [{"step": 0, "input": pytest.approx(input.tolist()), "hold": hold}]
+
+
+@pytest.mark.parametrize(
+    ("rules", "error"),
+    [
+        ("topic write hall/#", "keep readings from the service"),
+        ("topic read hall/#", "must let the service write"),
+        ("topic read hall/ovens/+/reading\ntopic write hall/ovens/+/order", None),
+    ],
+)
+@pytest.mark.slow
+def test_access_rules_that_stop_the_service_are_named(site, distilled_oven, rules, error):
+    (site.folder / "rules").write_text(f"topic readwrite hall/#\nuser gateway\n{rules}\n")
+    site.broker(f"allow_anonymous true\nacl_file {site.folder / 'rules'}")
+    site.serve(distilled_oven, "--username", "gateway", "--client-id", "boiler-room")
+    assert "as boiler-room" in site.said("broker")
+    if error is None:
+        wait_until(lambda: "no reading has come yet" in site.said("service"))
+        assert site.node("a")(torch.tensor([45.0]))[0] != [0.0]
+        assert "ERROR" not in site.said("service")
+    else:
+        site.node("a", timeout=0.1)(torch.tensor([45.0]))
+        wait_until(lambda: error in site.said("service"))
+        assert "access rules" in site.said("service")
+
+
+@pytest.mark.parametrize("version", [3, 5])
+def test_each_order_leaves_before_the_next_is_decided(site, version):
+    from paho.mqtt import client, enums
+
+    site.broker()
+    orders, arrived_before, stop = [], [], threading.Event()
+
+    class Patient:
+        def answer(self, plant, payload):
+            deadline = time.monotonic() + 5
+            while len(orders) < len(arrived_before) and time.monotonic() < deadline:
+                time.sleep(0.001)
+            arrived_before.append(len(orders))
+            return b"order"
+
+        def close(self):
+            pass
+
+    service = Service(Patient(), Broker(HOST, site.port), "hall")
+    service._use_version(version)
+    thread = threading.Thread(target=service.run, args=[stop])
+    thread.start()
+    site.stack.callback(thread.join)
+    site.stack.callback(stop.set)
+    wait_until(lambda: service._served)
+
+    nodes = client.Client(enums.CallbackAPIVersion.VERSION2)
+    nodes.on_message = lambda *_: orders.append(1)
+    nodes.connect(HOST, site.port)
+    nodes.subscribe("hall/+/order")
+    for number in range(100):
+        nodes.publish(f"hall/{number}/reading", "reading", qos=1)
+    wait_until(lambda: [nodes.loop(0.01) for _ in range(50)] and len(orders) == 100)
+    nodes.disconnect()
+    assert arrived_before == list(range(100))

@@ -1,0 +1,218 @@
+"""The base class of all controllers: it checks arguments, keeps orders within the task, and saves."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .._core import archive
+from .._core.input_levels import snap
+from .._core.tensors import Array, Device, as_device, as_vectors, number_or
+from ..dynamics import Observer
+from ..dynamics.first_order import FirstOrderMatcher
+from ..dynamics.posterior import Posterior
+from ..estimation import Belief, Estimator, Predictor
+from ..exceptions import deferred_warnings
+from ..task import Task, check_task
+from .equilibrium import find_equilibrium
+from .limits import Limits
+from .live import Live
+from .objective import Objective
+from .situation import Situation, TargetShift
+
+
+class Controller(archive.Portable):
+    """A self-triggered controller: for a measured state, an input and how many steps to hold it.
+
+    Planners and baselines make controllers. ``.to(device)`` moves one. A subclass gives :meth:`decide`.
+    """
+
+    kinds: ClassVar[dict[str, type[Controller]]] = {}
+    kind: ClassVar[str | None] = None
+    # Whether its holds rest on the model's predictions, so that ``evaluate`` should check those.
+    predicts: ClassVar[bool] = False
+
+    def __init_subclass__(cls, *, kind: str | None = None) -> None:
+        """Register ``kind``, the name under which saved files know the class. It can never change."""
+        super().__init_subclass__()
+        cls.kind = kind
+        if kind is not None:
+            cls.kinds[kind] = cls
+
+    def __init__(self, task: Task, matcher: FirstOrderMatcher | None = None, observer: Observer | None = None) -> None:
+        super().__init__()
+        self.objective = Objective(check_task(task), observer)
+        self.matcher, self.observer = copy.deepcopy(matcher), copy.deepcopy(observer)
+
+    @property
+    def task(self) -> Task:
+        """A copy of the task that it was made for. Changing that changes nothing here."""
+        return copy.deepcopy(self.objective.task)
+
+    @task.setter
+    def task(self, task: Task) -> None:
+        own = self.objective.task
+        if not archive.same(replace(check_task(task), initial_state=own.initial_state).problem(), own.problem()):
+            raise ValueError("a controller cannot take another task; plan again, or pass setpoint= to start()'s result")
+        self.objective.task = copy.deepcopy(task)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the controller computes."""
+        return self.objective.setpoint.device
+
+    def forward(self, state: Array) -> tuple[Tensor, Tensor]:
+        """Decide for ``(..., n)``.
+
+        Returns:
+            The input ``(..., p)`` and the integer hold ``(...)``, both inside the task's limits.
+        """
+        task = self.objective.task
+        if self.needs_memory:
+            cause = "it filters its readings" if self.observer else "it predicts through the delay"
+            raise TypeError(
+                f"this controller needs memory, since {cause}; use live = controller.start(), then live(reading)"
+            )
+        n, p = len(task.state_bounds), len(task.input_bounds)
+        state = as_vectors(state, "state", n, f"state_bounds describes {n} states", device=self.device)
+        batch = state.shape[:-1]
+        if not batch.numel():
+            return state.new_zeros(*batch, p), state.new_zeros(batch, dtype=torch.int64)
+        input, hold = self.order(self.first_situation(state.reshape(-1, n)))
+        return input.reshape(*batch, p), hold.reshape(batch)
+
+    def start(self) -> Live:
+        """Return the memory of one run. Call it with each reading, and it returns the input and the hold."""
+        return Live(self)
+
+    def distil(self) -> Controller:
+        """Return a small explicit policy that behaves like this controller, with no search.
+
+        Both are run on the model, and a ``RunWarning`` says if the new one falls short.
+        """
+        from ..distillation import distil
+
+        return distil(self)
+
+    def export_c(self, folder: archive.FilePath, *, name: str) -> Path:
+        """Write ``name.h``, ``name.c`` and ``name_example.c``, distilling first if need be. Return the folder."""
+        from ..deployment.c import export_c
+
+        return export_c(self, folder, name)
+
+    def save(self, path: archive.FilePath) -> None:
+        """Write the controller and its task to one file, atomically."""
+        archive.write(path, "controller", self.contents())
+
+    @staticmethod
+    def load(path: archive.FilePath, *, device: Device = None) -> Controller:
+        """Read a saved controller, or the controller of a saved learner, onto ``device``."""
+        device = as_device(device)
+
+        def build(content: dict[str, Any]) -> Controller:
+            if content["controller"] is None:
+                raise ValueError(f"{path} holds a learner that has no controller yet; use Learner.load")
+            return Controller.from_contents(content)
+
+        return archive.read(path, ("controller", "learner"), build).to(device)
+
+    # What follows is for the library's other parts.
+
+    @property
+    def needs_memory(self) -> bool:
+        """Whether a decision depends on more than the newest reading."""
+        return self.observer is not None or self.objective.task.delay > 0
+
+    @property
+    def follows_load(self) -> bool:
+        """Whether a run without an observer estimates a load once a reading has passed ``state_limits``."""
+        limits = getattr(self, "limits", None)
+        return self.observer is None and isinstance(limits, Limits) and limits.against_loads
+
+    def estimator(self) -> Estimator:
+        """Return the memory of a new run."""
+        return Estimator(self.predictor(), self.objective.task, follows_load=self.follows_load)
+
+    def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        """Return inputs ``(S, p)`` and whole holds ``(S,)``, before any limits."""
+        raise NotImplementedError
+
+    def cost_to_go(self, state: Tensor) -> Tensor | None:
+        """Return the cost to go ``(S,)`` from ``(S, n)``, if the controller knows it."""
+        return None
+
+    @torch.no_grad()
+    def order(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        """Decide, within the task's bounds, levels and holds."""
+        task, box = self.objective.task, self.objective.inputs
+        input, hold = self.decide(situation)
+        # A state of 1e200 overflows. The answer is then a neutral input, and a new measurement soon.
+        if math.isnan(number_or(input.sum() + hold.sum(), math.nan)):
+            failed = input.isnan().any(1) | hold.isnan()
+            input, hold = torch.where(failed[:, None], box.centre, input), torch.where(failed, task.min_hold, hold)
+        return snap(box.clip(input), task.input_levels), hold.clamp(task.min_hold, task.max_hold).long()
+
+    def maps(self, readings: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
+        """Return the cost to go, the input and the hold after each of the first readings ``(S, n)``."""
+        readings = readings.to(self.device)
+        situation = self.first_situation(readings)
+        input, hold = self.order(situation) if self.needs_memory else self(readings)
+        return self.cost_to_go(situation.belief.state), input, hold
+
+    def predictor(self, *, averaged: bool = False) -> Predictor:
+        """Return the model that carries its beliefs forward."""
+        if self.matcher is None:
+            raise ValueError("this controller holds no model, which that needs; make it again from the model")
+        return Predictor(self.matcher, self.observer, self.objective.inputs.half_range, averaged=averaged)
+
+    def first_situation(self, reading: Tensor) -> Situation:
+        """Return the situation after the first readings ``(S, n)`` of S runs, leaving out any delay."""
+        if self.observer is None:
+            return Situation(Belief(reading, reading.new_zeros(*reading.shape, reading.shape[1])))
+        estimator = Estimator(self.predictor(), self.objective.task, len(reading))
+        estimator.filter.read(reading)
+        return Situation(estimator.filter.belief())
+
+    def target_shift(self, setpoint: Tensor) -> TargetShift:
+        """Return how a new setpoint ``(n,)`` moves the steady-state target."""
+        matcher = self.predictor().matcher
+        moved = Objective(replace(self.objective.task, setpoint=setpoint), self.observer).to(self.device)
+        with deferred_warnings():
+            old = find_equilibrium(matcher, self.objective)
+        new = find_equilibrium(matcher, moved)
+        return TargetShift(new.state - old.state, new.input - old.input)
+
+    def contents(self) -> dict[str, Any]:
+        if self.kind is None:
+            raise TypeError(f"a {type(self).__name__} cannot be saved; only this library's controllers can")
+        shared = {
+            "posterior": self.matcher and self.matcher.posterior.pack(),
+            "observer": self.observer and self.observer.pack(),
+        }
+        return {"task": self.objective.task.pack(), "controller": {"kind": self.kind, "fields": self.pack() | shared}}
+
+    @classmethod
+    def from_contents(cls, contents: dict[str, Any]) -> Controller:
+        packed = contents["controller"]
+        fields = dict(packed["fields"])
+        posterior, observer = fields.pop("posterior", None), fields.pop("observer", None)
+        fields |= {
+            "matcher": posterior and FirstOrderMatcher(Posterior(**posterior)),
+            "observer": observer and Observer(**observer),
+        }
+        return Controller.kinds[packed["kind"]].unpack(Task.unpack(contents["task"]), fields)
+
+    def get_extra_state(self) -> Tensor:
+        # A user's own subclass has only its buffers to offer.
+        return super().get_extra_state() if self.kind else self.objective.setpoint.new_zeros(0, dtype=torch.uint8)
+
+    @classmethod
+    def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
+        """Undo ``pack``. The ``fields`` also hold the ``matcher`` and the ``observer``."""
+        return cls(task, **fields)

@@ -1,0 +1,156 @@
+"""Find the learned model's equilibrium at or near the setpoint, and the input that holds it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import least_squares
+from torch import Tensor
+
+from ..dynamics.first_order import FirstOrderMatcher
+from ..exceptions import SetpointWarning, warn
+from .objective import Objective
+from .quadratic_forms import cost_forms
+
+# An equilibrium this close to the setpoint, in half-ranges, counts as holding it.
+CLOSE_ENOUGH = 0.02
+# A drift within so many of the model's standard deviations may well be none.
+PLAUSIBLE, CONDITIONING_ROUNDS = 3.0, 3
+# A mix of inputs does nothing if it has less than this share of the effect of the strongest.
+REDUNDANT = 3e-3
+
+
+class Linearisation(NamedTuple):
+    """A plant near a point, in its own units: x' ≈ next_state + jacobian ((x, u) − (state, input)) + noise."""
+
+    state: Tensor  # (n,)
+    input: Tensor  # (p,)
+    next_state: Tensor  # (n,)
+    covariance: Tensor  # (n, n)
+    jacobian: Tensor  # (n, n + p)
+
+
+def find_equilibrium(matcher: FirstOrderMatcher, objective: Objective) -> Linearisation:
+    """Linearise the model at its cheapest equilibrium. Warn if no equilibrium is near the setpoint."""
+    search = _Search(matcher, objective)
+    n, m = search.n, objective.readings
+    nearest = search.solve(search.first_guess(), with_effort=False)
+    drift, _, deviation = search.drift(np.concatenate([np.zeros(m), nearest[m:]]))
+    miss = max(np.linalg.norm(search.state_rows[:, :n] @ nearest[:n]), np.abs(search.drift(nearest)[0]).max())
+    if miss > CLOSE_ENOUGH and (np.abs(drift) > 3 * deviation).any():
+        equilibrium = search.local(nearest)
+        state, input = (
+            ", ".join(f"{entry:.4g}" for entry in part.tolist()) for part in (equilibrium.state[:m], equilibrium.input)
+        )
+        warn(
+            SetpointWarning(
+                f"by the learned model, no input within input_bounds holds the setpoint. It comes nearest to rest "
+                f"at the state ({state}) with the input ({input}). Move the setpoint, widen input_bounds, or "
+                "gather more data there"
+            )
+        )
+    return search.local(nearest if objective.input_cost is None else search.solve(nearest, with_effort=True))
+
+
+def with_equilibrium_at_setpoint(matcher: FirstOrderMatcher, objective: Objective) -> FirstOrderMatcher:
+    """Return the model, conditioned so that it can rest exactly at the setpoint, if its own variance allows that.
+
+    Users choose setpoints where the plant can rest. On noisy data that says more than the data there do.
+    """
+    n, p, box = len(objective.setpoint), len(objective.inputs.centre), objective.inputs
+    if n <= p or objective.readings < n:
+        return matcher
+    input = box.from_unit(objective.setpoint.new_tensor(_Search(matcher, objective).first_guess()[n:]))
+    for _ in range(CONDITIONING_ROUNDS):
+        reached, covariance, jacobian = matcher.linearise(objective.setpoint, input)
+        deviation = (covariance.diagonal() - matcher.posterior.noise).clamp_min(1e-200).sqrt()
+        drift, B = objective.error(reached), jacobian[:, n:]
+        change = box.clip(input - torch.linalg.pinv(B / deviation[:, None]) @ (drift / deviation)) - input
+        input, left = input + change, drift + B @ change
+    if not (left.abs() <= PLAUSIBLE * deviation).all():
+        return matcher
+    return FirstOrderMatcher(matcher.posterior.conditioned(objective.setpoint, input, -left))
+
+
+def redundant_inputs(objective: Objective, equilibrium: Linearisation) -> Tensor:
+    """Return the unit directions ``(k, p)`` in which the resting input can move while the readings stay at rest."""
+    n, m, scale = len(equilibrium.state), objective.readings, objective.states.half_range
+    slopes = equilibrium.jacobian * torch.cat([scale, objective.inputs.half_range]) / scale[:, None]
+    hidden, B = np.split(slopes.cpu().numpy()[:, m:] - np.eye(n, slopes.shape[1])[:, m:], [n - m], 1)
+    # What the hidden states can make up for moves no reading for good.
+    _, sizes, directions = np.linalg.svd(B - hidden @ np.linalg.pinv(hidden) @ B)
+    return scale.new_tensor(directions[max(1, int((sizes > REDUNDANT * sizes[0]).sum())) :])
+
+
+class _Search:
+    """Least squares over (unit error, unit input), with the drift f(x, u) − x penalised heavily."""
+
+    def __init__(self, matcher: FirstOrderMatcher, objective: Objective) -> None:
+        self.matcher, self.objective = matcher, objective
+        self.n, self.p = len(objective.setpoint), len(objective.inputs.centre)
+        origin = np.zeros(self.n + self.p)
+        Q, R = cost_forms(objective, *objective.setpoint.new_tensor(origin).split([self.n, self.p]))
+        size = np.abs(Q[:-1, :-1]).max() or 1.0
+        self.state_rows, self.input_rows = _rows(Q / size), _rows(R / size)
+        # In these units a drift is the distance to the states that do not drift, however slow the plant.
+        self.drift_unit = np.ones(self.n)
+        _, slope, deviation = self.drift(self.first_guess())
+        self.drift_unit = np.maximum(np.linalg.norm(slope, axis=1), 3 * deviation)
+
+    def first_guess(self) -> np.ndarray:
+        """Return the setpoint, with the input that drifts least there. Part of an input's range may do nothing."""
+        objective = self.objective
+        units = np.vstack([np.zeros(self.p), *(size * np.eye(self.p) for size in np.linspace(-0.9, 0.9, 10))])
+        states = objective.setpoint.expand(len(units), -1)
+        reached = self.matcher.mean(states, objective.inputs.from_unit(states.new_tensor(units)))
+        drifts = objective.unit_error(reached).norm(dim=1).cpu().numpy()
+        return np.concatenate([np.zeros(self.n), units[np.argmin(drifts)]])
+
+    def local(self, point: np.ndarray) -> Linearisation:
+        error, unit = self.objective.setpoint.new_tensor(point).split([self.n, self.p])
+        state, input = self.objective.state(error), self.objective.inputs.from_unit(unit)
+        return Linearisation(state, input, *self.matcher.linearise(state, input))
+
+    def drift(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the drift, its Jacobian, and the model's standard deviation of it."""
+        local, objective = self.local(point), self.objective
+        scale = objective.states.half_range
+        drift = objective.unit_error(local.next_state - local.state + objective.setpoint)
+        slope = local.jacobian * torch.cat([scale, objective.inputs.half_range]) / scale[:, None]
+        variance = (local.covariance.diagonal() - self.matcher.posterior.noise).clamp_min(0)
+        # A linear mean fitted to noisy data is unsure too, which the GP around it does not know.
+        deviation = (variance + self.matcher.posterior.noise / 9).sqrt() / scale
+        slope = slope.cpu().numpy() - np.eye(self.n, self.n + self.p)
+        return (
+            drift.cpu().numpy() / self.drift_unit,
+            slope / self.drift_unit[:, None],
+            deviation.cpu().numpy() / self.drift_unit,
+        )
+
+    def solve(self, start: np.ndarray, *, with_effort: bool) -> np.ndarray:
+        n, p = self.n, self.p
+        rows = [np.hstack([self.state_rows[:, :n], np.zeros((n, p)), self.state_rows[:, n:]])]
+        # The faint pull towards the idle input picks one answer where many inputs hold the setpoint.
+        idle = self.objective.unit_idle_input().cpu().numpy()
+        rows.append(1e-4 * np.column_stack([np.eye(n + p), -np.pad(idle, (n, 0))]))
+        if with_effort:
+            rows.append(np.hstack([np.zeros((p, n)), self.input_rows]))
+        linear = np.vstack(rows) / 100
+        limits = np.concatenate([np.full(n, 2.0), np.ones(p)])
+        return least_squares(
+            lambda point: np.concatenate([self.drift(point)[0], linear[:, :-1] @ point + linear[:, -1]]),
+            start,
+            lambda point: np.vstack([self.drift(point)[1], linear[:, :-1]]),
+            bounds=(-limits, limits),
+            gtol=1e-13 if p == 1 else None,
+            max_nfev=50,
+        ).x
+
+
+def _rows(form: np.ndarray) -> np.ndarray:
+    """Return L ``(d, d + 1)`` such that |Lz|² is the form, up to a constant."""
+    curvatures, axes = np.linalg.eigh(form[:-1, :-1])
+    roots = np.sqrt(curvatures.clip(1e-8))
+    return np.column_stack([roots[:, None] * axes.T, axes.T @ form[:-1, -1] / roots])

@@ -1,0 +1,22 @@
+"""The default controller: a one-hold lookahead to the cost to go, and the parts that it can be given."""
+
+# Importing a part's class registers its kind, so that saved ones load.
+from .controller import LookaheadController, LQRGains
+from .estimation_cost import EstimationCost
+from .parts import PerStepComparison, RedundancyCost, WideSearch
+from .reference import Reference
+from .terminal_sets import RecoverableSet, RegionPenalty
+from .value import Value
+
+__all__ = [
+    "EstimationCost",
+    "LQRGains",
+    "LookaheadController",
+    "PerStepComparison",
+    "RecoverableSet",
+    "RedundancyCost",
+    "Reference",
+    "RegionPenalty",
+    "Value",
+    "WideSearch",
+]

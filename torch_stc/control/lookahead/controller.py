@@ -1,0 +1,165 @@
+"""The default controller: for each hold it searches for the best input, and then it takes the best hold."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from ..._core.tensors import Float64Module, chunk_size, identity
+from ...dynamics import Observer
+from ...dynamics.first_order import FirstOrderMatcher
+from ...task import Task
+from ..controller import Controller
+from ..limits import Limits
+from ..link import Link
+from ..situation import Situation
+from .problem import Part, Problem
+from .search import Search
+from .value import Value
+
+MOST_LEVEL_STARTS = 9
+SomePart = TypeVar("SomePart", bound=Part)
+
+
+class LQRGains(Float64Module):
+    """The linear feedback of each of H holds, around the model's equilibrium.
+
+    Args:
+        holds: Longest first.
+        gains: From (unit error, 1) to the unit input, ``(H, p, n + 1)``.
+        error: The unit error at the equilibrium, ``(n,)``.
+        input: The unit input there, ``(p,)``.
+    """
+
+    gains: Tensor
+    error: Tensor
+    input: Tensor
+
+    def __init__(self, holds: tuple[int, ...], gains: Tensor, error: Tensor, input: Tensor) -> None:
+        super().__init__()
+        self.holds = holds
+        self._register(gains=gains, error=error, input=input)
+
+    def forward(self, error: Tensor) -> Tensor:
+        """Return each hold's unit input ``(H, S, p)`` for unit errors ``(S, n)``, not yet clipped."""
+        return error @ self.gains[..., :-1].mT + self.gains[:, None, :, -1]
+
+    def pack(self) -> dict[str, Any]:
+        return super().pack() | {"holds": self.holds}
+
+
+class LookaheadController(Controller, kind="lookahead"):
+    """Chooses input and hold together, by looking one hold ahead to the cost to go.
+
+    Args:
+        task: The task.
+        matcher: The model.
+        observer: Its observer, if any.
+        value: The cost to go.
+        lqr: The holds to choose from, and the inputs that their searches start from.
+        limits: The task's limits, if any.
+        parts: What amends the problem of each decision.
+    """
+
+    predicts = True
+
+    def __init__(
+        self,
+        task: Task,
+        matcher: FirstOrderMatcher,
+        observer: Observer | None,
+        value: Value,
+        lqr: LQRGains,
+        limits: Limits | None,
+        parts: Iterable[Part],
+    ) -> None:
+        super().__init__(task, matcher, observer)
+        self.value, self.lqr, self.limits, self.parts = value, lqr, limits, torch.nn.ModuleList(parts)
+
+    def part(self, kind: type[SomePart]) -> SomePart | None:
+        """Return its part of a kind, if it has one."""
+        return next((part for part in self.parts if isinstance(part, kind)), None)
+
+    def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        inputs, scores = self.options(situation, self.lqr.holds)
+        score, best = scores.min(0, keepdim=True)
+        hold = torch.where(score.isfinite(), scores.new_tensor(self.lqr.holds)[best], torch.nan)[0]
+        return self.objective.inputs.from_unit(inputs.take_along_dim(best[..., None], 0)[0]), hold
+
+    def options(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Return the best unit input ``(H, S, p)`` of each of some of its holds, and their scores ``(H, S)``."""
+        count, n = situation.belief.state.shape
+        size = chunk_size(sum(holds) * 8 * n, self.device)
+        chunks = [self._solve(situation.take(slice(first, first + size)), holds) for first in range(0, count, size)]
+        inputs, scores = zip(*chunks, strict=True)
+        return torch.cat(inputs, 1), torch.cat(scores, 1)
+
+    def problem(self, situation: Situation, holds: Sequence[int]) -> Problem:
+        """Return the problem of reaching the setpoint at the least cost, before any part has amended it."""
+        objective, value = self.objective, self.value
+        places = [self.lqr.holds.index(hold) for hold in holds]
+        lqr_inputs = self.lqr(objective.unit_error(situation.planned_state()))[places]
+        return Problem(
+            objective,
+            value,
+            situation,
+            tuple(holds),
+            places,
+            lengths=lqr_inputs.new_tensor(holds)[:, None] + Link.of(objective.task).overrun,
+            guesses=lqr_inputs + situation.input_shift() / objective.inputs.half_range,
+            rate=value.rate,
+            state_cost=objective.state_cost,
+            terminal_cost=lambda ends: value.expected(ends.error, ends.spread),
+        )
+
+    @torch.inference_mode()
+    def _solve(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
+        problem = self.problem(situation, holds)
+        for part in self.parts:
+            problem = cast(Part, part).amend(problem)
+
+        # Each hold is searched from its guess, and from a few inputs far from it.
+        guesses = self.objective.admit(problem.guesses)[:, None]
+        others = self.coarse_inputs(problem.spans)[None, 1:, None].expand(len(holds), -1, guesses.shape[2], -1)
+        starts = torch.cat([guesses, others], 1)
+        repeated_holds = [hold for hold in holds for _ in range(starts.shape[1])]
+        search = Search(problem, self.predictor(), self.limits, repeated_holds, starts.flatten(0, 1))
+        inputs, totals = (result.unflatten(0, starts.shape[:2]) for result in search.finish(problem.rounds))
+
+        totals, best = totals.min(1, keepdim=True)
+        inputs = inputs.take_along_dim(best[..., None], 1)
+        return inputs[:, 0], problem.score(totals[:, 0] - problem.rate * problem.lengths)
+
+    def coarse_inputs(self, spans: tuple[float, ...]) -> Tensor:
+        """Return the resting unit input, then inputs spread around it, or all levels if they are few. ``(J, p)``."""
+        resting, levels = self.lqr.input, self.objective.task.input_levels
+        if levels is not None and math.prod(len(each) if each else math.inf for each in levels) <= MOST_LEVEL_STARTS:
+            combinations = resting.new_tensor(list(itertools.product(*filter(None, levels))))
+            others = [self.objective.inputs.to_unit(combinations)]
+        else:
+            others = [resting + sign * span * identity(resting) for span in spans for sign in (1, -1)]
+        return self.objective.admit(torch.cat([resting[None], *others]))
+
+    def cost_to_go(self, state: Tensor) -> Tensor:
+        values = self.value(torch.cat([self.lqr.error[None], self.objective.unit_error(state)]))
+        return values[1:] - values[0]
+
+    def pack(self) -> dict[str, Any]:
+        parts = [(part.kind, part.pack()) for part in cast(Iterable[Part], self.parts)]
+        limits = self.limits and self.limits.pack()
+        return {"value": self.value.pack(), "lqr": self.lqr.pack(), "limits": limits, "parts": parts}
+
+    @classmethod
+    def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
+        modules = {
+            "value": Value.unpack(fields["value"]),
+            "lqr": LQRGains(**fields["lqr"]),
+            "limits": Limits.unpack(fields["limits"]),
+            "parts": [Part.kinds[kind](**packed) for kind, packed in fields["parts"]],
+        }
+        return super().unpack(task, fields | modules)

@@ -1,0 +1,92 @@
+"""Sums of Gaussian radial basis functions, their expectations, and their least-squares fit."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import Float64Module, chunk_size, identity
+from ..dynamics.kernel import decay, squared_distances
+from ..gaussian import widen
+
+
+class RBF(Float64Module):
+    """The function Σ_gk w_gk exp(−½ |T_g x − c_gk|²), in G groups of K basis functions that share a shape.
+
+    Args:
+        transforms: Each group's T, ``(G, n, n)``.
+        centres: Each group's c, in its own coordinates, ``(G, K, n)``.
+        weights: ``(G K, outputs)``.
+    """
+
+    transforms: Tensor
+    centres: Tensor
+    weights: Tensor
+    _monomials: Tensor
+    _pairs: Tensor
+
+    def __init__(self, transforms: Tensor, centres: Tensor, weights: Tensor) -> None:
+        super().__init__()
+        self._register(transforms=transforms, centres=centres, weights=weights)
+        T, c = self.transforms, self.centres
+        # Expanded in the monomials of c, all exponents are one matrix product. So is TΣTᵀ, by T ⊗ T.
+        monomials = [(c[..., None] * c[..., None, :]).flatten(2), -2 * c, torch.ones_like(c[..., :1])]
+        pairs = (T[:, :, None, :, None] * T[:, None, :, None, :]).flatten(1, 2).flatten(2)
+        self._register(_monomials=torch.cat(monomials, -1).mT, _pairs=pairs.mT)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the function at ``(Q, n)``, as ``(Q, outputs)``."""
+        chunks = x.split(chunk_size(len(self.weights), x.device))
+        return torch.cat([self.features(chunk) @ self.weights for chunk in chunks])
+
+    def features(self, x: Tensor) -> Tensor:
+        """Return every basis function at ``(Q, n)``, as ``(Q, G K)``."""
+        return decay(squared_distances(x @ self.transforms.mT, self.centres)).transpose(0, 1).flatten(1)
+
+    def expected(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        """Return the expectation ``(C, Q, outputs)`` for C means ``(C, Q, n)`` per covariance ``(Q, n, n)``."""
+        weights = self.weights.unflatten(0, self.centres.shape[:2])
+        size = chunk_size(len(mean) * len(self.weights), mean.device)
+        chunks = zip(mean.split(size, 1), covariance.split(size), strict=True)
+        sums = [torch.bmm(self._expected_basis(*chunk), weights).sum(0) for chunk in chunks]
+        return torch.cat([part.unflatten(0, (len(mean), -1)) for part in sums], 1)
+
+    def expected_features(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        """Return every basis function's expectation under ``(Q, n)`` and ``(Q, n, n)``, as ``(Q, G K)``."""
+        features = mean.new_empty(len(mean), *self.centres.shape[:2])
+        size = chunk_size(len(self.weights), mean.device)
+        for first in range(0, len(mean), size):
+            rows = slice(first, first + size)
+            features[rows] = self._expected_basis(mean[None, rows], covariance[rows]).transpose(0, 1)
+        return features.flatten(1)
+
+    def _expected_basis(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        """Return |R|^(−½) exp(−½ (z − c)ᵀR⁻¹(z − c)) with z = Tμ and R = I + TΣTᵀ, as ``(G, C Q, K)``."""
+        T = self.transforms
+        inverse, log_volume = widen((covariance.flatten(1) @ self._pairs).unflatten(-1, T.shape[1:]))
+        z = (mean.flatten(0, 1) @ T.mT).unflatten(1, mean.shape[:2])
+        # With the queries last, these few-by-few products run along long rows.
+        z, inverse = z.mT.contiguous(), inverse.permute(0, 2, 3, 1)
+        pulled = (inverse[:, None] * z[:, :, None]).sum(3)
+        constant = (pulled * z).sum(2, keepdim=True) + log_volume[:, None, None]
+        coefficients = torch.cat([inverse.flatten(1, 2)[:, None].expand(-1, len(mean), -1, -1), pulled, constant], 2)
+        return decay(torch.bmm(coefficients.mT.flatten(1, 2), self._monomials))
+
+
+class LeastSquares:
+    """Fits an RBF module to targets at fixed points ``(S, n)``. The ridge problem is factorised once."""
+
+    def __init__(self, rbf: RBF, points: Tensor, ridge: float) -> None:
+        features = self.features = rbf.features(points)
+        self._masses = features.sum(0)[:, None], features.sum(1)[:, None]
+        gram = features.T @ features
+        self._solver = torch.cholesky_solve(features.T, torch.linalg.cholesky(gram + ridge * identity(gram)))
+
+    def __call__(self, targets: Tensor) -> Tensor:
+        """Return the weights ``(G K, outputs)`` that fit ``(S, outputs)`` best."""
+        return self._solver @ targets
+
+    def local_error(self, targets: Tensor) -> Tensor:
+        """Return the mean size of the fit's residuals near each point, ``(S, outputs)``."""
+        residuals = (targets - self.features @ self(targets)).abs()
+        return self.features @ (self.features.T @ residuals / self._masses[0]) / self._masses[1]

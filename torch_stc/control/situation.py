@@ -1,0 +1,35 @@
+"""What a controller decides from: the belief about each plant, and its steady-state target."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..estimation import Belief
+
+
+class TargetShift(NamedTuple):
+    """How far a new setpoint moves the steady-state target. A plan is moved along with it, and not made again."""
+
+    state: Tensor  # (n,)
+    input: Tensor  # (p,)
+
+
+class Situation(NamedTuple):
+    """S plants at the step when the next order will act."""
+
+    belief: Belief
+    target: TargetShift | None = None
+
+    def take(self, rows: Tensor | slice) -> Situation:
+        return Situation(self.belief.take(rows), self.target)
+
+    def planned_state(self) -> Tensor:
+        """Return the states ``(S, n)`` as the plan sees them."""
+        return self.belief.state if self.target is None else self.belief.state - self.target.state
+
+    def input_shift(self) -> Tensor | float:
+        """Return what to add to the plan's inputs, for the target and against the load."""
+        load = self.belief.load
+        return (0.0 if self.target is None else self.target.input) - (0.0 if load is None else load)

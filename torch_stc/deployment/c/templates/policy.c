@@ -1,0 +1,34 @@
+/* ---- The policy ---- */
+
+static const RBFNetwork POLICY = {
+    SEEN, POLICY_GROUPS, POLICY_GROUP_SIZE, HOLDS * (1 + P),
+    POLICY_TRANSFORMS, POLICY_CENTRES, POLICY_WEIGHTS, POLICY_LINEAR,
+};
+
+/* Writes the input of the hold with the least regret, and returns that hold. */
+static int choose(const Belief *belief, const float *target, float *unit)
+{
+    float error[N], seen[N + 1], basis[POLICY_GROUPS * POLICY_GROUP_SIZE];
+    float uncertainty = DRIFT_WEIGHT * belief->drift_square;
+    for (int i = 0; i < N; i++) seen[i] = error[i] = wrap(belief->mean[i] - target[i], i);
+    for (int i = 0; i < D; i++) uncertainty += dot(COVARIANCE_FORM[i], belief->covariance[i], D);
+    seen[N] = uncertainty > 0.0f ? logf(1.0f + uncertainty) : 0.0f;
+    for (int i = 0; i < SEEN; i++) seen[i] = clamp(seen[i], FEATURE_BOUNDS[i][0], FEATURE_BOUNDS[i][1]);
+    evaluate_basis(&POLICY, seen, basis);
+
+    int best = 0;
+    float least = INFINITY;
+    for (int option = 0; option < HOLDS; option++) {
+        const float regret = output(&POLICY, option, seen, basis);
+        if (regret < least) {
+            least = regret;
+            best = option;
+        }
+    }
+    for (int j = 0; j < P; j++) {
+        const float linear = clamp(dot(GAIN[best][j], error, N) + GAIN[best][j][N], -LINEAR_REACH, LINEAR_REACH);
+        unit[j] = linear + output(&POLICY, HOLDS + best * P + j, seen, basis) + target[N + j] - belief->load[j];
+    }
+    for (int j = 0; j < D - N; j++) unit[j] -= belief->mean[N + j];
+    return HOLD[best];
+}

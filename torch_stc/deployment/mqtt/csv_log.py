@@ -1,0 +1,119 @@
+"""What the service hears, as a table with one row per plant step, which ``Transitions.read_csv`` reads."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import itertools
+import logging
+import re
+from collections import deque
+from datetime import datetime, timezone
+from typing import BinaryIO
+
+from ..._core import archive
+from ..._core.names import ColumnNames, distinct, headings
+from ...control.live import MOST_LATE
+from ...task import Task
+from .messages import MOST_BYTES, Reading
+
+log = logging.getLogger("torch_stc")
+
+
+class CsvLog:
+    """Appends to a CSV file. Its columns are ``run``, ``step``, the readings and the inputs."""
+
+    def __init__(self, path: archive.FilePath, task: Task) -> None:
+        self._path, self.task = archive.check_writable(path), task
+        self._started, self._numbers = datetime.now(timezone.utc).isoformat(timespec="seconds"), itertools.count(1)
+        with self._path.open("a+b") as file:
+            file.seek(0)
+            first = file.readline(MOST_BYTES).removeprefix(codecs.BOM_UTF8).replace(b"\r", b"").rstrip(b"\0")
+        # A log that was begun before the signals had names goes on as it is.
+        fitting = [header for header in (_header(task, True), _header(task, False)) if header.startswith(first)]
+        if not fitting:
+            raise ValueError(f"{path} is not a log of this controller's columns, so it is kept; choose another file")
+        self._header = fitting[0]
+        self._write(b"")
+
+    def run_log(self, plant: str) -> RunLog:
+        """Return the writer of a new run. No part of its label is a formula, wherever a spreadsheet splits it."""
+        name = re.sub(r"[^\w.-]|^-", lambda sign: "".join(f"%{byte:02X}" for byte in sign[0].encode()), plant)
+        return RunLog(self, f"run {next(self._numbers)} since {self._started} of {name}")
+
+    def append(self, rows: list[list]) -> None:
+        try:
+            self._write(_as_csv(rows))
+        except OSError as error:
+            log.error("could not write to %s, but orders go on: %s", self._path, error)
+
+    def _write(self, rows: bytes) -> None:
+        """Append after the last whole row, and after a header. A rotation may have emptied the file at any time."""
+        with self._path.open("a+b") as file:
+            size = file.seek(0, io.SEEK_END)
+            whole = _whole_rows(file, size)
+            if whole < size:
+                log.warning("dropped the unfinished last row of %s", self._path)
+                file.truncate(whole)
+            file.write(rows if whole else self._header + rows)
+
+
+def _header(task: Task, named: bool) -> bytes:
+    """Return the first row. Only names that the task was given count, since programs read the columns by name."""
+    cells = ["run", "step"]
+    for names, bounds, kind in (
+        (task.state_names, task.state_bounds, "reading"),
+        (task.input_names, task.input_bounds, "input"),
+    ):
+        cells += headings(names if named and not isinstance(names, ColumnNames) else None, len(bounds), kind)
+    return _as_csv([distinct(map(_as_text, cells))])
+
+
+def _as_text(name: str) -> str:
+    """Return a name on one line, with an apostrophe wherever a spreadsheet could begin a formula."""
+    return re.sub(r'(^|[,;|])([ "]*)(?=[=+@-])', r"\1\2'", " ".join(name.replace("\0", " ").split()))
+
+
+def _as_csv(rows: list[list]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode(errors="backslashreplace")
+
+
+def _whole_rows(file: BinaryIO, size: int) -> int:
+    """Return the bytes up to the last end of a line. A power cut or a full disk may have left half a row after it."""
+    while size:
+        start = file.seek(max(size - io.DEFAULT_BUFFER_SIZE, 0))
+        if found := file.read(size - start).rfind(b"\n") + 1:
+            return start + found
+        size = start
+    return 0
+
+
+class RunLog:
+    """The rows of one run. A row waits for the next reading, which says what input followed it."""
+
+    def __init__(self, csv_log: CsvLog, label: str) -> None:
+        self._csv_log, self._label, task = csv_log, label, csv_log.task
+        self._no_reading, self._no_input = [None] * len(task.state_bounds), [None] * len(task.input_bounds)
+        self._on_the_way: deque[list] = deque([self._no_input] * task.delay)
+        self._waiting: tuple[int, list[float]] | None = None
+
+    def write(self, reading: Reading, held: list[float] | None) -> None:
+        """Write the steps before a reading, during which ``held`` was ordered."""
+        if self._waiting is not None and reading.step - self._waiting[0] > self._csv_log.task.max_hold + MOST_LATE:
+            self.close()
+        if self._waiting is not None:
+            heard = {reading.step - age: row for age, row in enumerate(reversed(reading.readings))}
+            heard[self._waiting[0]], rows = self._waiting[1], []
+            for step in range(self._waiting[0], reading.step):
+                self._on_the_way.append(held or self._no_input)
+                rows.append([self._label, step, *heard.get(step, self._no_reading), *self._on_the_way.popleft()])
+            self._csv_log.append(rows)
+        self._waiting = reading.step, reading.readings[-1]
+
+    def close(self) -> None:
+        if self._waiting is not None:
+            self._csv_log.append([[self._label, self._waiting[0], *self._waiting[1], *self._no_input]])
+            self._waiting = None

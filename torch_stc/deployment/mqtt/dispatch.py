@@ -1,0 +1,91 @@
+"""Answer the readings of many plants, each from its own memory. It knows nothing of the network."""
+
+from __future__ import annotations
+
+import logging
+import time
+from functools import partial
+from typing import NamedTuple
+
+from ...control import Controller
+from .csv_log import CsvLog
+from .messages import Order, Reading, parse
+from .nodes import Node, Run
+
+MOST_PLANTS = 1000
+# In a full service, a plant gives up its place after this many seconds of silence, or this many longest holds.
+FORGET_AFTER, OVERDUE_HOLDS = 86_400.0, 3
+
+log = logging.getLogger("torch_stc")
+
+
+class _Wait(NamedTuple):
+    """How long a plant has been refused. The service knows no step's length, so these steps are its clock."""
+
+    since: float  # by time.monotonic
+    steps: int
+    last_step: int
+
+
+class Dispatcher:
+    """Keeps one run per plant.
+
+    Args:
+        controller: For all of them.
+        most_plants: Readings from further plants are logged and skipped, until a silent plant gives up its place.
+        csv_log: Where to write what is heard, if anywhere.
+        forget_after: The seconds of silence after which a plant does so in any case.
+    """
+
+    def __init__(
+        self,
+        controller: Controller,
+        most_plants: int = MOST_PLANTS,
+        csv_log: CsvLog | None = None,
+        forget_after: float = FORGET_AFTER,
+    ) -> None:
+        self._controller, self._task = controller, controller.task
+        self._most_plants, self._csv_log, self._forget_after = most_plants, csv_log, forget_after
+        # The plant that has been silent longest comes first.
+        self._nodes: dict[str, Node] = {}
+        self._waiting: dict[str, _Wait] = {}
+
+    def answer(self, plant: str, payload: bytes) -> bytes | None:
+        """Return the order for a payload, or log why there is none."""
+        try:
+            return self._order(plant, parse(payload, len(self._task.setpoint))).payload()
+        except ValueError as error:
+            log.warning("skipped a reading of %.80r: %s", plant, error)
+            return None
+
+    def close(self) -> None:
+        for node in self._nodes.values():
+            node.close()
+
+    def _order(self, plant: str, reading: Reading) -> Order:
+        if reading.setpoint is not None:
+            self._task.check_setpoint(reading.setpoint)
+        if plant not in self._nodes and len(self._nodes) >= self._most_plants:
+            self._make_room(plant, reading.step)
+        self._nodes[plant] = self._nodes.pop(plant) if plant in self._nodes else Node(partial(self._begin, plant))
+        return self._nodes[plant].hear(reading)
+
+    def _begin(self, plant: str, first: Reading) -> Run:
+        return Run(self._controller, first, self._csv_log.run_log(plant) if self._csv_log else None)
+
+    def _make_room(self, newcomer: str, step: int) -> None:
+        """Forget the plant that has been silent longest, or raise a ``ValueError`` if even that one may come back."""
+        name, quietest = next(iter(self._nodes.items()))
+        now, wait = time.monotonic(), self._waiting.pop(newcomer, None)
+        if wait is None or wait.since < quietest.heard_at:
+            wait = _Wait(now, 0, step)
+        else:
+            # A node without orders tries once a step, and may keep sending step 0.
+            wait = _Wait(wait.since, wait.steps + min(max(step - wait.last_step, 1), self._task.max_hold), step)
+        if wait.steps < OVERDUE_HOLDS * self._task.max_hold and now - quietest.heard_at < self._forget_after:
+            self._waiting[newcomer] = wait
+            if len(self._waiting) > MOST_PLANTS:
+                del self._waiting[next(iter(self._waiting))]
+            raise ValueError(f"{self._most_plants} plants are served already; raise --max-plants")
+        log.warning("%.80r has long been silent, and gives its place to %.80r", name, newcomer)
+        self._nodes.pop(name).close()

@@ -1,0 +1,133 @@
+"""One plant's runs, as its count of steps tells them apart: through repeats, late copies, wraps and reboots."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+from ...control import Controller
+from .csv_log import RunLog
+from .messages import Order, Reading
+
+# A reading may name any of a plant's last so many orders as the one in force.
+ORDERS_KEPT = 64
+# So many stale readings in a row, none before the other, come from a node that has begun to count again.
+STALE_IN_A_ROW = 3
+# Counters of these sizes may wrap, within so many steps after the longest hold.
+COUNTER_SIZES, WRAP_SLACK = (2**15, 2**16, 2**31, 2**32), 100
+
+
+class Run:
+    """One run's memory, its first and last readings, and its recent orders by the node's own count."""
+
+    def __init__(self, controller: Controller, first: Reading, run_log: RunLog | None) -> None:
+        self._live, self._run_log = controller.start(), run_log
+        self._longest_wrap = controller.objective.task.max_hold + WRAP_SLACK
+        self.first = self.last = first
+        self.setpoint = first.setpoint
+        self.orders: dict[int, Order] = {}
+        # The last reading's step if the count had never wrapped, and the size of a counter that has.
+        self._steps, self._counter_size = first.step, 0
+
+    def elapsed(self, step: int) -> int:
+        """Return the steps from the last reading to a count. They are negative for an earlier one."""
+        elapsed, size = step - self.last.step, self._counter_size
+        if size and step < size:
+            return (elapsed + size // 2) % size - size // 2
+        wraps = (size for size in COUNTER_SIZES if self.last.step < size and 0 < elapsed + size <= self._longest_wrap)
+        return elapsed + next(wraps, 0)
+
+    def lateness(self, step: int) -> int:
+        """Return how far a count is from the end of the last hold."""
+        return abs(self.elapsed(step) - self.orders[self.last.step].hold)
+
+    def hear(self, reading: Reading) -> Order:
+        # An order from before a restart of the service is unknown, and then the last one is the best guess.
+        in_force = self.orders.get(self.last.step)
+        if reading.order is not None:
+            in_force = self.orders.get(reading.order, in_force)
+        held, elapsed = in_force and in_force.input, self.elapsed(reading.step)
+        input, hold = self._live(reading.readings, elapsed=elapsed, setpoint=reading.setpoint, held=held)
+        order = Order(reading.step, input.tolist(), int(hold))
+
+        # While orders keep getting lost, the one in force must not age out.
+        spare = [step for step in self.orders if step != reading.order]
+        if len(spare) >= ORDERS_KEPT:
+            del self.orders[spare[0]]
+        if reading.step < self.last.step:
+            self._counter_size = self.last.step + elapsed - reading.step
+        self.orders[reading.step], self.last, self._steps = order, reading, self._steps + elapsed
+        self.setpoint = reading.setpoint or self.setpoint
+        if self._run_log is not None:
+            self._run_log.write(reading._replace(step=self._steps), held)
+        return order
+
+    def close(self) -> None:
+        if self._run_log is not None:
+            self._run_log.close()
+
+
+class Node:
+    """Gives each of one plant's readings to the run that it belongs to.
+
+    Args:
+        begin: Makes a run that has not yet heard its first reading.
+
+    Attributes:
+        heard_at: When its last reading came, by ``time.monotonic``.
+    """
+
+    def __init__(self, begin: Callable[[Reading], Run]) -> None:
+        self._begin, self.heard_at = begin, time.monotonic()
+        self._run: Run | None = None
+        # The run that a second copy of the first reading began, until the next reading tells if the node restarted.
+        self._restart: Run | None = None
+        self._stale: list[int] = []
+
+    def hear(self, reading: Reading) -> Order:
+        """Return the order, or raise a ``ValueError`` that says why there is none."""
+        self.heard_at, run = time.monotonic(), self._run
+        if run is None:
+            return self._replace_run(reading)
+        if reading.step == 0 and run.elapsed(0) <= 0 and reading != run.last:
+            if reading != run.first:
+                return self._replace_run(reading)
+            self._restart = self._begin(reading)
+            return self._restart.hear(reading)
+
+        if self._restart is not None and reading != run.last:
+            restart, self._restart = self._restart, None
+            if _continues(restart, run, reading):
+                run.close()
+                run = self._run = restart
+        if run.elapsed(reading.step) < 0:
+            return self._hear_stale(run, reading)
+        self._stale.clear()
+        return run.hear(reading) if run.elapsed(reading.step) else run.orders[reading.step]
+
+    def close(self) -> None:
+        if self._run is not None:
+            self._run.close()
+
+    def _hear_stale(self, run: Run, reading: Reading) -> Order:
+        self._stale = [*self._stale, reading.step] if self._stale[-1:] <= [reading.step] else [reading.step]
+        if len(self._stale) < STALE_IN_A_ROW:
+            raise ValueError(f"step {reading.step} is stale, since step {run.last.step} has been answered")
+        # The node did not ask for a new run, so its setpoint stays.
+        return self._replace_run(reading._replace(setpoint=reading.setpoint or run.setpoint))
+
+    def _replace_run(self, reading: Reading) -> Order:
+        run = self._begin(reading)
+        order = run.hear(reading)
+        self.close()
+        self._run, self._restart, self._stale = run, None, []
+        return order
+
+
+def _continues(restart: Run, run: Run, reading: Reading) -> bool:
+    """Return whether a reading follows the step 0 of ``restart``, and not the last reading of ``run``."""
+    if run.elapsed(reading.step) <= 0:
+        return True
+    if reading.order is not None:
+        return reading.order == 0
+    return restart.lateness(reading.step) < run.lateness(reading.step)

@@ -1,0 +1,207 @@
+"""Fit an explicit policy to a controller by imitation, with samples from the policy's own runs (DAgger)."""
+
+from __future__ import annotations
+
+import copy
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._core.coordinates import spread_over
+from ..control import Controller
+from ..control.explicit_policy import ExplicitController, PolicyFeatures, RBFNetwork, linear_inputs
+from ..control.link import Link
+from ..control.lookahead.controller import LookaheadController
+from ..dynamics.first_order import FirstOrderMatcher
+from ..estimation import Belief
+from ..estimation.covariance import CovarianceMap
+from ..estimation.estimator import first_inputs
+from ..exceptions import RunWarning, deferred_warnings, warn
+from ..planning.model_runs import ModelRuns, run_on_model
+from ..task import BREACH_TOLERANCE
+from .expert import Expert
+from .least_squares import cover, fit_ranges
+from .model_reduction import reduce_model
+from .target_map import fit_target_map
+
+GROUPS, GROUP_SIZE = 8, 32
+# Each round adds so many samples for each state of the model, from so many runs.
+ROUNDS, SAMPLES_PER_STATE, RUNS_PER_ROUND = 4, 200, 96
+CHECK_RUNS = 32
+# A run lasts for ten of the longest holds, within these numbers of steps.
+LEAST_STEPS, MOST_STEPS = 100, 400
+# Runs start at these shares of the way from rest to a point of the region, and meet loads of up to so many half-ranges.
+REACHES, LARGEST_LOAD = (0.9, 0.6, 0.4, 0.2), 0.3
+# Regrets are fitted as log(1 + regret / (this share of the price)), and only up to a cap.
+REGRET_UNIT, REGRET_CAP = 0.3, 2.5
+# The first samples have drifts within so many decades of the planned one.
+DRIFT_DECADES = (-0.4, 1.1)
+RIDGE = 1e-3
+# A total above the original's by the first factor ends the rounds early. Above the second, it is reported.
+MATCHED, SHORTFALL = 1.003, 1.03
+
+
+@torch.no_grad()
+def distil(controller: Controller) -> ExplicitController:
+    """Return an explicit controller, having checked it against ``controller`` on that one's model."""
+    if isinstance(controller, ExplicitController):
+        return copy.deepcopy(controller)
+    with deferred_warnings():
+        imitation = _Imitation(controller)
+        best = None
+        for round in range(ROUNDS):
+            policy = imitation.fit()
+            result = imitation.run(policy, CHECK_RUNS, 0)
+            verdict = imitation.ratio(result) + imitation.breach(result)
+            if best is None or verdict < best[0]:
+                best = verdict, policy, result
+            if round + 1 == ROUNDS or (round and verdict < MATCHED):
+                break
+            imitation.aggregate(policy, round + 1)
+    assert best is not None
+    _, policy, result = best
+    ratio, breach = imitation.ratio(result), imitation.breach(result)
+    faults = [f"costs {ratio - 1:.1%} more"] * (ratio > SHORTFALL)
+    faults += [f"passes state_limits by {breach:.1%} of a half-range more"] * (breach > BREACH_TOLERANCE)
+    if faults:
+        warn(
+            RunWarning(
+                f"on the model, the distilled controller {' and '.join(faults)} than the original. Evaluate it before "
+                "you use it; narrower state_bounds or a lower max_hold are easier to fit"
+            )
+        )
+    return policy
+
+
+class _Imitation:
+    """The original's runs on its model, and the samples so far."""
+
+    def __init__(self, controller: Controller) -> None:
+        self.controller, self.objective, self.predictor = controller, controller.objective, controller.predictor()
+        self.expert, task = Expert(controller), controller.objective.task
+        self.steps = min(max(LEAST_STEPS, 10 * task.max_hold), MOST_STEPS)
+        self.reference = self.run(controller, CHECK_RUNS, 0)
+        self.limits = controller.limits if isinstance(controller, LookaheadController) else None
+        self.count = SAMPLES_PER_STATE * min(self.predictor.n, 6)
+
+        self.samples = self.expert.label(self._everywhere())
+        self.gains, self.target_map = self.expert.gains(self.samples), fit_target_map(controller)
+        self.covariance_weights = self._covariance_weights()
+
+    def run(self, controller: Controller, count: int, seed: int) -> ModelRuns:
+        """Run on the model from the task's start and from all over the region. Each seed has its own starts."""
+        objective, observer, m = self.objective, self.predictor.observer, self.objective.readings
+        region = torch.cat([objective.region()[:m], objective.setpoint.new_tensor([[-1, 1]] * self.predictor.p)])
+        errors, loads = spread_over(region, count, 1000 * seed).split([m, self.predictor.p], 1)
+        errors = errors * errors.new_tensor(REACHES).repeat_interleave(count // len(REACHES))[:, None]
+        if objective.task.initial_state is not None:
+            start = objective.task.error(objective.task.initial_state).to(errors) / objective.states.half_range[:m]
+            errors[::3] = (start + 0.15 * errors[::3]).clamp(*region[:m].T)
+        starts = objective.state(pad(errors, (0, self.predictor.n - m)))
+        if observer is None:
+            return run_on_model(controller, self.predictor, starts, self.steps, seed=seed)
+        starts[:, m:] = observer.start[m:]
+        loads = LARGEST_LOAD * loads**3 * objective.inputs.half_range
+        return run_on_model(controller, self.predictor, starts, self.steps, loads=loads, seed=seed)
+
+    def ratio(self, result: ModelRuns) -> float:
+        """Return the total of a check's runs over the original's, on those starts that the original can handle."""
+        rows = self.reference.settled if self.reference.settled.any() else ~self.reference.settled
+        return float(result.totals[rows].sum() / self.reference.totals[rows].sum().clamp_min(1e-12))
+
+    def breach(self, result: ModelRuns) -> float:
+        """Return how much farther the worst of a check's runs passes the limits, where the original keeps them."""
+        return float(
+            ((result.breaches - self.reference.breaches) * (self.reference.breaches <= BREACH_TOLERANCE))
+            .max()
+            .clamp_min(0)
+        )
+
+    def aggregate(self, policy: Controller, seed: int) -> None:
+        """Add samples from the policy's own runs. Those at rest are all alike, so they are thinned."""
+        beliefs = self.run(policy, RUNS_PER_ROUND, seed).beliefs
+        errors = self.objective.unit_error(beliefs.state)
+        region = self.objective.region()
+        inside = (errors - errors.clamp(*region.T)).abs().amax(1) < 0.3
+        costs_to_go = self.expert.cost_to_go(errors)
+        shares = (inside * (costs_to_go / self.expert.price).clamp(0.1, 1) ** 0.5).nan_to_num(0).cumsum(0)
+        marks = torch.linspace(0.001, 0.999, self.count, dtype=shares.dtype, device=shares.device)
+        rows = torch.searchsorted(shares, marks * shares[-1]).unique()
+        self.samples += self.expert.label(beliefs.take(rows))
+
+    def fit(self) -> ExplicitController:
+        """Return the controller that fits all samples so far."""
+        samples, expert, objective = self.samples, self.expert, self.objective
+        endless = self.objective.region().new_tensor([[-torch.inf, torch.inf]])
+        seen = PolicyFeatures(endless, *self.covariance_weights)(samples.error, samples.belief)
+        features = PolicyFeatures(torch.stack([seen.amin(0), seen.amax(0)], 1), *self.covariance_weights)
+        costs_to_go = expert.cost_to_go(samples.error)
+        rbf = cover(
+            list(seen[costs_to_go.argsort(stable=True)].tensor_split(GROUPS)), min(GROUP_SIZE, 4 ** seen.shape[1] + 4)
+        )
+        design = RBFNetwork.design(rbf, seen)
+
+        regrets = (samples.regrets / (REGRET_UNIT * expert.price)).log1p()
+        columns = []
+        for regret in regrets.T:
+            high = regret.masked_fill(regret > REGRET_CAP, torch.inf)
+            columns.append(fit_ranges(design, regret.clamp_max(REGRET_CAP), high, torch.ones_like(high), RIDGE))
+        # An input matters where its hold may be chosen, and more finely near rest.
+        fineness = (costs_to_go.median() / costs_to_go).clamp(0.3, 100) ** 0.5
+        weights = fineness[:, None] * ((-regrets).exp() + 1e-3)
+        linear = linear_inputs(self.gains, samples.error)
+        low, high = ((end - linear).flatten(1).T for end in expert.ranges(samples))
+        for ends in zip(low, high, weights.repeat_interleave(self.predictor.p, 1).T, strict=True):
+            columns.append(fit_ranges(design, *ends, RIDGE))
+
+        policy, holds = RBFNetwork.of(rbf, torch.stack(columns, 1)), costs_to_go.new_tensor(expert.holds)
+        parts = (
+            self._small_model(fineness),
+            self.predictor.observer,
+            features,
+            policy,
+            self.target_map,
+            copy.deepcopy(self.limits),
+        )
+        return ExplicitController(objective.task, *parts, holds=holds, gains=self.gains).to(costs_to_go.device)
+
+    def _everywhere(self) -> Belief:
+        """Return beliefs all over the region and at all distances from rest, with the covariances of real runs."""
+        seen, region, rest = self.reference.beliefs, self.objective.region(), self.expert.rest
+        points = spread_over(torch.cat([region, region.new_tensor([[-2.3, 0.3]])]), self.count)
+        errors = rest + (points[:, :-1] - rest) * 10 ** points[:, -1:].clamp_max(0)
+        rows = torch.arange(self.count, device=rest.device) * 7919 % len(seen.state)
+        beliefs = seen.take(rows)._replace(state=self.objective.state(errors))
+        if beliefs.drift is None:
+            return beliefs
+        # Those runs are too short to show the drifts that months of service can.
+        exponents = spread_over(region.new_tensor([DRIFT_DECADES]), self.count)[rows.argsort(stable=True), 0]
+        return beliefs._replace(drift=self.predictor.planned_drift * 10**exponents)
+
+    def _covariance_weights(self) -> tuple[Tensor, float]:
+        """Return W and w, such that tr WΣ + w drift² is about what they cost over a hold, relative to the usual."""
+        local, predictor, scale = self.expert.local, self.predictor, self.objective.states.half_range
+        if predictor.observer is None:
+            return scale.new_zeros(0, 0), 0.0
+        flow = predictor.step_map(local.state, local.input).flow
+        hold = max(self.expert.holds[len(self.expert.holds) // 2], self.expert.resting_hold // 2)
+        reached, drift_covariance, _ = CovarianceMap.step(flow, predictor.drift(1.0)).repeated(hold)
+        curvature = pad(self.expert.curvature / scale / scale[:, None], (0, predictor.p, 0, predictor.p))
+        form = reached.T @ curvature @ reached
+        usual = (self.reference.beliefs.covariance * form).sum((1, 2)).median().clamp_min(1e-30)
+        return form / usual, float((curvature * drift_covariance).sum() / usual)
+
+    def _small_model(self, weights: Tensor) -> FirstOrderMatcher:
+        """Fit the model along the holds that the samples choose."""
+        samples, objective, task = self.samples, self.objective, self.objective.task
+        chosen = samples.inputs.take_along_dim(samples.regrets.argmin(1)[:, None, None], 1)[:, 0] - samples.shift
+        jitter = 0.2 * spread_over(chosen.new_tensor([[-1, 1]] * self.predictor.p), len(chosen))
+        state, input = objective.state(samples.error), objective.inputs.from_unit((chosen + jitter).clamp(-1, 1))
+        later = self.predictor.matcher.mean(self.predictor.matcher.mean(state, input), input)
+        steps = len(first_inputs(self.predictor, task)) + 1
+        steps += (task.max_hold + Link.of(task).longest) * (
+            (self.predictor.observer is not None) + (self.limits is not None)
+        )
+        points = torch.cat([state, later]), input.repeat(2, 1), weights.repeat(2)
+        return reduce_model(self.predictor.matcher, objective, *points, steps)

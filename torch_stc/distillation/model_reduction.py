@@ -1,0 +1,104 @@
+"""Model reduction for a microcontroller: a linear mean, and a few radial basis functions where the GPs curve."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._core.coordinates import wrap
+from .._core.tensors import identity
+from ..control.objective import Objective
+from ..dynamics.features import ENDLESS, Features
+from ..dynamics.first_order import FirstOrderMatcher
+from ..dynamics.kernel import decay, spread_out, squared_distances
+from ..dynamics.posterior import Posterior
+
+# The centres of all states together. Fewer are allowed where one decision takes many steps of the model.
+MOST_CENTRES, CENTRE_STEPS = 48, 420
+CANDIDATES = 200
+# In half-ranges. Wider basis functions need huge weights that cancel, which float cannot hold.
+WIDEST = 2.0
+RIDGE = 1e-9
+# A state is fitted well enough within this share of the model's own deviation, or this many half-ranges.
+GOOD_SHARE, GOOD = 0.2, 2e-5
+
+
+def reduce_model(
+    matcher: FirstOrderMatcher, objective: Objective, states: Tensor, inputs: Tensor, weights: Tensor, steps: int
+) -> FirstOrderMatcher:
+    """Fit the model's mean at some points, with ``weights`` ``(S,)``, for decisions that take ``steps`` of it.
+
+    The new model's variance is constant: the old one's on average, plus what the fit misses.
+    """
+    old, n, scale = matcher.posterior, states.shape[1], objective.states.half_range
+    features = Features(objective.task.angles, old.turning, objective.setpoint)
+    waves = 0, 2 * len(old.turning)
+    centre = pad(torch.cat([objective.setpoint, objective.inputs.centre]), waves)
+    units = pad(torch.cat([scale, objective.inputs.half_range]), waves, value=1.0)
+    visible = features.visible(centre)
+    points = (features(torch.cat([states, inputs], 1)) - centre) / units * visible
+    widths = torch.where(visible > 0, (old.lengthscales / units).clamp_max(WIDEST), ENDLESS)
+    # Along what a GP ignores, its basis functions stay flat.
+    widths = torch.where(old.lengthscales / units > 30 * WIDEST, old.lengthscales / units, widths)
+
+    step, weights = matcher.at(states, inputs), weights / weights.sum()
+    changes, variance = wrap(step.mean - states, features.angles) / scale, weights @ step.variance / scale**2
+    rows = [_Row(points, *each, weights) for each in zip(widths, changes.T, strict=True)]
+    good = (GOOD_SHARE**2 * variance + GOOD**2).tolist()
+    for _ in range(min(MOST_CENTRES, CENTRE_STEPS // steps)):
+        need, worst = max(
+            (row.misfit / enough, index) for index, (row, enough) in enumerate(zip(rows, good, strict=True))
+        )
+        if need <= 1:
+            break
+        rows[worst].grow()
+
+    most = max(1, *(len(row.chosen) for row in rows))
+    linear_means = torch.stack([row.coefficients[: len(centre) + 1] for row in rows]) * scale[:, None]
+    rbf_weights = torch.stack([pad(row.coefficients[len(centre) + 1 :], (0, most - len(row.chosen))) for row in rows])
+    nothing = torch.zeros_like(scale)
+    return FirstOrderMatcher(
+        Posterior(
+            features.angles,
+            (1,) * n,
+            features.turning,
+            centre=centre,
+            slope=identity(centre)[:n] + linear_means[:, :-1] / units,
+            offset=objective.setpoint + linear_means[:, -1],
+            lengthscales=widths * units,
+            signal=nothing,
+            noise=(variance + scale.new_tensor([row.misfit for row in rows])) * scale**2,
+            points=torch.stack([pad(row.centres[row.chosen], (0, 0, 0, most - len(row.chosen))) for row in rows]),
+            weights=rbf_weights * scale[:, None],
+            factor=scale.new_zeros(n, most, 1),
+            norms=nothing,
+            angle_centres=objective.setpoint,
+        )
+    )
+
+
+class _Row:
+    """One state's change, fitted by a linear mean and by the RBFs that orthogonal least squares has chosen so far."""
+
+    def __init__(self, points: Tensor, widths: Tensor, targets: Tensor, weights: Tensor) -> None:
+        self.centres = (points / widths)[spread_out(points / widths, CANDIDATES)]
+        root = weights.sqrt()[:, None]
+        self._basis = decay(squared_distances(points / widths, self.centres)) * root
+        self._linear, self._targets = pad(points, (0, 1), value=1.0) * root, targets[:, None] * root
+        self.chosen: list[int] = []
+        self._fit()
+
+    def grow(self) -> None:
+        """Add the basis function that explains most of what is left."""
+        gains = (self._left[:, 0] @ self._left[:, 1:]).square() / (self._left[:, 1:].square().sum(0) + RIDGE)
+        gains[self.chosen] = -1
+        self.chosen.append(int(gains.argmax()))
+        self._fit()
+
+    def _fit(self) -> None:
+        design = torch.cat([self._linear, self._basis[:, self.chosen]], 1)
+        columns = torch.cat([self._targets, self._basis], 1)
+        solved = torch.linalg.solve(design.T @ design + RIDGE * identity(design), design.T @ columns)
+        self.coefficients, self._left = solved[:, 0], columns - design @ solved
+        self.misfit = float(self._left[:, 0].square().sum())

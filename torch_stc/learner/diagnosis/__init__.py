@@ -1,0 +1,7 @@
+"""Every check of the data and of the model, and the warnings that they give."""
+
+from .adequacy import check_adequate, least_transitions
+from .findings import diagnose
+from .screening import ScreenedData
+
+__all__ = ["ScreenedData", "check_adequate", "diagnose", "least_transitions"]

@@ -1,0 +1,72 @@
+"""Run a learner's episodes on the plant, and keep what they measure."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from .._core.tensors import CPU, as_count
+from ..simulation.loop import Loop
+from ..simulation.policies import Policy
+from ..task import Task
+from ..trajectory import Trajectory
+from ..transitions import Transitions
+from .dataset import Dataset
+from .episodes import ESCAPED, summary, transmitted
+
+
+class Experience:
+    """What a learner has measured, and the source of its next episode's randomness.
+
+    Attributes:
+        dataset: The transitions of all episodes and logs.
+        history: An entry for each episode.
+        endings: The last reading and input of each episode that tripped, ``(K, n + p)``.
+        generator: On the CPU whatever the device, like the plant. A saved learner then resumes anywhere.
+    """
+
+    def __init__(self, task: Task, seed: int | None, device: torch.device) -> None:
+        n, p = len(task.state_bounds), len(task.input_bounds)
+        nothing = Transitions(*(task.setpoint.new_zeros(0, size) for size in (n, p, n)))
+        self.dataset = Dataset(nothing.to(device), [], {})
+        self.history: list[dict[str, Any]] = []
+        self.endings = task.setpoint.new_zeros(0, n + p)
+        self.generator = torch.Generator(CPU)
+        if seed is None:
+            self.generator.seed()
+        else:
+            self.generator.manual_seed(as_count(seed, "seed", least=0) % 2**64)
+
+    def run_episode(self, loop: Loop, policy: Policy, task: Task, steps: int, *, buffered: bool) -> None:
+        """Run one episode. What it has measured is kept, also after an exception."""
+        seed = int(torch.randint(2**31, (), generator=self.generator, device=CPU))
+        try:
+            loop.run(policy, steps, task.initial_state, seed)
+        except BaseException as error:
+            loop.stopped = f"it was interrupted by {type(error).__name__}"
+            raise
+        else:
+            self._remember_ending(loop.trajectory())
+        finally:
+            if loop.states:
+                run = loop.trajectory()
+                self.dataset = self.dataset.extended(*transmitted(run, task, buffered=buffered))
+                self.history.append(
+                    {"episode": len(self.history) + 1, **summary(run), "transitions": len(self.dataset)}
+                )
+
+    def _remember_ending(self, run: Trajectory) -> None:
+        """Note the last message of a run that tripped. A fall out of the bounds has no single cause."""
+        if run.failed and run.stopped != ESCAPED and run.messages and (step := run.message_steps[-1]) < len(run.inputs):
+            self.endings = torch.cat([self.endings, torch.cat([run.states[step], run.inputs[step]])[None]])
+
+    def pack(self) -> dict[str, Any]:
+        own = {"endings": self.endings, "history": self.history, "random_state": self.generator.get_state()}
+        return self.dataset.pack() | own
+
+    def restore(self, content: dict[str, Any], device: torch.device) -> None:
+        self.dataset = Dataset.unpack(content, device)
+        self.history = [dict(entry) for entry in content["history"]]
+        self.endings = content.get("endings", self.endings)
+        self.generator.set_state(content["random_state"])

@@ -1,0 +1,103 @@
+"""Keep a learner's models and controllers up to date with its data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..control import Controller
+from ..dynamics import GPDynamics
+from ..exceptions import deferred_warnings, warn
+from ..planning.planner import BasePlanner
+from ..task import Task
+from ..transitions import Transitions
+from . import saving
+from .diagnosis import ScreenedData
+from .episodes import failed
+from .modelling import Modeller
+
+
+class Plan(NamedTuple):
+    """A model and its controller. They are one value, so they change together."""
+
+    model: GPDynamics
+    controller: Controller
+    transitions: int  # how many there were
+
+
+class Plans:
+    """The policy that episodes explore with, and the controller that the user gets.
+
+    Each initial policy builds on the last. A full plan never feeds back into them, so it makes no difference when,
+    or how often, one is asked for.
+    """
+
+    def __init__(self, modeller: Modeller) -> None:
+        self.modeller = modeller
+        self.initial: Plan | None = None
+        self.full: Plan | None = None
+
+    def update_initial(self, screened: ScreenedData, planner: BasePlanner, history: list[dict[str, Any]]) -> None:
+        """Make the initial policy for the data, if any model can be made of them."""
+        count, last = screened.measured, self.initial
+        if not count or (last and last.transitions == count):
+            return
+        # The order and the dead time are searched for again whenever the episodes have doubled, or one has failed.
+        searching = len(history).bit_count() <= 1 or failed(history[-1])
+        if model := self.modeller(screened, last and last.model, "quick" if searching else "hinted"):
+            policy = planner.initial_policy(model, without_link(screened.task), last and last.controller)
+            self.initial = Plan(model, policy, count)
+
+    def update_full(self, screened: ScreenedData, planner: BasePlanner, history: list[dict[str, Any]]) -> None:
+        """Make the full plan for the data, if any model can be made of them."""
+        task, count = screened.task, screened.measured
+        if self.full and self.full.transitions == count:
+            return
+        if self.modeller.observer:
+            if model := self.modeller(screened, self.initial and self.initial.model, "thorough"):
+                self.full = Plan(model, planner.plan(model, task), count)
+            return
+        with deferred_warnings() as warnings:
+            self.update_initial(screened, planner, history)
+        if (initial := self.initial) is None:
+            return
+        if planner.has_initial_policy or without_link(task) is not task:
+            self.full = initial._replace(controller=planner.finish(initial.model, task, initial.controller))
+        else:
+            self.full = initial
+            for warning in warnings:
+                warn(warning)
+
+    def pack(self) -> dict[str, Any]:
+        shares_model = bool(self.full and self.initial and self.full.model is self.initial.model)
+        return _pack(self.full, False) | {"initial": _pack(self.initial, shares_model)}
+
+    def restore(self, content: dict[str, Any], data: Transitions, task: Task, planner: BasePlanner) -> None:
+        def unpack(packed: dict[str, Any], task: Task) -> Plan | None:
+            if (saved := packed["model"]) is None:
+                return None
+            if saved.get("shared") and self.full is not None:
+                model = self.full.model
+            else:
+                model = saving.unpack_model(saved, data, task, self.modeller.prior_mean)
+            controller = saving.unpack_controller(packed["controller"], task, data.states.device)
+            return Plan(model, planner.plan(model, task) if controller is None else controller, saved["transitions"])
+
+        self.full = unpack(content, task)
+        # Version 1 explored with its full plan.
+        self.initial = unpack(content["initial"], without_link(task)) if "initial" in content else self.full
+
+
+def without_link(task: Task) -> Task:
+    """Return the task that episodes run under, since learning takes the plant as it is."""
+    if not (task.loss or task.delay):
+        return task
+    with deferred_warnings():
+        return replace(task, loss=0.0, delay=0)
+
+
+def _pack(plan: Plan | None, shares_model: bool) -> dict[str, Any]:
+    if plan is None:
+        return {"model": None, "controller": None}
+    model = {"shared": True} if shares_model else {"contents": plan.model.contents()}
+    return {"model": model | {"transitions": plan.transitions}, "controller": saving.pack_controller(plan.controller)}

@@ -1,0 +1,167 @@
+"""The linear-quadratic design: the model's equilibrium, and the Riccati solution of each hold around it."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from ..control import InitialPolicy
+from ..control.equilibrium import find_equilibrium, redundant_inputs, with_equilibrium_at_setpoint
+from ..control.initial_policy import HoldCosts
+from ..control.limits import Limits
+from ..control.lookahead import LookaheadController, LQRGains, RecoverableSet, RedundancyCost, Value
+from ..control.lookahead.problem import Part
+from ..control.objective import Objective
+from ..control.quadratic_forms import minimum
+from ..dynamics import GPDynamics, Observer
+from ..dynamics.first_order import FirstOrderMatcher
+from ..estimation import Predictor
+from ..task import Task
+from .holds import spaced_holds, thinned
+from .riccati import HeldLQ
+
+PLANNING_HOLDS = 6
+# A hold that costs this many times more than the best one at rest is not searched, unless it is at most so many steps.
+USELESS, ALWAYS_USEFUL = 10.0, 20
+# The innermost level reaches this far, in half-ranges, unless noise spreads the state more than that.
+FINEST = 0.02
+LARGEST_FORM = 1e50
+# In up to so many states, the centres are dense enough to correct one quadratic alone.
+DENSE = 2
+# The cost of a redundant input, per step and squared half-range, as a share of the state cost's curvature.
+REDUNDANCY_WEIGHT = 3e-4
+
+
+class LQDesign:
+    """The linear-quadratic plan for a model and a task.
+
+    Attributes:
+        equilibrium: The model, linearised there.
+        regulators: Of at most ``most_holds`` holds of up to ``longest`` steps, longest first.
+        resting: The regulator of the hold that is cheapest at rest.
+        covariance: The covariance that decisions start from there.
+        planning_holds: The few holds that value iteration uses.
+        floor: The least of the cost to go.
+    """
+
+    def __init__(self, model: GPDynamics, task: Task, longest: int, most_holds: int) -> None:
+        objective = self.objective = Objective(task, model.observer).to(model.device)
+        self.observer, self.matcher = model.observer, with_equilibrium_at_setpoint(model.reduced(), objective)
+        predictor = self.predictor = Predictor(self.matcher, model.observer, objective.inputs.half_range)
+        equilibrium = find_equilibrium(self.matcher, objective)
+        noise = predictor.linear(self.matcher.at(equilibrium.state[None], equilibrium.input[None]))[1]
+        self.equilibrium = equilibrium._replace(covariance=noise[0, : predictor.n, : predictor.n])
+
+        lag = self.lag = task.delay + (0 if model.observer is None else model.observer.dead_time)
+        covariance = partial(predictor.resting_covariance, equilibrium.state, equilibrium.input, lag=lag)
+        self.lq = HeldLQ(objective, self.equilibrium, covariance=covariance if lag or model.observer else None)
+        self.regulators = {hold: self.lq.regulator(hold) for hold in spaced_holds(task.min_hold, longest, most_holds)}
+        if (useful := self._longest_useful_hold()) < longest:
+            holds = spaced_holds(task.min_hold, useful, most_holds)
+            self.regulators = {hold: self.lq.regulator(hold) for hold in holds}
+        resting_hold = self.resting_hold = min(reversed(self.regulators), key=lambda hold: self.regulators[hold].rate)
+        self.resting, self.covariance = self.regulators[resting_hold], covariance(resting_hold)
+        self.planning_holds = thinned(list(self.regulators), PLANNING_HOLDS, keeping=resting_hold)
+
+        self.curvature = self.resting.form[:-1, :-1]
+        finest = FINEST**2 * np.trace(self.curvature) / len(self.curvature)
+        self.floor = finest + (self.resting.form * self.lq.covariance_after(resting_hold)).sum()
+        self.forms = self._tensor(
+            self._turns() if objective.spans_a_turn() and predictor.n <= DENSE else self._hold_sequences()
+        )
+        self.limits = Limits.of(objective, equilibrium)
+
+    def _longest_useful_hold(self) -> int:
+        """Return the hold beyond which even a plant at rest costs far too much, as an unstable one soon does."""
+        least = min(regulator.rate for regulator in self.regulators.values())
+        affordable = least + USELESS * abs(least)
+        useful = max(hold for hold, regulator in self.regulators.items() if not regulator.rate > affordable)
+        return max(useful, ALWAYS_USEFUL)
+
+    def controller(self, *parts: Part) -> LookaheadController:
+        """Return a controller that searches up to the quadratics alone, with these parts after its usual ones."""
+        return LookaheadController(*self._arguments(), [*self._parts(), *parts]).to(self.forms.device)
+
+    def initial_policy(self) -> LookaheadController:
+        """Return the same for exploring. LQR knows neither limits nor levels, so with those it always searches."""
+        if (
+            self.limits is not None
+            or self.objective.task.input_levels is not None
+            or not np.isfinite(self.resting.rate)
+        ):
+            return self.controller()
+        return InitialPolicy(*self._arguments(), self._parts(), costs=self._hold_costs()).to(self.forms.device)
+
+    def _arguments(self) -> tuple[Task, FirstOrderMatcher, Observer | None, Value, LQRGains, Limits | None]:
+        objective, rate = self.objective, float(self.resting.rate)
+        value = Value(self.forms, objective.region(), None, rate if math.isfinite(rate) else 0.0)
+        gains = self._tensor(np.stack([regulator.gain for regulator in self.regulators.values()]))
+        error, input = objective.unit_error(self.equilibrium.state), objective.inputs.to_unit(self.equilibrium.input)
+        lqr = LQRGains(tuple(self.regulators), gains, error, input)
+        return objective.task, self.matcher, self.observer, value, lqr, self.limits
+
+    def _parts(self) -> list[Part]:
+        objective, n = self.objective, self.predictor.n
+        parts: list[Part] = []
+        if self.observer is not None and (recoverable := RecoverableSet.of(objective, self.equilibrium)):
+            parts.append(recoverable)
+        directions = redundant_inputs(objective, self.equilibrium)
+        if len(directions) and objective.input_cost is None:
+            root = (REDUNDANCY_WEIGHT * np.abs(self.lq.cost[:n, :n]).max()) ** 0.5
+            resting = objective.inputs.to_unit(self.equilibrium.input)
+            parts.append(RedundancyCost(root * directions, objective.unit_idle_input(), resting))
+        return parts
+
+    def resting_spread(self) -> np.ndarray:
+        """Return each reading's deviation when a message comes at rest, in half-ranges, or 0 if it cannot rest."""
+        link, m = self.lq.link, self.objective.readings
+        variances = [
+            self.lq.covariance_after(self.resting_hold + overrun).diagonal()[:m] for overrun in range(len(link.odds))
+        ]
+        return np.sqrt(np.dot(link.odds, variances).clip(0)) if np.isfinite(self.resting.rate) else np.zeros(m)
+
+    def _hold_costs(self) -> HoldCosts:
+        holds, n = list(self.regulators), self.lq.sizes[0]
+        forms = np.stack([self.lq.ahead(self.resting.form, hold) for hold in holds])
+        forms[:, n, n] -= self.resting.rate * np.array(holds)
+        flows = np.stack([self.lq.span(hold - 1).flow for hold in holds])
+        return HoldCosts(*map(self._tensor, (forms, flows, self.lq.step, np.array(holds))))
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return self.equilibrium.state.new_tensor(array)
+
+    def _turns(self) -> np.ndarray:
+        """Return the resting form, and its copies a turn away, so that their least has no seam.
+
+        Around a full turn the input saturates. Sequences of shorter holds ignore that, and would cut false valleys.
+        """
+        form = self.resting.form.copy()
+        form[-1, -1] += self.floor
+        forms = [form]
+        for index, turns in itertools.product(self.objective.task.angles, (-1, 1)):
+            shift = np.eye(len(form))
+            shift[index, -1] = turns * math.tau / float(self.objective.states.half_range[index])
+            forms.append(shift.T @ form @ shift)
+        return np.stack(forms)
+
+    def _hold_sequences(self) -> np.ndarray:
+        """Return the forms of "k holds of one length, then the resting hold for ever", all at least the floor."""
+        forms, rate = [self.resting.form], self.resting.rate
+        rounding = 1e-6 * np.abs(self.curvature).max()
+        for hold in self.planning_holds if np.isfinite(rate) else ():
+            form = self.resting.form
+            for count in range(1, 65):
+                form = self.lq.backup(form, hold)[0]
+                form[-1, -1] -= rate * (hold + self.lq.link.overrun)
+                # On a mode that is unstable and hardly reached, rounding grows until the cost turns negative.
+                if not np.abs(form).max() < LARGEST_FORM or np.linalg.eigvalsh(form[:-1, :-1]).min() < -rounding:
+                    break
+                if count in (1, 2, 3, 5, 8, 16, 32, 64):
+                    forms.append(form.copy())
+        stacked = np.stack(forms)
+        stacked[:, -1, -1] += [self.floor - min(minimum(form), 0) for form in forms]
+        return stacked

@@ -1,0 +1,113 @@
+"""Find where a log's table starts, its delimiter, and the place of each wanted column."""
+
+from __future__ import annotations
+
+import difflib
+import itertools
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+from .numbers import is_missing, is_number, split_unit
+from .rows import DELIMITERS, split
+
+SEARCH_LINES = 500
+MOST_HEADER_LINES = 50
+
+Column: TypeAlias = str | int  # a name, or a position from 0
+
+
+class Layout(NamedTuple):
+    first: int  # the index of the first line that may hold data
+    delimiter: str
+    width: int
+    header: list[str]  # empty if there is none
+    places: dict[Column, int]
+
+
+def find_layout(
+    readings: Iterable[list[str]], columns: Sequence[Column], numeric: Sequence[Column]
+) -> tuple[list[str], Layout]:
+    """Return the first of a file's ``readings`` that has the ``columns``, and its layout."""
+    names = [column for column in columns if isinstance(column, str)]
+    keys, nearest = {key(name) for name in names}, list[str]()
+    for lines in readings:
+        if not names:
+            return lines, _by_position(lines, list(map(int, columns)), list(map(int, numeric)))
+        for index in range(min(len(lines), SEARCH_LINES)):
+            for delimiter, header, span in _headers(lines[index : index + MOST_HEADER_LINES]):
+                if keys <= set(map(key, header)):
+                    if lines[index].lstrip().startswith("#"):
+                        delimiter = _delimiter_below(lines[index + span :], delimiter, len(header))
+                    places = {column: _place(header, column, index + 1) for column in columns}
+                    return lines, Layout(index + span, delimiter, len(header), header, places)
+                nearest = max(nearest, header, key=lambda cells: _likeness(cells, keys))
+    raise ValueError(_not_found(names, nearest))
+
+
+def key(name: str) -> str:
+    """Return a name without its letter case and stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").casefold().split())
+
+
+def _not_found(names: list[str], nearest: list[str]) -> str:
+    if not nearest:
+        return "it is empty"
+    missing = next(name for name in names if key(name) not in map(key, nearest))
+    if not _likeness(nearest, set())[1]:
+        return f"it has no header row, so no column is called {missing!r}; give the columns by position, from 0"
+    close = difflib.get_close_matches(missing, nearest, 1)
+    return f"no header row has the column {missing!r}. The likeliest header is {nearest!r:.300}; " + (
+        f"did you mean {close[0]!r}?" if close else "check the names, give positions from 0, or pass encoding"
+    )
+
+
+def _likeness(cells: list[str], keys: set[str]) -> tuple[int, int, int]:
+    def is_name(cell: str) -> bool:
+        return not is_missing(cell) and any(map(str.isalpha, cell.lower().replace("e", "")))
+
+    return len(keys & set(map(key, cells))), sum(map(is_name, cells)), len(cells)
+
+
+def _headers(lines: list[str]) -> Iterator[tuple[str, list[str], int]]:
+    """Yield each way to read a header from the first line on. ``numpy.savetxt`` puts a # before it."""
+    line = lines[0]
+    bare = line.lstrip().lstrip("#%")
+    for text in dict.fromkeys([bare, line] if line.lstrip().startswith(("#", "%")) else [line]):
+        for delimiter in DELIMITERS if text.strip() else ():
+            yield delimiter, *split([text, *lines[1:]], delimiter)
+
+
+def _delimiter_below(lines: list[str], own: str, width: int) -> str:
+    """Return the rows' delimiter. ``numpy.savetxt`` writes the header as it was typed, with any delimiter."""
+    row = next((line for line in lines if line.strip() and not line.lstrip().startswith("#")), "")
+    return next((mark for mark in (own, *DELIMITERS) if len(split([row], mark)[0]) == width), own)
+
+
+def _place(header: list[str], column: Column, line: int) -> int:
+    """Return the column that is spelled exactly so, or else the one that differs only in case and spaces."""
+    if isinstance(column, int):
+        if column >= len(header):
+            raise ValueError(f"there is no column {column}: line {line} has {len(header)}, numbered from 0")
+        return column
+    places = [index for index, cell in enumerate(header) if cell == column.strip()]
+    places = places or [index for index, cell in enumerate(header) if key(cell) == key(column)]
+    if len(places) > 1:
+        raise ValueError(f"line {line} has {len(places)} columns that could be {column!r}; rename all but one")
+    return places[0]
+
+
+def _by_position(lines: list[str], columns: list[int], numeric: list[int]) -> Layout:
+    """Start at the first line with numbers in the wanted places. Only if there is none may they carry units."""
+    for units, (index, line) in itertools.product((False, True), enumerate(lines[:SEARCH_LINES])):
+        # A comma may be a decimal mark, so it comes after the marks that cannot be.
+        for delimiter in () if line.lstrip().startswith(("# ", "%")) else (";", "\t", "|", ",", " "):
+            cells, _ = split(lines[index : index + MOST_HEADER_LINES], delimiter)
+            wanted = [cells[place] for place in numeric] if len(cells) > max(columns) else [""]
+            wanted = [split_unit(cell)[0] for cell in wanted] if units else wanted
+            if any(map(is_number, wanted)) and all(is_number(cell) or is_missing(cell) for cell in wanted):
+                above = split(lines[index - 1 : index], delimiter)[0]
+                header = above if len(above) >= len(cells) and delimiter != " " else []
+                places: dict[Column, int] = {place: place for place in columns}
+                return Layout(index, delimiter, len(header or cells), header, places)
+    raise ValueError(f"no line has numbers in the columns {numeric}; positions count from 0")

@@ -1,0 +1,85 @@
+"""Read cells as numbers, with the decimal mark that the file as a whole uses."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?", "nat", "<na>"}
+MISSING |= {"inf", "+inf", "-inf", "infinity", "-infinity"}
+# A column's unit is looked for in about so many of its cells.
+UNIT_SAMPLE = 2000
+
+_SHEET_ERROR = re.compile(r"#[A-Z][A-Z/0_]*[!?]?|#{3,}")
+_TIDY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_PATTERNS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[ '{other}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+# A number, then a unit such as °C, % or m3/h.
+_WITH_UNIT = re.compile(r"(.*?[\d.])\s*((?:[^\W\d_]|[°%‰℃℉])(?:[^\W\d_]|[°%/·*^ ]|(?<=[^\W\d_]|\^)[23])*)")
+_PLAIN = {".": str.maketrans("", "", " ',"), ",": str.maketrans(",", ".", " '.")}
+
+
+def is_missing(cell: str) -> bool:
+    """Return whether a cell is a usual mark for no value. Spreadsheets' errors start with #."""
+    return cell.lower() in MISSING or bool(_SHEET_ERROR.fullmatch(cell))
+
+
+def parse(cell: str, mark: str) -> float | None:
+    """Return the number, NaN for a missing value, or None for anything else."""
+    if is_missing(cell):
+        return math.nan
+    cell = cell.translate(_TIDY)
+    return float(cell.translate(_PLAIN[mark])) if _PATTERNS[mark].fullmatch(cell) else None
+
+
+def is_word(cell: str) -> bool:
+    """Return whether a cell is text, such as an instrument's ERR, and not a number in some unknown form."""
+    return cell[:1].isalpha() or cell[:1] in "#<>*" or not any(map(str.isdigit, cell))
+
+
+def is_number(cell: str) -> bool:
+    return not is_missing(cell) and any(parse(cell, mark) is not None for mark in ".,")
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """Return a cell's number and its unit, or the cell and "" if it is not such a pair."""
+    pair = _WITH_UNIT.fullmatch(cell) if not cell[-1:].isdigit() or cell[-2:-1].isalpha() else None
+    return (pair[1], pair[2]) if pair and is_number(pair[1]) and not is_number(cell) else (cell, "")
+
+
+def without_unit(cells: list[str]) -> list[str]:
+    """Return a column without the unit that most of its numbers carry. Any other unit stays, and is refused later."""
+    sample = [cell for cell in cells[:: len(cells) // UNIT_SAMPLE + 1] if any(map(str.isdigit, cell))]
+    units = Counter(split_unit(cell)[1] for cell in sample or cells)
+    for common, _ in units.most_common(1):
+        if common:
+            return [
+                number if unit == common else cell
+                for cell, (number, unit) in zip(cells, map(split_unit, cells), strict=True)
+            ]
+    return cells
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
+    """Return the mark that the (line, cell) pairs prove. "1.234" alone proves nothing: it may be thousands."""
+    after_spike = None
+    for line, cell in cells:
+        if "." in cell or "," in cell:
+            marks = [mark for mark in ".," if parse(cell, mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+            # A point is the usual mark, except where semicolons hint at a locale that groups with it.
+            if marks and ("," in cell or delimiter == ";"):
+                after_spike = after_spike or (line, cell)
+    if after_spike:
+        raise ValueError(
+            "line {} has {!r}, which may have a decimal mark or a thousands separator; pass decimal='.' or "
+            "decimal=','".format(*after_spike)
+        )
+    return "."
