@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_OPTIONS) --constraint .ci/constraints.txt
 PYTEST := $(BIN)/python -m pytest -q -rs -n 2 --dist worksteal
 
-.PHONY: run test test-slow lint
+.PHONY: run test test-slow lint docs
 
 run: $(VENV)/installed
 	$(BIN)/python -m experiments.quickstart
@@ -19,6 +19,10 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-dev
+	$(BIN)/mkdocs build --strict
+	@echo "open site/index.html"
 
 $(VENV)/installed: setup.cfg .ci/constraints.txt
 	$(PYTHON) -m venv $(VENV)

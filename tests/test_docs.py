@@ -1,4 +1,4 @@
-"""The manual's examples run, its signatures are the real ones, and its links lead somewhere."""
+"""The manual's examples run, its reference is complete, and its links lead somewhere."""
 
 import inspect
 import re
@@ -13,7 +13,7 @@ from tests.helpers import QUICK
 from torch_stc.distillation import imitation
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -37,6 +37,23 @@ def test_the_readme():
     assert result.messages <= 25
     assert result.late_error() < 0.01
     assert Path("run.png").exists()
+
+
+@pytest.mark.slow
+def test_the_tutorial(monkeypatch):
+    evaluate = stc.evaluate
+    monkeypatch.setattr(stc, "evaluate", lambda *given, **options: evaluate(*given, **options | {"runs": 4}))
+    names = run(examples("docs/tutorial.md"))
+    assert names["run"].messages < names["periodic"].messages
+    assert names["run"].state_cost() < names["periodic"].state_cost()
+    assert names["resting_current"].item() == pytest.approx(800, abs=0.5)
+    assert sorted(names["poles"].tolist()) == pytest.approx([0.851, 1.176], abs=2e-3)
+    assert sorted(path.stem for path in Path().glob("*.png")) == ["learning", "runs", "starts"]
+
+
+@pytest.mark.slow
+def test_the_paper():
+    assert run(examples("docs/paper.md"))["run"].late_error() < 0.35
 
 
 class Daq:
@@ -116,15 +133,19 @@ def test_the_trade_off(monkeypatch):
     assert len(names["evaluation"].runs) == 3
 
 
-def test_the_reference_has_every_name_and_the_real_signatures():
+def test_every_page_with_examples_is_run():
+    assert all(f'examples("docs/{page.name}")' in Path(__file__).read_text() for page in PAGES[2:] if examples(page))
+
+
+def test_the_reference_has_every_name_and_only_real_members():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    entries = dict(re.findall(r"^::: torch_stc\.(\S+)\n(?:.*\n +members: \[(.*)\])?", text, re.M))
     modules = {name for name in stc.__all__ if inspect.ismodule(getattr(stc, name))}
     public = {f"{module}.{name}" for module in modules for name in getattr(stc, module).__all__} - {"plants.Plant"}
-    assert (set(stc.__all__) - modules) | public <= set(re.findall(r"`([\w.]+)[(`]", text))
-    for name, written in re.findall(r"^\| `([\w.]+)(\(.*?\))` \|", text, re.M):
-        parameters = inspect.signature(attrgetter(name)(stc)).parameters.values()
-        bare = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
-        assert written == str(inspect.Signature(bare)), name
+    assert (set(stc.__all__) - modules) | public <= set(entries)
+    for name, members in entries.items():
+        for path in (name, *(f"{name}.{member}" for member in re.findall(r"\w+", members))):
+            assert inspect.getdoc(attrgetter(path)(stc)), path
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

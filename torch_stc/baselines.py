@@ -1,4 +1,4 @@
-"""Classical controllers to compare with. They run, save and evaluate like any :class:`Controller`."""
+"""Classical controllers to compare with. They run, save and evaluate like any ``Controller``."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ def self_triggered_lqr(
 ) -> Controller:
     """Return LQR that holds its input for as long as its Lyapunov function is predicted to fall.
 
-    The gain and the function eᵀPe are those of :func:`periodic_lqr` at ``min_hold``, and the arguments are
+    The gain and the function eᵀPe are those of ``periodic_lqr`` at ``min_hold``, and the arguments are
     the same. A larger ``input_weight`` usually gives longer holds.
     """
     plant = linearise(model, check_task(task), resting_input)

@@ -14,7 +14,7 @@ from .gaussian import Gaussian, widen
 
 
 class Cost(Float64Module):
-    """What the costs share: checked calls on vectors of ``size`` entries."""
+    """What the costs share. ``cost(x)`` is the cost of ``(..., n)``, and ``size`` is n."""
 
     size: int
 
@@ -71,10 +71,11 @@ class QuadraticCost(WeightedCost):
     """The cost xᵀQx, with expectation μᵀQμ + tr(QΣ).
 
     Args:
-        Q: Symmetric positive semi-definite, ``(n, n)``.
+        Q: Symmetric positive semi-definite, ``(n, n)``. It is kept as ``Q``.
 
-    >>> QuadraticCost([[2.0]]).expected(Gaussian([1.0], [[0.5]])).item()
-    3.0
+    Examples:
+        >>> QuadraticCost([[2.0]]).expected(Gaussian([1.0], [[0.5]])).item()
+        3.0
     """
 
     def value(self, x: Tensor) -> Tensor:
@@ -88,7 +89,7 @@ class SaturatingCost(WeightedCost):
     """The cost 1 − exp(−½ xᵀQx), with expectation 1 − |I + ΣQ|^(−½) exp(−½ μᵀQ(I + ΣQ)⁻¹μ).
 
     Args:
-        Q: Symmetric positive semi-definite, ``(n, n)``.
+        Q: Symmetric positive semi-definite, ``(n, n)``. It is kept as ``Q``.
     """
 
     _root: Tensor
@@ -116,11 +117,12 @@ class PolynomialCost(Cost):
     """Any polynomial. Its expectation is exact, by Stein's recursion for Gaussian moments.
 
     Args:
-        terms: Maps the exponents of each monomial, one per entry of x, to its coefficient.
+        terms: Maps the exponents of each monomial, one per entry of x, to its coefficient. It is kept as ``terms``.
 
-    >>> cost = PolynomialCost({(4, 0): 1.0, (0, 2): 0.5})  # x₀⁴ + ½ x₁²
-    >>> cost([2.0, 2.0]).item()
-    18.0
+    Examples:
+        >>> cost = PolynomialCost({(4, 0): 1.0, (0, 2): 0.5})  # x₀⁴ + ½ x₁²
+        >>> cost([2.0, 2.0]).item()
+        18.0
     """
 
     def __init__(self, terms: Mapping[Sequence[int], float]) -> None:

@@ -38,7 +38,7 @@ INTERVAL = 0.95
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """What :func:`evaluate` returns. It prints as a table. K is the number of runs.
+    """What ``evaluate`` returns. It prints as a table. K is the number of runs.
 
     Attributes:
         runs: The K trajectories.
@@ -140,7 +140,7 @@ def evaluate(
 
     Args:
         plant: It must accept a start in ``reset``.
-        controller: As for :func:`simulate`.
+        controller: As for ``simulate``.
         task: Gives the cost, the setpoint, the inputs that are allowed, the limits and the link.
         runs: The number of starts.
         steps: The plant steps in each run.
@@ -149,7 +149,7 @@ def evaluate(
         tolerance: The largest late error that counts as settled.
         confidence: Of the lower bound on the chance of settling.
         model: Whose predictions to check. By default, the one inside a planned controller.
-        safety_limits: As for :func:`simulate`. A run that leaves them has not settled.
+        safety_limits: As for ``simulate``. A run that leaves them has not settled.
         seed: For the starts and the plant.
         progress: Whether to show a progress bar.
     """

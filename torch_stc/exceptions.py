@@ -17,7 +17,7 @@ class NotLearnedError(RuntimeError, AttributeError):
 
 
 class DataWarning(UserWarning):
-    """Some data was dropped, or says little about the plant."""
+    """Rows were dropped or left out, the data say little, or the model explains them poorly."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -29,14 +29,14 @@ class SetpointWarning(UserWarning):
 
 
 class RunWarning(UserWarning):
-    """A run ended early or failed."""
+    """A run ended early or failed, a controller falls short on its own model, or its C may not work."""
 
 
 _deferred: ContextVar[list[Warning] | None] = ContextVar("deferred", default=None)
 
 
 def warn(warning: Warning) -> None:
-    """Issue a warning, or hand it to the enclosing :func:`deferred_warnings`."""
+    """Issue a warning, or hand it to the enclosing ``deferred_warnings``."""
     held = _deferred.get()
     if held is None:
         warnings.warn(warning, stacklevel=3)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """What :func:`simulate` returns. The tensors are on the CPU.
+    """What ``simulate`` returns. The tensors are on the CPU.
 
     Attributes:
         states: The start and the state after each step, ``(steps + 1, n)``.

@@ -17,7 +17,7 @@ def test_draws_have_the_posteriors_moments(state):
 
 
 def test_a_draw_lasts_for_the_run():
-    """Far from the data, with x' = f(u) alone, steps differ by the noise and runs by the doubt."""
+    """Far from the data, with x' = f(u) alone, steps differ by the noise and runs by the model's variance."""
     data = stc.Transitions([[0.0]], [[0.0]], [[0.0]])
     model = stc.GPDynamics(data, stc.Hyperparameters([[1e6, 1]], [1], [1e-6]), prior_mean="zero")
     plant = stc.plants.from_model(model)

@@ -125,3 +125,9 @@ def test_an_interrupted_sweep_resumes(result, tmp_path):
 def test_bad_input_fails_at_once(change):
     with pytest.raises(ValueError, match=next(iter(change))):
         sweep(Failing(0, KeyboardInterrupt()), **change)
+
+
+def test_a_sweep_as_a_table(result):
+    assert result.to_pandas()[["message_cost", "seed", "total"]].to_dict("records") == [
+        {key: record[key] for key in ("message_cost", "seed", "total")} for record in result.records
+    ]

@@ -30,7 +30,8 @@ from .situation import Situation, TargetShift
 class Controller(archive.Portable):
     """A self-triggered controller: for a measured state, an input and how many steps to hold it.
 
-    Planners and baselines make controllers. ``.to(device)`` moves one. A subclass gives :meth:`decide`.
+    Planners and baselines make controllers. Each is a ``torch.nn.Module``: ``controller(state)`` decides, and
+    ``.to(device)`` moves it. Its results carry no gradient.
     """
 
     kinds: ClassVar[dict[str, type[Controller]]] = {}
@@ -68,10 +69,13 @@ class Controller(archive.Portable):
         return self.objective.setpoint.device
 
     def forward(self, state: Array) -> tuple[Tensor, Tensor]:
-        """Decide for ``(..., n)``.
+        """Decide for ``(..., n)``. Call it as ``controller(state)``.
 
         Returns:
             The input ``(..., p)`` and the integer hold ``(...)``, both inside the task's limits.
+
+        Raises:
+            TypeError: With an observer or a delay, which need the memory of ``start``.
         """
         task = self.objective.task
         if self.needs_memory:
@@ -140,7 +144,7 @@ class Controller(archive.Portable):
         return Estimator(self.predictor(), self.objective.task, follows_load=self.follows_load)
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
-        """Return inputs ``(S, p)`` and whole holds ``(S,)``, before any limits."""
+        """Return inputs ``(S, p)`` and whole holds ``(S,)``, before any limits. Every subclass gives this."""
         raise NotImplementedError
 
     def cost_to_go(self, state: Tensor) -> Tensor | None:

@@ -20,6 +20,8 @@ CLOSE_ENOUGH = 0.02
 PLAUSIBLE, CONDITIONING_ROUNDS = 3.0, 3
 # A mix of inputs does nothing if it has less than this share of the effect of the strongest.
 REDUNDANT = 3e-3
+# A tangent is flat below this share of the secant over ± so many half-ranges of the input.
+FLAT, SECANT_REACH = 0.4, 0.3
 
 
 class Linearisation(NamedTuple):
@@ -72,6 +74,19 @@ def with_equilibrium_at_setpoint(matcher: FirstOrderMatcher, objective: Objectiv
     if not (left.abs() <= PLAUSIBLE * deviation).all():
         return matcher
     return FirstOrderMatcher(matcher.posterior.conditioned(objective.setpoint, input, -left))
+
+
+def past_dead_zones(matcher: FirstOrderMatcher, objective: Objective, local: Linearisation) -> Linearisation:
+    """Return the linearisation with a secant for each input whose tangent is far flatter, as in a dead zone."""
+    n, box, scale = len(local.state), objective.inputs, objective.states.half_range
+    reach = torch.diag(SECANT_REACH * box.half_range)
+    up, down = box.clip(local.input + reach), box.clip(local.input - reach)
+    states = local.state.expand(len(reach), -1)
+    secants = (matcher.mean(states, up) - matcher.mean(states, down)).T / (up - down).diagonal()
+    A, tangents = local.jacobian.tensor_split([n], 1)
+    weighted = secants / scale[:, None] ** 2
+    flat = (tangents * weighted).sum(0) < FLAT * (secants * weighted).sum(0)
+    return local._replace(jacobian=torch.cat([A, torch.where(flat, secants, tangents)], 1))
 
 
 def redundant_inputs(objective: Objective, equilibrium: Linearisation) -> Tensor:

@@ -81,7 +81,7 @@ class RBFNetwork(Float64Module):
 
     @classmethod
     def of(cls, rbf: RBF, weights: Tensor) -> RBFNetwork:
-        """Return the function with these weights on the :meth:`design`."""
+        """Return the function with these weights on the ``design``."""
         count = len(rbf.weights)
         return cls(RBF(rbf.transforms, rbf.centres, weights[:count]), weights[count:])
 
@@ -94,7 +94,7 @@ class RBFNetwork(Float64Module):
 
 
 class ExplicitController(Controller, kind="explicit"):
-    """What :meth:`Controller.distil` returns.
+    """What ``Controller.distil`` returns.
 
     Args:
         task: The task.

@@ -19,7 +19,7 @@ MOST_LATE = 1000
 
 
 class Decider(Protocol):
-    """What a run needs of its :class:`Controller`."""
+    """What a run needs of its ``Controller``."""
 
     objective: Objective
     matcher: FirstOrderMatcher | None
@@ -31,7 +31,7 @@ class Decider(Protocol):
 
 
 class Live:
-    """What :meth:`Controller.start` returns: the filter, the inputs on their way, and the setpoint of one run."""
+    """What ``Controller.start`` returns: the filter, the inputs on their way, and the setpoint of one run."""
 
     def __init__(self, controller: Decider) -> None:
         self._controller, self._task = controller, controller.objective.task

@@ -1,4 +1,4 @@
-"""The series cut after its first order, with derivatives: what a search over inputs needs."""
+"""Moment matching to first order in the covariance, with the Jacobians that filters and searches need."""
 
 from __future__ import annotations
 

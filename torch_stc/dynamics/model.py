@@ -54,10 +54,11 @@ class GPDynamics(Portable):
     """A model of x' = f(x, u) + noise, with one exact GP per state.
 
     The GPs hold the data and the hyperparameters. After you train them, predictions and new plans follow.
+    It is a ``torch.nn.Module``.
 
     Args:
         transitions: The data.
-        hyperparameters: The kernels. :meth:`fit` chooses them for you.
+        hyperparameters: The kernels. ``fit`` chooses them for you.
         prior_mean: ``"zero"``; ``"identity"``, where the GPs learn x' − x; or ``"linear"``, where they
             learn what a least-squares linear fit leaves.
         angles: The indices of the states that wrap at ±π. A mapping from index to angle centres the
@@ -66,6 +67,7 @@ class GPDynamics(Portable):
 
     Attributes:
         gps: One ``gpytorch.models.ExactGP`` per state, from (state, input) to that state's next value.
+        prior_mean: As given.
         observer: For a model that was learned from readings, how they relate to its state. Otherwise None.
     """
 

@@ -1,4 +1,4 @@
-"""Send each query down the cheapest route that is accurate enough for it."""
+"""Moment matching: each query takes the series or the closed form, whichever is cheaper and accurate enough."""
 
 from __future__ import annotations
 

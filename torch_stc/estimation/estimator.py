@@ -1,4 +1,4 @@
-"""Follow plants from message to message: their state, and the inputs that are still on their way."""
+"""The state estimator of a run, with the prediction through dead time and delay."""
 
 from __future__ import annotations
 

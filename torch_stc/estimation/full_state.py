@@ -1,4 +1,4 @@
-"""What stands in for a filter where the reading is the state."""
+"""The estimate where the whole state is measured: the model fills in missing readings, and a load may be added."""
 
 from __future__ import annotations
 

@@ -71,7 +71,7 @@ class Predictor:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return the next mean, covariance and Jacobian ``(S, n, n + p)``.
 
-        ``input`` includes any load. ``drift_covariance`` is from :meth:`drift`, by default for the planned one.
+        ``input`` includes any load. ``drift_covariance`` is from ``drift``, by default for the planned one.
         """
         if self.averaged:
             step = self.matcher.averaged(state, covariance[:, : self.n, : self.n], input)

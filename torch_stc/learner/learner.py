@@ -46,14 +46,14 @@ class Learner:
 
     Args:
         task: What the controller is for.
-        planner: By default a :class:`MultiscalePlanner`.
+        planner: By default a ``MultiscalePlanner``.
         seed: The same seed gives the same result. By default a fresh one.
         device: Where the model and the controller compute. By default the CPU.
         exploration: From 0 to 1. With the default planner it is the share of steps that probe, 0.25 by
-            default and 0.5 with an observer. With :class:`GridPlanner` it is the paper's ε, 0.3 by default.
+            default and 0.5 with an observer. With ``GridPlanner`` it is the paper's ε, 0.3 by default.
         buffered: Whether the plant stores the states between messages and sends them with the next one.
             Otherwise only holds of one step yield a transition.
-        prior_mean: As for :class:`GPDynamics`.
+        prior_mean: As for ``GPDynamics``.
         observer: Whether what the plant reports is a noisy, partial or late reading, and not its state. The task
             then describes the readings. Learning takes a reading at every step, and ``buffered`` says whether the
             finished controller will get them all.
@@ -105,7 +105,7 @@ class Learner:
 
     @property
     def model(self) -> GPDynamics:
-        """The model behind :attr:`controller`."""
+        """The model behind ``controller``."""
         return self._result().model
 
     @property

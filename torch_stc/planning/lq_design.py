@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ..control import InitialPolicy
-from ..control.equilibrium import find_equilibrium, redundant_inputs, with_equilibrium_at_setpoint
+from ..control.equilibrium import find_equilibrium, past_dead_zones, redundant_inputs, with_equilibrium_at_setpoint
 from ..control.initial_policy import HoldCosts
 from ..control.limits import Limits
 from ..control.lookahead import LookaheadController, LQRGains, RecoverableSet, RedundancyCost, Value
@@ -52,7 +52,7 @@ class LQDesign:
         objective = self.objective = Objective(task, model.observer).to(model.device)
         self.observer, self.matcher = model.observer, with_equilibrium_at_setpoint(model.reduced(), objective)
         predictor = self.predictor = Predictor(self.matcher, model.observer, objective.inputs.half_range)
-        equilibrium = find_equilibrium(self.matcher, objective)
+        equilibrium = past_dead_zones(self.matcher, objective, find_equilibrium(self.matcher, objective))
         noise = predictor.linear(self.matcher.at(equilibrium.state[None], equilibrium.input[None]))[1]
         self.equilibrium = equilibrium._replace(covariance=noise[0, : predictor.n, : predictor.n])
 

@@ -17,11 +17,12 @@ MAX_PLAN_BYTES = 3e9
 class Planner(Protocol):
     """Anything that turns a model and a task into a controller."""
 
-    def plan(self, model: GPDynamics, task: Task) -> Controller: ...
+    def plan(self, model: GPDynamics, task: Task) -> Controller:
+        """Return a controller for ``task``, on the model's device."""
 
 
 class BasePlanner(ABC):
-    """What a learner asks of a planner. :func:`complete` gives a user's own planner these defaults."""
+    """What a learner asks of a planner. ``complete`` gives a user's own planner these defaults."""
 
     # Whether episodes explore by the paper's ε-greedy rule, and not by probes.
     explores_greedily: ClassVar[bool] = False

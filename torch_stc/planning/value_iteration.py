@@ -1,4 +1,4 @@
-"""RBFNetwork value iteration, as both planners run it."""
+"""Fitted value iteration, as both planners run it."""
 
 from __future__ import annotations
 

@@ -56,9 +56,10 @@ def from_torch(
 def from_numpy(f: Callable[[np.ndarray, np.ndarray], Array], *, initial_state: Array | None = None) -> Plant:
     """Make a plant of ``f(x, u) -> next x`` on float64 arrays ``(n,)`` and ``(p,)``.
 
-    >>> plant = from_numpy(lambda x, u: 0.5 * x + u, initial_state=[4.0])
-    >>> plant.reset().item(), plant.step([1.0]).item()
-    (4.0, 3.0)
+    Examples:
+        >>> plant = from_numpy(lambda x, u: 0.5 * x + u, initial_state=[4.0])
+        >>> plant.reset().item(), plant.step([1.0]).item()
+        (4.0, 3.0)
     """
     return FunctionPlant(partial(_call_numpy, check_function(f)), initial_state)
 

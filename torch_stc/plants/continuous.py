@@ -23,9 +23,10 @@ def from_ode(f: Callable[[np.ndarray, np.ndarray], Array], dt: float, *, initial
         dt: The sampling period, in the time unit of ``f``.
         initial_state: The start when no other is asked for.
 
-    >>> plant = from_ode(lambda x, u: u - x, 1.0, initial_state=[1.0])
-    >>> plant.reset().item(), round(plant.step([0.0]).item(), 6)
-    (1.0, 0.367879)
+    Examples:
+        >>> plant = from_ode(lambda x, u: u - x, 1.0, initial_state=[1.0])
+        >>> plant.reset().item(), round(plant.step([0.0]).item(), 6)
+        (1.0, 0.367879)
     """
     step = partial(integrate, check_function(f), as_number(dt, "dt", positive=True))
     return from_numpy(step, initial_state=initial_state)

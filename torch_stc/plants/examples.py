@@ -15,6 +15,8 @@ from .integration import integrate
 
 
 class Example(FunctionPlant):
+    """What the example plants share."""
+
     _task: ClassVar[dict[str, Any]]
     _dt: ClassVar[float]
 
@@ -35,7 +37,7 @@ class Example(FunctionPlant):
         self.description = f"{type(self).__name__}(noise={self._noise.tolist()})"
 
     def task(self, **changes: Any) -> Task:
-        """Return this plant's usual task, with any arguments of :class:`Task` changed."""
+        """Return this plant's usual task, with any arguments of ``Task`` changed."""
         return Task(**self._task | changes)
 
     def reseed(self, seed: int) -> None:

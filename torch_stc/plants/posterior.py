@@ -31,7 +31,7 @@ def from_model(model: GPDynamics, *, seed: int | None = None) -> Plant:
 
 
 class PosteriorPlant:
-    """What :func:`from_model` returns."""
+    """What ``from_model`` returns."""
 
     def __init__(self, model: GPDynamics, seed: int | None) -> None:
         self._posterior, self._observer = copy.deepcopy(model.posterior()), copy.deepcopy(model.observer)

@@ -43,7 +43,7 @@ def as_policy(
     """Return the policy of one run.
 
     Args:
-        controller: A :class:`Controller`, any ``state -> (input, hold)``, or ``state -> input`` for a message at
+        controller: A ``Controller``, any ``state -> (input, hold)``, or ``state -> input`` for a message at
             every step.
         task: If given, the inputs must have its size.
         name: For errors.

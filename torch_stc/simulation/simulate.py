@@ -28,7 +28,7 @@ def simulate(
 
     Args:
         plant: A simulator or a rig.
-        controller: A :class:`Controller`, or any ``state -> (input, hold)``. One that returns only an input
+        controller: A ``Controller``, or any ``state -> (input, hold)``. One that returns only an input
             sends a message at every step.
         steps: The number of plant steps.
         initial_state: ``(n,)``. By default that of the controller's task, or else the plant's own choice.

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Sweep:
-    """What :func:`sweep` returns.
+    """What ``sweep`` returns.
 
     Attributes:
         records: One dict per price and seed, in that order: ``message_cost``, ``seed``, ``messages``,

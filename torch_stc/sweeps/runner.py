@@ -54,10 +54,10 @@ def sweep(
             the results.
         progress: Whether to show a progress bar.
         folder: Each finished run is saved here. The same call again runs only what is missing.
-        planner: As for :class:`Learner`.
-        buffered: As for :class:`Learner`.
-        device: As for :class:`Learner`.
-        observer: As for :class:`Learner`.
+        planner: As for ``Learner``.
+        buffered: As for ``Learner``.
+        device: As for ``Learner``.
+        observer: As for ``Learner``.
     """
     prices = [as_number(price, "each of message_costs") for price in _listed(message_costs, "message_costs")]
     seeds = [as_count(seed, "each of seeds", least=0) for seed in _listed(seeds, "seeds")]

@@ -22,7 +22,7 @@ class EstimationCost(Part, kind="estimation_cost"):
         rates: The cost per step at rest under each, ``(L,)``.
         weights: W, less the curvature of V that the lookahead already charges, ``(L, d, d)``.
         steady: The filter's covariance at rest, ``(L, d, d)``.
-        maps: Each hold's :class:`CovarianceMap`, ``(3, H, L, d, d)``.
+        maps: Each hold's ``CovarianceMap``, ``(3, H, L, d, d)``.
     """
 
     drifts: Tensor

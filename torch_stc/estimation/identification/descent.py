@@ -1,4 +1,4 @@
-"""Fit θ by Fisher scoring with damping. Derivatives are finite differences, all taken in one pass of the filter."""
+"""Fit a model's parameters θ by Fisher scoring with damping. One pass of the filter gives all finite differences."""
 
 from __future__ import annotations
 

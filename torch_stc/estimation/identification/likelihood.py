@@ -1,4 +1,4 @@
-"""How well P settings of θ predict each next reading. This holds in closed loop, and on unstable plants.
+"""The prediction-error likelihood of P parameter vectors θ. It holds in closed loop, and on unstable plants.
 
 The Kalman gains come from the linear part alone. They then do not depend on the data, so all runs share them.
 """

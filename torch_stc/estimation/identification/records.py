@@ -14,7 +14,7 @@ from ...task import Task
 # The most steps in all, and in one run. A longer run is cut up, and pieces are taken from all over the data.
 MOST_STEPS, LONGEST = 4000, 1200
 # A sensor is taken to saturate at its extreme if it stayed exactly there for so many steps in a row.
-PINNED_STEPS = 8
+SATURATED_STEPS = 8
 # In half-ranges from the middle of the bounds: a run that ends beyond the second is cut where it passed the first.
 INSIDE, ESCAPED = 1.1, 2.0
 
@@ -111,7 +111,9 @@ def _reach(column: np.ndarray) -> tuple[float, float]:
     for extreme, endless in ((np.nanmin(column), -np.inf), (np.nanmax(column), np.inf)):
         # A run that begins at rest also repeats its reading.
         there = (column == extreme) & (np.cumsum(column != extreme, 0) > 0)
-        streaks = np.lib.stride_tricks.sliding_window_view(np.pad(there, ((0, PINNED_STEPS), (0, 0))), PINNED_STEPS, 0)
+        streaks = np.lib.stride_tricks.sliding_window_view(
+            np.pad(there, ((0, SATURATED_STEPS), (0, 0))), SATURATED_STEPS, 0
+        )
         moves = np.abs(np.diff(column, axis=0))
         # So does a coarse sensor on a slow plant.
         fine = (moves == 0).sum() < 0.25 * np.isfinite(moves).sum()

@@ -84,7 +84,7 @@ class Structure(NamedTuple):
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        """The shape of each of the :class:`Parts`."""
+        """The shape of each of the ``Parts``."""
         m, n, p, count = self.m, self.n, self.p, len(self.centres)
         linear = [(m, n + 1), (n, p), (n,), (p,), (m,), (n - m,), (p,), (1,), (len(TYPICAL_LOAD) * self.loaded,)]
         return [*linear, ((n + p) * bool(count),), (count, m)]

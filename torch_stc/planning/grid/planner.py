@@ -30,6 +30,7 @@ class GridPlanner(BasePlanner):
 
     It minimises the sum over messages of E[cost + γ (max_hold − hold)], with γ = message_cost / max_hold.
     The states between messages are free. An ``input_cost`` is charged once per message, like the state's.
+    It refuses an observer, limits, levels and loss.
 
     Args:
         state_points: Grid points per state.

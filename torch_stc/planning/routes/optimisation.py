@@ -1,6 +1,6 @@
 """Find a reference trajectory where linear feedback cannot reach rest from the start, as in a swing-up.
 
-RBFNetwork values are too coarse there beyond two or three states. So a few random searches each propose one, iterative
+Fitted values are too coarse there beyond two or three states. So a few random searches each propose one, iterative
 LQR refines them beside the last plan's reference, and noisy runs on the model choose among them.
 """
 

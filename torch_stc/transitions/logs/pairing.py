@@ -33,7 +33,7 @@ def read_log(
     encoding: str | None,
     decimal: str | None,
 ) -> dict[str, Any]:
-    """Return the arguments of ``Transitions``. :meth:`Transitions.read_csv` describes its own."""
+    """Return the arguments of ``Transitions``. ``Transitions.read_csv`` describes its own."""
     states, inputs = _columns(states, "states"), _columns(inputs, "inputs")
     names = states + inputs + [name for name in (time, episode) if name is not None]
     if len(set(_columns(names, "time and episode"))) < len(names):
