@@ -16,8 +16,6 @@ from .quadratic_forms import cost_forms
 
 # An equilibrium this close to the setpoint, in half-ranges, counts as holding it.
 CLOSE_ENOUGH = 0.02
-# A drift within so many of the model's standard deviations may well be none.
-PLAUSIBLE, CONDITIONING_ROUNDS = 3.0, 3
 # A mix of inputs does nothing if it has less than this share of the effect of the strongest.
 REDUNDANT = 3e-3
 # A tangent is flat below this share of the secant over ± so many half-ranges of the input.
@@ -54,26 +52,6 @@ def find_equilibrium(matcher: FirstOrderMatcher, objective: Objective) -> Linear
             )
         )
     return search.local(nearest if objective.input_cost is None else search.solve(nearest, with_effort=True))
-
-
-def with_equilibrium_at_setpoint(matcher: FirstOrderMatcher, objective: Objective) -> FirstOrderMatcher:
-    """Return the model, conditioned so that it can rest exactly at the setpoint, if its own variance allows that.
-
-    Users choose setpoints where the plant can rest. On noisy data that says more than the data there do.
-    """
-    n, p, box = len(objective.setpoint), len(objective.inputs.centre), objective.inputs
-    if n <= p or objective.readings < n:
-        return matcher
-    input = box.from_unit(objective.setpoint.new_tensor(_Search(matcher, objective).first_guess()[n:]))
-    for _ in range(CONDITIONING_ROUNDS):
-        reached, covariance, jacobian = matcher.linearise(objective.setpoint, input)
-        deviation = (covariance.diagonal() - matcher.posterior.noise).clamp_min(1e-200).sqrt()
-        drift, B = objective.error(reached), jacobian[:, n:]
-        change = box.clip(input - torch.linalg.pinv(B / deviation[:, None]) @ (drift / deviation)) - input
-        input, left = input + change, drift + B @ change
-    if not (left.abs() <= PLAUSIBLE * deviation).all():
-        return matcher
-    return FirstOrderMatcher(matcher.posterior.conditioned(objective.setpoint, input, -left))
 
 
 def past_dead_zones(matcher: FirstOrderMatcher, objective: Objective, local: Linearisation) -> Linearisation:

@@ -21,8 +21,6 @@ REDUCED_POINTS = 128
 LINEAR_POINTS = 600
 # A GP gets this many times more if those leave over this share of its prior variance unexplained, and over its noise.
 MORE_POINTS, COARSE = 3, 1e-3
-# A smaller share of the prior variance is lost in rounding.
-LEAST_SHARE = 1e-11
 
 
 class Posterior(Float64Module):
@@ -95,30 +93,6 @@ class Posterior(Float64Module):
     def covariance_from(self, explained: Tensor, of_linear_mean: Tensor) -> Tensor:
         """Return the diagonal covariance ``(Q, n, n)`` from the two squared norms, each ``(n, Q)``."""
         return torch.diag_embed(torch.addcmul(self.noise, _unknown_share(explained, of_linear_mean).T, self.signal))
-
-    def conditioned(self, state: Tensor, input: Tensor, shift: Tensor) -> Posterior:
-        """Return a copy whose mean at one state and input has moved by ``shift``, ``(n,)``.
-
-        Elsewhere the mean moves as if that value had been observed, so hardly at all where the data are dense.
-        The variance stays.
-        """
-        query, _, linear = self.locate(state[None], input[None])
-        k = decay(squared_distances(query, self.points))
-        explained, loose = k @ self.factor, linear - k @ self.linear_factor
-        share = _unknown_share(explained.square().sum(-1), loose.square().sum(-1))
-        gain = shift[:, None] / (share + LEAST_SHARE)
-        on_points = -(self.factor @ explained.mT + self.linear_factor @ loose.mT)[..., 0]
-        on_linear = gain * (self.linear_root @ loose.mT)[..., 0]
-        changed: dict[str, Any] = {
-            "points": torch.cat([self.points, query], 1),
-            "weights": torch.cat([self.weights + gain * on_points, gain], 1),
-            "factor": pad(self.factor, (0, 0, 0, 1)),
-            "linear_factor": pad(self.linear_factor, (0, 0, 0, 1)),
-            "slope": self.slope + on_linear[:, :-1],
-            "offset": self.offset + on_linear[:, -1],
-            "norms": (self.norms.sqrt() + gain[:, 0].abs()).square(),
-        }
-        return Posterior(**self.pack() | changed)
 
 
 def _unknown_share(explained: Tensor, of_linear_mean: Tensor) -> Tensor:

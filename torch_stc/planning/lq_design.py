@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from functools import partial
 
@@ -10,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..control import InitialPolicy
-from ..control.equilibrium import find_equilibrium, past_dead_zones, redundant_inputs, with_equilibrium_at_setpoint
+from ..control.equilibrium import find_equilibrium, past_dead_zones, redundant_inputs
 from ..control.initial_policy import HoldCosts
 from ..control.limits import Limits
 from ..control.lookahead import LookaheadController, LQRGains, RecoverableSet, RedundancyCost, Value
@@ -30,8 +29,6 @@ USELESS, ALWAYS_USEFUL = 10.0, 20
 # The innermost level reaches this far, in half-ranges, unless noise spreads the state more than that.
 FINEST = 0.02
 LARGEST_FORM = 1e50
-# In up to so many states, the centres are dense enough to correct one quadratic alone.
-DENSE = 2
 # The cost of a redundant input, per step and squared half-range, as a share of the state cost's curvature.
 REDUNDANCY_WEIGHT = 3e-4
 
@@ -50,7 +47,7 @@ class LQDesign:
 
     def __init__(self, model: GPDynamics, task: Task, longest: int, most_holds: int) -> None:
         objective = self.objective = Objective(task, model.observer).to(model.device)
-        self.observer, self.matcher = model.observer, with_equilibrium_at_setpoint(model.reduced(), objective)
+        self.observer, self.matcher = model.observer, model.reduced()
         predictor = self.predictor = Predictor(self.matcher, model.observer, objective.inputs.half_range)
         equilibrium = past_dead_zones(self.matcher, objective, find_equilibrium(self.matcher, objective))
         noise = predictor.linear(self.matcher.at(equilibrium.state[None], equilibrium.input[None]))[1]
@@ -70,9 +67,7 @@ class LQDesign:
         self.curvature = self.resting.form[:-1, :-1]
         finest = FINEST**2 * np.trace(self.curvature) / len(self.curvature)
         self.floor = finest + (self.resting.form * self.lq.covariance_after(resting_hold)).sum()
-        self.forms = self._tensor(
-            self._turns() if objective.spans_a_turn() and predictor.n <= DENSE else self._hold_sequences()
-        )
+        self.forms = self._tensor(self._hold_sequences())
         self.limits = Limits.of(objective, equilibrium)
 
     def _longest_useful_hold(self) -> int:
@@ -133,20 +128,6 @@ class LQDesign:
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return self.equilibrium.state.new_tensor(array)
-
-    def _turns(self) -> np.ndarray:
-        """Return the resting form, and its copies a turn away, so that their least has no seam.
-
-        Around a full turn the input saturates. Sequences of shorter holds ignore that, and would cut false valleys.
-        """
-        form = self.resting.form.copy()
-        form[-1, -1] += self.floor
-        forms = [form]
-        for index, turns in itertools.product(self.objective.task.angles, (-1, 1)):
-            shift = np.eye(len(form))
-            shift[index, -1] = turns * math.tau / float(self.objective.states.half_range[index])
-            forms.append(shift.T @ form @ shift)
-        return np.stack(forms)
 
     def _hold_sequences(self) -> np.ndarray:
         """Return the forms of "k holds of one length, then the resting hold for ever", all at least the floor."""

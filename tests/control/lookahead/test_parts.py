@@ -7,7 +7,7 @@ import torch_stc as stc
 from tests.helpers import uniform
 from torch_stc.control.equilibrium import Linearisation
 from torch_stc.control.lookahead import PerStepComparison, RecoverableSet, Reference, WideSearch
-from torch_stc.control.lookahead.terminal_sets import RECOVERY
+from torch_stc.control.lookahead.terminal_set import RECOVERY
 from torch_stc.control.objective import Objective
 
 

@@ -8,10 +8,9 @@ import torch
 from scipy.linalg import solve_discrete_are
 
 import torch_stc as stc
-from tests.helpers import QUICK, linear_data, pendulum_data, pendulum_step, uniform
-from torch_stc.control.equilibrium import with_equilibrium_at_setpoint
-from torch_stc.control.objective import Objective
+from tests.helpers import QUICK, linear_data, pendulum_data, uniform
 from torch_stc.planning.holds import spaced_holds
+from torch_stc.planning.lq_design import LQDesign
 
 
 def riccati_gain(A, B, Q, R, hold):
@@ -144,18 +143,6 @@ def test_a_slow_plant_at_a_limit_neither_stalls_nor_chatters(current_weight, tmp
     assert run.breach() == 0
 
 
-def test_a_model_is_conditioned_on_the_setpoint_and_stays_where_its_data_are(task):
-    x, u = (uniform(0, 40, 3) + torch.tensor([2.0, 0, 0])).split([2, 1], 1)
-    matcher = stc.GPDynamics.fit(stc.Transitions(x, u, pendulum_step(x, u) + 0.002 * uniform(1, 40, 2))).reduced()
-    conditioned, inputs = (
-        with_equilibrium_at_setpoint(matcher, Objective(task)),
-        torch.linspace(-1, 1, 4001, dtype=torch.float64)[:, None],
-    )
-    drifts = [each.mean(task.setpoint.expand(4001, -1), inputs).norm(dim=1).min() for each in (matcher, conditioned)]
-    assert drifts[1] < drifts[0] / 10
-    assert (conditioned.mean(x, u) - matcher.mean(x, u)).abs().max() < 0.002
-
-
 def test_a_plan_that_gets_nowhere_on_its_own_model_says_so():
     """The input holds the setpoint, but cannot lift the plant out of the dip that it starts in."""
     x, u = uniform(0, 120, 2).split(1, 1)
@@ -169,3 +156,12 @@ def test_the_cost_to_go_stays_positive_where_an_unstable_mode_is_hardly_reached(
     task = stc.Task([(-1, 1)] * 3, [(-1, 1)])
     value = QUICK.initial_policy(stc.GPDynamics.fit(linear_data(A, B)), task, None).value
     assert value(uniform(0, 500, 3)).min() > 0
+
+
+def test_an_input_with_a_dead_zone_is_linearised_by_its_secant():
+    """x' = 0.9 x + 0.2 u, but the first 0.1 of the input does nothing. Over ±0.3 that is a slope of 0.2 × 2 / 3."""
+    x, u = uniform(0, 200, 2).split(1, 1)
+    model = stc.GPDynamics.fit(stc.Transitions(x, u, 0.9 * x + 0.2 * torch.nn.functional.softshrink(u, 0.1)))
+    design = LQDesign(model, stc.Task([(-1, 1)], [(-1, 1)]), 10, 6)
+    assert model.linearise([0], [0])[1].item() < 0.05
+    assert design.equilibrium.jacobian[0].tolist() == pytest.approx([0.9, 0.4 / 3], abs=0.02)

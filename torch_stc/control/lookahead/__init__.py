@@ -3,9 +3,10 @@
 # Importing a part's class registers its kind, so that saved ones load.
 from .controller import LookaheadController, LQRGains
 from .estimation_cost import EstimationCost
-from .parts import PerStepComparison, RedundancyCost, WideSearch
+from .older_parts import RegionPenalty, WideSearch
+from .parts import PerStepComparison, RedundancyCost
 from .reference import Reference
-from .terminal_sets import RecoverableSet, RegionPenalty
+from .terminal_set import RecoverableSet
 from .value import Value
 
 __all__ = [

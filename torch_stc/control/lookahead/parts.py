@@ -1,26 +1,10 @@
-"""Three small parts of a lookahead: a wider search, a cost on redundant inputs, and a comparison of holds per step."""
+"""Two small parts of a lookahead: a cost on redundant inputs, and a comparison of holds per step."""
 
 from __future__ import annotations
-
-from typing import Any
 
 from torch import Tensor
 
 from .problem import Part, Problem
-
-
-class WideSearch(Part, kind="wide_search"):
-    """More starts and more Newton steps. Around a full turn, the best input may be far from every usual start."""
-
-    def __init__(self, spans: tuple[float, ...] = (2.0, 0.5), rounds: int = 2) -> None:
-        super().__init__()
-        self.spans, self.rounds = spans, rounds
-
-    def amend(self, problem: Problem) -> Problem:
-        return problem._replace(spans=self.spans, rounds=self.rounds)
-
-    def pack(self) -> dict[str, Any]:
-        return {"spans": self.spans, "rounds": self.rounds}
 
 
 class RedundancyCost(Part, kind="redundancy_cost"):

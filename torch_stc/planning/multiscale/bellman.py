@@ -18,8 +18,6 @@ MARGIN = 3.0
 LARGEST_MARGIN = 0.3
 # In stage costs. Without this cap the margins would compound without end on a slow plant.
 LARGEST_SURCHARGE = 2.0
-# A state that must pass the limits by this many half-ranges has its cost to go doubled.
-INFEASIBLE = 0.3
 BREACH_TIE = 2e-3
 
 
@@ -54,10 +52,7 @@ class Bellman:
         base_ahead, floor = value.base(mean, covariance), self._base[0]
         # Only the options that keep the limits count, or else those that come nearest to it.
         breaches = search.breaches()
-        least_breach = breaches.amin(0)
-        barred = breaches > least_breach + BREACH_TIE
-        infeasibility = (least_breach / INFEASIBLE).clamp_max(1)
-        infeasibility[0] = 0
+        barred = breaches > breaches.amin(0) + BREACH_TIE
 
         def backup(remainder_ahead: Tensor) -> Tensor:
             ahead = (value.combine(base_ahead, remainder_ahead).unflatten(0, (len(odds), -1)) * odds).sum(0)
@@ -65,7 +60,6 @@ class Bellman:
             totals = (stage + ahead - at_rest).nan_to_num(torch.inf, torch.inf).masked_fill(barred, torch.inf)
             self.rate = (totals[:, 0] / lengths[:, 0]).min()
             extra, best = (totals - self.rate * lengths).min(0, keepdim=True)
-            extra = extra * (1 + infeasibility)
             miss = self._fit.local_error(value.split(extra[0] + floor, self._base))[:, 0]
             paid = (stage - self.rate * lengths).gather(0, best).nan_to_num(0)
             margin = ((MARGIN * miss).clamp_max(LARGEST_MARGIN) * extra).minimum(LARGEST_SURCHARGE * paid)

@@ -10,12 +10,11 @@ from torch import Tensor
 from ..._core.tensors import as_count, as_number
 from ...control import Controller
 from ...control.link import Link
-from ...control.lookahead import LookaheadController, Reference, RegionPenalty, WideSearch
-from ...control.lookahead.problem import Part
+from ...control.lookahead import LookaheadController, Reference
 from ...control.lookahead.search import Search
 from ...control.situation import Situation
 from ...dynamics import GPDynamics
-from ...exceptions import ConvergenceWarning, RunWarning, deferred_warnings, warn
+from ...exceptions import ConvergenceWarning, deferred_warnings, warn
 from ...task import Task
 from ..holds import spaced_holds
 from ..lq_design import PLANNING_HOLDS, LQDesign
@@ -24,6 +23,7 @@ from ..routes import find_reference
 from . import sampling
 from .bellman import Bellman
 from .lqg import add_estimation_cost, estimation_cost
+from .resting import check_rest
 from .selection import select
 
 DECISION_HOLDS = 32
@@ -31,8 +31,6 @@ DECISION_HOLDS = 32
 LONGEST_INITIAL_HOLD = 20
 # Every sample keeps its rollouts. So beyond this hold the centres become fewer in proportion, down to so many.
 LONG_HOLD, LEAST_RESOLUTION = 200, 128
-# A plan whose readings deviate by more than so many half-ranges at rest is reported.
-LOOSE = 0.25
 
 
 @dataclass(frozen=True)
@@ -77,19 +75,16 @@ class MultiscalePlanner(BasePlanner):
     def finish(self, model: GPDynamics, task: Task, initial: Controller | None) -> Controller:
         self._check_size(task, len(model.gps))
         design = LQDesign(model, task, task.max_hold, DECISION_HOLDS)
-        parts: list[Part] = [WideSearch()] if design.objective.spans_a_turn() else []
-        fitted, quadratic = design.controller(*parts), design.controller(*parts)
+        fitted, quadratic = design.controller(), design.controller()
         with deferred_warnings() as warnings:
             self._iterate(fitted, design, model)
-        if model.observer is not None:
-            fitted.parts.append(RegionPenalty())
         if (tables := estimation_cost(design)) is not None:
             add_estimation_cost(fitted, tables)
             add_estimation_cost(quadratic, tables)
         best = select(fitted, quadratic, _reference_of(initial), _start(model, task))
         for warning in warnings if best is fitted else ():
             warn(warning)
-        _check_spread(design)
+        check_rest(design, best)
         return best
 
     def _iterate(self, controller: LookaheadController, design: LQDesign, model: GPDynamics) -> None:
@@ -105,8 +100,7 @@ class MultiscalePlanner(BasePlanner):
         belief = belief._replace(covariance=design.covariance.expand(len(errors), -1, -1))
         problem = controller.problem(Situation(belief), holds)
         search = Search(problem, predictor, controller.limits, holds, objective.admit(problem.guesses))
-        widest = controller.part(WideSearch) or problem
-        coarse = controller.coarse_inputs(widest.spans)[:, None]
+        coarse = controller.coarse_inputs(problem.spans)[:, None]
         spread = objective.unit_belief(design.equilibrium.state, design.covariance[: predictor.n, : predictor.n])[1]
         bellman = Bellman(value, errors, spread)
         for _ in range(self.max_iterations):
@@ -147,19 +141,6 @@ class MultiscalePlanner(BasePlanner):
             sampling.SAMPLES_PER_CENTRE * centres * (features + rollouts + averaging),
             f"a plan for {n} states, {centres:,} centres and holds of up to {task.max_hold:,} steps",
             "lower resolution or max_hold",
-        )
-
-
-def _check_spread(design: LQDesign) -> None:
-    spread = design.resting_spread()
-    if spread.max() > LOOSE:
-        name = design.objective.task.describe_state(int(spread.argmax()))
-        warn(
-            RunWarning(
-                f"by the learned model, {name} strays by {spread.max():.0%} of a half-range between messages even at "
-                f"rest, with holds of {design.resting_hold}. Lower message_cost or min_hold, allow more input_levels, "
-                "or gather more data"
-            )
         )
 
 

@@ -1,4 +1,4 @@
-"""Parts of a lookahead that raise the cost to go where it cannot be trusted. They are soft terminal constraints."""
+"""The part of a lookahead that keeps an unstable plant where its inputs can recover it: a soft terminal constraint."""
 
 from __future__ import annotations
 
@@ -17,20 +17,6 @@ from .problem import Ends, Part, Problem
 PENALTY = 8.0
 # A pole counts as unstable beyond this. Its mode should stay within this share of what so many steps of input undo.
 UNSTABLE, RECOVERY, RECOVERY_STEPS = 1.02, 0.7, 200
-
-
-class RegionPenalty(Part, kind="region_penalty"):
-    """Keeps the readings inside the bounds.
-
-    The corners of a region with hidden states are fitted poorly, and what lies beyond them inherits their value.
-    """
-
-    def amend(self, problem: Problem) -> Problem:
-        def distance(ends: Ends) -> Tensor:
-            beyond = ends.error - problem.value.inside(ends.error)
-            return beyond[..., : problem.objective.readings].abs().amax(-1)
-
-        return _penalised(problem, distance)
 
 
 class RecoverableSet(Part, kind="recoverable_set"):
@@ -75,11 +61,12 @@ class RecoverableSet(Part, kind="recoverable_set"):
             excess = self.half_spaces.excess(objective.state(ends.error), ends.spread * scale * scale[:, None])
             return excess.amax(-1).clamp_min(0)
 
-        return _penalised(problem, distance)
+        return penalised(problem, distance)
 
     def pack(self) -> dict[str, Any]:
         return self.half_spaces.pack()
 
 
-def _penalised(problem: Problem, distance: Callable[[Ends], Tensor]) -> Problem:
+def penalised(problem: Problem, distance: Callable[[Ends], Tensor]) -> Problem:
+    """Return the problem with its terminal cost raised by how far each end lies outside a set."""
     return problem._replace(terminal_cost=lambda ends: problem.terminal_cost(ends) * (1 + PENALTY * distance(ends)))
