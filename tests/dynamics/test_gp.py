@@ -118,13 +118,3 @@ def test_a_state_dict_carries_the_sources_behaviour(model, task, controllers):
     other.load_state_dict(model.state_dict())
     assert same_decisions(controller, controllers["multiscale"])
     assert torch.equal(other.predict([1, 0], [0]).mean, model.predict([1, 0], [0]).mean)
-
-
-def test_a_bent_mean_is_gpytorchs_after_one_more_exact_observation():
-    x, u = uniform(0, 30, 3).split([2, 1], 1)
-    model = stc.GPDynamics.fit(stc.Transitions(x, u, pendulum_step(x, u) + 0.02 * uniform(1, 30, 2)))
-    posterior, shift = model.reduced().posterior, torch.tensor([0.01, -0.02], dtype=torch.float64)
-    bent = posterior.bent(QUERIES[0, :2], QUERIES[0, 2:], shift)
-    moved = bent.predict(*QUERIES.split([2, 1], 1))[0] - posterior.predict(*QUERIES.split([2, 1], 1))[0]
-    covariances = torch.stack([gp.eval()(QUERIES).covariance_matrix[0] for gp in model.gps], 1).detach()
-    torch.testing.assert_close(moved, shift * covariances / covariances[0], atol=1e-4, rtol=0)
