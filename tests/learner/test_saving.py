@@ -65,7 +65,8 @@ def test_a_version_1_learner_opens_whole_and_goes_on():
 @pytest.mark.parametrize(
     ("version", "name"),
     [("v2", name) for name in ("learner", "distilled", "route", "lqg")]
-    + [("v3", name) for name in ("learner", "distilled", "limited")],
+    + [("v3", name) for name in ("learner", "distilled", "limited")]
+    + [("v4", name) for name in ("learner", "distilled")],
 )
 def test_later_files_decide_as_they_did(version, name):
     expected = json.loads((DATA / version / "decisions.json").read_text())[name]
@@ -89,6 +90,12 @@ def test_a_version_3_learner_opens_whole():
     assert (len(learner.transitions), learner.observer.order) == (200, 1)
     assert learner.observer.drift > 0
     assert {"estimation_cost", "recoverable_set", "redundancy_cost"} <= {part.kind for part in controller.parts}
+
+
+def test_a_version_4_learner_opens_whole():
+    learner = stc.Learner.load(DATA / "v4" / "learner.pt")
+    assert (len(learner.transitions), learner.observer.order) == (120, 1)
+    assert (learner.task.state_names, learner.task.input_names) == (("room (°C)",), ("valve, %",))
 
 
 def test_a_state_dict_of_version_2_loads(controller, model):

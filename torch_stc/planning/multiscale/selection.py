@@ -71,7 +71,8 @@ def _unless_it_stalls(
         first.go_on()
         second.go_on()
     better = CLEAR_WIN**0.5 * (second.total + second.left) < first.total + first.left
-    overtakes = first.stalled and not second.stalled and second.left < first.left
+    # A stall lasts for good, so whichever ends nearer wins in the long run.
+    overtakes = first.stalled and second.left < first.left
     best = second if better or overtakes else first
     return best.controller, best.fails()
 
