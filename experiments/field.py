@@ -1,4 +1,4 @@
-"""Long service: 2,000 steps from rest, holds of up to 100, and a load that jumps, beside the best periodic LQG."""
+"""Long service: 2,000 steps from rest, holds of up to 100, and a load that jumps, beside LQG and send-on-delta."""
 
 import sys
 import time
@@ -17,14 +17,14 @@ from .support.hardware import Rig, Running, Sampled, Sensor, score
 from .support.lqg import PeriodicLQG
 
 STEPS, MAX_HOLD, EPISODES, STEPS_PER_JUMP = 2000, 100, 10, 400
-# The yardstick's hold, input weight and drift: the best of a grid for each rig, on the scored runs.
+# The arguments of PeriodicLQG, on a timer and as send-on-delta: the best of a grid for each rig, on the scored runs.
 TUNED = {
-    "cart-pole": (8, 1e-3, 1e-3),
-    "servo": (10, 1.0, 3e-3),
-    "pendulum": (10, 1e-3, 3e-3),
-    "tanks": (40, 1e-3, 1e-2),
-    "heater": (40, 1e-3, 3e-2),
-    "inverse response": (40, 1e-3, 3e-2),
+    "cart-pole": [(8, 1e-3, 1e-3), (8, 0.1, 1e-3, 0.05, 10)],
+    "servo": [(10, 1.0, 3e-3), (78, 1.0, 3e-2, 0.035, 100)],
+    "pendulum": [(10, 1e-3, 3e-3), (14, 1e-3, 3e-3, 0.1, 14)],
+    "tanks": [(40, 1e-3, 1e-2), (56, 0.1, 1e-2, 0.14, 100)],
+    "heater": [(40, 1e-3, 3e-2), (14, 1.0, 3e-2, 0.05, 100)],
+    "inverse response": [(40, 1e-3, 3e-2), (28, 0.1, 3e-2, 0.1, 100)],
 }
 LONG_HOLDS = (25, 100, 400, 1000)
 
@@ -57,17 +57,40 @@ def in_service(name):
     return RIGS[name]._replace(start=RIGS[name].rest, steps=STEPS, max_hold=MAX_HOLD)
 
 
+def learned(name, seed, folder):
+    """Return a rig's learner, whose task has ``wake``. It is kept in the folder, for the other experiments."""
+    path, rig = folder / f"field_{name}_{seed}.pt", RIGS[name]
+    if not path.exists():
+        learner = stc.Learner(rig.task(max_hold=MAX_HOLD, wake=True), observer=True, seed=seed)
+        folder.mkdir(parents=True, exist_ok=True)
+        learner.learn(Running(rig), episodes=EPISODES, steps=rig.steps, progress=False).save(path)
+    return stc.Learner.load(path)
+
+
 def ours(name, seed, folder):
-    rig = RIGS[name]
-    learner = stc.Learner(rig.task(max_hold=MAX_HOLD), observer=True, seed=seed)
-    learner.learn(Running(rig), episodes=EPISODES, steps=rig.steps, progress=False)
-    learner.save(folder / f"field_{name}_{seed}.pt")
-    return score(in_service(name), learner.controller, loads=jumping_loads)
+    """Return the scores with windows and on a timer."""
+    (folder / f"field_{name}_{seed}.pt").unlink(missing_ok=True)
+    learner = learned(name, seed, folder)
+    timer = learner.planner.plan(learner.model, replace(learner.task, wake=False))
+    return [score(in_service(name), each, loads=jumping_loads) for each in (learner.controller, timer)]
 
 
-def yardstick(name):
+def yardsticks(name):
+    """Return the scores of periodic LQG and of send-on-delta."""
     rig = in_service(name)
-    return score(rig, PeriodicLQG(rig, *TUNED[name]), loads=jumping_loads)
+    return [score(rig, PeriodicLQG(rig, *setting), loads=jumping_loads) for setting in TUNED[name]]
+
+
+def print_scores(names, results, rivals):
+    def cell(scores):
+        total, messages, _ = np.median(scores, 0)
+        return f"{total:.2f}, {messages:.0f}"
+
+    print_header("Rig", "Windows ÷ the better", "Timer ÷ periodic", "Windows", "Timer", "Send-on-delta", "Periodic LQG")
+    for name, scores, (periodic, on_delta) in zip(names, results, rivals, strict=True):
+        windows, timer = scores.transpose(1, 0, 2)
+        ratios = windows[:, 0] / min(periodic.total, on_delta.total), timer[:, 0] / periodic.total
+        print_row(name, *(spread(each, ".2f") for each in ratios), *map(cell, (windows, timer, [on_delta], [periodic])))
 
 
 def tclab(seed):
@@ -82,7 +105,7 @@ def planning_effort(path, max_hold):
     """Return the seconds of a plan, the gigabytes of the process, and the seconds of a decision."""
     with one_thread():
         learner = stc.Learner.load(path)
-        task, start = replace(learner.task, max_hold=max_hold), time.perf_counter()
+        task, start = replace(learner.task, max_hold=max_hold, wake=False), time.perf_counter()
         live = learner.planner.plan(learner.model, task).start()
         planned = time.perf_counter()
         live(task.setpoint)
@@ -95,12 +118,8 @@ def main():
     options = arguments.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     jobs = [(name, seed, options.output) for name in options.rigs for seed in options.seeds]
-    results = iter(list(in_parallel(ours, jobs, options.jobs)))
-    print_header("Rig", "÷ LQG", "Total", "Messages", "LQG's total", "LQG's messages")
-    for name, lqg in zip(options.rigs, in_parallel(yardstick, zip(options.rigs), options.jobs), strict=True):
-        totals, messages, _ = np.transpose([next(results) for _ in options.seeds])
-        cells = f"{np.median(totals):.2f}", f"{np.median(messages):.0f}", f"{lqg.total:.2f}", f"{lqg.messages:.0f}"
-        print_row(name, spread(totals / lqg.total, ".2f"), *cells)
+    results = np.reshape(list(in_parallel(ours, jobs, options.jobs)), (len(options.rigs), len(options.seeds), 2, -1))
+    print_scores(options.rigs, results, in_parallel(yardsticks, zip(options.rigs), options.jobs))
 
     errors, messages = zip(*in_parallel(tclab, zip(options.seeds), options.jobs), strict=True)
     print(f"\ntclab: {spread(errors, '.2f')} K on {spread(messages, '.0f')} messages")

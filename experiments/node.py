@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import queue
 import socket
 import time
@@ -17,7 +18,7 @@ from .support.textbook import EXAMPLES
 
 
 class Node:
-    """One plant's end of the link, as a function from a reading to (input, hold).
+    """One plant's end of the link. Call ``watch`` at every step, or call the node itself to send a reading now.
 
     Args:
         host: The broker's.
@@ -29,11 +30,13 @@ class Node:
 
     Attributes:
         latencies: The seconds from each reading to its order.
+        messages: How many readings it has sent.
     """
 
     def __init__(self, host, port, topic, safe_input, *, timeout=5.0, patience=5):
         self.topic, self.safe_input, self.timeout, self.patience = topic, safe_input, timeout, patience
         self.step, self.order, self.misses, self.latencies = 0, None, 0, []
+        self.messages, self._input, self._left = 0, safe_input, 0
         self._inbox = queue.SimpleQueue()
         self._client = client.Client(enums.CallbackAPIVersion.VERSION2)
         self._client.on_connect = lambda *_: self._client.subscribe(f"{topic}/order", qos=1)
@@ -44,8 +47,27 @@ class Node:
         self._client.loop_start()
         self._wait_for(None)
 
+    def watch(self, reading):
+        """Return this step's input. Send only if the hold is over, or the reading has left the window."""
+        if not self._left or self._wakes(reading.tolist()):
+            self.step -= self._left
+            self._input, self._left = self(reading)
+        self._left -= 1
+        return self._input
+
+    def _wakes(self, values):
+        order = self.order
+        if order is None or "low" not in order or order["hold"] - self._left < order.get("min_hold", 1):
+            return False
+        below = any(low is not None and value < low for value, low in zip(values, order["low"], strict=True))
+        return below or any(
+            high is not None and value > high for value, high in zip(values, order["high"], strict=True)
+        )
+
     def __call__(self, reading):
-        fields = {"step": self.step, "reading": reading.tolist()}
+        """Send a reading, and return (input, hold)."""
+        self.messages += 1
+        fields = {"step": self.step, "reading": [value if math.isfinite(value) else None for value in reading.tolist()]}
         if self.order is not None:
             fields["order"] = self.order["step"]
         sent = time.perf_counter()
@@ -81,14 +103,14 @@ class Node:
 
 
 def drive(options, number):
-    """Run one plant, and return the run and its latencies."""
+    """Run one plant, and return the run and its node."""
     name, (host, _, port) = options.plant, options.broker.rpartition(":")
     plant, task = (
         (Running(RIGS[name]), RIGS[name].task()) if name in RIGS else (EXAMPLES[name].plant(), EXAMPLES[name].task)
     )
     node = Node(host, int(port), f"{options.topic}/node-{number}", task.idle_input.tolist())
     try:
-        return stc.simulate(plant, node, steps=options.steps, seed=number), node.latencies
+        return stc.simulate(plant, node.watch, steps=options.steps, seed=number), node
     finally:
         node.close()
 
@@ -102,9 +124,9 @@ def main():
     arguments.add_argument("--steps", type=int, default=100)
     options, start = arguments.parse_args(), time.perf_counter()
     with ThreadPoolExecutor(options.nodes) as pool:
-        runs, latencies = zip(*pool.map(lambda number: drive(options, number), range(options.nodes)), strict=True)
-    seconds, answered = time.perf_counter() - start, 1e3 * np.concatenate(latencies)
-    print(f"{len(answered)} of {sum(run.messages for run in runs)} readings were answered, in {seconds:.1f} s")
+        runs, nodes = zip(*pool.map(lambda number: drive(options, number), range(options.nodes)), strict=True)
+    seconds, answered = time.perf_counter() - start, 1e3 * np.concatenate([node.latencies for node in nodes])
+    print(f"{len(answered)} of {sum(node.messages for node in nodes)} readings were answered, in {seconds:.1f} s")
     print(f"the first plant ended at {runs[0].states[-1].numpy().round(4)}")
     if len(answered):
         print("latency: median {:.1f} ms, 99th percentile {:.1f} ms".format(*np.percentile(answered, [50, 99])))

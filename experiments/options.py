@@ -116,6 +116,9 @@ def draw(seed):
         task["cost"] = stc.QuadraticCost(np.diag(scale**-2))
     if sometimes(0.1) and not input_origin.any():
         task["input_cost"] = stc.QuadraticCost(np.diag(0.1 * input_scale**-2))
+    task["wake"] = sometimes(0.4)
+    if sometimes(0.2):
+        task["safe_input"] = task["input_bounds"][:, 0]
     return plant, task, learner
 
 
@@ -153,7 +156,7 @@ def described(seed):
         outcome = Outcome("crashed", traceback.format_exc(limit=-4))
     plant, task, options = draw(seed)
     numbers = {name: round(value, 4) for name, value in task.items() if np.isscalar(value)}
-    features = [name for name in ("input_levels", "state_limits", "cost", "input_cost") if name in task]
+    features = [name for name in ("input_levels", "state_limits", "cost", "input_cost", "safe_input") if name in task]
     features += ["angles"] * plant.wraps
     seconds = time.perf_counter() - start
     return (

@@ -69,3 +69,8 @@ def distilled(controller):
 @pytest.fixture(scope="session")
 def distilled_oven(oven):
     return oven.controller.distil()
+
+
+@pytest.fixture(scope="session")
+def waking_oven(oven):
+    return QUICK.plan(oven.model, Oven.task(max_hold=40, wake=True, safe_input=[10]))

@@ -99,8 +99,8 @@ class Oven:
 
     NOISE, DEAD_TIME = 0.1, 2
 
-    def __init__(self, load=0.0):
-        self.load = load
+    def __init__(self, load=0.0, since=0):
+        self.load, self.since = load, since
         self.reseed(0)
 
     @staticmethod
@@ -112,17 +112,39 @@ class Oven:
 
     def reset(self, state=None):
         self.block = self.sensor = 20.0 if state is None else float(state[0])
-        self.on_the_way = [0.0] * self.DEAD_TIME
+        self.on_the_way, self.steps = [0.0] * self.DEAD_TIME, 0
         return [self.random.normal(self.sensor, self.NOISE)]
 
     def step(self, input):
         self.on_the_way.append(float(input[0]))
-        power = self.on_the_way.pop(0) + self.load
+        power, self.steps = self.on_the_way.pop(0) + self.load * (self.steps >= self.since), self.steps + 1
         self.block, self.sensor = (
             self.block + 0.08 * (20 - self.block + 0.6 * power),
             self.sensor + 0.25 * (self.block - self.sensor),
         )
         return [self.random.normal(self.sensor, self.NOISE)]
+
+
+class Faulty:
+    """A plant whose one reading is altered from step ``first`` until ``last``. ``true`` keeps the sound readings."""
+
+    def __init__(self, plant, first, last, alter):
+        self.plant, self.first, self.last, self.alter, self.reseed = plant, first, last, alter, plant.reseed
+
+    def reset(self, state=None):
+        self.true = []
+        return self._read(*self.plant.reset(state))
+
+    def step(self, input):
+        return self._read(*self.plant.step(input))
+
+    def _read(self, value):
+        self.true.append(value)
+        return [self.alter(value) if self.first < len(self.true) <= self.last else value]
+
+
+def total(run):
+    return run.state_cost() + run.task.message_cost * run.messages
 
 
 def as_log(run):

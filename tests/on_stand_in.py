@@ -10,7 +10,7 @@ import torch
 
 import torch_stc as stc
 from tests import stand_in
-from tests.helpers import Heater, Oven, heater_task, pendulum_data, pendulum_step, uniform
+from tests.helpers import Faulty, Heater, Oven, heater_task, oven_log, pendulum_data, pendulum_step, uniform
 from torch_stc.control.lookahead import Reference
 from torch_stc.distillation import imitation
 
@@ -72,6 +72,16 @@ def with_an_observer(device, folder):
     whole_life(device, folder, Oven, Oven.task(max_hold=4, loss=0.1, delay=1), observer=True)
 
 
+def with_windows_and_faults(device, folder):
+    whole_life(device, folder, Heater, heater_task(max_hold=8, wake=True, state_limits=[(-np.inf, 47)]))
+    task = Oven.task(max_hold=8, wake=True, safe_input=[5])
+    controller = stc.Learner(task, planner=PLANNER, observer=True, device=device).fit(oven_log(120)).controller
+    for live, value in zip([controller.start() for _ in range(3)], (44, -127, np.nan), strict=True):
+        with pytest.warns(stc.RunWarning, match="sensor fault"):
+            stc.simulate(Faulty(Oven(), 30, 60, lambda _, value=value: value), live, steps=65, seed=0)
+        assert (live.status, live.window[0].device) == ("ok", device)
+
+
 def the_model_and_the_other_controllers(device, folder):
     models = [stc.GPDynamics.fit(pendulum_data(60, noise=0.01), device=each) for each in (device, "cpu")]
     task, states = stc.plants.Pendulum().task(max_hold=3), uniform(0, 4, 2)
@@ -116,6 +126,7 @@ CASES = [
     the_stand_in_itself,
     with_the_state,
     with_an_observer,
+    with_windows_and_faults,
     the_model_and_the_other_controllers,
     a_swing_up,
     two_inputs,

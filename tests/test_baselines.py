@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import torch_stc as stc
-from tests.helpers import same_decisions, uniform
+from tests.helpers import Heater, same_decisions, uniform
 
 A, B = np.array([[1, 0.2], [0.2, 0.8]]), np.array([[0], [0.2]])
 TASK = stc.Task([(-1, 1)] * 2, [(-50, 50)], cost=stc.QuadraticCost(np.eye(2)), input_cost=stc.QuadraticCost([[0.5]]))
@@ -68,3 +68,29 @@ def test_a_huge_max_hold_does_not_touch_a_period():
 def test_a_plant_that_forgets_its_state_needs_no_gain(A, B):
     task = stc.Task([(-1, 1)] * len(A), [(-1, 1)])
     assert stc.baselines.periodic_lqr((A, B), task, hold=1)([0.5] * len(A))[0].item() == pytest.approx(0, abs=1e-4)
+
+
+def test_send_on_delta_sends_when_the_reading_has_moved_and_else_on_its_heartbeat():
+    task = stc.Task([(15, 85)], [(0, 100)], initial_state=[30], setpoint=[45], max_hold=50)
+    rival = stc.baselines.send_on_delta(([[0.95]], [[0.03]]), task, delta=2, heartbeat=30, resting_input=[25 / 0.6])
+    run = stc.simulate(Heater(), rival, steps=200)
+    expected = [0]
+    for step in range(1, 200):
+        if abs(run.states[step] - run.states[expected[-1]]) > 2 or step - expected[-1] == 30:
+            expected.append(step)
+    assert run.message_steps.tolist() == expected
+    assert run.early.sum() >= 5
+    assert run.late_error() < 0.01
+
+
+def test_send_on_delta_holds_an_unstable_plant_briefly(model):
+    plant = stc.plants.Pendulum()
+    run = stc.simulate(plant, stc.baselines.send_on_delta(model, plant.task(max_hold=500), delta=0.2), steps=150)
+    assert run.holds.max() == 13
+    assert run.late_error() < 0.05
+
+
+@pytest.mark.parametrize("delta", [0, -1, float("nan"), [1, 1, 1]])
+def test_a_bad_delta(model, task, delta):
+    with pytest.raises(ValueError, match="delta must be one positive number"):
+        stc.baselines.send_on_delta(model, task, delta=delta)

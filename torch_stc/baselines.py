@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +15,19 @@ from .control import Controller
 from .control.equilibrium import find_equilibrium
 from .control.objective import Objective
 from .control.situation import Situation
+from .control.window_rule import WindowRule
 from .dynamics import GPDynamics, Observer
 from .dynamics.first_order import FirstOrderMatcher
 from .dynamics.posterior import linear_posterior
-from .exceptions import RunWarning, warn
+from .exceptions import RunWarning, deferred_warnings, warn
 from .planning.planner import check_match, check_memory
 from .planning.riccati import HeldLQ, Linearisation, Regulator
 from .task import Task, check_task
 
-__all__ = ["periodic_lqr", "self_triggered_lqr"]
+__all__ = ["periodic_lqr", "self_triggered_lqr", "send_on_delta"]
+
+# Send-on-delta holds an unstable plant for no longer than its errors take to grow by this factor.
+MOST_GROWTH = 5.0
 
 
 def periodic_lqr(
@@ -44,9 +50,7 @@ def periodic_lqr(
             the most expensive state.
         resting_input: For a linear model, the input that holds the setpoint, ``(p,)``. By default zero.
     """
-    hold = as_count(hold, "hold")
-    if not check_task(task).min_hold <= hold <= task.max_hold:
-        raise ValueError(f"hold is {hold}, but the task allows {task.min_hold} to {task.max_hold}")
+    hold = _allowed_hold(hold, "hold", check_task(task))
     return design_periodic(linearise(model, task, resting_input), hold, input_weight)
 
 
@@ -68,6 +72,57 @@ def self_triggered_lqr(
     parts = {"gain": regulator.gain, "form": regulator.form, "flows": flows}
     tensors = {name: plant.local.state.new_tensor(part) for name, part in parts.items()}
     return _SelfTriggeredLQR(task, plant.matcher, plant.observer, **tensors).to(plant.local.state.device)
+
+
+def send_on_delta(
+    model: GPDynamics | tuple[Array, Array],
+    task: Task,
+    *,
+    delta: Array,
+    hold: int | None = None,
+    heartbeat: int | None = None,
+    input_weight: float = 0.01,
+    resting_input: Array | None = None,
+) -> Controller:
+    """Return LQR behind a node that sends when a reading has moved, as battery sensors do. It sets ``wake``.
+
+    Args:
+        model: As for ``periodic_lqr``.
+        task: As for ``periodic_lqr``.
+        delta: How far a reading may move from the last that was sent, in its own units. One number, or ``(n,)``,
+            with inf for one that is not watched.
+        hold: The period that the gain is designed for. By default ``heartbeat``.
+        heartbeat: The longest silence. By default ``max_hold``, or on an unstable plant the steps in which an error
+            grows fivefold.
+        input_weight: As for ``periodic_lqr``.
+        resting_input: As for ``periodic_lqr``.
+    """
+    n, margin = len(check_task(task).state_bounds), as_tensor(delta, "delta", device=CPU, finite=False).detach()
+    if margin.shape not in ((), (1,), (n,)) or not (margin > 0).all():
+        raise ValueError(f"delta must be one positive number, or one for each of the {n} states, found {delta!r}")
+    with deferred_warnings():
+        task = replace(task, wake=True)
+    plant = linearise(model, task, resting_input)
+    heartbeat = _longest_silence(plant) if heartbeat is None else _allowed_hold(heartbeat, "heartbeat", task)
+    hold = heartbeat if hold is None else _allowed_hold(hold, "hold", task)
+    gain = plant.local.state.new_tensor(_design(plant, hold, input_weight)[1].gain)
+    controller = _PeriodicLQR(task, plant.matcher, plant.observer, gain=gain, hold=heartbeat)
+    nothing = torch.zeros_like(task.setpoint)
+    controller.window_rule = WindowRule(margin + nothing, nothing, nothing, predicts=False)
+    return controller.to(gain.device)
+
+
+def _allowed_hold(value: int, name: str, task: Task) -> int:
+    hold = as_count(value, name)
+    if not task.min_hold <= hold <= task.max_hold:
+        raise ValueError(f"{name} is {hold}, but the task allows {task.min_hold} to {task.max_hold}")
+    return hold
+
+
+def _longest_silence(plant: Linearised) -> int:
+    task, A = plant.objective.task, plant.local.jacobian[:, : len(plant.local.state)]
+    growth = max(float(np.abs(np.linalg.eigvals(A.cpu().numpy())).max()), 1 + 1e-12)
+    return min(max(int(math.log(MOST_GROWTH, growth)), task.min_hold), task.max_hold)
 
 
 class Linearised(NamedTuple):

@@ -25,7 +25,7 @@ from .plants.protocol import Plant, check_plant
 from .plotting.results import plot_region
 from .simulation.channel import Channel
 from .simulation.loop import Loop, safety
-from .simulation.policies import AnyController, as_policy, check_controller, rides_out_gaps
+from .simulation.policies import AnyController, as_policy, check_controller, gap_tolerance
 from .task import BREACH_TOLERANCE, Task, check_task
 from .trajectory import Trajectory
 
@@ -109,6 +109,8 @@ class Evaluation:
         )
         if early := sum(run.failed for run in self.runs):
             lines.append(f"ended early {early}, counted as not settled")
+        if faults := sum(bool(run.faults.any()) for run in self.runs):
+            lines.append(f"sensor      fault reported in {faults}")
         if (task := self.runs[0].task) and task.state_limits is not None:
             count, worst = int((self.breach > BREACH_TOLERANCE).sum()), float(self.breach.max())
             lines.append(f"limits      passed in {count}, counted as not settled; worst {worst:.1%} of a half-range")
@@ -172,7 +174,7 @@ def evaluate(
 
     done = []
     for start, plant_seed in tqdm(starts, desc="evaluating", unit="run", disable=not progress):
-        loop = Loop(plant, task, limits, Channel(task, plant_seed), gaps=rides_out_gaps(controller))
+        loop = Loop(plant, task, limits, Channel(task, plant_seed), most_missing=gap_tolerance(controller))
         loop.run(as_policy(controller, task), steps, start, plant_seed)
         done.append(loop.trajectory())
     late_error = task.setpoint.new_tensor([run.late_error() for run in done])
@@ -216,11 +218,12 @@ def _coverage(model: GPDynamics | FirstOrderMatcher, runs: list[Trajectory], tas
     parts, box = [], Box(task.state_bounds)
     for run in runs:
         # Each hold is taken from the step at which its input acts.
-        acting = run.message_steps + task.delay
-        complete = acting + run.holds <= len(run.inputs)
+        acting, lengths = run.message_steps + task.delay, run.holds - run.cut
+        complete = acting + lengths <= len(run.inputs)
         # A plant that has fallen sends at every step, from where no model was asked for.
         complete &= box.to_unit(wrap_around(run.states[run.message_steps], box.centre, task.angles)).abs().amax(1) <= 1
-        sent, holds = acting[complete], run.holds[complete]
+        complete &= run.states[(acting + lengths).clamp_max(len(run.inputs))].isfinite().all(1) & ~run.faults
+        sent, holds = acting[complete], lengths[complete]
         parts.append((run.states[sent], run.inputs[sent], holds, run.states[sent + holds]))
     states, inputs, holds, reached = map(torch.cat, zip(*parts, strict=True))
     inside = []

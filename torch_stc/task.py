@@ -46,6 +46,9 @@ class Task:
         loss: The chance that a message is lost. It is paid for, the input stays, and the plant tries again a
             step later.
         delay: The steps from a reading until the input that answers it acts.
+        wake: Whether the node watches a window while it sleeps, and sends at once when a reading leaves it.
+        safe_input: The order while a sensor has failed, ``(p,)``. By default the last one that answered a sound
+            reading.
         state_names: One per state, for plots, messages, tables, the service's log and the C header.
         input_names: One per input.
     """
@@ -64,6 +67,8 @@ class Task:
     input_levels: Levels | None
     loss: float
     delay: int
+    wake: bool
+    safe_input: Tensor | None
     state_names: Names | None
     input_names: Names | None
 
@@ -84,6 +89,8 @@ class Task:
         input_levels: Iterable[Array | None] | None = None,
         loss: float = 0.0,
         delay: int = 0,
+        wake: bool = False,
+        safe_input: Array | None = None,
         state_names: Iterable[str] | None = None,
         input_names: Iterable[str] | None = None,
     ) -> None:
@@ -121,6 +128,10 @@ class Task:
         fields["delay"] = as_count(delay, "delay", least=0)
         if self.delay > MOST_DELAY:
             raise ValueError(f"delay is {delay} steps, over the limit of {MOST_DELAY}; sample more slowly")
+        if wake not in (True, False):
+            raise TypeError(f"wake must be True or False, found {wake!r}; the window's width is derived from the model")
+        fields["wake"] = bool(wake)
+        fields["safe_input"] = None if safe_input is None else self._checked_safe_input(safe_input)
         self.check_setpoint(self.setpoint)
         self._check_radians()
 
@@ -184,6 +195,18 @@ class Task:
         if len(limits) != n:
             raise ValueError(f"state_limits has {len(limits)} pairs, but state_bounds describes {n} states")
         return limits if limits.isfinite().any() else None
+
+    def _checked_safe_input(self, value: Array) -> Tensor:
+        p = len(self.input_bounds)
+        input = as_vector(value, "safe_input", p, f"input_bounds describes {p} inputs")
+        allowed = self.admit(input)
+        # The slack admits a bound or a level that went through float32.
+        for index in ((allowed - input).abs() > 1e-6 * Box(self.input_bounds).half_range).nonzero()[:, 0].tolist():
+            raise ValueError(
+                f"{described_entry('safe_input', index, self.input_names)} is {input[index]:g}, which input_bounds or "
+                f"input_levels do not allow; the nearest that they do is {allowed[index]:g}"
+            )
+        return allowed
 
     def _check_radians(self) -> None:
         for index in self.angles:

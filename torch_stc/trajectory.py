@@ -33,6 +33,9 @@ class Trajectory:
         task: The controller's task, if it has one.
         lost: Which messages were lost, ``(messages,)``. Each has a hold of 1.
         truncated: Whether it stopped only because the plant's time ran out.
+        cut: The steps by which the window ended each hold early, ``(messages,)``.
+        windows: The (low, high) in force after each message, ``(messages, n, 2)``, or None without ``wake``.
+        faults: After which messages the status was ``"sensor_fault"``, ``(messages,)``.
     """
 
     states: Tensor
@@ -43,10 +46,14 @@ class Trajectory:
     _: KW_ONLY
     lost: Tensor = None  # type: ignore[assignment]
     truncated: bool = False
+    cut: Tensor = None  # type: ignore[assignment]
+    windows: Tensor | None = None
+    faults: Tensor = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        if self.lost is None:
-            vars(self)["lost"] = torch.zeros_like(self.holds, dtype=torch.bool)
+        for name, dtype in (("lost", torch.bool), ("cut", torch.int64), ("faults", torch.bool)):
+            if vars(self)[name] is None:
+                vars(self)[name] = torch.zeros_like(self.holds, dtype=dtype)
 
     @property
     def failed(self) -> bool:
@@ -61,7 +68,13 @@ class Trajectory:
     @property
     def message_steps(self) -> Tensor:
         """The step at which each message was sent, ``(messages,)``."""
-        return self.holds.cumsum(0) - self.holds
+        lengths = self.holds - self.cut
+        return lengths.cumsum(0) - lengths
+
+    @property
+    def early(self) -> Tensor:
+        """Which messages a window sent before the hold was over, ``(messages,)``."""
+        return pad(self.cut, (1, 0))[:-1] > 0
 
     def state_cost(self, task: Task | None = None) -> float:
         """Return the task's cost, summed over every step after the start."""
@@ -87,7 +100,7 @@ class Trajectory:
         """Return a table with a row for each step, and one for the last state. It needs pandas.
 
         The states and the inputs stand under their names. ``message`` and ``lost`` mark the steps at which a message
-        was sent and lost, and ``hold`` is what it asked for, or NaN.
+        was sent and lost, and ``hold`` is what it asked for, or NaN. With windows, ``early`` marks those that one sent.
         """
         n, p = self.states.shape[1], self.inputs.shape[1]
         names = headings(getattr(self.task, "state_names", None), n, "state")
@@ -95,7 +108,10 @@ class Trajectory:
         signals = torch.cat([self.states, pad(self.inputs, (0, 0, 0, 1), value=math.nan)], 1)
         hold = torch.full_like(signals[:, 0], math.nan).index_put((self.message_steps,), self.holds.double())
         lost = torch.zeros_like(hold, dtype=torch.bool).index_put((self.message_steps,), self.lost)
-        return signal_frame("step", names, signals, message=~hold.isnan(), hold=hold, lost=lost)
+        columns = {"message": ~hold.isnan(), "hold": hold, "lost": lost}
+        if self.windows is not None:
+            columns["early"] = torch.zeros_like(lost).index_put((self.message_steps,), self.early)
+        return signal_frame("step", names, signals, **columns)
 
     def _filled(self) -> Tensor:
         """Return the states, with each missing reading replaced by the one before it, or else the first."""
@@ -112,7 +128,9 @@ class Trajectory:
 
     def __repr__(self) -> str:
         ending = f", stopped because {self.stopped}" if self.stopped else ""
-        lost = f", {int(self.lost.sum())} lost" if self.lost.any() else ""
+        kinds = f", {int(self.lost.sum())} lost" if self.lost.any() else ""
+        kinds += f", {int(self.early.sum())} early" if self.early.any() else ""
+        kinds += f", {int(self.faults.sum())} in a sensor fault" if self.faults.any() else ""
         breach = 0.0 if self.task is None else self.breach()
         passed = f", passed state_limits by {breach:.2%} of a half-range" if breach else ""
-        return f"Trajectory({len(self.inputs)} steps, {self.messages} messages{lost}{passed}{ending})"
+        return f"Trajectory({len(self.inputs)} steps, {self.messages} messages{kinds}{passed}{ending})"

@@ -29,7 +29,8 @@ class Compiled:
         self.folder, self.name = Path(folder), name
         run("cc", *STRICT, "-shared", "-fPIC", self.folder / f"{name}.c", "-lm", "-o", self.folder / f"{name}.so")
         self._library = ctypes.CDLL(str(self.folder / f"{name}.so"))
-        self.inputs = int(re.search(r"_INPUTS (\d+)", (self.folder / f"{name}.h").read_text())[1])
+        header = (self.folder / f"{name}.h").read_text()
+        self.readings, self.inputs = (int(re.search(rf"_{word} (\d+)", header)[1]) for word in ("READINGS", "INPUTS"))
 
     def call(self, function, *arguments):
         return getattr(self._library, f"{self.name}_{function}")(*arguments)
@@ -56,6 +57,16 @@ class _Run:
         self._hold = call("decide", self._memory, _floats(newest), elapsed, input)
         self.calls.append((elapsed, newest))
         return np.array(input, dtype=float), self._hold
+
+    @property
+    def window(self):
+        low, high = (_floats([0] * self._compiled.readings) for _ in range(2))
+        self._compiled.call("window", self._memory, low, high)
+        return np.array(low, dtype=float), np.array(high, dtype=float)
+
+    @property
+    def status(self):
+        return ("ok", "sensor_fault")[self._compiled.call("status", self._memory)]
 
 
 def _floats(values):

@@ -91,26 +91,43 @@ def one_load(rig, seed):
 
 def score(rig, controller, *, buffered=False, loss=0.0, seeds=SCORED_SEEDS, loads=one_load):
     """Return the means over some runs, judged on the true outputs. ``controller`` is anything with ``start()``."""
-    runs = [_one_run(Running(rig, seed, loads(rig, seed)), controller.start(), buffered, loss, seed) for seed in seeds]
-    return Score(*np.mean(runs, axis=0))
+    runs = [serve(Running(rig, seed, loads(rig, seed)), controller.start(), buffered, loss, seed) for seed in seeds]
+    late_errors = [np.sqrt(np.mean(run.errors[-(rig.steps // 5) :] ** 2)) for run in runs]
+    return Score(
+        np.mean([run.costs.sum() for run in runs]), np.mean([len(run.sent) for run in runs]), np.mean(late_errors)
+    )
 
 
-def _one_run(plant, live, buffered, loss, seed):
+class Served(NamedTuple):
+    """One run. All but ``sent`` have a row for each step."""
+
+    errors: np.ndarray  # in half-ranges
+    costs: np.ndarray  # of the error and the messages
+    outputs: np.ndarray
+    windows: np.ndarray  # (steps, 2, m)
+    sent: list[int]  # the steps of the messages
+
+
+def serve(plant, live, buffered=False, loss=0.0, seed=0):
+    """Run a rig under a ``live``, as a node does that obeys holds and windows."""
     rig, link, task = plant.rig, np.random.default_rng([seed, 1]), plant.rig.task()
     setpoint, scale = task.setpoint.numpy(), half_ranges(task.state_bounds.numpy())
-    errors, unsent, due, messages = np.full(rig.steps, LOST), [plant.reset()], 0, 0
+    errors, unsent, due, sent, windows = np.full(rig.steps, LOST), [plant.reset()], 0, [], []
     for step in range(rig.steps):
-        messages += step >= due
+        sent += [step] * (step >= due)
         if step == 0 or (step >= due and link.random() >= loss):
             input, hold = live(np.array(unsent if buffered else unsent[-1]), elapsed=len(unsent) if step else 0)
-            unsent, due = [], step + int(hold)
+            unsent, due, (low, high) = [], step + int(hold), (np.array(end.tolist()) for end in live.window)
         unsent.append(plant.step(input))
+        windows.append((low, high))
+        if np.any((unsent[-1] < low) | (unsent[-1] > high)):
+            due = min(due, step + 1)
         error = np.linalg.norm((plant.outputs[-1] - setpoint) / scale)
         if not error < LOST:
             break
         errors[step] = error
-    late = errors[-(rig.steps // 5) :]
-    return -np.expm1(-(errors**2) / 2).sum() + task.message_cost * messages, messages, np.sqrt(np.mean(late**2))
+    costs = -np.expm1(-(errors**2) / 2) + task.message_cost * np.bincount(sent, minlength=rig.steps)
+    return Served(errors, costs, np.array(plant.outputs), np.array(windows), sent)
 
 
 def half_ranges(bounds):

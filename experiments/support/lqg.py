@@ -16,10 +16,15 @@ FINALISTS = 9
 
 
 class PeriodicLQG:
-    """``drift`` is how far the load is expected to drift in a step, in half-ranges."""
+    """``drift`` is how far the load is expected to drift in a step, in half-ranges.
 
-    def __init__(self, rig, hold, input_weight, drift):
-        self.rig, self.hold = rig, hold
+    With ``delta`` it is send-on-delta: the node sends once a reading has moved by so many half-ranges, or else after
+    ``heartbeat`` steps. The gain is still that of ``hold``.
+    """
+
+    def __init__(self, rig, hold, input_weight, drift, delta=np.inf, heartbeat=None):
+        self.rig, self.hold = rig, heartbeat or hold
+        self.delta = delta * half_ranges([sensor.bounds for sensor in rig.sensors])
         task, n, p = _full_state_task(rig), len(rig.rest), len(rig.input_bounds)
         (A, B), _ = true_linearisation(stc.plants.from_numpy(rig.step), task)
         options = {"hold": hold, "input_weight": input_weight, "resting_input": rig.resting_input}
@@ -58,6 +63,7 @@ class _Run:
         error, load = np.split(ahead, [len(rig.rest)])
         input = np.clip(rig.resting_input + design.gain @ error - load, *np.transpose(rig.input_bounds))
         self.held = input - rig.resting_input
+        self.window = readings[-1] - design.delta, readings[-1] + design.delta
         return input, design.hold
 
     def _correct(self, reading):

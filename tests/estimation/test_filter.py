@@ -8,7 +8,7 @@ import torch_stc as stc
 from torch_stc.dynamics import Observer
 from torch_stc.dynamics.first_order import FirstOrderMatcher
 from torch_stc.dynamics.posterior import linear_posterior
-from torch_stc.estimation import Predictor, filter
+from torch_stc.estimation import Predictor, filter, prediction
 from torch_stc.estimation.identification import Run
 from torch_stc.estimation.identification.likelihood import innovations
 from torch_stc.estimation.identification.records import Records
@@ -34,8 +34,8 @@ def joint(flow, input_gain, kicks, mean, covariance, inputs):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_with_one_mode_it_is_gaussian_conditioning(seed, monkeypatch):
-    for name, value in {"DRIFTS": (0.05,), "SHARES": (1.0,), "START_DEVIATIONS": (1.0,)}.items():
-        monkeypatch.setattr(filter, name, value)
+    monkeypatch.setattr(prediction, "ON_A_TIMER", prediction.ON_A_TIMER._replace(drifts=(0.05,), shares=(1.0,)))
+    monkeypatch.setattr(filter, "START_DEVIATIONS", (1.0,))
     random, zero, endless = np.random.default_rng(seed), np.zeros(2), [[-np.inf, np.inf]]
     slope, inputs = random.uniform(-0.7, 0.7, (2, 3)), random.normal(size=(STEPS, 1))
     tables = {"noise": [0.1], "input_variance": [0.0], "reach": endless, "region": [[-9, 9]] * 2, "start": zero}

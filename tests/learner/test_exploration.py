@@ -18,7 +18,7 @@ def decisions(strategy, rate, input=0.0, model=None, count=1000):
     explore = strategy(
         Setting(TASK, policy, model, rate, False, 0, torch.zeros(0, 2), torch.Generator().manual_seed(0), 100)
     )
-    inputs, holds = zip(*(explore(Message(TASK.setpoint[None], None)) for _ in range(count)), strict=True)
+    inputs, holds = zip(*(explore(Message(TASK.setpoint[None], None))[:2] for _ in range(count)), strict=True)
     return torch.cat(inputs), torch.tensor(holds)
 
 

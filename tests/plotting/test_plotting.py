@@ -4,7 +4,7 @@ import pytest
 from matplotlib.text import Text
 
 import torch_stc as stc
-from tests.helpers import QUICK, oven_log
+from tests.helpers import QUICK, Faulty, Heater, heater_task, oven_log
 
 NAMES = ["cost in $ or $\\oops{", "_hidden"]
 
@@ -83,3 +83,14 @@ def test_pictures_of_an_observer(oven):
     assert legend_of(figure) == ["log", "forecast", "95% band", "last reading given"]
     assert [len(line.get_xdata()) for line in figure.axes[0].lines[:2]] == [61, 41]
     assert len(stc.plotting.plot_maps(oven.controller, points=3).axes) == 3
+
+
+def test_windows_early_messages_and_faults_are_drawn():
+    task = heater_task(max_hold=20, safe_input=[0])
+    rival = stc.baselines.send_on_delta(([[0.95]], [[0.03]]), task, delta=3, resting_input=[25 / 0.6])
+    with pytest.warns(stc.RunWarning, match="sensor fault"):
+        run = stc.simulate(Faulty(Heater(), 60, 120, lambda _: float("nan")), rival, steps=150)
+    figure = run.plot()
+    assert {"window", "early message", "sensor fault"} <= {text.get_text() for text in figure.legends[0].get_texts()}
+    (marks,) = (line for line in figure.axes[0].lines if line.get_marker() == "D")
+    assert marks.get_xdata().tolist() == run.message_steps[run.early].tolist()

@@ -20,7 +20,9 @@ from .migration import upgraded
 from .tensors import CPU, Float64Module
 
 FORMAT = "torch_stc"
-VERSION = 4
+VERSION = 5
+# Earlier versions have other keys.
+RENAMED_IN = 4
 
 FilePath: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
@@ -90,7 +92,7 @@ def read(path: FilePath, kinds: tuple[str, ...], build: Callable[[dict[str, Any]
     if content.get("kind") not in kinds:
         raise ValueError(f"{path} holds a {content.get('kind')}, but a {kinds[0]} was expected")
     try:
-        return build(content if content["version"] == VERSION else upgraded(content))
+        return build(content if content["version"] >= RENAMED_IN else upgraded(content))
     except (AttributeError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: a part is missing or malformed ({error})") from error
 

@@ -18,13 +18,14 @@ from ..dynamics import Observer
 from ..dynamics.first_order import FirstOrderMatcher
 from ..dynamics.posterior import Posterior
 from ..estimation import Belief, Estimator, Predictor
-from ..exceptions import deferred_warnings
+from ..exceptions import RunWarning, deferred_warnings, warn
 from ..task import Task, check_task
 from .equilibrium import find_equilibrium
 from .limits import Limits
 from .live import Live
 from .objective import Objective
 from .situation import Situation, TargetShift
+from .window_rule import WindowRule
 
 
 class Controller(archive.Portable):
@@ -50,6 +51,9 @@ class Controller(archive.Portable):
         super().__init__()
         self.objective = Objective(check_task(task), observer)
         self.matcher, self.observer = copy.deepcopy(matcher), copy.deepcopy(observer)
+        self.window_rule: WindowRule | None = None
+        # Whether a sensor's fault changes its orders. Those of files before version 5 only report it.
+        self.fails_safe = True
 
     @property
     def task(self) -> Task:
@@ -83,6 +87,8 @@ class Controller(archive.Portable):
             raise TypeError(
                 f"this controller needs memory, since {cause}; use live = controller.start(), then live(reading)"
             )
+        if self.window_rule is not None:
+            warn(RunWarning("these holds count on a window; use live = controller.start(), and then live.window"))
         n, p = len(task.state_bounds), len(task.input_bounds)
         state = as_vectors(state, "state", n, f"state_bounds describes {n} states", device=self.device)
         batch = state.shape[:-1]
@@ -135,9 +141,10 @@ class Controller(archive.Portable):
 
     @property
     def follows_load(self) -> bool:
-        """Whether a run without an observer estimates a load once a reading has passed ``state_limits``."""
+        """Whether a run without an observer estimates a load once a reading has passed a limit or a window."""
         limits = getattr(self, "limits", None)
-        return self.observer is None and isinstance(limits, Limits) and limits.against_loads
+        watched = self.window_rule is not None or (isinstance(limits, Limits) and limits.against_loads)
+        return self.observer is None and watched
 
     def estimator(self) -> Estimator:
         """Return the memory of a new run."""
@@ -166,14 +173,15 @@ class Controller(archive.Portable):
         """Return the cost to go, the input and the hold after each of the first readings ``(S, n)``."""
         readings = readings.to(self.device)
         situation = self.first_situation(readings)
-        input, hold = self.order(situation) if self.needs_memory else self(readings)
+        input, hold = self.order(situation) if self.needs_memory or self.window_rule else self(readings)
         return self.cost_to_go(situation.belief.state), input, hold
 
     def predictor(self, *, averaged: bool = False) -> Predictor:
         """Return the model that carries its beliefs forward."""
         if self.matcher is None:
             raise ValueError("this controller holds no model, which that needs; make it again from the model")
-        return Predictor(self.matcher, self.observer, self.objective.inputs.half_range, averaged=averaged)
+        input_range, wake = self.objective.inputs.half_range, self.window_rule is not None
+        return Predictor(self.matcher, self.observer, input_range, averaged=averaged, wake=wake)
 
     def first_situation(self, reading: Tensor) -> Situation:
         """Return the situation after the first readings ``(S, n)`` of S runs, leaving out any delay."""
@@ -198,6 +206,8 @@ class Controller(archive.Portable):
         shared = {
             "posterior": self.matcher and self.matcher.posterior.pack(),
             "observer": self.observer and self.observer.pack(),
+            "window_rule": self.window_rule and self.window_rule.pack(),
+            "fails_safe": self.fails_safe,
         }
         return {"task": self.objective.task.pack(), "controller": {"kind": self.kind, "fields": self.pack() | shared}}
 
@@ -206,11 +216,14 @@ class Controller(archive.Portable):
         packed = contents["controller"]
         fields = dict(packed["fields"])
         posterior, observer = fields.pop("posterior", None), fields.pop("observer", None)
+        window_rule, fails_safe = fields.pop("window_rule", None), fields.pop("fails_safe", False)
         fields |= {
             "matcher": posterior and FirstOrderMatcher(Posterior(**posterior)),
             "observer": observer and Observer(**observer),
         }
-        return Controller.kinds[packed["kind"]].unpack(Task.unpack(contents["task"]), fields)
+        controller = Controller.kinds[packed["kind"]].unpack(Task.unpack(contents["task"]), fields)
+        controller.window_rule, controller.fails_safe = window_rule and WindowRule(**window_rule), fails_safe
+        return controller
 
     def get_extra_state(self) -> Tensor:
         # A user's own subclass has only its buffers to offer.

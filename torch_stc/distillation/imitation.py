@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from ..dynamics.first_order import FirstOrderMatcher
 from ..estimation import Belief
 from ..estimation.covariance import CovarianceMap
 from ..estimation.estimator import first_inputs
+from ..estimation.silence import stretches
 from ..exceptions import RunWarning, deferred_warnings, warn
 from ..planning.model_runs import ModelRuns, run_on_model
 from ..task import BREACH_TOLERANCE
@@ -119,16 +121,15 @@ class _Imitation:
         )
 
     def aggregate(self, policy: Controller, seed: int) -> None:
-        """Add samples from the policy's own runs. Those at rest are all alike, so they are thinned."""
+        """Add samples from the policy's own runs, as far as those stay near the region."""
         beliefs = self.run(policy, RUNS_PER_ROUND, seed).beliefs
         errors = self.objective.unit_error(beliefs.state)
         region = self.objective.region()
         inside = (errors - errors.clamp(*region.T)).abs().amax(1) < 0.3
-        costs_to_go = self.expert.cost_to_go(errors)
-        shares = (inside * (costs_to_go / self.expert.price).clamp(0.1, 1) ** 0.5).nan_to_num(0).cumsum(0)
-        marks = torch.linspace(0.001, 0.999, self.count, dtype=shares.dtype, device=shares.device)
-        rows = torch.searchsorted(shares, marks * shares[-1]).unique()
-        self.samples += self.expert.label(beliefs.take(rows))
+        rows = inside.nonzero()[:, 0]
+        rows = rows[:: math.ceil(len(rows) / self.count) or 1]
+        if len(rows):
+            self.samples += self.expert.label(beliefs.take(rows))
 
     def fit(self) -> ExplicitController:
         """Return the controller that fits all samples so far."""
@@ -164,7 +165,9 @@ class _Imitation:
             self.target_map,
             copy.deepcopy(self.limits),
         )
-        return ExplicitController(objective.task, *parts, holds=holds, gains=self.gains).to(costs_to_go.device)
+        explicit = ExplicitController(objective.task, *parts, holds=holds, gains=self.gains)
+        explicit.window_rule = copy.deepcopy(self.controller.window_rule)
+        return explicit.to(costs_to_go.device)
 
     def _everywhere(self) -> Belief:
         """Return beliefs all over the region and at all distances from rest, with the covariances of real runs."""
@@ -173,7 +176,7 @@ class _Imitation:
         errors = rest + (points[:, :-1] - rest) * 10 ** points[:, -1:].clamp_max(0)
         rows = torch.arange(self.count, device=rest.device) * 7919 % len(seen.state)
         beliefs = seen.take(rows)._replace(state=self.objective.state(errors))
-        if beliefs.drift is None:
+        if beliefs.drift is None or not self.predictor.load_model.adapts:
             return beliefs
         # Those runs are too short to show the drifts that months of service can.
         exponents = spread_over(region.new_tensor([DRIFT_DECADES]), self.count)[rows.argsort(stable=True), 0]
@@ -194,14 +197,20 @@ class _Imitation:
 
     def _small_model(self, weights: Tensor) -> FirstOrderMatcher:
         """Fit the model along the holds that the samples choose."""
-        samples, objective, task = self.samples, self.objective, self.objective.task
+        samples, objective = self.samples, self.objective
         chosen = samples.inputs.take_along_dim(samples.regrets.argmin(1)[:, None, None], 1)[:, 0] - samples.shift
         jitter = 0.2 * spread_over(chosen.new_tensor([[-1, 1]] * self.predictor.p), len(chosen))
         state, input = objective.state(samples.error), objective.inputs.from_unit((chosen + jitter).clamp(-1, 1))
         later = self.predictor.matcher.mean(self.predictor.matcher.mean(state, input), input)
-        steps = len(first_inputs(self.predictor, task)) + 1
-        steps += (task.max_hold + Link.of(task).longest) * (
-            (self.predictor.observer is not None) + (self.limits is not None)
-        )
         points = torch.cat([state, later]), input.repeat(2, 1), weights.repeat(2)
-        return reduce_model(self.predictor.matcher, objective, *points, steps)
+        return reduce_model(self.predictor.matcher, objective, *points, self._model_steps())
+
+    def _model_steps(self) -> int:
+        """Return how often one decision may evaluate the model."""
+        task = self.objective.task
+        lag, longest = len(first_inputs(self.predictor, task)), task.max_hold + Link.of(task).longest
+        steps = lag + 1 + longest * (self.limits is not None)
+        if self.predictor.wake:
+            # Once through the silence that has passed, and once through the next for its window.
+            return steps + 2 * len(list(stretches(longest, lag)))
+        return steps + longest * (self.predictor.observer is not None)

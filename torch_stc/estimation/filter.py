@@ -15,16 +15,13 @@ from torch.nn.functional import pad
 from .._core.coordinates import wrap
 from ..dynamics import Observer
 from .covariance import CovarianceMap
-from .prediction import Belief, Predictor
+from .prediction import Belief, Predictor, accumulated
+from .silence import Window
 
-# Each mode's drift per step, in half-ranges of the input; its share of the time; and how long it lasts, in steps.
-DRIFTS = (5e-4, 8e-3, 6e-2)
-SHARES = (0.9, 0.07, 0.03)
-LIFETIME = 20.0
 # At a run's start, each mode's deviation of the hidden states, as a share of their spread in the data.
 START_DEVIATIONS = (0.03, 0.2, 1.0)
-# A reading is a spike if no mode expects it within so many deviations. After so many in a row, it is believed.
-SPIKE, MOST_SPIKES = 6.0, 2
+# After so many spikes in a row, a reading is believed.
+MOST_SPIKES = 2
 # Unless it is this many half-ranges from the middle of the bounds: that is a sensor's error code.
 ABSURD, MOST_ABSURD = 2.0, 20
 # The drift is an average over about so many of the latest steps, in which the planned drift counts for so many more.
@@ -47,16 +44,29 @@ class Filter:
     def __init__(self, predictor: Predictor, angles: tuple[int, ...], count: int = 1, *, midway: bool = False) -> None:
         assert predictor.observer is not None
         self.predictor, self.observer, self.angles = predictor, predictor.observer, angles
-        mean, covariances = prior(predictor, self.observer, midway=midway)
-        self._shares = mean.new_tensor(SHARES)
-        self._drifts = torch.stack([predictor.drift(size) for size in DRIFTS])
-        self._means = mean.repeat(count, len(DRIFTS), 1)
+        self._shares = predictor.input_range.new_tensor(predictor.load_model.shares)
+        self._drifts = torch.stack([predictor.drift(size) for size in predictor.load_model.drifts])
+        self._begin(count, midway=midway)
+
+    def _begin(self, count: int, *, midway: bool) -> None:
+        mean, covariances = prior(self.predictor, self.observer, midway=midway)
+        self._means = mean.repeat(count, len(self._shares), 1)
         self._covariances = covariances.repeat(count, 1, 1, 1)
         self._weights = self._shares.repeat(count, 1)
         self.spikes = mean.new_zeros(count, len(self.observer.noise))
         self._unread = mean.new_zeros(count)
         # The summed squares of the changes of the load's estimate, in half-ranges, and the steps that they took.
         self._variation, self._duration = mean.new_zeros(count), mean.new_zeros(count)
+
+    def forget(self) -> None:
+        """Start again on plants that are running, since a failed sensor has misled the belief."""
+        self._begin(len(self._means), midway=True)
+
+    def expected(self) -> tuple[Tensor, Tensor]:
+        """Return the readings ``(S, m)`` that are expected now, and each mode's deviations ``(S, modes, m)``."""
+        m = len(self.observer.noise)
+        variances = self._covariances.diagonal(dim1=2, dim2=3)[..., :m]
+        return (self._weights[:, None] @ self._means)[:, 0, :m], (variances + self.observer.noise**2).sqrt()
 
     def belief(self) -> Belief:
         """Return the modes as one Gaussian."""
@@ -74,7 +84,7 @@ class Filter:
         flow, noise = self.predictor.linear(step)
         reached, noise = torch.cat([step.mean, centre[:, n:]], 1), noise[:, None] + self._drifts
         if steps > 1:
-            reached = centre + _accumulated(flow, reached - centre, steps)
+            reached = centre + accumulated(flow, wrap(reached - centre, self.angles)[..., None], steps)[..., 0]
             flows, noise, _ = CovarianceMap.step(flow[:, None], noise).repeated(steps)
             flow = flows[:, 0]
         self._means = reached[:, None] + (self._means - centre[:, None]) @ flow.mT
@@ -86,33 +96,45 @@ class Filter:
         log_weights, load_before = self._weights.log(), self._load()
         for index in range(reading.shape[1]):
             log_weights = log_weights + self._read_one(index, reading[:, index])
-        weights = log_weights.softmax(1)
-
-        # Since the last reading, each mode may have given way to another.
         heard = reading.isfinite().any(1)
-        staying = torch.where(heard, (-self._unread / LIFETIME).exp(), 1.0)[:, None, None]
+        self._interact(log_weights, heard)
+        if self.predictor.load_model.adapts:
+            self._measure_drift(load_before, self._unread * heard)
+        self._unread = self._unread * ~heard
+
+    def read_silence(self, window: Window) -> None:
+        """Take in that the readings lie within windows ``(S, m)``: as a reading of the middle, with that deviation."""
+        middle, deviation = (window.high + window.low) / 2, (window.high - window.low) / 2
+        log_weights, watched = self._weights.log(), middle.isfinite()
+        for index in range(middle.shape[1]):
+            miss, variance = self._miss(index, middle[:, index]), deviation[:, index, None].nan_to_num(1, 1) ** 2
+            log_weights = log_weights + self._condition(index, miss, variance, watched[:, index, None])
+        self._interact(log_weights, watched.any(1))
+        self._unread = self._unread * ~watched.any(1)
+
+    def _interact(self, log_weights: Tensor, heard: Tensor) -> None:
+        """Take the new weights. Since the last reading, each mode may have given way to another."""
+        weights, lifetime = log_weights.softmax(1), self.predictor.load_model.lifetime
+        staying = torch.where(heard, (-self._unread / lifetime).exp(), 1.0)[:, None, None]
         joint = (1 - staying) * self._shares[:, None] * weights[:, None] + staying * torch.diag_embed(weights + 1e-12)
         self._weights = joint.sum(2) / joint.sum((1, 2))[:, None]
         self._means, self._covariances = _mixed(joint / joint.sum(2, keepdim=True), self._means, self._covariances)
 
-        steps = self._unread * heard
+    def _measure_drift(self, load_before: Tensor, steps: Tensor) -> None:
         fading = (-steps / DRIFT_MEMORY).exp()
         change = (self._load() - load_before) / self.predictor.input_range
         self._variation = fading * self._variation + change.square().mean(1)
         self._duration = fading * self._duration + steps
-        self._unread = self._unread - steps
 
     def _load(self) -> Tensor:
         return (self._weights[:, None] @ self._means)[:, 0, self.predictor.n :]
 
     def _read_one(self, index: int, value: Tensor) -> Tensor:
         """Condition on one sensor's readings ``(S,)``. Return each mode's log likelihood."""
-        observer, expected = self.observer, self._means[..., index]
+        observer, miss = self.observer, self._miss(index, value)
         noise, (low, high), (least, most) = observer.noise[index] ** 2, observer.region[index], observer.reach[index]
-        miss = value[:, None] - expected
-        if index in self.angles:
-            miss = wrap(miss[..., None], (0,))[..., 0]
-        surprising = (miss.square() > SPIKE**2 * (self._covariances[..., index, index] + noise)).all(1)
+        variances = self._covariances[..., index, index] + noise
+        surprising = (miss.square() > self.predictor.load_model.spike**2 * variances).all(1)
         absurd = ((2 * value - low - high).abs() > ABSURD * (high - low)) & (index not in self.angles)
         spike = surprising & (self.spikes[:, index] < torch.where(absurd, MOST_ABSURD, MOST_SPIKES))
         # A sensor at the end of its range says only that the state is there or beyond.
@@ -123,12 +145,20 @@ class Filter:
 
         # A surprise that lasts means that the state itself has jumped.
         jump = pad(observer.typical_covariance, (0, self.predictor.p, 0, self.predictor.p))
-        covariances = self._covariances + (surprising[:, None] & used)[..., None, None] * jump
-        column, miss = covariances[..., index], torch.where(used, miss, 0.0)
+        self._covariances = self._covariances + (surprising[:, None] & used)[..., None, None] * jump
+        return self._condition(index, miss, noise, used)
+
+    def _miss(self, index: int, value: Tensor) -> Tensor:
+        miss = value[:, None] - self._means[..., index]
+        return wrap(miss[..., None], (0,))[..., 0] if index in self.angles else miss
+
+    def _condition(self, index: int, miss: Tensor, noise: Tensor, used: Tensor) -> Tensor:
+        """Condition the ``used`` plants on a reading that each mode missed by so much. Return the log likelihoods."""
+        column, miss = self._covariances[..., index], torch.where(used, miss, 0.0)
         variance = column[..., index] + noise
         gain = column * (used / variance)[..., None]
         self._means = self._means + gain * miss[..., None]
-        covariances = covariances - gain[..., None] * column[..., None, :]
+        covariances = self._covariances - gain[..., None] * column[..., None, :]
         self._covariances = (covariances + covariances.mT) / 2
         return -(miss.square() / variance + variance.log()) * used / 2
 
@@ -140,15 +170,8 @@ def prior(predictor: Predictor, observer: Observer, *, midway: bool) -> tuple[Te
         mean, covariances = observer.typical, [4 * typical for _ in START_DEVIATIONS]
     else:
         mean, covariances = observer.start, [observer.start_covariance + size**2 * typical for size in START_DEVIATIONS]
-    loads = torch.stack([predictor.drift(size) for size in DRIFTS])
+    loads = torch.stack([predictor.drift(size) for size in predictor.load_model.drifts])
     return pad(mean, (0, p)), pad(torch.stack(covariances), (0, p, 0, p)) + loads
-
-
-def _accumulated(flow: Tensor, change: Tensor, steps: int) -> Tensor:
-    """Return (I + F + … + F^(steps − 1)) change, for F ``(S, d, d)`` and a first step's change ``(S, d)``."""
-    affine = pad(torch.cat([flow, change[..., None]], 2), (0, 0, 0, 1))
-    affine[:, -1, -1] = 1
-    return torch.linalg.matrix_power(affine, steps)[:, :-1, -1]
 
 
 def _mixed(weights: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,10 +12,25 @@ from ..dynamics import Observer
 from ..dynamics.first_order import FirstOrderMatcher, Step
 from .covariance import CovarianceMap
 
-# How far the load wanders in one step, in half-ranges of the input, until the data or a run show otherwise.
-PLANNED_DRIFT = 2e-3
 # A silence is followed step by step up to so many steps beyond ``max_hold``.
 LATE = 32
+
+
+class LoadModel(NamedTuple):
+    """How the load is taken to move: in modes, each with its own drift per step, in half-ranges of the input."""
+
+    drifts: tuple[float, ...]
+    shares: tuple[float, ...]  # of the time
+    lifetime: float  # of a mode, in steps
+    planned_drift: float  # what plans expect, until the data show more
+    spike: float  # a reading that no mode expects within so many deviations is not the load's doing
+    adapts: bool  # whether a run plans for the drift that it has met
+
+
+ON_A_TIMER = LoadModel((5e-4, 8e-3, 6e-2), (0.9, 0.07, 0.03), 20.0, 2e-3, spike=6.0, adapts=True)
+# A jump wakes the node, so a silence need only allow for a load that is still. The fastest mode has a quarter of the
+# timer's drift, so the same jump is four times as many deviations.
+UNDER_A_WINDOW = LoadModel((2e-4, 2e-3, 1.5e-2), (0.985, 0.01, 0.005), 40.0, 5e-4, spike=24.0, adapts=False)
 
 
 class Belief(NamedTuple):
@@ -44,16 +59,24 @@ class Predictor:
         input_range: The inputs' half-ranges, ``(p,)``.
         averaged: Whether to average the model over the belief. Taking it at the mean halves the time, and
             differs only at second order in the spread.
+        wake: Whether a window guards the silences.
     """
 
     def __init__(
-        self, matcher: FirstOrderMatcher, observer: Observer | None, input_range: Tensor, *, averaged: bool = False
+        self,
+        matcher: FirstOrderMatcher,
+        observer: Observer | None,
+        input_range: Tensor,
+        *,
+        averaged: bool = False,
+        wake: bool = False,
     ) -> None:
+        self.wake, self.load_model = wake, UNDER_A_WINDOW if wake else ON_A_TIMER
         self.matcher, self.observer, self.input_range, self.averaged = matcher, observer, input_range, averaged
         self.n, self.p = len(matcher.posterior.noise), len(input_range)
         self.size = self.n + self.p * (observer is not None)
         self._load_stays = torch.diag(pad(torch.ones_like(input_range), (self.n, 0)))
-        self.planned_drift = max(PLANNED_DRIFT, 0.0 if observer is None else observer.drift)
+        self.planned_drift = max(self.load_model.planned_drift, 0.0 if observer is None else observer.drift)
         self._drift = self.drift(self.planned_drift)
 
     def drift(self, size: Tensor | float) -> Tensor:
@@ -110,3 +133,10 @@ class Predictor:
         step = self.step_map(state, input)
         filtered = torch.zeros_like(step.noise) if self.observer is None else self.message_map(step, hold).steady()
         return step.repeated(lag)(filtered).nan_to_num(0, 0, 0)
+
+
+def accumulated(flow: Tensor, changes: Tensor, steps: int) -> Tensor:
+    """Return (I + F + … + F^(steps − 1)) changes, for F ``(S, d, d)`` and a first step's changes ``(S, d, k)``."""
+    d, k = changes.shape[1:]
+    affine = pad(torch.cat([flow, changes], 2), (0, 0, 0, k)) + torch.diag(pad(flow.new_ones(k), (d, 0)))
+    return torch.linalg.matrix_power(affine, steps)[:, :d, d:]

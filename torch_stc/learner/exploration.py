@@ -14,6 +14,7 @@ from torch import Tensor
 from .._core.coordinates import Box
 from .._core.tensors import CPU
 from ..control.objective import Objective
+from ..control.order import Order
 from ..dynamics import GPDynamics
 from ..simulation.policies import Message, Policy
 from ..task import Task
@@ -52,18 +53,18 @@ class Exploration:
         self._kept_for = 0
         self._unanswered: list[Tensor] = []
 
-    def __call__(self, message: Message) -> tuple[Tensor, int]:
+    def __call__(self, message: Message) -> Order:
         """Answer a message. A hold below ``min_hold`` becomes that many holds of one step, all with the same input."""
         self._unanswered.append(message.readings)
         if self._kept_for and message.held is not None:
             self._kept_for -= 1
-            return message.held, 1
+            return Order(message.held, 1)
         input, hold = self._order(Message(torch.cat(self._unanswered), message.held))
         self._unanswered.clear()
         if hold >= self.task.min_hold:
-            return input, hold
+            return Order(input, hold)
         self._kept_for = self.task.min_hold - 1
-        return input, 1
+        return Order(input, 1)
 
     def _order(self, message: Message) -> tuple[Tensor, int]:
         reading = message.readings[-1]
@@ -113,7 +114,7 @@ class EpsilonGreedy(Exploration):
         policy, rate = self.setting.policy, 0.3 if self.setting.rate is None else self.setting.rate
         if self._uniform() < rate:
             return self.inputs.from_unit(self._signed()), 1
-        return (self.inputs.centre, 1) if policy is None else policy(message)
+        return (self.inputs.centre, 1) if policy is None else policy(message)[:2]
 
 
 class RandomInputs(Exploration):
@@ -178,7 +179,7 @@ class Probing(Exploration):
 
     def choose(self, message: Message) -> tuple[Tensor, int]:
         assert self.setting.policy is not None
-        input, hold = self.setting.policy(message)
+        input, hold = self.setting.policy(message)[:2]
         if self._limit_check is not None:
             self._limit_check.hear(message)
         if self._wait > 0 or self._rate == 0:

@@ -24,7 +24,7 @@ from ..plants.protocol import Plant, check_plant
 from ..plotting.forecasts import plot_forecast
 from ..plotting.results import plot_history
 from ..simulation.loop import Limit, Loop, safety
-from ..simulation.policies import AnyController, as_policy, check_controller
+from ..simulation.policies import MOST_MISSING, AnyController, as_policy, check_controller
 from ..task import Task, check_task
 from ..transitions import Transitions, check_transitions
 from . import naming, saving
@@ -295,7 +295,7 @@ class Learner:
             if len(self.transitions):
                 self._plans.update_initial(self._screened(), planner, self.history)
             policy = choose_exploration(self._setting(guide, steps), greedy=planner.explores_greedily and guide is None)
-        loop = Loop(plant, without_link(self.task), limits, gaps=observer)
+        loop = Loop(plant, without_link(self.task), limits, most_missing=MOST_MISSING * observer)
         self._experience.run_episode(loop, policy, self.task, steps, buffered=self._modeller.buffered or observer)
 
     def _setting(self, guide: AnyController | None, steps: int) -> Setting:
@@ -305,9 +305,9 @@ class Learner:
         if initial and len(initial.model.transitions.states.unique(dim=0)) < least_transitions(self.task):
             initial = None
         if guide is not None:
-            policy = as_policy(guide, self.task, "explore_around", hears_all=True)
+            policy = as_policy(guide, self.task, "explore_around", learning=True)
         elif initial is not None:
-            policy = as_policy(initial.controller, self.task, hears_all=True)
+            policy = as_policy(initial.controller, self.task, learning=True)
         return Setting(
             task=without_link(self.task),
             policy=policy,

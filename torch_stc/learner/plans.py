@@ -90,10 +90,10 @@ class Plans:
 
 def without_link(task: Task) -> Task:
     """Return the task that episodes run under, since learning takes the plant as it is."""
-    if not (task.loss or task.delay):
+    if not (task.loss or task.delay or task.wake):
         return task
     with deferred_warnings():
-        return replace(task, loss=0.0, delay=0)
+        return replace(task, loss=0.0, delay=0, wake=False)
 
 
 def _pack(plan: Plan | None, shares_model: bool) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from ..control import InitialPolicy
 from ..control.equilibrium import find_equilibrium, past_dead_zones, redundant_inputs
 from ..control.initial_policy import HoldCosts
 from ..control.limits import Limits
-from ..control.lookahead import LookaheadController, LQRGains, RecoverableSet, RedundancyCost, Value
+from ..control.lookahead import Censoring, LookaheadController, LQRGains, RecoverableSet, RedundancyCost, Value
 from ..control.lookahead.problem import Part
 from ..control.objective import Objective
 from ..control.quadratic_forms import minimum
@@ -22,6 +22,7 @@ from ..estimation import Predictor
 from ..task import Task
 from .holds import spaced_holds, thinned
 from .riccati import HeldLQ
+from .window_design import design_window
 
 PLANNING_HOLDS = 6
 # A hold that costs this many times more than the best one at rest is not searched, unless it is at most so many steps.
@@ -43,12 +44,15 @@ class LQDesign:
         covariance: The covariance that decisions start from there.
         planning_holds: The few holds that value iteration uses.
         floor: The least of the cost to go.
+        window_rule: With ``wake``, what gives each order its window.
     """
 
     def __init__(self, model: GPDynamics, task: Task, longest: int, most_holds: int) -> None:
         objective = self.objective = Objective(task, model.observer).to(model.device)
         self.observer, self.matcher = model.observer, model.reduced()
-        predictor = self.predictor = Predictor(self.matcher, model.observer, objective.inputs.half_range)
+        predictor = self.predictor = Predictor(
+            self.matcher, model.observer, objective.inputs.half_range, wake=task.wake
+        )
         equilibrium = past_dead_zones(self.matcher, objective, find_equilibrium(self.matcher, objective))
         noise = predictor.linear(self.matcher.at(equilibrium.state[None], equilibrium.input[None]))[1]
         self.equilibrium = equilibrium._replace(covariance=noise[0, : predictor.n, : predictor.n])
@@ -69,6 +73,11 @@ class LQDesign:
         self.floor = finest + (self.resting.form * self.lq.covariance_after(resting_hold)).sum()
         self.forms = self._tensor(self._hold_sequences())
         self.limits = Limits.of(objective, equilibrium)
+        self.window_rule = None
+        if task.wake:
+            self.window_rule = design_window(
+                objective, predictor, self.equilibrium, self.lq, self.resting, resting_hold, lag
+            )
 
     def _longest_useful_hold(self) -> int:
         """Return the hold beyond which even a plant at rest costs far too much, as an unstable one soon does."""
@@ -79,7 +88,9 @@ class LQDesign:
 
     def controller(self, *parts: Part) -> LookaheadController:
         """Return a controller that searches up to the quadratics alone, with these parts after its usual ones."""
-        return LookaheadController(*self._arguments(), [*self._parts(), *parts]).to(self.forms.device)
+        controller = LookaheadController(*self._arguments(), [*self._parts(), *parts])
+        controller.window_rule = self.window_rule
+        return controller.to(self.forms.device)
 
     def initial_policy(self) -> LookaheadController:
         """Return the same for exploring. LQR knows neither limits nor levels, so with those it always searches."""
@@ -92,12 +103,15 @@ class LQDesign:
         return InitialPolicy(*self._arguments(), self._parts(), costs=self._hold_costs()).to(self.forms.device)
 
     def _arguments(self) -> tuple[Task, FirstOrderMatcher, Observer | None, Value, LQRGains, Limits | None]:
-        objective, rate = self.objective, float(self.resting.rate)
-        value = Value(self.forms, objective.region(), None, rate if math.isfinite(rate) else 0.0)
+        objective = self.objective
+        value = Value(self.forms, objective.region(), None, self._rate())
         gains = self._tensor(np.stack([regulator.gain for regulator in self.regulators.values()]))
         error, input = objective.unit_error(self.equilibrium.state), objective.inputs.to_unit(self.equilibrium.input)
         lqr = LQRGains(tuple(self.regulators), gains, error, input)
         return objective.task, self.matcher, self.observer, value, lqr, self.limits
+
+    def _rate(self) -> float:
+        return float(self.resting.rate) if math.isfinite(self.resting.rate) else 0.0
 
     def _parts(self) -> list[Part]:
         objective, n = self.objective, self.predictor.n
@@ -109,6 +123,8 @@ class LQDesign:
             root = (REDUNDANCY_WEIGHT * np.abs(self.lq.cost[:n, :n]).max()) ** 0.5
             resting = objective.inputs.to_unit(self.equilibrium.input)
             parts.append(RedundancyCost(root * directions, objective.unit_idle_input(), resting))
+        if self.window_rule is not None:
+            parts.append(Censoring(self.window_rule.margin, self._rate()))
         return parts
 
     def resting_spread(self) -> np.ndarray:
@@ -117,7 +133,10 @@ class LQDesign:
         variances = [
             self.lq.covariance_after(self.resting_hold + overrun).diagonal()[:m] for overrun in range(len(link.odds))
         ]
-        return np.sqrt(np.dot(link.odds, variances).clip(0)) if np.isfinite(self.resting.rate) else np.zeros(m)
+        spread = np.sqrt(np.dot(link.odds, variances).clip(0)) if np.isfinite(self.resting.rate) else np.zeros(m)
+        if self.window_rule is None or self.objective.task.min_hold == self.resting_hold:
+            return spread
+        return spread.clip(max=(self.window_rule.margin / self.objective.states.half_range[:m]).cpu().numpy())
 
     def _hold_costs(self) -> HoldCosts:
         holds, n = list(self.regulators), self.lq.sizes[0]

@@ -12,6 +12,7 @@ from .._core.tensors import CPU
 from ..control.controller import Controller
 from ..control.situation import Situation
 from ..estimation import Belief, Estimator, Predictor
+from ..estimation.silence import Window, is_evidence, stretches
 
 # In half-ranges: a run has settled within the first, and goes no farther than the second.
 NEAR, GONE = 0.3, 10.0
@@ -45,10 +46,14 @@ def run_on_model(
     totals, breaches, beliefs = torch.zeros_like(due), torch.zeros_like(due), []
     # The model errs the same way from step to step.
     bias = normal(starts)
+    windows = None if controller.window_rule is None else _Windows(controller, estimator, starts[:, :m])
     for step in range(steps):
-        sending = due <= step
-        heard = sending & ((torch.special.ndtr(normal(due)) >= task.loss) | (step == 0))
+        gets_through = (torch.special.ndtr(normal(due)) >= task.loss) | (step == 0)
         reading = state[:, :m] if observer is None else state[:, :m] + observer.noise * normal(state[:, :m])
+        if windows is not None:
+            due = windows.watch(step, reading, due)
+        sending = due <= step
+        heard = sending & gets_through
         if observer is not None and not observer.buffered:
             reading = reading.masked_fill(~heard[:, None], torch.nan)
         estimator.filter.read(reading)
@@ -57,6 +62,8 @@ def run_on_model(
             held = held.clone()
             held[heard], hold = controller.order(Situation(beliefs[-1]))
             due[heard] = step + hold.double()
+            if windows is not None:
+                windows.renew(step, heard, reading, held, due)
         estimator.advance(held)
 
         on_the_way.append(held)
@@ -75,3 +82,34 @@ def run_on_model(
             break
     settled = objective.unit_error(state)[:, :m].abs().amax(1) < NEAR
     return ModelRuns(totals, breaches, settled, state, Belief.joined(beliefs))
+
+
+class _Windows:
+    """The windows in force in S runs, and the steps at which they were ordered."""
+
+    def __init__(self, controller: Controller, estimator: Estimator, readings: Tensor) -> None:
+        self._controller, self._estimator, task = controller, estimator, controller.objective.task
+        self._window, self._since = Window.open(readings), torch.zeros_like(readings[:, 0])
+        ends = [end for _, end in stretches(task.max_hold, len(estimator.on_the_way)) if end >= task.min_hold]
+        self._ends = readings.new_tensor(ends)
+
+    def watch(self, step: int, reading: Tensor, due: Tensor) -> Tensor:
+        """Return the steps ``(S,)`` at which the nodes are due now. The filter hears of the others' silence."""
+        age, observer = step - self._since, self._controller.observer
+        wakes = self._window.outside(reading).any(1) & (age >= self._controller.objective.task.min_hold)
+        due = torch.where(wakes, due.clamp_max(step), due)
+        telling = (age[:, None] == self._ends).any(1) & is_evidence(age, due - self._since) & (due > step)
+        if observer is not None and not observer.buffered and telling.any():
+            self._estimator.filter.read_silence(self._where(telling, self._window, Window.open(reading)))
+        return due
+
+    def renew(self, step: int, heard: Tensor, reading: Tensor, held: Tensor, due: Tensor) -> None:
+        """Give the nodes that were ``heard`` the windows of their new orders."""
+        controller, holds = self._controller, (due - step) * heard
+        assert controller.window_rule is not None
+        new = controller.window_rule(controller.objective, self._estimator, reading, held, holds)
+        self._window, self._since = self._where(heard, new, self._window), self._since.masked_fill(heard, step)
+
+    @staticmethod
+    def _where(rows: Tensor, chosen: Window, other: Window) -> Window:
+        return Window(*(torch.where(rows[:, None], *ends) for ends in zip(chosen, other, strict=True)))

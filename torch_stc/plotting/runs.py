@@ -32,6 +32,12 @@ class Run(Protocol):
     @property
     def lost(self) -> Tensor: ...
     @property
+    def early(self) -> Tensor: ...
+    @property
+    def faults(self) -> Tensor: ...
+    @property
+    def windows(self) -> Tensor | None: ...
+    @property
     def task(self) -> Task | None: ...
 
 
@@ -42,6 +48,8 @@ def plot_runs(
     input_names: Sequence[str] | None = None,
 ) -> Figure:
     """Draw each state, each input and the holds over time. A dot marks each message, and a cross a lost one.
+
+    A window is shaded, and a diamond marks each message that it sent early. A sensor fault is grey.
 
     Args:
         runs: One run, or several by name.
@@ -68,7 +76,7 @@ def plot_runs(
         axes[-1].plot(sent, holds, "o", markersize=3.5, **look)
         if len(lost):
             (marks["lost message"],) = axes[-1].plot(lost, np.ones(len(lost)), "x", markersize=6, **look)
-        marks |= _mark_breaches(axes, run)
+        marks |= _shade_windows(axes, run, look["color"]) | _shade_faults(axes, run) | _mark_breaches(axes, run)
         entries[f"{name}: " * bool(name) + f"{len(run.holds)} messages"] = line
     for index, level in enumerate(task.setpoint.tolist() if task else ()):
         axes[index].axhline(level, color="0.7", linewidth=0.8, zorder=0)
@@ -119,6 +127,38 @@ def plot_phase(
     if isinstance(runs, Mapping):
         _style.legend(panel, dict(zip(map(str, runs), lines, strict=True)))
     return figure
+
+
+def _shade_windows(axes: list[Axes], run: Run, color: str) -> dict[str, Any]:
+    """Shade each window from its message to the next, and mark the readings that left one."""
+    if run.windows is None:
+        return {}
+    entries: dict[str, Any] = {}
+    steps, windows, early = _ends(run), run.windows.numpy(), run.early.numpy()
+    for panel, states, window in zip(axes, run.states.T.numpy(), windows.transpose(1, 0, 2), strict=False):
+        # Each order has its own two corners. One that is open on a side is left blank.
+        low, high = np.where(np.isfinite(window), window, np.nan).repeat(2, 0).T
+        entries["window"] = panel.fill_between(steps.ravel(), low, high, color=color, alpha=0.15, linewidth=0)
+        sent, before = steps[early, 0], window[np.flatnonzero(early) - 1]
+        left = sent[(states[sent] < before[:, 0]) | (states[sent] > before[:, 1])]
+        if len(left):
+            look: dict[str, Any] = {"color": color, "markerfacecolor": "white", "markersize": 5, "zorder": 4}
+            (entries["early message"],) = panel.plot(left, states[left], "D", **look)
+    return entries
+
+
+def _shade_faults(axes: list[Axes], run: Run) -> dict[str, Any]:
+    entry = {}
+    for start, end in _ends(run)[run.faults.numpy()]:
+        for panel in axes:
+            entry["sensor fault"] = panel.axvspan(start, end, color="0.88", linewidth=0, zorder=0)
+    return entry
+
+
+def _ends(run: Run) -> np.ndarray:
+    """Return the first and the last step of each order, ``(messages, 2)``."""
+    steps = np.append(run.message_steps.numpy(), len(run.inputs))
+    return np.column_stack([steps[:-1], steps[1:]])
 
 
 def _mark_breaches(axes: list[Axes], run: Run) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from .._core.coordinates import Box, as_bounds, wrap_around
 from .._core.tensors import CPU, Array, as_tensor
+from ..control.order import OK, Order
 from ..exceptions import RunWarning, warn
 from ..plants import Plant
 from ..plants.environments import Environment
@@ -23,8 +25,15 @@ Limit: TypeAlias = Callable[[list[Tensor]], bool]
 DIVERGED = "the state was no longer finite"
 FINISHED = "the plant ended the run"
 UNSAFE = "the state left safety_limits"
-# A run that rides out missing readings still ends after so many in a row.
-MOST_MISSING = 20
+
+
+@dataclass
+class Sent:
+    """One message."""
+
+    order: Order  # in force after it
+    lost: bool
+    cut: int = 0  # the steps by which the window ended the hold early
 
 
 class Loop:
@@ -35,7 +44,7 @@ class Loop:
         task: If given, states and inputs are checked against its sizes, and only inputs that it allows are sent.
         limits: Maps a reason for ending the run to a test of the states so far.
         channel: The link. By default a perfect one.
-        gaps: Whether NaN is a missing reading, and not the end of the run.
+        most_missing: How many readings in a row may be NaN before that ends the run.
     """
 
     def __init__(
@@ -45,14 +54,13 @@ class Loop:
         limits: dict[str, Limit],
         channel: Channel | None = None,
         *,
-        gaps: bool = False,
+        most_missing: float = 0,
     ) -> None:
         self.plant, self.task, self.limits = plant, task, limits
-        self.channel, self.gaps = channel or Channel(), gaps
+        self.channel, self.most_missing = channel or Channel(), most_missing
         self.states: list[Tensor] = []
         self.inputs: list[Tensor] = []
-        self.holds: list[int] = []
-        self.lost: list[bool] = []
+        self.sent: list[Sent] = []
         self.stopped: str | None = None
         self.truncated = self._clipped = False
         self._missing = 0
@@ -78,26 +86,37 @@ class Loop:
         states = torch.stack(self.states)
         p = 0 if self.task is None else len(self.task.input_bounds)
         inputs = torch.stack(self.inputs[: len(states) - 1]) if len(states) > 1 else states.new_zeros(0, p)
-        holds = torch.tensor(self.holds, dtype=torch.int64, device=CPU)
-        lost = torch.tensor(self.lost, dtype=torch.bool, device=CPU)
-        truncated = self.truncated and self.stopped == FINISHED
-        return Trajectory(states, inputs, holds, self.stopped, self.task, lost=lost, truncated=truncated)
+        facts = [(each.order.hold, each.cut, each.lost, each.order.status != OK) for each in self.sent]
+        holds, cut, lost, faults = torch.tensor(facts, dtype=torch.int64, device=CPU).view(-1, 4).T.contiguous()
+        windows = [torch.stack(each.order.window, 1) for each in self.sent if each.order.window is not None]
+        return Trajectory(
+            states,
+            inputs,
+            holds,
+            self.stopped,
+            self.task,
+            lost=lost.bool(),
+            truncated=self.truncated and self.stopped == FINISHED,
+            cut=cut,
+            windows=torch.stack(windows) if windows else None,
+            faults=faults.bool(),
+        )
 
     def _exchange(self, policy: Policy, steps: int) -> None:
         """Send messages until the run ends. The first always gets through, since it is what starts a run."""
         order, heard = None, 0
         while self.stopped is None and len(self.inputs) < steps:
-            lost, hold = order is not None and self.channel.loses(), 1
-            if order is None or not lost:
-                input, hold = policy(Message(torch.stack(self.states[heard:]), order))
-                order, heard = self._admit(input), len(self.states)
-            self.holds.append(hold)
-            self.lost.append(lost)
-            self._hold(order, min(hold, steps - len(self.inputs)))
+            if order is not None and self.channel.loses():
+                self.sent.append(Sent(order._replace(hold=1), lost=True))
+            else:
+                order = policy(Message(torch.stack(self.states[heard:]), order and order.input))
+                order, heard = order._replace(input=self._admit(order.input)), len(self.states)
+                self.sent.append(Sent(order, lost=False))
+            self._hold(self.sent[-1], steps - len(self.inputs))
 
-    def _hold(self, order: Tensor, steps: int) -> None:
-        for _ in range(steps):
-            input = self.channel.deliver(order)
+    def _hold(self, sent: Sent, steps_left: int) -> None:
+        for steps in range(1, steps_left + 1):
+            input = self.channel.deliver(sent.order.input)
             state = self._measure(self.plant.step(input.clone()), "step")
             if not self._usable(state):
                 self.stopped = DIVERGED
@@ -108,10 +127,13 @@ class Loop:
                 self.stopped, self.truncated = FINISHED, bool(getattr(self.plant, "truncated", False))
             if self.stopped is not None:
                 return
+            if sent.order.ends(steps, state):
+                sent.cut = sent.order.hold - steps
+                return
 
     def _usable(self, state: Tensor) -> bool:
         self._missing = 0 if state.isfinite().all() else self._missing + 1
-        return not self._missing or (self.gaps and self._missing <= MOST_MISSING and not state.isinf().any())
+        return not self._missing or (self._missing <= self.most_missing and not state.isinf().any())
 
     def _arrive(self, state: Tensor) -> None:
         self.states.append(state)

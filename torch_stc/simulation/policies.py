@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,7 +10,13 @@ from torch import Tensor
 
 from .._core.tensors import CPU, as_count, as_tensor
 from ..control import Controller
+from ..control.live import Live
+from ..control.order import Order
+from ..estimation.silence import Window
 from ..task import Task
+
+# A run of a controller with an observer ends after so many missing readings in a row, unless it can fail safe.
+MOST_MISSING = 20
 
 
 class Message(NamedTuple):
@@ -20,7 +27,7 @@ class Message(NamedTuple):
 
 
 AnyController: TypeAlias = Callable[[Tensor], Any]
-Policy: TypeAlias = Callable[[Message], tuple[Tensor, int]]
+Policy: TypeAlias = Callable[[Message], Order]
 
 
 def check_controller(controller: AnyController, name: str = "controller") -> AnyController:
@@ -32,13 +39,20 @@ def check_controller(controller: AnyController, name: str = "controller") -> Any
     return controller
 
 
-def rides_out_gaps(controller: AnyController) -> bool:
-    """Return whether a reading of NaN is, to this controller, only a missing one."""
-    return isinstance(controller, Controller) and controller.observer is not None
+def gap_tolerance(controller: AnyController) -> float:
+    """Return how many readings in a row may be NaN, and be to this controller only missing ones."""
+    if isinstance(controller, Live) or (isinstance(controller, Controller) and _guards(controller)):
+        return math.inf
+    return MOST_MISSING if isinstance(controller, Controller) and controller.observer is not None else 0
+
+
+def _guards(controller: Controller) -> bool:
+    """Return whether its task asks for what only a run's memory gives: a window, or a safe input."""
+    return controller.window_rule is not None or controller.objective.task.safe_input is not None
 
 
 def as_policy(
-    controller: AnyController, task: Task | None, name: str = "controller", *, hears_all: bool = False
+    controller: AnyController, task: Task | None, name: str = "controller", *, learning: bool = False
 ) -> Policy:
     """Return the policy of one run.
 
@@ -47,11 +61,11 @@ def as_policy(
             every step.
         task: If given, the inputs must have its size.
         name: For errors.
-        hears_all: Whether an observer gets the readings between messages even if it is not buffered.
+        learning: Whether it explores. An observer then gets the readings between messages, buffered or not.
     """
-    ask = _asking(check_controller(controller, name), hears_all)
+    ask, live = _asking(check_controller(controller, name), learning)
 
-    def policy(message: Message) -> tuple[Tensor, int]:
+    def policy(message: Message) -> Order:
         decision = ask(message)
         input, hold = decision if isinstance(decision, tuple) and len(decision) == 2 else (decision, 1)
         input = as_tensor(input, f"the input of {name}", device=CPU, finite=False).detach().flatten().clone()
@@ -60,19 +74,32 @@ def as_policy(
                 f"{name} returned {len(input)} inputs, but input_bounds describes {len(task.input_bounds)}; "
                 "return a list or an array, since a pair is read as (input, hold)"
             )
-        return input, as_count(hold, f"the hold of {name}")
+        hold = as_count(hold, f"the hold of {name}")
+        if live is None:
+            return Order(input, hold)
+        window = live.order.window and Window(*(end.cpu() for end in live.order.window))
+        return live.order._replace(input=input, hold=hold, window=window)
 
     return policy
 
 
-def _asking(controller: AnyController, hears_all: bool) -> Callable[[Message], Any]:
-    if not isinstance(controller, Controller) or not (controller.needs_memory or controller.follows_load):
-        return lambda message: controller(message.readings[-1])
-    live, observer = controller.start(), controller.observer
-    buffered = observer is not None and (observer.buffered or hears_all)
+def _asking(controller: AnyController, learning: bool) -> tuple[Callable[[Message], Any], Live | None]:
+    """Return how to get the answer to a message, and the memory that gives it, if there is one."""
+    if isinstance(controller, Live):
+        return _asking_live(controller, buffered=False), controller
+    if isinstance(controller, Controller) and (
+        controller.needs_memory or controller.follows_load or _guards(controller)
+    ):
+        # Exploration overrules the orders, and a first model is too rough to judge a sensor by.
+        live, observer = Live(controller, fails_safe=False) if learning else controller.start(), controller.observer
+        return _asking_live(live, buffered=observer is not None and (observer.buffered or learning)), live
+    return lambda message: controller(message.readings[-1]), None
 
+
+def _asking_live(live: Live, *, buffered: bool) -> Callable[[Message], Any]:
     def ask(message: Message) -> Any:
         readings, held = message
-        return live(readings if buffered else readings[-1], elapsed=len(readings), held=held)
+        elapsed = None if held is None else len(readings)
+        return live(readings if buffered else readings[-1], elapsed=elapsed, held=held)
 
     return ask

@@ -9,7 +9,7 @@ from ..plants.protocol import Plant, check_plant
 from ..trajectory import Trajectory
 from .channel import Channel
 from .loop import FINISHED, Loop, safety
-from .policies import AnyController, as_policy, rides_out_gaps
+from .policies import AnyController, as_policy, gap_tolerance
 
 
 def simulate(
@@ -24,7 +24,7 @@ def simulate(
     """Run the closed loop: measure, decide, and hold the input in silence.
 
     A run ends early if the plant finishes. It also ends, with a ``RunWarning``, if the state stops being
-    finite or leaves ``safety_limits``. The ``loss`` and ``delay`` of the controller's task are imitated.
+    finite or leaves ``safety_limits``. The ``loss``, ``delay`` and ``wake`` of the controller's task are imitated.
 
     Args:
         plant: A simulator or a rig.
@@ -44,8 +44,11 @@ def simulate(
         start = as_vector(initial_state, "initial_state", n, f"state_bounds describes {n} states")
     seed = None if seed is None else as_count(seed, "seed", least=0)
     limits = safety(safety_limits, task, start)
-    loop = Loop(plant, task, limits, Channel(task, seed), gaps=rides_out_gaps(controller))
+    loop = Loop(plant, task, limits, Channel(task, seed), most_missing=gap_tolerance(controller))
     loop.run(as_policy(controller, task), steps, start, seed)
     if loop.stopped not in (None, FINISHED):
         warn(RunWarning(f"the run ended after {len(loop.inputs)} of {steps} steps: {loop.stopped}"))
-    return loop.trajectory()
+    run = loop.trajectory()
+    if run.faults.any():
+        warn(RunWarning(f"the controller reported a sensor fault at step {int(run.message_steps[run.faults][0])}"))
+    return run

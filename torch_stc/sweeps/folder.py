@@ -12,9 +12,9 @@ from ..exceptions import RunWarning, warn
 from ..plants.examples import Example
 from .job import Job, Point
 
-# Settings that the files of format version 1 leave out, with the values that they stand for there.
+# Settings that files of earlier format versions leave out, with the values that they stand for there.
 ADDED_SINCE_VERSION_1: dict[str, dict[str, Any]] = {
-    "task": {"state_limits": None, "input_levels": None, "loss": 0.0, "delay": 0},
+    "task": {"state_limits": None, "input_levels": None, "loss": 0.0, "delay": 0, "wake": False, "safe_input": None},
     "options": {"observer": False},
 }
 

@@ -16,7 +16,7 @@ def ask(dispatcher, step, reading, plant="a", **fields):
 
 
 def as_order(step, decision):
-    return {"step": step, "input": decision[0].tolist(), "hold": int(decision[1])}
+    return {"step": step, "input": decision[0].tolist(), "hold": int(decision[1]), "status": "ok"}
 
 
 @pytest.fixture
@@ -121,7 +121,7 @@ def test_a_node_that_counts_from_1_again_is_soon_served_with_its_setpoint(pair):
 def test_late_readings_between_fresh_ones_never_restart_a_run(pair):
     dispatcher, live = pair
     for step in range(100, 160, 10):
-        assert ask(dispatcher, step, [45]) == as_order(step, live([45], elapsed=10))
+        assert ask(dispatcher, step, [35 + step / 10]) == as_order(step, live([35 + step / 10], elapsed=10))
         assert ask(dispatcher, step - 50, [45]) is None
 
 
@@ -205,3 +205,18 @@ def test_no_cell_of_the_journal_is_a_formula(distilled_oven, tmp_path, plant):
     journalled(distilled_oven, tmp_path / "field.csv", range(2), plant).close()
     cells = re.split(r"[,;\t| \n]", (tmp_path / "field.csv").read_text())
     assert not [cell for cell in cells if cell.lstrip('"').startswith(tuple("=+-@"))]
+
+
+def test_an_order_has_its_window_and_a_null_reading_is_missing(tmp_path, caplog):
+    task = stc.Task([(-1, 1)] * 2, [(-1, 1)], min_hold=2, max_hold=4, safe_input=[0.25])
+    controller = stc.baselines.send_on_delta(([[0.9, 0.1], [0, 0.9]], [[0], [0.1]]), task, delta=[0.25, float("inf")])
+    dispatcher = Dispatcher(controller, csv_log=CsvLog(tmp_path / "field.csv", task))
+    order = ask(dispatcher, 0, [0.5, 0.0])
+    assert [order[key] for key in ("status", "low", "high", "min_hold")] == ["ok", [0.25, None], [0.75, None], 2]
+    while order["status"] == "ok":
+        order = ask(dispatcher, order["step"] + order["hold"], [None, 0.0])
+        assert order["step"] <= 8
+    assert order["input"] == [0.25]
+    assert "status of 'a' is sensor_fault" in caplog.text
+    assert ask(dispatcher, 12, [0.1, 0.0])["status"] == "ok"
+    assert "nan" not in (tmp_path / "field.csv").read_text()

@@ -210,3 +210,16 @@ def test_each_order_leaves_before_the_next_is_decided(site, version):
     wait_until(lambda: [nodes.loop(0.01) for _ in range(50)] and len(orders) == 100)
     nodes.disconnect()
     assert arrived_before == list(range(100))
+
+
+@pytest.mark.slow
+def test_the_node_obeys_windows(site, waking_oven):
+    site.broker(), site.serve(waking_oven)
+    node = site.node("watching")
+    found, expected = (
+        stc.simulate(Oven(25, since=70), each, steps=130, initial_state=[20], seed=0)
+        for each in (node.watch, waking_oven)
+    )
+    assert expected.early.any()
+    assert node.messages == expected.messages
+    torch.testing.assert_close(found.inputs, expected.inputs, rtol=1e-6, atol=1e-6)

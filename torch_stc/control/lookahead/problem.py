@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._core.tensors import Float64Module
 from ..objective import Objective
 from ..situation import Situation
+from .rollouts import RolloutIndex, Rollouts
 from .value import Value
 
 
@@ -44,6 +45,8 @@ class Problem(NamedTuple):
     drift: Tensor | None = None  # (S,): of the load. By default the model's own
     spans: tuple[float, ...] = (2.0,)  # further starts lie so far from the resting unit input, on both sides
     rounds: int = 1  # the Newton steps that a rollout checks
+    censor: Callable[[Rollouts, RolloutIndex, Tensor], Rollouts] | None = None  # of rollouts from states (R, n)
+    woken_rate: float = 0.0  # what a step costs once the node has woken
 
 
 class Part(Float64Module):

@@ -19,6 +19,7 @@ class Rollouts(NamedTuple):
     mean: Tensor  # (T, n)
     covariance: Tensor  # (T, n, n)
     sensitivity: Tensor  # (T, n, p): of the mean, to the unit input
+    silent: Tensor | None = None  # (T,): under a window, the chance that the node has not woken yet
 
 
 class RolloutIndex:
@@ -78,4 +79,7 @@ class RolloutIndex:
         """Return the ``new`` rollouts of the options ``(R,)`` that are better, and the ``old`` ones of the rest."""
         steps = better[self.owner]
         masks = better[:, None], steps[:, None], steps[:, None, None], steps[:, None, None]
-        return Rollouts(*map(torch.where, masks, new, old))
+        merged = Rollouts(*map(torch.where, masks, new[:4], old[:4]))
+        if new.silent is None or old.silent is None:
+            return merged
+        return merged._replace(silent=torch.where(steps, new.silent, old.silent))

@@ -56,9 +56,7 @@ class Search:
 
     def stage_costs(self) -> Tensor:
         """Return what each option costs until the next message, that message included, ``(H, S)``."""
-        return self._stage(self.rollouts.input[None], self.rollouts.mean[None], self.rollouts.covariance).view(
-            self.shape
-        )
+        return self._stage(self.rollouts.input[None], self.rollouts.mean[None], self.rollouts).view(self.shape)
 
     def breaches(self) -> Tensor:
         """Return how far each option passes the limits, summed over its steps, ``(H, S)``."""
@@ -130,7 +128,9 @@ class Search:
         return change * (predicted < now)[:, None], predicted.minimum(now)
 
     def _roll(self, unit: Tensor) -> Rollouts:
-        return self.index.roll(self.predictor, self._situation.belief, unit, self.objective.inputs.from_unit(unit))
+        starts, censor = self._situation.belief, self.problem.censor
+        rollouts = self.index.roll(self.predictor, starts, unit, self.objective.inputs.from_unit(unit))
+        return rollouts if censor is None else censor(rollouts, self.index, starts.state)
 
     def _constraints(self, rollouts: Rollouts) -> LinearConstraints | None:
         """Return the limits at every step, and the terminal constraints where the last overrun ends."""
@@ -164,12 +164,17 @@ class Search:
         ends = index.ends.flatten()
         reached = Ends(*self.objective.unit_belief(mean[:, ends], rollouts.covariance[ends]), index.end_steps)
         ahead = self.problem.terminal_cost(reached).unflatten(1, index.ends.shape)
-        totals = self._stage(rollouts.input + changes, mean, rollouts.covariance) + (ahead * index.end_odds).sum(1)
+        totals = self._stage(rollouts.input + changes, mean, rollouts) + (ahead * index.end_odds).sum(1)
         return totals.nan_to_num(torch.inf, torch.inf)
 
-    def _stage(self, unit: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        objective, index = self.objective, self.index
-        total = (self.problem.state_cost(mean, covariance)[:, index.steps] * index.odds).sum(-1) + self._link.price
+    def _stage(self, unit: Tensor, mean: Tensor, rollouts: Rollouts) -> Tensor:
+        objective, index, silent = self.objective, self.index, rollouts.silent
+        if silent is None:
+            costs = self.problem.state_cost(mean, rollouts.covariance)
+        else:
+            costs = self.problem.state_cost(mean, silent[:, None, None] * rollouts.covariance)
+            costs = costs + self.problem.woken_rate * (1 - silent)
+        total = (costs[:, index.steps] * index.odds).sum(-1) + self._link.price
         if self.problem.input_cost is not None:
             total = total + self.problem.input_cost(unit) * index.lengths
         if objective.input_cost is None:

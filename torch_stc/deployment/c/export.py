@@ -17,8 +17,9 @@ from ...control.explicit_policy import ExplicitController
 from ...distillation import distil
 from ...exceptions import RunWarning, warn
 from ...task import Task
+from .declarations import Tables
 from .identifiers import check_name, signal_macros
-from .tables import Tables, resolution, sizes, tabulate
+from .tables import resolution, sizes, tabulate
 
 MARK = b"torch_stc"
 # In half-ranges of the input.
@@ -68,14 +69,15 @@ def _check_resolution(task: Task) -> None:
 def _sources(controller: ExplicitController, name: str) -> tuple[str, str, str]:
     limited = controller.limits is not None
     fields = sizes(controller) | {"name": name, "NAME": name.upper(), "signals": signal_macros(controller.task, name)}
-    fields["keep_limits"] = "    if (known) hold = keep_limits(&belief, unit, hold);\n" * limited
+    fields["keep_limits"] = "        hold = keep_limits(belief, unit, hold);\n" * limited
+    fields["min_hold"] = controller.task.min_hold
 
     def filled(template: str, tables: str = "") -> str:
         text = (resources.files(__package__) / "templates" / template).read_text(encoding="ascii")
         return Template(text).substitute(fields, tables=tables)
 
     estimator = "full_state" if controller.observer is None else "filter"
-    parts = ["basics", "model", estimator, "policy", *["safety_filter"] * limited, "run"]
+    parts = ["basics", "model", estimator, "health", "window", "policy", *["safety_filter"] * limited, "run"]
     source = "\n".join([filled("top.c", tabulate(controller)), *(filled(f"{part}.c") for part in parts)])
     return filled("header.h"), source, filled("example.c", _stored_decision(controller))
 

@@ -4,84 +4,34 @@ from __future__ import annotations
 
 import itertools
 import math
-import textwrap
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...control.explicit_policy import LINEAR_REACH, ExplicitController, RBFNetwork
+from ...control import fail_safe
+from ...control.explicit_policy import LINEAR_REACH, ExplicitController
 from ...control.limits import MARGIN, HalfSpaces, Limits
 from ...control.link import Link
 from ...control.live import MOST_LATE
 from ...control.newton import SLACK
 from ...control.safety_filter import LEEWAY
-from ...estimation import filter, full_state
+from ...control.window_rule import AROUND_THE_READING, WindowRule
+from ...estimation import filter, full_state, health, silence
 from ...estimation.estimator import first_inputs
 from ...estimation.prediction import LATE
+from ...estimation.probes import LEAST_MOVE, Probe, design_probes, visible_moves
+from .declarations import LARGEST, Tables
 
-LARGEST, SMALLEST = 1e37, 1e-37
 # Past this squared distance a basis function is below float's resolution.
 FADED = 40.0
-
-
-class Tables:
-    """C declarations. Whole numbers are enumerators, so that they can size arrays."""
-
-    def __init__(self) -> None:
-        self._lines: list[str] = []
-
-    def __str__(self) -> str:
-        return "\n".join(self._lines).strip()
-
-    def comment(self, text: str) -> None:
-        self._lines += ["", f"/* {text} */"]
-
-    def counts(self, **counts: int) -> None:
-        entries = ", ".join(f"{name}\0=\0{count}" for name, count in counts.items())
-        self._lines += [line.replace("\0", " ") for line in _wrapped(f"enum {{ {entries} }};")]
-
-    def integers(self, **lists: list[int]) -> None:
-        for name, values in lists.items():
-            self._lines += _wrapped(f"static const int {name}[] = {{{', '.join(map(str, values or [0]))}}};")
-
-    def floats(self, **tables: Tensor | float | tuple[float, ...] | list[float]) -> None:
-        for name, table in tables.items():
-            values = table.cpu().numpy() if isinstance(table, Tensor) else np.array(table, dtype=float)
-            # C has no empty arrays.
-            values = values if values.size else np.zeros([max(size, 1) for size in values.shape])
-            sizes = "".join(f"[{size}]" for size in values.shape)
-            self._lines += _wrapped(f"static const float {name}{sizes} = {_literal(values)};")
-
-    def fitted(self, name: str, function: RBFNetwork) -> None:
-        rbf = function.rbf
-        self.counts(**{f"{name}_GROUPS": rbf.centres.shape[0], f"{name}_GROUP_SIZE": rbf.centres.shape[1]})
-        parts = {
-            "TRANSFORMS": rbf.transforms,
-            "CENTRES": rbf.centres,
-            "WEIGHTS": rbf.weights.T,
-            "LINEAR": function.linear_part.T,
-        }
-        self.floats(**{f"{name}_{part}": table.flatten() for part, table in parts.items()})
-
-
-def _literal(values: np.ndarray) -> str:
-    if values.ndim:
-        return "{" + ", ".join(map(_literal, values)) + "}"
-    if np.isnan(values):
-        raise ValueError("the controller holds a NaN, so it cannot be exported; plan it again")
-    return str(np.float32(values.clip(-LARGEST, LARGEST) * (abs(values) > SMALLEST))) + "f"
-
-
-def _wrapped(line: str) -> list[str]:
-    return textwrap.wrap(line, 120, subsequent_indent="    ", break_on_hyphens=False)
 
 
 def sizes(controller: ExplicitController) -> dict[str, int]:
     """Return the sizes of the memory's arrays."""
     predictor, objective = controller.predictor(), controller.objective
-    modes = 1 if controller.observer is None else len(filter.DRIFTS)
+    modes = 1 if controller.observer is None else len(predictor.load_model.drifts)
     lag = len(first_inputs(predictor, objective.task))
     return {
         "m": objective.readings,
@@ -101,6 +51,8 @@ def tabulate(controller: ExplicitController) -> str:
     _task(tables, controller)
     _model(tables, controller)
     (_full_state if controller.observer is None else _filter)(tables, controller)
+    _health(tables, controller)
+    _window(tables, controller)
     if controller.limits is not None:
         _limits(tables, controller, controller.limits)
     _policy(tables, controller)
@@ -118,8 +70,9 @@ def _task(tables: Tables, controller: ExplicitController) -> None:
     allowed = (allowed - task.setpoint[:, None]) / states.half_range[:m, None]
     levels = [each or () for each in task.input_levels or [None] * len(box.low)]
 
-    tables.comment("The task. TURN is a full turn of each state, or 0 if it is no angle.")
-    tables.counts(MIN_HOLD=task.min_hold, MOST_ELAPSED=task.max_hold + MOST_LATE)
+    tables.comment("The task. TURN is a full turn of each state, or 0 if it is no angle. A loss adds OVERRUN steps.")
+    tables.counts(MIN_HOLD=task.min_hold, MAX_HOLD=task.max_hold, MOST_ELAPSED=task.max_hold + MOST_LATE)
+    tables.counts(OVERRUN=Link.of(task).longest, WAKE=int(controller.window_rule is not None))
     origin = objective.setpoint.float().double()
     tables.floats(ORIGIN=origin, ORIGIN_REST=objective.setpoint - origin, SCALE=states.half_range, TURN=turns)
     tables.floats(MIDDLE=(states.centre - objective.setpoint) / states.half_range)
@@ -167,8 +120,11 @@ def _full_state(tables: Tables, controller: ExplicitController) -> None:
 
     tables.comment("From the first reading outside LOAD_LIMIT on, a load on the input is estimated.")
     tables.counts(MOST_FOLLOWED=task.max_hold + LATE)
-    tables.floats(LOAD_LIMIT=(limits - task.setpoint[:, None]) / scale[:, None])
+    tables.floats(LOAD_LIMIT=_errors(controller, limits))
     tables.floats(LOAD_PRECISION=full_state.LOAD_CHANGE**-2, LEAST_VARIANCE=full_state.least_errors(task) ** 2)
+    tables.floats(
+        SURPRISE=full_state.SURPRISE, LIMITED_ERROR=full_state.LIMITED_ERROR, UNSEEN_LOAD=full_state.UNSEEN_LOAD
+    )
 
 
 def _filter(tables: Tables, controller: ExplicitController) -> None:
@@ -176,18 +132,60 @@ def _filter(tables: Tables, controller: ExplicitController) -> None:
     assert observer is not None
     scale, m, p = objective.states.half_range, objective.readings, len(objective.inputs.centre)
     units = torch.cat([scale, objective.inputs.half_range])
-    mean, covariances = filter.prior(controller.predictor(), observer, midway=False)
+    predictor, load = controller.predictor(), controller.predictor().load_model
+    priors = [filter.prior(predictor, observer, midway=midway) for midway in (False, True)]
+    mean, covariances = map(torch.stack, zip(*priors, strict=True))
 
     tables.comment("The filter. A reading that no mode expects within SPIKE deviations is left out, a few times.")
-    tables.counts(MOST_SPIKES=filter.MOST_SPIKES, MOST_ABSURD=filter.MOST_ABSURD)
-    tables.floats(SPIKE=filter.SPIKE, ABSURD=filter.ABSURD, ROUNDING=5e-7)
-    tables.floats(AT_THE_END=2e-6 + resolution(controller.task.state_bounds))
+    tables.counts(MOST_SPIKES=filter.MOST_SPIKES, MOST_ABSURD=filter.MOST_ABSURD, ADAPTS=int(load.adapts))
+    tables.floats(SPIKE=load.spike, ROUNDING=5e-7)
     tables.floats(DRIFT_MEMORY=filter.DRIFT_MEMORY, DRIFT_PRIOR=filter.DRIFT_PRIOR)
-    tables.floats(DRIFT=filter.DRIFTS, SHARE=filter.SHARES, LIFETIME=filter.LIFETIME)
+    tables.floats(DRIFT=load.drifts, SHARE=load.shares, LIFETIME=load.lifetime)
     tables.floats(NOISE=(observer.noise / scale[:m]) ** 2, JUMP=observer.typical_covariance / scale / scale[:, None])
-    tables.floats(REACH=(observer.reach - objective.setpoint[:m, None]) / scale[:m, None])
     tables.floats(PRIOR_MEAN=(mean - pad(objective.setpoint, (0, p))) / units)
     tables.floats(PRIOR_COVARIANCE=covariances / units / units[:, None])
+
+
+def _health(tables: Tables, controller: ExplicitController) -> None:
+    task, observer = controller.task, controller.observer
+    reach = task.setpoint.new_tensor([[-torch.inf, torch.inf]]) if observer is None else observer.reach
+    predictor = controller.predictor()
+    probes = [Probe(0, 0, 0)] * len(task.setpoint) if observer is None else design_probes(predictor, task)
+
+    tables.comment("The sensors' health. REACH is the least and the most that each can report.")
+    tables.counts(FAILS_SAFE=int(controller.fails_safe), HAS_SAFE_INPUT=int(task.safe_input is not None))
+    tables.counts(
+        MISSING_PATIENCE=health.patience(task, health.Symptom.MISSING),
+        RANGE_PATIENCE=health.patience(task, health.Symptom.OUT_OF_RANGE),
+        SUSPECT_HOLD=math.ceil(task.max_hold / fail_safe.READINGS_PER_HOLD),
+    )
+    tables.floats(SAFE_INPUT=task.idle_input if task.safe_input is None else task.safe_input)
+    tables.floats(REACH=_errors(controller, reach), AT_THE_END=2e-6 + resolution(task.state_bounds))
+    tables.floats(ABSURD=filter.ABSURD, VISIBLE=visible_moves(predictor, task), TIGHT=fail_safe.TIGHT)
+    tables.integers(PROBED_INPUT=[each.input for each in probes], PROBE_STEPS=[each.steps for each in probes])
+    tables.floats(PROBE_MOVE=[each.move for each in probes], LEAST_MOVE=LEAST_MOVE)
+    names = "MISS_DEVIATIONS", "LEAST_MISS", "MOST_MISS", "VISIBLE_AT_THE_END", "LARGE_MOVE"
+    tables.floats(**{name: getattr(health, name) for name in names})
+
+
+def _window(tables: Tables, controller: ExplicitController) -> None:
+    task, scale = controller.task, controller.objective.states.half_range[: controller.objective.readings]
+    rule = controller.window_rule or WindowRule(torch.inf * scale, 0 * scale, 0 * scale)
+    limits = scale.new_tensor([[-torch.inf, torch.inf]]) if task.state_limits is None else task.state_limits
+
+    tables.comment("The window. A silence is evidence between two shares of its length.")
+    tables.counts(PREDICTS=int(rule.predicts))
+    tables.integers(WATCHED=rule.margin.isfinite().long().tolist())
+    tables.floats(WINDOW_MARGIN=rule.margin / scale, NOISE_MARGIN=rule.noise_margin / scale)
+    tables.floats(STOPPING_DISTANCE=rule.stopping_distance / scale, LIMIT=_errors(controller, limits))
+    tables.floats(AROUND_THE_READING=AROUND_THE_READING)
+    tables.floats(EVIDENCE_FROM=silence.EVIDENCE_FROM, EVIDENCE_UNTIL=silence.EVIDENCE_UNTIL)
+
+
+def _errors(controller: ExplicitController, pairs: Tensor) -> Tensor:
+    """Return pairs of readings ``(m, 2)`` as unit errors."""
+    objective, m = controller.objective, controller.objective.readings
+    return (pairs - objective.setpoint[:m, None]) / objective.states.half_range[:m, None]
 
 
 def _limits(tables: Tables, controller: ExplicitController, limits: Limits) -> None:
@@ -197,11 +195,9 @@ def _limits(tables: Tables, controller: ExplicitController, limits: Limits) -> N
         offsets = constraints.offsets - constraints.normals @ objective.setpoint
         return torch.cat([constraints.normals * objective.states.half_range, offsets[:, None]], 1)
 
-    tables.comment(
-        "The limits, as half-spaces: a normal, then an offset. A lost message adds up to OVERRUN steps to a hold."
-    )
+    tables.comment("The limits, as half-spaces: a normal, then an offset.")
     tables.counts(STATE_CONSTRAINTS=len(limits.path.offsets), TERMINAL_CONSTRAINTS=len(limits.terminal.offsets))
-    tables.counts(LONGEST_HOLD=int(controller.holds.max()), OVERRUN=Link.of(objective.task).longest)
+    tables.counts(LONGEST_HOLD=int(controller.holds.max()))
     tables.floats(
         STATE_CONSTRAINT=rows(limits.path),
         TERMINAL_CONSTRAINT=rows(limits.terminal),

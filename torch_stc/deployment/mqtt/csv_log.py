@@ -98,7 +98,7 @@ class RunLog:
         self._csv_log, self._label, task = csv_log, label, csv_log.task
         self._no_reading, self._no_input = [None] * len(task.state_bounds), [None] * len(task.input_bounds)
         self._on_the_way: deque[list] = deque([self._no_input] * task.delay)
-        self._waiting: tuple[int, list[float]] | None = None
+        self._waiting: tuple[int, list[float | None]] | None = None
 
     def write(self, reading: Reading, held: list[float] | None) -> None:
         """Write the steps before a reading, during which ``held`` was ordered."""

@@ -68,7 +68,12 @@ class Dispatcher:
         if plant not in self._nodes and len(self._nodes) >= self._most_plants:
             self._make_room(plant, reading.step)
         self._nodes[plant] = self._nodes.pop(plant) if plant in self._nodes else Node(partial(self._begin, plant))
-        return self._nodes[plant].hear(reading)
+        node = self._nodes[plant]
+        order = node.hear(reading)
+        if order.status != node.status:
+            node.status = order.status
+            log.warning("the status of %.80r is %s at step %d", plant, order.status, order.step)
+        return order
 
     def _begin(self, plant: str, first: Reading) -> Run:
         return Run(self._controller, first, self._csv_log.run_log(plant) if self._csv_log else None)

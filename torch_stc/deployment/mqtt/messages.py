@@ -14,7 +14,7 @@ class Reading(NamedTuple):
     """What a plant reports."""
 
     step: int
-    readings: list[list[float]]  # the newest k, oldest first
+    readings: list[list[float | None]]  # the newest k, oldest first. None is a missing one
     setpoint: list[float] | None
     order: int | None  # the step of the order that is in force
 
@@ -23,9 +23,18 @@ class Order(NamedTuple):
     step: int
     input: list[float]
     hold: int
+    status: str
+    window: tuple[list[float], list[float]] | None = None
+    min_hold: int = 1
 
     def payload(self) -> bytes:
-        return json.dumps(self._asdict()).encode()
+        fields = {"step": self.step, "input": self.input, "hold": self.hold, "status": self.status}
+        if self.window is not None:
+            for name, thresholds in zip(("low", "high"), self.window, strict=True):
+                fields[name] = [each if math.isfinite(each) else None for each in thresholds]
+            if self.min_hold > 1:
+                fields["min_hold"] = self.min_hold
+        return json.dumps(fields).encode()
 
 
 def parse(payload: bytes, n: int) -> Reading:
@@ -42,7 +51,7 @@ def parse(payload: bytes, n: int) -> Reading:
     rows = given if isinstance(given, list) and given and isinstance(given[0], list) else [given]
     return Reading(
         _step(fields["step"], "step"),
-        [_vector(row, "reading", n) for row in rows],
+        [_reading(row, n) for row in rows],
         None if setpoint is None else _vector(setpoint, "setpoint", n),
         None if order is None else _step(order, "order"),
     )
@@ -54,9 +63,15 @@ def _step(value: Any, name: str) -> int:
     return int(value)
 
 
-def _vector(value: Any, name: str, size: int) -> list[float]:
+def _reading(value: Any, size: int) -> list[float | None]:
+    given = [0 if entry is None else entry for entry in value] if isinstance(value, list) else value
+    numbers = _vector(given, "reading", size, ", or null for a missing one")
+    return [None if entry is None else number for entry, number in zip(value, numbers, strict=True)]
+
+
+def _vector(value: Any, name: str, size: int, or_else: str = "") -> list[float]:
     if not isinstance(value, list) or len(value) != size:
         raise ValueError(f'"{name}" must be a list of {size} numbers')
     if not all(type(entry) in (int, float) and abs(entry) < 1e300 and math.isfinite(entry) for entry in value):
-        raise ValueError(f'"{name}" must hold only finite numbers')
+        raise ValueError(f'"{name}" must hold only finite numbers{or_else}')
     return [float(entry) for entry in value]

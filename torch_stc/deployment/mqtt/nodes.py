@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 
 from ...control import Controller
+from ...control.order import OK
 from .csv_log import RunLog
 from .messages import Order, Reading
 
@@ -47,8 +49,11 @@ class Run:
         if reading.order is not None:
             in_force = self.orders.get(reading.order, in_force)
         held, elapsed = in_force and in_force.input, self.elapsed(reading.step)
-        input, hold = self._live(reading.readings, elapsed=elapsed, setpoint=reading.setpoint, held=held)
-        order = Order(reading.step, input.tolist(), int(hold))
+        readings = [[math.nan if entry is None else entry for entry in row] for row in reading.readings]
+        self._live(readings, elapsed=elapsed, setpoint=reading.setpoint, held=held)
+        input, hold, window, status, min_hold = self._live.order
+        thresholds = window and (window.low.tolist(), window.high.tolist())
+        order = Order(reading.step, input.tolist(), hold, status, thresholds, min_hold)
 
         # While orders keep getting lost, the one in force must not age out.
         spare = [step for step in self.orders if step != reading.order]
@@ -75,10 +80,11 @@ class Node:
 
     Attributes:
         heard_at: When its last reading came, by ``time.monotonic``.
+        status: The last that the service has logged of it.
     """
 
     def __init__(self, begin: Callable[[Reading], Run]) -> None:
-        self._begin, self.heard_at = begin, time.monotonic()
+        self._begin, self.heard_at, self.status = begin, time.monotonic(), OK
         self._run: Run | None = None
         # The run that a second copy of the first reading began, until the next reading tells if the node restarted.
         self._restart: Run | None = None

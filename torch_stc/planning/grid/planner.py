@@ -30,7 +30,7 @@ class GridPlanner(BasePlanner):
 
     It minimises the sum over messages of E[cost + γ (max_hold − hold)], with γ = message_cost / max_hold.
     The states between messages are free. An ``input_cost`` is charged once per message, like the state's.
-    It refuses an observer, limits, levels and loss.
+    It refuses an observer, limits, levels, loss and wake.
 
     Args:
         state_points: Grid points per state.
@@ -105,6 +105,7 @@ class GridPlanner(BasePlanner):
             "state_limits: it does not see the states between messages": task.state_limits is not None,
             "input_levels: its input policy interpolates": task.input_levels is not None,
             "loss: its holds always end on time": task.loss > 0,
+            "wake: its holds do not allow for a window": task.wake,
         }
         for reason in (reason for reason, found in reasons.items() if found):
             raise ValueError(f"GridPlanner cannot plan with {reason}; use the default planner")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._core.tensors import as_count, as_number
 from ...control import Controller
 from ...control.link import Link
-from ...control.lookahead import LookaheadController, Reference
+from ...control.lookahead import Censoring, LookaheadController, Reference
 from ...control.lookahead.search import Search
 from ...control.situation import Situation
 from ...dynamics import GPDynamics
@@ -67,7 +67,9 @@ class MultiscalePlanner(BasePlanner):
         check_match(model, task)
         self._check_size(task, len(model.gps))
         longest = max(task.min_hold, min(task.max_hold, LONGEST_INITIAL_HOLD))
-        design = LQDesign(model, task, longest, PLANNING_HOLDS)
+        with deferred_warnings():
+            on_a_timer = replace(task, wake=False)
+        design = LQDesign(model, on_a_timer, longest, PLANNING_HOLDS)
         reference = find_reference(design, _start(model, task), _reference_of(previous))
         return design.initial_policy() if reference is None else design.controller(reference)
 
@@ -99,6 +101,8 @@ class MultiscalePlanner(BasePlanner):
         belief = predictor.certain(objective.state(errors))
         belief = belief._replace(covariance=design.covariance.expand(len(errors), -1, -1))
         problem = controller.problem(Situation(belief), holds)
+        if (censoring := controller.part(Censoring)) is not None:
+            problem = censoring.amend(problem)
         search = Search(problem, predictor, controller.limits, holds, objective.admit(problem.guesses))
         coarse = controller.coarse_inputs(problem.spans)[:, None]
         spread = objective.unit_belief(design.equilibrium.state, design.covariance[: predictor.n, : predictor.n])[1]

@@ -13,6 +13,21 @@ static float clamp(float value, float low, float high)
     return value > high ? high : value > low ? value : low;
 }
 
+static inline float larger(float first, float second)
+{
+    return first > second ? first : second;
+}
+
+static inline float smaller(float first, float second)
+{
+    return first < second ? first : second;
+}
+
+static inline int fewer(int first, int second)
+{
+    return first < second ? first : second;
+}
+
 static inline float dot(const float *first, const float *second, int count)
 {
     float sum = 0.0f;
@@ -42,6 +57,11 @@ static float wrap(float difference, int i)
 static float to_error(float reading, int i)
 {
     return wrap((reading - ORIGIN[i] - ORIGIN_REST[i]) / SCALE[i], i);
+}
+
+static int far_out(float reading, int s)
+{
+    return TURN[s] == 0.0f && fabsf(to_error(reading, s) - MIDDLE[s]) > ABSURD;
 }
 
 static float to_unit(float input, int j)

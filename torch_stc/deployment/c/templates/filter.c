@@ -1,11 +1,12 @@
 /* ---- From readings to a belief: extended Kalman filters side by side, each with its own drift of the load ---- */
 
-static void forget(${name}_memory *memory)
+/* `midway` is whether the plant is already running, so that nothing is known of its hidden states. */
+static void forget(${name}_memory *memory, int midway)
 {
     for (int mode = 0; mode < MODES; mode++) {
         memory->weight[mode] = SHARE[mode];
-        copy(memory->mean[mode], PRIOR_MEAN, D);
-        for (int i = 0; i < D; i++) copy(memory->covariance[mode][i], PRIOR_COVARIANCE[mode][i], D);
+        copy(memory->mean[mode], PRIOR_MEAN[midway], D);
+        for (int i = 0; i < D; i++) copy(memory->covariance[mode][i], PRIOR_COVARIANCE[midway][mode][i], D);
     }
 }
 
@@ -41,6 +42,36 @@ static void believe(const ${name}_memory *memory, Belief *belief)
     belief->drift_square = (DRIFT_PRIOR * PLANNED_DRIFT * PLANNED_DRIFT + memory->variation) / (DRIFT_PRIOR + memory->duration);
 }
 
+/* Returns the reading that is expected now, and writes the least and the most of the modes' deviations. */
+static float expect(const ${name}_memory *memory, int s, float sensitivity[P][N], float deviation[2])
+{
+    float mean = 0.0f, least = INFINITY, most = 0.0f;
+    (void)sensitivity;
+    for (int mode = 0; mode < MODES; mode++) {
+        mean += memory->weight[mode] * memory->mean[mode][s];
+        least = smaller(least, memory->covariance[mode][s][s]);
+        most = larger(most, memory->covariance[mode][s][s]);
+    }
+    deviation[0] = sqrtf(least + NOISE[s]);
+    deviation[1] = sqrtf(most + NOISE[s]);
+    return mean;
+}
+
+static void advance_far(${name}_memory *memory, const float *input, int steps, float sensitivity[P][N])
+{
+    float before[D];
+    Stretch stretch;
+    (void)sensitivity;
+    mix_means(memory, memory->weight, before);
+    find_stretch(&stretch, before, input, steps);
+    for (int mode = 0; mode < MODES; mode++) {
+        float apart[D];
+        for (int i = 0; i < D; i++) apart[i] = memory->mean[mode][i] - before[i];
+        for (int i = 0; i < N; i++) memory->mean[mode][i] = before[i] + stretch.change[i] + dot(stretch.slope[i], apart, D);
+        spread_over(&stretch, memory->covariance[mode], DRIFT[mode]);
+    }
+}
+
 /* All modes share one linearisation, at their mixed mean. */
 static void advance(${name}_memory *memory, const float *input, float sensitivity[P][N])
 {
@@ -58,11 +89,11 @@ static void advance(${name}_memory *memory, const float *input, float sensitivit
 }
 
 /* Conditions one mode on a reading of state s, which it missed by `miss`. Returns the log likelihood. */
-static float condition(float *mean, float covariance[D][D], int s, float miss)
+static float condition(float *mean, float covariance[D][D], int s, float miss, float noise)
 {
     float column[D];
     copy(column, covariance[s], D);
-    const float variance = fabsf(column[s]) + NOISE[s];
+    const float variance = fabsf(column[s]) + noise;
     for (int i = 0; i < D; i++) {
         const float gain = column[i] / variance;
         mean[i] += gain * miss;
@@ -70,7 +101,7 @@ static float condition(float *mean, float covariance[D][D], int s, float miss)
         covariance[i][i] *= 1.0f + ROUNDING;
         for (int k = 0; k <= i; k++) covariance[i][k] = covariance[k][i] = covariance[i][k] - gain * column[k];
     }
-    for (int i = 0; i < D; i++) covariance[i][s] = covariance[s][i] = column[i] * NOISE[s] / variance;
+    for (int i = 0; i < D; i++) covariance[i][s] = covariance[s][i] = column[i] * noise / variance;
     return -0.5f * (miss * miss / variance + logf(variance));
 }
 
@@ -94,13 +125,19 @@ static void take_in_one(${name}_memory *memory, int s, float value, float *log_w
         for (int i = 0; i < N && surprising; i++) {
             for (int k = 0; k < N; k++) memory->covariance[mode][i][k] += JUMP[i][k];
         }
-        log_weight[mode] += condition(memory->mean[mode], memory->covariance[mode], s, miss[mode]);
+        log_weight[mode] += condition(memory->mean[mode], memory->covariance[mode], s, miss[mode], NOISE[s]);
     }
 }
 
-/* Since the last reading, each mode may have given way to another. */
-static void interact(${name}_memory *memory, const float *weight, float staying)
+/* Takes new weights, given as logarithms. Since the last reading, each mode may have given way to another. */
+static void interact(${name}_memory *memory, float *weight)
 {
+    const float staying = expf(-(float)memory->unread / LIFETIME);
+    float most = -INFINITY, sum = 0.0f;
+    for (int mode = 0; mode < MODES; mode++) most = larger(weight[mode], most);
+    for (int mode = 0; mode < MODES; mode++) sum += weight[mode] = expf(weight[mode] - most);
+    for (int mode = 0; mode < MODES; mode++) weight[mode] /= sum;
+
     Belief mixed[MODES];
     for (int mode = 0; mode < MODES; mode++) {
         float from[MODES], total = 0.0f;
@@ -132,7 +169,7 @@ static void measure_drift(${name}_memory *memory, const float *before)
 
 static void take_in(${name}_memory *memory, const float *reading, int steps, float sensitivity[P][N])
 {
-    float weight[MODES], before[D], most = -INFINITY, total = 0.0f;
+    float weight[MODES], before[D];
     int heard = 0;
     (void)steps;
     (void)sensitivity;
@@ -143,14 +180,28 @@ static void take_in(${name}_memory *memory, const float *reading, int steps, flo
         take_in_one(memory, s, to_error(reading[s], s), weight);
     }
     if (!heard) return;
-    for (int mode = 0; mode < MODES; mode++) most = weight[mode] > most ? weight[mode] : most;
-    for (int mode = 0; mode < MODES; mode++) {
-        weight[mode] = expf(weight[mode] - most);
-        total += weight[mode];
+    interact(memory, weight);
+    if (ADAPTS) measure_drift(memory, before);
+    memory->unread = 0;
+}
+
+/* Takes in that the readings lie within the window: as a reading of its middle, with half its width as the deviation. */
+static void take_in_silence(${name}_memory *memory)
+{
+    float weight[MODES];
+    int watched = 0;
+    for (int mode = 0; mode < MODES; mode++) weight[mode] = logf(memory->weight[mode]);
+    for (int s = 0; s < M; s++) {
+        const float deviation = 0.5f * (memory->high[s] - memory->low[s]) / SCALE[s];
+        if (!isfinite(deviation)) continue;
+        for (int mode = 0; mode < MODES; mode++) {
+            const float miss = wrap(to_error(memory->low[s], s) + deviation - memory->mean[mode][s], s);
+            weight[mode] += condition(memory->mean[mode], memory->covariance[mode], s, miss, deviation * deviation);
+        }
+        watched = 1;
     }
-    for (int mode = 0; mode < MODES; mode++) weight[mode] /= total;
-    interact(memory, weight, expf(-(float)memory->unread / LIFETIME));
-    measure_drift(memory, before);
+    if (!watched) return;
+    interact(memory, weight);
     memory->unread = 0;
 }
 

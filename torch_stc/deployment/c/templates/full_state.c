@@ -1,7 +1,8 @@
 /* ---- From readings to a belief: the reading is the state, and the model fills in what is missing ---- */
 
-static void forget(${name}_memory *memory)
+static void forget(${name}_memory *memory, int midway)
 {
+    (void)midway;
     for (int i = 0; i < N; i++) {
         memory->mean[0][i] = NAN;
         for (int k = 0; k < N; k++) memory->covariance[0][i][k] = 0.0f;
@@ -25,13 +26,39 @@ static void advance(${name}_memory *memory, const float *input, float sensitivit
     for (int i = 0; i < N; i++) copy(memory->covariance[0][i], belief.covariance[i], N);
 }
 
-/* Whether the load is estimated from these readings, as it is from the first that passes the limits on. */
+static void advance_far(${name}_memory *memory, const float *input, int steps, float sensitivity[P][N])
+{
+    float acting[P], before[N];
+    Stretch stretch;
+    for (int j = 0; j < P; j++) acting[j] = input[j] + memory->load[j];
+    find_stretch(&stretch, memory->mean[0], acting, steps);
+    for (int i = 0; i < N; i++) memory->mean[0][i] += stretch.change[i];
+    spread_over(&stretch, memory->covariance[0], 0.0f);
+    for (int j = 0; j < P; j++) {
+        copy(before, sensitivity[j], N);
+        for (int i = 0; i < N; i++) sensitivity[j][i] = stretch.slope[i][N + j] + dot(stretch.slope[i], before, N);
+    }
+}
+
+/* Returns the reading that is expected now, and writes its deviation if a load has come. */
+static float expect(const ${name}_memory *memory, int s, float sensitivity[P][N], float deviation[2])
+{
+    float variance = memory->covariance[0][s][s];
+    for (int j = 0; j < P; j++) variance += UNSEEN_LOAD * UNSEEN_LOAD * sensitivity[j][s] * sensitivity[j][s];
+    deviation[0] = deviation[1] = sqrtf(variance);
+    return memory->mean[0][s];
+}
+
+/* Whether the load is estimated from these readings. It is from the first on that passes the limits, or that under
+ * a window the model cannot explain. */
 static int tells_of_load(const ${name}_memory *memory, const float *reading, int steps)
 {
     int tells = memory->loaded;
     for (int i = 0; i < N; i++) {
-        const float placed = MIDDLE[i] + wrap(to_error(reading[i], i) - MIDDLE[i], i);
+        const float error = to_error(reading[i], i), miss = wrap(error - memory->mean[0][i], i);
+        const float placed = MIDDLE[i] + wrap(error - MIDDLE[i], i);
         tells |= placed < LOAD_LIMIT[i][0] || placed > LOAD_LIMIT[i][1];
+        tells |= WAKE && miss * miss > SURPRISE * SURPRISE * (memory->covariance[0][i][i] + LIMITED_ERROR * LIMITED_ERROR);
     }
     return tells && steps > 0 && steps <= MOST_FOLLOWED && all_finite(reading, N);
 }
@@ -65,8 +92,17 @@ static void take_in(${name}_memory *memory, const float *reading, int steps, flo
     }
 }
 
+/* A silence adds nothing, since the next reading is the whole state. */
+static void take_in_silence(${name}_memory *memory)
+{
+    (void)memory;
+}
+
 /* Whether these readings make it needless to predict the steps before them. */
 static int says_all(const ${name}_memory *memory, const float *reading, int steps)
 {
-    return all_finite(reading, N) && !tells_of_load(memory, reading, steps);
+    for (int i = 0; i < N; i++) {
+        if (far_out(reading[i], i)) return 0;
+    }
+    return !WAKE && all_finite(reading, N) && !tells_of_load(memory, reading, steps);
 }

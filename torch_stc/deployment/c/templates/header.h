@@ -8,13 +8,27 @@ extern "C" {
 
 #define ${NAME}_READINGS ${m}
 #define ${NAME}_INPUTS ${p}
+#define ${NAME}_MIN_HOLD ${min_hold}
+#define ${NAME}_SENSOR_FAULT 1
 ${signals}
+/* Private: what is known of one sensor. */
+typedef struct {
+    float value, estimate, unseen; /* its latest reading, the filter's, and how far that has moved while it repeated */
+    float sound_input[${p}], last_input[${p}];
+    int symptom, failed, duration, patience, repeats, jumped;
+} ${name}_sensor;
+
 /* All that one run remembers. Each plant needs its own. */
 typedef struct {
     /* The input in force. If the last order never reached the plant, write here what it really had. */
     float held[${p}];
 
-    /* The rest is private, and in half-ranges. */
+    /* The rest is private. First the last order, and the sensors. */
+    float ordered[${p}], low[${m}], high[${m}];
+    int hold;
+    ${name}_sensor sensor[${m}];
+
+    /* Then the estimate, in half-ranges. */
     float target[${n} + ${p}]; /* how far the setpoint has moved the steady-state target */
     float on_the_way[${lag} + 1][${p}]; /* inputs that have not acted yet, oldest first */
     float mean[${modes}][${d}];
@@ -25,7 +39,7 @@ typedef struct {
     int spikes[${m}];
     int unread; /* steps since the last reading */
     int passed; /* steps that observe has covered since the last decision */
-    int running, loaded;
+    int loaded;
 } ${name}_memory;
 
 /* Begins a run, at the task's setpoint. */
@@ -34,6 +48,13 @@ void ${name}_start(${name}_memory *memory);
 /* Writes the input and returns the hold. `elapsed` counts the steps since the last call, and is 0 on the first.
  * A reading that is not finite counts as missing. */
 int ${name}_decide(${name}_memory *memory, const float *reading, int elapsed, float *input);
+
+/* Writes the window of the last decision: decide again at once when a reading lies below `low` or above `high`, but
+ * not before ${NAME}_MIN_HOLD steps. A threshold is infinite where nothing is watched. */
+void ${name}_window(const ${name}_memory *memory, float *low, float *high);
+
+/* Returns ${NAME}_SENSOR_FAULT while a sensor has failed, and else 0. */
+int ${name}_status(const ${name}_memory *memory);
 
 /* For a plant that buffers: takes in the reading of the next step between two decisions. Call it for each, oldest
  * first, and then give the newest reading to decide. */

@@ -37,21 +37,30 @@ static void move(float *state, const float *input, float slope[N][N + P])
     }
 }
 
-/* Carries a covariance over a step. Past the N states come the loads, which add to the input, and move by `drift`. */
-static void spread(float covariance[D][D], float slope[N][N + P], float drift)
+/* Maps a covariance by a slope. Past the N states come the loads, which add to the input. */
+static inline void carry(float covariance[D][D], float slope[N][N + P])
 {
     float moved[N][D];
     for (int i = 0; i < N; i++) {
         UNROLLED for (int k = 0; k < D; k++) moved[i][k] = dot(slope[i], covariance[k], D);
     }
     for (int i = 0; i < N; i++) {
-        for (int k = 0; k <= i; k++) {
-            float entry = dot(moved[i], slope[k], D);
+        for (int k = 0; k <= i; k++) covariance[i][k] = covariance[k][i] = dot(moved[i], slope[k], D);
+        for (int k = N; k < D; k++) covariance[i][k] = covariance[k][i] = moved[i][k];
+    }
+}
+
+/* Carries a covariance over a step, in which the loads move by `drift`. */
+static void spread(float covariance[D][D], float slope[N][N + P], float drift)
+{
+    carry(covariance, slope);
+    UNROLLED for (int i = 0; i < N; i++) {
+        UNROLLED for (int k = 0; k <= i && D > N; k++) {
+            float entry = covariance[i][k];
             UNROLLED for (int j = 0; j < D - N; j++) entry += slope[i][N + j] * INPUT_NOISE[j] * slope[k][N + j];
             covariance[i][k] = covariance[k][i] = entry;
         }
         covariance[i][i] += PROCESS_VARIANCE[i];
-        for (int k = N; k < D; k++) covariance[i][k] = covariance[k][i] = moved[i][k];
     }
     for (int k = N; k < D; k++) covariance[k][k] += drift * drift;
 }
@@ -87,5 +96,68 @@ static inline void predict_with_sensitivity(Belief *belief, const float *input, 
     for (int j = 0; j < P; j++) {
         copy(before, sensitivity[j], N);
         for (int i = 0; i < N; i++) sensitivity[j][i] = slope[i][N + j] + dot(slope[i], before, N);
+    }
+}
+
+/* Under a window, a silence is followed in stretches that grow. Returns the length of the one that begins at `done`. */
+static int stretch_length(int done, int steps)
+{
+    int length = 1;
+    while (WAKE && 4 * length <= done - LAG) length *= 2;
+    return fewer(length, steps - done);
+}
+
+/* Several steps of the model, as it is linearised at the first. */
+typedef struct {
+    float change[N], slope[N][N + P];
+    float noise[D][D], of_drift[D][D]; /* the covariance that they add: without a drift, and for each unit of its square */
+} Stretch;
+
+/* Appends `later` to a stretch. */
+static void extend(Stretch *stretch, Stretch later)
+{
+    const Stretch first = *stretch;
+    for (int i = 0; i < N; i++) {
+        stretch->change[i] = later.change[i] + dot(later.slope[i], first.change, N);
+        UNROLLED for (int k = 0; k < N + P; k++) {
+            float entry = k < N ? 0.0f : later.slope[i][k];
+            UNROLLED for (int j = 0; j < N; j++) entry += later.slope[i][j] * first.slope[j][k];
+            stretch->slope[i][k] = entry;
+        }
+    }
+    carry(stretch->noise, later.slope);
+    if (D > N) carry(stretch->of_drift, later.slope);
+    for (int i = 0; i < D; i++) {
+        UNROLLED for (int k = 0; k < D; k++) {
+            stretch->noise[i][k] += later.noise[i][k];
+            stretch->of_drift[i][k] += later.of_drift[i][k];
+        }
+    }
+}
+
+/* Finds what some steps do to a mean of D entries, by doubling. */
+static void find_stretch(Stretch *stretch, const float *mean, const float *input, int steps)
+{
+    Stretch step = {{0.0f}, {{0.0f}}, {{0.0f}}, {{0.0f}}};
+    float after[D];
+    copy(after, mean, D);
+    move_loaded(after, input, step.slope);
+    for (int i = 0; i < N; i++) step.change[i] = wrap(after[i] - mean[i], i);
+    spread(step.noise, step.slope, 0.0f);
+    for (int k = N; k < D; k++) step.of_drift[k][k] = 1.0f;
+
+    int bit = 1;
+    while (2 * bit <= steps) bit *= 2;
+    for (*stretch = step; bit /= 2;) {
+        extend(stretch, *stretch);
+        if (steps & bit) extend(stretch, step);
+    }
+}
+
+static void spread_over(Stretch *stretch, float covariance[D][D], float drift)
+{
+    carry(covariance, stretch->slope);
+    for (int i = 0; i < D; i++) {
+        UNROLLED for (int k = 0; k < D; k++) covariance[i][k] += stretch->noise[i][k] + drift * drift * stretch->of_drift[i][k];
     }
 }

@@ -4,28 +4,67 @@ static const RBFNetwork TARGETS = {
     M, TARGETS_GROUPS, TARGETS_GROUP_SIZE, N + P, TARGETS_TRANSFORMS, TARGETS_CENTRES, TARGETS_WEIGHTS, TARGETS_LINEAR,
 };
 
-static void start_afresh(${name}_memory *memory)
+static void forget_all(${name}_memory *memory, int midway)
 {
-    forget(memory);
-    for (int age = 0; age <= LAG; age++) copy(memory->on_the_way[age], FIRST_INPUT[age], P);
+    forget(memory, midway);
     for (int s = 0; s < M; s++) memory->spikes[s] = 0;
     for (int j = 0; j < P; j++) memory->load[j] = 0.0f;
     memory->variation = memory->duration = 0.0f;
     memory->unread = memory->loaded = 0;
 }
 
-/* Lets steps pass under the input in force, up to a reading. */
-static void follow(${name}_memory *memory, int steps, const float *reading)
+static void start_afresh(${name}_memory *memory)
 {
-    const int needless = says_all(memory, reading, steps);
-    float sensitivity[P][N] = {{0.0f}};
-    for (int step = 0; step < steps; step++) {
+    forget_all(memory, 0);
+    for (int age = 0; age <= LAG; age++) copy(memory->on_the_way[age], FIRST_INPUT[age], P);
+}
+
+/* Lets steps pass under the input in force. The first `silence` of them were inside the window. */
+static void pass(${name}_memory *memory, int steps, int silence, int needless, float sensitivity[P][N])
+{
+    for (int done = 0; done < steps;) {
+        const int length = stretch_length(done, steps);
         for (int j = 0; j < P; j++) memory->on_the_way[LAG][j] = to_unit(memory->held[j], j);
-        if (!needless) advance(memory, memory->on_the_way[0], sensitivity);
+        if (WAKE && length > 1) advance_far(memory, memory->on_the_way[0], length, sensitivity);
+        else if (!needless) advance(memory, memory->on_the_way[0], sensitivity);
         for (int age = 0; age < LAG; age++) copy(memory->on_the_way[age], memory->on_the_way[age + 1], P);
-        memory->unread += memory->unread < MOST_ELAPSED;
+        memory->unread = fewer(memory->unread + length, MOST_ELAPSED);
+        done += length;
+        const int evidence = EVIDENCE_FROM * (float)silence <= (float)done && (float)done <= EVIDENCE_UNTIL * (float)silence;
+        if (WAKE && evidence && done >= MIN_HOLD) take_in_silence(memory);
     }
-    take_in(memory, reading, steps, sensitivity);
+}
+
+/* Takes in a reading that comes after some steps. After too many, nothing useful is left of the belief. */
+static void follow(${name}_memory *memory, int steps, int silence, const float *reading)
+{
+    const int followed = steps > MOST_ELAPSED ? 0 : steps, had_failed = first_failed(memory) < M;
+    float sensitivity[P][N] = {{0.0f}};
+    if (steps > MOST_ELAPSED) {
+        start_afresh(memory);
+        /* Its first guess is nothing to judge a sound sensor's next reading by. */
+        for (int s = 0; s < M; s++) memory->sensor[s].value = memory->sensor[s].symptom == SOUND ? NAN : memory->sensor[s].value;
+    }
+    pass(memory, followed, silence, says_all(memory, reading, followed), sensitivity);
+    for (int s = 0; s < M; s++) examine(memory, s, reading[s], steps, sensitivity);
+    const int recovered = FAILS_SAFE && had_failed && first_failed(memory) == M;
+    if (recovered) forget_all(memory, 1);
+    take_in_sound(memory, reading, recovered ? 0 : followed, sensitivity);
+}
+
+static int outside(const ${name}_memory *memory, const float *reading, int s)
+{
+    return reading[s] < memory->low[s] || reading[s] > memory->high[s];
+}
+
+/* Returns for how many steps the readings are known to have stayed inside the window. */
+static int known_silence(const ${name}_memory *memory, const float *reading, int elapsed)
+{
+    int known = !memory->passed;
+    for (int j = 0; j < P; j++) known &= fabsf(memory->held[j] - memory->ordered[j]) <= 1e-6f * fabsf(memory->ordered[j]);
+    /* A node that is on time with a reading outside may not have been watching. */
+    for (int s = 0; s < M; s++) known &= elapsed < memory->hold || !outside(memory, reading, s);
+    return known ? fewer(elapsed, memory->hold) - OVERRUN : 0;
 }
 
 /* Finds the belief about the step at which an order that is given now will act. Returns whether it is finite. */
@@ -39,47 +78,99 @@ static int look_ahead(const ${name}_memory *memory, Belief *belief)
     return finite;
 }
 
+/* Writes the unit input while no sensor has failed, and returns the hold. */
+static int control(${name}_memory *memory, const Belief *belief, int known, float *unit)
+{
+    int hold = MIN_HOLD, stuck = M;
+    for (int s = M - 1; s >= 0; s--) stuck = FAILS_SAFE && memory->sensor[s].symptom == STUCK ? s : stuck;
+    for (int j = 0; j < P; j++) unit[j] = to_unit(memory->held[j], j);
+    if (stuck < M) {
+        probe(&memory->sensor[stuck], stuck, unit);
+        hold = MAX_HOLD;
+    } else if (known) {
+        hold = choose(belief, memory->target, unit);
+${keep_limits}        /* After what may have been a spike, look again soon. */
+        for (int s = 0; s < M; s++) hold = memory->spikes[s] ? MIN_HOLD : hold;
+    }
+    for (int s = 0; s < M && FAILS_SAFE; s++) hold = fewer(hold, longest_hold(&memory->sensor[s]));
+    return hold;
+}
+
+/* Writes the input and the window, and returns the hold. */
+static int answer(${name}_memory *memory, const float *reading, const Belief *belief, int known)
+{
+    const int failed = FAILS_SAFE ? first_failed(memory) : M;
+    float unit[P];
+    int woke[M];
+    for (int s = 0; s < M; s++) woke[s] = outside(memory, reading, s);
+    const int wanted = failed < M ? memory->sensor[failed].duration : control(memory, belief, known, unit);
+    const int hold = wanted > MIN_HOLD ? fewer(wanted, MAX_HOLD) : MIN_HOLD;
+
+    for (int j = 0; j < P; j++) {
+        if (failed == M) memory->held[j] = to_input(unit[j], j);
+        else if (HAS_SAFE_INPUT) memory->held[j] = clamp(SAFE_INPUT[j], INPUT_LOW[j], INPUT_HIGH[j]);
+        else memory->held[j] = clamp(memory->sensor[failed].sound_input[j], INPUT_LOW[j], INPUT_HIGH[j]);
+        unit[j] = to_unit(memory->held[j], j);
+    }
+    if (WAKE && failed == M) place_thresholds(memory, reading, unit, hold);
+    else watch_nothing(memory);
+    for (int s = 0; s < M && WAKE; s++) {
+        if (memory->sensor[s].symptom != SOUND) watch_suspect(memory, s, woke[s]);
+    }
+    return hold;
+}
+
 void ${name}_start(${name}_memory *memory)
 {
     start_afresh(memory);
+    watch_nothing(memory);
     copy(memory->held, IDLE_INPUT, P);
+    copy(memory->ordered, IDLE_INPUT, P);
     for (int i = 0; i < N + P; i++) memory->target[i] = 0.0f;
-    memory->passed = memory->running = 0;
+    for (int s = 0; s < M; s++) {
+        const ${name}_sensor sound = {NAN, NAN, 0.0f, {0.0f}, {0.0f}, SOUND, 0, 0, 0, 0, 0};
+        memory->sensor[s] = sound;
+    }
+    memory->passed = memory->hold = 0;
 }
 
 void ${name}_observe(${name}_memory *memory, const float *reading)
 {
-    if (!memory->running || memory->passed >= MOST_ELAPSED) return;
-    follow(memory, 1, reading);
+    if (!memory->hold || memory->passed >= MOST_ELAPSED) return;
+    follow(memory, 1, 0, reading);
     memory->passed++;
 }
 
 int ${name}_decide(${name}_memory *memory, const float *reading, int elapsed, float *input)
 {
-    int steps = memory->running && elapsed > memory->passed ? elapsed - memory->passed : 0;
-    if (elapsed > MOST_ELAPSED) {
-        start_afresh(memory);
-        steps = 0;
-    }
-    follow(memory, steps, reading);
+    const int steps = memory->hold && elapsed > memory->passed ? elapsed - memory->passed : 0;
+    for (int j = 0; j < P; j++) memory->held[j] = isfinite(memory->held[j]) ? memory->held[j] : IDLE_INPUT[j];
+    follow(memory, elapsed > MOST_ELAPSED ? elapsed : steps, known_silence(memory, reading, steps), reading);
     memory->passed = 0;
-    memory->running = 1;
 
     Belief belief;
-    int known = look_ahead(memory, &belief), hold = MIN_HOLD;
+    int known = look_ahead(memory, &belief);
     if (!known) {
+        float sensitivity[P][N] = {{0.0f}};
         start_afresh(memory);
-        follow(memory, 0, reading);
+        take_in_sound(memory, reading, 0, sensitivity);
         known = look_ahead(memory, &belief);
     }
-    float unit[P];
-    for (int j = 0; j < P; j++) unit[j] = to_unit(isfinite(memory->held[j]) ? memory->held[j] : IDLE_INPUT[j], j);
-    if (known) hold = choose(&belief, memory->target, unit);
-${keep_limits}    for (int j = 0; j < P; j++) input[j] = memory->held[j] = to_input(unit[j], j);
+    memory->hold = answer(memory, reading, &belief, known);
+    copy(memory->ordered, memory->held, P);
+    copy(input, memory->held, P);
+    return memory->hold;
+}
 
-    /* After what may have been a spike, look again soon. */
-    for (int s = 0; s < M; s++) hold = memory->spikes[s] ? MIN_HOLD : hold;
-    return hold > MIN_HOLD ? hold : MIN_HOLD;
+void ${name}_window(const ${name}_memory *memory, float *low, float *high)
+{
+    copy(low, memory->low, M);
+    copy(high, memory->high, M);
+}
+
+int ${name}_status(const ${name}_memory *memory)
+{
+    return first_failed(memory) < M ? ${NAME}_SENSOR_FAULT : 0;
 }
 
 int ${name}_set_setpoint(${name}_memory *memory, const float *setpoint)

@@ -1,0 +1,71 @@
+"""The exported C gives Python's windows, statuses and safe inputs."""
+
+import math
+
+import numpy as np
+import pytest
+
+import torch_stc as stc
+from experiments.support.compiled import ARM_TOOLS, Compiled, on_cortex_m4
+from tests.helpers import QUICK, Faulty, Heater, Oven, heater_data, heater_task, needs, total
+from torch_stc.distillation import imitation
+
+pytestmark = [needs("cc"), pytest.mark.slow]
+PLANTS = {"observer": lambda: Oven(20, since=70), "state": lambda: Heater(load=lambda step: 0.4 * (step >= 70))}
+PLANTS["rival"] = PLANTS["observer"]
+
+
+@pytest.fixture(scope="module")
+def exports(oven, waking_oven, tmp_path_factory):
+    """By name, an explicit controller and its library."""
+    limited = heater_task(wake=True, max_hold=30, min_hold=2, loss=0.1, delay=1, state_limits=[(0, 48)])
+    originals = {
+        "observer": waking_oven,
+        "state": QUICK.plan(stc.GPDynamics.fit(heater_data()), limited),
+        "rival": stc.baselines.send_on_delta(oven.model, Oven.task(max_hold=12), delta=1.5),
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(imitation, "ROUNDS", 1)
+        patch.setattr(imitation, "MOST_STEPS", 120)
+        small = {name: each.distil() for name, each in originals.items()}
+    folder = tmp_path_factory.mktemp("c")
+    return {name: (each, Compiled(each.export_c(folder, name=name), name)) for name, each in small.items()}
+
+
+def test_c_orders_what_python_does(exports):
+    for name, (controller, compiled) in exports.items():
+        for fault in (None, math.nan, -127.0, 850.0, 44.0)[: 4 + (name != "state")]:
+            plant = Faulty(PLANTS[name](), 130, 130 if fault is None else 240, lambda _, fault=fault: fault)
+            python, c, statuses = controller.start(), compiled.start(), set()
+            reading, elapsed = plant.reset(), 0
+            while len(plant.true) < 320:
+                (input, hold), found = python(reading, elapsed=elapsed), c(reading, elapsed=elapsed)
+                assert (found[0].item(), found[1]) == pytest.approx((input.item(), hold.item()), abs=0.05), (
+                    name,
+                    fault,
+                )
+                np.testing.assert_allclose(c.window, [end.numpy() for end in python.window], atol=0.02)
+                assert c.status == python.status
+                statuses.add(c.status)
+                for elapsed in range(1, hold + 1):
+                    reading = plant.step(input)
+                    if python.order.ends(elapsed, input.new_tensor(reading)):
+                        break
+            assert statuses == ({"ok"} if fault is None else {"ok", "sensor_fault"})
+            assert c.status == "ok"
+
+
+@needs(*ARM_TOOLS)
+def test_it_fits_a_cortex_m4(exports):
+    calls = [(0, [50.0]), (40, [50.1]), (39, [53.0])]
+    _, instructions, flash = on_cortex_m4(exports["observer"][1].folder, "observer", calls)
+    assert instructions.max() < 150_000
+    assert flash < 64_000
+
+
+def test_the_distilled_controller_costs_what_the_search_does(exports, waking_oven):
+    runs = [
+        stc.simulate(PLANTS["observer"](), each, steps=300, seed=0) for each in (exports["observer"][0], waking_oven)
+    ]
+    assert runs[0].early.any()
+    assert total(runs[0]) < 1.05 * total(runs[1])

@@ -1,0 +1,110 @@
+/* ---- The sensors' health: readings that are missing, far out of range, or stuck ---- */
+
+enum { SOUND, MISSING, OUT_OF_RANGE, STUCK };
+enum { LONGEST_DURATION = 1 << 30 };
+
+/* Returns for how many steps a sensor may show a symptom before it has failed. */
+static int patience(int s, int symptom, int at_the_end)
+{
+    if (symptom != STUCK) return symptom == MISSING ? MISSING_PATIENCE : RANGE_PATIENCE;
+    return at_the_end && PROBE_STEPS[s] < MAX_HOLD ? MAX_HOLD : PROBE_STEPS[s];
+}
+
+/* Whether a reading that is far out is the sensor's doing, and not the plant's. */
+static int implausible(const ${name}_sensor *sensor, int s, float reading, float miss, float deviation)
+{
+    if (sensor->symptom == OUT_OF_RANGE) return 1;
+    if (isnan(sensor->value) || !isfinite(miss + deviation)) return fabsf(to_error(reading, s) - MIDDLE[s]) > MOST_MISS;
+    return miss > clamp(MISS_DEVIATIONS * deviation, LEAST_MISS, MOST_MISS);
+}
+
+static void examine(${name}_memory *memory, int s, float reading, int steps, float sensitivity[P][N])
+{
+    ${name}_sensor *sensor = &memory->sensor[s];
+    float deviation[2];
+    const float expected = expect(memory, s, sensitivity, deviation), error = to_error(reading, s);
+    const int before = sensor->symptom, repeats = MODES > 1 && reading == sensor->value;
+    const int at_the_end = fabsf(error - REACH[s][0]) < AT_THE_END[s] || fabsf(error - REACH[s][1]) < AT_THE_END[s];
+    const float visible = larger(VISIBLE[s], at_the_end ? VISIBLE_AT_THE_END : 0.0f);
+    const float miss = fabsf(wrap(expected - error, s));
+    sensor->unseen = repeats ? sensor->unseen + wrap(expected - sensor->estimate, s) : 0.0f;
+    sensor->repeats = repeats ? sensor->repeats + (sensor->repeats < 2) : 0;
+    const float missed = larger(fabsf(sensor->unseen), miss);
+    const float by_chance = MISS_DEVIATIONS * deviation[0];
+    if (!repeats) sensor->jumped = MODES > 1 && isfinite(sensor->value) && miss > larger(LARGE_MOVE * visible, by_chance);
+    /* Noise on the plant can cancel a small move. So can a load, but hardly twice in a row. */
+    const int suspect = missed > LARGE_MOVE * visible || (sensor->repeats > 1 && missed > larger(visible, by_chance));
+
+    if (!isfinite(reading)) sensor->symptom = MISSING;
+    else if (far_out(reading, s) && implausible(sensor, s, reading, miss, deviation[1])) sensor->symptom = OUT_OF_RANGE;
+    else sensor->symptom = repeats && (before != SOUND || sensor->jumped || suspect) ? STUCK : SOUND;
+
+    if (before == SOUND) {
+        /* A repeated reading vouches for the order before it only if the model has long agreed with it. */
+        const int agrees = steps >= (MAX_HOLD + 1) / 2 && 2.0f * missed < visible && !sensor->jumped;
+        copy(sensor->last_input, memory->held, P);
+        if (agrees || !repeats) copy(sensor->sound_input, memory->held, P);
+    }
+    if (before == SOUND || sensor->symptom == SOUND) {
+        sensor->duration = sensor->failed = 0;
+    } else {
+        sensor->duration += fewer(steps, LONGEST_DURATION - sensor->duration);
+    }
+    if (isfinite(reading)) sensor->value = reading;
+    sensor->patience = patience(s, sensor->symptom, at_the_end);
+    sensor->failed |= sensor->duration >= sensor->patience;
+}
+
+/* Returns the first sensor that has failed, or M. */
+static int first_failed(const ${name}_memory *memory)
+{
+    int s = 0;
+    while (s < M && !memory->sensor[s].failed) s++;
+    return s;
+}
+
+/* Gives the estimator those readings that were not found suspect. */
+static void take_in_sound(${name}_memory *memory, const float *reading, int steps, float sensitivity[P][N])
+{
+    float sound[M], deviation[2];
+    for (int s = 0; s < M; s++) sound[s] = FAILS_SAFE && memory->sensor[s].symptom != SOUND ? NAN : reading[s];
+    take_in(memory, sound, steps, sensitivity);
+    for (int s = 0; s < M; s++) memory->sensor[s].estimate = expect(memory, s, sensitivity, deviation);
+}
+
+/* Returns the longest hold under which a failure of this sensor is found in time. */
+static int longest_hold(const ${name}_sensor *sensor)
+{
+    const int hold = fewer(SUSPECT_HOLD, sensor->patience - sensor->duration);
+    if (sensor->symptom == SOUND) return sensor->jumped ? MAX_HOLD / 2 : MAX_HOLD;
+    return sensor->symptom == MISSING ? hold : fewer(hold, sensor->duration);
+}
+
+/* Moves an input back if the controller has gone far on the suspect reading, and else further on, as room allows. */
+static void probe(const ${name}_sensor *sensor, int s, float *unit)
+{
+    const int j = PROBED_INPUT[s];
+    for (int k = 0; k < P; k++) unit[k] = to_unit(sensor->last_input[k], k);
+    const float gone = (sensor->last_input[j] - sensor->sound_input[j]) / INPUT_SCALE[j];
+    float move = (gone == 0.0f ? -unit[j] : gone) < 0.0f ? -PROBE_MOVE[s] : PROBE_MOVE[s];
+    if (fabsf(gone) >= LEAST_MOVE) move = copysignf(larger(PROBE_MOVE[s], fabsf(gone)), -gone);
+    unit[j] += fabsf(unit[j] + move) > larger(1.0f + 1e-6f, fabsf(unit[j] - move)) ? -move : move;
+}
+
+/* Watches a suspect only for its recovery, and not at all if it has just woken the node. */
+static void watch_suspect(${name}_memory *memory, int s, int woke)
+{
+    const ${name}_sensor *sensor = &memory->sensor[s];
+    const float middle = ORIGIN[s] + MIDDLE[s] * SCALE[s];
+    memory->low[s] = -INFINITY;
+    memory->high[s] = INFINITY;
+    if (sensor->symptom == MISSING || woke) return;
+    if (sensor->symptom == STUCK) {
+        memory->low[s] = sensor->value - TIGHT * SCALE[s];
+        memory->high[s] = sensor->value + TIGHT * SCALE[s];
+    } else if (sensor->value > middle) {
+        memory->low[s] = middle + ABSURD * SCALE[s];
+    } else {
+        memory->high[s] = middle - ABSURD * SCALE[s];
+    }
+}

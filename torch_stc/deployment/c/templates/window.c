@@ -1,0 +1,61 @@
+/* ---- The window: the range of the readings that a hold should bring, and a margin on both sides ---- */
+
+/* Finds the mean readings now, and how far they fall and rise during a hold under a new input. */
+static void predict_range(const ${name}_memory *memory, const float *unit, int hold, float *now, float *fall, float *rise)
+{
+    Belief belief;
+    believe(memory, &belief);
+    copy(now, belief.mean, M);
+    for (int s = 0; s < M; s++) fall[s] = rise[s] = 0.0f;
+    for (int done = 0; done < hold;) {
+        const float *input = done < LAG ? memory->on_the_way[done] : unit;
+        float acting[P], change[D], slope[N][N + P];
+        for (int j = 0; j < P; j++) acting[j] = input[j] + belief.load[j];
+        copy(change, belief.mean, D);
+        move_loaded(change, acting, slope);
+        for (int i = 0; i < N; i++) change[i] = wrap(change[i] - belief.mean[i], i);
+        for (const int end = done + stretch_length(done, hold); done < end; done++) {
+            float last[N];
+            UNROLLED for (int i = 0; i < N; i++) belief.mean[i] += last[i] = change[i];
+            UNROLLED for (int i = 0; i < N; i++) change[i] = dot(slope[i], last, N);
+            UNROLLED for (int s = 0; s < M; s++) {
+                fall[s] = larger(fall[s], now[s] - belief.mean[s]);
+                rise[s] = larger(rise[s], belief.mean[s] - now[s]);
+            }
+        }
+    }
+}
+
+/* Returns how far a threshold lies from the reading, given the same of the farthest prediction and of the limit. */
+static float threshold(int s, float top, float limit)
+{
+    const float wanted = smaller(top + WINDOW_MARGIN[s], limit - STOPPING_DISTANCE[s]);
+    const float least = top + clamp(limit - top, 0.5f * NOISE_MARGIN[s], NOISE_MARGIN[s]);
+    return larger(larger(wanted, least), AROUND_THE_READING * NOISE_MARGIN[s]);
+}
+
+static void watch_nothing(${name}_memory *memory)
+{
+    for (int s = 0; s < M; s++) {
+        memory->low[s] = -INFINITY;
+        memory->high[s] = INFINITY;
+    }
+}
+
+static void place_thresholds(${name}_memory *memory, const float *reading, const float *unit, int hold)
+{
+    float now[M], fall[M], rise[M];
+    predict_range(memory, unit, PREDICTS ? hold : 0, now, fall, rise);
+    watch_nothing(memory);
+    for (int s = 0; s < M; s++) {
+        const float value = isfinite(reading[s]) ? reading[s] : ORIGIN[s] + now[s] * SCALE[s];
+        const float error = to_error(value, s), off = wrap(now[s] - error, s);
+        const float placed = MIDDLE[s] + wrap(error - MIDDLE[s], s);
+        const float down = PREDICTS ? threshold(s, fall[s] - off, placed - LIMIT[s][0]) : WINDOW_MARGIN[s];
+        const float up = PREDICTS ? threshold(s, rise[s] + off, LIMIT[s][1] - placed) : WINDOW_MARGIN[s];
+        const float low = value - down * SCALE[s], high = value + up * SCALE[s];
+        if (!WATCHED[s] || !isfinite(low + high + off)) continue;
+        memory->low[s] = low;
+        memory->high[s] = high;
+    }
+}
