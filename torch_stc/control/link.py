@@ -18,8 +18,8 @@ class Link(NamedTuple):
     price: float  # of the messages that it takes to get one through
 
     @classmethod
-    def of(cls, task: Task) -> Link:
-        longest = next((g for g in range(MOST_OVERRUN) if task.loss ** (g + 1) < RARE), MOST_OVERRUN)
+    def of(cls, task: Task, most_overrun: int = MOST_OVERRUN) -> Link:
+        longest = next((g for g in range(most_overrun) if task.loss ** (g + 1) < RARE), most_overrun)
         odds = [(1 - task.loss) * task.loss**g for g in range(longest)]
         return cls((*odds, task.loss**longest), task.message_cost / (1 - task.loss))
 

@@ -12,6 +12,7 @@ from ..control import InitialPolicy
 from ..control.equilibrium import find_equilibrium, past_dead_zones, redundant_inputs
 from ..control.initial_policy import HoldCosts
 from ..control.limits import Limits
+from ..control.link import Link
 from ..control.lookahead import Censoring, LookaheadController, LQRGains, RecoverableSet, RedundancyCost, Value
 from ..control.lookahead.problem import Part
 from ..control.objective import Objective
@@ -30,6 +31,8 @@ USELESS, ALWAYS_USEFUL = 10.0, 20
 # The innermost level reaches this far, in half-ranges, unless noise spreads the state more than that.
 FINEST = 0.02
 LARGEST_FORM = 1e50
+# The spread at rest allows for more lost messages in a row than a plan can afford to.
+CHECKED_OVERRUN = 25
 # The cost of a redundant input, per step and squared half-range, as a share of the state cost's curvature.
 REDUNDANCY_WEIGHT = 3e-4
 
@@ -129,14 +132,20 @@ class LQDesign:
 
     def resting_spread(self) -> np.ndarray:
         """Return each reading's deviation when a message comes at rest, in half-ranges, or 0 if it cannot rest."""
-        link, m = self.lq.link, self.objective.readings
-        variances = [
-            self.lq.covariance_after(self.resting_hold + overrun).diagonal()[:m] for overrun in range(len(link.odds))
-        ]
-        spread = np.sqrt(np.dot(link.odds, variances).clip(0)) if np.isfinite(self.resting.rate) else np.zeros(m)
-        if self.window_rule is None or self.objective.task.min_hold == self.resting_hold:
+        task, m = self.objective.task, self.objective.readings
+        if not np.isfinite(self.resting.rate):
+            return np.zeros(m)
+        spread = self._spread_after(self.resting_hold)
+        # A window ends what was not predicted. It lets pass what rounding to a level does, since that is.
+        if self.window_rule is None or task.input_levels is not None:
             return spread
-        return spread.clip(max=(self.window_rule.margin / self.objective.states.half_range[:m]).cpu().numpy())
+        margin = (self.window_rule.margin / self.objective.states.half_range[:m]).cpu().numpy()
+        return np.minimum(spread, margin + self._spread_after(task.min_hold))
+
+    def _spread_after(self, hold: int) -> np.ndarray:
+        odds, m = Link.of(self.objective.task, CHECKED_OVERRUN).odds, self.objective.readings
+        variances = [self.lq.covariance_after(hold + overrun).diagonal()[:m] for overrun in range(len(odds))]
+        return np.sqrt(np.dot(odds, variances).clip(0))
 
     def _hold_costs(self) -> HoldCosts:
         holds, n = list(self.regulators), self.lq.sizes[0]
