@@ -11,6 +11,7 @@ nav:
   - Guides:
       - Your own plant: own-plant.md
       - Real sensors: rigs.md
+      - Windows and faults: windows.md
       - Limits and relays: limits.md
       - The trade-off: trade-off.md
       - Deploy: deployment.md

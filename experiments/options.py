@@ -127,8 +127,9 @@ class Outcome(NamedTuple):
     detail: str
 
 
-def attempt(seed):
+def attempt(seed, **changes):
     plant, task, options = draw(seed)
+    task |= changes
     with quietly() as warnings:
         try:
             learner = stc.Learner(stc.Task(**task), **options)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import torch_stc as stc
-from tests.helpers import QUICK
+from tests.helpers import QUICK, total
 from torch_stc.distillation import imitation
 
 ROOT = Path(__file__).parents[1]
@@ -100,6 +100,17 @@ def test_real_sensors():
     assert names["run"].messages <= 12
     assert (names["run"].states[100:] - 50).abs().mean() < 0.3
     assert names["ahead"].mean.shape == (10, 1)
+
+
+@pytest.mark.slow
+def test_windows():
+    with pytest.warns(stc.RunWarning, match="sensor fault"):
+        names = run(examples("docs/windows.md"))
+    ours, failed = names["run"], names["failed"]
+    assert 300 < ours.message_steps[ours.early][-1] < 340
+    assert total(ours) < total(names["theirs"])
+    assert 100 < failed.message_steps[failed.faults][0] <= 116
+    assert failed.inputs[-1].item() == 0.2
 
 
 @pytest.mark.slow

@@ -9,9 +9,11 @@ from torch_stc.planning.holds import spaced_holds, thinned
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2, 4, 5, 17, 28, 35, 91, 295, 371])
-def test_a_random_task_arrives_or_says_why_not(seed):
-    outcome = attempt(seed)
+@pytest.mark.parametrize(
+    ("seed", "wake"), [(seed, False) for seed in (0, 2, 4, 5, 17, 28, 35, 91, 295)] + [(2, True), (371, True)]
+)
+def test_a_random_task_arrives_or_says_why_not(seed, wake):
+    outcome = attempt(seed, wake=wake)
     assert outcome.verdict in ("arrived", "warned", "refused"), outcome.detail
 
 

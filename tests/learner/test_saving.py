@@ -66,7 +66,7 @@ def test_a_version_1_learner_opens_whole_and_goes_on():
     ("version", "name"),
     [("v2", name) for name in ("learner", "distilled", "route", "lqg")]
     + [("v3", name) for name in ("learner", "distilled", "limited")]
-    + [("v4", name) for name in ("learner", "distilled")],
+    + [(version, name) for version in ("v4", "v5") for name in ("learner", "distilled")],
 )
 def test_later_files_decide_as_they_did(version, name):
     expected = json.loads((DATA / version / "decisions.json").read_text())[name]
@@ -96,6 +96,23 @@ def test_a_version_4_learner_opens_whole():
     learner = stc.Learner.load(DATA / "v4" / "learner.pt")
     assert (len(learner.transitions), learner.observer.order) == (120, 1)
     assert (learner.task.state_names, learner.task.input_names) == (("room (°C)",), ("valve, %",))
+
+
+@pytest.mark.parametrize("name", ["learner", "distilled"])
+def test_version_5_keeps_its_windows_and_its_safe_input(name):
+    expected = json.loads((DATA / "v5" / "decisions.json").read_text())[name]
+    live = stc.Controller.load(DATA / "v5" / f"{name}.pt").start()
+    live(expected["readings"][0])
+    assert torch.cat(live.window).tolist() == pytest.approx(expected["first_window"], abs=1e-4)
+    assert [live([-127])[0] for _ in range(8)][-1].tolist() == [0.2]
+
+
+def test_an_older_controller_reports_a_fault_and_keeps_its_decisions(tmp_path):
+    stc.Controller.load(DATA / "v4" / "distilled.pt").save(tmp_path / "again.pt")
+    live = stc.Controller.load(tmp_path / "again.pt").start()
+    holds = [int(live([reading])[1]) for reading in [20.0] + [float("nan")] * 6]
+    assert live.status == "sensor_fault"
+    assert min(holds[2:]) > 3
 
 
 def test_a_state_dict_of_version_2_loads(controller, model):
