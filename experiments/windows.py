@@ -91,7 +91,7 @@ def picture(seed, folder):
 
     figure, axes = pyplot.subplots(4, figsize=(9, 7), sharex=True, layout="constrained", height_ratios=[1, 3, 3, 2])
     axes[0].plot(jumping_loads(rig, chosen), color="0.3")
-    axes[0].set_ylabel("unseen inflow\n(l/min)")
+    axes[0].set_ylabel("load\n(l/min)")
     axes[2].sharey(axes[1])
     for index, (name, run) in enumerate(zip(rivals, pairs[chosen], strict=True)):
         panel, color = axes[1 + index], f"C{index}"

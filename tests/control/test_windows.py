@@ -129,6 +129,23 @@ def test_silence_narrows_the_belief_about_a_jump(waking_oven):
     assert variances[0] < 0.5 * variances[1]
 
 
+def test_a_run_learns_how_large_the_jumps_are(waking_oven):
+    variances = []
+    for size in (1.0, 12.0):
+        plant, estimator = Oven(), waking_oven.estimator()
+        held = torch.tensor([[50.0]], dtype=torch.float64)
+        estimator.filter.read(held.new_tensor([plant.reset()]))
+        for message in range(60):
+            plant.load = size * (-1) ** (message // 5)
+            for _ in range(15):
+                reading = plant.step(held[0])
+            estimator.skip(held, 15)
+            estimator.filter.read(held.new_tensor([reading]))
+        estimator.skip(held, 500)
+        variances.append(float(estimator.filter.expected()[1].max()))
+    assert variances[1] > 2 * variances[0]
+
+
 def test_stretches_agree_with_single_steps_on_a_linear_plant():
     model = stc.GPDynamics.fit(linear_data([[0.9, 0.2], [-0.1, 0.95]], [[0.0], [0.1]]))
     controller = stc.baselines.send_on_delta(model, stc.Task([(-1, 1)] * 2, [(-1, 1)], max_hold=50), delta=0.1)

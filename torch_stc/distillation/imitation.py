@@ -176,7 +176,7 @@ class _Imitation:
         errors = rest + (points[:, :-1] - rest) * 10 ** points[:, -1:].clamp_max(0)
         rows = torch.arange(self.count, device=rest.device) * 7919 % len(seen.state)
         beliefs = seen.take(rows)._replace(state=self.objective.state(errors))
-        if beliefs.drift is None or not self.predictor.load_model.adapts:
+        if beliefs.drift is None or self.predictor.wake:
             return beliefs
         # Those runs are too short to show the drifts that months of service can.
         exponents = spread_over(region.new_tensor([DRIFT_DECADES]), self.count)[rows.argsort(stable=True), 0]

@@ -3,7 +3,8 @@
 A load is mostly still and sometimes jumps, and no single drift suits both. So a few filters, which differ only in
 their drift, run side by side. Each reading reweighs them. They share one linearisation, at their mixed mean.
 
-How far the load's estimate has moved so far tells how far the load will drift during a silence.
+How far the load's estimate has moved so far tells how far the load will drift during a silence. Under a window,
+which ends a silence at a jump, it tells how large the jumps are.
 """
 
 from __future__ import annotations
@@ -26,6 +27,9 @@ MOST_SPIKES = 2
 ABSURD, MOST_ABSURD = 2.0, 20
 # The drift is an average over about so many of the latest steps, in which the planned drift counts for so many more.
 DRIFT_MEMORY, DRIFT_PRIOR = 4000.0, 400.0
+# Under a window the fastest mode drifts by this share of the load's usual change, within these half-ranges. That change
+# is an average over about so many of the latest readings that the still mode did not explain.
+JUMP_SHARE, LEAST_FAST_DRIFT, MOST_FAST_DRIFT, JUMP_MEMORY = 0.2, 6e-3, 1.8e-2, 50.0
 
 
 class Filter:
@@ -45,7 +49,6 @@ class Filter:
         assert predictor.observer is not None
         self.predictor, self.observer, self.angles = predictor, predictor.observer, angles
         self._shares = predictor.input_range.new_tensor(predictor.load_model.shares)
-        self._drifts = torch.stack([predictor.drift(size) for size in predictor.load_model.drifts])
         self._begin(count, midway=midway)
 
     def _begin(self, count: int, *, midway: bool) -> None:
@@ -55,8 +58,9 @@ class Filter:
         self._weights = self._shares.repeat(count, 1)
         self.spikes = mean.new_zeros(count, len(self.observer.noise))
         self._unread = mean.new_zeros(count)
-        # The summed squares of the changes of the load's estimate, in half-ranges, and the steps that they took.
+        # The summed squares of the changes of the load's estimate, in half-ranges, and the steps or readings they took.
         self._variation, self._duration = mean.new_zeros(count), mean.new_zeros(count)
+        self._drifts = self.predictor.drift(mean.new_tensor(self.predictor.load_model.drifts))
 
     def forget(self) -> None:
         """Start again on plants that are running, since a failed sensor has misled the belief."""
@@ -72,8 +76,9 @@ class Filter:
         """Return the modes as one Gaussian."""
         mean, covariance = _mixed(self._weights[:, None], self._means, self._covariances)
         state, load = mean[:, 0].tensor_split([self.predictor.n], 1)
-        variation = DRIFT_PRIOR * self.predictor.planned_drift**2 + self._variation
-        drift = (variation / (DRIFT_PRIOR + self._duration)).sqrt()
+        drift = torch.full_like(self._variation, self.predictor.planned_drift)
+        if not self.predictor.wake:
+            drift = self._usual_change(self.predictor.planned_drift, DRIFT_PRIOR)
         return Belief(state, covariance[:, 0], load, drift, covariance[:, 0])
 
     def advance(self, input: Tensor, steps: int = 1) -> None:
@@ -98,8 +103,10 @@ class Filter:
             log_weights = log_weights + self._read_one(index, reading[:, index])
         heard = reading.isfinite().any(1)
         self._interact(log_weights, heard)
-        if self.predictor.load_model.adapts:
-            self._measure_drift(load_before, self._unread * heard)
+        if self.predictor.wake:
+            self._measure_jumps(load_before, (1 - log_weights.softmax(1)[:, 0]) * heard)
+        else:
+            self._measure(load_before, 1.0, self._unread * heard, DRIFT_MEMORY)
         self._unread = self._unread * ~heard
 
     def read_silence(self, window: Window) -> None:
@@ -120,11 +127,23 @@ class Filter:
         self._weights = joint.sum(2) / joint.sum((1, 2))[:, None]
         self._means, self._covariances = _mixed(joint / joint.sum(2, keepdim=True), self._means, self._covariances)
 
-    def _measure_drift(self, load_before: Tensor, steps: Tensor) -> None:
-        fading = (-steps / DRIFT_MEMORY).exp()
+    def _measure(self, load_before: Tensor, weight: Tensor | float, duration: Tensor, memory: float) -> None:
+        fading = (-duration / memory).exp()
         change = (self._load() - load_before) / self.predictor.input_range
-        self._variation = fading * self._variation + change.square().mean(1)
-        self._duration = fading * self._duration + steps
+        self._variation = fading * self._variation + weight * change.square().mean(1)
+        self._duration = fading * self._duration + duration
+
+    def _usual_change(self, guess: float, weight: float) -> Tensor:
+        """Return the root mean square ``(S,)`` of the measured changes, and of a first guess with its weight."""
+        return ((weight * guess**2 + self._variation) / (weight + self._duration)).sqrt()
+
+    def _measure_jumps(self, load_before: Tensor, chance: Tensor) -> None:
+        """Fit the fastest mode's drift to the load's changes, each by the ``chance`` ``(S,)`` that it really moved."""
+        self._measure(load_before, chance, chance, JUMP_MEMORY)
+        *slower, first_guess = self.predictor.load_model.drifts
+        fastest = JUMP_SHARE * self._usual_change(first_guess / JUMP_SHARE, 1.0)
+        fastest = fastest.clamp(LEAST_FAST_DRIFT, MOST_FAST_DRIFT)[:, None]
+        self._drifts = self.predictor.drift(torch.cat([chance.new_tensor(slower).expand(len(chance), -1), fastest], 1))
 
     def _load(self) -> Tensor:
         return (self._weights[:, None] @ self._means)[:, 0, self.predictor.n :]

@@ -24,13 +24,12 @@ class LoadModel(NamedTuple):
     lifetime: float  # of a mode, in steps
     planned_drift: float  # what plans expect, until the data show more
     spike: float  # a reading that no mode expects within so many deviations is not the load's doing
-    adapts: bool  # whether a run plans for the drift that it has met
 
 
-ON_A_TIMER = LoadModel((5e-4, 8e-3, 6e-2), (0.9, 0.07, 0.03), 20.0, 2e-3, spike=6.0, adapts=True)
-# A jump wakes the node, so a silence need only allow for a load that is still. The fastest mode has a quarter of the
-# timer's drift, so the same jump is four times as many deviations.
-UNDER_A_WINDOW = LoadModel((2e-4, 2e-3, 1.5e-2), (0.985, 0.01, 0.005), 40.0, 5e-4, spike=24.0, adapts=False)
+ON_A_TIMER = LoadModel((5e-4, 8e-3, 6e-2), (0.9, 0.07, 0.03), 20.0, 2e-3, spike=6.0)
+# A jump wakes the node, so a silence need only allow for a load that is still. The modes are slower, so the
+# same jump is more deviations.
+UNDER_A_WINDOW = LoadModel((2e-4, 2e-3, 1.5e-2), (0.985, 0.01, 0.005), 40.0, 5e-4, spike=40.0)
 
 
 class Belief(NamedTuple):

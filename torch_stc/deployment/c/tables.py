@@ -137,9 +137,11 @@ def _filter(tables: Tables, controller: ExplicitController) -> None:
     mean, covariances = map(torch.stack, zip(*priors, strict=True))
 
     tables.comment("The filter. A reading that no mode expects within SPIKE deviations is left out, a few times.")
-    tables.counts(MOST_SPIKES=filter.MOST_SPIKES, MOST_ABSURD=filter.MOST_ABSURD, ADAPTS=int(load.adapts))
+    tables.counts(MOST_SPIKES=filter.MOST_SPIKES, MOST_ABSURD=filter.MOST_ABSURD)
     tables.floats(SPIKE=load.spike, ROUNDING=5e-7)
     tables.floats(DRIFT_MEMORY=filter.DRIFT_MEMORY, DRIFT_PRIOR=filter.DRIFT_PRIOR)
+    tables.floats(JUMP_SHARE=filter.JUMP_SHARE, JUMP_MEMORY=filter.JUMP_MEMORY)
+    tables.floats(LEAST_FAST_DRIFT=filter.LEAST_FAST_DRIFT, MOST_FAST_DRIFT=filter.MOST_FAST_DRIFT)
     tables.floats(DRIFT=load.drifts, SHARE=load.shares, LIFETIME=load.lifetime)
     tables.floats(NOISE=(observer.noise / scale[:m]) ** 2, JUMP=observer.typical_covariance / scale / scale[:, None])
     tables.floats(PRIOR_MEAN=(mean - pad(objective.setpoint, (0, p))) / units)

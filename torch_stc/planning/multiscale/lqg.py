@@ -28,7 +28,7 @@ def estimation_cost(design: LQDesign) -> EstimationCost | None:
     if design.observer is None or not np.isfinite(design.resting.rate):
         return None
     predictor, rest, lq, regulators = design.predictor, design.equilibrium, design.lq, design.regulators
-    drifts = rest.state.new_tensor(DRIFTS if predictor.load_model.adapts else [predictor.planned_drift])
+    drifts = rest.state.new_tensor([predictor.planned_drift] if predictor.wake else DRIFTS)
     step = predictor.step_map(rest.state, rest.input, drifts)
     lengths = [hold + round(lq.link.overrun) for hold in regulators]
     maps = CovarianceMap(*map(torch.stack, zip(*(predictor.message_map(step, each) for each in lengths), strict=True)))

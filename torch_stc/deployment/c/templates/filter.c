@@ -35,11 +35,24 @@ static void mix(const ${name}_memory *memory, const float *weight, Belief *belie
     }
 }
 
+/* Returns the mean square of the load's measured changes, and of a first guess with its weight. */
+static float usual_square(const ${name}_memory *memory, float guess, float weight)
+{
+    return (weight * guess * guess + memory->variation) / (weight + memory->duration);
+}
+
+/* Under a window, the fastest mode's drift follows the size of the load's jumps. */
+static float drift_of(const ${name}_memory *memory, int mode)
+{
+    if (!WAKE || mode < MODES - 1) return DRIFT[mode];
+    return clamp(JUMP_SHARE * sqrtf(usual_square(memory, DRIFT[mode] / JUMP_SHARE, 1.0f)), LEAST_FAST_DRIFT, MOST_FAST_DRIFT);
+}
+
 static void believe(const ${name}_memory *memory, Belief *belief)
 {
     mix(memory, memory->weight, belief);
     copy(belief->load, memory->load, P);
-    belief->drift_square = (DRIFT_PRIOR * PLANNED_DRIFT * PLANNED_DRIFT + memory->variation) / (DRIFT_PRIOR + memory->duration);
+    belief->drift_square = WAKE ? PLANNED_DRIFT * PLANNED_DRIFT : usual_square(memory, PLANNED_DRIFT, DRIFT_PRIOR);
 }
 
 /* Returns the reading that is expected now, and writes the least and the most of the modes' deviations. */
@@ -68,7 +81,7 @@ static void advance_far(${name}_memory *memory, const float *input, int steps, f
         float apart[D];
         for (int i = 0; i < D; i++) apart[i] = memory->mean[mode][i] - before[i];
         for (int i = 0; i < N; i++) memory->mean[mode][i] = before[i] + stretch.change[i] + dot(stretch.slope[i], apart, D);
-        spread_over(&stretch, memory->covariance[mode], DRIFT[mode]);
+        spread_over(&stretch, memory->covariance[mode], drift_of(memory, mode));
     }
 }
 
@@ -84,7 +97,7 @@ static void advance(${name}_memory *memory, const float *input, float sensitivit
         float apart[D];
         for (int i = 0; i < D; i++) apart[i] = memory->mean[mode][i] - before[i];
         for (int i = 0; i < N; i++) memory->mean[mode][i] = after[i] + dot(slope[i], apart, D);
-        spread(memory->covariance[mode], slope, DRIFT[mode]);
+        spread(memory->covariance[mode], slope, drift_of(memory, mode));
     }
 }
 
@@ -129,7 +142,7 @@ static void take_in_one(${name}_memory *memory, int s, float value, float *log_w
     }
 }
 
-/* Takes new weights, given as logarithms. Since the last reading, each mode may have given way to another. */
+/* Takes new weights as logarithms, and normalises them. Since the last reading, each mode may have given way to another. */
 static void interact(${name}_memory *memory, float *weight)
 {
     const float staying = expf(-(float)memory->unread / LIFETIME);
@@ -156,15 +169,15 @@ static void interact(${name}_memory *memory, float *weight)
     }
 }
 
-/* How far the load's estimate has moved so far tells how far the load will drift during a silence. */
-static void measure_drift(${name}_memory *memory, const float *before)
+/* Adds the change of the load's estimate to an average over about the last `span` of duration. */
+static void measure_change(${name}_memory *memory, const float *before, float weight, float duration, float span)
 {
-    const float fading = expf(-(float)memory->unread / DRIFT_MEMORY);
+    const float fading = expf(-duration / span);
     float after[D];
     mix_means(memory, memory->weight, after);
     memory->variation *= fading;
-    for (int k = N; k < D; k++) memory->variation += (after[k] - before[k]) * (after[k] - before[k]) / (float)P;
-    memory->duration = fading * memory->duration + (float)memory->unread;
+    for (int k = N; k < D; k++) memory->variation += weight * (after[k] - before[k]) * (after[k] - before[k]) / (float)P;
+    memory->duration = fading * memory->duration + duration;
 }
 
 static void take_in(${name}_memory *memory, const float *reading, int steps, float sensitivity[P][N])
@@ -181,7 +194,8 @@ static void take_in(${name}_memory *memory, const float *reading, int steps, flo
     }
     if (!heard) return;
     interact(memory, weight);
-    if (ADAPTS) measure_drift(memory, before);
+    if (WAKE) measure_change(memory, before, 1.0f - weight[0], 1.0f - weight[0], JUMP_MEMORY);
+    else measure_change(memory, before, 1.0f, (float)memory->unread, DRIFT_MEMORY);
     memory->unread = 0;
 }
 

@@ -35,7 +35,7 @@ typedef struct {
     float covariance[${modes}][${d}][${d}];
     float weight[${modes}];
     float load[${p}]; /* without a filter: on the input, once a reading has passed the limits */
-    float variation, duration; /* with one: the summed squares of the load's changes, and the steps that they took */
+    float variation, duration; /* with one: the summed squares of the load's changes, and how many steps or jumps they took */
     int spikes[${m}];
     int unread; /* steps since the last reading */
     int passed; /* steps that observe has covered since the last decision */
