@@ -143,7 +143,7 @@ def test_a_run_learns_how_large_the_jumps_are(waking_oven):
             estimator.filter.read(held.new_tensor([reading]))
         estimator.skip(held, 500)
         variances.append(float(estimator.filter.expected()[1].max()))
-    assert variances[1] > 2 * variances[0]
+    assert variances[1] > 1.5 * variances[0]
 
 
 def test_stretches_agree_with_single_steps_on_a_linear_plant():

@@ -29,7 +29,7 @@ ABSURD, MOST_ABSURD = 2.0, 20
 DRIFT_MEMORY, DRIFT_PRIOR = 4000.0, 400.0
 # Under a window the fastest mode drifts by this share of the load's usual change, within these half-ranges. That change
 # is an average over about so many of the latest readings that the still mode did not explain.
-JUMP_SHARE, LEAST_FAST_DRIFT, MOST_FAST_DRIFT, JUMP_MEMORY = 0.2, 6e-3, 1.8e-2, 50.0
+JUMP_SHARE, LEAST_FAST_DRIFT, MOST_FAST_DRIFT, JUMP_MEMORY = 0.2, 1e-2, 1.8e-2, 50.0
 
 
 class Filter:
