@@ -148,7 +148,7 @@ def test_tls_and_a_password(site, controller):
     wait_until(lambda: node.loop(0.05) or orders)
     node.disconnect()
     input, hold = controller([0.5, 0])
-    assert orders == [{"step": 0, "input": pytest.approx(input.tolist()), "hold": hold}]
+    assert orders == [{"step": 0, "input": pytest.approx(input.tolist()), "hold": hold, "status": "ok"}]
 
 
 @pytest.mark.parametrize(
