@@ -13,6 +13,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from .._core.coordinates import Box
 from ..task import Task
 from .estimator import Estimator
 from .filter import ABSURD
@@ -65,7 +66,8 @@ class Health:
     def __init__(self, task: Task, estimator: Estimator, *, withholds: bool) -> None:
         self._task, self._withholds, self._predictor = task, withholds, estimator.predictor
         self._observer = estimator.predictor.observer
-        self._middle, self._scale = task.state_bounds.mean(1).tolist(), (task.state_bounds.diff()[:, 0] / 2).tolist()
+        box = Box(task.state_bounds)
+        self._middle, self._scale = box.centre.tolist(), box.half_range.tolist()
         self._visible = visible_moves(self._predictor, task).tolist()
         idle = task.idle_input.to(estimator.predictor.input_range.device)
         self.sensors = [Sensor(idle, idle) for _ in self._middle]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.coordinates import Box
 from ..task import Task
 from .prediction import Predictor
 
@@ -26,7 +27,7 @@ class Probe(NamedTuple):
 
 def visible_moves(predictor: Predictor, task: Task) -> Tensor:
     """Return the move ``(m,)`` that a sound sensor shows, in half-ranges."""
-    scale = task.state_bounds.diff()[:, 0] / 2
+    scale = Box(task.state_bounds).half_range
     noise = 0 * scale if predictor.observer is None else predictor.observer.noise.cpu()
     return (VISIBLE_DEVIATIONS * noise / scale).clamp_min(LEAST_VISIBLE)
 
@@ -51,11 +52,11 @@ def _step_responses(predictor: Predictor, task: Task) -> Tensor:
     assert predictor.observer is not None
     m, n, device = len(task.setpoint), predictor.n, predictor.input_range.device
     state = torch.cat([task.setpoint.to(device), predictor.observer.typical[m:]]).expand(predictor.p, -1)
-    middle, moves = task.input_bounds.mean(1).to(device), torch.diag(LEAST_MOVE * predictor.input_range)
+    middle, moves = Box(task.input_bounds).centre.to(device), torch.diag(LEAST_MOVE * predictor.input_range)
     # A secant, since the tangent may lie in a dead zone.
     up, down = (predictor.matcher.at(state, middle + side * moves) for side in (1, -1))
     A, B = up.jacobian[0, :, :n].cpu(), ((up.mean - down.mean).T / (2 * LEAST_MOVE)).cpu()
     responses = [0 * B]
     for _ in range(LONGEST * task.max_hold):
         responses.append((A @ responses[-1] + B).clamp(-1e100, 1e100))
-    return (torch.stack(responses)[:, :m].abs() / (task.state_bounds.diff() / 2)).cummax(0).values
+    return (torch.stack(responses)[:, :m].abs() / Box(task.state_bounds).half_range[:, None]).cummax(0).values

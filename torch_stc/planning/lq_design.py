@@ -136,7 +136,7 @@ class LQDesign:
         if not np.isfinite(self.resting.rate):
             return np.zeros(m)
         spread = self._spread_after(self.resting_hold)
-        # A window ends what was not predicted. It lets pass what rounding to a level does, since that is.
+        # A window bounds only unpredicted moves. The move from rounding to a level is predicted, so it stays.
         if self.window_rule is None or task.input_levels is not None:
             return spread
         margin = (self.window_rule.margin / self.objective.states.half_range[:m]).cpu().numpy()
