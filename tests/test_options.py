@@ -5,7 +5,7 @@ import pytest
 import torch_stc as stc
 from experiments.options import attempt
 from tests.helpers import QUICK, Heater, heater_data, heater_task
-from torch_stc.planning.holds import spaced_holds, thinned
+from torch_stc.control.holds import spaced_holds, thinned
 
 
 @pytest.mark.slow

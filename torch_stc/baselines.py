@@ -20,6 +20,7 @@ from .dynamics import GPDynamics, Observer
 from .dynamics.first_order import FirstOrderMatcher
 from .dynamics.posterior import linear_posterior
 from .exceptions import RunWarning, deferred_warnings, warn
+from .planning.move_design import design_moves
 from .planning.planner import check_match, check_memory
 from .planning.riccati import HeldLQ, Linearisation, Regulator
 from .task import Task, check_task
@@ -71,7 +72,9 @@ def self_triggered_lqr(
     flows = _powers(lq.step, task.max_hold)[task.min_hold - 1 :, : lq.sizes[0] + 1]
     parts = {"gain": regulator.gain, "form": regulator.form, "flows": flows}
     tensors = {name: plant.local.state.new_tensor(part) for name, part in parts.items()}
-    return _SelfTriggeredLQR(task, plant.matcher, plant.observer, **tensors).to(plant.local.state.device)
+    controller = _SelfTriggeredLQR(task, plant.matcher, plant.observer, **tensors)
+    controller.move_rule = design_moves(plant.objective, lq, regulator)
+    return controller.to(plant.local.state.device)
 
 
 def send_on_delta(
@@ -105,11 +108,10 @@ def send_on_delta(
     plant = linearise(model, task, resting_input)
     heartbeat = _longest_silence(plant) if heartbeat is None else _allowed_hold(heartbeat, "heartbeat", task)
     hold = heartbeat if hold is None else _allowed_hold(hold, "hold", task)
-    gain = plant.local.state.new_tensor(_design(plant, hold, input_weight)[1].gain)
-    controller = _PeriodicLQR(task, plant.matcher, plant.observer, gain=gain, hold=heartbeat)
+    controller = design_periodic(plant, hold, input_weight, heartbeat)
     nothing = torch.zeros_like(task.setpoint)
     controller.window_rule = WindowRule(margin + nothing, nothing, nothing, predicts=False)
-    return controller.to(gain.device)
+    return controller.to(plant.local.state.device)
 
 
 def _allowed_hold(value: int, name: str, task: Task) -> int:
@@ -134,9 +136,13 @@ class Linearised(NamedTuple):
     observer: Observer | None
 
 
-def design_periodic(plant: Linearised, hold: int, input_weight: float) -> Controller:
-    gain = plant.local.state.new_tensor(_design(plant, hold, input_weight)[1].gain)
-    return _PeriodicLQR(plant.objective.task, plant.matcher, plant.observer, gain=gain, hold=hold).to(gain.device)
+def design_periodic(plant: Linearised, hold: int, input_weight: float, heartbeat: int | None = None) -> Controller:
+    """Return the LQR that is designed for ``hold``. It orders that hold, or else the ``heartbeat``."""
+    lq, regulator = _design(plant, hold, input_weight)
+    gain = plant.local.state.new_tensor(regulator.gain)
+    controller = _PeriodicLQR(plant.objective.task, plant.matcher, plant.observer, gain=gain, hold=heartbeat or hold)
+    controller.move_rule = design_moves(plant.objective, lq, regulator)
+    return controller.to(gain.device)
 
 
 def linearise(model: Any, task: Task, resting_input: Array | None) -> Linearised:
@@ -150,7 +156,7 @@ def linearise(model: Any, task: Task, resting_input: Array | None) -> Linearised
     check_match(model, task)
     if resting_input is not None:
         raise ValueError("a learned model finds its own resting input; leave resting_input out")
-    objective, matcher = Objective(task, model.observer).to(model.device), model.reduced()
+    objective, matcher = Objective(task, model.observer).to(model.device), model.reduced(task.sizes[2])
     return Linearised(objective, find_equilibrium(matcher, objective), matcher, model.observer)
 
 
@@ -172,7 +178,9 @@ def _powers(step: np.ndarray, count: int) -> np.ndarray:
 
 
 def _given(model: Any, task: Task, resting_input: Array | None) -> Linearisation:
-    n, p = len(task.state_bounds), len(task.input_bounds)
+    n, p, d = task.sizes
+    if d:
+        raise ValueError("A and B do not say what the task's disturbances do; pass a learned model, or leave them out")
     if hasattr(model, "isdtime") and hasattr(model, "A"):
         if model.dt is None:
             raise ValueError("the system's time base is unspecified; set its dt, or pass the pair (A, B)")

@@ -48,7 +48,7 @@ class Evaluation:
         late_error: ``(K,)``.
         settled: ``(K,)``: whether the run did not fail, kept its limits, and had a late error within the tolerance.
         coverage: ``(n,)``: of the holds that began inside ``state_bounds``, the share after which each state lay in
-            the model's 95% interval. None without a model, and with an observer.
+            the model's 95% interval. None without a model, and with an observer or disturbances.
         tolerance: As given.
         confidence: As given.
     """
@@ -135,6 +135,7 @@ def evaluate(
     confidence: float = 0.95,
     model: GPDynamics | None = None,
     safety_limits: Array | None = None,
+    setpoint: Array | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Evaluation:
@@ -152,6 +153,7 @@ def evaluate(
         confidence: Of the lower bound on the chance of settling.
         model: Whose predictions to check. By default, the one inside a planned controller.
         safety_limits: As for ``simulate``. A run that leaves them has not settled.
+        setpoint: As for ``simulate``. Every run has the same.
         seed: For the starts and the plant.
         progress: Whether to show a progress bar.
     """
@@ -172,10 +174,12 @@ def evaluate(
     ]
     limits = [safety(safety_limits, task, start) for start, _ in starts][0]
 
-    done = []
+    schedule, done = None if setpoint is None else task.check_schedule(setpoint), []
     for start, plant_seed in tqdm(starts, desc="evaluating", unit="run", disable=not progress):
-        loop = Loop(plant, task, limits, Channel(task, plant_seed), most_missing=gap_tolerance(controller))
-        loop.run(as_policy(controller, task), steps, start, plant_seed)
+        loop = Loop(
+            plant, task, limits, Channel(task, plant_seed), most_missing=gap_tolerance(controller), schedule=schedule
+        )
+        loop.run(as_policy(controller, task, scheduled=schedule is not None), steps, start, plant_seed)
         done.append(loop.trajectory())
     late_error = task.setpoint.new_tensor([run.late_error() for run in done])
     sound = torch.tensor([not run.failed and run.breach() <= BREACH_TOLERANCE for run in done], device=CPU)
@@ -187,7 +191,7 @@ def evaluate(
         state_cost=task.setpoint.new_tensor([run.state_cost() for run in done]),
         late_error=late_error,
         settled=(late_error <= tolerance) & sound,
-        coverage=None if predictor is None else _coverage(predictor, done, task),
+        coverage=None if predictor is None or task.sizes[2] else _coverage(predictor, done, task),
         tolerance=tolerance,
         confidence=confidence,
     )

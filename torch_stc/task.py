@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ._core.coordinates import Box, as_angles, as_bounds, wrap, wrap_around
 from ._core.input_levels import Levels, as_levels, snap
-from ._core.names import ColumnNames, Names, as_names, described, described_entry
+from ._core.names import NAME_FIELDS, ColumnNames, Names, as_names, described, described_entry
+from ._core.rows import as_rows
 from ._core.tensors import CPU, Array, as_count, as_number, as_vector, as_vectors
 from .costs import COSTS, Cost, SaturatingCost, WeightedCost, pack_cost, unpack_cost
 from .exceptions import DataWarning, warn
@@ -22,7 +23,8 @@ MOST_LOSS = 0.8
 MOST_DELAY = 100
 # A run that passes its limits by no more than this many half-ranges has kept them.
 BREACH_TOLERANCE = 0.005
-NAME_FIELDS = ("state_names", "input_names")
+# In half-ranges. It admits a value on a bound or a level that went through float32.
+SLACK = 1e-6
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -49,8 +51,12 @@ class Task:
         wake: Whether the node watches a window while it sleeps, and sends at once when a reading leaves it.
         safe_input: The order while a sensor has failed, ``(p,)``. By default the last one that answered a sound
             reading.
+        disturbance_bounds: (low, high) per signal that is measured or forecast and cannot be chosen, such as the
+            weather.
+        move_cost: The price of changing an input by any amount, in units of ``cost``. One number, or ``(p,)``.
         state_names: One per state, for plots, messages, tables, the service's log and the C header.
         input_names: One per input.
+        disturbance_names: One per disturbance.
     """
 
     state_bounds: Tensor
@@ -69,8 +75,11 @@ class Task:
     delay: int
     wake: bool
     safe_input: Tensor | None
+    disturbance_bounds: Tensor | None
+    move_cost: Tensor | None
     state_names: Names | None
     input_names: Names | None
+    disturbance_names: Names | None
 
     def __init__(
         self,
@@ -91,13 +100,20 @@ class Task:
         delay: int = 0,
         wake: bool = False,
         safe_input: Array | None = None,
+        disturbance_bounds: Array | None = None,
+        move_cost: Array | None = None,
         state_names: Iterable[str] | None = None,
         input_names: Iterable[str] | None = None,
+        disturbance_names: Iterable[str] | None = None,
     ) -> None:
         fields = vars(self)
         fields["state_bounds"] = as_bounds(state_bounds, "state_bounds")
         fields["input_bounds"] = as_bounds(input_bounds, "input_bounds")
-        n, p = len(self.state_bounds), len(self.input_bounds)
+        fields["disturbance_bounds"] = (
+            None if disturbance_bounds is None else as_bounds(disturbance_bounds, "disturbance_bounds")
+        )
+        n, p, d = self.sizes
+        fields["disturbance_names"] = as_names(disturbance_names, d, "disturbance")
         fields["state_names"] = as_names(state_names, n, "state")
         fields["input_names"] = as_names(input_names, p, "input")
         fields["angles"] = as_angles(angles, n)
@@ -132,6 +148,7 @@ class Task:
             raise TypeError(f"wake must be True or False, found {wake!r}; the window's width is derived from the model")
         fields["wake"] = bool(wake)
         fields["safe_input"] = None if safe_input is None else self._checked_safe_input(safe_input)
+        fields["move_cost"] = None if move_cost is None else _checked_move_cost(move_cost, p)
         self.check_setpoint(self.setpoint)
         self._check_radians()
 
@@ -152,21 +169,50 @@ class Task:
         return described("state", index, self.state_names)
 
     def describe_input(self, index: int) -> str:
-        """Return one input as a message speaks of it."""
+        """Return one of the model's inputs as a message speaks of it. The disturbances follow the task's own."""
+        if index >= len(self.input_bounds):
+            return described("disturbance", index - len(self.input_bounds), self.disturbance_names)
         return described("input", index, self.input_names)
 
-    def check_sizes(self, found: tuple[int, int], name: str) -> None:
-        sizes = len(self.state_bounds), len(self.input_bounds)
-        if found != sizes:
-            raise ValueError("{} has {} states and {} inputs, but the task has {} and {}".format(name, *found, *sizes))
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers n of states, p of inputs and d of disturbances."""
+        d = 0 if self.disturbance_bounds is None else len(self.disturbance_bounds)
+        return len(self.state_bounds), len(self.input_bounds), d
 
-    def check_setpoint(self, setpoint: Array) -> Tensor:
+    @property
+    def model_input_bounds(self) -> Tensor:
+        """The bounds of the inputs and then of the disturbances, ``(p + d, 2)``. To a model all are inputs."""
+        if self.disturbance_bounds is None:
+            return self.input_bounds
+        return torch.cat([self.input_bounds, self.disturbance_bounds])
+
+    def check_sizes(self, found: tuple[int, int, int], name: str) -> None:
+        n, p, d = self.sizes
+        if found[:2] != (n, p):
+            raise ValueError(f"{name} has {found[0]} states and {found[1]} inputs, but the task has {n} and {p}")
+        if found[2] != d:
+            raise ValueError(
+                f"{name} has {found[2]} disturbances, but the task has {d}; give the Task one pair of "
+                "disturbance_bounds for each that is logged with disturbances="
+            )
+
+    def check_setpoint(self, setpoint: Array, name: str = "setpoint") -> Tensor:
         """Return a setpoint ``(n,)`` that lies inside the bounds and the limits."""
-        state = self._inside(setpoint, "setpoint")
+        state = self._inside(setpoint, name)
         for index in (self.excess(state) > 0).nonzero()[:, 0].tolist():
-            entry = described_entry("setpoint", index, self.state_names)
+            entry = described_entry(name, index, self.state_names)
             raise ValueError(f"{entry} is {state[index]:g}, outside state_limits; move it or widen them")
         return state
+
+    def check_schedule(self, setpoint: Array) -> Tensor:
+        """Return one setpoint or several as rows ``(s, n)``, which all lie inside the bounds and the limits."""
+        box, n = Box(self.state_bounds), len(self.state_bounds)
+        rows = as_rows(setpoint, "setpoint", n, f"state_bounds describes {n} states")
+        outside = (box.to_unit(wrap_around(rows, box.centre, self.angles)).abs() > 1 + SLACK) | (self.excess(rows) > 0)
+        for row in outside.any(1).nonzero()[:, 0].tolist():
+            self.check_setpoint(rows[row], f"setpoint[{row}]" if len(rows) > 1 else "setpoint")
+        return rows
 
     def excess(self, state: Tensor) -> Tensor:
         """Return how far each entry of ``(..., n)`` lies outside ``state_limits``, in half-ranges."""
@@ -200,8 +246,7 @@ class Task:
         p = len(self.input_bounds)
         input = as_vector(value, "safe_input", p, f"input_bounds describes {p} inputs")
         allowed = self.admit(input)
-        # The slack admits a bound or a level that went through float32.
-        for index in ((allowed - input).abs() > 1e-6 * Box(self.input_bounds).half_range).nonzero()[:, 0].tolist():
+        for index in ((allowed - input).abs() > SLACK * Box(self.input_bounds).half_range).nonzero()[:, 0].tolist():
             raise ValueError(
                 f"{described_entry('safe_input', index, self.input_names)} is {input[index]:g}, which input_bounds or "
                 f"input_levels do not allow; the nearest that they do is {allowed[index]:g}"
@@ -227,8 +272,7 @@ class Task:
         box, n = Box(self.state_bounds), len(self.state_bounds)
         state = as_vector(value, name, n, f"state_bounds describes {n} states")
         unit = box.to_unit(wrap_around(state, box.centre, self.angles))
-        # The slack admits a point on a bound that went through float32.
-        for index in (unit.abs() > 1 + 1e-6).nonzero()[:, 0].tolist():
+        for index in (unit.abs() > 1 + SLACK).nonzero()[:, 0].tolist():
             low, high = self.state_bounds[index].tolist()
             entry = described_entry(name, index, self.state_names)
             raise ValueError(f"{entry} is {state[index]:g}, outside state_bounds ({low:g}, {high:g}); {fix}")
@@ -260,6 +304,15 @@ def _checked_cost(cost: Cost, name: str, size: int, expected: str) -> Cost:
     if cost.size != size:
         raise ValueError(f"{name} takes {cost.size} entries, but {expected}")
     return copy.deepcopy(cost).to(CPU)
+
+
+def _checked_move_cost(value: Array, p: int) -> Tensor | None:
+    prices = as_vector(value, "move_cost")
+    if len(prices) not in (1, p) or (prices < 0).any():
+        raise ValueError(
+            f"move_cost must be one price, or one for each of the {p} inputs, none negative; found {value!r}"
+        )
+    return prices.expand(p).clone() if prices.any() else None
 
 
 def check_task(task: Task) -> Task:

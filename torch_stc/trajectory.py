@@ -36,6 +36,8 @@ class Trajectory:
         cut: The steps by which the window ended each hold early, ``(messages,)``.
         windows: The (low, high) in force after each message, ``(messages, n, 2)``, or None without ``wake``.
         faults: After which messages the status was ``"sensor_fault"``, ``(messages,)``.
+        disturbances: Those during each step, ``(steps, d)``.
+        setpoints: The schedule at each state, ``(steps + 1, n)``, or None if the setpoint was the task's.
     """
 
     states: Tensor
@@ -49,8 +51,12 @@ class Trajectory:
     cut: Tensor = None  # type: ignore[assignment]
     windows: Tensor | None = None
     faults: Tensor = None  # type: ignore[assignment]
+    disturbances: Tensor = None  # type: ignore[assignment]
+    setpoints: Tensor | None = None
 
     def __post_init__(self) -> None:
+        if self.disturbances is None:
+            vars(self)["disturbances"] = self.states.new_zeros(len(self.inputs), 0)
         for name, dtype in (("lost", torch.bool), ("cut", torch.int64), ("faults", torch.bool)):
             if vars(self)[name] is None:
                 vars(self)[name] = torch.zeros_like(self.holds, dtype=dtype)
@@ -76,15 +82,21 @@ class Trajectory:
         """Which messages a window sent before the hold was over, ``(messages,)``."""
         return pad(self.cut, (1, 0))[:-1] > 0
 
+    @property
+    def moves(self) -> Tensor:
+        """How often each input changed, ``(p,)``."""
+        return (self.inputs.diff(dim=0) != 0).sum(0)
+
     def state_cost(self, task: Task | None = None) -> float:
         """Return the task's cost, summed over every step after the start."""
         task = self._task(task)
-        return float(task.cost.value(task.error(self._filled()[1:])).sum())
+        return float(task.cost.value(task.error(self._as_planned(task)[1:])).sum())
 
     def late_error(self, task: Task | None = None) -> float:
         """Return the largest √(eᵀQe) over the last quarter of the run, where e is the error."""
-        late = self._filled()[math.ceil(0.75 * (len(self.states) - 1)) :]
-        return float(self._task(task).distance(late).nan_to_num(math.inf, math.inf).max())
+        task = self._task(task)
+        late = self._as_planned(task)[math.ceil(0.75 * (len(self.states) - 1)) :]
+        return float(task.distance(late).nan_to_num(math.inf, math.inf).max())
 
     def breach(self, task: Task | None = None) -> float:
         """Return how far the run passed ``state_limits`` after it was first inside them, in half-ranges."""
@@ -99,19 +111,27 @@ class Trajectory:
     def to_pandas(self) -> DataFrame:
         """Return a table with a row for each step, and one for the last state. It needs pandas.
 
-        The states and the inputs stand under their names. ``message`` and ``lost`` mark the steps at which a message
+        The signals stand under their names, then any schedule. ``message`` and ``lost`` mark where a message
         was sent and lost, and ``hold`` is what it asked for, or NaN. With windows, ``early`` marks those that one sent.
         """
         n, p = self.states.shape[1], self.inputs.shape[1]
         names = headings(getattr(self.task, "state_names", None), n, "state")
         names += headings(getattr(self.task, "input_names", None), p, "input")
-        signals = torch.cat([self.states, pad(self.inputs, (0, 0, 0, 1), value=math.nan)], 1)
+        names += headings(getattr(self.task, "disturbance_names", None), self.disturbances.shape[1], "disturbance")
+        acting = torch.cat([self.inputs, self.disturbances], 1)
+        signals = torch.cat([self.states, pad(acting, (0, 0, 0, 1), value=math.nan)], 1)
+        if self.setpoints is not None:
+            names, signals = names + headings(None, n, "setpoint"), torch.cat([signals, self.setpoints], 1)
         hold = torch.full_like(signals[:, 0], math.nan).index_put((self.message_steps,), self.holds.double())
         lost = torch.zeros_like(hold, dtype=torch.bool).index_put((self.message_steps,), self.lost)
         columns = {"message": ~hold.isnan(), "hold": hold, "lost": lost}
         if self.windows is not None:
             columns["early"] = torch.zeros_like(lost).index_put((self.message_steps,), self.early)
         return signal_frame("step", names, signals, **columns)
+
+    def _as_planned(self, task: Task) -> Tensor:
+        """Return the states, moved so that their errors from the task's setpoint are those from the schedule."""
+        return self._filled() if self.setpoints is None else self._filled() - self.setpoints + task.setpoint
 
     def _filled(self) -> Tensor:
         """Return the states, with each missing reading replaced by the one before it, or else the first."""

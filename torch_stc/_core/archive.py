@@ -16,13 +16,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .migration import upgraded
+from .migration import upgraded, with_one_table
 from .tensors import CPU, Float64Module
 
 FORMAT = "torch_stc"
-VERSION = 5
-# Earlier versions have other keys.
-RENAMED_IN = 4
+VERSION = 6
+# Earlier versions have other keys, and keep the steps without a reading apart from the others.
+RENAMED_IN, ONE_TABLE_IN = 4, 6
 
 FilePath: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
@@ -92,7 +92,8 @@ def read(path: FilePath, kinds: tuple[str, ...], build: Callable[[dict[str, Any]
     if content.get("kind") not in kinds:
         raise ValueError(f"{path} holds a {content.get('kind')}, but a {kinds[0]} was expected")
     try:
-        return build(content if content["version"] >= RENAMED_IN else upgraded(content))
+        content = content if content["version"] >= RENAMED_IN else upgraded(content)
+        return build(content if content["version"] >= ONE_TABLE_IN else with_one_table(content))
     except (AttributeError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: a part is missing or malformed ({error})") from error
 

@@ -1,8 +1,11 @@
-"""Bring the content of a file of format version 1, 2 or 3 to the keys of today's. No number changes."""
+"""Bring the content of a file of an earlier format version to today's form. No number changes."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
+
+import torch
 
 RENAMED = {
     "aims": "target_map",
@@ -53,3 +56,33 @@ def _lookahead(old: dict[str, Any]) -> dict[str, Any]:
     if old.get("shortcut"):
         return {"kind": "initial_policy", "fields": fields | {"costs": old["shortcut"]}}
     return {"kind": "lookahead", "fields": fields}
+
+
+def with_one_table(content: dict[str, Any]) -> dict[str, Any]:
+    """Return a learner with its ``breaks`` as a column of its transitions, and its ``gaps`` as rows with NaN."""
+    if "transitions" not in content:
+        return content
+    content = dict(content)
+    data, gaps = content["transitions"], content.pop("gaps", {})
+    starts = torch.zeros_like(data["states"][:, 0], dtype=torch.bool)
+    starts[[row for row in content.pop("breaks", []) if row < len(starts)]] = True
+    tables = {name: data[name] for name in ("states", "inputs", "next_states")} | {"starts": starts}
+    for row, inputs in sorted(gaps.items(), reverse=True):
+        missing = torch.full_like(data["states"][:1], math.nan).expand(len(inputs) - 1, -1)
+        added = {
+            "states": torch.cat([data["next_states"][row - 1, None], missing]),
+            "inputs": inputs,
+            "next_states": torch.cat([missing, data["states"][row, None]]),
+            "starts": starts.new_zeros(len(inputs)),
+        }
+        tables = {name: torch.cat([table[:row], added[name], table[row:]]) for name, table in tables.items()}
+
+    def counting_steps(plan: dict[str, Any]) -> dict[str, Any]:
+        if not plan.get("model"):
+            return plan
+        count = plan["model"]["transitions"]
+        steps = count + sum(len(inputs) for row, inputs in gaps.items() if row < count)
+        return plan | {"model": plan["model"] | {"transitions": steps}}
+
+    initial = {"initial": counting_steps(content["initial"])} if "initial" in content else {}
+    return counting_steps(content) | initial | {"transitions": data | tables}

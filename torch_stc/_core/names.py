@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 Names: TypeAlias = tuple[str, ...]
+NAME_FIELDS = ("state_names", "input_names", "disturbance_names")
 
 
 class ColumnNames(Names):
@@ -13,7 +14,7 @@ class ColumnNames(Names):
 
 
 def as_names(given: Iterable[str] | None, count: int, kind: str) -> Names | None:
-    """Return checked names for so many of a ``kind``, which is "state" or "input"."""
+    """Return checked names for so many of a ``kind``, which is "state", "input" or "disturbance"."""
     if given is None or isinstance(given, ColumnNames):
         return given if given is not None and len(given) == count else None
     if not isinstance(given, Iterable) or isinstance(given, set | frozenset):

@@ -20,10 +20,13 @@ from ..dynamics.posterior import Posterior
 from ..estimation import Belief, Estimator, Predictor
 from ..exceptions import RunWarning, deferred_warnings, warn
 from ..task import Task, check_task
-from .equilibrium import find_equilibrium
+from .equilibrium import disturbed_target, find_equilibrium
 from .limits import Limits
 from .live import Live
+from .move_rule import MoveRule
 from .objective import Objective
+from .outlook import Outlook
+from .safety_filter import SAME_INPUT, keep_limits
 from .situation import Situation, TargetShift
 from .window_rule import WindowRule
 
@@ -52,6 +55,7 @@ class Controller(archive.Portable):
         self.objective = Objective(check_task(task), observer)
         self.matcher, self.observer = copy.deepcopy(matcher), copy.deepcopy(observer)
         self.window_rule: WindowRule | None = None
+        self.move_rule: MoveRule | None = None
         # Whether a sensor's fault changes its orders. Those of files before version 5 only report it.
         self.fails_safe = True
 
@@ -79,17 +83,20 @@ class Controller(archive.Portable):
             The input ``(..., p)`` and the integer hold ``(...)``, both inside the task's limits.
 
         Raises:
-            TypeError: With an observer or a delay, which need the memory of ``start``.
+            TypeError: With an observer, a delay or disturbances, which need the memory of ``start``.
         """
         task = self.objective.task
         if self.needs_memory:
-            cause = "it filters its readings" if self.observer else "it predicts through the delay"
+            cause = "it predicts through the delay" if task.delay else "it follows the disturbances"
+            cause = "it filters its readings" if self.observer else cause
             raise TypeError(
                 f"this controller needs memory, since {cause}; use live = controller.start(), then live(reading)"
             )
         if self.window_rule is not None:
             warn(RunWarning("these holds count on a window; use live = controller.start(), and then live.window"))
-        n, p = len(task.state_bounds), len(task.input_bounds)
+        if self.move_rule is not None:
+            warn(RunWarning("move_cost needs the last input; use live = controller.start(), then live(reading)"))
+        n, p, _ = task.sizes
         state = as_vectors(state, "state", n, f"state_bounds describes {n} states", device=self.device)
         batch = state.shape[:-1]
         if not batch.numel():
@@ -137,7 +144,8 @@ class Controller(archive.Portable):
     @property
     def needs_memory(self) -> bool:
         """Whether a decision depends on more than the newest reading."""
-        return self.observer is not None or self.objective.task.delay > 0
+        task = self.objective.task
+        return self.observer is not None or task.delay > 0 or task.disturbance_bounds is not None
 
     @property
     def follows_load(self) -> bool:
@@ -146,9 +154,29 @@ class Controller(archive.Portable):
         watched = self.window_rule is not None or (isinstance(limits, Limits) and limits.against_loads)
         return self.observer is None and watched
 
+    def keeps_limits(self, situation: Situation, input: Tensor, hold: int) -> bool:
+        """Return whether one plant stays within any limits under an input ``(p,)`` that was not chosen for it."""
+        limits, box = getattr(self, "limits", None), self.objective.inputs
+        if not isinstance(limits, Limits):
+            return True
+        unit, holds = box.to_unit(input)[None], input.new_tensor([hold])
+        safe_unit, safe_hold = keep_limits(self.predictor(), self.objective, limits, situation, unit, holds)
+        return bool((safe_unit - unit).abs().max() < SAME_INPUT and safe_hold >= hold)
+
     def estimator(self) -> Estimator:
         """Return the memory of a new run."""
         return Estimator(self.predictor(), self.objective.task, follows_load=self.follows_load)
+
+    def previewed(self, belief: Belief, outlook: Outlook) -> Outlook:
+        """Return the rows of one plant's outlook that its decision looks at. By default only the present ones."""
+        if self.objective.task.max_hold > outlook.steps_until_setpoint_moves(self.objective.task):
+            warn(
+                RunWarning(
+                    "this controller does not look ahead, so it follows a schedule late; use the default planner's, "
+                    "and do not distil it"
+                )
+            )
+        return outlook.until(1)
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
         """Return inputs ``(S, p)`` and whole holds ``(S,)``, before any limits. Every subclass gives this."""
@@ -173,7 +201,9 @@ class Controller(archive.Portable):
         """Return the cost to go, the input and the hold after each of the first readings ``(S, n)``."""
         readings = readings.to(self.device)
         situation = self.first_situation(readings)
-        input, hold = self.order(situation) if self.needs_memory or self.window_rule else self(readings)
+        input, hold = (
+            self.order(situation) if self.needs_memory or self.window_rule or self.move_rule else self(readings)
+        )
         return self.cost_to_go(situation.belief.state), input, hold
 
     def predictor(self, *, averaged: bool = False) -> Predictor:
@@ -191,14 +221,13 @@ class Controller(archive.Portable):
         estimator.filter.read(reading)
         return Situation(estimator.filter.belief())
 
-    def target_shift(self, setpoint: Tensor) -> TargetShift:
-        """Return how a new setpoint ``(n,)`` moves the steady-state target."""
-        matcher = self.predictor().matcher
-        moved = Objective(replace(self.objective.task, setpoint=setpoint), self.observer).to(self.device)
+    def target_shift(self, setpoint: Tensor, disturbance: Tensor) -> TargetShift:
+        """Return how a new setpoint ``(n,)`` and a disturbance ``(d,)`` move the steady-state target."""
+        matcher, moved = self.predictor().matcher, self.objective.around(setpoint)
         with deferred_warnings():
             old = find_equilibrium(matcher, self.objective)
-        new = find_equilibrium(matcher, moved)
-        return TargetShift(new.state - old.state, new.input - old.input)
+        new = disturbed_target(matcher, moved, disturbance) if len(disturbance) else find_equilibrium(matcher, moved)
+        return TargetShift(new[0] - old.state, new[1] - old.input)
 
     def contents(self) -> dict[str, Any]:
         if self.kind is None:
@@ -207,6 +236,7 @@ class Controller(archive.Portable):
             "posterior": self.matcher and self.matcher.posterior.pack(),
             "observer": self.observer and self.observer.pack(),
             "window_rule": self.window_rule and self.window_rule.pack(),
+            "move_rule": self.move_rule and self.move_rule.pack(),
             "fails_safe": self.fails_safe,
         }
         return {"task": self.objective.task.pack(), "controller": {"kind": self.kind, "fields": self.pack() | shared}}
@@ -214,14 +244,16 @@ class Controller(archive.Portable):
     @classmethod
     def from_contents(cls, contents: dict[str, Any]) -> Controller:
         packed = contents["controller"]
-        fields = dict(packed["fields"])
+        task, fields = Task.unpack(contents["task"]), dict(packed["fields"])
         posterior, observer = fields.pop("posterior", None), fields.pop("observer", None)
         window_rule, fails_safe = fields.pop("window_rule", None), fields.pop("fails_safe", False)
+        move_rule = fields.pop("move_rule", None)
         fields |= {
-            "matcher": posterior and FirstOrderMatcher(Posterior(**posterior)),
+            "matcher": posterior and FirstOrderMatcher(Posterior(**posterior), task.sizes[2]),
             "observer": observer and Observer(**observer),
         }
-        controller = Controller.kinds[packed["kind"]].unpack(Task.unpack(contents["task"]), fields)
+        controller = Controller.kinds[packed["kind"]].unpack(task, fields)
+        controller.move_rule = move_rule and MoveRule(**move_rule)
         controller.window_rule, controller.fails_safe = window_rule and WindowRule(**window_rule), fails_safe
         return controller
 

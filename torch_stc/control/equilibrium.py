@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 from torch import Tensor
 
 from ..dynamics.first_order import FirstOrderMatcher
+from ..estimation.prediction import disturbed
 from ..exceptions import SetpointWarning, warn
 from .objective import Objective
 from .quadratic_forms import cost_forms
@@ -20,6 +21,8 @@ CLOSE_ENOUGH = 0.02
 REDUNDANT = 3e-3
 # A tangent is flat below this share of the secant over ± so many half-ranges of the input.
 FLAT, SECANT_REACH = 0.4, 0.3
+# The weight of a step's own length, beside a drift's 1 and an error's 0.01.
+SHORT_STEP = 1e-4
 
 
 class Linearisation(NamedTuple):
@@ -33,8 +36,8 @@ class Linearisation(NamedTuple):
 
 
 def find_equilibrium(matcher: FirstOrderMatcher, objective: Objective) -> Linearisation:
-    """Linearise the model at its cheapest equilibrium. Warn if no equilibrium is near the setpoint."""
-    search = _Search(matcher, objective)
+    """Linearise at the cheapest equilibrium under the typical disturbance. Warn if that is off the setpoint."""
+    search = _Search(matcher, objective, matcher.typical_disturbance)
     n, m = search.n, objective.readings
     nearest = search.solve(search.first_guess(), with_effort=False)
     drift, _, deviation = search.drift(np.concatenate([np.zeros(m), nearest[m:]]))
@@ -54,17 +57,39 @@ def find_equilibrium(matcher: FirstOrderMatcher, objective: Objective) -> Linear
     return search.local(nearest if objective.input_cost is None else search.solve(nearest, with_effort=True))
 
 
+def disturbed_target(matcher: FirstOrderMatcher, objective: Objective, disturbance: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the state and the input at which the plant would rest under a disturbance ``(d,)``.
+
+    Weather often puts the setpoint out of reach for a while. The target then stays there, and its input passes the
+    bounds, as it does against a load. Otherwise a cold room would be heated towards where the sun would take it.
+    """
+    search = _Search(matcher, objective, disturbance)
+    nearest = search.solve(search.first_guess(), with_effort=False)
+    cheapest = nearest if objective.input_cost is None else search.solve(nearest, with_effort=True)
+    return search.in_own_units(cheapest + search.unbounded_step(nearest))
+
+
 def past_dead_zones(matcher: FirstOrderMatcher, objective: Objective, local: Linearisation) -> Linearisation:
     """Return the linearisation with a secant for each input whose tangent is far flatter, as in a dead zone."""
-    n, box, scale = len(local.state), objective.inputs, objective.states.half_range
+    jacobians = with_secants(matcher, objective, local.state[None], local.input[None], local.jacobian[None])
+    return local._replace(jacobian=jacobians[0])
+
+
+def with_secants(
+    matcher: FirstOrderMatcher, objective: Objective, states: Tensor, inputs: Tensor, jacobians: Tensor
+) -> Tensor:
+    """Return the same for the Jacobians at states ``(Q, n)`` and inputs ``(Q, p)`` or ``(Q, p + d)``."""
+    (count, n), box, scale = states.shape, objective.inputs, objective.states.half_range
     reach = torch.diag(SECANT_REACH * box.half_range)
-    up, down = box.clip(local.input + reach), box.clip(local.input - reach)
-    states = local.state.expand(len(reach), -1)
-    secants = (matcher.mean(states, up) - matcher.mean(states, down)).T / (up - down).diagonal()
-    A, tangents = local.jacobian.tensor_split([n], 1)
+    chosen, disturbances = inputs[:, None].expand(-1, len(reach), -1).tensor_split([len(reach)], 2)
+    up, down = box.clip(chosen + reach), box.clip(chosen - reach)
+    repeated = states.repeat_interleave(len(reach), 0)
+    above, below = (matcher.mean(repeated, torch.cat([end, disturbances], 2).flatten(0, 1)) for end in (up, down))
+    secants = (above - below).view(count, -1, n).mT / (up - down).diagonal(dim1=1, dim2=2)[:, None]
+    A, tangents = jacobians.tensor_split([n], 2)
     weighted = secants / scale[:, None] ** 2
-    flat = (tangents * weighted).sum(0) < FLAT * (secants * weighted).sum(0)
-    return local._replace(jacobian=torch.cat([A, torch.where(flat, secants, tangents)], 1))
+    flat = (tangents * weighted).sum(1, keepdim=True) < FLAT * (secants * weighted).sum(1, keepdim=True)
+    return torch.cat([A, torch.where(flat, secants, tangents)], 2)
 
 
 def redundant_inputs(objective: Objective, equilibrium: Linearisation) -> Tensor:
@@ -80,8 +105,8 @@ def redundant_inputs(objective: Objective, equilibrium: Linearisation) -> Tensor
 class _Search:
     """Least squares over (unit error, unit input), with the drift f(x, u) − x penalised heavily."""
 
-    def __init__(self, matcher: FirstOrderMatcher, objective: Objective) -> None:
-        self.matcher, self.objective = matcher, objective
+    def __init__(self, matcher: FirstOrderMatcher, objective: Objective, disturbance: Tensor) -> None:
+        self.matcher, self.objective, self.disturbance = matcher, objective, disturbance
         self.n, self.p = len(objective.setpoint), len(objective.inputs.centre)
         origin = np.zeros(self.n + self.p)
         Q, R = cost_forms(objective, *objective.setpoint.new_tensor(origin).split([self.n, self.p]))
@@ -97,14 +122,19 @@ class _Search:
         objective = self.objective
         units = np.vstack([np.zeros(self.p), *(size * np.eye(self.p) for size in np.linspace(-0.9, 0.9, 10))])
         states = objective.setpoint.expand(len(units), -1)
-        reached = self.matcher.mean(states, objective.inputs.from_unit(states.new_tensor(units)))
+        reached = self.matcher.mean(
+            states, disturbed(objective.inputs.from_unit(states.new_tensor(units)), self.disturbance)
+        )
         drifts = objective.unit_error(reached).norm(dim=1).cpu().numpy()
         return np.concatenate([np.zeros(self.n), units[np.argmin(drifts)]])
 
-    def local(self, point: np.ndarray) -> Linearisation:
+    def in_own_units(self, point: np.ndarray) -> tuple[Tensor, Tensor]:
         error, unit = self.objective.setpoint.new_tensor(point).split([self.n, self.p])
-        state, input = self.objective.state(error), self.objective.inputs.from_unit(unit)
-        return Linearisation(state, input, *self.matcher.linearise(state, input))
+        return self.objective.state(error), self.objective.inputs.from_unit(unit)
+
+    def local(self, point: np.ndarray) -> Linearisation:
+        state, input = self.in_own_units(point)
+        return Linearisation(state, input, *self.matcher.linearise(state, torch.cat([input, self.disturbance])))
 
     def drift(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the drift, its Jacobian, and the model's standard deviation of it."""
@@ -121,6 +151,13 @@ class _Search:
             slope / self.drift_unit[:, None],
             deviation.cpu().numpy() / self.drift_unit,
         )
+
+    def unbounded_step(self, point: np.ndarray) -> np.ndarray:
+        """Return the short Gauss–Newton step towards the setpoint that ignores the bounds."""
+        n, (drift, slope, _) = self.n, self.drift(point)
+        costs = np.hstack([self.state_rows[:, :n], np.zeros((n, self.p))]) / 100
+        misses = np.concatenate([drift, costs @ point + self.state_rows[:, n] / 100, 0 * point])
+        return -np.linalg.lstsq(np.vstack([slope, costs, SHORT_STEP * np.eye(len(point))]), misses, rcond=None)[0]
 
     def solve(self, start: np.ndarray, *, with_effort: bool) -> np.ndarray:
         n, p = self.n, self.p

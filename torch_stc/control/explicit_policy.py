@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear, pad
 
+from .._core.coordinates import Box
 from .._core.tensors import Float64Module
 from ..dynamics import Observer
 from ..dynamics.first_order import FirstOrderMatcher
@@ -102,7 +103,7 @@ class ExplicitController(Controller, kind="explicit"):
         observer: Its observer, if any.
         features: What the policy sees.
         policy: H regrets, of which the least picks the hold. Then what each hold's p unit inputs add to its gain's.
-        target_map: From a setpoint's unit error to the unit shifts of the steady-state target.
+        target_map: From the ``unit_condition`` to the unit shifts of the steady-state target.
         limits: The task's limits, if any.
         holds: ``(H,)``.
         gains: Each hold's linear law, ``(H, p, n + 1)``.
@@ -136,9 +137,7 @@ class ExplicitController(Controller, kind="explicit"):
             input = input + situation.input_shift()
         if self.limits is None:
             return input, hold
-        unit, hold = keep_limits(
-            self.predictor(), self.objective, self.limits, situation.belief, box.to_unit(input), hold
-        )
+        unit, hold = keep_limits(self.predictor(), self.objective, self.limits, situation, box.to_unit(input), hold)
         return box.from_unit(unit), hold
 
     def options(self, situation: Situation) -> tuple[Tensor, Tensor]:
@@ -149,10 +148,10 @@ class ExplicitController(Controller, kind="explicit"):
         regrets, remainders = outputs.tensor_split([inputs.shape[1]], 1)
         return inputs + remainders.view(inputs.shape), regrets
 
-    def target_shift(self, setpoint: Tensor) -> TargetShift:
-        objective = self.objective
-        error = setpoint_error(objective, setpoint.to(self.device))
-        moved, own = self.target_map(torch.stack([error, torch.zeros_like(error)]))
+    def target_shift(self, setpoint: Tensor, disturbance: Tensor) -> TargetShift:
+        objective, typical = self.objective, self.predictor().matcher.typical_disturbance
+        condition = unit_condition(objective, setpoint.to(self.device), disturbance - typical)
+        moved, own = self.target_map(torch.stack([condition, torch.zeros_like(condition)]))
         state, input = (moved - own).split([len(objective.setpoint), self.gains.shape[1]])
         return TargetShift(state * objective.states.half_range, input * objective.inputs.half_range)
 
@@ -177,6 +176,9 @@ def linear_inputs(gains: Tensor, error: Tensor) -> Tensor:
     return inputs.clamp(-LINEAR_REACH, LINEAR_REACH).view(-1, *gains.shape[:2])
 
 
-def setpoint_error(objective: Objective, setpoint: Tensor) -> Tensor:
-    """Return how far a new setpoint ``(m,)`` is from the task's, in half-ranges."""
-    return objective.task.error(setpoint) / objective.states.half_range[: objective.readings]
+def unit_condition(objective: Objective, setpoint: Tensor, disturbance_change: Tensor) -> Tensor:
+    """Return how far setpoints ``(..., m)`` and disturbances are from the planned ones, in half-ranges."""
+    task = objective.task
+    error = task.error(setpoint) / objective.states.half_range[: objective.readings]
+    scale = Box(task.model_input_bounds).half_range[len(task.input_bounds) :].to(error.device)
+    return torch.cat([error, disturbance_change / scale], -1)

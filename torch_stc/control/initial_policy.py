@@ -12,9 +12,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.tensors import Float64Module
+from ..estimation import Belief
 from ..task import Task
 from .controller import Controller
 from .lookahead import LookaheadController
+from .outlook import Outlook
 from .situation import Situation
 
 # The linear model may miss by this share of a hold's size, over the whole hold, plus so many half-ranges.
@@ -48,14 +50,17 @@ class InitialPolicy(LookaheadController, kind="initial_policy"):
         super().__init__(*arguments, **named)
         self.costs = costs
 
+    def previewed(self, belief: Belief, outlook: Outlook) -> Outlook:
+        return outlook.until(1)
+
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
         return (len(situation.belief.state) == 1 and self._by_lqr(situation)) or super().decide(situation)
 
     def _by_lqr(self, situation: Situation) -> tuple[Tensor, Tensor] | None:
         """Return one plant's input and hold, unless the input saturates or the linear model misleads."""
         objective, costs, box = self.objective, self.costs, self.objective.inputs
-        (state, covariance), n = situation.belief[:2], len(objective.setpoint)
-        error = objective.unit_error(state)
+        covariance, n = situation.belief.covariance, len(objective.setpoint)
+        error = objective.unit_error(situation.planned_state())
         inputs = self.lqr(error)
         w = torch.cat([pad(error, (0, 1), value=1.0).expand(len(inputs), -1), inputs[:, 0]], 1)
         # The variance of a load counts as that of the input.

@@ -15,13 +15,14 @@ class Link(NamedTuple):
     """The odds of each overrun, and what a hold costs in messages."""
 
     odds: tuple[float, ...]  # entry g is the chance that a hold lasts g steps longer than it was ordered
-    price: float  # of the messages that it takes to get one through
+    price: float  # of the messages that it takes to get one through, and of the move that it orders
 
     @classmethod
     def of(cls, task: Task, most_overrun: int = MOST_OVERRUN) -> Link:
         longest = next((g for g in range(most_overrun) if task.loss ** (g + 1) < RARE), most_overrun)
         odds = [(1 - task.loss) * task.loss**g for g in range(longest)]
-        return cls((*odds, task.loss**longest), task.message_cost / (1 - task.loss))
+        moves = 0.0 if task.move_cost is None else float(task.move_cost.sum())
+        return cls((*odds, task.loss**longest), task.message_cost / (1 - task.loss) + moves)
 
     @property
     def longest(self) -> int:

@@ -1,4 +1,4 @@
-"""One run of a controller on one plant: it remembers the estimate, the input and the setpoint between messages."""
+"""One run of a controller on one plant: it remembers the estimate, the input and the outlook between messages."""
 
 from __future__ import annotations
 
@@ -7,16 +7,20 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .._core.rows import revised
 from .._core.tensors import Array, as_count, as_vector, as_vectors
 from ..dynamics.first_order import FirstOrderMatcher
-from ..estimation import Estimator
+from ..estimation import Belief, Estimator
 from ..estimation.health import Health, Symptom
 from ..estimation.prediction import LATE
 from ..estimation.silence import Window, is_evidence, stretches
+from ..task import Task
 from . import fail_safe
 from .link import Link
+from .move_rule import MoveRule
 from .objective import Objective
 from .order import OK, SENSOR_FAULT, Order
+from .outlook import Outlook, as_forecast
 from .situation import Situation, TargetShift
 from .window_rule import WindowRule
 
@@ -30,28 +34,39 @@ class Decider(Protocol):
     objective: Objective
     matcher: FirstOrderMatcher | None
     window_rule: WindowRule | None
+    move_rule: MoveRule | None
     fails_safe: bool
 
     def order(self, situation: Situation) -> tuple[Tensor, Tensor]: ...
     def estimator(self) -> Estimator: ...
     def first_situation(self, reading: Tensor) -> Situation: ...
-    def target_shift(self, setpoint: Tensor) -> TargetShift: ...
+    def target_shift(self, setpoint: Tensor, disturbance: Tensor) -> TargetShift: ...
+    def previewed(self, belief: Belief, outlook: Outlook) -> Outlook: ...
+    def keeps_limits(self, situation: Situation, input: Tensor, hold: int) -> bool: ...
 
 
 class Live:
-    """What ``Controller.start`` returns: the filter, the inputs on their way, and the setpoint of one run."""
+    """What ``Controller.start`` returns: one run's filter, inputs on their way, schedule and forecast."""
 
     def __init__(self, controller: Decider, *, fails_safe: bool = True) -> None:
         self._controller, self._objective, self._task = controller, controller.objective, controller.objective.task
         self._device = controller.objective.setpoint.device
-        self._setpoint = self._task.setpoint
-        self._target: TargetShift | None = None
-        self._open = Window.open(self._setpoint.to(self._device))
+        setpoint = self._task.setpoint.to(self._device)
+        self._outlook = Outlook(setpoint[None], setpoint.new_zeros(1, 0))
+        # The last steady-state target, and the setpoint and the disturbance that it is for.
+        self._target: tuple[Tensor, TargetShift | None] = setpoint, None
+        self._regrets = torch.zeros_like(controller.objective.inputs.centre)
+        self._open = Window.open(setpoint)
         # The order in force, whole, for the library's other parts.
         self.order = Order(self._task.idle_input.to(self._device), 0, self._open if controller.window_rule else None)
         self._estimator = None if controller.matcher is None else controller.estimator()
         self._fails_safe = fails_safe and controller.fails_safe
         self._health = Health(self._task, self._estimator, withholds=self._fails_safe) if self._estimator else None
+
+    @property
+    def task(self) -> Task:
+        """That of its controller, for the library's other parts."""
+        return self._task
 
     @property
     def window(self) -> tuple[Tensor, Tensor]:
@@ -71,6 +86,7 @@ class Live:
         *,
         elapsed: int | None = None,
         setpoint: Array | None = None,
+        disturbances: Array | None = None,
         held: Array | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Return the input ``(p,)`` and the integer hold ``()``.
@@ -79,10 +95,12 @@ class Live:
             reading: The newest ``(n,)``, or the newest k, oldest first, ``(k, n)``. NaN is a missing reading.
             elapsed: The steps since the last call. By default the hold that it ordered, so give it after an early
                 message.
-            setpoint: A new one, ``(n,)``. It stays until the next.
+            setpoint: A new one ``(n,)``, or a schedule ``(s, n)``. Row 0 is now, and the last row lasts. The rows
+                stay, and move on with time, until new ones come.
+            disturbances: Their value now ``(d,)``, or a forecast ``(s, d)``, likewise. The first call needs them.
             held: The input that the plant really had since the last call, if that was not the one ordered.
         """
-        n, p = len(self._task.state_bounds), len(self._task.input_bounds)
+        n, p, _ = self._task.sizes
         expected = f"state_bounds describes {n} states"
         readings = as_vectors(reading, "reading", n, expected, device=self._device, finite=False)
         if readings.ndim > 2 or not readings.numel():
@@ -90,24 +108,28 @@ class Live:
         elapsed = self.order.hold if elapsed is None else as_count(elapsed, "elapsed", least=0)
         if held is not None:
             held = as_vector(held, "held", p, f"input_bounds describes {p} inputs").to(self._device)
-        if setpoint is not None:
-            self._move_to(self._task.check_setpoint(setpoint))
+        steps = elapsed if self.order.hold else 0
+        outlook = self._new_outlook(steps, setpoint, disturbances)
         # Every argument has passed, so only now does the memory change.
         readings = readings.reshape(-1, 1, n)
         silence = self._silence(readings, elapsed, held)
         if held is not None:
             self.order = self.order._replace(input=held)
-        situation = self._follow(readings, elapsed if self.order.hold else 0, silence)
-        order = self._answer(situation._replace(target=self._target), readings[-1, 0])
-        self.order = order._replace(min_hold=self._task.min_hold)
+        belief = self._follow(readings, steps, silence, outlook.disturbances)
+        self._outlook = outlook
+        self.order = self._answer(belief, readings[-1, 0])._replace(min_hold=self._task.min_hold)
         return self.order.input.clone(), torch.tensor(self.order.hold, device=self._device)
 
-    def _move_to(self, setpoint: Tensor) -> None:
-        if not torch.equal(setpoint, self._setpoint):
-            self._target = (
-                None if torch.equal(setpoint, self._task.setpoint) else self._controller.target_shift(setpoint)
-            )
-            self._setpoint = setpoint
+    def _new_outlook(self, steps: int, setpoint: Array | None, disturbances: Array | None) -> Outlook:
+        """Return the outlook so many steps after the last call, with the rows that are given now."""
+        task, outlook = self._task, self._outlook.after(steps)
+        if setpoint is not None:
+            outlook = outlook._replace(setpoints=task.check_schedule(setpoint).to(self._device))
+        if disturbances is not None:
+            outlook = outlook._replace(disturbances=as_forecast(task, disturbances).to(self._device))
+        if outlook.disturbances.shape[1] != task.sizes[2]:
+            raise ValueError("the task has disturbance_bounds, so the first call needs disturbances=")
+        return outlook
 
     def _silence(self, readings: Tensor, elapsed: int, held: Tensor | None) -> int:
         """Return for how many steps the readings are known to have stayed inside the window."""
@@ -120,17 +142,19 @@ class Live:
             return 0
         return min(elapsed, order.hold) - Link.of(self._task).longest
 
-    def _follow(self, readings: Tensor, elapsed: int, silence: int) -> Situation:
-        """Return the situation after readings ``(k, 1, n)`` at the end of so many steps."""
+    def _follow(self, readings: Tensor, elapsed: int, silence: int, forecast: Tensor) -> Belief:
+        """Return the belief after readings ``(k, 1, n)`` at the end of so many steps, and a ``forecast`` from then."""
         if self._estimator is None or self._health is None:
-            return self._controller.first_situation(readings[-1])
+            return self._controller.first_situation(readings[-1]).belief
         if elapsed > self._task.max_hold + MOST_LATE:
-            self._estimator = self._controller.estimator()
+            self._estimator = self._fresh_estimator(forecast)
             self._health.forget_readings()
             self._health.read(self._estimator, readings[-1], elapsed, self.order.input)
-            return Situation(self._estimator.ahead())
+            return self._estimator.ahead()
 
         estimator, held = self._estimator, self.order.input
+        if forecast.numel():
+            estimator.disturbances = revised(estimator.disturbances, forecast, elapsed)
         readings = readings[-min(max(elapsed, 1), self._task.max_hold + LATE) :]
         unread = elapsed - len(readings) + 1
         self._pass(estimator, unread, silence)
@@ -140,10 +164,15 @@ class Live:
             self._health.read(estimator, reading, 1, held)
         belief = estimator.ahead()
         if not (belief.state.isfinite().all() and belief.covariance.isfinite().all()):
-            estimator = self._estimator = self._controller.estimator()
+            estimator = self._estimator = self._fresh_estimator(forecast)
             self._health.read_again(estimator, readings[-1])
             belief = estimator.ahead()
-        return Situation(belief)
+        return belief
+
+    def _fresh_estimator(self, forecast: Tensor) -> Estimator:
+        estimator = self._controller.estimator()
+        estimator.disturbances = forecast
+        return estimator
 
     def _pass(self, estimator: Estimator, steps: int, silence: int) -> None:
         """Let steps without a reading pass, of which the first ``silence`` were inside the window."""
@@ -159,19 +188,19 @@ class Live:
             if end >= self._task.min_hold and is_evidence(end, silence):
                 estimator.filter.read_silence(Window(window.low[None], window.high[None]))
 
-    def _answer(self, situation: Situation, reading: Tensor) -> Order:
+    def _answer(self, belief: Belief, reading: Tensor) -> Order:
         """Return the controller's order, as the sensors' health amends it."""
         objective, last, health = self._objective, self.order, self._health
         status = SENSOR_FAULT if health is not None and health.failed else OK
         if health is None or not self._fails_safe:
-            return self._with_window(*self._decide(situation), reading)._replace(status=status)
+            return self._with_window(*self._decide(belief), reading)._replace(status=status)
         sensors = health.sensors
         if health.failed:
             return fail_safe.fault_order(objective, sensors, last, reading)
 
         stuck = next((index for index, sensor in enumerate(sensors) if sensor.symptom == Symptom.STUCK), None)
         if stuck is None:
-            input, hold = self._decide(situation)
+            input, hold = self._decide(belief)
         else:
             input, hold = fail_safe.probing_input(objective, sensors[stuck], health.probes[stuck]), self._task.max_hold
         hold = min(hold, *(fail_safe.longest_hold(objective, sensor) for sensor in sensors))
@@ -181,13 +210,38 @@ class Live:
         woke = last.window.outside(reading)
         return order._replace(window=fail_safe.watch_suspects(objective, sensors, order.window, woke))
 
-    def _decide(self, situation: Situation) -> tuple[Tensor, int]:
-        if not situation.belief.state.isfinite().all():
+    def _decide(self, belief: Belief) -> tuple[Tensor, int]:
+        if not belief.state.isfinite().all():
             return self.order.input, self._task.min_hold
-        input, hold = self._controller.order(situation)
+        outlook = self._outlook.after(0 if self._estimator is None else len(self._estimator.on_the_way))
+        previewed = self._controller.previewed(belief, outlook)
+        situation = Situation(belief, None if previewed.changes else self._steady_target(previewed), previewed)
+        inputs, holds = self._controller.order(situation)
+        hold = int(holds)
+        if len(previewed.setpoints) == 1 < len(outlook.setpoints):
+            hold = min(hold, outlook.steps_until_setpoint_moves(self._task))
+        input = self._unless_not_worth_a_move(situation, inputs[0], hold)
         # After what may have been a spike, look again soon.
         after_spike = self._estimator is not None and self._estimator.filter.spikes.any()
-        return input[0], self._task.min_hold if after_spike else int(hold)
+        return input, self._task.min_hold if after_spike else hold
+
+    def _steady_target(self, outlook: Outlook) -> TargetShift | None:
+        setpoint, disturbance = outlook.setpoints[0], outlook.disturbances[0]
+        condition = torch.cat([setpoint, disturbance])
+        if not torch.equal(condition, self._target[0]):
+            is_planned = torch.equal(condition.cpu(), self._task.setpoint)
+            self._target = condition, None if is_planned else self._controller.target_shift(setpoint, disturbance)
+        return self._target[1]
+
+    def _unless_not_worth_a_move(self, situation: Situation, wanted: Tensor, hold: int) -> Tensor:
+        rule = self._controller.move_rule
+        if rule is None or not self.order.hold:
+            return wanted
+        input, self._regrets = rule(wanted, self._task.admit(self.order.input), hold, self._regrets)
+        if torch.equal(input, wanted) or self._controller.keeps_limits(situation, input, hold):
+            return input
+        self._regrets = torch.zeros_like(wanted)
+        return wanted
 
     def _with_window(self, input: Tensor, hold: int, reading: Tensor) -> Order:
         rule = self._controller.window_rule

@@ -30,6 +30,12 @@ class Objective(Float64Module):
         self.cost, self.input_cost = copy.deepcopy(task.cost), copy.deepcopy(task.input_cost)
         self._register(setpoint=torch.cat([task.setpoint, hidden.mean(1)]))
 
+    def around(self, setpoint: Tensor) -> Objective:
+        """Return the same with errors counted from another setpoint ``(m,)``."""
+        moved = copy.deepcopy(self)
+        moved.setpoint[: self.readings] = setpoint
+        return moved
+
     def error(self, state: Tensor) -> Tensor:
         return wrap(state - self.setpoint, self.task.angles)
 

@@ -12,6 +12,8 @@ from .._core import finite_differences
 from .objective import Objective
 
 COST_STEP = 1e-2
+# The share of the largest curvature that every direction gets, so that Riccati equations are well posed.
+CURVATURE_FLOOR = 1e-6
 
 
 def minimum(form: np.ndarray) -> float:
@@ -25,6 +27,32 @@ def cost_forms(objective: Objective, error: Tensor, input: Tensor) -> tuple[np.n
         _convex_form(lambda unit: objective.error_cost(unit * objective.states.half_range), error),
         _convex_form(lambda unit: objective.effort(objective.inputs.from_unit(unit)), input),
     )
+
+
+def held_cost_form(
+    objective: Objective, error: Tensor, input: Tensor, input_gain: float, input_weight: float = 0.0
+) -> np.ndarray:
+    """Return both as one positive form in (unit error, 1, unit input).
+
+    Args:
+        objective: The task.
+        error: Where to match the state's cost.
+        input: Where to match the input's.
+        input_gain: The most that a unit input moves a unit error in one step.
+        input_weight: An extra cost on the input, relative to the most expensive state's.
+    """
+    (Q, R), n, p = cost_forms(objective, error, input), len(error), len(input)
+    size = np.abs(Q[:n, :n]).max() or 1.0
+    Q += size * CURVATURE_FLOOR * _distance_form(error.cpu().numpy())
+    R += size * (input_weight + CURVATURE_FLOOR * (input_gain**2 + 1e-12)) * _distance_form(input.cpu().numpy())
+    form, order = block_diag(Q, np.zeros((p, p))), [*range(n + 1, n + 1 + p), n]
+    form[np.ix_(order, order)] += R
+    return form
+
+
+def _distance_form(point: np.ndarray) -> np.ndarray:
+    difference = np.column_stack([np.eye(len(point)), -point])
+    return difference.T @ difference
 
 
 def _convex_form(cost: Callable[[Tensor], Tensor], point: Tensor) -> np.ndarray:

@@ -6,26 +6,30 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import identity, number_or
-from ..estimation import Belief, Predictor
+from ..estimation import Predictor
+from ..estimation.prediction import disturbed
 from .limits import Limits
 from .link import Link
 from .newton import LinearConstraints
 from .objective import Objective
+from .situation import Situation
 
 # A hold is cut short where its margin is used up by more than this many half-ranges.
 LEEWAY = 2e-3
+# An input that is corrected by less than so many half-ranges was safe.
+SAME_INPUT = 1e-4
 
 
 def keep_limits(
-    predictor: Predictor, objective: Objective, limits: Limits, belief: Belief, unit: Tensor, hold: Tensor
+    predictor: Predictor, objective: Objective, limits: Limits, situation: Situation, unit: Tensor, hold: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Move unit inputs ``(S, p)`` as little as the limits ask, and cut the holds ``(S,)`` where that is not enough."""
     unit, overrun, n = objective.admit(unit), Link.of(objective.task).longest, predictor.n
-    (state, covariance, load), last = belief[:3], (hold + overrun).long()
+    (state, covariance, load), last = situation.belief[:3], (hold + overrun).long()
     input = objective.inputs.from_unit(unit) + (0.0 if load is None else load)
     sensitivity, steps = state.new_zeros(len(state), n, predictor.p), []
-    for _ in range(int(number_or(last.max(), objective.task.max_hold + overrun))):
-        state, covariance, jacobian = predictor(state, covariance, input)
+    for step in range(int(number_or(last.max(), objective.task.max_hold + overrun))):
+        state, covariance, jacobian = predictor(state, covariance, disturbed(input, situation.disturbance(step)))
         sensitivity = jacobian[..., n:] * predictor.input_range + jacobian[..., :n] @ sensitivity
         steps.append((Limits.placed(objective, state), covariance[:, :n, :n], sensitivity))
     states, covariances, sensitivities = (torch.stack(part, 1) for part in zip(*steps, strict=True))

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._core.rows import after
 from ..estimation import Belief
+from .outlook import Outlook
 
 
 class TargetShift(NamedTuple):
-    """How far a new setpoint moves the steady-state target. A plan is moved along with it, and not made again."""
+    """How far a new setpoint or disturbance moves the steady-state target. A plan is moved along with it."""
 
     state: Tensor  # (n,)
     input: Tensor  # (p,)
@@ -21,9 +23,14 @@ class Situation(NamedTuple):
 
     belief: Belief
     target: TargetShift | None = None
+    outlook: Outlook | None = None  # from that step on. Its rows change only for a controller that previews
 
     def take(self, rows: Tensor | slice) -> Situation:
-        return Situation(self.belief.take(rows), self.target)
+        return self._replace(belief=self.belief.take(rows))
+
+    def disturbance(self, step: int) -> Tensor | None:
+        """Return the disturbance ``(d,)`` so many steps on, or None for the typical one."""
+        return None if self.outlook is None else after(self.outlook.disturbances, step)[0]
 
     def planned_state(self) -> Tensor:
         """Return the states ``(S, n)`` as the plan sees them."""

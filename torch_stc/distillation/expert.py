@@ -11,10 +11,10 @@ from torch.nn.functional import pad
 from .._core.coordinates import spread_over
 from ..control import Controller
 from ..control.equilibrium import find_equilibrium
+from ..control.holds import thinned
 from ..control.lookahead.controller import LookaheadController
 from ..control.situation import Situation
 from ..estimation import Belief
-from ..planning.holds import thinned
 from ..planning.riccati import HeldLQ
 from .least_squares import fit_ranges
 

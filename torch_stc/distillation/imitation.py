@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.coordinates import spread_over
+from .._core.coordinates import Box, spread_over
 from ..control import Controller
 from ..control.explicit_policy import ExplicitController, PolicyFeatures, RBFNetwork, linear_inputs
 from ..control.link import Link
@@ -18,7 +18,7 @@ from ..dynamics.first_order import FirstOrderMatcher
 from ..estimation import Belief
 from ..estimation.covariance import CovarianceMap
 from ..estimation.estimator import first_inputs
-from ..estimation.silence import stretches
+from ..estimation.silence import pieces, stretches
 from ..exceptions import RunWarning, deferred_warnings, warn
 from ..planning.model_runs import ModelRuns, run_on_model
 from ..task import BREACH_TOLERANCE
@@ -167,6 +167,7 @@ class _Imitation:
         )
         explicit = ExplicitController(objective.task, *parts, holds=holds, gains=self.gains)
         explicit.window_rule = copy.deepcopy(self.controller.window_rule)
+        explicit.move_rule = copy.deepcopy(self.controller.move_rule)
         return explicit.to(costs_to_go.device)
 
     def _everywhere(self) -> Belief:
@@ -199,8 +200,12 @@ class _Imitation:
         """Fit the model along the holds that the samples choose."""
         samples, objective = self.samples, self.objective
         chosen = samples.inputs.take_along_dim(samples.regrets.argmin(1)[:, None, None], 1)[:, 0] - samples.shift
-        jitter = 0.2 * spread_over(chosen.new_tensor([[-1, 1]] * self.predictor.p), len(chosen))
-        state, input = objective.state(samples.error), objective.inputs.from_unit((chosen + jitter).clamp(-1, 1))
+        box, p = Box(objective.task.model_input_bounds).to(chosen.device), self.predictor.p
+        jitter, disturbances = spread_over(chosen.new_tensor([[-1, 1]] * len(box.low)), len(chosen)).tensor_split(
+            [p], 1
+        )
+        unit = torch.cat([(chosen + 0.2 * jitter).clamp(-1, 1), disturbances], 1)
+        state, input = objective.state(samples.error), box.from_unit(unit)
         later = self.predictor.matcher.mean(self.predictor.matcher.mean(state, input), input)
         points = torch.cat([state, later]), input.repeat(2, 1), weights.repeat(2)
         return reduce_model(self.predictor.matcher, objective, *points, self._model_steps())
@@ -212,5 +217,6 @@ class _Imitation:
         steps = lag + 1 + longest * (self.limits is not None)
         if self.predictor.wake:
             # Once through the silence that has passed, and once through the next for its window.
-            return steps + 2 * len(list(stretches(longest, lag)))
+            disturbed = task.disturbance_bounds is not None
+            return steps + 2 * sum(len(pieces(*each, disturbed=disturbed)) for each in stretches(longest, lag))
         return steps + longest * (self.predictor.observer is not None)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.coordinates import wrap
+from .._core.coordinates import Box, wrap
 from .._core.tensors import identity
 from ..control.objective import Objective
 from ..dynamics.features import ENDLESS, Features
@@ -34,8 +34,10 @@ def reduce_model(
     old, n, scale = matcher.posterior, states.shape[1], objective.states.half_range
     features = Features(objective.task.angles, old.turning, objective.setpoint)
     waves = 0, 2 * len(old.turning)
-    centre = pad(torch.cat([objective.setpoint, objective.inputs.centre]), waves)
-    units = pad(torch.cat([scale, objective.inputs.half_range]), waves, value=1.0)
+    centre = pad(torch.cat([objective.setpoint, objective.inputs.centre, matcher.typical_disturbance]), waves)
+    units = pad(
+        torch.cat([scale, Box(objective.task.model_input_bounds).half_range.to(scale.device)]), waves, value=1.0
+    )
     visible = features.visible(centre)
     points = (features(torch.cat([states, inputs], 1)) - centre) / units * visible
     widths = torch.where(visible > 0, (old.lengthscales / units).clamp_max(WIDEST), ENDLESS)
@@ -74,7 +76,8 @@ def reduce_model(
             factor=scale.new_zeros(n, most, 1),
             norms=nothing,
             angle_centres=objective.setpoint,
-        )
+        ),
+        matcher.disturbances,
     )
 
 

@@ -17,7 +17,7 @@ class Step(NamedTuple):
     """The model around each of Q queries."""
 
     mean: Tensor  # (Q, n)
-    jacobian: Tensor  # (Q, n, n + p)
+    jacobian: Tensor  # (Q, n, n + p): by the state and the chosen inputs
     variance: Tensor  # (Q, n): the model's variance plus the noise
 
 
@@ -26,6 +26,11 @@ class FirstOrderMatcher(Float64Module):
 
     The mean and the expected Jacobian J are exact under the Gaussian, turning angles aside. The covariance is
     JΣJᵀ plus the GP's variance, taking the higher orders to be explained by the data as well as order zero is.
+
+    Args:
+        posterior: The GPs.
+        disturbances: How many of their last inputs are not chosen. A query's input has them as its last columns, or
+            leaves them out for their ``typical_disturbance``.
     """
 
     _monomials: Tensor
@@ -34,9 +39,10 @@ class FirstOrderMatcher(Float64Module):
     _precisions: Tensor
     _readout: Tensor
 
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: Posterior, disturbances: int = 0) -> None:
         super().__init__()
-        self.posterior = posterior
+        self.posterior, self.disturbances = posterior, disturbances
+        self._size = len(posterior.centre) - 2 * len(posterior.turning)
         points, weights = posterior.points, posterior.weights[..., None]
         n = len(points)
         # With these, all exponents of a query are one matrix product, and all sums over points another.
@@ -53,10 +59,20 @@ class FirstOrderMatcher(Float64Module):
         )
         self._widths = [1, points.shape[2], posterior.linear_factor.shape[2], posterior.factor.shape[2]]
 
+    @property
+    def typical_disturbance(self) -> Tensor:
+        """Their mean in the data, ``(d,)``. Plans are made for it."""
+        return self.posterior.centre[self._size - self.disturbances : self._size]
+
+    def _with_disturbance(self, state: Tensor, input: Tensor) -> Tensor:
+        if state.shape[1] + input.shape[1] == self._size:
+            return input
+        return torch.cat([input, self.typical_disturbance.expand(len(input), -1)], 1)
+
     def averaged(self, mean: Tensor, covariance: Tensor, input: Tensor) -> Step:
         """Return the model averaged over states ``(Q, n)``, ``(Q, n, n)``, under inputs ``(Q, p)``."""
         n = mean.shape[1]
-        queries, prior, linear = self.posterior.locate(mean, input)
+        queries, prior, linear = self.posterior.locate(mean, self._with_disturbance(mean, input))
         inverses, (log_volume, log_double) = widen(covariance * self._precisions)
         B = inverses[0]
 
@@ -73,7 +89,7 @@ class FirstOrderMatcher(Float64Module):
 
     def at(self, state: Tensor, input: Tensor) -> Step:
         """Return the model at known states ``(Q, n)``, as the extended Kalman filter takes it."""
-        queries, prior, linear = self.posterior.locate(state, input)
+        queries, prior, linear = self.posterior.locate(state, self._with_disturbance(state, input))
         lengths = (queries * queries).sum(-1, keepdim=True)
         value, moment, known, explained = self._sums(self._offsets[1], torch.cat([queries, lengths], -1), self._linear)
         gradient = torch.addcmul(moment, queries, value, value=-1)
@@ -82,7 +98,7 @@ class FirstOrderMatcher(Float64Module):
     def mean(self, state: Tensor, input: Tensor) -> Tensor:
         """Return the next mean alone, ``(Q, n)``, which is several times quicker."""
         posterior = self.posterior
-        centred = posterior.features(torch.cat([state, input], 1)) - posterior.centre
+        centred = posterior.features(torch.cat([state, self._with_disturbance(state, input)], 1)) - posterior.centre
         queries = centred / posterior.lengthscales[:, None]
         coefficients = torch.cat([queries, (queries * queries).sum(-1, keepdim=True)], -1)
         kernels = decay(torch.baddbmm(self._offsets[1], coefficients, self._linear))
@@ -110,7 +126,8 @@ class FirstOrderMatcher(Float64Module):
     def _jacobian(self, gradient: Tensor, state: Tensor) -> Tensor:
         posterior = self.posterior
         by_feature = torch.addcdiv(posterior.slope, gradient.transpose(0, 1), posterior.lengthscales)
-        return posterior.features.chain(by_feature, state).contiguous()
+        jacobian = posterior.features.chain(by_feature, state)
+        return (jacobian[..., : -self.disturbances] if self.disturbances else jacobian).contiguous()
 
     def _variance(self, explained: Tensor, linear: Tensor) -> Tensor:
         share = (1 - explained).clamp_min_(0) + torch.linalg.vecdot(linear, linear)

@@ -54,7 +54,7 @@ class GPDynamics(Portable):
     """A model of x' = f(x, u) + noise, with one exact GP per state.
 
     The GPs hold the data and the hyperparameters. After you train them, predictions and new plans follow.
-    It is a ``torch.nn.Module``.
+    It is a ``torch.nn.Module``. To a model, measured disturbances are further inputs, after the chosen ones.
 
     Args:
         transitions: The data.
@@ -294,11 +294,11 @@ class GPDynamics(Portable):
         return derived.exact
 
     @_reusable()
-    def reduced(self) -> FirstOrderMatcher:
-        """Return a small stand-in for this model, whose cost per query does not grow with the data."""
+    def reduced(self, disturbances: int = 0) -> FirstOrderMatcher:
+        """Return a small stand-in whose cost per query does not grow with the data. Its last inputs are not chosen."""
         derived = self._current()
         derived.reduced = derived.reduced or reduced_posterior(derived.regression, derived.hyperparameters)
-        return FirstOrderMatcher(Posterior(**derived.reduced.pack()))
+        return FirstOrderMatcher(Posterior(**derived.reduced.pack()), disturbances)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Float64Module:
         self._derived = _Derived()

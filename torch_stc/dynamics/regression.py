@@ -77,6 +77,8 @@ def pose(transitions: Transitions, prior_mean: str, angles: Iterable[int] | Mapp
     """Check the data, unwrap its angles, and fit the prior mean."""
     check_prior_mean(prior_mean)
     count, n = check_transitions(transitions).states.shape
+    if not transitions.whole().all():
+        raise ValueError("these transitions have missing readings; pass them to Learner.fit, which allows for those")
     if not count:
         raise ValueError("transitions is empty; a model needs at least one")
     check_size(count)
@@ -87,7 +89,7 @@ def pose(transitions: Transitions, prior_mean: str, angles: Iterable[int] | Mapp
     targets = wrap_around(transitions.next_states, states, indices)
     turning = tuple(index for index in indices if (states[:, index].max() - states[:, index].min()) > torch.pi)
     features = Features(indices, turning, angle_centres)
-    points = torch.cat([transitions.states, transitions.inputs], 1)
+    points = torch.cat([transitions.states, transitions.model_inputs], 1)
     seen = features(points)
     centre, spread = standardise(seen)
     # A sine and a cosine share their angle's lengthscale, so all three keep their own units.

@@ -8,15 +8,22 @@ import torch
 from torch import Tensor
 
 from .._core.coordinates import wrap
+from .._core.rows import after, first_rows
 from ..task import Task
 from .filter import Filter
 from .full_state import FullState
-from .prediction import Belief, Predictor
-from .silence import stretches
+from .prediction import Belief, Predictor, disturbed, loaded
+from .silence import pieces, stretches
 
 
 class Estimator:
-    """The memory of S runs that go in step. Dead time and delay stay out of the state: it predicts through them."""
+    """The memory of S runs that go in step. Dead time and delay stay out of the state: it predicts through them.
+
+    Attributes:
+        filter: Their beliefs.
+        on_the_way: The inputs that have been ordered and have not acted yet, oldest first.
+        disturbances: Rows ``(s, d)`` for the present step and those ahead. They move on as steps pass.
+    """
 
     def __init__(self, predictor: Predictor, task: Task, count: int = 1, *, follows_load: bool = False) -> None:
         self.predictor, self._angles, observer = predictor, task.angles, predictor.observer
@@ -26,11 +33,14 @@ class Estimator:
         else:
             self.filter = Filter(predictor, task.angles, count)
         self.on_the_way = deque(input.expand(count, -1) for input in first_inputs(predictor, task))
+        self.disturbances = predictor.matcher.typical_disturbance[None]
 
     def advance(self, held: Tensor, steps: int = 1) -> None:
         """Let a step pass under the latest orders ``(S, p)``, or several once only those are on their way."""
         self.on_the_way.append(held)
-        self.filter.advance(self.on_the_way.popleft(), steps)
+        input = self.on_the_way.popleft()
+        for start, end in self._pieces(0, steps):
+            self._advance_filter(input, end - start)
 
     def skip(self, held: Tensor, steps: int) -> None:
         """Let many steps pass without a reading, in growing stretches, so that the time hardly grows with them."""
@@ -38,29 +48,42 @@ class Estimator:
             self.advance(held)
         left, stretch = steps - len(self.on_the_way), 1
         while left > 0:
-            self.filter.advance(held, min(stretch, left))
+            self._advance_filter(held, min(stretch, left))
             left, stretch = left - stretch, 4 * stretch
 
     def ahead(self) -> Belief:
         """Return the belief about the step at which an order that is given now will act."""
         belief = self.filter.belief()
         state, covariance, load = belief[:3]
-        for input in self.on_the_way:
-            state, covariance, _ = self.predictor(state, covariance, input if load is None else input + load)
+        for step, input in enumerate(self.on_the_way):
+            state, covariance, _ = self.predictor(state, covariance, self._acting(loaded(input, load), step, step + 1))
         return belief._replace(state=state, covariance=covariance)
 
     def path(self, input: Tensor, steps: int) -> Tensor:
         """Return the mean state now and after each of some steps under new orders ``(S, p)``, ``(S, steps + 1, n)``."""
         state, _, load = self.filter.belief()[:3]
         inputs, states = [*self.on_the_way, input], [state]
-        for start, end in stretches(steps, len(self.on_the_way)):
-            acting = inputs[min(start, len(self.on_the_way))]
-            step = self.predictor.matcher.at(states[-1], acting if load is None else acting + load)
+        for start, end in (piece for each in stretches(steps, len(self.on_the_way)) for piece in self._pieces(*each)):
+            acting = loaded(inputs[min(start, len(self.on_the_way))], load)
+            step = self.predictor.matcher.at(states[-1], self._acting(acting, start, end))
             change, flow = wrap(step.mean - states[-1], self._angles), step.jacobian[..., : self.predictor.n]
             for _ in range(start, end):
                 states.append(states[-1] + change)
                 change = (flow @ change[..., None])[..., 0]
         return torch.stack(states, 1)
+
+    def _advance_filter(self, input: Tensor, steps: int) -> None:
+        self.filter.advance(self._acting(input, 0, steps), steps)
+        self.disturbances = after(self.disturbances, steps)
+
+    def _acting(self, input: Tensor, start: int, end: int) -> Tensor:
+        """Return inputs with the mean disturbance between two steps from now."""
+        if not self.disturbances.numel():
+            return input
+        return disturbed(input, first_rows(after(self.disturbances, start), end - start).mean(0))
+
+    def _pieces(self, start: int, end: int) -> list[tuple[int, int]]:
+        return pieces(start, end, disturbed=bool(self.disturbances.numel()))
 
 
 def first_inputs(predictor: Predictor, task: Task) -> list[Tensor]:

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from .._core.coordinates import wrap
 from ..dynamics import Observer
 from .covariance import CovarianceMap
-from .prediction import Belief, Predictor, accumulated
+from .prediction import Belief, Predictor, accumulated, loaded
 from .silence import Window
 
 # At a run's start, each mode's deviation of the hidden states, as a share of their spread in the data.
@@ -82,10 +82,10 @@ class Filter:
         return Belief(state, covariance[:, 0], load, drift, covariance[:, 0])
 
     def advance(self, input: Tensor, steps: int = 1) -> None:
-        """Let some steps pass under the inputs ``(S, p)``, on the model as it is linearised at the first."""
+        """Let some steps pass under inputs ``(S, p + d)``, on the model as it is linearised at the first."""
         n = self.predictor.n
         centre = (self._weights[:, None] @ self._means)[:, 0]
-        step = self.predictor.matcher.at(centre[:, :n], input + centre[:, n:])
+        step = self.predictor.matcher.at(centre[:, :n], loaded(input, centre[:, n:]))
         flow, noise = self.predictor.linear(step)
         reached, noise = torch.cat([step.mean, centre[:, n:]], 1), noise[:, None] + self._drifts
         if steps > 1:

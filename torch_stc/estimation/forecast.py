@@ -11,11 +11,11 @@ from ..dynamics import GPDynamics, Observer
 from ..gaussian import Gaussian
 from ..task import Task
 from .filter import Filter
-from .prediction import Predictor
+from .prediction import Predictor, loaded
 
 
 @torch.no_grad()
-def forecast(model: GPDynamics, task: Task, readings: Array, inputs: Array) -> Gaussian:
+def forecast(model: GPDynamics, task: Task, readings: Array, inputs: Array, disturbances: Array | None) -> Gaussian:
     """Return the s readings that follow k known ones, given k − 1 + s inputs."""
     readings = _table(readings, "readings", len(task.state_bounds), "state_bounds", model.device, finite=False)
     inputs = _table(inputs, "inputs", len(task.input_bounds), "input_bounds", model.device, finite=True)
@@ -24,6 +24,13 @@ def forecast(model: GPDynamics, task: Task, readings: Array, inputs: Array) -> G
             f"{len(readings)} readings need at least {len(readings)} inputs, found {len(inputs)}: one after each "
             "reading, and one more for each further step"
         )
+    if (disturbances is None) != (task.disturbance_bounds is None):
+        raise ValueError(f"the task has {task.sizes[2]} disturbances; pass disturbances= if it has any, and else not")
+    if disturbances is not None:
+        rows = _table(disturbances, "disturbances", task.sizes[2], "disturbance_bounds", model.device, finite=True)
+        if len(rows) != len(inputs):
+            raise ValueError(f"disturbances has {len(rows)} rows, but inputs has {len(inputs)}; give one for each")
+        inputs = torch.cat([inputs, rows], 1)
     if model.observer is None:
         means, covariances = _from_state(model, readings, inputs)
     else:
@@ -54,10 +61,12 @@ def _from_state(model: GPDynamics, readings: Tensor, inputs: Tensor) -> tuple[Te
 def _from_filter(
     model: GPDynamics, observer: Observer, task: Task, readings: Tensor, inputs: Tensor
 ) -> tuple[Tensor, Tensor]:
-    predictor = Predictor(model.reduced(), observer, Box(task.input_bounds).half_range.to(model.device))
+    _, p, d = task.sizes
+    predictor = Predictor(model.reduced(d), observer, Box(task.input_bounds).half_range.to(model.device))
     filter, m = Filter(predictor, task.angles, midway=True), readings.shape[1]
     # The inputs from before the first reading are taken to equal the first.
-    acting = torch.cat([inputs[:1].expand(observer.dead_time, -1), inputs])[: len(inputs), None]
+    late = torch.cat([inputs[:1].expand(observer.dead_time, -1), inputs])[: len(inputs), :p]
+    acting = torch.cat([late, inputs[:, p:]], 1)[:, None]
     filter.read(readings[:1])
     for input, reading in zip(acting, readings[1:], strict=False):
         filter.advance(input)
@@ -66,7 +75,7 @@ def _from_filter(
     assert load is not None
     means, covariances = [], []
     for input in acting[len(readings) - 1 :]:
-        state, covariance, _ = predictor(state, covariance, input + load)
+        state, covariance, _ = predictor(state, covariance, loaded(input, load))
         # What a few readings take for a load is often the model's own error, so it lasts about as long as they did.
         load = load * (1 - 1 / len(readings))
         means.append(state[0, :m])

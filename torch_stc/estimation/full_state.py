@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core.coordinates import Box, wrap
 from ..task import Task
 from .covariance import CovarianceMap
-from .prediction import LATE, Belief, Predictor, accumulated
+from .prediction import LATE, Belief, Predictor, accumulated, loaded
 from .silence import Window
 
 # The deviation of a load's change between two readings, in half-ranges of the input.
@@ -90,7 +90,7 @@ class FullState:
         """Predict the skipped steps."""
         (state, covariance, load), n = self._belief[:3], self.predictor.n
         for input, steps in self._skipped:
-            step = self.predictor.matcher.at(state, input if load is None else input + load)
+            step = self.predictor.matcher.at(state, loaded(input, load))
             (flow, noise), reached, response = self.predictor.linear(step), step.mean, step.jacobian[..., n:]
             if steps > 1:
                 change = wrap(reached - state, self._task.angles)[..., None]

@@ -134,6 +134,20 @@ class Predictor:
         return step.repeated(lag)(filtered).nan_to_num(0, 0, 0)
 
 
+def disturbed(input: Tensor, disturbance: Tensor | None) -> Tensor:
+    """Return inputs ``(S, p)`` with a disturbance ``(d,)`` as further columns. None leaves it to the model."""
+    if disturbance is None or not len(disturbance):
+        return input
+    return torch.cat([input, disturbance.expand(len(input), -1)], 1)
+
+
+def loaded(input: Tensor, load: Tensor | None) -> Tensor:
+    """Return inputs ``(S, p)``, or ``(S, p + d)`` with the disturbances, after a load ``(S, p)`` is added."""
+    if load is None:
+        return input
+    return input + (load if load.shape[1] == input.shape[1] else pad(load, (0, input.shape[1] - load.shape[1])))
+
+
 def accumulated(flow: Tensor, changes: Tensor, steps: int) -> Tensor:
     """Return (I + F + … + F^(steps − 1)) changes, for F ``(S, d, d)`` and a first step's changes ``(S, d, k)``."""
     d, k = changes.shape[1:]

@@ -11,6 +11,7 @@ from torch import Tensor
 # A silence is evidence between these shares of its length. Earlier it says little. Later it would contradict the
 # reading that ends it, which has only just left the window.
 EVIDENCE_FROM, EVIDENCE_UNTIL = 0.25, 0.9
+LONGEST_PIECE = 4
 
 
 class Window(NamedTuple):
@@ -40,6 +41,12 @@ def stretches(steps: int, lag: int) -> Iterator[tuple[int, int]]:
         length = 1 << max((done - lag) // 4, 0).bit_length()
         yield done, min(done + length, steps)
         done += length
+
+
+def pieces(start: int, end: int, *, disturbed: bool) -> list[tuple[int, int]]:
+    """Return the pieces of a stretch over which any disturbances are taken at their mean."""
+    length = LONGEST_PIECE if disturbed else end - start
+    return [(first, min(first + length, end)) for first in range(start, end, length)]
 
 
 def is_evidence(step: Any, length: Any) -> Any:

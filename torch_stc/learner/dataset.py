@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -21,68 +19,45 @@ MOST_CANDIDATES = 60_000
 
 
 class Dataset:
-    """Transitions in the order of their arrival.
+    """Steps in the order of their arrival. ``len`` counts them.
 
     Attributes:
-        transitions: All of them.
-        breaks: The rows that begin an episode or a log.
-        gaps: For a row that follows missing readings, the inputs ``(g, p)`` since the row before it.
+        steps: All of them. A missing reading is NaN.
+        transitions: Those that have all readings at both ends.
     """
 
-    def __init__(self, transitions: Transitions, breaks: list[int], gaps: dict[int, Tensor]) -> None:
-        self.transitions, self.breaks, self.gaps = transitions, breaks, gaps
+    def __init__(self, steps: Transitions) -> None:
+        self.steps, self.transitions = steps, steps.complete()
 
     def __len__(self) -> int:
-        return len(self.transitions)
+        return len(self.steps)
 
-    def extended(self, transitions: Transitions, gaps: dict[int, Tensor] | None = None) -> Dataset:
-        """Return this dataset with another episode or log, whose ``gaps`` count from its own first row."""
-        moved = {len(self) + row: inputs for row, inputs in (gaps or {}).items()}
-        return Dataset(self.transitions + transitions, [*self.breaks, len(self)], self.gaps | moved)
+    def extended(self, steps: Transitions) -> Dataset:
+        """Return this dataset with another episode or log."""
+        starts = steps.starts.clone()
+        starts[:1] = True
+        return Dataset(self.steps + steps.changed(starts=starts))
 
     def until(self, count: int) -> Dataset:
-        """Return the dataset as it was with so many transitions."""
-        gaps = {row: inputs for row, inputs in self.gaps.items() if row < count}
-        return Dataset(self.transitions.take(slice(count)), [row for row in self.breaks if row < count], gaps)
+        """Return the dataset as it was with so many steps."""
+        return Dataset(self.steps.take(slice(count)))
 
-    def continues(self) -> Tensor:
-        """Return whether each row starts where the one before it ended, ``(N,)``, on the CPU."""
-        data = self.transitions
-        joined = (data.states == data.next_states.roll(1, 0)).all(1).cpu()
-        joined[[row for row in (0, *self.breaks, *self.gaps) if row < len(self)]] = False
-        return joined
-
-    def runs(self, wild: Tensor) -> list[Run]:
-        """Return the stretches of consecutive steps. What the ``wild`` rows ``(N,)`` reached counts as missing."""
-        data, joined = self.transitions.to("cpu"), self.continues()
-        joined[list(self.gaps)] = True
-        reached = data.next_states.masked_fill(wild[:, None], torch.nan)
-        edges = torch.cat([(~joined).nonzero()[:, 0], torch.tensor([len(self)], device="cpu")])
+    def runs(self, wild: Tensor | None = None) -> list[Run]:
+        """Return the stretches of consecutive steps. What the ``wild`` transitions reached counts as missing."""
+        data = self.steps.to("cpu")
+        spoiled = torch.zeros_like(data.starts)
+        if wild is not None:
+            spoiled[data.whole()] = wild
+        reached, inputs = data.next_states.masked_fill(spoiled[:, None], torch.nan), data.model_inputs
+        # A run cannot start from a reading that is wild or missing.
+        sound = ~spoiled & data.states.isfinite().all(1)
+        edges = torch.cat([(~data.continues()).nonzero()[:, 0], torch.tensor([len(self)], device="cpu")])
         long = (edges.diff() >= SHORTEST_RUN).nonzero()[:, 0]
         runs = []
         for first, end in zip(edges[long].tolist(), edges[long + 1].tolist(), strict=True):
-            # A run cannot start from a wild reading.
-            first += int((~wild[first:end]).long().argmax())
-            readings, inputs, done = [data.states[first, None]], [], first
-            for row in sorted(row for row in self.gaps if first < row < end):
-                missing = torch.full_like(data.states[:1], torch.nan).expand(len(self.gaps[row]) - 1, -1)
-                readings += [reached[done:row], missing, data.states[row, None]]
-                inputs += [data.inputs[done:row], self.gaps[row]]
-                done = row
-            runs.append(Run(torch.cat([*readings, reached[done:end]]), torch.cat([*inputs, data.inputs[done:end]])))
+            first += int(sound[first:end].long().argmax())
+            runs.append(Run(torch.cat([data.states[first, None], reached[first:end]]), inputs[first:end]))
         return runs
-
-    def pack(self) -> dict[str, Any]:
-        return {
-            "transitions": vars(self.transitions) | self.transitions.names,
-            "breaks": self.breaks,
-            "gaps": self.gaps,
-        }
-
-    @classmethod
-    def unpack(cls, content: dict[str, Any], device: torch.device) -> Dataset:
-        transitions = Transitions(**content["transitions"]).to(device)
-        return cls(transitions, list(content.get("breaks", [])), dict(content.get("gaps", {})))
 
 
 def subset(data: Transitions, task: Task) -> Transitions:
@@ -90,5 +65,5 @@ def subset(data: Transitions, task: Task) -> Transitions:
     data = data.take(slice(None, None, max(1, -(-len(data) // MOST_CANDIDATES))))
     if len(data) <= MODEL_POINTS:
         return data
-    points = torch.cat([task.error(data.states), data.inputs], 1)
+    points = torch.cat([task.error(data.states), data.model_inputs], 1)
     return data.take(spread_out(points / standardise(points)[1], MODEL_POINTS))

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core.coordinates import Box, wrap_around
 from ..task import Task
 from ..trajectory import Trajectory
-from ..transitions import Transitions
+from ..transitions import Transitions, series
 
 ESCAPED = "the state went far outside state_bounds"
 # In half-ranges from the middle of the bounds. Past the second, a reading is a blow-up or a sensor's error code.
@@ -34,17 +34,15 @@ def escaped(task: Task, states: list[Tensor]) -> bool:
     return FAR < earlier[-1] < latest or min(*earlier, latest) > ABSURD
 
 
-def transmitted(run: Trajectory, task: Task, *, buffered: bool) -> tuple[Transitions, dict[int, Tensor]]:
-    """Return the transitions that reached the controller: those of one-step holds, or all if buffered.
-
-    The second result maps each row that follows missing readings to the inputs since the row before it.
-    """
-    known = run.holds.eq(1).repeat_interleave(run.holds)[: len(run.inputs)] | buffered
+def transmitted(run: Trajectory, task: Task, *, buffered: bool) -> Transitions:
+    """Return the steps that reached the controller: those of one-step holds, or all if buffered."""
     read = run.states.isfinite().all(1) & (excursion(task, run.states) <= OVERFLOW)
+    readings = run.states.masked_fill(~read[:, None], torch.nan)
+    if buffered:
+        return Transitions.unpack(series.steps_of(readings, run.inputs, run.disturbances))
+    known = run.holds.eq(1).repeat_interleave(run.holds)[: len(run.inputs)]
     steps = torch.nonzero(known & read[:-1] & read[1:])[:, 0]
-    rows = (steps.diff() > 1).nonzero()[:, 0].tolist() if buffered else []
-    gaps = {row + 1: run.inputs[steps[row] + 1 : steps[row + 1]].clone() for row in rows}
-    return Transitions(run.states[steps], run.inputs[steps], run.states[steps + 1]), gaps
+    return Transitions(readings[steps], run.inputs[steps], readings[steps + 1], disturbances=run.disturbances[steps])
 
 
 def summary(run: Trajectory) -> dict[str, Any]:

@@ -27,9 +27,9 @@ class Experience:
     """
 
     def __init__(self, task: Task, seed: int | None, device: torch.device) -> None:
-        n, p = len(task.state_bounds), len(task.input_bounds)
-        nothing = Transitions(*(task.setpoint.new_zeros(0, size) for size in (n, p, n)))
-        self.dataset = Dataset(nothing.to(device), [], {})
+        n, p, _ = task.sizes
+        states, inputs, disturbances = (task.setpoint.new_zeros(0, size) for size in task.sizes)
+        self.dataset = Dataset(Transitions(states, inputs, states, disturbances=disturbances).to(device))
         self.history: list[dict[str, Any]] = []
         self.endings = task.setpoint.new_zeros(0, n + p)
         self.generator = torch.Generator(CPU)
@@ -51,9 +51,9 @@ class Experience:
         finally:
             if loop.states:
                 run = loop.trajectory()
-                self.dataset = self.dataset.extended(*transmitted(run, task, buffered=buffered))
+                self.dataset = self.dataset.extended(transmitted(run, task, buffered=buffered))
                 self.history.append(
-                    {"episode": len(self.history) + 1, **summary(run), "transitions": len(self.dataset)}
+                    {"episode": len(self.history) + 1, **summary(run), "transitions": len(self.dataset.transitions)}
                 )
 
     def _remember_ending(self, run: Trajectory) -> None:
@@ -63,10 +63,10 @@ class Experience:
 
     def pack(self) -> dict[str, Any]:
         own = {"endings": self.endings, "history": self.history, "random_state": self.generator.get_state()}
-        return self.dataset.pack() | own
+        return {"transitions": self.dataset.steps.pack()} | own
 
     def restore(self, content: dict[str, Any], device: torch.device) -> None:
-        self.dataset = Dataset.unpack(content, device)
+        self.dataset = Dataset(Transitions.unpack(content["transitions"]).to(device))
         self.history = [dict(entry) for entry in content["history"]]
         self.endings = content.get("endings", self.endings)
         self.generator.set_state(content["random_state"])

@@ -59,7 +59,7 @@ class Exploration:
         if self._kept_for and message.held is not None:
             self._kept_for -= 1
             return Order(message.held, 1)
-        input, hold = self._order(Message(torch.cat(self._unanswered), message.held))
+        input, hold = self._order(message._replace(readings=torch.cat(self._unanswered)))
         self._unanswered.clear()
         if hold >= self.task.min_hold:
             return Order(input, hold)
@@ -171,7 +171,7 @@ class Probing(Exploration):
         rate, self._span = self.WITH_OBSERVER if setting.observer else self.PLAIN
         self._rate, self._wait = rate if setting.rate is None else setting.rate, 0
         model = setting.model
-        self._matcher = None if model is None else model.reduced()
+        self._matcher = None if model is None else model.reduced(self.task.sizes[2])
         self._objective = Objective(self.task, None if model is None else model.observer)
         self._limit_check: ModelLimitCheck | LinearLimitCheck | None = None
         if self.task.state_limits is not None:

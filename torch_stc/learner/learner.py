@@ -7,11 +7,10 @@ from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import torch
 from tqdm.auto import tqdm
 
 from .._core import archive
-from .._core.tensors import CPU, Array, Device, as_count, as_device, as_number
+from .._core.tensors import Array, Device, as_count, as_device, as_number
 from ..control import Controller
 from ..dynamics import GPDynamics, Observer
 from ..dynamics.regression import check_prior_mean
@@ -100,7 +99,7 @@ class Learner:
 
     @property
     def transitions(self) -> Transitions:
-        """Every transition so far."""
+        """Every transition so far that has all its readings."""
         return self._experience.dataset.transitions
 
     @property
@@ -189,24 +188,25 @@ class Learner:
         screened = self._screened()
         check_adequate(screened.spread, self.task)
         self._conclude(screened)
-        if self._plans.full is None or self._plans.full.transitions < len(self.transitions):
+        if self._plans.full is None or self._plans.full.transitions < screened.measured:
             raise DataError(
                 "an observer learns from consecutive steps, in which each next state is the state of the row after "
                 "it, and these transitions have too few; keep a log's rows in order"
             )
         return self
 
-    def forecast(self, readings: Array, inputs: Array) -> Gaussian:
+    def forecast(self, readings: Array, inputs: Array, *, disturbances: Array | None = None) -> Gaussian:
         """Predict the readings that come next, with their noise.
 
         Args:
             readings: The k known ones, oldest first, ``(k, n)``. NaN is a missing reading.
             inputs: ``(k − 1 + s, p)``. Input t follows reading t.
+            disturbances: If the task has any, one row for each row of inputs.
 
         Returns:
             Mean ``(s, n)`` and covariance ``(s, n, n)``.
         """
-        return forecast(self.model, self.task, readings, inputs)
+        return forecast(self.model, self.task, readings, inputs, disturbances)
 
     def save(self, path: archive.FilePath) -> None:
         """Write the task, data, model, controller, history and random state to one file."""
@@ -247,12 +247,12 @@ class Learner:
         """
         self.task.check_sizes(check_transitions(log).sizes, "the log")
         task = naming.with_names_of(self.task, log)
-        runs = Dataset(naming.in_order_of(task, log), [], {}).runs(torch.zeros(len(log), dtype=torch.bool, device=CPU))
+        runs = Dataset(naming.in_order_of(task, log)).runs()
         runs, known = sorted(runs, key=lambda run: len(run.inputs)), as_count(known, "known")
         if not runs or len(runs[-1].inputs) < known:
             raise ValueError(f"the log has no {known + 1} consecutive readings; lower known, or keep its rows in order")
-        readings, inputs = runs[-1]
-        predicted = self.forecast(readings[:known], inputs)
+        (readings, inputs), (_, p, d) = runs[-1], task.sizes
+        predicted = self.forecast(readings[:known], inputs[:, :p], disturbances=inputs[:, p:] if d else None)
         return plot_forecast(readings.numpy(), inputs.numpy(), predicted, task, state_names, input_names)
 
     # What follows is for the library's other parts.
@@ -274,7 +274,7 @@ class Learner:
         return learner
 
     def _screened(self, count: int | None = None) -> ScreenedData:
-        """Return the first ``count`` transitions, by default all."""
+        """Return the first ``count`` steps, by default all."""
         dataset = self._experience.dataset
         return ScreenedData(
             dataset if count is None else dataset.until(count), self.task, observer=self._modeller.observer
@@ -292,7 +292,7 @@ class Learner:
     def _run_episode(self, plant: Plant, steps: int, limits: dict[str, Limit], guide: AnyController | None) -> None:
         planner, observer = complete(self.planner), self._modeller.observer
         with deferred_warnings():
-            if len(self.transitions):
+            if len(self._experience.dataset):
                 self._plans.update_initial(self._screened(), planner, self.history)
             policy = choose_exploration(self._setting(guide, steps), greedy=planner.explores_greedily and guide is None)
         loop = Loop(plant, without_link(self.task), limits, most_missing=MOST_MISSING * observer)

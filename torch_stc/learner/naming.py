@@ -1,10 +1,10 @@
-"""Match a log's columns with a task's states and inputs, by their names."""
+"""Match a log's columns with a task's signals, by their names."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-from .._core.names import ColumnNames, Names
+from .._core.names import NAME_FIELDS, ColumnNames, Names
 from ..exceptions import deferred_warnings
 from ..task import Task
 from ..transitions import Transitions
@@ -22,8 +22,13 @@ def in_order_of(task: Task, log: Transitions) -> Transitions:
     """Return the log under the task's names. Columns with the very names that the task was given go by those."""
     states = _order(task.state_names, log.state_names)
     inputs = _order(task.input_names, log.input_names)
-    tables = log.states[:, states], log.inputs[:, inputs], log.next_states[:, states]
-    return Transitions(*tables, state_names=task.state_names, input_names=task.input_names)
+    return log.changed(
+        states=log.states[:, states],
+        inputs=log.inputs[:, inputs],
+        next_states=log.next_states[:, states],
+        disturbances=log.disturbances[:, _order(task.disturbance_names, log.disturbance_names)],
+        **{field: getattr(task, field) for field in NAME_FIELDS},
+    )
 
 
 def _order(wanted: Names | None, found: Names | None) -> list[int] | slice:

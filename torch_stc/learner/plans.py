@@ -22,7 +22,7 @@ class Plan(NamedTuple):
 
     model: GPDynamics
     controller: Controller
-    transitions: int  # how many there were
+    transitions: int  # how many steps the dataset had
 
 
 class Plans:
@@ -90,10 +90,10 @@ class Plans:
 
 def without_link(task: Task) -> Task:
     """Return the task that episodes run under, since learning takes the plant as it is."""
-    if not (task.loss or task.delay or task.wake):
+    if not (task.loss or task.delay or task.wake or task.move_cost is not None):
         return task
     with deferred_warnings():
-        return replace(task, loss=0.0, delay=0, wake=False)
+        return replace(task, loss=0.0, delay=0, wake=False, move_cost=None)
 
 
 def _pack(plan: Plan | None, shares_model: bool) -> dict[str, Any]:

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from .._core.coordinates import Box
+from .._core.rows import revised
 from .._core.tensors import CPU
 from ..control.equilibrium import find_equilibrium
 from ..control.limits import Limits
 from ..control.objective import Objective
 from ..dynamics import GPDynamics
 from ..estimation import Estimator, Predictor
+from ..estimation.prediction import disturbed, loaded
 from ..simulation.policies import Message
 from ..task import Task
 
@@ -24,11 +26,14 @@ class ModelLimitCheck:
 
     def __init__(self, task: Task, model: GPDynamics) -> None:
         self._objective = Objective(task, model.observer).to(model.device)
-        self._predictor = Predictor(model.reduced(), model.observer, self._objective.inputs.half_range)
+        self._predictor = Predictor(model.reduced(task.sizes[2]), model.observer, self._objective.inputs.half_range)
         self._estimator, self._device = Estimator(self._predictor, task), model.device
         self._limits = Limits.of(self._objective, find_equilibrium(self._predictor.matcher, self._objective))
 
     def hear(self, message: Message) -> None:
+        if message.disturbances is not None:
+            steps, now = 0 if message.held is None else len(message.readings), message.disturbances[:1]
+            self._estimator.disturbances = revised(self._estimator.disturbances, now.to(self._device), steps)
         for reading in message.readings.to(self._device):
             if message.held is not None:
                 self._estimator.advance(message.held.to(self._device)[None])
@@ -40,9 +45,10 @@ class ModelLimitCheck:
         inputs = inputs.to(self._device)
         copies = torch.zeros_like(inputs[:, 0], dtype=torch.int64)
         state, covariance, load = self._estimator.ahead().take(copies)[:3]
+        acting = disturbed(loaded(inputs, load), self._estimator.disturbances[0])
         total, n = torch.zeros_like(inputs[:, 0]), self._predictor.n
         for step in range(1, hold + 1):
-            state, covariance, _ = self._predictor(state, covariance, inputs if load is None else inputs + load)
+            state, covariance, _ = self._predictor(state, covariance, acting)
             constraints = self._limits.terminal if step == hold else self._limits.path
             total += (
                 constraints.excess(Limits.placed(self._objective, state), covariance[:, :n, :n]).clamp_min(0).sum(1)

@@ -59,7 +59,8 @@ def protect(path: archive.FilePath, transitions: Transitions) -> None:
     if not archive.check_writable(path).exists() or not Path(path).stat().st_size:
         return
     try:
-        saved = archive.read(path, ("learner",), lambda content: Transitions(**content["transitions"]))
+        saved = archive.read(path, ("learner",), lambda content: Transitions.unpack(content["transitions"]))
+        saved = saved.complete()
         if all(map(archive.same, saved.tables, transitions.take(slice(len(saved))).tables)):
             return
     except ValueError:

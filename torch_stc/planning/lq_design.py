@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..control import InitialPolicy
 from ..control.equilibrium import find_equilibrium, past_dead_zones, redundant_inputs
+from ..control.holds import spaced_holds, thinned
 from ..control.initial_policy import HoldCosts
 from ..control.limits import Limits
 from ..control.link import Link
@@ -21,7 +22,7 @@ from ..dynamics import GPDynamics, Observer
 from ..dynamics.first_order import FirstOrderMatcher
 from ..estimation import Predictor
 from ..task import Task
-from .holds import spaced_holds, thinned
+from .move_design import design_moves
 from .riccati import HeldLQ
 from .window_design import design_window
 
@@ -48,11 +49,12 @@ class LQDesign:
         planning_holds: The few holds that value iteration uses.
         floor: The least of the cost to go.
         window_rule: With ``wake``, what gives each order its window.
+        move_rule: With ``move_cost``, what keeps an input that is not worth moving.
     """
 
     def __init__(self, model: GPDynamics, task: Task, longest: int, most_holds: int) -> None:
         objective = self.objective = Objective(task, model.observer).to(model.device)
-        self.observer, self.matcher = model.observer, model.reduced()
+        self.observer, self.matcher = model.observer, model.reduced(task.sizes[2])
         predictor = self.predictor = Predictor(
             self.matcher, model.observer, objective.inputs.half_range, wake=task.wake
         )
@@ -76,7 +78,7 @@ class LQDesign:
         self.floor = finest + (self.resting.form * self.lq.covariance_after(resting_hold)).sum()
         self.forms = self._tensor(self._hold_sequences())
         self.limits = Limits.of(objective, equilibrium)
-        self.window_rule = None
+        self.window_rule, self.move_rule = None, design_moves(objective, self.lq, self.resting)
         if task.wake:
             self.window_rule = design_window(
                 objective, predictor, self.equilibrium, self.lq, self.resting, resting_hold, lag
@@ -92,7 +94,7 @@ class LQDesign:
     def controller(self, *parts: Part) -> LookaheadController:
         """Return a controller that searches up to the quadratics alone, with these parts after its usual ones."""
         controller = LookaheadController(*self._arguments(), [*self._parts(), *parts])
-        controller.window_rule = self.window_rule
+        controller.window_rule, controller.move_rule = self.window_rule, self.move_rule
         return controller.to(self.forms.device)
 
     def initial_policy(self) -> LookaheadController:

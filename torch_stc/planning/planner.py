@@ -65,8 +65,12 @@ def check_match(model: GPDynamics, task: Task) -> None:
     """Refuse a model that does not describe the task's plant."""
     if not isinstance(model, GPDynamics):
         raise TypeError(f"model must be a GPDynamics, found {type(model).__name__}; see GPDynamics.fit")
-    n, p = model.transitions.sizes
-    check_task(task).check_sizes((n if model.observer is None else len(model.observer.noise), p), "the model")
+    (n, inputs, _), (_, p, d) = model.transitions.sizes, check_task(task).sizes
+    if model.observer is not None:
+        n, p = len(model.observer.noise), len(model.observer.input_variance)
+    elif inputs < p or not d:
+        p = inputs
+    task.check_sizes((n, p, inputs - p), "the model")
     if extra := set(model.angle_centres) - set(task.angles):
         raise ValueError(f"the model wraps state {min(extra)}, but the task does not; add it to the task's angles")
 

@@ -17,10 +17,8 @@ from torch import Tensor
 from ..control.equilibrium import Linearisation
 from ..control.link import Link
 from ..control.objective import Objective
-from ..control.quadratic_forms import cost_forms, minimum
+from ..control.quadratic_forms import CURVATURE_FLOOR, held_cost_form, minimum
 
-# The share of the largest curvature that every direction gets, so that Riccati equations are well posed.
-CURVATURE_FLOOR = 1e-6
 DEFINITE = 1e-12
 LOSS_ROUNDS = 4
 # Where an error grows by more than this in one hold, rounding decides what the hold costs.
@@ -70,13 +68,7 @@ class HeldLQ:
         self.step = np.eye(n + 1 + p)
         self.step[:n] = torch.cat([jacobian[:, :n], drift[:, None], jacobian[:, n:]], 1).cpu().numpy()
 
-        Q, R = cost_forms(objective, error, input)
-        size = np.abs(Q[:n, :n]).max() or 1.0
-        Q += size * CURVATURE_FLOOR * _distance_form(error.cpu().numpy())
-        input_weight += CURVATURE_FLOOR * (np.abs(self.step[:n, n + 1 :]).max() ** 2 + 1e-12)
-        R += size * input_weight * _distance_form(input.cpu().numpy())
-        self.cost, order = block_diag(Q, np.zeros((p, p))), [*range(n + 1, n + 1 + p), n]
-        self.cost[np.ix_(order, order)] += R
+        self.cost = held_cost_form(objective, error, input, np.abs(self.step[:n, n + 1 :]).max(), input_weight)
 
         self.link, self._start_covariance = Link.of(objective.task), covariance
         self._noise = block_diag(noise.cpu().numpy(), np.zeros((1 + p, 1 + p)))
@@ -202,11 +194,6 @@ def _inverse(curvature: np.ndarray) -> np.ndarray:
     if len(curvature) == 1 and curvature[0, 0] > 0:
         return 1 / curvature
     return np.linalg.pinv(curvature, 1e-13, hermitian=True)
-
-
-def _distance_form(point: np.ndarray) -> np.ndarray:
-    difference = np.column_stack([np.eye(len(point)), -point])
-    return difference.T @ difference
 
 
 def _solve(A: np.ndarray, B: np.ndarray, cost: np.ndarray) -> np.ndarray | None:

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from .._core.coordinates import wrap
-from .._core.tensors import CPU, Array, as_vector
+from .._core.rows import after, as_rows
+from .._core.tensors import CPU, Array, as_tensor, as_vector
 from ..dynamics import GPDynamics
 from ..dynamics.draws import Draw
 from .protocol import Plant
 
 
-def from_model(model: GPDynamics, *, seed: int | None = None) -> Plant:
+def from_model(model: GPDynamics, *, seed: int | None = None, disturbances: Array | None = None) -> Plant:
     """Make a plant that draws new dynamics from the model's posterior at each reset, and keeps them for the run.
 
     It adds the model's noise. With an observer it has the dead time too, and reports noisy readings.
@@ -24,21 +25,24 @@ def from_model(model: GPDynamics, *, seed: int | None = None) -> Plant:
     Args:
         model: Later changes to it do not reach the plant.
         seed: For the draws and the noise. A seeded simulation sets its own.
+        disturbances: If the model was learned with any: a row for each step of a run, ``(s, d)``. The last row
+            lasts. The plant offers them as an exact forecast.
     """
     if not isinstance(model, GPDynamics):
         raise TypeError(f"model must be a GPDynamics, found {type(model).__name__}; for a Learner, pass its .model")
-    return PosteriorPlant(model, seed)
+    return PosteriorPlant(model, seed, disturbances)
 
 
 class PosteriorPlant:
     """What ``from_model`` returns."""
 
-    def __init__(self, model: GPDynamics, seed: int | None) -> None:
+    def __init__(self, model: GPDynamics, seed: int | None, disturbances: Array | None) -> None:
         self._posterior, self._observer = copy.deepcopy(model.posterior()), copy.deepcopy(model.observer)
         data, observer = model.transitions, self._observer
         self._start = data.states[0] if observer is None else observer.start
         self._readings = data.sizes[0] if observer is None else len(observer.noise)
-        self._inputs = data.sizes[1]
+        self._rows = _disturbance_rows(model, disturbances)
+        self._inputs, self.disturbances = data.sizes[1] - self._rows.shape[1], self._rows
         self._random = np.random.default_rng(seed)
         self._draw: Draw | None = None
 
@@ -50,7 +54,7 @@ class PosteriorPlant:
         if state is not None:
             self._state[: self._readings] = as_vector(state, "state", self._readings, f"the model has {self._readings}")
         self._on_the_way = deque([] if observer is None else [observer.earlier_input] * observer.dead_time)
-        self._draw = Draw(self._posterior, self._random)
+        self._draw, self.disturbances = Draw(self._posterior, self._random), self._rows
         return self._read()
 
     @torch.no_grad()
@@ -62,6 +66,8 @@ class PosteriorPlant:
         acting = self._on_the_way.popleft()
         if self._observer is not None:
             acting = acting + self._noise(self._observer.input_variance.sqrt())
+        acting = torch.cat([acting, self.disturbances[0].to(acting.device)])
+        self.disturbances = after(self.disturbances, 1)
         self._state = self._draw(self._state[None], acting[None])[0] + self._noise(self._posterior.noise.sqrt())
         return self._read()
 
@@ -73,3 +79,15 @@ class PosteriorPlant:
         if self._observer is not None:
             reading = (reading + self._noise(self._observer.noise)).clamp(*self._observer.reach.T)
         return wrap(reading, self._posterior.angles).to(CPU, copy=True)
+
+
+def _disturbance_rows(model: GPDynamics, given: Array | None) -> Tensor:
+    """Return them checked. Without an observer, a model does not know which of its inputs are disturbances."""
+    width, observer = 0 if given is None else as_tensor(given, "disturbances").shape[-1], model.observer
+    inputs = model.transitions.sizes[1]
+    count = min(width, inputs - 1) if observer is None else inputs - len(observer.input_variance)
+    if given is None and count:
+        raise ValueError(f"the model was learned with {count} disturbances; pass their rows as disturbances=")
+    if given is None:
+        return torch.zeros(1, 0, dtype=torch.float64, device=CPU)
+    return as_rows(given, "disturbances", count, f"the model has {count}")

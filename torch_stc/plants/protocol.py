@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 
 from torch import Tensor
 
+from .._core.rows import as_rows
 from .._core.tensors import Array
 
 
@@ -13,12 +14,14 @@ from .._core.tensors import Array
 class Plant(Protocol):
     """A simulator or a rig. It receives float64 CPU tensors, and may return any kind of array.
 
-    Four more members are used if they exist:
+    Five more members are used if they exist:
 
     - ``reseed(seed)`` is called before a seeded run, for plants that draw random numbers.
     - ``finished`` is read after each step. If it is true, the run ends.
     - ``truncated``, if true then, says that time ran out and nothing failed.
     - ``end_episode()`` is called when a run ends for any reason, an exception included.
+    - ``disturbances`` is read after the reset and each step, if the task has ``disturbance_bounds``. It is their
+      value during the coming step ``(d,)``, or a forecast ``(s, d)`` from that step on, or a method that returns one.
     """
 
     def reset(self, state: Tensor | None = None) -> Array:
@@ -28,6 +31,18 @@ class Plant(Protocol):
     def step(self, input: Tensor) -> Array:
         """Apply ``input``, ``(p,)``, for one sampling period. Return the measured state, ``(n,)``."""
         ...
+
+
+def offered_disturbances(plant: Plant, count: int) -> Tensor:
+    """Return the rows ``(s, d)`` that a plant offers now."""
+    offered = getattr(plant, "disturbances", None)
+    if offered is None:
+        raise TypeError(
+            "the task has disturbance_bounds, but the plant offers none; give it a member `disturbances` with their "
+            "present value or a forecast"
+        )
+    rows = offered() if callable(offered) else offered
+    return as_rows(rows, "the plant's disturbances", count, f"disturbance_bounds describes {count}")
 
 
 def check_plant(plant: Plant) -> Plant:

@@ -54,6 +54,15 @@ def names(given: Sequence[str] | None, task: Task | None, count: int, kind: str)
     return listed
 
 
+def signal_names(
+    state_names: Sequence[str] | None, input_names: Sequence[str] | None, task: Task | None, sizes: tuple[int, int, int]
+) -> list[str]:
+    """Return the labels of so many states, inputs and disturbances."""
+    n, p, d = sizes
+    disturbances = names(None, task, d, "disturbance") if d else []
+    return [*names(state_names, task, n, "state"), *names(input_names, task, p, "input"), *disturbances]
+
+
 def plane(states: Sequence[int] | None, count: int) -> list[int]:
     """Return the indices of the two states to draw, or of the only one."""
     if states is None:

@@ -26,22 +26,23 @@ def plot_forecast(
     state_names: Sequence[str] | None,
     input_names: Sequence[str] | None,
 ) -> Figure:
-    """Draw a log's readings ``(T + 1, n)`` and inputs ``(T, p)``, and the forecast of its last readings."""
+    """Draw a log's readings ``(T + 1, n)`` and model inputs ``(T, p)``, and the forecast of its last readings."""
     n, p = readings.shape[1], inputs.shape[1]
-    labels = [*_style.names(state_names, task, n, "state"), *_style.names(input_names, task, p, "input")]
+    labels = _style.signal_names(state_names, input_names, task, task.sizes)
     mean, width = forecast.mean.cpu().numpy(), BAND * forecast.variance.sqrt().cpu().numpy()
     steps = np.arange(len(readings) - len(mean), len(readings))
     figure, axes = _style.figure(n + p, 1, (8, 1 + 2 * n + p), sharex=True, height_ratios=[2] * n + [1] * p)
+    has_gaps = np.isnan(readings).any()
     for index, panel in enumerate(axes[:n]):
         centre, half = mean[:, index], width[:, index]
         entries = {
-            "log": panel.plot(readings[:, index], color="black", linewidth=1)[0],
+            "log": panel.plot(readings[:, index], ".-" if has_gaps else "-", color="black", linewidth=1)[0],
             "forecast": panel.plot(steps, centre, color="C0")[0],
             "95% band": panel.fill_between(steps, centre - half, centre + half, color="C0", alpha=0.2, linewidth=0),
             "last reading given": panel.axvline(steps[0] - 1, color="0.5", linestyle=":"),
         }
         # The band of an unstable plant would flatten everything else.
-        low, high = readings[:, index].min(), readings[:, index].max()
+        low, high = np.nanmin(readings[:, index]), np.nanmax(readings[:, index])
         if high > low:
             panel.set_ylim(*np.clip(panel.get_ylim(), 2 * low - high, 2 * high - low))
     for panel, values in zip(axes[n:], inputs.T, strict=True):

@@ -26,6 +26,10 @@ class Run(Protocol):
     @property
     def inputs(self) -> Tensor: ...
     @property
+    def disturbances(self) -> Tensor: ...
+    @property
+    def setpoints(self) -> Tensor | None: ...
+    @property
     def holds(self) -> Tensor: ...
     @property
     def message_steps(self) -> Tensor: ...
@@ -47,7 +51,7 @@ def plot_runs(
     state_names: Sequence[str] | None = None,
     input_names: Sequence[str] | None = None,
 ) -> Figure:
-    """Draw each state, each input and the holds over time. A dot marks each message, and a cross a lost one.
+    """Draw each signal and the holds over time. A dot marks each message, and a cross a lost one.
 
     A window is shaded, and a diamond marks each message that it sent early. A sensor fault is grey.
 
@@ -59,7 +63,8 @@ def plot_runs(
     named = _named(runs)
     first, task = next(iter(named.values())), _task(named.values())
     n, p = first.states.shape[1], first.inputs.shape[1]
-    labels = [*_style.names(state_names, task, n, "state"), *_style.names(input_names, task, p, "input"), "hold"]
+    measured = max((run.disturbances for run in named.values()), key=lambda table: table.numel())
+    labels = [*_style.signal_names(state_names, input_names, task, (n, p, measured.shape[1])), "hold"]
     figure, axes = _style.figure(len(labels), 1, (8, 1 + 1.3 * len(labels)), sharex=True)
     entries: dict[str, Any] = {}
     marks: dict[str, Any] = {}
@@ -78,8 +83,14 @@ def plot_runs(
             (marks["lost message"],) = axes[-1].plot(lost, np.ones(len(lost)), "x", markersize=6, **look)
         marks |= _shade_windows(axes, run, look["color"]) | _shade_faults(axes, run) | _mark_breaches(axes, run)
         entries[f"{name}: " * bool(name) + f"{len(run.holds)} messages"] = line
+    for panel, values in zip(axes[n + p :], measured.T.numpy(), strict=False):
+        panel.plot(values, color="0.35", linewidth=1)
+    schedule = next((run.setpoints for run in named.values() if run.setpoints is not None), None)
+    for panel, values in zip(axes, () if schedule is None else schedule.T.numpy(), strict=False):
+        (marks["schedule"],) = panel.plot(values, color="black", linewidth=0.8, zorder=1)
     for index, level in enumerate(task.setpoint.tolist() if task else ()):
-        axes[index].axhline(level, color="0.7", linewidth=0.8, zorder=0)
+        if schedule is None:
+            axes[index].axhline(level, color="0.7", linewidth=0.8, zorder=0)
         marks |= _style.limits(axes[index].axhline, task, index)
     for panel, label in zip(axes, labels, strict=True):
         panel.set_ylabel(label, **_style.PLAIN)

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from .._core.coordinates import Box, as_bounds, wrap_around
+from .._core.rows import first_rows
 from .._core.tensors import CPU, Array, as_tensor
 from ..control.order import OK, Order
 from ..exceptions import RunWarning, warn
 from ..plants import Plant
 from ..plants.environments import Environment
+from ..plants.protocol import offered_disturbances
 from ..task import Task
 from ..trajectory import Trajectory
 from .channel import Channel
@@ -45,6 +47,8 @@ class Loop:
         limits: Maps a reason for ending the run to a test of the states so far.
         channel: The link. By default a perfect one.
         most_missing: How many readings in a row may be NaN before that ends the run.
+        schedule: The setpoint at each step, ``(s, n)``, if it is not the task's.
+        disturbed: The task whose disturbances the plant must offer. By default ``task``.
     """
 
     def __init__(
@@ -55,11 +59,16 @@ class Loop:
         channel: Channel | None = None,
         *,
         most_missing: float = 0,
+        schedule: Tensor | None = None,
+        disturbed: Task | None = None,
     ) -> None:
         self.plant, self.task, self.limits = plant, task, limits
         self.channel, self.most_missing = channel or Channel(), most_missing
         self.states: list[Tensor] = []
         self.inputs: list[Tensor] = []
+        self.schedule, self._disturbed = schedule, disturbed or task
+        self.disturbances: list[Tensor] = []
+        self._forecast: Tensor | None = None
         self.sent: list[Sent] = []
         self.stopped: str | None = None
         self.truncated = self._clipped = False
@@ -84,7 +93,7 @@ class Loop:
     def trajectory(self) -> Trajectory:
         """Return the run so far. The plant must have been reset."""
         states = torch.stack(self.states)
-        p = 0 if self.task is None else len(self.task.input_bounds)
+        _, p, d = (0, 0, 0) if self.task is None else self.task.sizes
         inputs = torch.stack(self.inputs[: len(states) - 1]) if len(states) > 1 else states.new_zeros(0, p)
         facts = [(each.order.hold, each.cut, each.lost, each.order.status != OK) for each in self.sent]
         holds, cut, lost, faults = torch.tensor(facts, dtype=torch.int64, device=CPU).view(-1, 4).T.contiguous()
@@ -100,6 +109,10 @@ class Loop:
             cut=cut,
             windows=torch.stack(windows) if windows else None,
             faults=faults.bool(),
+            disturbances=torch.stack(self.disturbances)[: len(inputs)]
+            if self.disturbances
+            else inputs.new_zeros(len(inputs), d),
+            setpoints=None if self.schedule is None else first_rows(self.schedule, len(states)),
         )
 
     def _exchange(self, policy: Policy, steps: int) -> None:
@@ -109,7 +122,10 @@ class Loop:
             if order is not None and self.channel.loses():
                 self.sent.append(Sent(order._replace(hold=1), lost=True))
             else:
-                order = policy(Message(torch.stack(self.states[heard:]), order and order.input))
+                schedule = self.schedule if order is None else None
+                order = policy(
+                    Message(torch.stack(self.states[heard:]), order and order.input, self._forecast, schedule)
+                )
                 order, heard = order._replace(input=self._admit(order.input)), len(self.states)
                 self.sent.append(Sent(order, lost=False))
             self._hold(self.sent[-1], steps - len(self.inputs))
@@ -137,6 +153,9 @@ class Loop:
 
     def _arrive(self, state: Tensor) -> None:
         self.states.append(state)
+        if self._disturbed is not None and self._disturbed.disturbance_bounds is not None:
+            self._forecast = offered_disturbances(self.plant, self._disturbed.sizes[2])
+            self.disturbances.append(self._forecast[0].clone())
         self.stopped = next((reason for reason, crossed in self.limits.items() if crossed(self.states)), None)
 
     def _measure(self, value: Array, method: str) -> Tensor:

@@ -24,6 +24,8 @@ class Message(NamedTuple):
 
     readings: Tensor  # (k, n): every reading since the last message that got through, oldest first
     held: Tensor | None  # (p,): the input that was ordered meanwhile; None in a run's first message
+    disturbances: Tensor | None = None  # (s, d): now and ahead
+    setpoint: Tensor | None = None  # (s, n): a schedule from now on
 
 
 AnyController: TypeAlias = Callable[[Tensor], Any]
@@ -39,6 +41,11 @@ def check_controller(controller: AnyController, name: str = "controller") -> Any
     return controller
 
 
+def task_of(controller: AnyController) -> Task | None:
+    """Return the task of a ``Controller``, or of one of its runs."""
+    return controller.task if isinstance(controller, Controller | Live) else None
+
+
 def gap_tolerance(controller: AnyController) -> float:
     """Return how many readings in a row may be NaN, and be to this controller only missing ones."""
     if isinstance(controller, Live) or (isinstance(controller, Controller) and _guards(controller)):
@@ -47,12 +54,18 @@ def gap_tolerance(controller: AnyController) -> float:
 
 
 def _guards(controller: Controller) -> bool:
-    """Return whether its task asks for what only a run's memory gives: a window, or a safe input."""
-    return controller.window_rule is not None or controller.objective.task.safe_input is not None
+    """Return whether its task asks for what only a run's memory gives: a window, a safe input or a price of moves."""
+    task = controller.objective.task
+    return controller.window_rule is not None or task.safe_input is not None or task.move_cost is not None
 
 
 def as_policy(
-    controller: AnyController, task: Task | None, name: str = "controller", *, learning: bool = False
+    controller: AnyController,
+    task: Task | None,
+    name: str = "controller",
+    *,
+    learning: bool = False,
+    scheduled: bool = False,
 ) -> Policy:
     """Return the policy of one run.
 
@@ -62,8 +75,9 @@ def as_policy(
         task: If given, the inputs must have its size.
         name: For errors.
         learning: Whether it explores. An observer then gets the readings between messages, buffered or not.
+        scheduled: Whether the run has a schedule, which only a memory keeps.
     """
-    ask, live = _asking(check_controller(controller, name), learning)
+    ask, live = _asking(check_controller(controller, name), learning, scheduled)
 
     def policy(message: Message) -> Order:
         decision = ask(message)
@@ -83,12 +97,12 @@ def as_policy(
     return policy
 
 
-def _asking(controller: AnyController, learning: bool) -> tuple[Callable[[Message], Any], Live | None]:
+def _asking(controller: AnyController, learning: bool, scheduled: bool) -> tuple[Callable[[Message], Any], Live | None]:
     """Return how to get the answer to a message, and the memory that gives it, if there is one."""
     if isinstance(controller, Live):
         return _asking_live(controller, buffered=False), controller
     if isinstance(controller, Controller) and (
-        controller.needs_memory or controller.follows_load or _guards(controller)
+        scheduled or controller.needs_memory or controller.follows_load or _guards(controller)
     ):
         # Exploration overrules the orders, and a first model is too rough to judge a sensor by.
         live, observer = Live(controller, fails_safe=False) if learning else controller.start(), controller.observer
@@ -98,8 +112,9 @@ def _asking(controller: AnyController, learning: bool) -> tuple[Callable[[Messag
 
 def _asking_live(live: Live, *, buffered: bool) -> Callable[[Message], Any]:
     def ask(message: Message) -> Any:
-        readings, held = message
+        readings, held, disturbances, setpoint = message
         elapsed = None if held is None else len(readings)
-        return live(readings if buffered else readings[-1], elapsed=elapsed, held=held)
+        heard = readings if buffered else readings[-1]
+        return live(heard, elapsed=elapsed, held=held, disturbances=disturbances, setpoint=setpoint)
 
     return ask

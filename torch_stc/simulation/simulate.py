@@ -9,7 +9,7 @@ from ..plants.protocol import Plant, check_plant
 from ..trajectory import Trajectory
 from .channel import Channel
 from .loop import FINISHED, Loop, safety
-from .policies import AnyController, as_policy, gap_tolerance
+from .policies import AnyController, as_policy, gap_tolerance, task_of
 
 
 def simulate(
@@ -20,6 +20,7 @@ def simulate(
     initial_state: Array | None = None,
     seed: int | None = None,
     safety_limits: Array | None = None,
+    setpoint: Array | None = None,
 ) -> Trajectory:
     """Run the closed loop: measure, decide, and hold the input in silence.
 
@@ -34,6 +35,7 @@ def simulate(
         initial_state: ``(n,)``. By default that of the controller's task, or else the plant's own choice.
         seed: For the link, and for a plant that draws random numbers.
         safety_limits: (low, high) per state, checked at every step. Use ±inf for no limit.
+        setpoint: Another one ``(n,)``, or a schedule ``(s, n)`` with a row for each step. The last row lasts.
     """
     plant, steps = check_plant(plant), as_count(steps, "steps")
     task = controller.task if isinstance(controller, Controller) else None
@@ -44,8 +46,14 @@ def simulate(
         start = as_vector(initial_state, "initial_state", n, f"state_bounds describes {n} states")
     seed = None if seed is None else as_count(seed, "seed", least=0)
     limits = safety(safety_limits, task, start)
-    loop = Loop(plant, task, limits, Channel(task, seed), most_missing=gap_tolerance(controller))
-    loop.run(as_policy(controller, task), steps, start, seed)
+    schedule, own_task = None, task_of(controller)
+    if setpoint is not None:
+        if own_task is None:
+            raise TypeError("setpoint needs a Controller, since a function of the state alone cannot follow it")
+        schedule = own_task.check_schedule(setpoint)
+    gaps = gap_tolerance(controller)
+    loop = Loop(plant, task, limits, Channel(task, seed), most_missing=gaps, schedule=schedule, disturbed=own_task)
+    loop.run(as_policy(controller, task, scheduled=schedule is not None), steps, start, seed)
     if loop.stopped not in (None, FINISHED):
         warn(RunWarning(f"the run ended after {len(loop.inputs)} of {steps} steps: {loop.stopped}"))
     run = loop.trajectory()

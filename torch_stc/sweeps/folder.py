@@ -14,7 +14,8 @@ from .job import Job, Point
 
 # Settings that files of earlier format versions leave out, with the values that they stand for there.
 ADDED_SINCE_VERSION_1: dict[str, dict[str, Any]] = {
-    "task": {"state_limits": None, "input_levels": None, "loss": 0.0, "delay": 0, "wake": False, "safe_input": None},
+    "task": {"loss": 0.0, "delay": 0, "wake": False}
+    | dict.fromkeys(["state_limits", "input_levels", "safe_input", "disturbance_bounds", "move_cost"]),
     "options": {"observer": False},
 }
 

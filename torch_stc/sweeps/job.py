@@ -14,9 +14,9 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from ..baselines import design_periodic, linearise
+from ..control.holds import spaced_holds
 from ..exceptions import deferred_warnings
 from ..learner import Learner
-from ..planning.holds import spaced_holds
 from ..plants import Plant
 from ..simulation import simulate
 from ..task import Task

@@ -6,7 +6,6 @@ import torch_stc as stc
 from experiments.support.hardware import RIGS, Running
 from experiments.support.textbook import OTHERS
 from tests.helpers import QUICK, as_log, heater_step, heater_task, pendulum_data
-from torch_stc.learner.dataset import Dataset
 from torch_stc.learner.diagnosis.outliers import wild_rows
 
 HEATER = stc.plants.from_numpy(heater_step)
@@ -27,7 +26,7 @@ def pi_log(spoiled=None, seed=0):
 
 
 def found(log, task):
-    return wild_rows(Dataset(log, [], {}), task).nonzero()[:, 0].tolist()
+    return wild_rows(log, task).nonzero()[:, 0].tolist()
 
 
 def test_a_spike_in_a_log_is_named_kept_and_harmless():

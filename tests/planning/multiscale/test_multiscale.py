@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_are
 
 import torch_stc as stc
 from tests.helpers import QUICK, linear_data, pendulum_data, uniform
-from torch_stc.planning.holds import spaced_holds
+from torch_stc.control.holds import spaced_holds
 from torch_stc.planning.lq_design import LQDesign
 
 

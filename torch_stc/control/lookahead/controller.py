@@ -10,19 +10,29 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from ..._core.coordinates import wrap
 from ..._core.tensors import Float64Module, chunk_size, identity
 from ...dynamics import Observer
 from ...dynamics.first_order import FirstOrderMatcher
+from ...estimation import Belief
+from ...estimation.estimator import first_inputs
 from ...task import Task
 from ..controller import Controller
 from ..limits import Limits
 from ..link import Link
+from ..outlook import Outlook
 from ..situation import Situation
+from .estimation_cost import EstimationCost
+from .preview import Preview, horizon
 from .problem import Part, Problem
 from .search import Search
 from .value import Value
 
 MOST_LEVEL_STARTS = 9
+# A preview begins within so many radians of the setpoint.
+LINEAR_ANGLE = 0.8
+# It rounds the load's drift to a power of the first, and takes a hold that loses the plant to cost the second.
+DRIFT_STEP, NEVER = 2**0.5, 1e9
 SomePart = TypeVar("SomePart", bound=Part)
 
 
@@ -80,15 +90,25 @@ class LookaheadController(Controller, kind="lookahead"):
     ) -> None:
         super().__init__(task, matcher, observer)
         self.value, self.lqr, self.limits, self.parts = value, lqr, limits, torch.nn.ModuleList(parts)
+        self._hold_costs: tuple[tuple[float, dict[int, float]], ...] = ()
 
     def part(self, kind: type[SomePart]) -> SomePart | None:
         """Return its part of a kind, if it has one."""
         return next((part for part in self.parts if isinstance(part, kind)), None)
 
+    def previewed(self, belief: Belief, outlook: Outlook) -> Outlook:
+        # A swing-up needs the fitted value or its reference, since no linear model leads there.
+        error = wrap(belief.state[0, : self.objective.readings] - outlook.setpoints[0], self.objective.task.angles)
+        swings = any(abs(error[index]) > LINEAR_ANGLE for index in self.objective.task.angles)
+        return outlook.until(1 if swings and self.objective.spans_a_turn() else horizon(self.lqr.holds[0]))
+
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
-        inputs, scores = self.options(situation, self.lqr.holds)
+        if situation.outlook is not None and situation.outlook.changes:
+            holds, inputs, scores = self._solve(situation, self.lqr.holds, self._preview(situation.belief))
+        else:
+            holds, (inputs, scores) = self.lqr.holds, self.options(situation, self.lqr.holds)
         score, best = scores.min(0, keepdim=True)
-        hold = torch.where(score.isfinite(), scores.new_tensor(self.lqr.holds)[best], torch.nan)[0]
+        hold = torch.where(score.isfinite(), scores.new_tensor(holds)[best], torch.nan)[0]
         return self.objective.inputs.from_unit(inputs.take_along_dim(best[..., None], 0)[0]), hold
 
     def options(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -96,7 +116,7 @@ class LookaheadController(Controller, kind="lookahead"):
         count, n = situation.belief.state.shape
         size = chunk_size(sum(holds) * 8 * n, self.device)
         chunks = [self._solve(situation.take(slice(first, first + size)), holds) for first in range(0, count, size)]
-        inputs, scores = zip(*chunks, strict=True)
+        _, inputs, scores = zip(*chunks, strict=True)
         return torch.cat(inputs, 1), torch.cat(scores, 1)
 
     def problem(self, situation: Situation, holds: Sequence[int]) -> Problem:
@@ -118,10 +138,14 @@ class LookaheadController(Controller, kind="lookahead"):
         )
 
     @torch.inference_mode()
-    def _solve(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
+    def _solve(
+        self, situation: Situation, holds: Sequence[int], *first: Preview
+    ) -> tuple[tuple[int, ...], Tensor, Tensor]:
+        """Return the holds that were searched, and their inputs and scores. Some parts may come ``first``."""
         problem = self.problem(situation, holds)
-        for part in self.parts:
+        for part in (*first, *self.parts):
             problem = cast(Part, part).amend(problem)
+        holds = problem.holds
 
         # Each hold is searched from its guess, and from a few inputs far from it.
         guesses = self.objective.admit(problem.guesses)[:, None]
@@ -133,7 +157,33 @@ class LookaheadController(Controller, kind="lookahead"):
 
         totals, best = totals.min(1, keepdim=True)
         inputs = inputs.take_along_dim(best[..., None], 1)
-        return inputs[:, 0], problem.score(totals[:, 0] - problem.rate * problem.lengths)
+        return holds, inputs[:, 0], problem.score(totals[:, 0] - problem.rate * problem.lengths)
+
+    def _preview(self, belief: Belief) -> Preview:
+        """Return the part for one plant's outlook. What each hold costs at rest is searched once for each drift."""
+        drift = 0.0 if belief.drift is None else DRIFT_STEP ** round(math.log(float(belief.drift), DRIFT_STEP))
+        if drift not in dict(self._hold_costs):
+            self._hold_costs += ((drift, self._costs_at_rest(drift)),)
+        rest, limited = (self.lqr.error, self.lqr.input), self.limits is not None
+        return Preview(self.predictor().matcher, rest, dict(self._hold_costs)[drift], limited=limited)
+
+    def _costs_at_rest(self, drift: float) -> dict[int, float]:
+        """Return what noise, the load and the messages make each hold cost at rest, beyond the best."""
+        predictor, objective, holds = self.predictor(), self.objective, self.lqr.holds
+        state, input = objective.state(self.lqr.error), objective.inputs.from_unit(self.lqr.input)
+        belief, lengths = predictor.certain(state[None]), state.new_tensor(holds) + Link.of(objective.task).overrun
+        if (tables := self.part(EstimationCost)) is not None:
+            drifts, lag = state.new_tensor([drift]), len(first_inputs(predictor, objective.task))
+            steady = tables.steady[tables.index(drifts)]
+            covariance = predictor.step_map(state, input).repeated(lag)(steady)
+            belief = belief._replace(covariance=covariance, drift=drifts, filtered=steady)
+        scores = self.options(Situation(belief), holds)[1][:, 0].nan_to_num(NEVER, NEVER).clamp_max(NEVER)
+        error, spread = objective.unit_belief(belief.state, belief.covariance[:, : predictor.n, : predictor.n])
+        now = self.value.expected(error[None], spread)[0, 0]
+        if tables is not None:
+            now = now + tables.of_covariance(steady, tables.index(drifts))[0]
+        costs = scores - now
+        return dict(zip(holds, (costs - (costs / lengths).min() * lengths).tolist(), strict=True))
 
     def coarse_inputs(self, spans: tuple[float, ...]) -> Tensor:
         """Return the resting unit input, then inputs spread around it, or all levels if they are few. ``(J, p)``."""

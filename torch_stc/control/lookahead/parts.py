@@ -40,6 +40,9 @@ class PerStepComparison(Part, kind="per_step_comparison"):
     """
 
     def amend(self, problem: Problem) -> Problem:
+        # A preview brings its own cost to go.
+        if problem.setpoint_shifts is not None:
+            return problem
         objective, lengths = problem.objective, problem.lengths
         error = objective.unit_error(problem.situation.planned_state())
         # No more than a step's cost can be overlooked. Anything above that is a penalty for passing a limit.

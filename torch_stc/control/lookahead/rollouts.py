@@ -8,8 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...estimation import Belief, Predictor
+from ...estimation import Predictor
+from ...estimation.prediction import disturbed
 from ..link import Link
+from ..situation import Situation
 
 
 class Rollouts(NamedTuple):
@@ -53,14 +55,19 @@ class RolloutIndex:
         self.end_steps = (self.holds + done[: link.longest + 1, None]).flatten()
         self.end_odds = like.new_tensor(link.odds)[:, None]
 
-    def roll(self, predictor: Predictor, starts: Belief, unit: Tensor, input: Tensor) -> Rollouts:
-        """Hold each option's input, given in both units ``(R, p)``, from its start."""
+    def ages(self) -> Tensor:
+        """Return how many steps after the decision each of the T steps ends."""
+        return torch.repeat_interleave(self.holds.new_tensor(self.running)) + 1
+
+    def roll(self, predictor: Predictor, situation: Situation, unit: Tensor, input: Tensor) -> Rollouts:
+        """Hold each option's input, given in both units ``(R, p)``, from its situation."""
+        starts = situation.belief
         mean, covariance, load = starts[:3]
         drift_covariance = None if starts.drift is None else predictor.drift(starts.drift)
         input, n = input if load is None else input + load, mean.shape[1]
         sensitivity = mean.new_zeros(len(mean), n, input.shape[1])
         steps = []
-        for count in self.running:
+        for step, count in enumerate(self.running):
             if count < len(mean):
                 mean, covariance, input, sensitivity = (
                     mean[:count],
@@ -69,7 +76,8 @@ class RolloutIndex:
                     sensitivity[:count],
                 )
                 drift_covariance = None if drift_covariance is None else drift_covariance[:count]
-            mean, covariance, jacobian = predictor(mean, covariance, input, drift_covariance)
+            acting = disturbed(input, situation.disturbance(step)) if predictor.matcher.disturbances else input
+            mean, covariance, jacobian = predictor(mean, covariance, acting, drift_covariance)
             sensitivity = torch.baddbmm(jacobian[..., n:], jacobian[..., :n], sensitivity)
             steps.append((mean, covariance, sensitivity))
         mean, covariance, sensitivity = map(torch.cat, zip(*steps, strict=True))

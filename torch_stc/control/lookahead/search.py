@@ -43,6 +43,10 @@ class Search:
         self.index = RolloutIndex(holds, inputs.shape[1], self._link, inputs)
         situation = problem.situation._replace(belief=problem.situation.belief._replace(drift=problem.drift))
         self._situation = situation.take(torch.arange(inputs.shape[1], device=inputs.device).repeat(len(holds)))
+        # What to take from each step's state, so that the costs see it as the plan does.
+        self._shift = None if situation.target is None else situation.target.state
+        if problem.setpoint_shifts is not None:
+            self._shift = problem.setpoint_shifts[self.index.ages()]
         self._offsets = finite_differences.offsets(inputs, STEP)[:, None]
         self._fractions = inputs.new_tensor(FRACTIONS)[:, None, None]
         self._reach = torch.full_like(self.index.lengths[:, None], 2.0)
@@ -129,7 +133,7 @@ class Search:
 
     def _roll(self, unit: Tensor) -> Rollouts:
         starts, censor = self._situation.belief, self.problem.censor
-        rollouts = self.index.roll(self.predictor, starts, unit, self.objective.inputs.from_unit(unit))
+        rollouts = self.index.roll(self.predictor, self._situation, unit, self.objective.inputs.from_unit(unit))
         return rollouts if censor is None else censor(rollouts, self.index, starts.state)
 
     def _constraints(self, rollouts: Rollouts) -> LinearConstraints | None:
@@ -156,9 +160,9 @@ class Search:
 
     def _totals(self, rollouts: Rollouts, changes: Tensor) -> Tensor:
         """Return stage cost plus cost to go, ``(C, R)``, with the inputs changed by ``(C, R or 1, p)``."""
-        index, target = self.index, self._situation.target
+        index = self.index
         spread = changes if changes.shape[1] == 1 else changes[:, index.owner]
-        mean = rollouts.mean if target is None else rollouts.mean - target.state
+        mean = rollouts.mean if self._shift is None else rollouts.mean - self._shift
         for axis in range(changes.shape[-1]):
             mean = torch.addcmul(mean, rollouts.sensitivity[..., axis], spread[..., axis, None])
         ends = index.ends.flatten()

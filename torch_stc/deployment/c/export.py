@@ -67,9 +67,7 @@ def _check_resolution(task: Task) -> None:
 
 
 def _sources(controller: ExplicitController, name: str) -> tuple[str, str, str]:
-    limited = controller.limits is not None
     fields = sizes(controller) | {"name": name, "NAME": name.upper(), "signals": signal_macros(controller.task, name)}
-    fields["keep_limits"] = "        hold = keep_limits(belief, unit, hold);\n" * limited
     fields["min_hold"] = controller.task.min_hold
 
     def filled(template: str, tables: str = "") -> str:
@@ -77,7 +75,8 @@ def _sources(controller: ExplicitController, name: str) -> tuple[str, str, str]:
         return Template(text).substitute(fields, tables=tables)
 
     estimator = "full_state" if controller.observer is None else "filter"
-    parts = ["basics", "model", estimator, "health", "window", "policy", *["safety_filter"] * limited, "run"]
+    limits = "no_limits" if controller.limits is None else "safety_filter"
+    parts = ["basics", "model", estimator, "health", "window", "policy", limits, "moves", "run"]
     source = "\n".join([filled("top.c", tabulate(controller)), *(filled(f"{part}.c") for part in parts)])
     return filled("header.h"), source, filled("example.c", _stored_decision(controller))
 
@@ -89,7 +88,8 @@ def _stored_decision(controller: ExplicitController) -> str:
     readings = (objective.setpoint[:m] + errors * objective.states.half_range[:m]).float().double()
     regrets = controller.options(controller.first_situation(readings))[1].T.sort(0).values
     reading = readings[torch.argmax(regrets[:2].amax(0) - regrets[0])]
-    input, hold = controller.start()(reading)
+    typical = controller.predictor().matcher.typical_disturbance
+    input, hold = controller.start()(reading, disturbances=typical if len(typical) else None)
 
     tables = Tables()
     tables.floats(READING=reading, EXPECTED_INPUT=input, TOLERANCE=EXAMPLE_TOLERANCE * objective.inputs.half_range)

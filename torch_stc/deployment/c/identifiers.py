@@ -36,7 +36,8 @@ def check_name(name: str) -> None:
 def signal_macros(task: Task, export: str) -> str:
     """Return, for the signals that have names, a macro for each one's index, and one that lists them as strings."""
     lines = []
-    for kind, names in (("READING", task.state_names), ("INPUT", task.input_names)):
+    named = {"READING": task.state_names, "INPUT": task.input_names, "DISTURBANCE": task.disturbance_names}
+    for kind, names in named.items():
         if names is not None:
             prefix = f"#define {export.upper()}_{kind}_"
             words = distinct((_word(name) or str(index) for index, name in enumerate(names)), taken=["NAMES"])

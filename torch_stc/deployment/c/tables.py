@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._core.coordinates import Box
 from ...control import fail_safe
 from ...control.explicit_policy import LINEAR_REACH, ExplicitController
 from ...control.limits import MARGIN, HalfSpaces, Limits
 from ...control.link import Link
 from ...control.live import MOST_LATE
+from ...control.move_rule import MoveRule
 from ...control.newton import SLACK
-from ...control.safety_filter import LEEWAY
+from ...control.safety_filter import LEEWAY, SAME_INPUT
 from ...control.window_rule import AROUND_THE_READING, WindowRule
 from ...estimation import filter, full_state, health, silence
 from ...estimation.estimator import first_inputs
@@ -37,6 +39,7 @@ def sizes(controller: ExplicitController) -> dict[str, int]:
         "m": objective.readings,
         "n": predictor.n,
         "p": predictor.p,
+        "measured": predictor.matcher.disturbances,
         "d": predictor.size,
         "lag": lag,
         "modes": modes,
@@ -46,9 +49,12 @@ def sizes(controller: ExplicitController) -> dict[str, int]:
 def tabulate(controller: ExplicitController) -> str:
     """Return the declarations of everything that the templates read. The controller must be on the CPU."""
     tables = Tables()
-    tables.comment("M readings, N states and P inputs. A belief has D entries. An input acts LAG steps late.")
+    tables.comment(
+        "M readings, N states, P inputs, MEASURED disturbances. A belief has D entries. Inputs act LAG late."
+    )
     tables.counts(**{name.upper(): size for name, size in sizes(controller).items()})
     _task(tables, controller)
+    _disturbances(tables, controller)
     _model(tables, controller)
     (_full_state if controller.observer is None else _filter)(tables, controller)
     _health(tables, controller)
@@ -56,6 +62,7 @@ def tabulate(controller: ExplicitController) -> str:
     if controller.limits is not None:
         _limits(tables, controller, controller.limits)
     _policy(tables, controller)
+    _moves(tables, controller)
     return str(tables)
 
 
@@ -97,10 +104,21 @@ def _towards(bound: Tensor, middle: Tensor) -> Tensor:
     return torch.where(outside, rounded.nextafter(middle.float()), rounded).double()
 
 
+def _disturbances(tables: Tables, controller: ExplicitController) -> None:
+    box, p = Box(controller.task.model_input_bounds), len(controller.task.input_bounds)
+    reach = box.from_unit(box.low.new_tensor([[-filter.ABSURD], [filter.ABSURD]])).T
+
+    tables.comment("The disturbances count from their typical values, and are clipped to a reach.")
+    tables.counts(LONGEST_PIECE=silence.LONGEST_PIECE)
+    tables.floats(TYPICAL_DISTURBANCE=controller.predictor().matcher.typical_disturbance)
+    tables.floats(DISTURBANCE_SCALE=box.half_range[p:], DISTURBANCE_REACH=reach[p:])
+
+
 def _model(tables: Tables, controller: ExplicitController) -> None:
     objective, posterior, observer = controller.objective, controller.predictor().matcher.posterior, controller.observer
     scale, input_scale = objective.states.half_range, objective.inputs.half_range
-    units = pad(torch.cat([scale, input_scale]), (0, 2 * len(posterior.turning)), value=1.0)
+    units = torch.cat([scale, Box(controller.task.model_input_bounds).half_range])
+    units = pad(units, (0, 2 * len(posterior.turning)), value=1.0)
     linear = torch.cat([posterior.slope * units, (posterior.offset - objective.setpoint)[:, None]], 1)
     used = posterior.weights != 0
 
@@ -212,6 +230,7 @@ def _limits(tables: Tables, controller: ExplicitController, limits: Limits) -> N
 def _policy(tables: Tables, controller: ExplicitController) -> None:
     objective, features, size = controller.objective, controller.features, controller.predictor().size
     units = torch.cat([objective.states.half_range, objective.inputs.half_range])[:size]
+    m, _, d = controller.task.sizes
     covariance_form = features.covariance_form if len(features.covariance_form) else units.new_zeros(size, size)
 
     tables.comment(
@@ -226,6 +245,16 @@ def _policy(tables: Tables, controller: ExplicitController) -> None:
     )
     tables.floats(GAIN=controller.gains, LINEAR_REACH=LINEAR_REACH, FADED=FADED)
     tables.fitted("POLICY", controller.policy)
-    tables.comment("How a new setpoint moves the steady-state target.")
+    tables.comment("How the setpoint and the disturbances move the steady-state target.")
     tables.fitted("TARGETS", controller.target_map)
-    tables.floats(TARGETS_AT_ORIGIN=controller.target_map(units.new_zeros(1, objective.readings))[0])
+    tables.floats(TARGETS_AT_ORIGIN=controller.target_map(units.new_zeros(1, m + d))[0])
+
+
+def _moves(tables: Tables, controller: ExplicitController) -> None:
+    scale = controller.objective.inputs.half_range
+    rule = controller.move_rule or MoveRule(0 * scale, scale.new_ones(1), 0 * scale[None])
+
+    tables.comment("The price of a move, and for some holds the curvature of what it costs not to move.")
+    tables.counts(PRICES_MOVES=int(controller.move_rule is not None), MOVE_HOLDS=len(rule.holds))
+    tables.integers(MOVE_HOLD=rule.holds.long().tolist())
+    tables.floats(MOVE_PRICE=rule.prices, MOVE_CURVATURE=rule.curvatures * scale**2, SAME_INPUT=SAME_INPUT)

@@ -31,7 +31,7 @@ TYPICAL_HOLD = 10
 
 def least_readings(task: Task) -> int:
     """Return the fewest steps from which a model with an observer is worth making."""
-    return 2 * (len(task.state_bounds) + len(task.input_bounds) + 2)
+    return 2 * (sum(task.sizes) + 2)
 
 
 def identify(
@@ -64,7 +64,7 @@ def identify(
     search = Search(records)
     fit = search.quick(hint) if hint and effort == "hinted" else search.best(hint, thorough=effort == "thorough")
 
-    units, inputs, n = _Units(task, fit.structure.n), Box(task.input_bounds), fit.structure.n
+    units, inputs, n = _Units(task, fit.structure.n), Box(task.model_input_bounds), fit.structure.n
     points = np.nan_to_num(fit.points).clip(-1e3, 1e3)
     points = points[spread_out(torch.from_numpy(points / (points.std(0) + 1e-9)), GP_POINTS).numpy()]
     dynamics = Dynamics(fit.structure, fit.structure.split(fit.theta[None]))
@@ -82,7 +82,7 @@ def identify(
     noise = clean.noise_variances + (units.scale**2 * _tensor(fit.parts.process_noise)).to(device)
     kernels = Hyperparameters(clean.lengthscales, clean.signal_variances, noise)
     model = GPDynamics.posed(regression, kernels, prior_mean, torch.zeros_like(regression.targets))
-    model.observer = _observer(fit, records, units, inputs, buffered).to(device)
+    model.observer = _observer(fit, records, units, Box(task.input_bounds), buffered).to(device)
     return model
 
 

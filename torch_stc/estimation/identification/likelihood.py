@@ -38,7 +38,7 @@ class Innovations(NamedTuple):
 
 def innovations(structure: Structure, thetas: np.ndarray, records: Records) -> Innovations:
     """Filter all runs with each of ``(P, size)``."""
-    parts, m, n = structure.split(thetas), structure.m, structure.n
+    parts, m, n, p = structure.split(thetas), structure.m, structure.n, structure.p
     dynamics, acting = Dynamics(structure, parts), records.acting(structure.dead_time)
     gains, whiteners = _gains(structure, parts, dynamics, min(len(acting), SETTLING))
     low, high = records.reach.T
@@ -47,16 +47,18 @@ def innovations(structure: Structure, thetas: np.ndarray, records: Records) -> I
     irregular = set(np.nonzero(uninformative & records.present[..., None])[0].tolist())
     wrapping = set(np.nonzero(records.turns)[0].tolist())
 
-    points = np.empty((len(thetas), records.running[0], n + structure.p))
+    points = np.empty((len(thetas), records.running[0], len(structure.spread)))
     points[..., :m], points[..., m:n] = records.readings[0], parts.start[:, None]
     load = np.zeros((*points.shape[:2], dynamics.cycle.shape[1]))
     errors, visited = [], []
     for step, count in enumerate(records.running.tolist()):
         points, target = points[:, :count], targets[step, :count]
-        points[..., n:] = parts.earlier[:, None] if step < structure.dead_time else acting[step, :count]
+        points[..., n:] = acting[step, :count]
+        if step < structure.dead_time:
+            points[..., n : n + p] = parts.earlier[:, None]
         if structure.loaded:
             load = load[:, :count]
-            points[..., n:] += load[..., : structure.p]
+            points[..., n : n + p] += load[..., :p]
         visited.append(points[0].copy())
         state = dynamics(points)
         if step in wrapping:
@@ -85,7 +87,7 @@ def _gains(structure: Structure, parts: Parts, dynamics: Dynamics, steps: int) -
 
     The d entries are the state's, and then those of any load.
     """
-    m, n, flow, input_gain = structure.m, structure.n, dynamics.flow, dynamics.input_gain
+    m, n, flow, input_gain = structure.m, structure.n, dynamics.flow, dynamics.input_gain[..., : structure.p]
     own_noise = parts.process_noise
     start = np.concatenate([parts.noise, np.repeat(parts.scatter, n - m, 1)], 1)
     if structure.loaded:

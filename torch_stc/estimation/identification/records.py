@@ -23,7 +23,7 @@ class Run(NamedTuple):
     """Consecutive steps of a plant, in its own units."""
 
     readings: Tensor  # (T + 1, m): NaN is missing, but not in the first row
-    inputs: Tensor  # (T, p)
+    inputs: Tensor  # (T, p + d): with the disturbances
 
 
 class Records:
@@ -31,7 +31,7 @@ class Records:
 
     Attributes:
         readings: ``(T + 1, E, m)``.
-        inputs: ``(T, E, p)``.
+        inputs: With the d disturbances, ``(T, E, p + d)``.
         lengths: ``(E,)``.
         running: How many runs have each step, ``(T,)``.
         steps: The step of each of the N readings after the first ones, step by step, ``(N,)``.
@@ -43,8 +43,8 @@ class Records:
 
     def __init__(self, runs: list[Run], task: Task) -> None:
         runs = sorted(_within_budget([_without_escape(run, task) for run in runs]), key=lambda run: -len(run.inputs))
-        scale, box = Box(task.state_bounds).half_range, Box(task.input_bounds)
-        self.m, self.p = len(scale), len(box.centre)
+        scale, box = Box(task.state_bounds).half_range, Box(task.model_input_bounds)
+        self.m, self.p, self.d = task.sizes
         self.lengths = np.array([len(run.inputs) for run in runs])
         self.readings = _padded([task.error(run.readings.cpu()) / scale for run in runs], torch.nan)
         self.inputs = _padded([box.to_unit(run.inputs.cpu()) for run in runs], 0.0)
@@ -52,7 +52,7 @@ class Records:
         self.running = self.present.sum(1)
         self.steps = self.present.nonzero()[0]
         levels = task.input_levels or (None,) * self.p
-        columns = zip(self.inputs[self.present].T, levels, strict=True)
+        columns = zip(self.inputs[self.present].T[: self.p], levels, strict=True)
         self.switched = any(_on_or_off(column) and (not listed or len(listed) > 2) for column, listed in columns)
         self.known = np.isfinite(self.readings[1:][self.present])
 
@@ -69,8 +69,9 @@ class Records:
         return len(self.steps)
 
     def acting(self, dead_time: int) -> np.ndarray:
-        """Return the inputs ``(T, E, p)`` that act at each step. Zero stands for those from before a run."""
-        return np.pad(self.inputs, ((dead_time, 0), (0, 0), (0, 0)))[: len(self.inputs)]
+        """Return the inputs ``(T, E, p + d)`` that act at each step. Zero stands for those from before a run."""
+        late = np.pad(self.inputs[..., : self.p], ((dead_time, 0), (0, 0), (0, 0)))[: len(self.inputs)]
+        return np.concatenate([late, self.inputs[..., self.p :]], 2)
 
 
 def _on_or_off(input: np.ndarray) -> bool:

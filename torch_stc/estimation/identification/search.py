@@ -80,7 +80,7 @@ class Search:
             ]
 
     def _allowed(self, shape: Shape) -> bool:
-        (order, dead_time, _), m, p = shape, self.records.m, self.records.p
+        (order, dead_time, _), m, p = shape, self.records.m, self.records.p + self.records.d
         supported = order == m or READINGS_PER_NUMBER * order * (m + p + 2) <= self.records.known.sum()
         return m <= order <= m + MOST_HIDDEN and 0 <= dead_time <= self._most_dead_time and supported
 

@@ -6,6 +6,8 @@ numbers unique. So only the m states without a child, the *ends*, have dynamics 
     parent' = parent + pace × child + B u
     end'    = end + (x, 1) · slope + B u + Σ_k weight_k rbf_k(x, u)
 
+Here u has the p chosen inputs and then the d measured disturbances. Only the former have dead time, noise and a load.
+
 A slow load may add to each input. It is the first of a pair that turns at a fitted frequency and is driven by noise,
 so it covers a daily cycle as well as a random walk. Otherwise hidden states would have to stand in for it.
 """
@@ -31,7 +33,7 @@ class Parts(NamedTuple):
     """θ in pieces. Each may have leading batch dimensions."""
 
     slope: np.ndarray  # (m, n + 1)
-    input_gain: np.ndarray  # (n, p): B
+    input_gain: np.ndarray  # (n, p + d): B
     log_process_noise: np.ndarray  # (n,): the deviation of each state's own noise
     log_input_noise: np.ndarray  # (p,): of the input's
     log_noise: np.ndarray  # (m,): of the readings'
@@ -39,7 +41,7 @@ class Parts(NamedTuple):
     earlier: np.ndarray  # (p,): the mean input before that
     log_scatter: np.ndarray  # (1,): the deviation of both from run to run
     log_load: np.ndarray  # (3,) or (0,): the load's noise per step, its deviation when a run starts, and its frequency
-    log_widths: np.ndarray  # (n + p,), or (0,) without RBFs
+    log_widths: np.ndarray  # (n + p + d,), or (0,) without RBFs
     weights: np.ndarray  # (K, m)
 
     @property
@@ -70,13 +72,17 @@ class Structure(NamedTuple):
     dead_time: int
     parents: tuple[int, ...]  # of each hidden state
     paces: np.ndarray  # (n − m,): chosen so that the hidden states vary by about 1
-    centres: np.ndarray  # (K, n + p)
-    spread: np.ndarray  # (n + p,): the deviation of (x, u) in the data
+    centres: np.ndarray  # (K, n + p + d)
+    spread: np.ndarray  # (n + p + d,): the deviation of (x, u) in the data
     loaded: bool = False
 
     @property
     def n(self) -> int:
         return self.m + len(self.parents)
+
+    @property
+    def d(self) -> int:
+        return len(self.spread) - self.n - self.p
 
     @property
     def ends(self) -> list[int]:
@@ -86,8 +92,8 @@ class Structure(NamedTuple):
     def shapes(self) -> list[tuple[int, ...]]:
         """The shape of each of the ``Parts``."""
         m, n, p, count = self.m, self.n, self.p, len(self.centres)
-        linear = [(m, n + 1), (n, p), (n,), (p,), (m,), (n - m,), (p,), (1,), (len(TYPICAL_LOAD) * self.loaded,)]
-        return [*linear, ((n + p) * bool(count),), (count, m)]
+        linear = [(m, n + 1), (n, p + self.d), (n,), (p,), (m,), (n - m,), (p,), (1,)]
+        return [*linear, (len(TYPICAL_LOAD) * self.loaded,), (len(self.spread) * bool(count),), (count, m)]
 
     def split(self, theta: np.ndarray) -> Parts:
         """Return the pieces of ``(..., size)``."""
@@ -124,7 +130,7 @@ class Dynamics:
             self._weights = parts.weights @ np.eye(n)[structure.ends]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Return the next states ``(P, E, n)`` from (x, u), ``(P, E, n + p)``."""
+        """Return the next states ``(P, E, n)`` from (x, u), ``(P, E, n + p + d)``."""
         result = self.linear(points)
         if self._nonlinear:
             exponents = np.concatenate([points, points * points], 2) @ self._exponents

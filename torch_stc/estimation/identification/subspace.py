@@ -33,7 +33,7 @@ def guess_dead_time(records: Records, most: int) -> int:
 
 def guess_model(records: Records, order: int, dead_time: int) -> tuple[Structure, np.ndarray]:
     """Return a linear model's structure and θ."""
-    m, p, acting = records.m, records.p, records.acting(dead_time)
+    m, p, acting = records.m, records.p + records.d, records.acting(dead_time)
     lags = _lags(records, -(-order // m), dead_time)
     rows = _rows(records, lags - 1 + dead_time)
     past = np.concatenate([_past(records.filled[:-1], lags), _past(acting, lags)], 2)[rows]
@@ -57,15 +57,15 @@ def guess_model(records: Records, order: int, dead_time: int) -> tuple[Structure
     state, next_state = (_with_one(each) @ basis.T for each in (state, next_state))
     coefficients, residuals = _regress(np.hstack([state, input]), next_state - state)
 
-    structure = Structure(m, p, dead_time, parents, paces, np.zeros((0, order + p)), np.ones(order + p))
+    structure = Structure(m, records.p, dead_time, parents, paces, np.zeros((0, order + p)), np.ones(order + p))
     parts = Parts(
         slope=np.delete(coefficients, np.s_[order : order + p], 0).T[structure.ends],
         input_gain=coefficients[order : order + p].T,
         log_process_noise=np.log(0.3 * residuals.std(0) + LEAST_NOISE),
-        log_input_noise=np.full(p, np.log(0.02)),
+        log_input_noise=np.full(records.p, np.log(0.02)),
         log_noise=np.log(0.7 * misfit),
         start=np.zeros(order - m),
-        earlier=np.zeros(p),
+        earlier=np.zeros(records.p),
         log_scatter=np.zeros(1),
         log_load=np.zeros(0),
         log_widths=np.zeros(0),
@@ -112,7 +112,9 @@ def _shifted(past: np.ndarray, reading: np.ndarray, lags: int, m: int, p: int) -
 def _lags(records: Records, least: int, dead_time: int) -> int:
     """Return the most lags that the data can support."""
     for lags in range(MOST_LAGS, least, -1):
-        if records.running[lags - 1 + dead_time :].sum() >= ROWS_PER_UNKNOWN * lags * (records.m + records.p):
+        if records.running[lags - 1 + dead_time :].sum() >= ROWS_PER_UNKNOWN * lags * (
+            records.m + records.p + records.d
+        ):
             return lags
     return least
 
@@ -122,7 +124,7 @@ def _rows(records: Records, first: int) -> np.ndarray:
     plain = records.present & np.isfinite(records.readings[1:] + records.readings[:-1]).all(2)
     plain &= ~_past(records.turns, first + 1).any(2)
     plain[:first] = False
-    return plain if plain.sum() >= 2 * (records.m + records.p + 2) else records.present
+    return plain if plain.sum() >= 2 * (records.m + records.p + records.d + 2) else records.present
 
 
 def _past(series: np.ndarray, lags: int) -> np.ndarray:

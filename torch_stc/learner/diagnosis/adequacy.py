@@ -20,7 +20,7 @@ FIX = "log again with a random dither added to it, or let learn explore"
 
 def least_transitions(task: Task) -> int:
     """Return the fewest transitions that leave a linear fit through them any freedom to be wrong."""
-    return len(task.state_bounds) + len(task.input_bounds) + 3
+    return sum(task.sizes) + 3
 
 
 def check_adequate(transitions: Transitions, task: Task) -> None:
@@ -32,9 +32,11 @@ def check_adequate(transitions: Transitions, task: Task) -> None:
         )
     transitions = transitions.to("cpu")
     errors = task.error(transitions.states) / Box(task.state_bounds).half_range
-    inputs = Box(task.input_bounds).to_unit(transitions.inputs)
+    inputs = Box(task.model_input_bounds).to_unit(transitions.model_inputs)
+    _, p, d = task.sizes
     for index in (inputs.std(0) < 1e-6).nonzero()[:, 0].tolist():
-        raise DataError(f"{task.describe_input(index)} never varied, so the data cannot show what it does; {FIX}")
+        fix = FIX if index < p else "log for longer, or leave it out of the task"
+        raise DataError(f"{task.describe_input(index)} never varied, so the data cannot show what it does; {fix}")
     for index in (errors.std(0) < 1e-9).nonzero()[:, 0].tolist():
         raise DataError(
             f"{task.describe_state(index)} never varied, so the data cannot show how it moves; check its column"
@@ -44,11 +46,11 @@ def check_adequate(transitions: Transitions, task: Task) -> None:
     points = torch.cat([errors, inputs], 1).unique(dim=0)
     centre, spread = standardise(points)
     points, n = (points - centre) / spread, errors.shape[1]
-    for index in range(inputs.shape[1]):
+    for index in range(p):
         others = torch.cat([points[:, : n + index], points[:, n + index + 1 :]], 1)
         share = _own_share(others, points[:, n + index])
         name = task.describe_input(index)
-        cause = "the state" + " and the other inputs" * (inputs.shape[1] > 1)
+        cause = "the state" + " and the other inputs" * (p > 1) + " and the disturbances" * (d > 0)
         if share < LEAST_OWN_SHARE:
             raise DataError(
                 f"{name} was a fixed function of {cause}, so the data cannot tell its effect from the "

@@ -81,7 +81,7 @@ def _endings(history: list[dict[str, Any]]) -> Iterator[Warning]:
 
 def _units(screened: ScreenedData) -> Iterator[Warning]:
     task, data = screened.task, screened.trusted
-    box, inputs = Box(task.state_bounds), Box(task.input_bounds)
+    box, inputs = Box(task.state_bounds), Box(task.model_input_bounds)
     if (excursion(task, data.states) <= 1.25).double().mean() < 0.1:
         middle = data.states.median(0).values
         index = int(box.to_unit(middle).abs().argmax())
@@ -90,8 +90,8 @@ def _units(screened: ScreenedData) -> Iterator[Warning]:
             f"the readings lie outside state_bounds: {task.describe_state(index)} is typically {middle[index]:.4g}, "
             f"but its bounds are ({low:g}, {high:g}). Check its units, and the order of the states"
         )
-    for index in ((inputs.to_unit(data.inputs).abs() > 1.25).double().mean(0) > 0.5).nonzero()[:, 0].tolist():
-        yield DataWarning(f"most values of {task.describe_input(index)} lie outside input_bounds. Check its units")
+    for index in ((inputs.to_unit(data.model_inputs).abs() > 1.25).double().mean(0) > 0.5).nonzero()[:, 0].tolist():
+        yield DataWarning(f"most values of {task.describe_input(index)} lie outside its bounds. Check its units")
     spans = (data.next_states.amax(0) - data.next_states.amin(0)) / box.half_range
     for index in ((spans > 0) & (spans < TINY_SPAN) & (len(data) > STUCK_STEPS)).nonzero()[:, 0].tolist():
         yield DataWarning(

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._core.coordinates import Box, wrap
 from ...task import Task
-from ..dataset import Dataset
+from ...transitions import Transitions
 from ..episodes import ABSURD, FAR, excursion
 
 # A jump is at least this many typical residuals, and this many half-ranges.
@@ -29,18 +29,18 @@ RETURNED = 0.25
 MOST_REFERENCE_ROWS = 20_000
 
 
-def wild_rows(dataset: Dataset, task: Task) -> Tensor:
+def wild_rows(transitions: Transitions, task: Task) -> Tensor:
     """Return which transitions ``(N,)`` start or end at a wild reading, on the CPU."""
-    data, scale = dataset.transitions.to("cpu"), Box(task.state_bounds).half_range
+    data, scale = transitions.to("cpu"), Box(task.state_bounds).half_range
     errors = task.error(data.states) / scale
-    points = torch.cat([errors, Box(task.input_bounds).to_unit(data.inputs)], 1).numpy()
+    points = torch.cat([errors, Box(task.model_input_bounds).to_unit(data.model_inputs)], 1).numpy()
     changes = (wrap(data.next_states - data.states, task.angles) / scale).numpy()
     before, after = (excursion(task, states).numpy() for states in (data.states, data.next_states))
     wild = np.zeros(len(data), dtype=bool)
     usual = np.flatnonzero((before <= FAR) & (after <= FAR))
     if len(usual) > 2 * NEIGHBOURS:
         reference = usual[:: -(-len(usual) // MOST_REFERENCE_ROWS)]
-        jumps = _Jumps(points, changes, reference, dataset.continues().numpy())
+        jumps = _Jumps(points, changes, reference, data.continues().numpy())
         for row in jumps.suspects():
             if not wild[row]:
                 # An episode that leaves the bounds may well blow up.
@@ -50,9 +50,9 @@ def wild_rows(dataset: Dataset, task: Task) -> Tensor:
     return torch.from_numpy(wild)
 
 
-def blown_up(dataset: Dataset, task: Task) -> Tensor:
+def blown_up(transitions: Transitions, task: Task) -> Tensor:
     """Return which transitions ``(N,)`` lie so far out that they would spoil the model everywhere, on the CPU."""
-    data = dataset.transitions.to("cpu")
+    data = transitions.to("cpu")
     return excursion(task, data.states).maximum(excursion(task, data.next_states)) > ABSURD
 
 

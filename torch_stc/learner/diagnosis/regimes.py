@@ -33,7 +33,7 @@ def other_regime(data: Transitions, task: Task) -> Tensor:
     """Return which transitions ``(N,)``, on the CPU, no smooth model of the others explains."""
     scale = Box(task.state_bounds).half_range
     errors = task.error(data.states) / scale
-    points = torch.cat([errors, Box(task.input_bounds).to_unit(data.inputs)], 1)
+    points = torch.cat([errors, Box(task.model_input_bounds).to_unit(data.model_inputs)], 1)
     nothing = torch.zeros_like(errors[:, 0], dtype=torch.bool)
     if len(data) < ROWS_PER_UNKNOWN * (points.shape[1] + 1):
         return nothing
@@ -46,7 +46,7 @@ def other_regime(data: Transitions, task: Task) -> Tensor:
         ordinary = data.take(~suspect).take(spread_out(points[~suspect], MODEL_ROWS))
         model = GPDynamics.fit(ordinary, angles=task.angle_centres, warm_start=kernels)
         kernels, suspects = model.hyperparameters, data.take(suspect)
-        predicted = model.predict(suspects.states, suspects.inputs)
+        predicted = model.predict(suspects.states, suspects.model_inputs)
         misses = wrap(suspects.next_states - predicted.mean, task.angles).abs()
         unexplained = (misses > (PLAUSIBLE * predicted.variance.sqrt()).maximum(LEAST_MISS * scale)).any(1)
         if unexplained.all():

@@ -85,11 +85,11 @@ class _Steps:
 
     def __init__(self, screened: ScreenedData) -> None:
         self.task, usable = screened.task, ~screened.unusable
-        joined = (screened.dataset.continues() & usable.roll(1))[usable][-MOST_ROWS:].numpy()
+        joined = (screened.dataset.transitions.continues() & usable.roll(1))[usable][-MOST_ROWS:].numpy()
         data = screened.trusted.take(slice(-MOST_ROWS, None))
-        self.states, self.inputs, self.scale = data.states, data.inputs, Box(self.task.state_bounds).half_range
-        units = self.task.error(data.states) / self.scale, Box(self.task.input_bounds).to_unit(data.inputs)
-        self.points, (self.n, self.p) = torch.cat(units, 1).numpy(), data.sizes
+        self.states, self.inputs, self.scale = data.states, data.model_inputs, Box(self.task.state_bounds).half_range
+        units = self.task.error(data.states) / self.scale, Box(self.task.model_input_bounds).to_unit(self.inputs)
+        self.points, (self.n, self.p, _) = torch.cat(units, 1).numpy(), data.sizes
         self.changes = (wrap(data.next_states - data.states, self.task.angles) / self.scale).numpy()
         # How many consecutive rows come before each.
         rows = np.arange(len(joined))
@@ -110,7 +110,7 @@ class _Steps:
         """Return whether the recent values of one input predict the readings no better than the rest does."""
         verdicts = []
         for rows, lagged in self._lagged():
-            others = np.delete(lagged, np.s_[self.n + index :: self.n + self.p], 1)
+            others = np.delete(lagged, np.s_[self.n + index :: self.points.shape[1]], 1)
             # A fall or two would drown everything else, so it also asks without the farthest rows.
             reach = np.abs(np.hstack([lagged, self.changes[rows]])).max(1)
             for kept in (reach <= reach.max(), reach <= np.quantile(reach, 0.8)):

@@ -23,9 +23,9 @@ class ScreenedData:
         observer: Whether the readings are less than the state. One row then says too little about its regime.
 
     Attributes:
-        measured: The number of transitions that were given.
+        measured: The number of steps that were given.
         assumed: The number of rows that were put in front of them, for a step test.
-        wild: The rows that a wild reading has spoiled, ``(N,)``.
+        wild: The transitions that a wild reading has spoiled, ``(N,)``.
         other_regime: Those that no smooth model of the rest explains.
         unusable: Both kinds, and the rows of a plant that blew up.
         trusted: All other transitions, on the CPU.
@@ -35,8 +35,8 @@ class ScreenedData:
         self.measured = len(dataset)
         dataset = from_rest(dataset, task) if is_step_test(dataset, task) else dataset
         self.dataset, self.task, self.assumed = dataset, task, len(dataset) - self.measured
-        self.wild = wild_rows(dataset, task)
-        far = blown_up(dataset, task)
+        self.wild = wild_rows(dataset.transitions, task)
+        far = blown_up(dataset.transitions, task)
         # A log in the wrong units is all far out. It is kept, and the diagnosis names it.
         self.unusable = self.wild | (far & bool(far.double().mean() <= 0.5))
         data, self.other_regime = dataset.transitions.to("cpu"), torch.zeros_like(self.wild)

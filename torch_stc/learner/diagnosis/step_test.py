@@ -6,7 +6,6 @@ import torch
 
 from ..._core.coordinates import Box
 from ...task import Task
-from ...transitions import Transitions
 from ..dataset import Dataset
 
 # In half-ranges: inputs closer than the first are the same, and a response smaller than the second is none.
@@ -20,7 +19,7 @@ def is_step_test(dataset: Dataset, task: Task) -> bool:
     if len(data) < LEAST_ROWS or data.sizes[1] > 1:
         return False
     steps = (data.inputs - task.idle_input) / Box(task.input_bounds).half_range
-    if steps.std() > SAME or steps.abs().max() < SAME or dataset.continues().double().mean() < 0.8:
+    if steps.std() > SAME or steps.abs().max() < SAME or data.continues().double().mean() < 0.8:
         return False
     path = task.error(data.states) / Box(task.state_bounds).half_range
     moves = torch.stack([(part[-1] - part[0]).norm() for part in path.tensor_split(4)])
@@ -29,7 +28,7 @@ def is_step_test(dataset: Dataset, task: Task) -> bool:
 
 def from_rest(dataset: Dataset, task: Task) -> Dataset:
     """Return a step test with one row in front, in which its first state rests under the idle input."""
-    first = dataset.transitions.states[:1]
-    transitions = Transitions(first, task.idle_input[None], first) + dataset.transitions
-    gaps = {row + 1: inputs for row, inputs in dataset.gaps.items()}
-    return Dataset(transitions, [row + 1 for row in dataset.breaks if row], gaps)
+    steps = dataset.steps
+    first, starts = steps.take(slice(1)), steps.starts.clone()
+    starts[0] = False
+    return Dataset(first.changed(inputs=task.idle_input[None], next_states=first.states) + steps.changed(starts=starts))

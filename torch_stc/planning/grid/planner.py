@@ -30,7 +30,7 @@ class GridPlanner(BasePlanner):
 
     It minimises the sum over messages of E[cost + γ (max_hold − hold)], with γ = message_cost / max_hold.
     The states between messages are free. An ``input_cost`` is charged once per message, like the state's.
-    It refuses an observer, limits, levels, loss and wake.
+    It refuses an observer, limits, levels, loss, wake, disturbances and a price of moves.
 
     Args:
         state_points: Grid points per state.
@@ -105,6 +105,8 @@ class GridPlanner(BasePlanner):
             "state_limits: it does not see the states between messages": task.state_limits is not None,
             "input_levels: its input policy interpolates": task.input_levels is not None,
             "loss: its holds always end on time": task.loss > 0,
+            "disturbance_bounds: its policies take the state alone": task.disturbance_bounds is not None,
+            "move_cost: its policies do not know the last input": task.move_cost is not None,
             "wake: its holds do not allow for a window": task.wake,
         }
         for reason in (reason for reason, found in reasons.items() if found):

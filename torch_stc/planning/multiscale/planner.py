@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._core.tensors import as_count, as_number
 from ...control import Controller
+from ...control.holds import spaced_holds
 from ...control.link import Link
 from ...control.lookahead import Censoring, LookaheadController, Reference
 from ...control.lookahead.search import Search
@@ -16,7 +17,6 @@ from ...control.situation import Situation
 from ...dynamics import GPDynamics
 from ...exceptions import ConvergenceWarning, deferred_warnings, warn
 from ...task import Task
-from ..holds import spaced_holds
 from ..lq_design import PLANNING_HOLDS, LQDesign
 from ..planner import BasePlanner, check_match, check_memory
 from ..routes import find_reference

@@ -1,6 +1,7 @@
-"""Read a logged table: bytes to text, to rows of cells, to numbers, to pairs of consecutive steps."""
+"""Read a logged table: bytes to text, to rows of cells, to numbers, to consecutive steps."""
 
 from .layout import Column
-from .pairing import read_log
+from .reader import read_log
+from .request import Request
 
-__all__ = ["Column", "read_log"]
+__all__ = ["Column", "Request", "read_log"]

@@ -6,6 +6,7 @@ import difflib
 import itertools
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 from .numbers import is_missing, is_number, split_unit
@@ -13,6 +14,7 @@ from .rows import DELIMITERS, split
 
 SEARCH_LINES = 500
 MOST_HEADER_LINES = 50
+LONG_FORM_ROWS = 6
 
 Column: TypeAlias = str | int  # a name, or a position from 0
 
@@ -30,7 +32,7 @@ def find_layout(
 ) -> tuple[list[str], Layout]:
     """Return the first of a file's ``readings`` that has the ``columns``, and its layout."""
     names = [column for column in columns if isinstance(column, str)]
-    keys, nearest = {key(name) for name in names}, list[str]()
+    keys, nearest, lines = {key(name) for name in names}, list[str](), list[str]()
     for lines in readings:
         if not names:
             return lines, _by_position(lines, list(map(int, columns)), list(map(int, numeric)))
@@ -42,12 +44,34 @@ def find_layout(
                     places = {column: _place(header, column, index + 1) for column in columns}
                     return lines, Layout(index + span, delimiter, len(header), header, places)
                 nearest = max(nearest, header, key=lambda cells: _likeness(cells, keys))
-    raise ValueError(_not_found(names, nearest))
+    raise ValueError(_long_form(names, lines) or _not_found(names, nearest))
 
 
+def layout_of_header(cells: list[str], line: int, earlier: Layout) -> Layout | None:
+    """Return the layout below a row that has all the named columns, as each table of a database's export begins."""
+    if not all(isinstance(column, str) and key(column) in map(key, cells) for column in earlier.places):
+        return None
+    places = {column: _place(cells, column, line) for column in earlier.places}
+    return Layout(line, earlier.delimiter, len(cells), cells, places)
+
+
+@lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """Return a name without its letter case and stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").casefold().split())
+
+
+def _long_form(names: list[str], lines: list[str]) -> str:
+    """Return the error for a name that is the cell of many rows, and not of a header."""
+    for name in names:
+        found = list(itertools.islice((line for line in lines if name in line), LONG_FORM_ROWS))
+        rows = [split([line], delimiter)[0] for line in found for delimiter in DELIMITERS]
+        if sum(name in cells and any(map(is_number, cells)) for cells in rows) >= LONG_FORM_ROWS / 2:
+            return (
+                f"{name!r} is not a column but stands in many rows, so the file seems to be in long form. Name its "
+                "columns with signal=, value= and time=, and give the length of a step as dt="
+            )
+    return ""
 
 
 def _not_found(names: list[str], nearest: list[str]) -> str:

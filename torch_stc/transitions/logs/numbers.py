@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import re
 from collections import Counter
 from collections.abc import Iterable
 
+import numpy as np
+
 MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?", "nat", "<na>"}
-MISSING |= {"inf", "+inf", "-inf", "infinity", "-infinity"}
+MISSING |= {"inf", "+inf", "-inf", "infinity", "-infinity", "unavailable", "unknown", "undefined"}
+SWITCHES = dict.fromkeys(["on", "true", "open", "yes", "heating", "home", "detected"], 1.0)
+SWITCHES |= dict.fromkeys(["off", "false", "closed", "no", "idle", "not_home", "clear"], 0.0)
 # A column's unit is looked for in about so many of its cells.
 UNIT_SAMPLE = 2000
 
@@ -38,6 +43,40 @@ def parse(cell: str, mark: str) -> float | None:
     return float(cell.translate(_PLAIN[mark])) if _PATTERNS[mark].fullmatch(cell) else None
 
 
+def column(cells: list[str], lines: list[int], name: str | int, mark: str, *, strict: bool = False) -> np.ndarray:
+    """Return a column's values. A switch gives 1 and 0. Any other word is a missing value, if such words are rare.
+
+    Args:
+        cells: Without their unit.
+        lines: Of each, for errors.
+        name: Likewise.
+        mark: The decimal mark.
+        strict: Whether "on" or "off" among numbers is a value too, since it would last until the next row.
+    """
+    if mark == "." and not any("_" in cell for cell in cells):
+        with contextlib.suppress(ValueError):
+            return np.nan_to_num(np.array(list(map(float, cells))), nan=np.nan, posinf=np.nan, neginf=np.nan)
+    known = {cell: parse(cell, mark) for cell in set(cells)}
+    switches = {cell: SWITCHES[cell.lower()] for cell in known if is_switch(cell)}
+    is_binary = all(value is None or value in (0, 1) or math.isnan(value) for value in known.values())
+    if is_binary or (strict and not any(switches.values())):
+        known |= switches
+    values = [known[cell] for cell in cells]
+    unread = [row for row, value in enumerate(values) if value is None]
+    if len(unread) <= len(cells) / 2:
+        unread = [row for row in unread if not is_word(cells[row]) or (strict and switches.get(cells[row]))]
+    for row in unread:
+        raise ValueError(
+            f"line {lines[row]} has {cells[row]!r:.60} under {name!r}, which is not a number "
+            f"with the decimal mark {mark!r}; correct it, or leave the cell empty"
+        )
+    return np.array(values, dtype=float)
+
+
+def is_switch(cell: str) -> bool:
+    return cell.lower() in SWITCHES
+
+
 def is_word(cell: str) -> bool:
     """Return whether a cell is text, such as an instrument's ERR, and not a number in some unknown form."""
     return cell[:1].isalpha() or cell[:1] in "#<>*" or not any(map(str.isdigit, cell))
@@ -59,10 +98,8 @@ def without_unit(cells: list[str]) -> list[str]:
     units = Counter(split_unit(cell)[1] for cell in sample or cells)
     for common, _ in units.most_common(1):
         if common:
-            return [
-                number if unit == common else cell
-                for cell, (number, unit) in zip(cells, map(split_unit, cells), strict=True)
-            ]
+            pairs = {cell: split_unit(cell) for cell in set(cells)}
+            return [pairs[cell][0] if pairs[cell][1] == common else cell for cell in cells]
     return cells
 
 

@@ -3,100 +3,51 @@
 from __future__ import annotations
 
 import bisect
-import contextlib
-from collections.abc import Iterable, Sequence
-from os import PathLike
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.names import Names, column_names
-from ..._core.tensors import as_count
-from ...exceptions import DataWarning, warn
 from . import numbers, times
 from .layout import Column
-from .table import Table, read_table
+from .request import Request
+from .table import Table
 
-# Rows under the header that may hold units or descriptions.
-MOST_UNIT_ROWS = 3
 # An input with this share of empty cells was written only when it changed. Fewer are lost values.
 CHANGES_ONLY = 1 / 3
 
 
-def read_log(
-    path: str | PathLike[str],
-    states: Sequence[Column],
-    inputs: Sequence[Column],
-    time: Column | None,
-    episode: Column | None,
-    encoding: str | None,
-    decimal: str | None,
-) -> dict[str, Any]:
-    """Return the arguments of ``Transitions``. ``Transitions.read_csv`` describes its own."""
-    states, inputs = _columns(states, "states"), _columns(inputs, "inputs")
-    names = states + inputs + [name for name in (time, episode) if name is not None]
-    if len(set(_columns(names, "time and episode"))) < len(names):
-        raise ValueError(f"each column may be named once, found {names}")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', found {decimal!r}")
-    try:
-        table = read_table(Path(path), names, states + inputs, encoding)
-        bare = {name: numbers.without_unit(table.columns[name]) for name in names if name != episode}
-        table = _without_unit_rows(table._replace(columns=table.columns | bare), states + inputs)
-        if time is not None and episode is not None:
-            table = _untangled(table, time, episode)
-        numeric = [table.columns[name] for name in names if name != episode]
-        cells = ((line, cell) for line, *row in zip(table.lines, *numeric, strict=True) for cell in row)
-        mark = decimal or numbers.decimal_mark(cells, table.delimiter)
-        x, u = (np.column_stack([_numbers(table, name, mark) for name in group]) for group in (states, inputs))
-        links = _links(table, time, episode, mark)
-        held = _hold_inputs(table, inputs, u, links)
-        kept, dropped = _pairs(table, x, u, links)
-        if not kept.any():
-            raise ValueError(f"its {len(table.lines)} rows give no transition" + f": {dropped}" * bool(dropped))
-    except ValueError as error:
-        raise ValueError(f"cannot read {path}: {error}") from error
-    for name in held:
-        warn(
-            DataWarning(
-                f"{path}: many cells under {name!r} are empty, so that input was taken to keep its last value there. "
-                "If they are lost values, write NaN in them"
-            )
+def paired(table: Table, request: Request, notes: list[str]) -> dict[str, np.ndarray]:
+    """Return the rows of ``Transitions``, from a table with one row for each step."""
+    time, episode, acting = request.time, request.episode, request.inputs + request.disturbances
+    names = [name for name in request.columns if name != episode]
+    table = table._replace(columns=table.columns | {name: numbers.without_unit(table.columns[name]) for name in names})
+    if time is not None and episode is not None:
+        table = _untangled(table, time, episode)
+    numeric = [table.columns[name] for name in names]
+    cells = ((line, cell) for line, *row in zip(table.lines, *numeric, strict=True) for cell in row)
+    mark = request.decimal or numbers.decimal_mark(cells, table.delimiter)
+    x, u = (np.column_stack([_numbers(table, name, mark) for name in group]) for group in (request.states, acting))
+    links = _links(table, time, episode, mark)
+    for name in _hold_inputs(table, acting, u, links):
+        notes.append(
+            f"many cells under {name!r} are empty, so that input was taken to keep its last value there. If they are "
+            "lost values, write NaN in them"
         )
+    kept, dropped = _pairs(table, x, u, links)
+    if not kept.any():
+        hint = f": {dropped}" + ". If the readings are sparse, pass dt" * (time is not None)
+        raise ValueError(f"its {len(table.lines)} rows give no transition" + hint * bool(dropped))
     if dropped:
-        warn(DataWarning(f"{path}: dropped {(~kept).sum()} of {len(kept)} transitions: {dropped}"))
-    tables = {"states": x[:-1][kept], "inputs": u[:-1][kept], "next_states": x[1:][kept]}
-    return tables | {"state_names": _names(table, states), "input_names": _names(table, inputs)}
-
-
-def _names(table: Table, columns: list[Column]) -> Names | None:
-    """Return the columns' names. One that was given by position has the header's, if there is one."""
-    header = {place: cell for place, cell in enumerate(table.header) if not numbers.is_number(cell)}
-    return column_names(column if isinstance(column, str) else header.get(column) for column in columns)
-
-
-def _columns(columns: Sequence[Column], argument: str) -> list[Column]:
-    listed: list[Any] = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
-    if not listed or any(isinstance(column, str) and not column.strip() for column in listed):
-        raise ValueError(f"{argument} must be given as column names or positions, found {columns!r}")
-    what = f"a column of {argument} that is not a name"
-    return [column if isinstance(column, str) else as_count(column, what, least=0) for column in listed]
-
-
-def _without_unit_rows(table: Table, names: list[Column]) -> Table:
-    def is_text(row: int) -> bool:
-        cells = [table.columns[name][row] for name in names]
-        words = sum(not numbers.is_missing(cell) and not numbers.is_number(cell) for cell in cells)
-        # "1" and "-" are the units of a pure number.
-        dashes = all(cell == "-" for cell in cells)
-        return (words > 0 or dashes) and not any(numbers.is_number(cell) and cell != "1" for cell in cells)
-
-    skip = 0
-    while skip < min(MOST_UNIT_ROWS, len(table.lines)) and is_text(skip):
-        skip += 1
-    columns = {name: cells[skip:] for name, cells in table.columns.items()}
-    return table._replace(lines=table.lines[skip:], columns=columns)
+        notes.append(f"dropped {(~kept).sum()} of {len(kept)} transitions: {dropped}")
+    inputs, disturbances = np.split(u[:-1][kept], [len(request.inputs)], 1)
+    starts = np.pad(~kept, (1, 0))[:-1][kept]
+    return {
+        "states": x[:-1][kept],
+        "inputs": inputs,
+        "next_states": x[1:][kept],
+        "disturbances": disturbances,
+        "starts": starts,
+    }
 
 
 def _untangled(table: Table, time: Column, episode: Column) -> Table:
@@ -116,20 +67,7 @@ def _untangled(table: Table, time: Column, episode: Column) -> Table:
 
 
 def _numbers(table: Table, name: Column, mark: str) -> np.ndarray:
-    """Return a column's values. An occasional word is a missing value."""
-    cells = table.columns[name]
-    if mark == "." and not any("_" in cell for cell in cells):
-        with contextlib.suppress(ValueError):
-            return np.array(list(map(float, cells)))
-    values = [numbers.parse(cell, mark) for cell in cells]
-    unread = [row for row, value in enumerate(values) if value is None]
-    wrong = unread if len(unread) > len(cells) / 2 else [row for row in unread if not numbers.is_word(cells[row])]
-    for row in wrong:
-        raise ValueError(
-            f"line {table.lines[row]} has {cells[row]!r:.60} under {name!r}, which is not a number "
-            f"with the decimal mark {mark!r}; correct it, or leave the cell empty"
-        )
-    return np.array(values, dtype=float)
+    return numbers.column(table.columns[name], table.lines, name, mark)
 
 
 class _Links(NamedTuple):
@@ -157,10 +95,10 @@ def _links(table: Table, time: Column | None, episode: Column | None, mark: str)
                 )
     else:
         cells = table.columns[time]
-        if sum(map(numbers.is_number, cells[:20])) >= len(cells[:20]) / 2:
+        if times.are_numbers(cells):
             readings = [_numbers(table, time, mark)]
         else:
-            readings = times.timestamps(cells, table.lines)
+            readings = [each.seconds for each in times.timestamps(cells, table.lines)]
         complete &= np.isfinite(np.diff(readings[0]))
         regular = times.one_step_apart(readings, same, table.lines)
     return _Links(complete, same, regular)

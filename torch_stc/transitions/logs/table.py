@@ -11,13 +11,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from . import rows, serial
-from .layout import Column, Layout, find_layout, key
+from .layout import Column, Layout, find_layout, key, layout_of_header
 from .numbers import is_missing, is_number
 from .text import readings_of
 
 MOST_SUMMARY_ROWS = 6
 # Rows with too few cells were cut off if they are at most this share. If they are more, the logger omits empty cells.
 RARE = 0.02
+# InfluxDB describes each table in rows that begin so.
+ANNOTATIONS = ("#group", "#datatype", "#default")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|median|min|max|std|count)\W*", re.I)
 
 
@@ -62,14 +64,19 @@ def _collect(lines: list[str], layout: Layout, columns: Sequence[Column], numeri
     last_rows: deque[list[str]] = deque(maxlen=MOST_SUMMARY_ROWS + 1)
     short: dict[int, int] = {}  # from a row with too few cells to the place of its last one
     for number, cells in rows.read(lines, layout.first, layout.delimiter, partial(_without_comment, layout)):
-        if not any(cells):
-            if len(cells) > 1:
+        if not any(cells) or cells[0] in ANNOTATIONS:
+            if len(cells) > 1 and not cells[0]:
                 table.hollow.append(number)
             continue
         if number == len(lines) and len(cells) < layout.width:
             # The logger stopped in the middle of this line, perhaps in the middle of a number.
             cells = blank
-        if keys and not cells[0][:1].isdigit() and key(cells[0]) == keys[0] and list(map(key, cells)) == keys:
+        is_header = (
+            bool(keys) and not cells[0][:1].isdigit() and key(cells[0]) == keys[0] and list(map(key, cells)) == keys
+        )
+        if not is_header and columns[0] in cells and (later := layout_of_header(cells, number, layout)):
+            layout, blank, is_header = later, [""] * later.width, True
+        if is_header:
             # Two logs were joined here. A row of missing values keeps them apart.
             cells = blank
         # Between spaces an empty cell leaves no trace, so a short row cannot be placed.

@@ -52,6 +52,7 @@ static void believe(const ${name}_memory *memory, Belief *belief)
 {
     mix(memory, memory->weight, belief);
     copy(belief->load, memory->load, P);
+    belief->disturbance = memory->acting;
     belief->drift_square = WAKE ? PLANNED_DRIFT * PLANNED_DRIFT : usual_square(memory, PLANNED_DRIFT, DRIFT_PRIOR);
 }
 
@@ -76,7 +77,7 @@ static void advance_far(${name}_memory *memory, const float *input, int steps, f
     Stretch stretch;
     (void)sensitivity;
     mix_means(memory, memory->weight, before);
-    find_stretch(&stretch, before, input, steps);
+    find_stretch(&stretch, before, input, memory->acting, steps);
     for (int mode = 0; mode < MODES; mode++) {
         float apart[D];
         for (int i = 0; i < D; i++) apart[i] = memory->mean[mode][i] - before[i];
@@ -92,7 +93,7 @@ static void advance(${name}_memory *memory, const float *input, float sensitivit
     (void)sensitivity;
     mix_means(memory, memory->weight, before);
     copy(after, before, D);
-    move_loaded(after, input, slope);
+    move_loaded(after, input, memory->acting, slope);
     for (int mode = 0; mode < MODES; mode++) {
         float apart[D];
         for (int i = 0; i < D; i++) apart[i] = memory->mean[mode][i] - before[i];

@@ -14,6 +14,7 @@ static void believe(const ${name}_memory *memory, Belief *belief)
     copy(belief->mean, memory->mean[0], N);
     for (int i = 0; i < N; i++) copy(belief->covariance[i], memory->covariance[0][i], N);
     copy(belief->load, memory->load, P);
+    belief->disturbance = memory->acting;
     belief->drift_square = 0.0f;
 }
 
@@ -31,7 +32,7 @@ static void advance_far(${name}_memory *memory, const float *input, int steps, f
     float acting[P], before[N];
     Stretch stretch;
     for (int j = 0; j < P; j++) acting[j] = input[j] + memory->load[j];
-    find_stretch(&stretch, memory->mean[0], acting, steps);
+    find_stretch(&stretch, memory->mean[0], acting, memory->acting, steps);
     for (int i = 0; i < N; i++) memory->mean[0][i] += stretch.change[i];
     spread_over(&stretch, memory->covariance[0], 0.0f);
     for (int j = 0; j < P; j++) {

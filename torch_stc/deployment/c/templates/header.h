@@ -8,6 +8,7 @@ extern "C" {
 
 #define ${NAME}_READINGS ${m}
 #define ${NAME}_INPUTS ${p}
+#define ${NAME}_DISTURBANCES ${measured}
 #define ${NAME}_MIN_HOLD ${min_hold}
 #define ${NAME}_SENSOR_FAULT 1
 ${signals}
@@ -29,7 +30,10 @@ typedef struct {
     ${name}_sensor sensor[${m}];
 
     /* Then the estimate, in half-ranges. */
-    float target[${n} + ${p}]; /* how far the setpoint has moved the steady-state target */
+    float condition[${m} + ${measured}]; /* the setpoint, and the newest disturbances */
+    float target[${n} + ${p}]; /* how far those have moved the steady-state target */
+    float acting[${measured} + 1]; /* the disturbances at the estimate's step */
+    float regret[${p}]; /* of not moving each input, signed as the wanted change */
     float on_the_way[${lag} + 1][${p}]; /* inputs that have not acted yet, oldest first */
     float mean[${modes}][${d}];
     float covariance[${modes}][${d}][${d}];
@@ -63,6 +67,11 @@ void ${name}_observe(${name}_memory *memory, const float *reading);
 /* Sets the setpoint for the rest of the run, and returns 0. For one outside the bounds or the limits it returns -1,
  * and changes nothing. */
 int ${name}_set_setpoint(${name}_memory *memory, const float *setpoint);
+
+/* Sets the present value of each measured disturbance, and returns 0. Call it before each decision; until the first
+ * call they are at their mean in the data. If one is not finite it returns -1, and changes nothing. This code does
+ * not look ahead, so it takes no forecast and no schedule. */
+int ${name}_set_disturbances(${name}_memory *memory, const float *disturbances);
 
 #ifdef __cplusplus
 }

@@ -1,13 +1,14 @@
 /* ---- The model ---- */
 
 /* Moves a state on by one step. `slope` gets the derivatives by the state, then by the input. */
-static void move(float *state, const float *input, float slope[N][N + P])
+static void move(float *state, const float *input, const float *disturbance, float slope[N][N + P])
 {
-    /* The features are the state, the input, and the sine and cosine of each angle that turns all the way. */
+    /* The features are the state, the input, the disturbance, and the sine and cosine of each angle that turns. */
     float feature[FEATURES];
     for (int i = 0; i < N; i++) feature[i] = wrap(state[i], i);
     copy(feature + N, input, P);
-    for (int t = 0, f = N + P; t < TURNING; t++, f += 2) {
+    copy(feature + N + P, disturbance, MEASURED);
+    for (int t = 0, f = N + P + MEASURED; t < TURNING; t++, f += 2) {
         const float angle = ORIGIN[TURNS[t]] + feature[TURNS[t]] * SCALE[TURNS[t]];
         feature[f] = sinf(angle);
         feature[f + 1] = cosf(angle);
@@ -31,7 +32,7 @@ static void move(float *state, const float *input, float slope[N][N + P])
         state[i] = next;
         for (int f = 0; f < FEATURES; f++) gradient[f] = MODEL_LINEAR[i][f] + gradient[f] * MODEL_SHARPNESS[i][f];
         copy(slope[i], gradient, N + P);
-        for (int t = 0, f = N + P; t < TURNING; t++, f += 2) {
+        for (int t = 0, f = N + P + MEASURED; t < TURNING; t++, f += 2) {
             slope[i][TURNS[t]] += SCALE[TURNS[t]] * (gradient[f] * feature[f + 1] - gradient[f + 1] * feature[f]);
         }
     }
@@ -66,25 +67,26 @@ static void spread(float covariance[D][D], float slope[N][N + P], float drift)
 }
 
 /* Moves a mean of D entries on by one step, under an input and the mean's own load. */
-static void move_loaded(float *mean, const float *input, float slope[N][N + P])
+static void move_loaded(float *mean, const float *input, const float *disturbance, float slope[N][N + P])
 {
     float acting[P];
     copy(acting, input, P);
     for (int j = 0; j < D - N; j++) acting[j] += mean[N + j];
-    move(mean, acting, slope);
+    move(mean, acting, disturbance, slope);
 }
 
 typedef struct {
     float mean[D], covariance[D][D];
     float load[P]; /* one that is not part of the mean */
     float drift_square;
+    const float *disturbance;
 } Belief;
 
 static void predict(Belief *belief, const float *input, float slope[N][N + P])
 {
     float acting[P];
     for (int j = 0; j < P; j++) acting[j] = input[j] + belief->load[j];
-    move_loaded(belief->mean, acting, slope);
+    move_loaded(belief->mean, acting, belief->disturbance, slope);
     spread(belief->covariance, slope, PLANNED_DRIFT);
 }
 
@@ -105,6 +107,12 @@ static int stretch_length(int done, int steps)
     int length = 1;
     while (WAKE && 4 * length <= done - LAG) length *= 2;
     return fewer(length, steps - done);
+}
+
+/* Returns the length of the next piece of a stretch, over which the disturbances are taken at their mean. */
+static int piece_length(int left)
+{
+    return MEASURED > 0 ? fewer(left, LONGEST_PIECE) : left;
 }
 
 /* Several steps of the model, as it is linearised at the first. */
@@ -136,12 +144,12 @@ static void extend(Stretch *stretch, Stretch later)
 }
 
 /* Finds what some steps do to a mean of D entries, by doubling. */
-static void find_stretch(Stretch *stretch, const float *mean, const float *input, int steps)
+static void find_stretch(Stretch *stretch, const float *mean, const float *input, const float *disturbance, int steps)
 {
     Stretch step = {{0.0f}, {{0.0f}}, {{0.0f}}, {{0.0f}}};
     float after[D];
     copy(after, mean, D);
-    move_loaded(after, input, step.slope);
+    move_loaded(after, input, disturbance, step.slope);
     for (int i = 0; i < N; i++) step.change[i] = wrap(after[i] - mean[i], i);
     spread(step.noise, step.slope, 0.0f);
     for (int k = N; k < D; k++) step.of_drift[k][k] = 1.0f;

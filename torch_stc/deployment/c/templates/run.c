@@ -1,8 +1,16 @@
 /* ---- One run ---- */
 
 static const RBFNetwork TARGETS = {
-    M, TARGETS_GROUPS, TARGETS_GROUP_SIZE, N + P, TARGETS_TRANSFORMS, TARGETS_CENTRES, TARGETS_WEIGHTS, TARGETS_LINEAR,
+    M + MEASURED, TARGETS_GROUPS, TARGETS_GROUP_SIZE, N + P,
+    TARGETS_TRANSFORMS, TARGETS_CENTRES, TARGETS_WEIGHTS, TARGETS_LINEAR,
 };
+
+static void move_target(${name}_memory *memory)
+{
+    float basis[TARGETS_GROUPS * TARGETS_GROUP_SIZE];
+    evaluate_basis(&TARGETS, memory->condition, basis);
+    for (int i = 0; i < N + P; i++) memory->target[i] = output(&TARGETS, i, memory->condition, basis) - TARGETS_AT_ORIGIN[i];
+}
 
 static void forget_all(${name}_memory *memory, int midway)
 {
@@ -19,20 +27,30 @@ static void start_afresh(${name}_memory *memory)
     for (int age = 0; age <= LAG; age++) copy(memory->on_the_way[age], FIRST_INPUT[age], P);
 }
 
-/* Lets steps pass under the input in force. The first `silence` of them were inside the window. */
+/* Lets steps pass under the input in force. The first `silence` of them were inside the window. Meanwhile the
+ * disturbances have moved evenly to their newest values. */
 static void pass(${name}_memory *memory, int steps, int silence, int needless, float sensitivity[P][N])
 {
+    const float *newest = memory->condition + M;
+    float earlier[MEASURED + 1] = {0.0f};
+    copy(earlier, memory->acting, MEASURED);
     for (int done = 0; done < steps;) {
         const int length = stretch_length(done, steps);
         for (int j = 0; j < P; j++) memory->on_the_way[LAG][j] = to_unit(memory->held[j], j);
-        if (WAKE && length > 1) advance_far(memory, memory->on_the_way[0], length, sensitivity);
-        else if (!needless) advance(memory, memory->on_the_way[0], sensitivity);
+        for (int first = done, piece; first < done + length; first += piece) {
+            piece = piece_length(done + length - first);
+            const float share = ((float)first + 0.5f * (float)(piece - 1)) / (float)steps;
+            for (int k = 0; k < MEASURED; k++) memory->acting[k] = earlier[k] + share * (newest[k] - earlier[k]);
+            if (WAKE && piece > 1) advance_far(memory, memory->on_the_way[0], piece, sensitivity);
+            else if (!needless) advance(memory, memory->on_the_way[0], sensitivity);
+        }
         for (int age = 0; age < LAG; age++) copy(memory->on_the_way[age], memory->on_the_way[age + 1], P);
         memory->unread = fewer(memory->unread + length, MOST_ELAPSED);
         done += length;
         const int evidence = EVIDENCE_FROM * (float)silence <= (float)done && (float)done <= EVIDENCE_UNTIL * (float)silence;
         if (WAKE && evidence && done >= MIN_HOLD) take_in_silence(memory);
     }
+    copy(memory->acting, newest, MEASURED);
 }
 
 /* Takes in a reading that comes after some steps. After too many, nothing useful is left of the belief. */
@@ -88,8 +106,9 @@ static int control(${name}_memory *memory, const Belief *belief, int known, floa
         probe(&memory->sensor[stuck], stuck, unit);
         hold = MAX_HOLD;
     } else if (known) {
-        hold = choose(belief, memory->target, unit);
-${keep_limits}        /* After what may have been a spike, look again soon. */
+        hold = keep_limits(belief, unit, choose(belief, memory->target, unit));
+        if (PRICES_MOVES && memory->hold) skip_small_moves(memory, belief, unit, hold);
+        /* After what may have been a spike, look again soon. */
         for (int s = 0; s < M; s++) hold = memory->spikes[s] ? MIN_HOLD : hold;
     }
     for (int s = 0; s < M && FAILS_SAFE; s++) hold = fewer(hold, longest_hold(&memory->sensor[s]));
@@ -107,7 +126,9 @@ static int answer(${name}_memory *memory, const float *reading, const Belief *be
     const int hold = wanted > MIN_HOLD ? fewer(wanted, MAX_HOLD) : MIN_HOLD;
 
     for (int j = 0; j < P; j++) {
-        if (failed == M) memory->held[j] = to_input(unit[j], j);
+        /* Rounding must not move an input that is to stay. */
+        const int stays = PRICES_MOVES && failed == M && unit[j] == to_unit(memory->held[j], j) && memory->held[j] == memory->ordered[j];
+        if (failed == M) memory->held[j] = stays ? memory->held[j] : to_input(unit[j], j);
         else if (HAS_SAFE_INPUT) memory->held[j] = clamp(SAFE_INPUT[j], INPUT_LOW[j], INPUT_HIGH[j]);
         else memory->held[j] = clamp(memory->sensor[failed].sound_input[j], INPUT_LOW[j], INPUT_HIGH[j]);
         unit[j] = to_unit(memory->held[j], j);
@@ -127,6 +148,9 @@ void ${name}_start(${name}_memory *memory)
     copy(memory->held, IDLE_INPUT, P);
     copy(memory->ordered, IDLE_INPUT, P);
     for (int i = 0; i < N + P; i++) memory->target[i] = 0.0f;
+    for (int k = 0; k < M + MEASURED; k++) memory->condition[k] = 0.0f;
+    for (int k = 0; k <= MEASURED; k++) memory->acting[k] = 0.0f;
+    for (int j = 0; j < P; j++) memory->regret[j] = 0.0f;
     for (int s = 0; s < M; s++) {
         const ${name}_sensor sound = {NAN, NAN, 0.0f, {0.0f}, {0.0f}, SOUND, 0, 0, 0, 0, 0};
         memory->sensor[s] = sound;
@@ -175,13 +199,24 @@ int ${name}_status(const ${name}_memory *memory)
 
 int ${name}_set_setpoint(${name}_memory *memory, const float *setpoint)
 {
-    float error[M], basis[TARGETS_GROUPS * TARGETS_GROUP_SIZE];
+    float error[M];
     for (int s = 0; s < M; s++) {
         error[s] = to_error(setpoint[s], s);
         const float placed = MIDDLE[s] + wrap(error[s] - MIDDLE[s], s);
         if (!(placed >= ALLOWED[s][0] && placed <= ALLOWED[s][1])) return -1;
     }
-    evaluate_basis(&TARGETS, error, basis);
-    for (int i = 0; i < N + P; i++) memory->target[i] = output(&TARGETS, i, error, basis) - TARGETS_AT_ORIGIN[i];
+    copy(memory->condition, error, M);
+    move_target(memory);
+    return 0;
+}
+
+int ${name}_set_disturbances(${name}_memory *memory, const float *disturbances)
+{
+    if (!all_finite(disturbances, MEASURED)) return -1;
+    for (int k = 0; k < MEASURED; k++) {
+        const float value = clamp(disturbances[k], DISTURBANCE_REACH[k][0], DISTURBANCE_REACH[k][1]);
+        memory->condition[M + k] = (value - TYPICAL_DISTURBANCE[k]) / DISTURBANCE_SCALE[k];
+    }
+    move_target(memory);
     return 0;
 }

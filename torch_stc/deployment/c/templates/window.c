@@ -7,14 +7,15 @@ static void predict_range(const ${name}_memory *memory, const float *unit, int h
     believe(memory, &belief);
     copy(now, belief.mean, M);
     for (int s = 0; s < M; s++) fall[s] = rise[s] = 0.0f;
-    for (int done = 0; done < hold;) {
+    for (int done = 0, stretch_end = 0; done < hold;) {
         const float *input = done < LAG ? memory->on_the_way[done] : unit;
         float acting[P], change[D], slope[N][N + P];
         for (int j = 0; j < P; j++) acting[j] = input[j] + belief.load[j];
         copy(change, belief.mean, D);
-        move_loaded(change, acting, slope);
+        move_loaded(change, acting, belief.disturbance, slope);
         for (int i = 0; i < N; i++) change[i] = wrap(change[i] - belief.mean[i], i);
-        for (const int end = done + stretch_length(done, hold); done < end; done++) {
+        if (done == stretch_end) stretch_end += stretch_length(done, hold);
+        for (const int end = done + piece_length(stretch_end - done); done < end; done++) {
             float last[N];
             UNROLLED for (int i = 0; i < N; i++) belief.mean[i] += last[i] = change[i];
             UNROLLED for (int i = 0; i < N; i++) change[i] = dot(slope[i], last, N);

@@ -1,0 +1,64 @@
+"""Read a log in either of its forms: a row for each step, or a history of values at any times."""
+
+from __future__ import annotations
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..._core.names import NAME_FIELDS, Names, column_names
+from ...exceptions import DataWarning, warn
+from . import numbers
+from .layout import Column
+from .pairing import paired
+from .request import Request
+from .resampling import resampled
+from .signals import histories
+from .table import Table, read_table
+
+# Rows under the header that may hold units or descriptions.
+MOST_UNIT_ROWS = 3
+
+
+def read_log(path: str | PathLike[str], request: Request) -> dict[str, Any]:
+    """Return the packed ``Transitions`` of a file."""
+    notes: list[str] = []
+    try:
+        table = read_table(Path(path), request.columns, request.numeric, request.encoding)
+        table = table if request.signal is not None else _without_unit_rows(table, request.signals)
+        if request.dt is None:
+            rows = paired(table, request, notes)
+        else:
+            rows = resampled(histories(table, request, notes), request, notes)
+    except ValueError as error:
+        raise ValueError(f"cannot read {path}: {error}") from error
+    for note in notes:
+        warn(DataWarning(f"{path}: {note}"))
+    groups = request.states, request.inputs, request.disturbances
+    names = {field: _names(table, group) for field, group in zip(NAME_FIELDS, groups, strict=True)}
+    return {name: torch.from_numpy(values) for name, values in rows.items()} | names
+
+
+def _names(table: Table, columns: list[Column]) -> Names | None:
+    """Return the columns' names. One that was given by position has the header's, if there is one."""
+    header = {place: cell for place, cell in enumerate(table.header) if not numbers.is_number(cell)}
+    return column_names(column if isinstance(column, str) else header.get(column) for column in columns)
+
+
+def _without_unit_rows(table: Table, names: list[Column]) -> Table:
+    def is_text(row: int) -> bool:
+        cells = [numbers.split_unit(table.columns[name][row])[0] for name in names]
+        words = sum(
+            not (numbers.is_missing(cell) or numbers.is_number(cell) or numbers.is_switch(cell)) for cell in cells
+        )
+        # "1" and "-" are the units of a pure number.
+        dashes = all(cell == "-" for cell in cells)
+        return (words > 0 or dashes) and not any(numbers.is_number(cell) and cell != "1" for cell in cells)
+
+    skip = 0
+    while skip < min(MOST_UNIT_ROWS, len(table.lines)) and is_text(skip):
+        skip += 1
+    columns = {name: cells[skip:] for name, cells in table.columns.items()}
+    return table._replace(lines=table.lines[skip:], columns=columns)
