@@ -65,6 +65,7 @@ def test_a_log_remembers_its_columns_and_a_learner_adopts_them(log, tmp_path):
     assert copy.deepcopy(log + log).take(slice(5)).to("cpu").names == {
         "state_names": ("kelvin",),
         "input_names": ("Watts",),
+        "disturbance_names": None,
     }
     learner = stc.Learner(heater_task(input_names="power"), planner=QUICK).fit(log)
     learner.save(tmp_path / "learner.pt")

@@ -35,6 +35,9 @@ def _parser() -> argparse.ArgumentParser:
         "--broker", required=True, metavar="HOST:PORT", help="the port is 1883 by default, 8883 with TLS"
     )
     serve.add_argument("--topic", required=True, help="the prefix of every topic")
+    serve.add_argument(
+        "--dt", type=float, metavar="SECONDS", help="of a plant step, for schedules and forecasts that go by the clock"
+    )
     serve.add_argument("--log", type=Path, metavar="CSV", help="append what is heard to this file")
     serve.add_argument("--max-plants", type=int, default=MOST_PLANTS, metavar="N", help="default: %(default)s")
     serve.add_argument(
@@ -88,8 +91,9 @@ def _serve(options: argparse.Namespace) -> None:
     broker, controller = _broker(options), Controller.load(options.file)
     most_plants = as_count(options.max_plants, "--max-plants")
     forget_after = as_number(options.forget_after, "--forget-after")
+    dt = None if options.dt is None else as_number(options.dt, "--dt", positive=True)
     csv_log = None if options.log is None else CsvLog(options.log, controller.task)
-    Service(Dispatcher(controller, most_plants, csv_log, forget_after), broker, options.topic).run(stop)
+    Service(Dispatcher(controller, most_plants, csv_log, forget_after, dt), broker, options.topic).run(stop)
     logging.getLogger("torch_stc").info("stopped")
 
 

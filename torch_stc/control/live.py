@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .._core.coordinates import Box
 from .._core.rows import revised
 from .._core.tensors import Array, as_count, as_vector, as_vectors
 from ..dynamics.first_order import FirstOrderMatcher
@@ -15,7 +16,9 @@ from ..estimation.health import Health, Symptom
 from ..estimation.prediction import LATE
 from ..estimation.silence import Window, is_evidence, stretches
 from ..task import Task
+from ..transitions import Transitions
 from . import fail_safe
+from .journal import Journal
 from .link import Link
 from .move_rule import MoveRule
 from .objective import Objective
@@ -48,7 +51,7 @@ class Decider(Protocol):
 class Live:
     """What ``Controller.start`` returns: one run's filter, inputs on their way, schedule and forecast."""
 
-    def __init__(self, controller: Decider, *, fails_safe: bool = True) -> None:
+    def __init__(self, controller: Decider, *, fails_safe: bool = True, logs: bool = True) -> None:
         self._controller, self._objective, self._task = controller, controller.objective, controller.objective.task
         self._device = controller.objective.setpoint.device
         setpoint = self._task.setpoint.to(self._device)
@@ -62,6 +65,19 @@ class Live:
         self._estimator = None if controller.matcher is None else controller.estimator()
         self._fails_safe = fails_safe and controller.fails_safe
         self._health = Health(self._task, self._estimator, withholds=self._fails_safe) if self._estimator else None
+        self._journal = Journal(self._task) if logs else None
+        # Those during each step before the last call, ``(steps, d)``, for the library's other parts.
+        self.past_disturbances = self._outlook.disturbances[:0]
+
+    @property
+    def typical_disturbance(self) -> Tensor:
+        """That of its model, ``(d,)``, for the library's other parts."""
+        matcher = self._controller.matcher
+        return (
+            Box(self._task.model_input_bounds).centre[self._task.sizes[1] :]
+            if matcher is None
+            else matcher.typical_disturbance
+        )
 
     @property
     def task(self) -> Task:
@@ -78,6 +94,11 @@ class Live:
     def status(self) -> str:
         """``"sensor_fault"`` while a sensor has failed, and else ``"ok"``."""
         return self.order.status
+
+    @property
+    def log(self) -> Transitions:
+        """The newest 10,000 steps of the run: each reading that came, the inputs that acted, and the disturbances."""
+        return (self._journal or Journal(self._task)).transitions()
 
     @torch.no_grad()
     def __call__(
@@ -115,6 +136,7 @@ class Live:
         silence = self._silence(readings, elapsed, held)
         if held is not None:
             self.order = self.order._replace(input=held)
+        self._record(readings[:, 0], steps, outlook.disturbances)
         belief = self._follow(readings, steps, silence, outlook.disturbances)
         self._outlook = outlook
         self.order = self._answer(belief, readings[-1, 0])._replace(min_hold=self._task.min_hold)
@@ -130,6 +152,18 @@ class Live:
         if outlook.disturbances.shape[1] != task.sizes[2]:
             raise ValueError("the task has disturbance_bounds, so the first call needs disturbances=")
         return outlook
+
+    def _record(self, readings: Tensor, steps: int, forecast: Tensor) -> None:
+        """Note the steps that led to readings ``(k, n)``, now that there is a new ``forecast``."""
+        follows = bool(self.order.hold) and steps <= self._task.max_hold + MOST_LATE
+        if follows and forecast.numel():
+            self.past_disturbances = revised(self._outlook.disturbances, forecast, steps)[:steps]
+        else:
+            self.past_disturbances = forecast.new_zeros(steps * follows, forecast.shape[1])
+        if self._journal is not None and not follows:
+            self._journal.begin(readings[-1])
+        elif self._journal is not None and steps:
+            self._journal.add(self.order.input, self.past_disturbances, readings)
 
     def _silence(self, readings: Tensor, elapsed: int, held: Tensor | None) -> int:
         """Return for how many steps the readings are known to have stayed inside the window."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# A projection target_map this far inside, in half-ranges, because the rollout that checks it is not quite linear.
+# A projection ends this far inside, in half-ranges, because the rollout that checks it is not quite linear.
 SLACK = 5e-4
 
 

@@ -15,7 +15,9 @@ from .prediction import Predictor, loaded
 
 
 @torch.no_grad()
-def forecast(model: GPDynamics, task: Task, readings: Array, inputs: Array, disturbances: Array | None) -> Gaussian:
+def forecast(
+    model: GPDynamics, task: Task, readings: Array, inputs: Array, disturbances: Array | None = None
+) -> Gaussian:
     """Return the s readings that follow k known ones, given k − 1 + s inputs."""
     readings = _table(readings, "readings", len(task.state_bounds), "state_bounds", model.device, finite=False)
     inputs = _table(inputs, "inputs", len(task.input_bounds), "input_bounds", model.device, finite=True)

@@ -6,12 +6,14 @@ from .environments import from_gymnasium
 from .examples import BatchReactor, CartPole, Pendulum, TwoTanks
 from .posterior import from_model
 from .protocol import Plant
+from .room import Room
 
 __all__ = [
     "BatchReactor",
     "CartPole",
     "Pendulum",
     "Plant",
+    "Room",
     "TwoTanks",
     "from_control",
     "from_gymnasium",

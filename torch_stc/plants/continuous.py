@@ -16,7 +16,7 @@ from .protocol import Plant
 
 
 def from_ode(f: Callable[[np.ndarray, np.ndarray], Array], dt: float, *, initial_state: Array | None = None) -> Plant:
-    """ScreenedData ẋ = f(x, u) every ``dt``, with the input held. The equation may be stiff.
+    """Sample ẋ = f(x, u) every ``dt``, with the input held. The equation may be stiff.
 
     Args:
         f: Takes float64 arrays ``(n,)`` and ``(p,)``, and returns the derivative.

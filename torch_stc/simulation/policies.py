@@ -105,7 +105,7 @@ def _asking(controller: AnyController, learning: bool, scheduled: bool) -> tuple
         scheduled or controller.needs_memory or controller.follows_load or _guards(controller)
     ):
         # Exploration overrules the orders, and a first model is too rough to judge a sensor by.
-        live, observer = Live(controller, fails_safe=False) if learning else controller.start(), controller.observer
+        live, observer = Live(controller, fails_safe=not learning, logs=False), controller.observer
         return _asking_live(live, buffered=observer is not None and (observer.buffered or learning)), live
     return lambda message: controller(message.readings[-1]), None
 

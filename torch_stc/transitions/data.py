@@ -75,7 +75,7 @@ class Transitions:
                 disturbance_names, disturbances, tables["disturbances"].shape[1], "disturbance"
             ),
         }
-        self._fill(**tables, **names)
+        self._fill(**tables, **names)  # type: ignore[arg-type]
 
     @property
     def disturbances(self) -> Tensor:

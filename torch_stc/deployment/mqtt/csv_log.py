@@ -13,7 +13,7 @@ from datetime import datetime, timezone
 from typing import BinaryIO
 
 from ..._core import archive
-from ..._core.names import ColumnNames, distinct, headings
+from ..._core.names import NAME_FIELDS, ColumnNames, distinct, headings
 from ...control.live import MOST_LATE
 from ...task import Task
 from .messages import MOST_BYTES, Reading
@@ -22,7 +22,7 @@ log = logging.getLogger("torch_stc")
 
 
 class CsvLog:
-    """Appends to a CSV file. Its columns are ``run``, ``step``, the readings and the inputs."""
+    """Appends to a CSV file. Its columns are ``run``, ``step``, the readings, the inputs and the disturbances."""
 
     def __init__(self, path: archive.FilePath, task: Task) -> None:
         self._path, self.task = archive.check_writable(path), task
@@ -62,11 +62,9 @@ class CsvLog:
 def _header(task: Task, named: bool) -> bytes:
     """Return the first row. Only names that the task was given count, since programs read the columns by name."""
     cells = ["run", "step"]
-    for names, bounds, kind in (
-        (task.state_names, task.state_bounds, "reading"),
-        (task.input_names, task.input_bounds, "input"),
-    ):
-        cells += headings(names if named and not isinstance(names, ColumnNames) else None, len(bounds), kind)
+    for field, size, kind in zip(NAME_FIELDS, task.sizes, ("reading", "input", "disturbance"), strict=True):
+        names = getattr(task, field)
+        cells += headings(names if named and not isinstance(names, ColumnNames) else None, size, kind)
     return _as_csv([distinct(map(_as_text, cells))])
 
 
@@ -100,20 +98,22 @@ class RunLog:
         self._on_the_way: deque[list] = deque([self._no_input] * task.delay)
         self._waiting: tuple[int, list[float | None]] | None = None
 
-    def write(self, reading: Reading, held: list[float] | None) -> None:
-        """Write the steps before a reading, during which ``held`` was ordered."""
+    def write(self, reading: Reading, held: list[float] | None, disturbances: list[list[float]]) -> None:
+        """Write the steps before a reading, during which ``held`` was ordered. Each has a row of ``disturbances``."""
         if self._waiting is not None and reading.step - self._waiting[0] > self._csv_log.task.max_hold + MOST_LATE:
             self.close()
         if self._waiting is not None:
             heard = {reading.step - age: row for age, row in enumerate(reversed(reading.readings))}
             heard[self._waiting[0]], rows = self._waiting[1], []
-            for step in range(self._waiting[0], reading.step):
+            for step, measured in zip(range(self._waiting[0], reading.step), disturbances, strict=True):
                 self._on_the_way.append(held or self._no_input)
-                rows.append([self._label, step, *heard.get(step, self._no_reading), *self._on_the_way.popleft()])
+                acting = [*self._on_the_way.popleft(), *measured]
+                rows.append([self._label, step, *heard.get(step, self._no_reading), *acting])
             self._csv_log.append(rows)
         self._waiting = reading.step, reading.readings[-1]
 
     def close(self) -> None:
         if self._waiting is not None:
-            self._csv_log.append([[self._label, self._waiting[0], *self._waiting[1], *self._no_input]])
+            nothing_acts = [None] * len(self._csv_log.task.model_input_bounds)
+            self._csv_log.append([[self._label, self._waiting[0], *self._waiting[1], *nothing_acts]])
             self._waiting = None

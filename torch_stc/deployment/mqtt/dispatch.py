@@ -11,6 +11,7 @@ from ...control import Controller
 from .csv_log import CsvLog
 from .messages import Order, Reading, parse
 from .nodes import Node, Run
+from .timetables import Timetables
 
 MOST_PLANTS = 1000
 # In a full service, a plant gives up its place after this many seconds of silence, or this many longest holds.
@@ -20,7 +21,7 @@ log = logging.getLogger("torch_stc")
 
 
 class _Wait(NamedTuple):
-    """How long a plant has been refused. The service knows no step's length, so these steps are its clock."""
+    """How long a plant has been refused. The service need not know a step's length, so these steps are its clock."""
 
     since: float  # by time.monotonic
     steps: int
@@ -35,6 +36,10 @@ class Dispatcher:
         most_plants: Readings from further plants are logged and skipped, until a silent plant gives up its place.
         csv_log: Where to write what is heard, if anywhere.
         forget_after: The seconds of silence after which a plant does so in any case.
+        dt: The seconds in a plant step, for schedules and forecasts that go by the clock.
+
+    Attributes:
+        timetables: The schedules and forecasts.
     """
 
     def __init__(
@@ -43,7 +48,9 @@ class Dispatcher:
         most_plants: int = MOST_PLANTS,
         csv_log: CsvLog | None = None,
         forget_after: float = FORGET_AFTER,
+        dt: float | None = None,
     ) -> None:
+        self.timetables = Timetables(controller.task, dt, most_plants)
         self._controller, self._task = controller, controller.task
         self._most_plants, self._csv_log, self._forget_after = most_plants, csv_log, forget_after
         # The plant that has been silent longest comes first.
@@ -53,7 +60,7 @@ class Dispatcher:
     def answer(self, plant: str, payload: bytes) -> bytes | None:
         """Return the order for a payload, or log why there is none."""
         try:
-            return self._order(plant, parse(payload, len(self._task.setpoint))).payload()
+            return self._order(plant, parse(payload, *self._task.sizes[::2])).payload()
         except ValueError as error:
             log.warning("skipped a reading of %.80r: %s", plant, error)
             return None
@@ -76,7 +83,8 @@ class Dispatcher:
         return order
 
     def _begin(self, plant: str, first: Reading) -> Run:
-        return Run(self._controller, first, self._csv_log.run_log(plant) if self._csv_log else None)
+        run_log = self._csv_log.run_log(plant) if self._csv_log else None
+        return Run(self._controller, first, run_log, lambda kind, step: self.timetables.rows(kind, plant, step))
 
     def _make_room(self, newcomer: str, step: int) -> None:
         """Forget the plant that has been silent longest, or raise a ``ValueError`` if even that one may come back."""

@@ -17,6 +17,7 @@ class Reading(NamedTuple):
     readings: list[list[float | None]]  # the newest k, oldest first. None is a missing one
     setpoint: list[float] | None
     order: int | None  # the step of the order that is in force
+    disturbances: list[float] | None = None  # as the node measures them now
 
 
 class Order(NamedTuple):
@@ -37,24 +38,35 @@ class Order(NamedTuple):
         return json.dumps(fields).encode()
 
 
-def parse(payload: bytes, n: int) -> Reading:
-    """Return the reading of n sensors in a payload, or raise a ``ValueError`` that says what is wrong."""
+def parse(payload: bytes, n: int, d: int = 0) -> Reading:
+    """Return a payload's reading of n sensors and d disturbances, or raise a ``ValueError`` that says what is wrong."""
+    fields = as_object(payload, ("step", "reading"))
+    given, setpoint, order = fields["reading"], fields.get("setpoint"), fields.get("order")
+    rows = given if isinstance(given, list) and given and isinstance(given[0], list) else [given]
+    disturbances = fields.get("disturbances") if d else None
+    return Reading(
+        _step(fields["step"], "step"),
+        [_reading(row, n) for row in rows],
+        None if setpoint is None else as_numbers(setpoint, "setpoint", n),
+        None if order is None else _step(order, "order"),
+        None if disturbances is None else as_numbers(disturbances, "disturbances", d),
+    )
+
+
+def as_object(payload: bytes, needed: tuple[str, ...]) -> dict[str, Any]:
     if len(payload) > MOST_BYTES:
         raise ValueError(f"it is over the limit of {MOST_BYTES:,} bytes")
     try:
         fields = json.loads(payload)
     except (ValueError, RecursionError) as error:
         raise ValueError("it is not JSON") from error
-    if not isinstance(fields, dict) or not {"step", "reading"} <= fields.keys():
-        raise ValueError('it must be an object with "step" and "reading"')
-    given, setpoint, order = fields["reading"], fields.get("setpoint"), fields.get("order")
-    rows = given if isinstance(given, list) and given and isinstance(given[0], list) else [given]
-    return Reading(
-        _step(fields["step"], "step"),
-        [_reading(row, n) for row in rows],
-        None if setpoint is None else _vector(setpoint, "setpoint", n),
-        None if order is None else _step(order, "order"),
-    )
+    if not isinstance(fields, dict) or not set(needed) <= fields.keys():
+        raise ValueError("it must be an object with " + " and ".join(f'"{name}"' for name in needed))
+    return fields
+
+
+def is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e300
 
 
 def _step(value: Any, name: str) -> int:
@@ -65,13 +77,13 @@ def _step(value: Any, name: str) -> int:
 
 def _reading(value: Any, size: int) -> list[float | None]:
     given = [0 if entry is None else entry for entry in value] if isinstance(value, list) else value
-    numbers = _vector(given, "reading", size, ", or null for a missing one")
+    numbers = as_numbers(given, "reading", size, ", or null for a missing one")
     return [None if entry is None else number for entry, number in zip(value, numbers, strict=True)]
 
 
-def _vector(value: Any, name: str, size: int, or_else: str = "") -> list[float]:
+def as_numbers(value: Any, name: str, size: int, or_else: str = "") -> list[float]:
     if not isinstance(value, list) or len(value) != size:
         raise ValueError(f'"{name}" must be a list of {size} numbers')
-    if not all(type(entry) in (int, float) and abs(entry) < 1e300 and math.isfinite(entry) for entry in value):
+    if not all(map(is_number, value)):
         raise ValueError(f'"{name}" must hold only finite numbers{or_else}')
     return [float(entry) for entry in value]

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import time
 from collections.abc import Callable
 
+import numpy as np
+
+from ..._core.tensors import Array
 from ...control import Controller
+from ...control.live import Live
 from ...control.order import OK
 from .csv_log import RunLog
 from .messages import Order, Reading
+from .timetables import FORECAST, SCHEDULE
 
 # A reading may name any of a plant's last so many orders as the one in force.
 ORDERS_KEPT = 64
@@ -18,12 +24,28 @@ STALE_IN_A_ROW = 3
 # Counters of these sizes may wrap, within so many steps after the longest hold.
 COUNTER_SIZES, WRAP_SLACK = (2**15, 2**16, 2**31, 2**32), 100
 
+log = logging.getLogger("torch_stc")
+
 
 class Run:
-    """One run's memory, its first and last readings, and its recent orders by the node's own count."""
+    """One run's memory, its first and last readings, and its recent orders by the node's own count.
 
-    def __init__(self, controller: Controller, first: Reading, run_log: RunLog | None) -> None:
-        self._live, self._run_log = controller.start(), run_log
+    Args:
+        controller: Decides.
+        first: The reading that it will hear first.
+        run_log: Where to write what it hears, if anywhere.
+        rows: Gives the plant's schedule or forecast at a step, if it has one.
+    """
+
+    def __init__(
+        self,
+        controller: Controller,
+        first: Reading,
+        run_log: RunLog | None,
+        rows: Callable[[str, int], np.ndarray | None],
+    ) -> None:
+        self._live, self._run_log, self._rows = Live(controller, logs=False), run_log, rows
+        self._was_scheduled = False
         self._longest_wrap = controller.objective.task.max_hold + WRAP_SLACK
         self.first = self.last = first
         self.setpoint = first.setpoint
@@ -50,7 +72,11 @@ class Run:
             in_force = self.orders.get(reading.order, in_force)
         held, elapsed = in_force and in_force.input, self.elapsed(reading.step)
         readings = [[math.nan if entry is None else entry for entry in row] for row in reading.readings]
-        self._live(readings, elapsed=elapsed, setpoint=reading.setpoint, held=held)
+        setpoint, forecast = (
+            self._setpoint(reading, self._steps + elapsed),
+            self._forecast(reading, self._steps + elapsed),
+        )
+        self._live(readings, elapsed=elapsed, setpoint=setpoint, disturbances=forecast, held=held)
         input, hold, window, status, min_hold = self._live.order
         thresholds = window and (window.low.tolist(), window.high.tolist())
         order = Order(reading.step, input.tolist(), hold, status, thresholds, min_hold)
@@ -64,8 +90,25 @@ class Run:
         self.orders[reading.step], self.last, self._steps = order, reading, self._steps + elapsed
         self.setpoint = reading.setpoint or self.setpoint
         if self._run_log is not None:
-            self._run_log.write(reading._replace(step=self._steps), held)
+            self._run_log.write(reading._replace(step=self._steps), held, self._live.past_disturbances.tolist())
         return order
+
+    def _setpoint(self, reading: Reading, step: int) -> Array | None:
+        """Return the reading's own setpoint, or else the schedule. After a schedule, the run's last one comes back."""
+        schedule = None if reading.setpoint else self._rows(SCHEDULE, step)
+        withdrawn, self._was_scheduled = self._was_scheduled and schedule is None, schedule is not None
+        if withdrawn:
+            return reading.setpoint or self.setpoint or self._live.task.setpoint
+        return reading.setpoint if schedule is None else schedule
+
+    def _forecast(self, reading: Reading, step: int) -> Array | None:
+        forecast = self._rows(FORECAST, step)
+        if reading.disturbances is not None:
+            return reading.disturbances if forecast is None else np.vstack([reading.disturbances, *forecast[1:]])
+        if forecast is None and not self.orders and self._live.task.sizes[2]:
+            log.warning("a run begins with no forecast, so it assumes typical disturbances until one is published")
+            return self._live.typical_disturbance
+        return forecast
 
     def close(self) -> None:
         if self._run_log is not None:

@@ -14,11 +14,13 @@ from typing import Any
 from .access import ReadCheck
 from .dispatch import Dispatcher
 from .messages import MOST_BYTES
+from .timetables import FORECAST, SCHEDULE
 
 # In seconds.
 KEEP_ALIVE, POLL, FIRST_RETRY, LONGEST_RETRY = 30, 0.2, 0.2, 5.0
 # Orders that wait for the broker, unless it states its own limit; and readings that wait for their order.
 MOST_IN_FLIGHT, MOST_WAITING = 10_000, 10_000
+TIMETABLE_TOPICS = (SCHEDULE, FORECAST, f"+/{SCHEDULE}", f"+/{FORECAST}")
 
 log = logging.getLogger("torch_stc")
 
@@ -39,7 +41,7 @@ class Broker:
 
 
 class Service:
-    """Answers ``topic/<plant>/reading`` on ``topic/<plant>/order``, at QoS 1."""
+    """Answers ``topic/<plant>/reading`` on ``topic/<plant>/order``, at QoS 1, and hears schedules and forecasts."""
 
     def __init__(self, dispatcher: Dispatcher, broker: Broker, topic: str) -> None:
         if not topic or set(topic) & set("+#\0") or topic.endswith("/"):
@@ -126,10 +128,14 @@ class Service:
             self._refusal = f"the broker answered {str(reason)!r}"
         else:
             self._most_in_flight = getattr(properties, "ReceiveMaximum", MOST_IN_FLIGHT)
-            client.subscribe(f"{self._topic}/+/reading", qos=1)
+            # Retained schedules and forecasts then come before the first reading.
+            client.subscribe([(f"{self._topic}/{ending}", 1) for ending in (*TIMETABLE_TOPICS, "+/reading")])
 
     def _on_subscribe(self, client: Any, data: Any, number: Any, reasons: Any, properties: Any) -> None:
-        if reasons[0].is_failure:
+        for ending, reason in zip(TIMETABLE_TOPICS, reasons, strict=False):
+            if reason.is_failure:
+                log.warning("the broker's access rules keep %s/%s from the service", self._topic, ending)
+        if reasons[-1].is_failure:
             self._refusal = "the broker refused the subscription"
         else:
             self._served, self._wait = True, FIRST_RETRY
@@ -148,7 +154,14 @@ class Service:
             self._check.accepted()
 
     def _on_message(self, client: Any, data: Any, message: Any) -> None:
-        plant = message.topic.split("/")[-2]
+        *named, kind = message.topic.removeprefix(f"{self._topic}/").split("/")
+        plant = named[0] if named else None
+        if kind in (SCHEDULE, FORECAST):
+            self._dispatcher.timetables.take(kind, plant, message.payload)
+        elif plant is not None:
+            self._on_reading(plant, message)
+
+    def _on_reading(self, plant: str, message: Any) -> None:
         self._check.heard()
         if message.topic == self._check.topic:
             return

@@ -1,0 +1,141 @@
+"""Schedules and forecasts, which come on topics of their own: their payload, and their rows for a reading."""
+
+from __future__ import annotations
+
+import logging
+import time
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+from dateutil import parser
+
+from ...control.lookahead.preview import horizon
+from ...task import Task
+from .messages import as_numbers, as_object, is_number
+
+SCHEDULE, FORECAST = "schedule", "forecast"
+# In seconds. A Unix time beyond this is in milliseconds.
+LATEST_TIME = 1e11
+
+log = logging.getLogger("torch_stc")
+
+
+class Timetable(NamedTuple):
+    """K rows, and when each begins."""
+
+    values: np.ndarray  # (K, size)
+    starts: np.ndarray  # (K,): in steps
+    by_clock: bool  # whether those count from 1970, or else as the plant counts
+    period: float | None
+
+    def rows(self, now: float, count: int, *, interpolated: bool) -> np.ndarray:
+        """Return the rows of so many steps from ``now``. Before its start, the first row holds."""
+        steps = now + np.arange(1 if len(self.values) == 1 else count)
+        if interpolated:
+            return np.column_stack([np.interp(steps, self.starts, each, period=self.period) for each in self.values.T])
+        # A row begins at the step that is nearest to its start.
+        steps = steps + 0.5
+        if self.period is not None:
+            steps = self.starts[0] + (steps - self.starts[0]) % self.period
+        return self.values[(self.starts.searchsorted(steps) - 1).clip(0)]
+
+    def is_over(self, now: float) -> bool:
+        return len(self.values) > 1 and self.period is None and now > self.starts[-1] + 1
+
+
+class Timetables:
+    """The newest schedule and forecast for each plant that has its own, and for all others.
+
+    Args:
+        task: The controller's.
+        dt: The seconds in a plant step, if they are known.
+        most_plants: How many may have their own.
+    """
+
+    def __init__(self, task: Task, dt: float | None, most_plants: int) -> None:
+        self._task, self._dt, self._most_plants = task, dt, most_plants
+        self._tables: dict[str, dict[str | None, Timetable]] = {SCHEDULE: {}, FORECAST: {}}
+        self._reported_as_over: set[str | None] = set()
+
+    def take(self, kind: str, plant: str | None, payload: bytes) -> None:
+        """Keep a payload for a plant, or for all. An empty one withdraws it, and a bad one changes nothing."""
+        tables = self._tables[kind]
+        try:
+            if not payload:
+                tables.pop(plant, None)
+            elif plant is not None and plant not in tables and len(tables) - (None in tables) >= self._most_plants:
+                raise ValueError(f"{self._most_plants} plants have their own already; raise --max-plants")
+            else:
+                tables[plant] = self._parse(kind, payload)
+                self._reported_as_over -= {plant} if kind == FORECAST else set()
+        except ValueError as error:
+            log.warning("skipped a %s for %s: %s", kind, _whom(plant), error)
+
+    def rows(self, kind: str, plant: str, step: int) -> np.ndarray | None:
+        """Return the rows for a plant that reports now, at its own count ``step``, if there are any."""
+        owner = plant if plant in self._tables[kind] else None
+        if (table := self._tables[kind].get(owner)) is None:
+            return None
+        now = time.time() / self._dt if table.by_clock and self._dt else step
+        if kind == FORECAST and table.is_over(now) and owner not in self._reported_as_over:
+            self._reported_as_over.add(owner)
+            log.warning("the forecast for %s has run out, so its last row lasts; publish a new one", _whom(owner))
+        count = horizon(self._task.max_hold) + self._task.delay
+        return table.rows(now, count, interpolated=kind == FORECAST)
+
+    def _parse(self, kind: str, payload: bytes) -> Timetable:
+        fields, (n, _, d) = as_object(payload, ("values",)), self._task.sizes
+        if kind == FORECAST and not d:
+            raise ValueError("the controller's task has no disturbance_bounds")
+        values = _values(fields["values"], n if kind == SCHEDULE else d)
+        if kind == SCHEDULE:
+            self._task.check_schedule(values)
+        if len(values) == 1:
+            return Timetable(values, np.zeros(1), False, None)
+        if ("time" in fields) == ("step" in fields):
+            raise ValueError('several rows need either "time" or "step", to say when they begin')
+        by_clock = "time" in fields
+        if by_clock and self._dt is None:
+            raise ValueError('"time" needs the length of a plant step; start the service with --dt SECONDS')
+        unit = self._dt if by_clock and self._dt else 1.0
+        starts = _starts(fields["time" if by_clock else "step"], len(values), unit, by_clock)
+        period = fields.get("repeat")
+        if period is not None and not (is_number(period) and period / unit > np.ptp(starts)):
+            raise ValueError('"repeat" must be a period that is longer than from the first row to the last')
+        return Timetable(values, starts, by_clock, period and period / unit)
+
+
+def _whom(plant: str | None) -> str:
+    return "all plants" if plant is None else f"{plant!r:.80}"
+
+
+def _values(given: Any, size: int) -> np.ndarray:
+    """Return rows ``(K, size)``. A flat list is one row, or for a single signal a row for each number."""
+    if not isinstance(given, list) or not given:
+        raise ValueError(f'"values" must be a list of rows of {size} numbers')
+    if not isinstance(given[0], list):
+        given = [[entry] for entry in given] if size == 1 else [given]
+    return np.array([as_numbers(row, "values", size) for row in given])
+
+
+def _starts(given: Any, count: int, unit: float, by_clock: bool) -> np.ndarray:
+    """Return the step at which each row begins. After a single start, the rows are a step apart."""
+    listed = given if isinstance(given, list) else [given]
+    moments = list(map(_seconds, listed)) if by_clock else as_numbers(listed, "step", len(listed))
+    starts = np.array(moments) / unit + (0 if isinstance(given, list) else np.arange(count))
+    if len(starts) != count or (np.diff(starts) <= 0).any():
+        raise ValueError(f"its {count} rows need one start, or one each in rising order")
+    return starts
+
+
+def _seconds(moment: Any) -> float:
+    if is_number(moment) and abs(moment) < LATEST_TIME:
+        return float(moment)
+    try:
+        parsed: datetime = parser.isoparse(moment)
+        if parsed.tzinfo is not None:
+            return parsed.timestamp()
+    except (ValueError, TypeError, OverflowError, AttributeError):
+        pass
+    raise ValueError(f'"time" must be Unix seconds, or ISO 8601 with a zone; found {moment!r:.60}')
