@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_stc as stc
-from tests.helpers import QUICK, Oven, oven_log, pendulum_data
+from tests.helpers import QUICK, Oven, Shed, oven_log, pendulum_data, shed_log
 
 matplotlib.use("Agg")
 
@@ -74,3 +74,15 @@ def distilled_oven(oven):
 @pytest.fixture(scope="session")
 def waking_oven(oven):
     return QUICK.plan(oven.model, Oven.task(max_hold=40, wake=True, safe_input=[10]))
+
+
+@pytest.fixture(scope="session")
+def shed():
+    """A learner with a disturbance."""
+    return stc.Learner(Shed.task(), planner=QUICK, seed=0).fit(shed_log())
+
+
+@pytest.fixture(scope="session")
+def noisy_shed():
+    """The same with an observer and windows."""
+    return stc.Learner(Shed.task(wake=True), planner=QUICK, observer=True, seed=0).fit(shed_log(0.1))

@@ -218,3 +218,46 @@ def heater_data(count=60):
     """Return transitions of the heater from all over its bounds."""
     x, u = (50 + uniform(0, count, 2) * torch.tensor([35, 50])).split(1, 1)
     return stc.Transitions(x, u, heater_step(x, u))
+
+
+class Shed:
+    """The heater in air that swings by 10 K over 120 steps. It offers an exact forecast of so many rows."""
+
+    def __init__(self, *, noise=0.0, rows=60):
+        self.noise, self.rows = noise, rows
+        self.reseed(0)
+
+    @staticmethod
+    def task(**changes):
+        return heater_task(**{"disturbance_bounds": [(5, 35)], "initial_state": [45], "max_hold": 30} | changes)
+
+    def reseed(self, seed):
+        self.random = np.random.default_rng(seed)
+
+    def reset(self, state=None):
+        self.temperature, self.clock = 45.0 if state is None else float(state[0]), int(self.random.integers(120))
+        return [self.random.normal(self.temperature, self.noise)]
+
+    def step(self, input):
+        self.temperature = heater_step(self.temperature, float(input[0])) + 0.05 * (self.disturbances[0, 0] - 20)
+        self.clock += 1
+        return [self.random.normal(self.temperature, self.noise)]
+
+    @property
+    def disturbances(self):
+        return 20 + 10 * np.sin(2 * np.pi * (self.clock + np.arange(self.rows)) / 120)[:, None]
+
+
+def shed_series(noise=0.0, steps=300):
+    """Return the readings, the inputs and the air of a run under random inputs."""
+    plant, random = Shed(noise=noise), np.random.default_rng(0)
+    reading, rows = plant.reset(), []
+    for power in np.repeat(random.uniform(0, 100, steps // 5), 5):
+        rows.append([*reading, power, plant.disturbances[0, 0]])
+        reading = plant.step([power])
+    return np.array(rows).T
+
+
+def shed_log(noise=0.0, steps=300):
+    readings, inputs, air = shed_series(noise, steps)
+    return stc.Transitions.from_series(readings, inputs, disturbances=air)

@@ -46,10 +46,12 @@ class _Run:
         self._compiled, self._memory, self._hold, self.calls = compiled, (ctypes.c_float * 10_000)(), 0, []
         compiled.call("start", self._memory)
 
-    def __call__(self, reading, *, elapsed=None, setpoint=None):
+    def __call__(self, reading, *, elapsed=None, setpoint=None, disturbances=None):
         call, input = self._compiled.call, (ctypes.c_float * self._compiled.inputs)()
         if setpoint is not None and call("set_setpoint", self._memory, _floats(setpoint)):
             raise ValueError("the setpoint was refused")
+        if disturbances is not None and call("set_disturbances", self._memory, _floats(disturbances)):
+            raise ValueError("the disturbances were refused")
         *earlier, newest = np.atleast_2d(np.asarray(reading))
         for row in earlier:
             call("observe", self._memory, _floats(row))

@@ -223,3 +223,19 @@ def test_the_node_obeys_windows(site, waking_oven):
     assert expected.early.any()
     assert node.messages == expected.messages
     torch.testing.assert_close(found.inputs, expected.inputs, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_retained_schedules_and_forecasts_are_taken(site, shed):
+    from paho.mqtt import publish
+
+    def retain(topic, **fields):
+        publish.single(f"hall/ovens/{topic}", json.dumps(fields), 1, True, hostname=HOST, port=site.port)
+
+    site.broker()
+    retain("forecast", time=[time.time() - 3600, time.time() + 1e6], values=[10, 10])
+    retain("schedule", values=[40])
+    retain("warm/schedule", values=[50])
+    site.serve(shed.controller, "--dt", 600)
+    for name, setpoint in (("warm", 50.0), ("other", 40.0)):
+        assert site.node(name)(torch.tensor([setpoint]))[0] == pytest.approx([(setpoint - 10) / 0.6], abs=0.5)

@@ -1,0 +1,99 @@
+import json
+import time
+
+import numpy as np
+import pytest
+
+import torch_stc as stc
+from tests.deployment.mqtt.test_dispatch import ask
+from tests.helpers import Shed
+from torch_stc.deployment.mqtt.csv_log import CsvLog
+from torch_stc.deployment.mqtt.dispatch import Dispatcher
+from torch_stc.deployment.mqtt.timetables import Timetables
+
+NOW = 1_800_000_000
+
+
+@pytest.fixture
+def tables(monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: NOW)
+    return Timetables(Shed.task(), 60, 2)
+
+
+def publish(tables, kind, plant=None, **fields):
+    tables.take(kind, plant, json.dumps(fields).encode())
+
+
+def first_rows(tables, kind, plant="a", step=0):
+    return tables.rows(kind, plant, step)[:6, 0].tolist()
+
+
+def test_a_schedule_steps_and_a_forecast_is_interpolated(tables):
+    publish(tables, "schedule", time=[NOW - 600, "2027-01-15T09:02:00+01:00"], values=[[40], [50]])
+    publish(tables, "forecast", time=[NOW - 60, NOW + 180], values=[10, 18])
+    assert first_rows(tables, "schedule") == [40, 40, 50, 50, 50, 50]
+    assert first_rows(tables, "forecast") == [12, 14, 16, 18, 18, 18]
+
+
+def test_rows_by_the_plants_own_steps_may_repeat(tables):
+    publish(tables, "schedule", step=10, values=[40, 41, 42], repeat=4)
+    assert first_rows(tables, "schedule", step=411) == [41, 42, 42, 40, 41, 42]
+
+
+def test_a_plants_own_comes_first_until_it_is_withdrawn(tables):
+    publish(tables, "schedule", "a", values=[50])
+    publish(tables, "schedule", values=[40])
+    assert [first_rows(tables, "schedule", plant) for plant in "ab"] == [[50], [40]]
+    tables.take("schedule", "a", b"")
+    assert first_rows(tables, "schedule") == [40]
+
+
+def test_a_forecast_that_has_run_out_is_logged_once(tables, caplog):
+    publish(tables, "forecast", time=NOW - 6000, values=[10, 12])
+    assert first_rows(tables, "forecast") == first_rows(tables, "forecast") == [12] * 6
+    assert caplog.text.count("has run out") == 1
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"values": [99]}, "outside state_bounds"),
+        ({"values": [[40, 41]]}, "list of 1 numbers"),
+        ({"values": [40, None], "step": 0}, "finite"),
+        ({"values": [40, 41]}, '"time" or "step"'),
+        ({"values": [40, 41], "step": [5, 5]}, "rising order"),
+        ({"values": [40, 41], "time": "2027-01-15T08:00:00"}, "with a zone"),
+        ({"values": [40, 41], "time": 1000 * NOW}, "Unix seconds"),
+        ({"values": [40, 41], "step": [0, 9], "repeat": 5}, "period"),
+        ({}, '"values"'),
+    ],
+)
+def test_a_bad_one_is_logged_and_the_last_stays(tables, caplog, fields, cause):
+    publish(tables, "schedule", values=[42])
+    publish(tables, "schedule", **fields)
+    assert cause in caplog.text
+    assert first_rows(tables, "schedule") == [42]
+
+
+def test_orders_and_the_log_follow_them(noisy_shed, tmp_path, caplog):
+    controller, path = noisy_shed.controller, tmp_path / "field.csv"
+    dispatcher, live = Dispatcher(controller, csv_log=CsvLog(path, controller.task)), controller.start()
+    schedule, air = np.repeat([45.0, 50], [20, 180])[:, None], np.linspace(10, 30, 200)[:, None]
+    publish(dispatcher.timetables, "schedule", time=0, values=[45, 50])
+    assert "--dt" in caplog.text
+    publish(dispatcher.timetables, "schedule", step=0, values=schedule.tolist())
+    publish(dispatcher.timetables, "forecast", "a", step=0, values=air.tolist())
+    for step in (0, 8, 16):
+        input, hold = live([45], elapsed=8, setpoint=schedule[step:], disturbances=air[step:])
+        order = ask(dispatcher, step, [45])
+        assert (order["input"], order["hold"]) == (pytest.approx(input.tolist()), hold)
+    dispatcher.close()
+    columns = {"states": ["reading_0"], "inputs": ["input_0"], "disturbances": ["disturbance_0"]}
+    log = stc.Transitions.read_csv(path, **columns, time="step", dt=1, episode="run")
+    np.testing.assert_allclose(log.disturbances, air[:16])
+    np.testing.assert_allclose(log.inputs, live.log.inputs)
+
+    typical, cold = ask(dispatcher, 0, [45], "b"), ask(dispatcher, 0, [45], "c", disturbances=[10], setpoint=[45])
+    assert caplog.text.count("no forecast") == 1
+    assert cold["input"][0] == pytest.approx(35 / 0.6, abs=2)
+    assert typical["input"][0] < cold["input"][0] - 8
