@@ -11,6 +11,7 @@ from .records import Records
 from .structure import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Parts, Structure
 
 NUDGE = 1e-7
+TYPICAL_COUPLING = 0.1
 DAMPINGS = np.array([0.01, 0.1, 1, 10, 100, 1e4])
 # A round that gains less log likelihood than this, or than this much per reading, is the last.
 LEAST_GAIN, LEAST_GAIN_EACH = 0.1, 2e-4
@@ -76,8 +77,8 @@ def _steps(curvature: np.ndarray, slope: np.ndarray, dampings: np.ndarray) -> np
 def _prior(structure: Structure, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the precision of each entry of θ. Only those of the RBFs are narrow."""
     width = np.log(TYPICAL_WIDTH - NARROWEST)
-    middles = 0, 0, -7, -5, -5, 0, 0, -2, np.log(TYPICAL_LOAD if structure.loaded else []), width, 0
-    deviations = 10, 10, 3, 2, 3, 2, 1, 1.5, 1.5, 1, sizes
+    middles = 0, 0, -7, -5, -5, 0, 0, -2, np.log(TYPICAL_LOAD if structure.loaded else []), 0, width, 0
+    deviations = 10, 10, 3, 2, 3, 2, 1, 1.5, 1.5, TYPICAL_COUPLING, 1, sizes
     middle, deviation = (Parts(*map(np.full, structure.shapes, values)).flat() for values in (middles, deviations))
     return middle, deviation**-2.0
 

@@ -27,6 +27,7 @@ ROOM = 1.1
 # In deviations. One wild reading must not widen every band.
 LARGEST_ERROR = 10.0
 TYPICAL_HOLD = 10
+PART_WAY_STEPS = 6
 
 
 def least_readings(task: Task) -> int:
@@ -66,8 +67,10 @@ def identify(
 
     units, inputs, n = _Units(task, fit.structure.n), Box(task.model_input_bounds), fit.structure.n
     points = np.nan_to_num(fit.points).clip(-1e3, 1e3)
-    points = points[spread_out(torch.from_numpy(points / (points.std(0) + 1e-9)), GP_POINTS).numpy()]
     dynamics = Dynamics(fit.structure, fit.structure.split(fit.theta[None]))
+    if fit.structure.bilinear:
+        points = np.vstack([points, _part_way(points, dynamics, n, records.p)])
+    points = points[spread_out(torch.from_numpy(points / (points.std(0) + 1e-9)), GP_POINTS).numpy()]
 
     def onto(reached: np.ndarray) -> Regression:
         data = Transitions(units.state(points[:, :n]), inputs.from_unit(_tensor(points[:, n:])), units.state(reached))
@@ -84,6 +87,17 @@ def identify(
     model = GPDynamics.posed(regression, kernels, prior_mean, torch.zeros_like(regression.targets))
     model.observer = _observer(fit, records, units, Box(task.input_bounds), buffered).to(device)
     return model
+
+
+def _part_way(points: np.ndarray, dynamics: Dynamics, n: int, p: int) -> np.ndarray:
+    """Return points that the model reaches from the given ones, under inputs between on and off."""
+    random, points = np.random.default_rng(0), points.copy()
+    ends = points[:, n : n + p].min(0), points[:, n : n + p].max(0)
+    for _ in range(PART_WAY_STEPS):
+        points[:, :n] = dynamics(points[None])[0]
+        changing = random.random(len(points)) < 2 / PART_WAY_STEPS
+        points[changing, n : n + p] = random.uniform(*ends, (changing.sum(), p))
+    return points
 
 
 class _Units:

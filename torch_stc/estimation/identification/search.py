@@ -103,9 +103,13 @@ class Search:
     def _with_rbfs(self, linear: Fit, rounds: int) -> Fit:
         """Add radial basis functions where the data lie, and fit everything again."""
         count, points = min(MOST_CENTRES, len(self.records) // READINGS_PER_CENTRE), linear.points
-        # An on-off input drives the plant around the states at which it will rest. RBFs would be a guess there.
-        if count < 4 or not np.isfinite(linear.loss) or self.records.switched:
+        if count < 4 or not np.isfinite(linear.loss):
             return linear
+        # An on-off input drives the plant around the states at which it will rest. RBFs would be a guess there.
+        if self.records.switched:
+            structure = linear.structure._replace(bilinear=True)
+            theta = linear.parts._replace(coupling=np.zeros((structure.p, structure.n, structure.n))).flat()
+            return descend(structure, theta, linear.sizes, self.records, rounds)
         spread = points.std(0) + 1e-6
         centres = points[spread_out(torch.from_numpy(points / spread), count).numpy()]
         structure, n = linear.structure._replace(centres=centres, spread=spread), linear.structure.n

@@ -8,6 +8,9 @@ numbers unique. So only the m states without a child, the *ends*, have dynamics 
 
 Here u has the p chosen inputs and then the d measured disturbances. Only the former have dead time, noise and a load.
 
+An input that was only on or off gets a bilinear term u N x in place of the RBFs. An open valve also makes its
+radiator quicker, and that difference tells what the valve does half open.
+
 A slow load may add to each input. It is the first of a pair that turns at a fitted frequency and is driven by noise,
 so it covers a daily cycle as well as a random walk. Otherwise hidden states would have to stand in for it.
 """
@@ -41,6 +44,7 @@ class Parts(NamedTuple):
     earlier: np.ndarray  # (p,): the mean input before that
     log_scatter: np.ndarray  # (1,): the deviation of both from run to run
     log_load: np.ndarray  # (3,) or (0,): the load's noise per step, its deviation when a run starts, and its frequency
+    coupling: np.ndarray  # (p, n, n), or (0, n, n): N
     log_widths: np.ndarray  # (n + p + d,), or (0,) without RBFs
     weights: np.ndarray  # (K, m)
 
@@ -75,6 +79,7 @@ class Structure(NamedTuple):
     centres: np.ndarray  # (K, n + p + d)
     spread: np.ndarray  # (n + p + d,): the deviation of (x, u) in the data
     loaded: bool = False
+    bilinear: bool = False
 
     @property
     def n(self) -> int:
@@ -93,7 +98,8 @@ class Structure(NamedTuple):
         """The shape of each of the ``Parts``."""
         m, n, p, count = self.m, self.n, self.p, len(self.centres)
         linear = [(m, n + 1), (n, p + self.d), (n,), (p,), (m,), (n - m,), (p,), (1,)]
-        return [*linear, (len(TYPICAL_LOAD) * self.loaded,), (len(self.spread) * bool(count),), (count, m)]
+        optional = [(len(TYPICAL_LOAD) * self.loaded,), (p * self.bilinear, n, n)]
+        return [*linear, *optional, (len(self.spread) * bool(count),), (count, m)]
 
     def split(self, theta: np.ndarray) -> Parts:
         """Return the pieces of ``(..., size)``."""
@@ -119,6 +125,7 @@ class Dynamics:
             frequency = np.exp(parts.log_load[:, 2]).clip(max=FASTEST_LOAD)
             cos, sin = np.cos(frequency), np.sin(frequency)
             self.cycle = np.kron(np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1), np.eye(structure.p))
+        self._coupling = parts.coupling.reshape(count, -1, n) if structure.bilinear else None
         self._nonlinear = len(structure.centres) > 0
         if self._nonlinear:
             precision = (structure.spread * (NARROWEST + np.exp(parts.log_widths)))[:, None] ** -2.0
@@ -132,6 +139,10 @@ class Dynamics:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the next states ``(P, E, n)`` from (x, u), ``(P, E, n + p + d)``."""
         result = self.linear(points)
+        if self._coupling is not None:
+            n = self._coupling.shape[2]
+            products = points[..., n : n + self._coupling.shape[1] // n, None] * points[..., None, :n]
+            result += products.reshape(*points.shape[:2], -1) @ self._coupling
         if self._nonlinear:
             exponents = np.concatenate([points, points * points], 2) @ self._exponents
             exponents += self._constants
@@ -139,5 +150,5 @@ class Dynamics:
         return result
 
     def linear(self, points: np.ndarray) -> np.ndarray:
-        """Return the same without the RBFs."""
+        """Return the same without the bilinear term and the RBFs."""
         return points @ self._linear + self._offset
