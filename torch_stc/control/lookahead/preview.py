@@ -35,6 +35,9 @@ PASSES = 3
 FARTHEST = 3.0
 # Beside the plan's own first hold, the lookahead searches about so many shorter ones.
 SHORTER_HOLDS = 6
+# The plan takes all later holds to be as certain as at rest, and the search does not. So a short hold would seem to
+# save what it only puts off, and it must beat the plan's own by the price of so many messages.
+HANDICAP = 3.0
 
 
 def horizon(longest_hold: int) -> int:
@@ -68,11 +71,12 @@ class Preview:
         with np.errstate(all="ignore"):
             plan = self._plan(problem, shifts, outlook.disturbances)
 
-        best = int(np.fmin(plan.first_totals, np.inf).argmin()) + 1
+        best = max(int(np.fmin(plan.first_totals, np.inf).argmin()) + 1, problem.holds[-1])
         shorter = [hold for hold in problem.holds if hold < best]
         others = problem.holds if self._limited else shorter and thinned(shorter, SHORTER_HOLDS, keeping=best // 2)
-        holds = sorted({max(best, problem.holds[-1]), *others}, reverse=True)
-        forms = shifts.new_tensor(plan.forms)
+        holds = sorted({best, *others}, reverse=True)
+        forms, price = shifts.new_tensor(plan.forms), Link.of(objective.task).price
+        handicaps = shifts.new_tensor([[HANDICAP * price * (hold < best)] for hold in holds])
 
         def terminal_cost(ends: Ends) -> Tensor:
             z, form = pad(ends.error, (0, 1), value=1.0), forms[ends.steps]
@@ -85,6 +89,7 @@ class Preview:
             lengths=shifts.new_tensor(holds)[:, None] + Link.of(objective.task).overrun,
             guesses=shifts.new_tensor(np.nan_to_num(plan.first_inputs)[np.subtract(holds, 1), None]),
             terminal_cost=terminal_cost,
+            score=lambda totals: problem.score(totals + handicaps),
             setpoint_shifts=shifts,
             spans=(),
         )
