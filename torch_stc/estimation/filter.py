@@ -66,6 +66,10 @@ class Filter:
         """Start again on plants that are running, since a failed sensor has misled the belief."""
         self._begin(len(self._means), midway=True)
 
+    def widen_load(self, deviation: float) -> None:
+        """Take the load to be less certain, by so many half-ranges of the input."""
+        self._covariances = self._covariances + self.predictor.drift(deviation)
+
     def expected(self) -> tuple[Tensor, Tensor]:
         """Return the readings ``(S, m)`` that are expected now, and each mode's deviations ``(S, modes, m)``."""
         m = len(self.observer.noise)

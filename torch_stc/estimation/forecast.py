@@ -13,6 +13,9 @@ from ..task import Task
 from .filter import Filter
 from .prediction import Predictor, loaded
 
+# A load that the data showed has wandered for about so many steps before the first reading.
+WANDERED = 100
+
 
 @torch.no_grad()
 def forecast(
@@ -69,6 +72,7 @@ def _from_filter(
     # The inputs from before the first reading are taken to equal the first.
     late = torch.cat([inputs[:1].expand(observer.dead_time, -1), inputs])[: len(inputs), :p]
     acting = torch.cat([late, inputs[:, p:]], 1)[:, None]
+    filter.widen_load(observer.drift * WANDERED**0.5)
     filter.read(readings[:1])
     for input, reading in zip(acting, readings[1:], strict=False):
         filter.advance(input)
@@ -78,8 +82,8 @@ def _from_filter(
     means, covariances = [], []
     for input in acting[len(readings) - 1 :]:
         state, covariance, _ = predictor(state, covariance, loaded(input, load))
-        # What a few readings take for a load is often the model's own error, so it lasts about as long as they did.
-        load = load * (1 - 1 / len(readings))
+        # Unless the data showed a load, it is probably the model's own error, and lasts as long as the readings did.
+        load = load if observer.drift else load * (1 - 1 / len(readings))
         means.append(state[0, :m])
         covariances.append(covariance[0, :m, :m])
     mean = wrap(torch.stack(means).clamp(*observer.reach.T), task.angles)

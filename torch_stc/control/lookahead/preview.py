@@ -37,7 +37,7 @@ FARTHEST = 3.0
 SHORTER_HOLDS = 6
 # The plan takes all later holds to be as certain as at rest, and the search does not. So a short hold would seem to
 # save what it only puts off, and it must beat the plan's own by the price of so many messages.
-HANDICAP = 3.0
+HANDICAP = 10.0
 
 
 def horizon(longest_hold: int) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .likelihood import innovations
+from .likelihood import forecast_error, innovations
 from .records import Records
 from .structure import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Parts, Structure
 
@@ -25,6 +25,7 @@ class Fit(NamedTuple):
     sizes: np.ndarray  # (m,): the prior deviation of each end's weights
     loss: float  # the negative log likelihood, plus what the RBFs cost in evidence
     points: np.ndarray  # (N, n + p): the filtered states and the acting inputs
+    forecast_error: float  # in half-ranges
 
     @property
     def parts(self) -> Parts:
@@ -51,7 +52,8 @@ def descend(structure: Structure, theta: np.ndarray, sizes: np.ndarray, records:
                 break
         found = innovations(structure, theta[None], records)
         loss = found.loss()[0] + _price_of_rbfs(structure, theta, sizes, information)
-    return Fit(structure, theta, sizes, float(loss), found.points)
+        error = forecast_error(structure, theta, records, found.points)
+    return Fit(structure, theta, sizes, float(loss), found.points, error)
 
 
 def _derivatives(structure: Structure, theta: np.ndarray, records: Records) -> tuple[float, np.ndarray, np.ndarray]:

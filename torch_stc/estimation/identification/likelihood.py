@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .records import Records
-from .structure import Dynamics, Parts, Structure
+from .structure import LEAST_NOISE, Dynamics, Parts, Structure
 
 # The gains are taken to have settled after so many steps.
 SETTLING = 60
 # A miss of more deviations than this counts only by its logarithm.
 OUTLYING = 3.0
+FORECAST_STEPS = 12
 
 
 class Innovations(NamedTuple):
@@ -80,6 +81,23 @@ def innovations(structure: Structure, thetas: np.ndarray, records: Records) -> I
     return Innovations(
         whitened.reshape(len(thetas), -1), log_deviations.reshape(len(thetas), -1), np.concatenate(visited)
     )
+
+
+def forecast_error(structure: Structure, theta: np.ndarray, records: Records, points: np.ndarray) -> float:
+    """Return the root mean square error over ``FORECAST_STEPS`` steps from each of the filtered ``points``.
+
+    The load stays as it was. The result is the geometric mean over the sensors.
+    """
+    dynamics, acting, n = Dynamics(structure, structure.split(theta[None])), records.acting(structure.dead_time), structure.n
+    steps, runs = records.present.nonzero()
+    state, load, errors = points[:, :n], points[:, n:] - acting[steps, runs], []
+    for ahead in range(FORECAST_STEPS):
+        now = np.minimum(steps + ahead, len(acting) - 1)
+        state = dynamics(np.hstack([state, acting[now, runs] + load])[None])[0]
+        state[:, : structure.m] += records.turns[now, runs]
+        errors.append((state[:, : structure.m] - records.readings[now + 1, runs])[steps + ahead < records.lengths[runs]])
+    squares = np.ma.masked_invalid(np.concatenate(errors).clip(-2, 2) ** 2).mean(0).filled(4.0)
+    return float(np.exp(np.log(squares + LEAST_NOISE**2).mean() / 2))
 
 
 def _gains(structure: Structure, parts: Parts, dynamics: Dynamics, steps: int) -> tuple[list[np.ndarray], np.ndarray]:

@@ -18,6 +18,9 @@ MOST_DEAD_TIME, MOST_HIDDEN = 10, 4
 STATE_PRICE = 0.015
 # A lag and a step of dead time can be the same model. The lag then wins.
 DELAY_PRICE = 1.0
+# Where weather is measured, more of it is not. That error is slow, and one step's likelihood hardly tells the models
+# that imitate it from the plant. So each reading also pays for the log error of a forecast, and for RBFs.
+FORECAST_WEIGHT, RBF_PRICE = 0.25, 0.1
 READINGS_PER_NUMBER = 2
 MOST_CENTRES, READINGS_PER_CENTRE = 40, 8
 QUICK_ROUNDS, THOROUGH_ROUNDS = 12, 40
@@ -126,8 +129,11 @@ class Search:
     def _score(self, fit: Fit) -> float:
         structure, count = fit.structure, self.records.known.sum()
         numbers = len(fit.theta) - fit.parts.weights.size
-        structure = STATE_PRICE * count * (structure.n + structure.loaded) + DELAY_PRICE * structure.dead_time
-        return fit.loss + numbers * np.log(count) / 2 + structure
+        price = STATE_PRICE * count * (structure.n + structure.loaded) + DELAY_PRICE * structure.dead_time
+        if self.records.d:
+            price += count * (FORECAST_WEIGHT * np.log(fit.forecast_error) + RBF_PRICE * bool(len(structure.centres)))
+            price += count * STATE_PRICE * structure.loaded
+        return fit.loss + numbers * np.log(count) / 2 + price
 
 
 def _with_load(structure: Structure, theta: np.ndarray) -> tuple[Structure, np.ndarray]:
