@@ -73,7 +73,7 @@ def self_triggered_lqr(
     parts = {"gain": regulator.gain, "form": regulator.form, "flows": flows}
     tensors = {name: plant.local.state.new_tensor(part) for name, part in parts.items()}
     controller = _SelfTriggeredLQR(task, plant.matcher, plant.observer, **tensors)
-    controller.move_rule = design_moves(plant.objective, lq, regulator)
+    controller.move_rule = design_moves(plant.objective, lq, regulator, plant.local.input)
     return controller.to(plant.local.state.device)
 
 
@@ -141,7 +141,7 @@ def design_periodic(plant: Linearised, hold: int, input_weight: float, heartbeat
     lq, regulator = _design(plant, hold, input_weight)
     gain = plant.local.state.new_tensor(regulator.gain)
     controller = _PeriodicLQR(plant.objective.task, plant.matcher, plant.observer, gain=gain, hold=heartbeat or hold)
-    controller.move_rule = design_moves(plant.objective, lq, regulator)
+    controller.move_rule = design_moves(plant.objective, lq, regulator, plant.local.input)
     return controller.to(gain.device)
 
 

@@ -271,7 +271,10 @@ class Live:
         rule = self._controller.move_rule
         if rule is None or not self.order.hold:
             return wanted
-        input, self._regrets = rule(wanted, self._task.admit(self.order.input), hold, self._regrets)
+        assert situation.outlook is not None
+        shift = situation._replace(target=self._steady_target(situation.outlook.after(hold))).input_shift()
+        steady, held = self._task.admit((rule.resting + shift).flatten()), self._task.admit(self.order.input)
+        input, self._regrets = rule(wanted, steady, held, hold, self._regrets)
         if torch.equal(input, wanted) or self._controller.keeps_limits(situation, input, hold):
             return input
         self._regrets = torch.zeros_like(wanted)

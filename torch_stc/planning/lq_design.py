@@ -78,7 +78,7 @@ class LQDesign:
         self.floor = finest + (self.resting.form * self.lq.covariance_after(resting_hold)).sum()
         self.forms = self._tensor(self._hold_sequences())
         self.limits = Limits.of(objective, equilibrium)
-        self.window_rule, self.move_rule = None, design_moves(objective, self.lq, self.resting)
+        self.window_rule, self.move_rule = None, design_moves(objective, self.lq, self.resting, equilibrium.input)
         if task.wake:
             self.window_rule = design_window(
                 objective, predictor, self.equilibrium, self.lq, self.resting, resting_hold, lag

@@ -16,7 +16,7 @@ from ...control.explicit_policy import LINEAR_REACH, ExplicitController
 from ...control.limits import MARGIN, HalfSpaces, Limits
 from ...control.link import Link
 from ...control.live import MOST_LATE
-from ...control.move_rule import MoveRule
+from ...control.move_rule import LEAST_SHARE, MoveRule
 from ...control.newton import SLACK
 from ...control.safety_filter import LEEWAY, SAME_INPUT
 from ...control.window_rule import AROUND_THE_READING, WindowRule
@@ -252,9 +252,10 @@ def _policy(tables: Tables, controller: ExplicitController) -> None:
 
 def _moves(tables: Tables, controller: ExplicitController) -> None:
     scale = controller.objective.inputs.half_range
-    rule = controller.move_rule or MoveRule(0 * scale, scale.new_ones(1), 0 * scale[None])
+    rule = controller.move_rule or MoveRule(0 * scale, scale.new_ones(1), 0 * scale[None], 0 * scale)
 
     tables.comment("The price of a move, and for some holds the curvature of what it costs not to move.")
     tables.counts(PRICES_MOVES=int(controller.move_rule is not None), MOVE_HOLDS=len(rule.holds))
     tables.integers(MOVE_HOLD=rule.holds.long().tolist())
     tables.floats(MOVE_PRICE=rule.prices, MOVE_CURVATURE=rule.curvatures * scale**2, SAME_INPUT=SAME_INPUT)
+    tables.floats(RESTING_INPUT=controller.objective.inputs.to_unit(rule.resting), LEAST_SHARE=LEAST_SHARE)

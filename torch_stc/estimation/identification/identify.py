@@ -27,6 +27,8 @@ ROOM = 1.1
 # In deviations. One wild reading must not widen every band.
 LARGEST_ERROR = 10.0
 TYPICAL_HOLD = 10
+# Weather is slow, so it takes about so many readings to tell as much as one independent sample.
+READINGS_PER_SAMPLE = 20
 PART_WAY_STEPS = 6
 
 
@@ -147,9 +149,14 @@ def _drift(fit: Fit) -> float:
 
 
 def _tails(fit: Fit, records: Records) -> float:
-    """Return the mean square of the errors of prediction, in deviations. The fit itself discounts the large ones."""
+    """Return the mean square of the errors of prediction, in deviations. The fit itself discounts the large ones.
+
+    Other weather will show the errors of the fitted numbers too, which add to that as in Akaike's final prediction error.
+    """
     errors = innovations(fit.structure, fit.theta[None], records).errors[0, records.known.ravel()]
-    return max(1.0, float(np.mean(np.fmin(np.abs(errors), LARGEST_ERROR) ** 2)))
+    tails = max(1.0, float(np.mean(np.fmin(np.abs(errors), LARGEST_ERROR) ** 2)))
+    numbers = len(fit.theta) - fit.parts.weights.size
+    return tails * (1 + bool(records.d) * READINGS_PER_SAMPLE * numbers / len(errors))
 
 
 def _tensor(array: np.ndarray) -> Tensor:

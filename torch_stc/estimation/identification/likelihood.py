@@ -88,14 +88,20 @@ def forecast_error(structure: Structure, theta: np.ndarray, records: Records, po
 
     The load stays as it was. The result is the geometric mean over the sensors.
     """
-    dynamics, acting, n = Dynamics(structure, structure.split(theta[None])), records.acting(structure.dead_time), structure.n
+    dynamics, acting, n = (
+        Dynamics(structure, structure.split(theta[None])),
+        records.acting(structure.dead_time),
+        structure.n,
+    )
     steps, runs = records.present.nonzero()
     state, load, errors = points[:, :n], points[:, n:] - acting[steps, runs], []
     for ahead in range(FORECAST_STEPS):
         now = np.minimum(steps + ahead, len(acting) - 1)
         state = dynamics(np.hstack([state, acting[now, runs] + load])[None])[0]
         state[:, : structure.m] += records.turns[now, runs]
-        errors.append((state[:, : structure.m] - records.readings[now + 1, runs])[steps + ahead < records.lengths[runs]])
+        errors.append(
+            (state[:, : structure.m] - records.readings[now + 1, runs])[steps + ahead < records.lengths[runs]]
+        )
     squares = np.ma.masked_invalid(np.concatenate(errors).clip(-2, 2) ** 2).mean(0).filled(4.0)
     return float(np.exp(np.log(squares + LEAST_NOISE**2).mean() / 2))
 

@@ -19,8 +19,10 @@ STATE_PRICE = 0.015
 # A lag and a step of dead time can be the same model. The lag then wins.
 DELAY_PRICE = 1.0
 # Where weather is measured, more of it is not. That error is slow, and one step's likelihood hardly tells the models
-# that imitate it from the plant. So each reading also pays for the log error of a forecast, and for RBFs.
-FORECAST_WEIGHT, RBF_PRICE = 0.25, 0.1
+# that imitate it from the plant. So each reading also pays for the log error of a forecast.
+FORECAST_WEIGHT = 0.25
+# A nonlinear term must then gain so much log likelihood, and so much for each reading, since it meets other weather.
+NONLINEAR_PRICE, NONLINEAR_PRICE_EACH = 50.0, 0.06
 READINGS_PER_NUMBER = 2
 MOST_CENTRES, READINGS_PER_CENTRE = 40, 8
 QUICK_ROUNDS, THOROUGH_ROUNDS = 12, 40
@@ -131,8 +133,10 @@ class Search:
         numbers = len(fit.theta) - fit.parts.weights.size
         price = STATE_PRICE * count * (structure.n + structure.loaded) + DELAY_PRICE * structure.dead_time
         if self.records.d:
-            price += count * (FORECAST_WEIGHT * np.log(fit.forecast_error) + RBF_PRICE * bool(len(structure.centres)))
-            price += count * STATE_PRICE * structure.loaded
+            price += count * (FORECAST_WEIGHT * np.log(fit.forecast_error) + STATE_PRICE * structure.loaded)
+            price += (NONLINEAR_PRICE + NONLINEAR_PRICE_EACH * count) * (
+                structure.bilinear or len(structure.centres) > 0
+            )
         return fit.loss + numbers * np.log(count) / 2 + price
 
 

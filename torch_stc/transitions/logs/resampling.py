@@ -20,6 +20,8 @@ MOST_REPEATS = 0.05
 SMALL_QUANTA, SMALL_FACTOR = 3.01, 1.5
 # A disturbance that is unavailable for at most so many steps is interpolated.
 MOST_BRIDGED = 6
+# A signal with no more values than this is a switch.
+MOST_POSITIONS = 5
 # Rows keep to the steps if the mean cosine of their phase is above this, and above so many deviations of chance.
 IN_PHASE, BY_CHANCE = 0.3, 3.0
 
@@ -140,13 +142,13 @@ def _means(signal: Signal, steps: np.ndarray) -> np.ndarray:
 
 
 def _until_stale(signal: Signal, day: float) -> Signal:
-    """Mark a disturbance as unavailable where it falls silent for days. At an extreme, as rain at 0, it may rest."""
+    """Mark a disturbance as unavailable where it falls silent for days. A switch may rest, and so may rain at 0."""
     gaps, known = np.diff(signal.times, append=np.inf), signal.values[np.isfinite(signal.values)]
     if len(gaps) < 3 or not len(known):
         return signal
     usual = np.quantile(gaps[:-1], 0.95, method="lower")
-    inside = (known.min() < signal.values) & (signal.values < known.max())
-    stale = np.flatnonzero((gaps > max(day, HOLE_FACTOR * usual)) & inside)
+    may_rest = (signal.values == 0) & (known.min() == 0) | (len(np.unique(known)) <= MOST_POSITIONS)
+    stale = np.flatnonzero((gaps > max(day, HOLE_FACTOR * usual)) & np.isfinite(signal.values) & ~may_rest)
     # After the last row, the silence is as long as the log goes on.
     lasts = np.where(stale == len(gaps) - 1, max(day, HOLE_FACTOR * usual), max(usual, 1.0))
     times = np.insert(signal.times, stale + 1, signal.times[stale] + lasts)

@@ -11,7 +11,9 @@ static int keeps_limits(const Belief *belief, const float *unit, int hold)
 
 static void skip_small_moves(${name}_memory *memory, const Belief *belief, float *unit, int hold)
 {
-    float kept[P];
+    float kept[P], load[P];
+    copy(load, belief->load, P);
+    for (int j = 0; j < D - N; j++) load[j] += belief->mean[N + j];
     int row = 0, skips = 0;
     hold = hold > MIN_HOLD ? hold : MIN_HOLD;
     while (row < MOVE_HOLDS - 1 && MOVE_HOLD[row] > hold) row++;
@@ -20,9 +22,12 @@ static void skip_small_moves(${name}_memory *memory, const Belief *belief, float
         const float change = wanted - held, earlier = memory->regret[j] * change > 0.0f ? memory->regret[j] : 0.0f;
         const float regret = earlier + MOVE_CURVATURE[row][j] * change * fabsf(change);
         const int stays = fabsf(regret) < MOVE_PRICE[j];
-        kept[j] = stays ? held : wanted;
+        const float steady = to_unit(to_input(RESTING_INPUT[j] + memory->target[N + j] - load[j], j), j);
+        const int settles = MOVE_CURVATURE[row][j] * (wanted - steady) * (wanted - steady) < MOVE_PRICE[j]
+            && (steady - held) * change > change * change * LEAST_SHARE;
+        kept[j] = stays ? held : settles ? steady : wanted;
         memory->regret[j] = stays ? regret : 0.0f;
-        skips |= stays;
+        skips |= stays || settles;
     }
     if (!skips || keeps_limits(belief, kept, hold)) copy(unit, kept, P);
     else for (int j = 0; j < P; j++) memory->regret[j] = 0.0f;
