@@ -12,6 +12,7 @@ nav:
       - Your own plant: own-plant.md
       - Real sensors: rigs.md
       - Windows and faults: windows.md
+      - Weather and schedules: weather.md
       - Limits and relays: limits.md
       - The trade-off: trade-off.md
       - Deploy: deployment.md

@@ -1,4 +1,4 @@
-"""Forecast three public logs of real hardware, beside a linear ARX model. docs/results.md says where they are."""
+"""Forecast four public logs of real hardware, beside a linear ARX model. docs/results.md says where they are."""
 
 from pathlib import Path
 
@@ -28,10 +28,16 @@ def tclab(folder):
     return [stc.Transitions.read_csv(path, states=["T1", "T2"], inputs=["Q1"]) for path in paths]
 
 
+def building(folder):
+    log = stc.Transitions.read_csv(folder / "demo_data.csv", states=["Ti"], inputs=["Ph"], disturbances=["Ta"])
+    return log.take(slice(2 * len(log) // 3)), log.take(slice(2 * len(log) // 3, None))
+
+
 # The reader of a training and a test record, and the task.
 LOGS = {
     "Cascaded Tanks": (cascaded_tanks, stc.Task([(0, 10)], [(0, 7)], setpoint=[5])),
     "hair dryer": (hair_dryer, stc.Task([(3, 7)], [(3, 7)], setpoint=[5])),
+    "building": (building, stc.Task([(12, 24)], [(0, 80)], setpoint=[19], disturbance_bounds=[(-5, 15)])),
     "TCLab": (
         tclab,
         stc.Task([(20, 80), (20, 60)], [(0, 100)], setpoint=[50, 33], cost=stc.SaturatingCost([[1e-3, 0], [0, 0]])),
@@ -40,11 +46,11 @@ LOGS = {
 
 
 def series(log):
-    return np.vstack([log.states[:1], log.next_states]), log.inputs.numpy()
+    return np.vstack([log.states[:1], log.next_states]), log.model_inputs.numpy()
 
 
 class ARX:
-    """Least squares on a few lags of every reading and input, and a constant."""
+    """Least squares on a few lags of every reading, input and disturbance, and a constant."""
 
     def __init__(self, log):
         readings, inputs = series(log)
@@ -65,22 +71,24 @@ class ARX:
 def errors(learner, arx, log):
     """Return the errors in the first reading: ours and ARX's ten steps ahead, the share in the band, and free runs."""
     readings, inputs = series(log)
-    misses = []
+    misses, (_, p, d) = [], log.sizes
+
+    def forecast(readings, inputs):
+        return learner.forecast(readings, inputs[:, :p], disturbances=inputs[:, p:] if d else None)
+
     for first in range(0, len(readings) - KNOWN - AHEAD + 1, STRIDE):
         given, last = (
             (readings[first : first + KNOWN], inputs[first : first + KNOWN + AHEAD - 1]),
             first + KNOWN + AHEAD - 1,
         )
-        ours = learner.forecast(*given)
+        ours = forecast(*given)
         miss = float(ours.mean[-1, 0]) - readings[last, 0]
         misses.append(
             (miss, arx.forecast(*given)[-1, 0] - readings[last, 0], miss / float(ours.variance[-1, 0]) ** 0.5)
         )
     ours, theirs, deviations = np.transpose(misses)
     given = readings[:FREE_KNOWN], inputs
-    free = (
-        path[:, 0] - readings[FREE_KNOWN:, 0] for path in (learner.forecast(*given).mean.numpy(), arx.forecast(*given))
-    )
+    free = (path[:, 0] - readings[FREE_KNOWN:, 0] for path in (forecast(*given).mean.numpy(), arx.forecast(*given)))
     return _rms(ours), _rms(theirs), np.mean(np.abs(deviations) <= 1.96), *map(_rms, free)
 
 

@@ -1,5 +1,6 @@
 """The manual's examples run, its reference is complete, and its links lead somewhere."""
 
+import contextlib
 import inspect
 import re
 from operator import attrgetter
@@ -7,9 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import torch_stc as stc
-from tests.helpers import QUICK, total
+from tests.deployment.mqtt.test_service import HOST, Site
+from tests.helpers import QUICK, needs, total
 from torch_stc.distillation import imitation
 
 ROOT = Path(__file__).parents[1]
@@ -111,6 +114,28 @@ def test_windows():
     assert total(ours) < total(names["theirs"])
     assert 100 < failed.message_steps[failed.faults][0] <= 116
     assert failed.inputs[-1].item() == 0.2
+
+
+@needs("mosquitto")
+@pytest.mark.slow
+def test_weather(tmp_path):
+    from paho.mqtt import publish
+
+    names = run(examples("docs/weather.md"))
+    week = names["week"]
+    assert week.messages < 100
+    assert (week.states - week.setpoints).square().mean().sqrt() < 0.4
+    assert Path("week.png").exists()
+
+    payloads = re.findall(r"^```json\n(.*?)^```", (ROOT / "docs/weather.md").read_text(encoding="utf-8"), re.M | re.S)
+    with contextlib.ExitStack() as stack:
+        site = Site(tmp_path, stack)
+        site.broker()
+        for topic, payload in zip(("schedule", "forecast"), payloads, strict=True):
+            publish.single(f"hall/ovens/{topic}", payload, 1, True, hostname=HOST, port=site.port)
+        site.serve(stc.Learner.load("room.pt"), "--dt", 600)
+        assert site.node("study")(torch.tensor([17.0]))[0][0] > 0.4
+        assert not re.search("skipped|no forecast", site.said("service"))
 
 
 @pytest.mark.slow
