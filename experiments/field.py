@@ -13,10 +13,10 @@ from torch_stc.sweeps.job import one_thread
 from . import heater
 from .support import hardware
 from .support.common import in_parallel, parser, peak_gigabytes, print_header, print_row, spread
-from .support.hardware import Rig, Running, Sampled, Sensor, score
+from .support.hardware import Rig, Running, Sampled, Sensor, jumping_loads, score
 from .support.lqg import PeriodicLQG
 
-STEPS, MAX_HOLD, EPISODES, STEPS_PER_JUMP = 2000, 100, 10, 400
+STEPS, MAX_HOLD, EPISODES = 2000, 100, 10
 # The arguments of PeriodicLQG, on a timer and as send-on-delta: the best of a grid for each rig, on the scored runs.
 TUNED = {
     "cart-pole": [(8, 1e-3, 1e-3), (8, 0.1, 1e-3, 0.05, 10)],
@@ -41,16 +41,6 @@ INVERSE = Rig(
 )  # fmt: skip
 RIGS = {name: hardware.RIGS[name] for name in ("cart-pole", "servo", "pendulum", "tanks", "heater")}
 RIGS["inverse response"] = INVERSE
-
-
-def jumping_loads(rig, seed):
-    """Return loads that begin at zero, and are drawn anew within ± the rig's own at random steps."""
-    random = np.random.default_rng(2000 + seed)
-    jumps = np.flatnonzero(random.random(rig.steps) < 1 / STEPS_PER_JUMP)
-    loads, shares = np.zeros((rig.steps, len(rig.load))), random.uniform(-1, 1, (len(jumps) + 1, len(rig.load)))
-    for step, share in zip(jumps, shares[1:], strict=True):
-        loads[step:] = share * rig.load
-    return loads
 
 
 def in_service(name):

@@ -37,7 +37,7 @@ def building(folder):
 LOGS = {
     "Cascaded Tanks": (cascaded_tanks, stc.Task([(0, 10)], [(0, 7)], setpoint=[5])),
     "hair dryer": (hair_dryer, stc.Task([(3, 7)], [(3, 7)], setpoint=[5])),
-    "building": (building, stc.Task([(12, 24)], [(0, 80)], setpoint=[19], disturbance_bounds=[(-5, 15)])),
+    "building": (building, stc.Task([(14, 22)], [(0, 160)], setpoint=[19], disturbance_bounds=[(0, 14)])),
     "TCLab": (
         tclab,
         stc.Task([(20, 80), (20, 60)], [(0, 100)], setpoint=[50, 33], cost=stc.SaturatingCost([[1e-3, 0], [0, 0]])),

@@ -15,6 +15,7 @@ SCORED_SEEDS = range(8)
 INPUT_NOISE = 0.005
 # A run is given up at this error, in half-ranges.
 LOST = 20.0
+STEPS_PER_JUMP = 400
 
 
 class Sensor(NamedTuple):
@@ -87,6 +88,16 @@ class Score(NamedTuple):
 def one_load(rig, seed):
     """Return the loads of a run that meets the rig's own a third of the way in."""
     return np.outer(np.arange(rig.steps) >= rig.steps // 3, rig.load)
+
+
+def jumping_loads(rig, seed):
+    """Return loads that begin at zero, and are drawn anew within ± the rig's own at random steps."""
+    random = np.random.default_rng(2000 + seed)
+    jumps = np.flatnonzero(random.random(rig.steps) < 1 / STEPS_PER_JUMP)
+    loads, shares = np.zeros((rig.steps, len(rig.load))), random.uniform(-1, 1, (len(jumps) + 1, len(rig.load)))
+    for step, share in zip(jumps, shares[1:], strict=True):
+        loads[step:] = share * rig.load
+    return loads
 
 
 def score(rig, controller, *, buffered=False, loss=0.0, seeds=SCORED_SEEDS, loads=one_load):
