@@ -177,7 +177,7 @@ class Learner:
         return self
 
     def fit(self, transitions: Transitions) -> Learner:
-        """Add logged transitions, and plan from all the data. Return this learner.
+        """Add logged transitions, and plan from all the data. Most readings may be missing. Return this learner.
 
         Raises:
             DataError: If the data cannot support a controller. It is kept, so that more can be added.
@@ -186,7 +186,7 @@ class Learner:
         self.task = naming.with_names_of(self.task, transitions)
         self._experience.dataset = self._experience.dataset.extended(naming.in_order_of(self.task, transitions))
         screened = self._screened()
-        check_adequate(screened.spread, self.task)
+        check_adequate(screened.spread, self.task, sparse=screened.dataset.is_sparse)
         self._conclude(screened)
         if self._plans.full is None or self._plans.full.transitions < screened.measured:
             raise DataError(

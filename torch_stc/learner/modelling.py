@@ -1,8 +1,8 @@
-"""Fit a learner's model: GPs on the measured state, or GPs with an observer on readings."""
+"""Fit a learner's model: GPs on the measured state, or on the filtered state if readings are partial or sparse."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from ..dynamics import GPDynamics, Hyperparameters
@@ -24,14 +24,12 @@ class Modeller:
     def __call__(self, screened: ScreenedData, earlier: GPDynamics | None, effort: str) -> GPDynamics | None:
         """Return a model that builds on an ``earlier`` one, or None if the data are too few for any."""
         task, device = screened.task, screened.dataset.transitions.states.device
-        if self.observer:
+        if self.observer or screened.dataset.is_sparse:
             runs = screened.dataset.runs(screened.unusable)
-            if sum(int(run.readings[1:].isfinite().all(1).sum()) for run in runs) < least_readings(task):
+            if sum(int(run.readings[1:].isfinite().sum()) for run in runs) < least_readings(task) * task.sizes[0]:
                 return None
             hint = None if earlier is None else earlier.observer
-            return identify(
-                runs, task, hint, effort=effort, buffered=self.buffered, prior_mean=self.prior_mean, device=device
-            )
+            return identify(runs, task, hint, effort=effort, device=device, **asdict(self))
         data, warm_start = screened.spread, None if earlier is None else earlier.hyperparameters
         if not len(data):
             return None

@@ -53,7 +53,7 @@ class Plans:
         task, count = screened.task, screened.measured
         if self.full and self.full.transitions == count:
             return
-        if self.modeller.observer:
+        if self.modeller.observer or screened.dataset.is_sparse:
             if model := self.modeller(screened, self.initial and self.initial.model, "thorough"):
                 self.full = Plan(model, planner.plan(model, task), count)
             return

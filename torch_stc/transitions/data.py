@@ -157,7 +157,7 @@ class Transitions:
 
     def take(self, rows: Tensor | slice) -> Transitions:
         """Return the given rows."""
-        return self.changed(**{name: table[rows] for name, table in self._rows().items()})
+        return self.changed(**{name: table[rows] for name, table in self.rows().items()})
 
     def __len__(self) -> int:
         return len(self.states)
@@ -169,7 +169,7 @@ class Transitions:
             check_places(names or (), other.names[field] or (), "the joined logs")
         names = {field: names or other.names[field] for field, names in self.names.items()}
         later = other.to(self.states.device).pack()
-        return self.changed(**{name: torch.cat([table, later[name]]) for name, table in self._rows().items()}, **names)
+        return self.changed(**{name: torch.cat([table, later[name]]) for name, table in self.rows().items()}, **names)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Transitions.unpack, (self.pack(),)
@@ -226,7 +226,7 @@ class Transitions:
         return Transitions.unpack(self.pack() | changes)
 
     def pack(self) -> dict[str, Any]:
-        return self._rows() | self.names
+        return self.rows() | self.names
 
     @classmethod
     def unpack(cls, packed: dict[str, Any]) -> Transitions:
@@ -234,7 +234,7 @@ class Transitions:
         transitions._fill(**packed)  # noqa: SLF001
         return transitions
 
-    def _rows(self) -> dict[str, Tensor]:
+    def rows(self) -> dict[str, Tensor]:
         return vars(self) | {"disturbances": self.disturbances, "starts": self.starts}
 
     def _fill(

@@ -8,7 +8,7 @@ import numpy as np
 
 from .likelihood import forecast_error, innovations
 from .records import Records
-from .structure import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Parts, Structure
+from .structure import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Dynamics, Parts, Structure
 
 NUDGE = 1e-7
 TYPICAL_COUPLING = 0.1
@@ -54,6 +54,22 @@ def descend(structure: Structure, theta: np.ndarray, sizes: np.ndarray, records:
         loss = found.loss()[0] + _price_of_rbfs(structure, theta, sizes, information)
         error = forecast_error(structure, theta, records, found.points)
     return Fit(structure, theta, sizes, float(loss), found.points, error)
+
+
+def response_uncertainty(fit: Fit, records: Records, steps: int) -> np.ndarray:
+    """Return the relative deviation ``(p,)`` of each input's step response over some steps, by Laplace's approximation."""
+    structure, p = fit.structure, fit.structure.p
+    with np.errstate(all="ignore"):
+        curvature = _derivatives(structure, fit.theta, records)[2] + np.diag(_prior(structure, fit.sizes)[1])
+        dynamics = Dynamics(structure, structure.split(fit.theta + NUDGE * np.eye(len(fit.theta) + 1, len(fit.theta), -1)))
+        responses = [dynamics.input_gain[..., :p]]
+        for _ in range(steps - 1):
+            responses.append(dynamics.flow @ responses[-1] + responses[0])
+        read = np.concatenate(responses, 1)[:, np.arange(steps * structure.n) % structure.n < structure.m]
+        slopes, scale = (read[1:] - read[0]) / NUDGE, np.sqrt(np.diag(curvature))
+        covariance = np.linalg.pinv(curvature / scale / scale[:, None], hermitian=True) / scale / scale[:, None]
+        variance = np.einsum("akp,ab,bkp->p", slopes, covariance, slopes, optimize=True)
+        return np.nan_to_num(np.sqrt(variance / (read[0] ** 2).sum(0)), nan=np.inf)
 
 
 def _derivatives(structure: Structure, theta: np.ndarray, records: Records) -> tuple[float, np.ndarray, np.ndarray]:

@@ -13,9 +13,10 @@ from ...dynamics import GPDynamics, Hyperparameters, Observer
 from ...dynamics.evidence import maximise_evidence
 from ...dynamics.kernel import spread_out
 from ...dynamics.regression import Regression, pose
+from ...exceptions import DataError
 from ...task import Task
 from ...transitions import Transitions
-from .descent import Fit
+from .descent import Fit, response_uncertainty
 from .likelihood import innovations
 from .records import Records, Run
 from .search import Search, Shape
@@ -30,6 +31,8 @@ TYPICAL_HOLD = 10
 # Weather is slow, so it takes about so many readings to tell as much as one independent sample.
 READINGS_PER_SAMPLE = 20
 PART_WAY_STEPS = 6
+# Sparse readings must fix the response to some input within this share of it.
+MOST_UNCERTAINTY = 0.3
 
 
 def least_readings(task: Task) -> int:
@@ -46,8 +49,9 @@ def identify(
     buffered: bool,
     prior_mean: str,
     device: torch.device,
+    observer: bool = True,
 ) -> GPDynamics:
-    """Return a model with an observer.
+    """Return a model, by default with an observer.
 
     Its GPs condition on the filtered states, and on where the fitted model takes each: transitions without noise.
 
@@ -59,13 +63,19 @@ def identify(
         buffered: Whether the controller will get every reading.
         prior_mean: Of the GPs.
         device: Of the model.
+        observer: Without, the readings are the whole state, and this is how sparse ones reach the GPs.
+
+    Raises:
+        DataError: If a thorough fit of sparse readings leaves the response to an input unknown.
     """
     records, hint = (
         Records(runs, task),
         None if earlier is None else Shape(earlier.order, earlier.dead_time, earlier.drift > 0),
     )
-    search = Search(records)
+    search = Search(records, hidden=observer)
     fit = search.quick(hint) if hint and effort == "hinted" else search.best(hint, thorough=effort == "thorough")
+    if records.sparse and effort == "thorough":
+        _check_responses(fit, records, task)
 
     units, inputs, n = _Units(task, fit.structure.n), Box(task.model_input_bounds), fit.structure.n
     points = np.nan_to_num(fit.points).clip(-1e3, 1e3)
@@ -84,11 +94,26 @@ def identify(
         regression = onto(dynamics.linear(points[None])[0])._replace(targets=regression.targets, linear_variance=0.0)
     clean = maximise_evidence(regression, None)
     # The plant's own noise comes on top of what the GPs cannot explain.
-    noise = clean.noise_variances + (units.scale**2 * _tensor(fit.parts.process_noise)).to(device)
+    own_noise = fit.parts.process_noise
+    if not observer:
+        own_noise = own_noise + fit.parts.noise + fit.parts.input_gain[:, : records.p] ** 2 @ fit.parts.input_variance
+    noise = clean.noise_variances + (units.scale**2 * _tensor(own_noise)).to(device)
     kernels = Hyperparameters(clean.lengthscales, clean.signal_variances, noise)
     model = GPDynamics.posed(regression, kernels, prior_mean, torch.zeros_like(regression.targets))
-    model.observer = _observer(fit, records, units, Box(task.input_bounds), buffered).to(device)
+    if observer:
+        model.observer = _observer(fit, records, units, Box(task.input_bounds), buffered).to(device)
     return model
+
+
+def _check_responses(fit: Fit, records: Records, task: Task) -> None:
+    steps = min(task.max_hold, TYPICAL_HOLD)
+    uncertainty, gap = response_uncertainty(fit, records, steps), records.present.sum() / len(records)
+    if uncertainty.min() > MOST_UNCERTAINTY:
+        raise DataError(
+            f"{len(records)} readings, one in {gap:.0f} steps, do not show how the plant answers "
+            f"{task.describe_input(int(uncertainty.argmin()))} within {steps} steps: that is uncertain by "
+            f"{min(uncertainty.min(), 10):.0%}. Log more readings, some of them soon after a large change of the input"
+        )
 
 
 def _part_way(points: np.ndarray, dynamics: Dynamics, n: int, p: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The prediction-error likelihood of P parameter vectors θ. It holds in closed loop, and on unstable plants.
 
-The Kalman gains come from the linear part alone. They then do not depend on the data, so all runs share them.
+The Kalman gains come from the linear part alone. They then depend only on which readings are missing. Where few are,
+all runs share them.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ class Innovations(NamedTuple):
 
     errors: np.ndarray  # (P, N m), in deviations
     log_deviations: np.ndarray  # (P, N m)
-    points: np.ndarray  # (N, n + p): the filtered states and the acting inputs, by the first θ
+    points: np.ndarray  # the filtered state and the acting inputs at each step, by the first θ
 
     def loss(self) -> np.ndarray:
         """Return the negative log likelihood ``(P,)``, up to a constant."""
@@ -41,7 +42,7 @@ def innovations(structure: Structure, thetas: np.ndarray, records: Records) -> I
     """Filter all runs with each of ``(P, size)``."""
     parts, m, n, p = structure.split(thetas), structure.m, structure.n, structure.p
     dynamics, acting = Dynamics(structure, parts), records.acting(structure.dead_time)
-    gains, whiteners = _gains(structure, parts, dynamics, min(len(acting), SETTLING))
+    gains, whiteners = _gains(structure, parts, dynamics, _pattern(records))
     low, high = records.reach.T
     targets = records.readings[1:]
     uninformative = np.isnan(targets) | (targets <= low) | (targets >= high)
@@ -51,7 +52,7 @@ def innovations(structure: Structure, thetas: np.ndarray, records: Records) -> I
     points = np.empty((len(thetas), records.running[0], len(structure.spread)))
     points[..., :m], points[..., m:n] = records.readings[0], parts.start[:, None]
     load = np.zeros((*points.shape[:2], dynamics.cycle.shape[1]))
-    errors, visited = [], []
+    errors, visited, silent_steps = [], [], ~np.isfinite(targets).any((1, 2))
     for step, count in enumerate(records.running.tolist()):
         points, target = points[:, :count], targets[step, :count]
         points[..., n:] = acting[step, :count]
@@ -64,23 +65,37 @@ def innovations(structure: Structure, thetas: np.ndarray, records: Records) -> I
         state = dynamics(points)
         if step in wrapping:
             state[..., :m] += records.turns[step, :count]
-        error = target - state[..., :m]
+        if structure.loaded:
+            load = load @ dynamics.cycle.transpose(0, 2, 1)
+        points[..., :n] = state
+        if silent_steps[step]:
+            continue
+        error, age = target - state[..., :m], min(step, len(gains) - 1)
         if step in irregular:
             # A sensor at the end of its range says only that the state is there or beyond.
             silent = np.isnan(target) | ((target <= low) & (error > 0)) | ((target >= high) & (error < 0))
             error[silent] = 0
-        correction = error @ gains[min(step, SETTLING - 1)]
-        points[..., :n] = state + correction[..., :n]
+        gain = gains[age][:, :count]
+        correction = error @ gain[:, 0] if gain.shape[1] == 1 else (error[:, :, None] @ gain)[:, :, 0]
+        points[..., :n] += correction[..., :n]
         if structure.loaded:
-            load = load @ dynamics.cycle.transpose(0, 2, 1) + correction[..., n:]
-        errors.append(error)
+            load += correction[..., n:]
+        errors.append(error[:, records.read[step, :count]] if step in irregular else error)
 
-    ages = np.minimum(records.steps, SETTLING - 1)
-    whitened = np.einsum("pnij,pnj->pni", whiteners[:, ages], np.concatenate(errors, 1)) * records.known
-    log_deviations = -np.log(np.diagonal(whiteners, axis1=2, axis2=3))[:, ages] * records.known
+    steps, runs = records.read.nonzero()
+    whiteners = whiteners[np.minimum(steps, len(gains) - 1), :, runs * records.sparse].swapaxes(0, 1)
+    whitened = np.einsum("pnij,pnj->pni", whiteners, np.concatenate(errors, 1)) * records.known
+    log_deviations = -np.log(np.diagonal(whiteners, axis1=2, axis2=3)) * records.known
     return Innovations(
         whitened.reshape(len(thetas), -1), log_deviations.reshape(len(thetas), -1), np.concatenate(visited)
     )
+
+
+def _pattern(records: Records) -> np.ndarray:
+    """Return which readings ``(T, E, m)`` the gains count on, or for all runs alike those of the first steps."""
+    if records.sparse:
+        return np.isfinite(records.readings[1:])
+    return np.ones((min(len(records.inputs), SETTLING), 1, records.m), dtype=bool)
 
 
 def forecast_error(structure: Structure, theta: np.ndarray, records: Records, points: np.ndarray) -> float:
@@ -106,10 +121,10 @@ def forecast_error(structure: Structure, theta: np.ndarray, records: Records, po
     return float(np.exp(np.log(squares + LEAST_NOISE**2).mean() / 2))
 
 
-def _gains(structure: Structure, parts: Parts, dynamics: Dynamics, steps: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return each step's transposed gain ``(P, m, d)``, and the maps that whiten the errors, ``(P, steps, m, m)``.
+def _gains(structure: Structure, parts: Parts, dynamics: Dynamics, pattern: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the transposed gains ``(T, P, E, m, d)``, and the maps ``(T, P, E, m, m)`` that whiten the errors.
 
-    The d entries are the state's, and then those of any load.
+    The d entries are the state's, and then those of any load. ``pattern`` says which readings ``(T, E, m)`` come.
     """
     m, n, flow, input_gain = structure.m, structure.n, dynamics.flow, dynamics.input_gain[..., : structure.p]
     own_noise = parts.process_noise
@@ -123,25 +138,26 @@ def _gains(structure: Structure, parts: Parts, dynamics: Dynamics, steps: int) -
         own_noise, start = np.hstack([own_noise, variances[:, 0]]), np.hstack([start, variances[:, 1]])
     process_noise = _diagonal(own_noise) + input_gain * parts.input_variance[:, None] @ input_gain.transpose(0, 2, 1)
     unknown_input = parts.scatter[:, None] * input_gain @ input_gain.transpose(0, 2, 1)
-    covariance = _diagonal(start)
-    noise, gains, whiteners = parts.noise, [], []
-    for step in range(steps):
-        covariance = (
-            flow @ covariance @ flow.transpose(0, 2, 1) + process_noise + unknown_input * (step < structure.dead_time)
-        )
-        gain, whitener = np.zeros_like(flow[:, :m]), np.zeros_like(flow[:, :m, :m])
+    flow, process_noise, unknown_input = flow[:, None], process_noise[:, None], unknown_input[:, None]
+    covariance, back = np.repeat(_diagonal(start)[:, None], pattern.shape[1], 1), flow.swapaxes(2, 3).copy()
+    gains = np.zeros((len(pattern), *covariance.shape[:2], m, covariance.shape[2]))
+    whiteners, noise = np.zeros_like(gains[..., :m]), parts.noise[:, None]
+    for step, (read, gain, whitener) in enumerate(zip(pattern, gains, whiteners, strict=True)):
+        covariance = flow @ covariance @ back + process_noise
+        if step < structure.dead_time:
+            covariance += unknown_input
+        if not read.any():
+            continue
         # One sensor after another, so that nothing is inverted. ``fresh`` maps the errors to this sensor's news.
         for index, unit in enumerate(np.eye(m)):
-            column, fresh = covariance[:, index], unit - gain[:, :, index]
-            variance = np.abs(column[:, index, None]) + noise[:, index, None]
-            share = (column / variance)[:, None]
+            column, fresh = covariance[:, :, index], unit - gain[..., index]
+            variance = np.abs(column[..., index, None]) + noise[..., index, None]
+            share = (column / variance * read[:, index, None])[:, :, None]
             gain += fresh[..., None] * share
-            whitener[:, index] = fresh / np.sqrt(variance)
+            whitener[:, :, index] = fresh / np.sqrt(variance)
             covariance = covariance - column[..., None] * share
-        covariance = (covariance + covariance.transpose(0, 2, 1)) / 2
-        gains.append(gain)
-        whiteners.append(whitener)
-    return gains, np.stack(whiteners, 1)
+        covariance = (covariance + covariance.swapaxes(2, 3)) / 2
+    return gains, whiteners
 
 
 def _diagonal(entries: np.ndarray) -> np.ndarray:

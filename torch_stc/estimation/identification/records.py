@@ -13,6 +13,8 @@ from ...task import Task
 
 # The most steps in all, and in one run. A longer run is cut up, and pieces are taken from all over the data.
 MOST_STEPS, LONGEST = 4000, 1200
+# Data with less than this share of their readings are sparse. They may have up to so many times more steps.
+DENSE_SHARE, MOST_STRETCH = 0.9, 3.0
 # A sensor is taken to saturate at its extreme if it stayed exactly there for so many steps in a row.
 SATURATED_STEPS = 8
 # In half-ranges from the middle of the bounds: a run that ends beyond the second is cut where it passed the first.
@@ -22,7 +24,7 @@ INSIDE, ESCAPED = 1.1, 2.0
 class Run(NamedTuple):
     """Consecutive steps of a plant, in its own units."""
 
-    readings: Tensor  # (T + 1, m): NaN is missing, but not in the first row
+    readings: Tensor  # (T + 1, m): NaN is missing
     inputs: Tensor  # (T, p + d): with the disturbances
 
 
@@ -34,8 +36,10 @@ class Records:
         inputs: With the d disturbances, ``(T, E, p + d)``.
         lengths: ``(E,)``.
         running: How many runs have each step, ``(T,)``.
-        steps: The step of each of the N readings after the first ones, step by step, ``(N,)``.
-        known: Which of them are there, ``(N, m)``.
+        read: Which steps end in any reading, ``(T, E)``. ``len`` counts those N.
+        known: Which readings are there at each, step by step, ``(N, m)``.
+        sparse: Whether so many are missing that the filter must allow for it.
+        filled: The readings, with the last one in place of each that is missing.
         switched: Whether some input was only on or off, though the task allows values between.
         turns: What wrapping added to the angles in each step, ``(T, E, m)``.
         reach: Where each sensor saturates, or ±inf, ``(m, 2)``.
@@ -50,11 +54,12 @@ class Records:
         self.inputs = _padded([box.to_unit(run.inputs.cpu()) for run in runs], 0.0)
         self.present = np.arange(len(self.inputs))[:, None] < self.lengths
         self.running = self.present.sum(1)
-        self.steps = self.present.nonzero()[0]
         levels = task.input_levels or (None,) * self.p
         columns = zip(self.inputs[self.present].T[: self.p], levels, strict=True)
         self.switched = any(_on_or_off(column) and (not listed or len(listed) > 2) for column, listed in columns)
-        self.known = np.isfinite(self.readings[1:][self.present])
+        self.read = np.isfinite(self.readings[1:]).any(2)
+        self.known = np.isfinite(self.readings[1:][self.read])
+        self.sparse = bool(self.known.sum() < DENSE_SHARE * self.m * self.present.sum())
 
         self.filled = self.readings.copy()
         for step in range(1, len(self.filled)):
@@ -66,7 +71,7 @@ class Records:
         self.reach = np.array([_reach(column) for column in np.moveaxis(self.readings, 2, 0)])
 
     def __len__(self) -> int:
-        return len(self.steps)
+        return len(self.known)
 
     def acting(self, dead_time: int) -> np.ndarray:
         """Return the inputs ``(T, E, p + d)`` that act at each step. Zero stands for those from before a run."""
@@ -94,16 +99,24 @@ def _without_escape(run: Run, task: Task) -> Run:
 
 
 def _within_budget(runs: list[Run]) -> list[Run]:
-    total = sum(len(run.inputs) for run in runs)
-    longest = LONGEST if total <= MOST_STEPS else LONGEST // 3
+    total, read = sum(len(run.inputs) for run in runs), sum(int(run.readings.isfinite().any(1).sum()) for run in runs)
+    most = int(MOST_STEPS * np.clip(DENSE_SHARE * total / max(read, 1), 1, MOST_STRETCH))
+    longest = LONGEST if total <= MOST_STEPS and read >= DENSE_SHARE * total else LONGEST // 3
     pieces = []
-    for readings, inputs in runs:
-        count = -(-len(inputs) // longest)
-        edges = np.linspace(0, len(inputs), count + 1).round().astype(int)
-        pieces += [Run(readings[a : b + 1], inputs[a:b]) for a, b in zip(edges, edges[1:], strict=False)]
+    for run in runs:
+        edges = np.linspace(0, len(run.inputs), -(-len(run.inputs) // longest) + 1).round().astype(int)
+        # Each piece begins at a reading.
+        steps = run.readings.isfinite().any(1).nonzero()[:, 0].numpy()
+        edges = np.unique(steps[steps.searchsorted(edges).clip(max=len(steps) - 1)]) if len(steps) else edges[:0]
+        pieces += [Run(_completed(run.readings[a : b + 1]), run.inputs[a:b]) for a, b in zip(edges, edges[1:], strict=False)]
     pieces = [piece for piece in pieces if piece.readings[0].isfinite().all()]
-    count = min(len(pieces), max(1, len(pieces) * MOST_STEPS // total))
+    count = min(len(pieces), max(1, len(pieces) * most // total))
     return [pieces[index] for index in np.linspace(0, len(pieces) - 1, count).round().astype(int)]
+
+
+def _completed(readings: Tensor) -> Tensor:
+    """Return readings whose first row has each sensor's first."""
+    return torch.cat([readings.gather(0, readings.isfinite().long().argmax(0, keepdim=True)), readings[1:]])
 
 
 def _reach(column: np.ndarray) -> tuple[float, float]:

@@ -9,6 +9,7 @@ import torch
 
 from ...dynamics.kernel import spread_out
 from .descent import Fit, descend
+from .gaps import bridged, interpolated
 from .records import Records
 from .structure import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Dynamics, Structure
 from .subspace import guess_dead_time, guess_model
@@ -37,9 +38,16 @@ class Shape(NamedTuple):
 class Search:
     """The linear fits of some records, each made once."""
 
-    def __init__(self, records: Records) -> None:
+    def __init__(self, records: Records, *, hidden: bool = True) -> None:
+        """Without ``hidden``, the readings are the whole state, and the input acts at once."""
         self.records, self._fits = records, dict[Shape, Fit]()
-        self._most_dead_time = min(MOST_DEAD_TIME, int(records.lengths[0]) // 5)
+        self._most_hidden = MOST_HIDDEN * hidden
+        self._most_dead_time = min(MOST_DEAD_TIME, int(records.lengths[0]) // 5) * hidden
+        if records.sparse:
+            filled, self._dead_time = bridged(records, self._most_dead_time)
+            self._guessed_from = [filled, interpolated(records)]
+        else:
+            self._guessed_from, self._dead_time = [records], guess_dead_time(records, self._most_dead_time)
 
     def quick(self, hint: Shape) -> Fit:
         """Return a model of the given shape."""
@@ -48,7 +56,7 @@ class Search:
     def best(self, hint: Shape | None, *, thorough: bool) -> Fit:
         """Return the best model that a local search over shapes finds."""
         m, rounds = self.records.m, THOROUGH_ROUNDS if thorough else QUICK_ROUNDS
-        shapes = [Shape(m, 0), Shape(m + 1, guess_dead_time(self.records, self._most_dead_time))]
+        shapes = [Shape(m, 0), Shape(m + 1, self._dead_time)]
         shape = self._climb(shapes + ([] if hint is None else [hint._replace(loaded=False)]))
         best = self._nonlinear(shape, rounds)
 
@@ -87,14 +95,14 @@ class Search:
     def _allowed(self, shape: Shape) -> bool:
         (order, dead_time, _), m, p = shape, self.records.m, self.records.p + self.records.d
         supported = order == m or READINGS_PER_NUMBER * order * (m + p + 2) <= self.records.known.sum()
-        return m <= order <= m + MOST_HIDDEN and 0 <= dead_time <= self._most_dead_time and supported
+        return m <= order <= m + self._most_hidden and 0 <= dead_time <= self._most_dead_time and supported
 
     def _shape_score(self, shape: Shape) -> float:
         return self._score(self._linear(shape))
 
     def _linear(self, shape: Shape) -> Fit:
         if shape not in self._fits:
-            starts = [guess_model(self.records, shape.order, shape.dead_time)]
+            starts = [guess_model(each, shape.order, shape.dead_time) for each in self._guessed_from]
             if kin := [
                 fit for each, fit in self._fits.items() if each.order == shape.order and each.loaded <= shape.loaded
             ]:

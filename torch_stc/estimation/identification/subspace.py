@@ -16,6 +16,8 @@ ROWS_PER_UNKNOWN = 4
 # The ARX model is fitted as if each input had white noise of this share of its deviation. The lags of a smooth input
 # would otherwise get huge weights that cancel, until the input stops.
 INPUT_BLUR = 0.05
+# In half-ranges.
+LEAST_SPARSE_MISFIT = 5e-3
 
 
 def guess_dead_time(records: Records, most: int) -> int:
@@ -39,8 +41,12 @@ def guess_model(records: Records, order: int, dead_time: int) -> tuple[Structure
     past = np.concatenate([_past(records.filled[:-1], lags), _past(acting, lags)], 2)[rows]
     target, input = records.filled[1:][rows], acting[rows]
     is_input = np.arange(past.shape[1]) >= lags * m
-    arx, residuals = _regress(past, target, INPUT_BLUR * past.std(0) * is_input)
+    blur = np.where(is_input, INPUT_BLUR * past.std(0), LEAST_SPARSE_MISFIT / 10 * records.sparse)
+    arx, residuals = _regress(past, target, blur)
     misfit = residuals.std(0) + LEAST_NOISE
+    if records.sparse:
+        # Filled gaps are smoother than the readings would have been.
+        misfit = np.maximum(misfit, LEAST_SPARSE_MISFIT)
 
     following = _shifted(past, target, lags, m, p)
     free = [_free_run(each, arx, lags, m, p) / np.tile(misfit, lags + 1) for each in (past, following)]
@@ -121,8 +127,8 @@ def _lags(records: Records, least: int, dead_time: int) -> int:
 
 
 def _rows(records: Records, first: int) -> np.ndarray:
-    """Return the steps ``(T, E)`` from ``first`` on at which nothing is missing or wraps, or all if those are few."""
-    plain = records.present & np.isfinite(records.readings[1:] + records.readings[:-1]).all(2)
+    """Return the steps ``(T, E)`` from ``first`` on at which nothing is unknown or wraps, or all if those are few."""
+    plain = records.present & (records.sparse | np.isfinite(records.readings[1:] + records.readings[:-1]).all(2))
     plain &= ~_past(records.turns, first + 1).any(2)
     plain[:first] = False
     return plain if plain.sum() >= 2 * (records.m + records.p + records.d + 2) else records.present

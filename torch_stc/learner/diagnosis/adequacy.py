@@ -15,6 +15,8 @@ from ...transitions import Transitions
 # The share of an input's variation that is its own, and not a function of the state or the other inputs.
 LEAST_OWN_SHARE = 0.005
 WEAK_OWN_SHARE = 0.05
+# Sparse readings must be this many times more, since they must also fix the hidden states and the noise.
+SPARSE_FACTOR = 5
 FIX = "log again with a random dither added to it, or let learn explore"
 
 
@@ -23,8 +25,13 @@ def least_transitions(task: Task) -> int:
     return sum(task.sizes) + 3
 
 
-def check_adequate(transitions: Transitions, task: Task) -> None:
+def check_adequate(transitions: Transitions, task: Task, *, sparse: bool = False) -> None:
     """Raise ``DataError`` if the data cannot show what the inputs do. Warn if it barely does."""
+    if sparse and len(transitions) < (least := SPARSE_FACTOR * least_transitions(task)):
+        raise DataError(
+            f"{len(transitions)} readings with gaps between them are too few for this plant, which needs {least} "
+            "beside the first of each run; log more"
+        )
     if len(transitions) < least_transitions(task):
         raise DataError(
             f"{len(transitions)} transitions are too few for this plant: even a linear model needs "

@@ -29,7 +29,8 @@ NOTABLE_BREACH = 0.05
 def diagnose(screened: ScreenedData, model: GPDynamics | None, history: list[dict[str, Any]]) -> list[Warning]:
     """Return the findings. A fault of the sensors would explain any fault of the model, so it stands alone."""
     findings = [*_changes_to_the_data(screened), *_endings(history)]
-    if (~screened.unusable).any():
+    if len(screened.trusted):
+        model = None if screened.dataset.is_sparse else model
         sensors = [*_units(screened), *_frozen(screened)]
         findings += sensors or [*_coverage(screened), *(check_model(screened, model) if model else ())]
     return findings
@@ -39,7 +40,7 @@ def _changes_to_the_data(screened: ScreenedData) -> Iterator[Warning]:
     if screened.assumed:
         state, input = (
             ", ".join(f"{entry:.4g}" for entry in each)
-            for each in (screened.dataset.transitions.states[0], screened.task.idle_input)
+            for each in (screened.dataset.steps.states[0], screened.task.idle_input)
         )
         yield DataWarning(
             f"the input never varied, so the log was taken for a step test: the plant is assumed to have rested at "

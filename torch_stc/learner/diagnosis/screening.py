@@ -28,7 +28,7 @@ class ScreenedData:
         wild: The transitions that a wild reading has spoiled, ``(N,)``.
         other_regime: Those that no smooth model of the rest explains.
         unusable: Both kinds, and the rows of a plant that blew up.
-        trusted: All other transitions, on the CPU.
+        trusted: All other transitions, on the CPU. Of sparse data, the spans between their readings instead.
     """
 
     def __init__(self, dataset: Dataset, task: Task, *, observer: bool = False) -> None:
@@ -40,10 +40,10 @@ class ScreenedData:
         # A log in the wrong units is all far out. It is kept, and the diagnosis names it.
         self.unusable = self.wild | (far & bool(far.double().mean() <= 0.5))
         data, self.other_regime = dataset.transitions.to("cpu"), torch.zeros_like(self.wild)
-        if not observer:
+        if not observer and not dataset.is_sparse:
             self.other_regime[~self.unusable] = other_regime(data.take(~self.unusable), task)
         self.unusable |= self.other_regime
-        self.trusted = data.take(~self.unusable)
+        self.trusted = dataset.spans if dataset.is_sparse else data.take(~self.unusable)
 
     @cached_property
     def spread(self) -> Transitions:
