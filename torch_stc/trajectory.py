@@ -36,6 +36,7 @@ class Trajectory:
         cut: The steps by which the window ended each hold early, ``(messages,)``.
         windows: The (low, high) in force after each message, ``(messages, n, 2)``, or None without ``wake``.
         faults: After which messages the status was ``"sensor_fault"``, ``(messages,)``.
+        drifts: After which it was ``"drift"``, ``(messages,)``.
         disturbances: Those during each step, ``(steps, d)``.
         setpoints: The schedule at each state, ``(steps + 1, n)``, or None if the setpoint was the task's.
     """
@@ -51,13 +52,14 @@ class Trajectory:
     cut: Tensor = None  # type: ignore[assignment]
     windows: Tensor | None = None
     faults: Tensor = None  # type: ignore[assignment]
+    drifts: Tensor = None  # type: ignore[assignment]
     disturbances: Tensor = None  # type: ignore[assignment]
     setpoints: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.disturbances is None:
             vars(self)["disturbances"] = self.states.new_zeros(len(self.inputs), 0)
-        for name, dtype in (("lost", torch.bool), ("cut", torch.int64), ("faults", torch.bool)):
+        for name, dtype in (("lost", torch.bool), ("cut", torch.int64), ("faults", torch.bool), ("drifts", torch.bool)):
             if vars(self)[name] is None:
                 vars(self)[name] = torch.zeros_like(self.holds, dtype=dtype)
 
@@ -151,6 +153,7 @@ class Trajectory:
         kinds = f", {int(self.lost.sum())} lost" if self.lost.any() else ""
         kinds += f", {int(self.early.sum())} early" if self.early.any() else ""
         kinds += f", {int(self.faults.sum())} in a sensor fault" if self.faults.any() else ""
+        kinds += f", {int(self.drifts.sum())} under drift" if self.drifts.any() else ""
         breach = 0.0 if self.task is None else self.breach()
         passed = f", passed state_limits by {breach:.2%} of a half-range" if breach else ""
         return f"Trajectory({len(self.inputs)} steps, {self.messages} messages{kinds}{passed}{ending})"

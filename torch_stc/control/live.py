@@ -12,6 +12,7 @@ from .._core.rows import revised
 from .._core.tensors import Array, as_count, as_vector, as_vectors
 from ..dynamics.first_order import FirstOrderMatcher
 from ..estimation import Belief, Estimator
+from ..estimation.drift import DriftTest
 from ..estimation.health import Health, Symptom
 from ..estimation.prediction import LATE
 from ..estimation.silence import Window, is_evidence, stretches
@@ -22,7 +23,7 @@ from .journal import Journal
 from .link import Link
 from .move_rule import MoveRule
 from .objective import Objective
-from .order import OK, SENSOR_FAULT, Order
+from .order import DRIFT, OK, SENSOR_FAULT, Order
 from .outlook import Outlook, as_forecast
 from .situation import Situation, TargetShift
 from .window_rule import WindowRule
@@ -65,6 +66,7 @@ class Live:
         self._estimator = None if controller.matcher is None else controller.estimator()
         self._fails_safe = fails_safe and controller.fails_safe
         self._health = Health(self._task, self._estimator, withholds=self._fails_safe) if self._estimator else None
+        self._drift = DriftTest(self._task, self._estimator) if self._estimator and fails_safe else None
         self._journal = Journal(self._task) if logs else None
         # Those during each step before the last call, ``(steps, d)``, for the library's other parts.
         self.past_disturbances = self._outlook.disturbances[:0]
@@ -92,7 +94,7 @@ class Live:
 
     @property
     def status(self) -> str:
-        """``"sensor_fault"`` while a sensor has failed, and else ``"ok"``."""
+        """``"sensor_fault"`` while a sensor has failed, ``"drift"`` while the plant has changed, and else ``"ok"``."""
         return self.order.status
 
     @property
@@ -191,11 +193,14 @@ class Live:
             estimator.disturbances = revised(estimator.disturbances, forecast, elapsed)
         readings = readings[-min(max(elapsed, 1), self._task.max_hold + LATE) :]
         unread = elapsed - len(readings) + 1
+        disturbances = estimator.disturbances
         self._pass(estimator, unread, silence)
         self._health.read(estimator, readings[0], unread, held)
         for reading in readings[1:]:
             estimator.advance(held[None])
             self._health.read(estimator, reading, 1, held)
+        if self._drift is not None:
+            self._drift.hear(self._health.sound(readings[-1]), elapsed, held, disturbances)
         belief = estimator.ahead()
         if not (belief.state.isfinite().all() and belief.covariance.isfinite().all()):
             estimator = self._estimator = self._fresh_estimator(forecast)
@@ -206,6 +211,8 @@ class Live:
     def _fresh_estimator(self, forecast: Tensor) -> Estimator:
         estimator = self._controller.estimator()
         estimator.disturbances = forecast
+        if self._drift is not None:
+            self._drift.follow(estimator)
         return estimator
 
     def _pass(self, estimator: Estimator, steps: int, silence: int) -> None:
@@ -225,7 +232,8 @@ class Live:
     def _answer(self, belief: Belief, reading: Tensor) -> Order:
         """Return the controller's order, as the sensors' health amends it."""
         objective, last, health = self._objective, self.order, self._health
-        status = SENSOR_FAULT if health is not None and health.failed else OK
+        status = DRIFT if self._drift is not None and self._drift.drifting else OK
+        status = SENSOR_FAULT if health is not None and health.failed else status
         if health is None or not self._fails_safe:
             return self._with_window(*self._decide(belief), reading)._replace(status=status)
         sensors = health.sensors
@@ -238,7 +246,7 @@ class Live:
         else:
             input, hold = fail_safe.probing_input(objective, sensors[stuck], health.probes[stuck]), self._task.max_hold
         hold = min(hold, *(fail_safe.longest_hold(objective, sensor) for sensor in sensors))
-        order = self._with_window(input, hold, reading)
+        order = self._with_window(input, hold, reading)._replace(status=status)
         if order.window is None or last.window is None:
             return order
         woke = last.window.outside(reading)

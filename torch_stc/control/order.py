@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..estimation.silence import Window
 
-OK, SENSOR_FAULT = "ok", "sensor_fault"
+OK, SENSOR_FAULT, DRIFT = "ok", "sensor_fault", "drift"
 
 
 class Order(NamedTuple):

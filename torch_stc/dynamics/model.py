@@ -294,6 +294,11 @@ class GPDynamics(Portable):
         return derived.exact
 
     @_reusable()
+    @property
+    def regression(self) -> Regression:
+        """Its data and its prior mean."""
+        return self._current().regression
+
     def reduced(self, disturbances: int = 0) -> FirstOrderMatcher:
         """Return a small stand-in whose cost per query does not grow with the data. Its last inputs are not chosen."""
         derived = self._current()

@@ -17,6 +17,7 @@ from .._core.coordinates import wrap
 from ..dynamics import Observer
 from .covariance import CovarianceMap
 from .prediction import Belief, Predictor, accumulated, loaded
+from .scores import Scorer
 from .silence import Window
 
 # At a run's start, each mode's deviation of the hidden states, as a share of their spread in the data.
@@ -43,12 +44,14 @@ class Filter:
 
     Attributes:
         spikes: How many of each sensor's latest readings were left out, ``(S, m)``.
+        scorer: What follows it to look for a change of the plant, if anything.
     """
 
     def __init__(self, predictor: Predictor, angles: tuple[int, ...], count: int = 1, *, midway: bool = False) -> None:
         assert predictor.observer is not None
         self.predictor, self.observer, self.angles = predictor, predictor.observer, angles
         self._shares = predictor.input_range.new_tensor(predictor.load_model.shares)
+        self.scorer: Scorer | None = None
         self._begin(count, midway=midway)
 
     def _begin(self, count: int, *, midway: bool) -> None:
@@ -92,6 +95,8 @@ class Filter:
         step = self.predictor.matcher.at(centre[:, :n], loaded(input, centre[:, n:]))
         flow, noise = self.predictor.linear(step)
         reached, noise = torch.cat([step.mean, centre[:, n:]], 1), noise[:, None] + self._drifts
+        if self.scorer is not None:
+            self.scorer.advance(centre[:, :n], loaded(input, centre[:, n:]), step, flow, steps)
         if steps > 1:
             reached = centre + accumulated(flow, wrap(reached - centre, self.angles)[..., None], steps)[..., 0]
             flows, noise, _ = CovarianceMap.step(flow[:, None], noise).repeated(steps)
@@ -102,7 +107,7 @@ class Filter:
 
     def read(self, reading: Tensor) -> None:
         """Take in the readings ``(S, m)``, of which NaN is missing."""
-        log_weights, load_before = self._weights.log(), self._load()
+        log_weights, load_before = self._weights.log(), self.load()
         for index in range(reading.shape[1]):
             log_weights = log_weights + self._read_one(index, reading[:, index])
         heard = reading.isfinite().any(1)
@@ -133,7 +138,7 @@ class Filter:
 
     def _measure(self, load_before: Tensor, weight: Tensor | float, duration: Tensor, memory: float) -> None:
         fading = (-duration / memory).exp()
-        change = (self._load() - load_before) / self.predictor.input_range
+        change = (self.load() - load_before) / self.predictor.input_range
         self._variation = fading * self._variation + weight * change.square().mean(1)
         self._duration = fading * self._duration + duration
 
@@ -149,7 +154,8 @@ class Filter:
         fastest = fastest.clamp(LEAST_FAST_DRIFT, MOST_FAST_DRIFT)[:, None]
         self._drifts = self.predictor.drift(torch.cat([chance.new_tensor(slower).expand(len(chance), -1), fastest], 1))
 
-    def _load(self) -> Tensor:
+    def load(self) -> Tensor:
+        """Return its mean ``(S, p)``."""
         return (self._weights[:, None] @ self._means)[:, 0, self.predictor.n :]
 
     def _read_one(self, index: int, value: Tensor) -> Tensor:
@@ -165,6 +171,8 @@ class Filter:
         saturated = (at_top & (miss < 0)) | (at_bottom & (miss > 0))
         used = (value.isfinite() & ~spike)[:, None] & ~saturated.all(1, keepdim=True)
         self.spikes = self.spikes.select_scatter(torch.where(spike, self.spikes[:, index] + 1, 0.0), 1, index)
+        if self.scorer is not None:
+            self.scorer.score(index, self._weights, miss, variances, value.isfinite() & ~absurd & ~saturated.all(1))
 
         # A surprise that lasts means that the state itself has jumped.
         jump = pad(observer.typical_covariance, (0, self.predictor.p, 0, self.predictor.p))
@@ -183,7 +191,10 @@ class Filter:
         self._means = self._means + gain * miss[..., None]
         covariances = self._covariances - gain[..., None] * column[..., None, :]
         self._covariances = (covariances + covariances.mT) / 2
-        return -(miss.square() / variance + variance.log()) * used / 2
+        log_likelihoods = -(miss.square() / variance + variance.log()) * used / 2
+        if self.scorer is not None:
+            self.scorer.correct(index, (self._weights.log() + log_likelihoods).softmax(1), gain)
+        return log_likelihoods
 
 
 def prior(predictor: Predictor, observer: Observer, *, midway: bool) -> tuple[Tensor, Tensor]:

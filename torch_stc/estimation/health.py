@@ -96,13 +96,18 @@ class Health:
 
     def read_again(self, estimator: Estimator, reading: Tensor) -> None:
         """Give a filter the reading that was examined last."""
-        if self._withholds and any(sensor.symptom for sensor in self.sensors):
-            sound = reading.new_tensor([sensor.symptom for sensor in self.sensors]) == Symptom.NONE
-            reading = reading.masked_fill(~sound, math.nan)
-        estimator.filter.read(reading)
+        estimator.filter.read(self.sound(reading) if self._withholds else reading)
         if self._observer is not None:
             for sensor, estimate in zip(self.sensors, estimator.filter.expected()[0][0].tolist(), strict=True):
                 sensor.estimate = estimate
+
+    def sound(self, reading: Tensor) -> Tensor:
+        """Return the reading that was examined last, with NaN for each suspect sensor."""
+        if not any(sensor.symptom for sensor in self.sensors):
+            return reading
+        return reading.masked_fill(
+            reading.new_tensor([sensor.symptom for sensor in self.sensors]) != Symptom.NONE, math.nan
+        )
 
     def _examine(
         self, index: int, value: float, expected: float, deviations: list[float], steps: int, held: Tensor

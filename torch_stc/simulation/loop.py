@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core.coordinates import Box, as_bounds, wrap_around
 from .._core.rows import first_rows
 from .._core.tensors import CPU, Array, as_tensor
-from ..control.order import OK, Order
+from ..control.order import DRIFT, SENSOR_FAULT, Order
 from ..exceptions import RunWarning, warn
 from ..plants import Plant
 from ..plants.environments import Environment
@@ -95,8 +95,11 @@ class Loop:
         states = torch.stack(self.states)
         _, p, d = (0, 0, 0) if self.task is None else self.task.sizes
         inputs = torch.stack(self.inputs[: len(states) - 1]) if len(states) > 1 else states.new_zeros(0, p)
-        facts = [(each.order.hold, each.cut, each.lost, each.order.status != OK) for each in self.sent]
-        holds, cut, lost, faults = torch.tensor(facts, dtype=torch.int64, device=CPU).view(-1, 4).T.contiguous()
+        facts = [
+            (each.order.hold, each.cut, each.lost, each.order.status == SENSOR_FAULT, each.order.status == DRIFT)
+            for each in self.sent
+        ]
+        holds, cut, lost, faults, drifts = torch.tensor(facts, dtype=torch.int64, device=CPU).view(-1, 5).T.contiguous()
         windows = [torch.stack(each.order.window, 1) for each in self.sent if each.order.window is not None]
         return Trajectory(
             states,
@@ -109,6 +112,7 @@ class Loop:
             cut=cut,
             windows=torch.stack(windows) if windows else None,
             faults=faults.bool(),
+            drifts=drifts.bool(),
             disturbances=torch.stack(self.disturbances)[: len(inputs)]
             if self.disturbances
             else inputs.new_zeros(len(inputs), d),

@@ -57,6 +57,7 @@ def simulate(
     if loop.stopped not in (None, FINISHED):
         warn(RunWarning(f"the run ended after {len(loop.inputs)} of {steps} steps: {loop.stopped}"))
     run = loop.trajectory()
-    if run.faults.any():
-        warn(RunWarning(f"the controller reported a sensor fault at step {int(run.message_steps[run.faults][0])}"))
+    for marked, finding in ((run.faults, "a sensor fault"), (run.drifts, "that the plant differs from its model")):
+        if marked.any():
+            warn(RunWarning(f"the controller reported {finding} at step {int(run.message_steps[marked][0])}"))
     return run

@@ -61,7 +61,9 @@ def response_uncertainty(fit: Fit, records: Records, steps: int) -> np.ndarray:
     structure, p = fit.structure, fit.structure.p
     with np.errstate(all="ignore"):
         curvature = _derivatives(structure, fit.theta, records)[2] + np.diag(_prior(structure, fit.sizes)[1])
-        dynamics = Dynamics(structure, structure.split(fit.theta + NUDGE * np.eye(len(fit.theta) + 1, len(fit.theta), -1)))
+        dynamics = Dynamics(
+            structure, structure.split(fit.theta + NUDGE * np.eye(len(fit.theta) + 1, len(fit.theta), -1))
+        )
         responses = [dynamics.input_gain[..., :p]]
         for _ in range(steps - 1):
             responses.append(dynamics.flow @ responses[-1] + responses[0])

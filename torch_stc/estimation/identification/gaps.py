@@ -75,7 +75,10 @@ class _Responses:
         readings = _unwrapped(self._records)[:, : self._runs, sensor]
         runs, steps = np.isfinite(readings).T.nonzero()
         joined = np.diff(runs) == 0
-        design, changes = np.diff(self.design(steps, runs, dead_time), axis=0)[joined], np.diff(readings[steps, runs])[joined]
+        design, changes = (
+            np.diff(self.design(steps, runs, dead_time), axis=0)[joined],
+            np.diff(readings[steps, runs])[joined],
+        )
         weights = np.linalg.lstsq(design, changes, rcond=1e-8)[0]
         return weights, float(((design @ weights - changes) ** 2).sum() / max(len(changes), 1))
 

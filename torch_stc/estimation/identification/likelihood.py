@@ -121,7 +121,9 @@ def forecast_error(structure: Structure, theta: np.ndarray, records: Records, po
     return float(np.exp(np.log(squares + LEAST_NOISE**2).mean() / 2))
 
 
-def _gains(structure: Structure, parts: Parts, dynamics: Dynamics, pattern: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gains(
+    structure: Structure, parts: Parts, dynamics: Dynamics, pattern: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the transposed gains ``(T, P, E, m, d)``, and the maps ``(T, P, E, m, m)`` that whiten the errors.
 
     The d entries are the state's, and then those of any load. ``pattern`` says which readings ``(T, E, m)`` come.

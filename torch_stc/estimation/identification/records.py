@@ -108,7 +108,9 @@ def _within_budget(runs: list[Run]) -> list[Run]:
         # Each piece begins at a reading.
         steps = run.readings.isfinite().any(1).nonzero()[:, 0].numpy()
         edges = np.unique(steps[steps.searchsorted(edges).clip(max=len(steps) - 1)]) if len(steps) else edges[:0]
-        pieces += [Run(_completed(run.readings[a : b + 1]), run.inputs[a:b]) for a, b in zip(edges, edges[1:], strict=False)]
+        pieces += [
+            Run(_completed(run.readings[a : b + 1]), run.inputs[a:b]) for a, b in zip(edges, edges[1:], strict=False)
+        ]
     pieces = [piece for piece in pieces if piece.readings[0].isfinite().all()]
     count = min(len(pieces), max(1, len(pieces) * most // total))
     return [pieces[index] for index in np.linspace(0, len(pieces) - 1, count).round().astype(int)]
