@@ -1,4 +1,4 @@
-"""The command line: ``python -m torch_stc serve``."""
+"""The command line: ``python -m torch_stc serve`` and ``adapt``."""
 
 from __future__ import annotations
 
@@ -12,23 +12,42 @@ import threading
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from ._core import archive
 from ._core.tensors import as_count, as_number
 from .control import Controller
 from .deployment.mqtt.csv_log import CsvLog
 from .deployment.mqtt.dispatch import FORGET_AFTER, MOST_PLANTS, Dispatcher
+from .deployment.mqtt.log_reader import read_plants
 from .deployment.mqtt.service import Broker, Service
+from .learner import Learner
+from .learner.adaptation import MOST_STEPS, examine
 
 USERNAME, PASSWORD = "TORCH_STC_USERNAME", "TORCH_STC_PASSWORD"
+# Of a log's plants, adapt examines those that were heard last.
+MOST_EXAMINED = 20
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m torch_stc")
-    serve = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    adapt = commands.add_parser(
+        "adapt",
+        allow_abbrev=False,
+        help="correct a learner for a plant that has changed",
+        description="Adapt a learner to the service's log, say what changed, and save it.",
+    )
+    adapt.add_argument("learner", type=Path, help="a saved learner")
+    adapt.add_argument("--log", type=Path, required=True, metavar="CSV", help="as serve --log wrote it")
+    adapt.add_argument("--out", type=Path, required=True, metavar="FILE", help="it may be the learner's own file")
+    adapt.add_argument("--plant", metavar="NAME", help="use only this plant's rows; default: all plants")
+
+    serve = commands.add_parser(
         "serve",
         allow_abbrev=False,
         help="answer plants' readings over MQTT",
         description='Answer {"step": 40, "reading": [...]} on TOPIC/<plant>/reading with '
-        '{"step": 40, "input": [...], "hold": 12} on TOPIC/<plant>/order, until Ctrl-C or SIGTERM.',
+        '{"step": 40, "input": [...], "hold": 12} on TOPIC/<plant>/order, until Ctrl-C or SIGTERM. '
+        "SIGHUP loads the file again.",
     )
     serve.add_argument("file", type=Path, help="a saved controller or learner")
     serve.add_argument(
@@ -88,20 +107,49 @@ def _serve(options: argparse.Namespace) -> None:
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     broker, controller = _broker(options), Controller.load(options.file)
     most_plants = as_count(options.max_plants, "--max-plants")
     forget_after = as_number(options.forget_after, "--forget-after")
     dt = None if options.dt is None else as_number(options.dt, "--dt", positive=True)
     csv_log = None if options.log is None else CsvLog(options.log, controller.task)
-    Service(Dispatcher(controller, most_plants, csv_log, forget_after, dt), broker, options.topic).run(stop)
+    dispatcher = Dispatcher(controller, most_plants, csv_log, forget_after, dt)
+    service = Service(dispatcher, broker, options.topic)
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, lambda *_: service.soon(lambda: dispatcher.reload(options.file)))
+    service.run(stop)
     logging.getLogger("torch_stc").info("stopped")
+
+
+def _adapt(options: argparse.Namespace) -> None:
+    learner = Learner.load(options.learner)
+    if archive.check_writable(options.out).exists() and options.out.samefile(options.log):
+        raise ValueError("--out would replace the log; choose another file")
+    logs = read_plants(options.log, learner.task, MOST_STEPS, options.plant)
+    if not logs:
+        raise ValueError(
+            f"{options.log} has no rows" + f" of the plant {options.plant!r}" * (options.plant is not None)
+        )
+    # One controller serves them all, so all must have changed.
+    names, changed = list(logs)[-MOST_EXAMINED:], []
+    for name in names if len(logs) > 1 else ():
+        finding = examine(learner.model, learner.task, logs[name])
+        changed.append(finding.model is not None)
+        print(f"{name!r}: {finding.summary}")
+    if all(changed):
+        print(learner.adapt(sum((logs[name] for name in names[1:]), logs[names[0]])).adaptation)
+    else:
+        advice = " To adapt to one of them, pass --plant, and serve it under its own --topic." * any(changed)
+        print(f"{sum(changed)} of these {len(changed)} plants have changed; kept the old controller.{advice}")
+    learner.save(options.out)
 
 
 def main() -> None:
     options = _parser().parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     try:
-        _serve(options)
+        (_serve if options.command == "serve" else _adapt)(options)
     except (ImportError, OSError, ValueError) as error:
         sys.exit(f"error: {error}")
 

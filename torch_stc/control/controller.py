@@ -104,9 +104,19 @@ class Controller(archive.Portable):
         input, hold = self.order(self.first_situation(state.reshape(-1, n)))
         return input.reshape(*batch, p), hold.reshape(batch)
 
-    def start(self) -> Live:
-        """Return the memory of one run. Call it with each reading, and it returns the input and the hold."""
-        return Live(self)
+    def start(self, *, after: Live | None = None) -> Live:
+        """Return the memory of one run. Call it with each reading, and it returns the input and the hold.
+
+        Args:
+            after: The run of an earlier controller, if this one takes over its plant. The order in force, the
+                schedule, the forecast and the log carry over.
+        """
+        live = Live(self)
+        if after is not None:
+            if not isinstance(after, Live):
+                raise TypeError(f"after must be what an earlier start() returned, found {type(after).__name__}")
+            live.take_over(after)
+        return live
 
     def distil(self) -> Controller:
         """Return a small explicit policy that behaves like this controller, with no search.

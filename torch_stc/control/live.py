@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Protocol
 
 import torch
@@ -19,7 +20,7 @@ from ..estimation.silence import Window, is_evidence, stretches
 from ..task import Task
 from ..transitions import Transitions
 from . import fail_safe
-from .journal import Journal
+from .journal import MOST_STEPS, Journal
 from .link import Link
 from .move_rule import MoveRule
 from .objective import Objective
@@ -30,6 +31,8 @@ from .window_rule import WindowRule
 
 # After a silence this many steps beyond ``max_hold``, nothing useful is left of a belief, so it starts afresh.
 MOST_LATE = 1000
+# A run that takes over from another filters its steps again, for so many of the longest holds.
+REPLAYED_HOLDS = 4
 
 
 class Decider(Protocol):
@@ -52,7 +55,7 @@ class Decider(Protocol):
 class Live:
     """What ``Controller.start`` returns: one run's filter, inputs on their way, schedule and forecast."""
 
-    def __init__(self, controller: Decider, *, fails_safe: bool = True, logs: bool = True) -> None:
+    def __init__(self, controller: Decider, *, fails_safe: bool = True, logged_steps: int = MOST_STEPS) -> None:
         self._controller, self._objective, self._task = controller, controller.objective, controller.objective.task
         self._device = controller.objective.setpoint.device
         setpoint = self._task.setpoint.to(self._device)
@@ -67,7 +70,7 @@ class Live:
         self._fails_safe = fails_safe and controller.fails_safe
         self._health = Health(self._task, self._estimator, withholds=self._fails_safe) if self._estimator else None
         self._drift = DriftTest(self._task, self._estimator) if self._estimator and fails_safe else None
-        self._journal = Journal(self._task) if logs else None
+        self._journal = Journal(self._task, logged_steps) if logged_steps else None
         # Those during each step before the last call, ``(steps, d)``, for the library's other parts.
         self.past_disturbances = self._outlook.disturbances[:0]
 
@@ -143,6 +146,32 @@ class Live:
         self._outlook = outlook
         self.order = self._answer(belief, readings[-1, 0])._replace(min_hold=self._task.min_hold)
         return self.order.input.clone(), torch.tensor(self.order.hold, device=self._device)
+
+    @torch.no_grad()
+    def take_over(self, earlier: Live) -> None:
+        """Go on from a run of another controller on the same plant. ``Controller.start`` calls this."""
+        if (earlier.task.sizes, earlier.task.delay) != (self._task.sizes, self._task.delay):
+            raise ValueError("the earlier run has other signals or another delay, so this one cannot follow it")
+        if not earlier.order.hold:
+            return
+        input, hold, window, status, min_hold = earlier.order
+        window = window and Window(*(end.to(self._device) for end in window))
+        self.order = Order(input.to(self._device), hold, window, status, min_hold)
+        outlook, journal, health = earlier.memory()
+        self._outlook = Outlook(*(rows.to(self._device) for rows in outlook))
+        if self._estimator is None or self._health is None:
+            return
+        if health is not None and health.failed:
+            self._health.sensors = copy.deepcopy(health.sensors)
+        steps = (journal or Journal(self._task)).latest(REPLAYED_HOLDS * self._task.max_hold)
+        self._estimator.resume(self.order.input, *(rows.to(self._device) for rows in steps))
+        self._estimator.disturbances = self._outlook.disturbances
+        if journal is not None and self._journal is not None:
+            self._journal.go_on_from(journal)
+
+    def memory(self) -> tuple[Outlook, Journal | None, Health | None]:
+        """Return what a run that takes over needs."""
+        return self._outlook, self._journal, self._health
 
     def _new_outlook(self, steps: int, setpoint: Array | None, disturbances: Array | None) -> Outlook:
         """Return the outlook so many steps after the last call, with the rows that are given now."""

@@ -294,16 +294,15 @@ class GPDynamics(Portable):
         return derived.exact
 
     @_reusable()
-    @property
-    def regression(self) -> Regression:
-        """Its data and its prior mean."""
-        return self._current().regression
-
     def reduced(self, disturbances: int = 0) -> FirstOrderMatcher:
         """Return a small stand-in whose cost per query does not grow with the data. Its last inputs are not chosen."""
         derived = self._current()
         derived.reduced = derived.reduced or reduced_posterior(derived.regression, derived.hyperparameters)
         return FirstOrderMatcher(Posterior(**derived.reduced.pack()), disturbances)
+
+    def regression(self) -> Regression:
+        """Return its data and its prior mean."""
+        return self._current().regression
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Float64Module:
         self._derived = _Derived()

@@ -37,11 +37,11 @@ class Change:
     def __init__(self, model: GPDynamics, task: Task) -> None:
         self.model, self._task, data = model, task, model.transitions
         self._n, self._p = data.states.shape[1], task.sizes[1]
-        self._points, self._centre = torch.cat([data.states, data.inputs], 1), model.regression.centre
+        self._points, self._centre = torch.cat([data.states, data.inputs], 1), model.regression().centre
         jacobian = model.reduced().at(data.states, data.inputs).jacobian.mean(0)
         self._couplings = jacobian - identity(self._points)[: self._n]
         # No linear term holds over a whole turn.
-        self._couplings[:, list(model.regression.features.turning)] = 0
+        self._couplings[:, list(model.regression().features.turning)] = 0
         counts = self._p, 1, self._n, self._couplings.numel()
         sizes = jacobian.new_tensor([GAIN, SPEED, OWN_SPEED, COUPLING])
         self._counts, self.deviations = counts, sizes.repeat_interleave(torch.tensor(counts, device=sizes.device))
@@ -55,7 +55,7 @@ class Change:
 
     def applied(self, logs: Tensor, offset: Tensor) -> GPDynamics:
         """Return the model after a change ``(q,)`` and an offset ``(p,)``."""
-        model, n, p, old = self.model, self._n, self._p, self.model.regression
+        model, n, p, old = self.model, self._n, self._p, self.model.regression()
         gains, speed, own_speeds, factors = logs.exp().split(self._counts)
         states, speeds = self._points[:, :n], speed * own_speeds
         added = self._centred(self._points) @ ((factors.view_as(self._couplings) - 1) * self._couplings).T

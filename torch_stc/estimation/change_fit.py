@@ -25,6 +25,8 @@ RELATIVE_ERROR, FIRST_LOAD = 0.04, 0.3
 MOST_ROUNDS, LONGEST_STEP, LEAST_GAIN = 10, 0.6, 0.5
 # The change began where the readings after it favour it most. An earlier start wins unless it loses this log likelihood.
 EARLIER = 5.0
+# A weighted squared miss above the first is a surprise. A model that explains a log has less than this share of them.
+SURPRISE, MOST_UNEXPLAINED = 3.0, 0.25
 
 
 class Filtered(NamedTuple):
@@ -46,12 +48,17 @@ class Filtered(NamedTuple):
     def information(self) -> Tensor:
         return self.slopes.T * self.precisions @ self.slopes
 
+    def unexplained(self) -> float:
+        """Return the share of the readings that came as a surprise even to a load that jumps."""
+        return float((self.precisions * self.misses**2 > SURPRISE).double().mean())
+
 
 class FittedChange(NamedTuple):
     model: GPDynamics
     since: int  # the step of the log
     evidence: float  # the log of its Bayes factor against no change
     newest_gain: float  # its gain in log likelihood on the newest third of the readings since then
+    explains: bool  # whether the readings since then follow it
 
 
 def fit_change(model: GPDynamics, task: Task, runs: list[Run]) -> FittedChange | None:
@@ -77,7 +84,10 @@ def fit_change(model: GPDynamics, task: Task, runs: list[Run]) -> FittedChange |
         evidence = float(gains[first] - (precision @ logs**2 + occam) / 2)
         if best is None or evidence > best.evidence:
             since = int(latest.steps[first - 1]) + 1 if first else 0
-            best = FittedChange(changed, since, evidence, float(gains[(first + 2 * len(gains)) // 3]))
+            newest_gain = float(gains[(first + 2 * len(gains)) // 3])
+            best = FittedChange(
+                changed, since, evidence, newest_gain, latest.since(first).unexplained() < MOST_UNEXPLAINED
+            )
         if expected_gain < LEAST_GAIN:
             break
     return best

@@ -22,11 +22,15 @@ from .scores import Score, Scorer
 from .silence import stretches
 
 # A sound model may miss any one move by the first share of it, and all moves alike by the second.
-RELATIVE_ERROR, TOLERANCE = 0.2, 0.05
+RELATIVE_ERROR, TOLERANCE = 0.1, 0.04
 # The drift is reported above the first squared distance from that, in deviations, and until it is below the second.
-ALARM, ALL_CLEAR = 16.0, 6.0
-# The evidence fades with new information, over about so many readings that each tell all that one can.
-MEMORY = 30.0
+ALARM, ALL_CLEAR = 12.0, 5.0
+# The test keeps so many of the latest readings that had at least this Fisher information. Those at rest have none.
+MEMORY, LEAST_INFORMATION = 60, 3.0
+# One jump of the load misleads a few readings in a row, so the verdict must stand without any so many.
+LEFT_OUT = 2
+# The variance of what a change leaves unexplained is measured. The filter's own counts for so many readings.
+PRIOR_READINGS = 2.0
 # In half-ranges: the least noise of a measured state, its spread, and the noise on the input.
 LEAST_NOISE, SPREAD, INPUT_NOISE = 1e-3, 0.3, 5e-3
 
@@ -40,7 +44,7 @@ class DriftTest:
 
     def __init__(self, task: Task, estimator: Estimator) -> None:
         self._task, self.drifting, p = task, False, task.sizes[1]
-        self._score, self._information = np.zeros(p + 1), np.zeros((p + 1, p + 1))
+        self._rows = np.zeros((0, p + 2))
         # Where the whole state is measured, the run has no filter that follows a load. So the test has its own.
         self._own: Estimator | None = None
         self.follow(estimator)
@@ -65,17 +69,24 @@ class DriftTest:
             self._own.filter.read(reading)
 
     def _add(self, score: Score) -> None:
-        *facts, miss, precision = torch.cat([score.slopes[0], score.miss, score.precision]).tolist()
-        slopes = np.array(facts)
-        fading = np.exp(-precision * slopes @ slopes * RELATIVE_ERROR**2 / MEMORY)
-        self._score = fading * self._score + precision * miss * slopes
-        self._information = fading * self._information + precision * np.outer(slopes, slopes)
-        self.drifting = self.distance() > (ALL_CLEAR if self.drifting else ALARM)
+        *facts, precision = torch.cat([score.slopes[0], score.miss, score.precision]).tolist()
+        row = np.array(facts) * precision**0.5
+        if LEAST_INFORMATION <= row[:-1] @ row[:-1] < np.inf:
+            self._rows = np.vstack([self._rows[1 - MEMORY :], row])
+            self.drifting = distance(self._rows) > (ALL_CLEAR if self.drifting else ALARM)
 
-    def distance(self) -> float:
-        """Return the squared score over its variance, if the plant is the model within the tolerance."""
-        information = self._information + 1e-6 * np.eye(len(self._score))
-        return float(self._score @ np.linalg.solve(information + TOLERANCE**2 * information @ information, self._score))
+
+def distance(rows: np.ndarray) -> float:
+    """Return the squared score over its variance, from each reading's whitened slopes and miss ``(K, q + 1)``."""
+    if len(rows) <= LEFT_OUT:
+        return 0.0
+    sums = np.pad((rows[:, :, None] * rows[:, None]).cumsum(0), ((1, 0), (0, 0), (0, 0)))
+    moments, unit = sums[-1] - sums[LEFT_OUT:] + sums[:-LEFT_OUT], np.eye(rows.shape[1] - 1)
+    information, score, squares = moments[:, :-1, :-1] + 1e-6 * unit, moments[:, :-1, -1:], moments[:, -1:, -1:]
+    unexplained = squares - score.swapaxes(1, 2) @ np.linalg.solve(information + unit, score)
+    variance = (unexplained + PRIOR_READINGS) / (len(rows) - LEFT_OUT + PRIOR_READINGS)
+    covariance = variance * information + TOLERANCE**2 * information @ information
+    return float((score.swapaxes(1, 2) @ np.linalg.solve(covariance, score)).min())
 
 
 def gain_and_speed(matcher: FirstOrderMatcher, task: Task) -> Callable[[Tensor, Tensor, Step], Tensor]:

@@ -11,7 +11,7 @@ from .._core.coordinates import wrap
 from .._core.rows import after, first_rows
 from ..task import Task
 from .filter import Filter
-from .full_state import FullState
+from .full_state import UNSEEN_LOAD, FullState
 from .prediction import Belief, Predictor, disturbed, loaded
 from .silence import pieces, stretches
 
@@ -41,6 +41,18 @@ class Estimator:
         input = self.on_the_way.popleft()
         for start, end in self._pieces(0, steps):
             self._advance_filter(input, end - start)
+
+    def resume(self, held: Tensor, ordered: Tensor, disturbances: Tensor, readings: Tensor) -> None:
+        """Begin on one plant that is running, from a row for each of its last steps. ``held`` stands in for none."""
+        self.filter.forget()
+        if isinstance(self.filter, Filter):
+            self.filter.widen_load(UNSEEN_LOAD)
+        self.on_the_way = deque([torch.cat([ordered, held[None]])[:1]] * len(self.on_the_way))
+        for input, disturbance, reading in zip(ordered[:, None], disturbances[:, None], readings[:, None], strict=True):
+            self.disturbances = disturbance
+            self.advance(input)
+            if reading.isfinite().any():
+                self.filter.read(reading)
 
     def skip(self, held: Tensor, steps: int) -> None:
         """Let many steps pass without a reading, in growing stretches, so that the time hardly grows with them."""

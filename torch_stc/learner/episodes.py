@@ -34,11 +34,16 @@ def escaped(task: Task, states: list[Tensor]) -> bool:
     return FAR < earlier[-1] < latest or min(*earlier, latest) > ABSURD
 
 
-def transmitted(run: Trajectory, task: Task, *, buffered: bool) -> Transitions:
-    """Return the steps that reached the controller: those of one-step holds, or all if buffered."""
+def transmitted(run: Trajectory, task: Task, *, buffered: bool, sparse: bool = False) -> Transitions:
+    """Return the steps that reached the controller: all if buffered, and else those of one-step holds.
+
+    If ``sparse``, all steps count, with only the readings that messages brought.
+    """
     read = run.states.isfinite().all(1) & (excursion(task, run.states) <= OVERFLOW)
+    if sparse and not buffered:
+        read &= torch.zeros_like(read).index_fill(0, run.message_steps, True)
     readings = run.states.masked_fill(~read[:, None], torch.nan)
-    if buffered:
+    if buffered or sparse:
         return Transitions.unpack(series.steps_of(readings, run.inputs, run.disturbances))
     known = run.holds.eq(1).repeat_interleave(run.holds)[: len(run.inputs)]
     steps = torch.nonzero(known & read[:-1] & read[1:])[:, 0]

@@ -15,12 +15,15 @@ from ..transitions import Transitions
 from .dataset import Dataset
 from .episodes import ESCAPED, summary, transmitted
 
+MOST_OUTDATED = 10_000
+
 
 class Experience:
     """What a learner has measured, and the source of its next episode's randomness.
 
     Attributes:
         dataset: The transitions of all episodes and logs.
+        outdated: The newest of those from before the plant last changed. No model is fitted to them.
         history: An entry for each episode.
         endings: The last reading and input of each episode that tripped, ``(K, n + p)``.
         generator: On the CPU whatever the device, like the plant. A saved learner then resumes anywhere.
@@ -30,6 +33,7 @@ class Experience:
         n, p, _ = task.sizes
         states, inputs, disturbances = (task.setpoint.new_zeros(0, size) for size in task.sizes)
         self.dataset = Dataset(Transitions(states, inputs, states, disturbances=disturbances).to(device))
+        self.outdated = self.dataset.transitions
         self.history: list[dict[str, Any]] = []
         self.endings = task.setpoint.new_zeros(0, n + p)
         self.generator = torch.Generator(CPU)
@@ -38,7 +42,12 @@ class Experience:
         else:
             self.generator.manual_seed(as_count(seed, "seed", least=0) % 2**64)
 
-    def run_episode(self, loop: Loop, policy: Policy, task: Task, steps: int, *, buffered: bool) -> None:
+    def begin_anew(self, steps: Transitions) -> None:
+        """Let the steps of a changed plant take the place of the dataset."""
+        self.outdated = (self.outdated + self.dataset.transitions).take(slice(-MOST_OUTDATED, None))
+        self.dataset = self.dataset.until(0).extended(steps)
+
+    def run_episode(self, loop: Loop, policy: Policy, task: Task, steps: int, *, buffered: bool, sparse: bool) -> None:
         """Run one episode. What it has measured is kept, also after an exception."""
         seed = int(torch.randint(2**31, (), generator=self.generator, device=CPU))
         try:
@@ -51,7 +60,7 @@ class Experience:
         finally:
             if loop.states:
                 run = loop.trajectory()
-                self.dataset = self.dataset.extended(transmitted(run, task, buffered=buffered))
+                self.dataset = self.dataset.extended(transmitted(run, task, buffered=buffered, sparse=sparse))
                 self.history.append(
                     {"episode": len(self.history) + 1, **summary(run), "transitions": len(self.dataset.transitions)}
                 )
@@ -63,10 +72,12 @@ class Experience:
 
     def pack(self) -> dict[str, Any]:
         own = {"endings": self.endings, "history": self.history, "random_state": self.generator.get_state()}
-        return {"transitions": self.dataset.steps.pack()} | own
+        return {"transitions": self.dataset.steps.pack(), "outdated": self.outdated.pack()} | own
 
     def restore(self, content: dict[str, Any], device: torch.device) -> None:
         self.dataset = Dataset(Transitions.unpack(content["transitions"]).to(device))
+        if "outdated" in content:
+            self.outdated = Transitions.unpack(content["outdated"]).to(device)
         self.history = [dict(entry) for entry in content["history"]]
         self.endings = content.get("endings", self.endings)
         self.generator.set_state(content["random_state"])

@@ -1,6 +1,7 @@
 """How a controller's decisions are disturbed while it learns.
 
-Without buffering, only a hold of one step shows the model a transition, so exploring means sending more messages.
+Without buffering, only a hold of one step shows the GPs a transition, so exploring means sending more messages. A sparse
+episode holds its inputs instead, and identification bridges the gaps.
 """
 
 from __future__ import annotations
@@ -27,6 +28,8 @@ LARGEST_RESPONSE = 0.3
 SAME = 0.1
 # A random input may last for this many steps, or for this share of a long episode.
 LONGEST_RANDOM_HOLD, RANDOM_HOLD_SHARE = 20, 0.1
+# In a sparse episode it lasts for at least this share of the longest that it may.
+SHORTEST_SHARE = 0.2
 
 
 class Setting(NamedTuple):
@@ -41,6 +44,7 @@ class Setting(NamedTuple):
     endings: Tensor  # (K, n + p): the last reading and input of each episode that tripped
     generator: torch.Generator  # the source of all randomness
     steps: int  # of the episode
+    sparse: bool = False  # whether only the newest reading of a message is used
 
 
 class Exploration:
@@ -55,6 +59,10 @@ class Exploration:
 
     def __call__(self, message: Message) -> Order:
         """Answer a message. A hold below ``min_hold`` becomes that many holds of one step, all with the same input."""
+        if self.setting.sparse:
+            unread = torch.full_like(message.readings[:-1], torch.nan)
+            input, hold = self._order(message._replace(readings=torch.cat([unread, message.readings[-1:]])))
+            return Order(input, max(hold, self.task.min_hold))
         self._unanswered.append(message.readings)
         if self._kept_for and message.held is not None:
             self._kept_for -= 1
@@ -97,6 +105,8 @@ class Exploration:
 
     def _random_hold(self, longest: int) -> int:
         """Return 1, or with an observer a hold of any length, since slow hidden states answer only to those."""
+        if self.setting.sparse:
+            return max(round(longest * SHORTEST_SHARE ** float(self._uniform())), 1)
         return int((longest + 1) ** self._uniform()) if self.setting.observer else 1
 
 
@@ -168,7 +178,7 @@ class Probing(Exploration):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        rate, self._span = self.WITH_OBSERVER if setting.observer else self.PLAIN
+        rate, self._span = self.WITH_OBSERVER if setting.observer or setting.sparse else self.PLAIN
         self._rate, self._wait = rate if setting.rate is None else setting.rate, 0
         model = setting.model
         self._matcher = None if model is None else model.reduced(self.task.sizes[2])

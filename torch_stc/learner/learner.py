@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
@@ -27,6 +28,7 @@ from ..simulation.policies import MOST_MISSING, AnyController, as_policy, check_
 from ..task import Task, check_task
 from ..transitions import Transitions, check_transitions
 from . import naming, saving
+from .adaptation import Adaptation, better_controller, examine
 from .dataset import Dataset
 from .diagnosis import ScreenedData, check_adequate, diagnose, least_transitions
 from .diagnosis.findings import no_data
@@ -61,6 +63,7 @@ class Learner:
         task: As given, with the names of the first log's columns if it had none.
         planner: As given, or the default.
         device: Where it computes.
+        adaptation: What the last ``adapt`` found: ``taken`` and ``summary``. None before, and after loading.
     """
 
     def __init__(
@@ -83,6 +86,7 @@ class Learner:
         self._modeller = Modeller(bool(observer), bool(buffered), check_prior_mean(prior_mean))
         self._experience = Experience(task, seed, self.device)
         self._plans = Plans(self._modeller)
+        self.adaptation: Adaptation | None = None
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -99,8 +103,13 @@ class Learner:
 
     @property
     def transitions(self) -> Transitions:
-        """Every transition so far that has all its readings."""
-        return self._experience.dataset.transitions
+        """Every transition so far that has all its readings. Of those before a change of the plant, the newest 10,000."""
+        experience = self._experience
+        return (
+            experience.outdated + experience.dataset.transitions
+            if len(experience.outdated)
+            else experience.dataset.transitions
+        )
 
     @property
     def model(self) -> GPDynamics:
@@ -127,6 +136,7 @@ class Learner:
         safety_limits: Array | None = None,
         explore_around: AnyController | None = None,
         checkpoint: archive.FilePath | None = None,
+        sparse: bool = False,
     ) -> Learner:
         """Run more episodes, each on all the data before it, and then plan. Return this learner.
 
@@ -143,23 +153,25 @@ class Learner:
                 episodes, with a dither, in place of the learned controller.
             checkpoint: A file to save to after each episode, and after an exception. If it holds other data, a
                 copy is kept beside it.
+            sparse: Whether to learn from the readings of its own messages alone, and to explore with held inputs.
+                That takes far fewer messages. ``safety_limits`` are still checked at every step.
         """
         plant, episodes, steps = check_plant(plant), as_count(episodes, "episodes"), as_count(steps, "steps")
         limits = safety(safety_limits, self.task, self.task.initial_state)
         limits[ESCAPED] = partial(escaped, self.task)
         guide = None if explore_around is None else check_controller(explore_around, "explore_around")
         if checkpoint is not None:
-            saving.protect(checkpoint, self.transitions)
+            saving.protect(checkpoint, self._experience.dataset.steps)
         with (
             tqdm(total=episodes, desc="learning", unit="episode", disable=not progress) as bar,
             deferred_warnings() as warnings,
         ):
             for left in reversed(range(episodes)):
                 try:
-                    self._run_episode(plant, steps, limits, guide)
+                    self._run_episode(plant, steps, limits, guide, bool(sparse))
                     # Early models are poor, so only the last plan's warnings are worth the user's time.
                     if checkpoint is not None and left:
-                        with deferred_warnings():
+                        with deferred_warnings(), contextlib.suppress(DataError):
                             self._plans.update_full(self._screened(), complete(self.planner), self.history)
                     elif not left:
                         self._conclude(self._screened())
@@ -193,6 +205,28 @@ class Learner:
                 "an observer learns from consecutive steps, in which each next state is the state of the row after "
                 "it, and these transitions have too few; keep a log's rows in order"
             )
+        return self
+
+    def adapt(self, log: Transitions) -> Learner:
+        """Correct the model for a plant that may have changed, and plan again. Return this learner.
+
+        The old data stay in the model, corrected by the change that the log shows. Nothing changes unless the log
+        proves one, and the new controller does better than the old on the new model. ``adaptation`` says what happened.
+
+        Args:
+            log: As from ``live.log``. Its newest 4,000 steps are used, and the change may begin at any of them.
+        """
+        self.task.check_sizes(check_transitions(log).sizes, "the log")
+        old, controller = self._result(), None
+        finding = examine(old.model, self.task, naming.in_order_of(naming.with_names_of(self.task, log), log))
+        summary = finding.summary
+        if finding.model is not None and finding.steps is not None:
+            controller, comparison = better_controller(old.controller, finding.model, self.task, complete(self.planner))
+            summary = f"{summary}; {comparison}"
+            if controller is not None:
+                self._experience.begin_anew(finding.steps)
+                self._plans.initial, self._plans.full = None, Plan(finding.model, controller, len(finding.steps))
+        self.adaptation = Adaptation(controller is not None, summary)
         return self
 
     def forecast(self, readings: Array, inputs: Array, *, disturbances: Array | None = None) -> Gaussian:
@@ -289,25 +323,29 @@ class Learner:
             raise NotLearnedError("this learner has no model or controller yet; call learn or fit first")
         return self._plans.full
 
-    def _run_episode(self, plant: Plant, steps: int, limits: dict[str, Limit], guide: AnyController | None) -> None:
+    def _run_episode(
+        self, plant: Plant, steps: int, limits: dict[str, Limit], guide: AnyController | None, sparse: bool
+    ) -> None:
         planner, observer = complete(self.planner), self._modeller.observer
         with deferred_warnings():
             if len(self._experience.dataset):
                 self._plans.update_initial(self._screened(), planner, self.history)
-            policy = choose_exploration(self._setting(guide, steps), greedy=planner.explores_greedily and guide is None)
+            greedy = planner.explores_greedily and guide is None and not sparse
+            policy = choose_exploration(self._setting(guide, steps, sparse), greedy=greedy)
         loop = Loop(plant, without_link(self.task), limits, most_missing=MOST_MISSING * observer)
-        self._experience.run_episode(loop, policy, self.task, steps, buffered=self._modeller.buffered or observer)
+        buffered = self._modeller.buffered or (observer and not sparse)
+        self._experience.run_episode(loop, policy, self.task, steps, buffered=buffered, sparse=sparse)
 
-    def _setting(self, guide: AnyController | None, steps: int) -> Setting:
+    def _setting(self, guide: AnyController | None, steps: int, sparse: bool) -> Setting:
         """Return what the next episode knows. It explores around the ``guide``, or else the initial policy."""
         initial, policy = self._plans.initial, None
         # Episodes of a single step all start alike, and show nothing of how the state matters.
         if initial and len(initial.model.transitions.states.unique(dim=0)) < least_transitions(self.task):
             initial = None
         if guide is not None:
-            policy = as_policy(guide, self.task, "explore_around", learning=True)
+            policy = as_policy(guide, self.task, "explore_around", learning=True, sparse=sparse)
         elif initial is not None:
-            policy = as_policy(initial.controller, self.task, learning=True)
+            policy = as_policy(initial.controller, self.task, learning=True, sparse=sparse)
         return Setting(
             task=without_link(self.task),
             policy=policy,
@@ -318,6 +356,7 @@ class Learner:
             endings=self._experience.endings,
             generator=self._experience.generator,
             steps=steps,
+            sparse=sparse,
         )
 
     def _conclude(self, screened: ScreenedData) -> None:

@@ -60,8 +60,10 @@ def protect(path: archive.FilePath, transitions: Transitions) -> None:
         return
     try:
         saved = archive.read(path, ("learner",), lambda content: Transitions.unpack(content["transitions"]))
-        saved = saved.complete()
-        if all(map(archive.same, saved.tables, transitions.take(slice(len(saved))).tables)):
+        own = transitions.take(slice(len(saved)))
+        if all(
+            archive.same(*(table.nan_to_num() for table in pair)) for pair in zip(saved.tables, own.tables, strict=True)
+        ):
             return
     except ValueError:
         pass  # Whatever it is, it is not this learner's.

@@ -65,6 +65,7 @@ def as_policy(
     name: str = "controller",
     *,
     learning: bool = False,
+    sparse: bool = False,
     scheduled: bool = False,
 ) -> Policy:
     """Return the policy of one run.
@@ -75,9 +76,10 @@ def as_policy(
         task: If given, the inputs must have its size.
         name: For errors.
         learning: Whether it explores. An observer then gets the readings between messages, buffered or not.
+        sparse: Whether it explores without those.
         scheduled: Whether the run has a schedule, which only a memory keeps.
     """
-    ask, live = _asking(check_controller(controller, name), learning, scheduled)
+    ask, live = _asking(check_controller(controller, name), learning, sparse, scheduled)
 
     def policy(message: Message) -> Order:
         decision = ask(message)
@@ -97,7 +99,9 @@ def as_policy(
     return policy
 
 
-def _asking(controller: AnyController, learning: bool, scheduled: bool) -> tuple[Callable[[Message], Any], Live | None]:
+def _asking(
+    controller: AnyController, learning: bool, sparse: bool, scheduled: bool
+) -> tuple[Callable[[Message], Any], Live | None]:
     """Return how to get the answer to a message, and the memory that gives it, if there is one."""
     if isinstance(controller, Live):
         return _asking_live(controller, buffered=False), controller
@@ -105,8 +109,10 @@ def _asking(controller: AnyController, learning: bool, scheduled: bool) -> tuple
         scheduled or controller.needs_memory or controller.follows_load or _guards(controller)
     ):
         # Exploration overrules the orders, and a first model is too rough to judge a sensor by.
-        live, observer = Live(controller, fails_safe=not learning, logs=False), controller.observer
-        return _asking_live(live, buffered=observer is not None and (observer.buffered or learning)), live
+        live, observer = Live(controller, fails_safe=not learning, logged_steps=0), controller.observer
+        return _asking_live(
+            live, buffered=observer is not None and (observer.buffered or (learning and not sparse))
+        ), live
     return lambda message: controller(message.readings[-1]), None
 
 

@@ -30,8 +30,7 @@ class CsvLog:
         with self._path.open("a+b") as file:
             file.seek(0)
             first = file.readline(MOST_BYTES).removeprefix(codecs.BOM_UTF8).replace(b"\r", b"").rstrip(b"\0")
-        # A log that was begun before the signals had names goes on as it is.
-        fitting = [header for header in (_header(task, True), _header(task, False)) if header.startswith(first)]
+        fitting = [header for header in headers(task) if header.startswith(first)]
         if not fitting:
             raise ValueError(f"{path} is not a log of this controller's columns, so it is kept; choose another file")
         self._header = fitting[0]
@@ -57,6 +56,11 @@ class CsvLog:
                 log.warning("dropped the unfinished last row of %s", self._path)
                 file.truncate(whole)
             file.write(rows if whole else self._header + rows)
+
+
+def headers(task: Task) -> tuple[bytes, bytes]:
+    """Return the first rows that a log may have. One that was begun before the signals had names goes on as it is."""
+    return _header(task, True), _header(task, False)
 
 
 def _header(task: Task, named: bool) -> bytes:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import time
 from functools import partial
 from typing import NamedTuple
 
+from ..._core import archive
 from ...control import Controller
+from ...control.order import OK
 from .csv_log import CsvLog
 from .messages import Order, Reading, parse
 from .nodes import Node, Run
@@ -40,6 +43,7 @@ class Dispatcher:
 
     Attributes:
         timetables: The schedules and forecasts.
+        statuses: For each plant whose status is new, the payload that says so. The service takes them out.
     """
 
     def __init__(
@@ -56,6 +60,7 @@ class Dispatcher:
         # The plant that has been silent longest comes first.
         self._nodes: dict[str, Node] = {}
         self._waiting: dict[str, _Wait] = {}
+        self.statuses: dict[str, bytes] = {}
 
     def answer(self, plant: str, payload: bytes) -> bytes | None:
         """Return the order for a payload, or log why there is none."""
@@ -64,6 +69,20 @@ class Dispatcher:
         except ValueError as error:
             log.warning("skipped a reading of %.80r: %s", plant, error)
             return None
+
+    def reload(self, path: archive.FilePath) -> None:
+        """Serve a file's controller from each plant's next reading on, or log why the old one stays."""
+        try:
+            controller = Controller.load(path)
+            if (controller.task.sizes, controller.task.delay) != (self._task.sizes, self._task.delay):
+                raise ValueError("it is for other signals or another delay")
+            _try_out(controller)
+        except Exception as error:
+            log.error("kept the old controller, since %s cannot be served: %s", path, error)
+            return
+        self._controller, self._task = controller, controller.task
+        self.timetables.task = self._task
+        log.info("loaded %s", path)
 
     def close(self) -> None:
         for node in self._nodes.values():
@@ -78,13 +97,15 @@ class Dispatcher:
         node = self._nodes[plant]
         order = node.hear(reading)
         if order.status != node.status:
+            if node.status is not None or order.status != OK:
+                log.warning("the status of %.80r is %s at step %d", plant, order.status, order.step)
             node.status = order.status
-            log.warning("the status of %.80r is %s at step %d", plant, order.status, order.step)
+            self.statuses[plant] = json.dumps({"status": order.status, "step": order.step}).encode()
         return order
 
     def _begin(self, plant: str, first: Reading) -> Run:
         run_log = self._csv_log.run_log(plant) if self._csv_log else None
-        return Run(self._controller, first, run_log, lambda kind, step: self.timetables.rows(kind, plant, step))
+        return Run(lambda: self._controller, first, run_log, lambda kind, step: self.timetables.rows(kind, plant, step))
 
     def _make_room(self, newcomer: str, step: int) -> None:
         """Forget the plant that has been silent longest, or raise a ``ValueError`` if even that one may come back."""
@@ -102,3 +123,11 @@ class Dispatcher:
             raise ValueError(f"{self._most_plants} plants are served already; raise --max-plants")
         log.warning("%.80r has long been silent, and gives its place to %.80r", name, newcomer)
         self._nodes.pop(name).close()
+        # An empty payload clears the one that the broker has retained.
+        self.statuses[name] = b""
+
+
+def _try_out(controller: Controller) -> None:
+    """Make one decision, so that a file which opens and cannot decide is refused in time."""
+    live, task = controller.start(), controller.task
+    live(task.setpoint, disturbances=live.typical_disturbance if task.sizes[2] else None)

@@ -11,8 +11,7 @@ import numpy as np
 
 from ..._core.tensors import Array
 from ...control import Controller
-from ...control.live import Live
-from ...control.order import OK
+from ...control.live import REPLAYED_HOLDS, Live
 from .csv_log import RunLog
 from .messages import Order, Reading
 from .timetables import FORECAST, SCHEDULE
@@ -31,7 +30,7 @@ class Run:
     """One run's memory, its first and last readings, and its recent orders by the node's own count.
 
     Args:
-        controller: Decides.
+        controller: Gives the one that is being served.
         first: The reading that it will hear first.
         run_log: Where to write what it hears, if anywhere.
         rows: Gives the plant's schedule or forecast at a step, if it has one.
@@ -39,14 +38,15 @@ class Run:
 
     def __init__(
         self,
-        controller: Controller,
+        controller: Callable[[], Controller],
         first: Reading,
         run_log: RunLog | None,
         rows: Callable[[str, int], np.ndarray | None],
     ) -> None:
-        self._live, self._run_log, self._rows = Live(controller, logs=False), run_log, rows
+        self._served, self._controller, self._run_log, self._rows = controller, controller(), run_log, rows
+        self._live = self._start()
         self._was_scheduled = False
-        self._longest_wrap = controller.objective.task.max_hold + WRAP_SLACK
+        self._longest_wrap = self._live.task.max_hold + WRAP_SLACK
         self.first = self.last = first
         self.setpoint = first.setpoint
         self.orders: dict[int, Order] = {}
@@ -66,6 +66,10 @@ class Run:
         return abs(self.elapsed(step) - self.orders[self.last.step].hold)
 
     def hear(self, reading: Reading) -> Order:
+        if self._controller is not self._served():
+            self._controller, earlier = self._served(), self._live
+            self._live = self._start()
+            self._live.take_over(earlier)
         # An order from before a restart of the service is unknown, and then the last one is the best guess.
         in_force = self.orders.get(self.last.step)
         if reading.order is not None:
@@ -92,6 +96,9 @@ class Run:
         if self._run_log is not None:
             self._run_log.write(reading._replace(step=self._steps), held, self._live.past_disturbances.tolist())
         return order
+
+    def _start(self) -> Live:
+        return Live(self._controller, logged_steps=REPLAYED_HOLDS * self._controller.objective.task.max_hold)
 
     def _setpoint(self, reading: Reading, step: int) -> Array | None:
         """Return the reading's own setpoint, or else the schedule. After a schedule, the run's last one comes back."""
@@ -123,11 +130,12 @@ class Node:
 
     Attributes:
         heard_at: When its last reading came, by ``time.monotonic``.
-        status: The last that the service has logged of it.
+        status: The last that the service has published of it, if any.
     """
 
     def __init__(self, begin: Callable[[Reading], Run]) -> None:
-        self._begin, self.heard_at, self.status = begin, time.monotonic(), OK
+        self._begin, self.heard_at = begin, time.monotonic()
+        self.status: str | None = None
         self._run: Run | None = None
         # The run that a second copy of the first reading began, until the next reading tells if the node restarted.
         self._restart: Run | None = None

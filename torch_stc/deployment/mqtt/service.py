@@ -8,6 +8,7 @@ import socket
 import ssl
 import threading
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,6 +49,7 @@ class Service:
             raise ValueError(f"the topic must be a plain prefix such as plant/ovens, with no + or #; found {topic!r}")
         self._dispatcher, self._broker, self._topic = dispatcher, broker, topic
         self._served, self._refusal, self._wait = False, "", FIRST_RETRY
+        self._jobs: deque[Callable[[], None]] = deque()
         self._readings: deque[tuple[str, bytes]] = deque()
         # From the number of each order that the broker has not yet acknowledged to its topic, and the most it takes.
         self._in_flight: dict[int, str] = {}
@@ -75,6 +77,10 @@ class Service:
         if broker.tls is not None:
             self._client.tls_set_context(broker.tls)
         self._client.connect_async(broker.host, broker.port, KEEP_ALIVE)
+
+    def soon(self, job: Callable[[], None]) -> None:
+        """Have a job done between two readings. A signal's handler may call this."""
+        self._jobs.append(job)
 
     def run(self, stop: threading.Event) -> None:
         """Serve until ``stop`` is set. A first connection that fails is an error, and later ones are tried again."""
@@ -107,6 +113,8 @@ class Service:
                 if self._client.loop(0 if ready else POLL) or self._refusal:
                     return self._refusal or "the connection was closed"
                 self._check.poll()
+                while self._jobs:
+                    self._jobs.popleft()()
                 if ready:
                     self._answer(*self._readings.popleft())
         except OSError as error:
@@ -119,6 +127,10 @@ class Service:
             if order := self._dispatcher.answer(plant, payload):
                 topic = f"{self._topic}/{plant}/order"
                 self._in_flight[self._client.publish(topic, order, qos=1).mid] = topic
+            while self._dispatcher.statuses:
+                name, status = self._dispatcher.statuses.popitem()
+                topic = f"{self._topic}/{name}/status"
+                self._in_flight[self._client.publish(topic, status, qos=1, retain=True).mid] = topic
         except Exception:
             # One plant's trouble must not leave the others without orders.
             log.exception("failed on a reading of %.80r", plant)
@@ -146,7 +158,8 @@ class Service:
         topic = self._in_flight.pop(number, None)
         if topic is not None and reason.is_failure:
             log.error(
-                "the broker refused the order on %.120r (%s); its access rules must let the service write there",
+                "the broker refused the %s on %.120r (%s); its access rules must let the service write there",
+                topic.rpartition("/")[2],
                 topic,
                 reason,
             )

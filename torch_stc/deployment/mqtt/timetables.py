@@ -54,7 +54,7 @@ class Timetables:
     """
 
     def __init__(self, task: Task, dt: float | None, most_plants: int) -> None:
-        self._task, self._dt, self._most_plants = task, dt, most_plants
+        self.task, self._dt, self._most_plants = task, dt, most_plants
         self._tables: dict[str, dict[str | None, Timetable]] = {SCHEDULE: {}, FORECAST: {}}
         self._reported_as_over: set[str | None] = set()
 
@@ -81,16 +81,16 @@ class Timetables:
         if kind == FORECAST and table.is_over(now) and owner not in self._reported_as_over:
             self._reported_as_over.add(owner)
             log.warning("the forecast for %s has run out, so its last row lasts; publish a new one", _whom(owner))
-        count = horizon(self._task.max_hold) + self._task.delay
+        count = horizon(self.task.max_hold) + self.task.delay
         return table.rows(now, count, interpolated=kind == FORECAST)
 
     def _parse(self, kind: str, payload: bytes) -> Timetable:
-        fields, (n, _, d) = as_object(payload, ("values",)), self._task.sizes
+        fields, (n, _, d) = as_object(payload, ("values",)), self.task.sizes
         if kind == FORECAST and not d:
             raise ValueError("the controller's task has no disturbance_bounds")
         values = _values(fields["values"], n if kind == SCHEDULE else d)
         if kind == SCHEDULE:
-            self._task.check_schedule(values)
+            self.task.check_schedule(values)
         if len(values) == 1:
             return Timetable(values, np.zeros(1), False, None)
         if ("time" in fields) == ("step" in fields):

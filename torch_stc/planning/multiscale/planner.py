@@ -70,7 +70,7 @@ class MultiscalePlanner(BasePlanner):
         with deferred_warnings():
             on_a_timer = replace(task, wake=False)
         design = LQDesign(model, on_a_timer, longest, PLANNING_HOLDS)
-        reference = find_reference(design, _start(model, task), _reference_of(previous))
+        reference = find_reference(design, start_of(model, task), _reference_of(previous))
         return design.initial_policy() if reference is None else design.controller(reference)
 
     @torch.no_grad()
@@ -83,7 +83,7 @@ class MultiscalePlanner(BasePlanner):
         if (tables := estimation_cost(design)) is not None:
             add_estimation_cost(fitted, tables)
             add_estimation_cost(quadratic, tables)
-        best = select(fitted, quadratic, _reference_of(initial), _start(model, task))
+        best = select(fitted, quadratic, _reference_of(initial), start_of(model, task))
         for warning in warnings if best is fitted else ():
             warn(warning)
         check_rest(design, best)
@@ -152,7 +152,7 @@ def _reference_of(controller: Controller | None) -> Reference | None:
     return controller.part(Reference) if isinstance(controller, LookaheadController) else None
 
 
-def _start(model: GPDynamics, task: Task) -> Tensor:
+def start_of(model: GPDynamics, task: Task) -> Tensor:
     """Return the state that runs start from, as far as it is known."""
     state = model.transitions.states[0].clone() if model.observer is None else model.observer.start.clone()
     if task.initial_state is not None:
