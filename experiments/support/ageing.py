@@ -46,17 +46,19 @@ class Service:
         moves = SETPOINT_REACH * half_ranges(task.state_bounds.numpy()) * moves
         self.setpoints = np.repeat(task.setpoint.numpy() + moves, STEPS_PER_SETPOINT, 0)[:steps]
         self.messages, self._reading = [], self.plant.reset()
+        # The input, the step of the last message, the hold and the window.
+        self._order = None, 0, 0, -np.inf, np.inf
 
     def run(self, live, steps=SERVICE_STEPS):
-        """Let a new ``live`` serve for some more steps, and return it."""
-        first = len(self.plant.outputs)
-        sent, hold, low, high = first, 0, -np.inf, np.inf
+        """Let a ``live`` serve for some more steps, and return it."""
+        first, (input, sent, hold, low, high) = len(self.plant.outputs), self._order
         for step in range(first, first + steps):
             if step - sent >= hold or np.any((self._reading < low) | (self._reading > high)):
                 input, hold = live(self._reading, elapsed=step - sent, setpoint=self.setpoints[step])
                 sent, (low, high) = step, (end.numpy() for end in live.window)
                 self.messages.append((step, live.status))
             self._reading = self.plant.step(input)
+        self._order = input, sent, hold, low, high
         return live
 
     def noticed(self):

@@ -9,13 +9,15 @@ J is the mean Jacobian of f − x. So each coupling may change by its own factor
 
 from __future__ import annotations
 
+import copy
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.coordinates import wrap
 from .._core.tensors import identity
-from ..dynamics import GPDynamics, Hyperparameters, Observer
+from ..dynamics import GPDynamics, Hyperparameters
 from ..dynamics.evidence import maximise_evidence
 from ..dynamics.first_order import Step
 from ..dynamics.regression import pose
@@ -82,8 +84,8 @@ class Change:
 
         changed = GPDynamics.posed(regression, kernels, prior_mean, regression.targets - data.next_states)
         if (observer := model.observer) is not None:
-            earlier = self._task.admit(unscaled(observer.earlier_input))
-            changed.observer = Observer(**observer.pack() | {"earlier_input": earlier}).to(model.device)
+            changed.observer = copy.deepcopy(observer)
+            changed.observer.earlier_input.copy_(self._task.admit(unscaled(observer.earlier_input)))
         return changed
 
     def _centred(self, points: Tensor) -> Tensor:

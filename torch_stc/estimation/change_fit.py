@@ -16,17 +16,17 @@ from .drift import observer_of_full_state
 from .filter import Filter
 from .identification import Run
 from .prediction import Predictor
-from .scores import Score, Scorer
+from .scores import Score, Scorer, log_density
 
 # Runs are cut into pieces of at most so many steps, which are filtered side by side.
 LONGEST_PIECE = 500
 # The model's relative error in any one move, and the deviation of the load where a piece begins, in half-ranges.
 RELATIVE_ERROR, FIRST_LOAD = 0.04, 0.3
 MOST_ROUNDS, LONGEST_STEP, LEAST_GAIN = 10, 0.6, 0.5
-# The change began where the readings after it favour it most. An earlier start wins unless it loses this log likelihood.
+# A change began where the readings after it favour it most. An earlier start wins unless it loses this much.
 EARLIER = 5.0
 # A weighted squared miss above the first is a surprise. A model that explains a log has less than this share of them.
-SURPRISE, MOST_UNEXPLAINED = 3.0, 0.25
+SURPRISE, MOST_SURPRISES = 3.0, 0.25
 
 
 class Filtered(NamedTuple):
@@ -38,6 +38,8 @@ class Filtered(NamedTuple):
     misses: Tensor  # (N,)
     precisions: Tensor  # (N,)
     loads: Tensor  # (N, p)
+    sensors: Tensor  # (N,)
+    values: Tensor  # (N,)
 
     def since(self, first: int) -> Filtered:
         return Filtered._make(part[first:] for part in self)
@@ -48,9 +50,17 @@ class Filtered(NamedTuple):
     def information(self) -> Tensor:
         return self.slopes.T * self.precisions @ self.slopes
 
-    def unexplained(self) -> float:
-        """Return the share of the readings that came as a surprise even to a load that jumps."""
-        return float((self.precisions * self.misses**2 > SURPRISE).double().mean())
+    def is_explained(self, gains: Tensor) -> bool:
+        """Return whether few readings are a surprise, and those with ``gains`` are more than noise about a constant."""
+        if (self.precisions * self.misses**2 > SURPRISE).double().mean() > MOST_SURPRISES:
+            return False
+        for sensor in self.sensors.unique():
+            own = self.sensors == sensor
+            misses, telling = self.values[own] - self.values[own].median(), gains[own] > LEAST_GAIN
+            as_noise = log_density(misses, misses.abs().median() ** 2 * 2 + 1e-100)
+            if gains[own].sum() > gains.sum() / 4 and (as_noise - self.log_likelihoods[own])[telling].sum() > 0:
+                return False
+        return True
 
 
 class FittedChange(NamedTuple):
@@ -85,9 +95,8 @@ def fit_change(model: GPDynamics, task: Task, runs: list[Run]) -> FittedChange |
         if best is None or evidence > best.evidence:
             since = int(latest.steps[first - 1]) + 1 if first else 0
             newest_gain = float(gains[(first + 2 * len(gains)) // 3])
-            best = FittedChange(
-                changed, since, evidence, newest_gain, latest.since(first).unexplained() < MOST_UNEXPLAINED
-            )
+            explains = latest.since(first).is_explained((latest.log_likelihoods - unchanged.log_likelihoods)[first:])
+            best = FittedChange(changed, since, evidence, newest_gain, explains)
         if expected_gain < LEAST_GAIN:
             break
     return best
@@ -151,10 +160,10 @@ class _Pieces:
             filter.advance(input)
             if heard[step]:
                 filter.read(reading)
-                for score, read in zip(scores, reading.isfinite().T, strict=True):
-                    rows.append(
-                        [part[read] for part in (self._firsts + step, *score, filter.load().nan_to_num(0, 0, 0))]
-                    )
+                load = filter.load().nan_to_num(0, 0, 0)
+                for sensor, (score, values) in enumerate(zip(scores, reading.T, strict=True)):
+                    parts = self._firsts + step, *score, load, torch.full_like(self._firsts, sensor), values
+                    rows.append([part[values.isfinite()] for part in parts])
                 scores.clear()
         columns = [torch.cat(column) for column in zip(*rows, strict=True)]
         return Filtered._make(column[columns[0].argsort(stable=True)] for column in columns)

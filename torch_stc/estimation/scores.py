@@ -62,9 +62,8 @@ class Scorer:
         slopes = self._sensitivity[:, index].nan_to_num(0, 0, 0)
         variances = variances + self._relative_error**2 * slopes[:, : self._p + 1].square().sum(1, keepdim=True)
         misses = torch.where(telling[:, None], misses, 0.0)
-        spreads = DEGREES_OF_FREEDOM * variances + misses**2
-        joint = weights.log() + (DEGREES_OF_FREEDOM * variances.log() - (DEGREES_OF_FREEDOM + 1) * spreads.log()) / 2
-        precisions = joint.softmax(1) * (DEGREES_OF_FREEDOM + 1) / spreads
+        joint = weights.log() + log_density(misses, variances)
+        precisions = joint.softmax(1) * (DEGREES_OF_FREEDOM + 1) / (DEGREES_OF_FREEDOM * variances + misses**2)
         miss = (precisions * misses).sum(1) / precisions.sum(1)
         facts = joint.logsumexp(1), miss, precisions.sum(1)
         log_likelihood, miss, precision = (torch.where(telling, fact.nan_to_num(0, 0, 0), 0.0) for fact in facts)
@@ -74,3 +73,8 @@ class Scorer:
         """Take in that one reading was used, with each mode's weight ``(S, modes)`` and gain ``(S, modes, d)``."""
         if self._sensitivity is not None:
             self._sensitivity = self._sensitivity - (weights[:, None] @ gains).mT * self._sensitivity[:, None, index]
+
+
+def log_density(miss: Tensor, variance: Tensor) -> Tensor:
+    """Return that of the Student's t with this squared scale, up to a constant."""
+    return -(variance.log() + (DEGREES_OF_FREEDOM + 1) * (miss**2 / (DEGREES_OF_FREEDOM * variance)).log1p()) / 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -30,8 +31,8 @@ MOST_STEPS, LEAST_READINGS = 4000, 10
 STUCK_REPEATS = 3
 # The log of the Bayes factor that proves a change, and the log likelihood that the newest readings may lose by it.
 LEAST_EVIDENCE, MOST_LOSS = 10.0, 3.0
-# A response that has changed by more than this factor is taken for a failed sensor or actuator.
-MOST_FACTOR = 8.0
+# A step response must have changed by the first factor. Beyond the second, a sensor or an actuator has failed.
+LEAST_FACTOR, MOST_FACTOR = 1.08, 8.0
 # Controllers are compared in so many runs of so many holds. Half of them meet a load of up to so many half-ranges.
 RUNS, HOLDS, MOST_RUN_STEPS, LOAD = 8, 10, 200, 0.2
 
@@ -69,25 +70,29 @@ def examine(model: GPDynamics, task: Task, log: Transitions) -> Finding:
     fitted = fit_change(model, task, runs) if count >= LEAST_READINGS else None
     if fitted is None:
         return _doubtful(
-            f"the log has only {count} sound readings that differ, too few to show a change; check the sensors, or log for longer"
+            f"the log has only {count} sound readings that differ, too few to show a change; "
+            "check the sensors, or log for longer"
         )
     if fitted.evidence < LEAST_EVIDENCE:
         return Finding(f"{count} readings show no change of the plant")
-    return _verdict(model, task, fitted, _since(steps, runs, fitted.since))
+    return _verdict(model, task, fitted, steps.take(slice(fitted.since - sum(len(run.inputs) for run in runs), None)))
 
 
 def _verdict(model: GPDynamics, task: Task, fitted: FittedChange, steps: Transitions) -> Finding:
-    soon, late = max(task.max_hold // 4, 2), max(2 * task.max_hold, 20)
-    factors = (_responses(fitted.model, task, late) / _responses(model, task, late)).nan_to_num(1)
-    soon = min(soon + 1, late)
+    soon, late = max(task.max_hold // 4, 2) + 1, max(2 * task.max_hold, 20)
+    factors = (_responses(fitted.model, task, late) / _responses(model, task, late)).nan_to_num(1)[soon - 1 :]
     summary = f"in the last {len(steps)} steps, the readings answer " + ", and ".join(
-        f"{task.describe_input(index)} {first:.2f} times as strongly after {soon} steps and {last:.2f} times after {late}"
-        for index, (first, last) in enumerate(factors[[soon - 1, -1]].T.tolist())
+        f"{task.describe_input(index)} {first:.2f} times as strongly after {soon} steps "
+        f"and {last:.2f} times after {late}"
+        for index, (first, last) in enumerate(factors[[0, -1]].T.tolist())
     )
-    if (factors.log().abs().amin(0) > torch.tensor(MOST_FACTOR, device="cpu").log()).any() or not fitted.explains:
+    if (factors.log().abs().amin(0) > math.log(MOST_FACTOR)).any() or not fitted.explains:
         return _doubtful(
-            f"no change of gain or speed explains the log: at best, {summary}. Check the sensors and the actuators, or learn anew"
+            f"no change of gain or speed explains the log: at best, {summary}. "
+            "Check the sensors and the actuators, or learn anew"
         )
+    if factors.log().abs().max() < math.log(LEAST_FACTOR):
+        return Finding(f"the plant has hardly changed: {summary}")
     if fitted.newest_gain < -MOST_LOSS:
         return Finding("the plant differed from its model for a while, but the newest readings fit that again")
     return Finding(summary, fitted.model, steps)
@@ -155,7 +160,3 @@ def _sound(log: Transitions, task: Task) -> Transitions:
     return log.changed(
         states=torch.where(continues[:, None], reached.roll(1, 0), first), next_states=reached, starts=~continues
     )
-
-
-def _since(steps: Transitions, runs: list[Run], since: int) -> Transitions:
-    return steps.take(slice(since - sum(len(run.inputs) for run in runs), None))

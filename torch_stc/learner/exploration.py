@@ -1,7 +1,7 @@
 """How a controller's decisions are disturbed while it learns.
 
-Without buffering, only a hold of one step shows the GPs a transition, so exploring means sending more messages. A sparse
-episode holds its inputs instead, and identification bridges the gaps.
+Without buffering, only a hold of one step shows the GPs a transition, so exploring means sending more messages. A
+sparse episode holds its inputs instead, and identification bridges the gaps.
 """
 
 from __future__ import annotations

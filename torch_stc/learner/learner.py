@@ -103,7 +103,7 @@ class Learner:
 
     @property
     def transitions(self) -> Transitions:
-        """Every transition so far that has all its readings. Of those before a change of the plant, the newest 10,000."""
+        """Every transition so far that has all its readings. Of those before an adaptation, the newest 10,000."""
         experience = self._experience
         return (
             experience.outdated + experience.dataset.transitions
@@ -245,7 +245,9 @@ class Learner:
     def save(self, path: archive.FilePath) -> None:
         """Write the task, data, model, controller, history and random state to one file."""
         if self._plans.initial is not None:
-            self._result()
+            # Data that support no controller are still worth saving.
+            with contextlib.suppress(DataError):
+                self._result()
         archive.write(path, "learner", self.pack())
 
     @classmethod

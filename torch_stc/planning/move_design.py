@@ -14,7 +14,7 @@ TABULATED_HOLDS = 32
 
 
 def design_moves(objective: Objective, lq: HeldLQ, resting: Regulator, input: Tensor) -> MoveRule | None:
-    """Return the rule for the task's ``move_cost``, if it has one, under the cost to go of ``resting`` at this input."""
+    """Return the rule for the task's ``move_cost``, if it has one, for a plant that rests at ``input``."""
     task, half_range, n = objective.task, objective.inputs.half_range, lq.sizes[0]
     if task.move_cost is None:
         return None

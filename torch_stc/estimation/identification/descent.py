@@ -57,7 +57,7 @@ def descend(structure: Structure, theta: np.ndarray, sizes: np.ndarray, records:
 
 
 def response_uncertainty(fit: Fit, records: Records, steps: int) -> np.ndarray:
-    """Return the relative deviation ``(p,)`` of each input's step response over some steps, by Laplace's approximation."""
+    """Return the relative deviation ``(p,)`` of each input's step response, by Laplace's approximation."""
     structure, p = fit.structure, fit.structure.p
     with np.errstate(all="ignore"):
         curvature = _derivatives(structure, fit.theta, records)[2] + np.diag(_prior(structure, fit.sizes)[1])

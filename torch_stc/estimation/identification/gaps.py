@@ -38,8 +38,8 @@ def bridged(records: Records, most_dead_time: int) -> tuple[Records, int]:
     dead_time, paths = int(np.log(misfits.min(0) + 1e-12).sum(1).argmin()), np.empty_like(records.readings)
     for sensor, row in enumerate(misfits[:, dead_time].argmin(0)):
         responses = _Responses(records, denominators[row], len(records.lengths))
-        everywhere = np.indices(paths.shape[:2]).reshape(2, -1)
-        path = responses.design(*everywhere, dead_time) @ responses.fit(sensor, dead_time)[0]
+        steps, each = np.indices(paths.shape[:2]).reshape(2, -1)
+        path = responses.design(steps, each, dead_time) @ responses.fit(sensor, dead_time)[0]
         paths[..., sensor] = path.reshape(paths.shape[:2])
     return _with_filled(records, paths), dead_time
 

@@ -176,7 +176,7 @@ def _drift(fit: Fit) -> float:
 def _tails(fit: Fit, records: Records) -> float:
     """Return the mean square of the errors of prediction, in deviations. The fit itself discounts the large ones.
 
-    Other weather will show the errors of the fitted numbers too, which add to that as in Akaike's final prediction error.
+    Other weather also shows the errors of the fitted numbers, which add as in Akaike's final prediction error.
     """
     errors = innovations(fit.structure, fit.theta[None], records).errors[0, records.known.ravel()]
     tails = max(1.0, float(np.mean(np.fmin(np.abs(errors), LARGEST_ERROR) ** 2)))
