@@ -108,6 +108,12 @@ def test_the_change_is_found_where_it_began(oven):
     assert 170 < len(adaptation.examine(oven.model, oven.task, live.log).steps) < 270
 
 
+def test_a_change_that_is_over_is_not_taken(oven, stronger):
+    live = oven.controller.start()
+    serve(Oven(), live, 300)
+    assert adaptation.examine(oven.model, oven.task, stronger[0].log + live.log).model is None
+
+
 @pytest.mark.slow
 def test_years_of_changes_keep_the_file_small(oven, tmp_path):
     learner, sizes = copy.deepcopy(oven), []

@@ -72,7 +72,7 @@ def test_two_sensors_that_are_never_read_together():
         ({"readings": 10}, "10 readings with gaps between them are too few"),
         ({"inputs": (50, 50)}, "input 0 never varied"),
         ({"inputs": (50, 50.2), "readings": 40}, "do not show how the plant answers input 0"),
-        ({"holds": (150, 200), "readings": 30}, "do not show how the plant answers input 0"),
+        ({"holds": (150, 200), "readings": 30}, "do not show how quickly it answers"),
     ],
     ids=["short", "constant", "faint", "too seldom"],
 )

@@ -142,7 +142,7 @@ def _condition_exactly(points: Tensor, columns: Tensor, ratio: float) -> _Solved
     weights, gram = torch.linalg.solve_triangular(lower.T, whitened, upper=True), whitened.T @ whitened
     # Dropping a part E of the kernel matrix changes a variance by the share ‖E‖ / ratio at most.
     negligible = max(1e-7 * ratio, 1e-14)
-    tolerance = max(negligible / len(points), 1e-15)
+    tolerance = min(max(negligible / len(points), 1e-15), 0.5)
     features, _, unexplained = pivoted_cholesky(points, tolerance, 600)
     basis = identity(kernel)
     if unexplained.max() <= tolerance:

@@ -25,6 +25,8 @@ RELATIVE_ERROR, FIRST_LOAD = 0.04, 0.3
 MOST_ROUNDS, LONGEST_STEP, LEAST_GAIN = 10, 0.6, 0.5
 # A change began where the readings after it favour it most. An earlier start wins unless it loses this much.
 EARLIER = 5.0
+# It has ended where the readings after that lose this much by it. Those are then fitted alone, up to so many times.
+ENDED, MOST_CHANGES = 10.0, 3
 # A weighted squared miss above the first is a surprise. A model that explains a log has less than this share of them.
 SURPRISE, MOST_SURPRISES = 3.0, 0.25
 
@@ -67,16 +69,30 @@ class FittedChange(NamedTuple):
     model: GPDynamics
     since: int  # the step of the log
     evidence: float  # the log of its Bayes factor against no change
-    newest_gain: float  # its gain in log likelihood on the newest third of the readings since then
     explains: bool  # whether the readings since then follow it
 
 
 def fit_change(model: GPDynamics, task: Task, runs: list[Run]) -> FittedChange | None:
-    """Return the most probable change by Gauss–Newton steps, or None if no reading tells anything."""
+    """Return the most probable change that lasts to the end of the log, or None if no reading tells anything."""
     change, pieces = Change(model, task), _Pieces(runs, task, model)
-    unchanged = latest = pieces.filtered(change)
-    if not unchanged.precisions.any():
-        return None
+    unchanged, earliest, fitted = pieces.filtered(change), 0, None
+    for _ in range(MOST_CHANGES if unchanged.precisions.any() else 0):
+        fitted, gains = _fit_since(change, task, pieces, unchanged, earliest)
+        if gains.min() > -ENDED:
+            return fitted
+        earliest += int(gains.argmin())
+    return fitted and fitted._replace(explains=False)
+
+
+def _fit_since(
+    change: Change, task: Task, pieces: _Pieces, everything: Filtered, earliest: int
+) -> tuple[FittedChange, Tensor]:
+    """Fit the readings from ``earliest`` on by Gauss–Newton steps.
+
+    Returns:
+        The change, and the log likelihood that it gains from each of those readings on. 0 before it began.
+    """
+    unchanged = latest = everything.since(earliest)
     precision, first = change.deviations**-2, _first_guess_of_start(unchanged, task.sizes[1] + 1)
     logs, offset, best = torch.zeros_like(precision), torch.zeros_like(unchanged.loads[0]), None
     for _ in range(MOST_ROUNDS):
@@ -86,19 +102,19 @@ def fit_change(model: GPDynamics, task: Task, runs: list[Run]) -> FittedChange |
         logs = logs + step * (LONGEST_STEP / step.abs().max()).clamp_max(1)
         offset = offset + logs[: len(offset)].exp() * _mean_load(used)
         changed = change.applied(logs, offset)
-        latest = pieces.filtered(Change(changed, task))
+        latest = pieces.filtered(Change(changed, task)).since(earliest)
 
         gains = _sums_to_the_end(latest.log_likelihoods - unchanged.log_likelihoods)
         first = int((gains >= gains.max() - EARLIER).nonzero()[0])
         occam = torch.logdet(latest.since(first).information() / precision + torch.diag(torch.ones_like(logs)))
         evidence = float(gains[first] - (precision @ logs**2 + occam) / 2)
-        if best is None or evidence > best.evidence:
-            since = int(latest.steps[first - 1]) + 1 if first else 0
-            newest_gain = float(gains[(first + 2 * len(gains)) // 3])
+        if best is None or evidence > best[0].evidence:
+            since = int(everything.steps[earliest + first - 1]) + 1 if earliest + first else 0
             explains = latest.since(first).is_explained((latest.log_likelihoods - unchanged.log_likelihoods)[first:])
-            best = FittedChange(changed, since, evidence, newest_gain, explains)
+            best = FittedChange(changed, since, evidence, explains), torch.nn.functional.pad(gains[first:], (first, 0))
         if expected_gain < LEAST_GAIN:
             break
+    assert best is not None
     return best
 
 

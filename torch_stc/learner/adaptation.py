@@ -29,8 +29,8 @@ from .dataset import Dataset
 MOST_STEPS, LEAST_READINGS = 4000, 10
 # A reading that comes so many times in a row may be a stuck sensor's, and tells little if it is not.
 STUCK_REPEATS = 3
-# The log of the Bayes factor that proves a change, and the log likelihood that the newest readings may lose by it.
-LEAST_EVIDENCE, MOST_LOSS = 10.0, 3.0
+# The log of the Bayes factor that proves a change.
+LEAST_EVIDENCE = 10.0
 # A step response must have changed by the first factor. Beyond the second, a sensor or an actuator has failed.
 LEAST_FACTOR, MOST_FACTOR = 1.08, 8.0
 # Controllers are compared in so many runs of so many holds. Half of them meet a load of up to so many half-ranges.
@@ -93,8 +93,6 @@ def _verdict(model: GPDynamics, task: Task, fitted: FittedChange, steps: Transit
         )
     if factors.log().abs().max() < math.log(LEAST_FACTOR):
         return Finding(f"the plant has hardly changed: {summary}")
-    if fitted.newest_gain < -MOST_LOSS:
-        return Finding("the plant differed from its model for a while, but the newest readings fit that again")
     return Finding(summary, fitted.model, steps)
 
 

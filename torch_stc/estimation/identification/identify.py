@@ -33,6 +33,8 @@ READINGS_PER_SAMPLE = 20
 PART_WAY_STEPS = 6
 # Sparse readings must fix the response to some input within this share of it.
 MOST_UNCERTAINTY = 0.3
+# And this share of the slowest mode must be left after their shorter gaps.
+LEAST_MEMORY = 0.05
 
 
 def least_readings(task: Task) -> int:
@@ -108,6 +110,14 @@ def identify(
 def _check_responses(fit: Fit, records: Records, task: Task) -> None:
     steps = min(task.max_hold, TYPICAL_HOLD)
     uncertainty, gap = response_uncertainty(fit, records, steps), records.present.sum() / len(records)
+    runs, read = records.read.T.nonzero()
+    short_gap = np.quantile(np.append(np.diff(read)[np.diff(runs) == 0], len(records.inputs)), 0.1)
+    flow = Dynamics(fit.structure, fit.structure.split(fit.theta[None])).flow[0]
+    if short_gap > steps and min(np.abs(np.linalg.eigvals(flow)).max(), 1) ** short_gap < LEAST_MEMORY:
+        raise DataError(
+            f"the readings are {short_gap:.0f} steps or more apart, and by then the plant has settled, so they do not "
+            "show how quickly it answers. Log some readings soon after a change of the input"
+        )
     if uncertainty.min() > MOST_UNCERTAINTY:
         raise DataError(
             f"{len(records)} readings, one in {gap:.0f} steps, do not show how the plant answers "
