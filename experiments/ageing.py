@@ -85,7 +85,7 @@ def on_the_papers_pendulum(seed):
 
 
 def adapted(change, seed, folder):
-    """Return the step at which drift was reported, whether a new controller was taken, and the totals before and after."""
+    """Return the step of the first drift, whether a new controller was taken, and the totals before and after."""
     name, *factors = CHANGES[change]
     rig, learner = changed(RIGS[name], *factors), learned(name, seed, folder)
     service, before = Service(rig, seed), score(rig, learner.controller).total

@@ -13,6 +13,7 @@ from scipy.special import betaincinv, ndtri
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ._core.batching import Job, all_of
 from ._core.coordinates import Box, wrap, wrap_around
 from ._core.frames import signal_frame
 from ._core.names import headings
@@ -21,6 +22,7 @@ from .control import Controller
 from .dynamics import GPDynamics
 from .dynamics.first_order import FirstOrderMatcher
 from .planning.planner import check_match
+from .plants.copies import copier
 from .plants.protocol import Plant, check_plant
 from .plotting.results import plot_region
 from .simulation.channel import Channel
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 INTERVAL = 0.95
+RUNS_AT_ONCE = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -136,6 +139,7 @@ def evaluate(
     model: GPDynamics | None = None,
     safety_limits: Array | None = None,
     setpoint: Array | None = None,
+    simulated: bool | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Evaluation:
@@ -154,6 +158,9 @@ def evaluate(
         model: Whose predictions to check. By default, the one inside a planned controller.
         safety_limits: As for ``simulate``. A run that leaves them has not settled.
         setpoint: As for ``simulate``. Every run has the same.
+        simulated: Whether the plant may be copied, so that all runs go side by side and are decided at once. By
+            default only the example plants and those of ``from_numpy``, ``from_torch``, ``from_ode``,
+            ``from_control`` and ``from_model`` are. Pass False if your function keeps a state of its own.
         seed: For the starts and the plant.
         progress: Whether to show a progress bar.
     """
@@ -174,13 +181,22 @@ def evaluate(
     ]
     limits = [safety(safety_limits, task, start) for start, _ in starts][0]
 
-    schedule, done = None if setpoint is None else task.check_schedule(setpoint), []
-    for start, plant_seed in tqdm(starts, desc="evaluating", unit="run", disable=not progress):
-        loop = Loop(
-            plant, task, limits, Channel(task, plant_seed), most_missing=gap_tolerance(controller), schedule=schedule
-        )
-        loop.run(as_policy(controller, task, scheduled=schedule is not None), steps, start, plant_seed)
-        done.append(loop.trajectory())
+    schedule, done = None if setpoint is None else task.check_schedule(setpoint), list[Trajectory]()
+    # A ``Live`` has the memory of one run, and so may a function.
+    copied = copier(plant, simulated) if isinstance(controller, Controller) else None
+    size = 1 if copied is None else RUNS_AT_ONCE
+
+    def one_run(start: Tensor, plant_seed: int, own: Plant) -> Job[Trajectory]:
+        channel, gaps = Channel(task, plant_seed), gap_tolerance(controller)
+        loop = Loop(own, task, limits, channel, most_missing=gaps, schedule=schedule)
+        yield from loop.job(as_policy(controller, task, scheduled=schedule is not None), steps, start, plant_seed)
+        bar.update()
+        return loop.trajectory()
+
+    with tqdm(total=len(starts), desc="evaluating", unit="run", disable=not progress) as bar:
+        for first in range(0, len(starts), size):
+            jobs = [one_run(*each, plant if copied is None else copied()) for each in starts[first : first + size]]
+            done += all_of(jobs)
     late_error = task.setpoint.new_tensor([run.late_error() for run in done])
     sound = torch.tensor([not run.failed and run.breach() <= BREACH_TOLERANCE for run in done], device=CPU)
     predictor = _predictor(model, controller)

@@ -41,12 +41,12 @@ def dispatcher_of(controller):
     try:
         from torch_stc.deployment.mqtt.dispatch import Dispatcher
     except ImportError:
-        from torch_stc.serving.dispatch import Dispatcher
+        from torch_stc.deployment.dispatch import Dispatcher
     return Dispatcher(controller)
 
 
 def burst(controller):
-    """Return the seconds in which a fleet's third readings, all sent at once, are answered, and those of a lone one."""
+    """Return the seconds in which a fleet's third readings, all sent at once, are answered."""
     dispatcher, plants = (
         dispatcher_of(controller),
         [Running(RIG._replace(start=[start] * 2), 0) for start in np.linspace(21, 60, FLEET)],
@@ -72,14 +72,21 @@ def with_an_observer():
     learner = stc.Learner(RIG.task(), observer=True, seed=SEED)
     _, learning = timed(lambda: learner.learn(Running(RIG), episodes=10, steps=RIG.steps, progress=False))
     totals, deciding = zip(*(run_on_rig(learner.controller, seed) for seed in range(8)), strict=True)
-    patient = learner.planner.plan(learner.model, replace(learner.task, max_hold=400))
-    long_totals, long_deciding = zip(*(run_on_rig(patient, seed, 2000) for seed in range(4)), strict=True)
     return {
         "learning": (learning, np.mean(totals)),
         "decision": (np.median(np.concatenate(deciding)), np.mean(totals)),
-        "decision at 400": (np.median(np.concatenate(long_deciding)), np.mean(long_totals)),
-        "fleet": (burst(learner.controller), None),
+        "decision at 400": decision_at_400(learner),
+        "fleet": (burst(learner.controller), np.mean(totals)),
     }
+
+
+def decision_at_400(learner):
+    try:
+        controller = learner.planner.plan(learner.model, replace(learner.task, max_hold=400))
+    except ValueError:
+        return np.nan, np.nan  # Release 8c3695d cannot plan it.
+    totals, deciding = zip(*(run_on_rig(controller, seed, 2000) for seed in range(4)), strict=True)
+    return np.median(np.concatenate(deciding)), np.mean(totals)
 
 
 def on_the_cart_pole():

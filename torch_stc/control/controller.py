@@ -58,6 +58,8 @@ class Controller(archive.Portable):
         self.move_rule: MoveRule | None = None
         # Whether a sensor's fault changes its orders. Those of files before version 5 only report it.
         self.fails_safe = True
+        # How seldom its model need be linearised during a hold.
+        self.spacing = 0.0
 
     @property
     def task(self) -> Task:
@@ -221,7 +223,7 @@ class Controller(archive.Portable):
         if self.matcher is None:
             raise ValueError("this controller holds no model, which that needs; make it again from the model")
         input_range, wake = self.objective.inputs.half_range, self.window_rule is not None
-        return Predictor(self.matcher, self.observer, input_range, averaged=averaged, wake=wake)
+        return Predictor(self.matcher, self.observer, input_range, averaged=averaged, wake=wake, spacing=self.spacing)
 
     def first_situation(self, reading: Tensor) -> Situation:
         """Return the situation after the first readings ``(S, n)`` of S runs, leaving out any delay."""
@@ -248,6 +250,7 @@ class Controller(archive.Portable):
             "window_rule": self.window_rule and self.window_rule.pack(),
             "move_rule": self.move_rule and self.move_rule.pack(),
             "fails_safe": self.fails_safe,
+            "spacing": self.spacing,
         }
         return {"task": self.objective.task.pack(), "controller": {"kind": self.kind, "fields": self.pack() | shared}}
 
@@ -257,13 +260,13 @@ class Controller(archive.Portable):
         task, fields = Task.unpack(contents["task"]), dict(packed["fields"])
         posterior, observer = fields.pop("posterior", None), fields.pop("observer", None)
         window_rule, fails_safe = fields.pop("window_rule", None), fields.pop("fails_safe", False)
-        move_rule = fields.pop("move_rule", None)
+        move_rule, spacing = fields.pop("move_rule", None), fields.pop("spacing", 0.0)
         fields |= {
             "matcher": posterior and FirstOrderMatcher(Posterior(**posterior), task.sizes[2]),
             "observer": observer and Observer(**observer),
         }
         controller = Controller.kinds[packed["kind"]].unpack(task, fields)
-        controller.move_rule = move_rule and MoveRule(**move_rule)
+        controller.move_rule, controller.spacing = move_rule and MoveRule(**move_rule), spacing
         controller.window_rule, controller.fails_safe = window_rule and WindowRule(**window_rule), fails_safe
         return controller
 

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from .._core.batching import Job, alone
 from .._core.coordinates import Box
 from .._core.rows import revised
 from .._core.tensors import Array, as_count, as_vector, as_vectors
 from ..dynamics.first_order import FirstOrderMatcher
 from ..estimation import Belief, Estimator
-from ..estimation.drift import DriftTest
-from ..estimation.health import Health, Symptom
-from ..estimation.prediction import LATE
-from ..estimation.silence import Window, is_evidence, stretches
+from ..estimation.health import Symptom
+from ..estimation.silence import Window
+from ..estimation.tracker import MOST_LATE, Tracker
 from ..task import Task
 from ..transitions import Transitions
-from . import fail_safe
+from . import decisions, fail_safe
 from .journal import MOST_STEPS, Journal
 from .link import Link
 from .move_rule import MoveRule
@@ -29,8 +28,6 @@ from .outlook import Outlook, as_forecast
 from .situation import Situation, TargetShift
 from .window_rule import WindowRule
 
-# After a silence this many steps beyond ``max_hold``, nothing useful is left of a belief, so it starts afresh.
-MOST_LATE = 1000
 # A run that takes over from another filters its steps again, for so many of the longest holds.
 REPLAYED_HOLDS = 4
 
@@ -66,10 +63,11 @@ class Live:
         self._open = Window.open(setpoint)
         # The order in force, whole, for the library's other parts.
         self.order = Order(self._task.idle_input.to(self._device), 0, self._open if controller.window_rule else None)
-        self._estimator = None if controller.matcher is None else controller.estimator()
-        self._fails_safe = fails_safe and controller.fails_safe
-        self._health = Health(self._task, self._estimator, withholds=self._fails_safe) if self._estimator else None
-        self._drift = DriftTest(self._task, self._estimator) if self._estimator and fails_safe else None
+        self._fails_safe, self._tracker = fails_safe and controller.fails_safe, None
+        if controller.matcher is not None:
+            self._tracker = Tracker(
+                self._task, controller.estimator, withholds=self._fails_safe, tests_drift=fails_safe
+            )
         self._journal = Journal(self._task, logged_steps) if logged_steps else None
         # Those during each step before the last call, ``(steps, d)``, for the library's other parts.
         self.past_disturbances = self._outlook.disturbances[:0]
@@ -126,9 +124,23 @@ class Live:
             disturbances: Their value now ``(d,)``, or a forecast ``(s, d)``, likewise. The first call needs them.
             held: The input that the plant really had since the last call, if that was not the one ordered.
         """
+        order = alone(self.answer(reading, elapsed, setpoint, disturbances, held))
+        return order.input.clone(), torch.tensor(order.hold, device=self._device)
+
+    # What follows is for the library's other parts.
+
+    def answer(
+        self,
+        reading: Array,
+        elapsed: int | None,
+        setpoint: Array | None,
+        disturbances: Array | None,
+        held: Array | None,
+    ) -> Job[Order]:
+        """Do the same as a job, which can share its work with those of other runs."""
         n, p, _ = self._task.sizes
         expected = f"state_bounds describes {n} states"
-        readings = as_vectors(reading, "reading", n, expected, device=self._device, finite=False)
+        readings = as_vectors(reading, "reading", n, expected, device=self._device, finite=False).detach()
         if readings.ndim > 2 or not readings.numel():
             raise ValueError(f"reading must have shape ({n},) or (k, {n}), found {tuple(readings.shape)}")
         elapsed = self.order.hold if elapsed is None else as_count(elapsed, "elapsed", least=0)
@@ -142,10 +154,16 @@ class Live:
         if held is not None:
             self.order = self.order._replace(input=held)
         self._record(readings[:, 0], steps, outlook.disturbances)
-        belief = self._follow(readings, steps, silence, outlook.disturbances)
+        if self._tracker is None:
+            belief: Belief | None = self._controller.first_situation(readings[-1]).belief
+        else:
+            last = self.order
+            belief = yield from self._tracker.follow(
+                readings, steps, last.input, last.window, silence, outlook.disturbances
+            )
         self._outlook = outlook
-        self.order = self._answer(belief, readings[-1, 0])._replace(min_hold=self._task.min_hold)
-        return self.order.input.clone(), torch.tensor(self.order.hold, device=self._device)
+        self.order = (yield from self._order(belief, readings[-1, 0]))._replace(min_hold=self._task.min_hold)
+        return self.order
 
     @torch.no_grad()
     def take_over(self, earlier: Live) -> None:
@@ -157,21 +175,18 @@ class Live:
         input, hold, window, status, min_hold = earlier.order
         window = window and Window(*(end.to(self._device) for end in window))
         self.order = Order(input.to(self._device), hold, window, status, min_hold)
-        outlook, journal, health = earlier.memory()
+        outlook, journal, tracker = earlier.memory()
         self._outlook = Outlook(*(rows.to(self._device) for rows in outlook))
-        if self._estimator is None or self._health is None:
-            return
-        if health is not None and health.failed:
-            self._health.sensors = copy.deepcopy(health.sensors)
-        steps = (journal or Journal(self._task)).latest(REPLAYED_HOLDS * self._task.max_hold)
-        self._estimator.resume(self.order.input, *(rows.to(self._device) for rows in steps))
-        self._estimator.disturbances = self._outlook.disturbances
+        if self._tracker is not None:
+            steps = (journal or Journal(self._task)).latest(REPLAYED_HOLDS * self._task.max_hold)
+            placed = tuple(rows.to(self._device) for rows in steps)
+            self._tracker.take_over(tracker, self.order.input, placed, self._outlook.disturbances)
         if journal is not None and self._journal is not None:
             self._journal.go_on_from(journal)
 
-    def memory(self) -> tuple[Outlook, Journal | None, Health | None]:
+    def memory(self) -> tuple[Outlook, Journal | None, Tracker | None]:
         """Return what a run that takes over needs."""
-        return self._outlook, self._journal, self._health
+        return self._outlook, self._journal, self._tracker
 
     def _new_outlook(self, steps: int, setpoint: Array | None, disturbances: Array | None) -> Outlook:
         """Return the outlook so many steps after the last call, with the rows that are given now."""
@@ -207,94 +222,50 @@ class Live:
             return 0
         return min(elapsed, order.hold) - Link.of(self._task).longest
 
-    def _follow(self, readings: Tensor, elapsed: int, silence: int, forecast: Tensor) -> Belief:
-        """Return the belief after readings ``(k, 1, n)`` at the end of so many steps, and a ``forecast`` from then."""
-        if self._estimator is None or self._health is None:
-            return self._controller.first_situation(readings[-1]).belief
-        if elapsed > self._task.max_hold + MOST_LATE:
-            self._estimator = self._fresh_estimator(forecast)
-            self._health.forget_readings()
-            self._health.read(self._estimator, readings[-1], elapsed, self.order.input)
-            return self._estimator.ahead()
-
-        estimator, held = self._estimator, self.order.input
-        if forecast.numel():
-            estimator.disturbances = revised(estimator.disturbances, forecast, elapsed)
-        readings = readings[-min(max(elapsed, 1), self._task.max_hold + LATE) :]
-        unread = elapsed - len(readings) + 1
-        disturbances = estimator.disturbances
-        self._pass(estimator, unread, silence)
-        self._health.read(estimator, readings[0], unread, held)
-        for reading in readings[1:]:
-            estimator.advance(held[None])
-            self._health.read(estimator, reading, 1, held)
-        if self._drift is not None:
-            self._drift.hear(self._health.sound(readings[-1]), elapsed, held, disturbances)
-        belief = estimator.ahead()
-        if not (belief.state.isfinite().all() and belief.covariance.isfinite().all()):
-            estimator = self._estimator = self._fresh_estimator(forecast)
-            self._health.read_again(estimator, readings[-1])
-            belief = estimator.ahead()
-        return belief
-
-    def _fresh_estimator(self, forecast: Tensor) -> Estimator:
-        estimator = self._controller.estimator()
-        estimator.disturbances = forecast
-        if self._drift is not None:
-            self._drift.follow(estimator)
-        return estimator
-
-    def _pass(self, estimator: Estimator, steps: int, silence: int) -> None:
-        """Let steps without a reading pass, of which the first ``silence`` were inside the window."""
-        held, window = self.order.input[None], self.order.window
-        if window is None:
-            followed = min(steps, self._task.max_hold + LATE)
-            estimator.skip(held, steps - followed)
-            for _ in range(followed):
-                estimator.advance(held)
-            return
-        for start, end in stretches(steps, len(estimator.on_the_way)):
-            estimator.advance(held, end - start)
-            if end >= self._task.min_hold and is_evidence(end, silence):
-                estimator.filter.read_silence(Window(window.low[None], window.high[None]))
-
-    def _answer(self, belief: Belief, reading: Tensor) -> Order:
+    def _order(self, belief: Belief | None, reading: Tensor) -> Job[Order]:
         """Return the controller's order, as the sensors' health amends it."""
-        objective, last, health = self._objective, self.order, self._health
-        status = DRIFT if self._drift is not None and self._drift.drifting else OK
-        status = SENSOR_FAULT if health is not None and health.failed else status
-        if health is None or not self._fails_safe:
-            return self._with_window(*self._decide(belief), reading)._replace(status=status)
-        sensors = health.sensors
-        if health.failed:
+        objective, last, tracker = self._objective, self.order, self._tracker
+        status = (
+            OK
+            if tracker is None
+            else SENSOR_FAULT
+            if tracker.health.failed
+            else DRIFT
+            if tracker.drift.drifting
+            else OK
+        )
+        if tracker is None or not self._fails_safe:
+            input, hold = yield from self._decide(belief)
+            return Order(input, hold, (yield from self._window(input, hold, reading)), status)
+        sensors = tracker.health.sensors
+        if tracker.health.failed:
             return fail_safe.fault_order(objective, sensors, last, reading)
 
         stuck = next((index for index, sensor in enumerate(sensors) if sensor.symptom == Symptom.STUCK), None)
         if stuck is None:
-            input, hold = self._decide(belief)
+            input, hold = yield from self._decide(belief)
         else:
-            input, hold = fail_safe.probing_input(objective, sensors[stuck], health.probes[stuck]), self._task.max_hold
+            input = fail_safe.probing_input(objective, sensors[stuck], tracker.health.probes[stuck])
+            hold = self._task.max_hold
         hold = min(hold, *(fail_safe.longest_hold(objective, sensor) for sensor in sensors))
-        order = self._with_window(input, hold, reading)._replace(status=status)
-        if order.window is None or last.window is None:
-            return order
-        woke = last.window.outside(reading)
-        return order._replace(window=fail_safe.watch_suspects(objective, sensors, order.window, woke))
+        window = yield from self._window(input, hold, reading)
+        if window is not None and last.window is not None and any(sensor.symptom for sensor in sensors):
+            window = fail_safe.watch_suspects(objective, sensors, window, last.window.outside(reading))
+        return Order(input, hold, window, status)
 
-    def _decide(self, belief: Belief) -> tuple[Tensor, int]:
-        if not belief.state.isfinite().all():
+    def _decide(self, belief: Belief | None) -> Job[tuple[Tensor, int]]:
+        tracker = self._tracker
+        if belief is None or (tracker is None and not belief.state.isfinite().all()):
             return self.order.input, self._task.min_hold
-        outlook = self._outlook.after(0 if self._estimator is None else len(self._estimator.on_the_way))
+        outlook = self._outlook.after(0 if tracker is None else len(tracker.estimator.on_the_way))
         previewed = self._controller.previewed(belief, outlook)
         situation = Situation(belief, None if previewed.changes else self._steady_target(previewed), previewed)
-        inputs, holds = self._controller.order(situation)
-        hold = int(holds)
+        wanted, hold = yield from decisions.decide(self._controller, situation)
         if len(previewed.setpoints) == 1 < len(outlook.setpoints):
             hold = min(hold, outlook.steps_until_setpoint_moves(self._task))
-        input = self._unless_not_worth_a_move(situation, inputs[0], hold)
+        input = self._unless_not_worth_a_move(situation, wanted, hold)
         # After what may have been a spike, look again soon.
-        after_spike = self._estimator is not None and self._estimator.filter.spikes.any()
-        return input, self._task.min_hold if after_spike else hold
+        return input, self._task.min_hold if tracker is not None and tracker.spiked else hold
 
     def _steady_target(self, outlook: Outlook) -> TargetShift | None:
         setpoint, disturbance = outlook.setpoints[0], outlook.disturbances[0]
@@ -317,10 +288,7 @@ class Live:
         self._regrets = torch.zeros_like(wanted)
         return wanted
 
-    def _with_window(self, input: Tensor, hold: int, reading: Tensor) -> Order:
-        rule = self._controller.window_rule
-        if rule is None or self._estimator is None:
-            return Order(input, hold)
-        holds = torch.tensor([hold], device=self._device)
-        low, high = rule(self._objective, self._estimator, reading[None], input[None], holds)
-        return Order(input, hold, Window(low[0], high[0]))
+    def _window(self, input: Tensor, hold: int, reading: Tensor) -> Job[Window | None]:
+        if (rule := self._controller.window_rule) is None or self._tracker is None:
+            return None
+        return (yield from decisions.window(rule, self._objective, self._tracker.estimator, reading, input, hold))

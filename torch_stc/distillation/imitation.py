@@ -167,6 +167,8 @@ class _Imitation:
         )
         explicit = ExplicitController(objective.task, *parts, holds=holds, gains=self.gains)
         explicit.window_rule = copy.deepcopy(self.controller.window_rule)
+        # The C steps through each silence. That is the same at any spacing only for a linear model.
+        explicit.spacing = 0.0 if parts[0].posterior.weights.any() or parts[0].posterior.turning else math.inf
         explicit.move_rule = copy.deepcopy(self.controller.move_rule)
         return explicit.to(costs_to_go.device)
 

@@ -16,7 +16,7 @@ from .drift import observer_of_full_state
 from .filter import Filter
 from .identification import Run
 from .prediction import Predictor
-from .scores import Score, Scorer, log_density
+from .scores import Scorer, log_density
 
 # Runs are cut into pieces of at most so many steps, which are filtered side by side.
 LONGEST_PIECE = 500
@@ -167,19 +167,18 @@ class _Pieces:
         task, model = self._task, change.model
         matcher, input_range = model.reduced(task.sizes[2]), Box(task.input_bounds).half_range.to(model.device)
         predictor = Predictor(matcher, model.observer or observer_of_full_state(matcher, task), input_range)
-        filter, scores, rows = Filter(predictor, task.angles, len(self._firsts), midway=True), list[Score](), []
+        filter, rows = Filter(predictor, task.angles, len(self._firsts), midway=True), []
         filter.widen_load(FIRST_LOAD)
         filter.read(self._readings[0])
-        filter.scorer = Scorer(change.regressors, task.sizes[1], RELATIVE_ERROR, scores.append)
+        filter.score_with(Scorer(change.regressors, len(change.deviations), task.sizes[1], RELATIVE_ERROR))
         heard = self._readings[1:].isfinite().flatten(1).any(1).tolist()
         for step, (input, reading) in enumerate(zip(self._inputs, self._readings[1:], strict=True)):
             filter.advance(input)
             if heard[step]:
                 filter.read(reading)
                 load = filter.load().nan_to_num(0, 0, 0)
-                for sensor, (score, values) in enumerate(zip(scores, reading.T, strict=True)):
+                for sensor, (score, values) in enumerate(zip(filter.scores, reading.T, strict=True)):
                     parts = self._firsts + step, *score, load, torch.full_like(self._firsts, sensor), values
                     rows.append([part[values.isfinite()] for part in parts])
-                scores.clear()
         columns = [torch.cat(column) for column in zip(*rows, strict=True)]
         return Filtered._make(column[columns[0].argsort(stable=True)] for column in columns)

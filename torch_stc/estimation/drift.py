@@ -18,8 +18,7 @@ from ..task import Task
 from .estimator import Estimator
 from .filter import Filter
 from .prediction import Predictor
-from .scores import Score, Scorer
-from .silence import stretches
+from .scores import Scorer
 
 # A sound model may miss any one move by the first share of it, and all moves alike by the second.
 RELATIVE_ERROR, TOLERANCE = 0.1, 0.04
@@ -42,38 +41,31 @@ class DriftTest:
         drifting: Its verdict.
     """
 
-    def __init__(self, task: Task, estimator: Estimator) -> None:
-        self._task, self.drifting, p = task, False, task.sizes[1]
-        self._rows = np.zeros((0, p + 2))
-        # Where the whole state is measured, the run has no filter that follows a load. So the test has its own.
-        self._own: Estimator | None = None
-        self.follow(estimator)
+    def __init__(self, p: int) -> None:
+        self.drifting, self._rows = False, np.zeros((0, p + 2))
 
-    def follow(self, estimator: Estimator) -> None:
-        """Take the evidence from this estimator of the run from now on."""
-        matcher, input_range = estimator.predictor.matcher, estimator.predictor.input_range
-        if estimator.predictor.observer is None:
-            observer = observer_of_full_state(matcher, self._task)
-            estimator = self._own = Estimator(Predictor(matcher, observer, input_range), self._task)
-        assert isinstance(estimator.filter, Filter)
-        estimator.filter.scorer = Scorer(
-            gain_and_speed(matcher, self._task), len(input_range), RELATIVE_ERROR, self._add
+    def add(self, scores: list[list[float]]) -> None:
+        """Take in each sensor's slopes, miss and precision."""
+        for *facts, precision in scores:
+            if LEAST_INFORMATION <= precision * sum(slope * slope for slope in facts[:-1]) < np.inf:
+                self._rows = np.vstack([self._rows[1 - MEMORY :], np.array(facts) * precision**0.5])
+                self.drifting = distance(self._rows) > (ALL_CLEAR if self.drifting else ALARM)
+
+
+def scoring(estimator: Estimator, task: Task) -> Estimator:
+    """Return an estimator whose filter scores its readings for the test: the given one, if it has an observer.
+
+    Where the whole state is measured, a run has no filter that follows a load. So the test gets its own.
+    """
+    predictor, p = estimator.predictor, task.sizes[1]
+    if predictor.observer is None:
+        observer = observer_of_full_state(predictor.matcher, task)
+        estimator = Estimator(
+            Predictor(predictor.matcher, observer, predictor.input_range, spacing=predictor.spacing), task
         )
-
-    def hear(self, reading: Tensor, steps: int, held: Tensor, disturbances: Tensor) -> None:
-        """Take in a sound reading ``(1, n)`` after steps under ``held``, unless the run's own filter has."""
-        if self._own is not None:
-            self._own.disturbances = disturbances
-            for start, end in stretches(steps, len(self._own.on_the_way)):
-                self._own.advance(held[None], end - start)
-            self._own.filter.read(reading)
-
-    def _add(self, score: Score) -> None:
-        *facts, precision = torch.cat([score.slopes[0], score.miss, score.precision]).tolist()
-        row = np.array(facts) * precision**0.5
-        if LEAST_INFORMATION <= row[:-1] @ row[:-1] < np.inf:
-            self._rows = np.vstack([self._rows[1 - MEMORY :], row])
-            self.drifting = distance(self._rows) > (ALL_CLEAR if self.drifting else ALARM)
+    assert isinstance(estimator.filter, Filter)
+    estimator.filter.score_with(Scorer(gain_and_speed(predictor.matcher, task), p + 1, p, RELATIVE_ERROR))
+    return estimator
 
 
 def distance(rows: np.ndarray) -> float:

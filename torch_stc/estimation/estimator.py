@@ -37,10 +37,16 @@ class Estimator:
 
     def advance(self, held: Tensor, steps: int = 1) -> None:
         """Let a step pass under the latest orders ``(S, p)``, or several once only those are on their way."""
+        for input, count in self.pass_time(held, steps):
+            self.filter.advance(input, count)
+
+    def pass_time(self, held: Tensor, steps: int) -> list[tuple[Tensor, int]]:
+        """Do the same but for the filter. Return what acts in each piece of that time, and its steps."""
         self.on_the_way.append(held)
         input = self.on_the_way.popleft()
-        for start, end in self._pieces(0, steps):
-            self._advance_filter(input, end - start)
+        legs = [(self._acting(input, start, end), end - start) for start, end in self._pieces(0, steps)]
+        self.disturbances = after(self.disturbances, steps)
+        return legs
 
     def resume(self, held: Tensor, ordered: Tensor, disturbances: Tensor, readings: Tensor) -> None:
         """Begin on one plant that is running, from a row for each of its last steps. ``held`` stands in for none."""
@@ -60,7 +66,8 @@ class Estimator:
             self.advance(held)
         left, stretch = steps - len(self.on_the_way), 1
         while left > 0:
-            self._advance_filter(held, min(stretch, left))
+            self.filter.advance(self._acting(held, 0, min(stretch, left)), min(stretch, left))
+            self.disturbances = after(self.disturbances, min(stretch, left))
             left, stretch = left - stretch, 4 * stretch
 
     def ahead(self) -> Belief:
@@ -74,19 +81,18 @@ class Estimator:
     def path(self, input: Tensor, steps: int) -> Tensor:
         """Return the mean state now and after each of some steps under new orders ``(S, p)``, ``(S, steps + 1, n)``."""
         state, _, load = self.filter.belief()[:3]
-        inputs, states = [*self.on_the_way, input], [state]
+        inputs, states = [*self.on_the_way, input], [state[:, None]]
         for start, end in (piece for each in stretches(steps, len(self.on_the_way)) for piece in self._pieces(*each)):
             acting = loaded(inputs[min(start, len(self.on_the_way))], load)
-            step = self.predictor.matcher.at(states[-1], self._acting(acting, start, end))
-            change, flow = wrap(step.mean - states[-1], self._angles), step.jacobian[..., : self.predictor.n]
-            for _ in range(start, end):
-                states.append(states[-1] + change)
-                change = (flow @ change[..., None])[..., 0]
-        return torch.stack(states, 1)
-
-    def _advance_filter(self, input: Tensor, steps: int) -> None:
-        self.filter.advance(self._acting(input, 0, steps), steps)
-        self.disturbances = after(self.disturbances, steps)
+            step = self.predictor.matcher.at(state, self._acting(acting, start, end))
+            change, flow = wrap(step.mean - state, self._angles), step.jacobian[..., : self.predictor.n]
+            # Each round doubles the steps whose changes are known.
+            changes = change[:, None]
+            while changes.shape[1] < end - start:
+                changes, flow = torch.cat([changes, changes @ flow.mT], 1), flow @ flow
+            states.append(state[:, None] + changes[:, : end - start].cumsum(1))
+            state = states[-1][:, -1]
+        return torch.cat(states, 1)
 
     def _acting(self, input: Tensor, start: int, end: int) -> Tensor:
         """Return inputs with the mean disturbance between two steps from now."""

@@ -9,15 +9,17 @@ which ends a silence at a jump, it tells how large the jumps are.
 
 from __future__ import annotations
 
+import copy
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.coordinates import wrap
+from .._core.coordinates import wrap, wrap_around
 from ..dynamics import Observer
-from .covariance import CovarianceMap
-from .prediction import Belief, Predictor, accumulated, loaded
-from .scores import Scorer
+from .affine import Affine
+from .prediction import Belief, Predictor, loaded
+from .scores import Score, Scorer
 from .silence import Window
 
 # At a run's start, each mode's deviation of the hidden states, as a share of their spread in the data.
@@ -31,6 +33,18 @@ DRIFT_MEMORY, DRIFT_PRIOR = 4000.0, 400.0
 # Under a window the fastest mode drifts by this share of the load's usual change, within these half-ranges. That change
 # is an average over about so many of the latest readings that the still mode did not explain.
 JUMP_SHARE, LEAST_FAST_DRIFT, MOST_FAST_DRIFT, JUMP_MEMORY = 0.2, 1e-2, 1.8e-2, 50.0
+# The attributes that have a row for each plant.
+MEMORY = (
+    "_means",
+    "_covariances",
+    "_weights",
+    "_unread",
+    "_variation",
+    "_duration",
+    "_drifts",
+    "spikes",
+    "sensitivity",
+)
 
 
 class Filter:
@@ -44,7 +58,9 @@ class Filter:
 
     Attributes:
         spikes: How many of each sensor's latest readings were left out, ``(S, m)``.
-        scorer: What follows it to look for a change of the plant, if anything.
+        scorer: What looks for a change of the plant, if anything.
+        sensitivity: With that, the derivative of the estimate by each of its q parameters, ``(S, n + p, q)``.
+        scores: With that, each sensor's of the latest readings.
     """
 
     def __init__(self, predictor: Predictor, angles: tuple[int, ...], count: int = 1, *, midway: bool = False) -> None:
@@ -52,6 +68,7 @@ class Filter:
         self.predictor, self.observer, self.angles = predictor, predictor.observer, angles
         self._shares = predictor.input_range.new_tensor(predictor.load_model.shares)
         self.scorer: Scorer | None = None
+        self.scores: list[Score] = []
         self._begin(count, midway=midway)
 
     def _begin(self, count: int, *, midway: bool) -> None:
@@ -63,7 +80,27 @@ class Filter:
         self._unread = mean.new_zeros(count)
         # The summed squares of the changes of the load's estimate, in half-ranges, and the steps or readings they took.
         self._variation, self._duration = mean.new_zeros(count), mean.new_zeros(count)
-        self._drifts = self.predictor.drift(mean.new_tensor(self.predictor.load_model.drifts))
+        self._drifts = self.predictor.drift(mean.new_tensor(self.predictor.load_model.drifts)).expand(count, -1, -1, -1)
+        self.sensitivity = mean.new_zeros(count, len(mean), 0 if self.scorer is None else self.scorer.size)
+
+    def score_with(self, scorer: Scorer) -> None:
+        """Score each reading from now on."""
+        self.scorer, self.sensitivity = scorer, self.sensitivity.new_zeros(*self.sensitivity.shape[:2], scorer.size)
+
+    @staticmethod
+    def joined(filters: list[Filter]) -> Filter:
+        """Return the filters of single plants, all on one model, as one."""
+        if len(filters) == 1:
+            return filters[0]
+        whole = copy.copy(filters[0])
+        vars(whole).update({name: torch.cat([vars(each)[name] for each in filters]) for name in MEMORY})
+        return whole
+
+    def hand_back(self, filters: list[Filter]) -> None:
+        """Give each of the filters that were ``joined`` in this one its part, in memory of its own."""
+        for name in MEMORY if len(filters) > 1 else ():
+            for each, part in zip(filters, torch.split_copy(vars(self)[name], 1), strict=True):
+                vars(each)[name] = part
 
     def forget(self) -> None:
         """Start again on plants that are running, since a failed sensor has misled the belief."""
@@ -88,26 +125,34 @@ class Filter:
             drift = self._usual_change(self.predictor.planned_drift, DRIFT_PRIOR)
         return Belief(state, covariance[:, 0], load, drift, covariance[:, 0])
 
-    def advance(self, input: Tensor, steps: int = 1) -> None:
-        """Let some steps pass under inputs ``(S, p + d)``, on the model as it is linearised at the first."""
-        n = self.predictor.n
+    def advance(self, input: Tensor, steps: int | list[int] = 1) -> None:
+        """Let some steps pass under inputs ``(S, p + d)``, on the model as it is linearised at the first.
+
+        A list has the steps of each plant.
+        """
+        n, counts = self.predictor.n, [steps] if isinstance(steps, int) else steps
         centre = (self._weights[:, None] @ self._means)[:, 0]
-        step = self.predictor.matcher.at(centre[:, :n], loaded(input, centre[:, n:]))
-        flow, noise = self.predictor.linear(step)
-        reached, noise = torch.cat([step.mean, centre[:, n:]], 1), noise[:, None] + self._drifts
+        state, acting = centre[:, :n], loaded(input, centre[:, n:])
+        step = self.predictor.matcher.at(state, acting)
+        (flow, noise), change = self.predictor.linear(step), wrap(step.mean - state, self.angles)[..., None]
         if self.scorer is not None:
-            self.scorer.advance(centre[:, :n], loaded(input, centre[:, n:]), step, flow, steps)
-        if steps > 1:
-            reached = centre + accumulated(flow, wrap(reached - centre, self.angles)[..., None], steps)[..., 0]
-            flows, noise, _ = CovarianceMap.step(flow[:, None], noise).repeated(steps)
-            flow = flows[:, 0]
-        self._means = reached[:, None] + (self._means - centre[:, None]) @ flow.mT
-        self._covariances = flow[:, None] @ self._covariances @ flow.mT[:, None] + noise
-        self._unread = self._unread + steps
+            change = torch.cat([change, self.scorer.regressors(state, acting, step)], 2)
+        change = pad(change, (0, 0, 0, self.predictor.p))
+        flow, change, noise = Affine(flow[:, None], change[:, None], noise[:, None] + self._drifts).repeated_each(
+            counts
+        )
+        if self.scorer is not None:
+            self.sensitivity = torch.baddbmm(change[:, 0, :, 1:], flow[:, 0], self.sensitivity)
+        reached = centre + change[:, 0, :, 0]
+        if self.angles:
+            reached = wrap_around(reached, pad(step.mean, (0, self.predictor.p)), self.angles)
+        self._means = torch.baddbmm(reached[:, None], self._means - centre[:, None], flow[:, 0].mT)
+        self._covariances = flow @ self._covariances @ flow.mT + noise
+        self._unread = self._unread + (counts[0] if len(counts) == 1 else centre.new_tensor(counts))
 
     def read(self, reading: Tensor) -> None:
         """Take in the readings ``(S, m)``, of which NaN is missing."""
-        log_weights, load_before = self._weights.log(), self.load()
+        log_weights, load_before, self.scores = self._weights.log(), self.load(), []
         for index in range(reading.shape[1]):
             log_weights = log_weights + self._read_one(index, reading[:, index])
         heard = reading.isfinite().any(1)
@@ -172,7 +217,8 @@ class Filter:
         used = (value.isfinite() & ~spike)[:, None] & ~saturated.all(1, keepdim=True)
         self.spikes = self.spikes.select_scatter(torch.where(spike, self.spikes[:, index] + 1, 0.0), 1, index)
         if self.scorer is not None:
-            self.scorer.score(index, self._weights, miss, variances, value.isfinite() & ~absurd & ~saturated.all(1))
+            telling = value.isfinite() & ~absurd & ~saturated.all(1)
+            self.scores.append(self.scorer.score(self.sensitivity[:, index], self._weights, miss, variances, telling))
 
         # A surprise that lasts means that the state itself has jumped.
         jump = pad(observer.typical_covariance, (0, self.predictor.p, 0, self.predictor.p))
@@ -193,7 +239,8 @@ class Filter:
         self._covariances = (covariances + covariances.mT) / 2
         log_likelihoods = -(miss.square() / variance + variance.log()) * used / 2
         if self.scorer is not None:
-            self.scorer.correct(index, (self._weights.log() + log_likelihoods).softmax(1), gain)
+            mixed_gain = ((self._weights.log() + log_likelihoods).softmax(1)[:, None] @ gain).mT
+            self.sensitivity = self.sensitivity - mixed_gain * self.sensitivity[:, None, index]
         return log_likelihoods
 
 

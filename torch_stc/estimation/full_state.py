@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._core.coordinates import Box, wrap
 from ..task import Task
-from .covariance import CovarianceMap
-from .prediction import LATE, Belief, Predictor, accumulated, loaded
+from .affine import Affine
+from .prediction import LATE, Belief, Predictor, loaded
 from .silence import Window
 
 # The deviation of a load's change between two readings, in half-ranges of the input.
@@ -94,9 +94,8 @@ class FullState:
             (flow, noise), reached, response = self.predictor.linear(step), step.mean, step.jacobian[..., n:]
             if steps > 1:
                 change = wrap(reached - state, self._task.angles)[..., None]
-                summed = accumulated(flow, torch.cat([change, response], 2), steps)
+                flow, summed, noise = Affine(flow, torch.cat([change, response], 2), noise).repeated(steps)
                 reached, response = state + summed[..., 0], summed[..., 1:]
-                flow, noise, _ = CovarianceMap.step(flow, noise).repeated(steps)
             state, covariance = reached, torch.baddbmm(noise, flow @ covariance, flow.mT)
             self._sensitivity = response + flow @ self._sensitivity
         self._belief = Belief(state, covariance, load)

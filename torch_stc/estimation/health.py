@@ -13,11 +13,14 @@ from functools import cached_property
 
 from torch import Tensor
 
+from .._core.batching import Job
 from .._core.coordinates import Box
 from ..task import Task
+from . import requests
 from .estimator import Estimator
 from .filter import ABSURD
 from .probes import Probe, design_probes, visible_moves
+from .requests import Heard
 
 # A reading beyond ABSURD is out of range if it misses its prediction by so many deviations, within these half-ranges.
 MISS_DEVIATIONS, LEAST_MISS, MOST_MISS = 4.0, 1.0, 5.0
@@ -69,6 +72,7 @@ class Health:
         box = Box(task.state_bounds)
         self._middle, self._scale = box.centre.tolist(), box.half_range.tolist()
         self._visible = visible_moves(self._predictor, task).tolist()
+        self._reach = [[]] * len(self._middle) if self._observer is None else self._observer.reach.tolist()
         idle = task.idle_input.to(estimator.predictor.input_range.device)
         self.sensors = [Sensor(idle, idle) for _ in self._middle]
 
@@ -82,24 +86,25 @@ class Health:
         for sensor in self.sensors:
             sensor.value = math.nan if sensor.symptom == Symptom.NONE else sensor.value
 
-    def read(self, estimator: Estimator, reading: Tensor, steps: int, held: Tensor) -> None:
+    def read(self, estimator: Estimator, reading: Tensor, steps: int, held: Tensor) -> Job[Heard]:
         """Give the filter a reading ``(1, m)`` that came after so many steps under the input ``held``."""
         values, had_failed = reading[0].tolist(), self.failed
         # Without an observer a prediction takes time, and only a reading that is far out needs one.
-        predicts = self._observer is not None or any(map(self._far_out, range(len(values)), values))
-        expected, deviations = estimator.filter.expected() if predicts else (reading, 0 * reading[:, None])
-        for index, facts in enumerate(zip(values, expected[0].tolist(), deviations[0].T.tolist(), strict=True)):
+        expected, deviations = values, [[0.0]] * len(values)
+        if self._observer is not None or any(map(self._far_out, range(len(values)), values)):
+            expected, deviations = yield from requests.expect(estimator.filter)
+        for index, facts in enumerate(zip(values, expected, deviations, strict=True)):
             self._examine(index, *facts, steps, held)
         if self._withholds and had_failed and not self.failed:
             estimator.filter.forget()
-        self.read_again(estimator, reading)
+        return (yield from self.read_again(estimator, reading))
 
-    def read_again(self, estimator: Estimator, reading: Tensor) -> None:
+    def read_again(self, estimator: Estimator, reading: Tensor) -> Job[Heard]:
         """Give a filter the reading that was examined last."""
-        estimator.filter.read(self.sound(reading) if self._withholds else reading)
-        if self._observer is not None:
-            for sensor, estimate in zip(self.sensors, estimator.filter.expected()[0][0].tolist(), strict=True):
-                sensor.estimate = estimate
+        heard = yield from requests.read(estimator.filter, self.sound(reading) if self._withholds else reading)
+        for sensor, estimate in zip(self.sensors, heard.estimates, strict=False):
+            sensor.estimate = estimate
+        return heard
 
     def sound(self, reading: Tensor) -> Tensor:
         """Return the reading that was examined last, with NaN for each suspect sensor."""
@@ -180,8 +185,7 @@ class Health:
         return difference / self._scale[index]
 
     def _at_the_end(self, index: int, value: float) -> bool:
-        ends = () if self._observer is None else self._observer.reach[index].tolist()
-        return any(abs(value - end) < 2e-6 * self._scale[index] for end in ends)
+        return any(abs(value - end) < 2e-6 * self._scale[index] for end in self._reach[index])
 
 
 def patience(task: Task, symptom: Symptom) -> int:

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._core.coordinates import wrap
 from ..dynamics import Observer
 from ..dynamics.first_order import FirstOrderMatcher, Step
+from .affine import Affine
 from .covariance import CovarianceMap
 
 # A silence is followed step by step up to so many steps beyond ``max_hold``.
@@ -44,6 +46,12 @@ class Belief(NamedTuple):
     def take(self, rows: Tensor | slice) -> Belief:
         return Belief._make(None if part is None else part[rows] for part in self)
 
+    def split(self) -> list[Belief]:
+        """Return each plant's."""
+        count = len(self.state)
+        columns = ([part] * count if part is None or count == 1 else part.split(1) for part in self)
+        return list(map(Belief._make, zip(*columns, strict=True)))
+
     @classmethod
     def joined(cls, beliefs: list[Belief]) -> Belief:
         return cls._make(None if parts[0] is None else torch.cat(parts) for parts in zip(*beliefs, strict=True))
@@ -59,6 +67,7 @@ class Predictor:
         averaged: Whether to average the model over the belief. Taking it at the mean halves the time, and
             differs only at second order in the spread.
         wake: Whether a window guards the silences.
+        spacing: How seldom the model need be linearised during a hold, as for ``linearisations``.
     """
 
     def __init__(
@@ -69,7 +78,9 @@ class Predictor:
         *,
         averaged: bool = False,
         wake: bool = False,
+        spacing: float = 0.0,
     ) -> None:
+        self.spacing = spacing
         self.wake, self.load_model = wake, UNDER_A_WINDOW if wake else ON_A_TIMER
         self.matcher, self.observer, self.input_range, self.averaged = matcher, observer, input_range, averaged
         self.n, self.p = len(matcher.posterior.noise), len(input_range)
@@ -88,21 +99,32 @@ class Predictor:
         load = None if self.observer is None else state.new_zeros(len(state), self.p)
         return Belief(state, state.new_zeros(len(state), self.size, self.size), load)
 
-    def __call__(
-        self, state: Tensor, covariance: Tensor, input: Tensor, drift_covariance: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the next mean, covariance and Jacobian ``(S, n, n + p)``.
-
-        ``input`` includes any load. ``drift_covariance`` is from ``drift``, by default for the planned one.
-        """
-        if self.averaged:
-            step = self.matcher.averaged(state, covariance[:, : self.n, : self.n], input)
-        else:
-            step = self.matcher.at(state, input)
+    def __call__(self, state: Tensor, covariance: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the next mean, covariance and Jacobian ``(S, n, n + p)``. ``input`` includes any load."""
+        step = self._step(state, covariance, input)
         flow, noise = self.linear(step)
         if self.observer is not None:
-            noise = noise + (self._drift if drift_covariance is None else drift_covariance)
+            noise = noise + self._drift
         return step.mean, torch.baddbmm(noise, torch.bmm(flow, covariance), flow.mT), step.jacobian
+
+    def affine(self, state: Tensor, covariance: Tensor, input: Tensor, drift_covariance: Tensor | None) -> Affine:
+        """Return the same step as a map. Its columns are the change of the mean, and its derivatives by the input.
+
+        ``drift_covariance`` is from ``drift``, by default for the planned one.
+        """
+        step = self._step(state, covariance, input)
+        flow, noise = self.linear(step)
+        change = wrap(step.mean - state, self.matcher.posterior.angles)
+        columns = torch.cat([change[..., None], step.jacobian[..., self.n :]], 2)
+        if self.observer is None:
+            return Affine(flow, columns, noise)
+        noise = noise + (self._drift if drift_covariance is None else drift_covariance)
+        return Affine(flow, pad(columns, (0, 0, 0, self.p)), noise)
+
+    def _step(self, state: Tensor, covariance: Tensor, input: Tensor) -> Step:
+        if self.averaged:
+            return self.matcher.averaged(state, covariance[:, : self.n, : self.n], input)
+        return self.matcher.at(state, input)
 
     def linear(self, step: Step) -> tuple[Tensor, Tensor]:
         """Return the map of a belief's errors over a step, and the covariance that it adds, the drift aside."""
@@ -146,10 +168,3 @@ def loaded(input: Tensor, load: Tensor | None) -> Tensor:
     if load is None:
         return input
     return input + (load if load.shape[1] == input.shape[1] else pad(load, (0, input.shape[1] - load.shape[1])))
-
-
-def accumulated(flow: Tensor, changes: Tensor, steps: int) -> Tensor:
-    """Return (I + F + … + F^(steps − 1)) changes, for F ``(S, d, d)`` and a first step's changes ``(S, d, k)``."""
-    d, k = changes.shape[1:]
-    affine = pad(torch.cat([flow, changes], 2), (0, 0, 0, k)) + torch.diag(pad(flow.new_ones(k), (d, 0)))
-    return torch.linalg.matrix_power(affine, steps)[:, :d, d:]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -41,6 +42,25 @@ def stretches(steps: int, lag: int) -> Iterator[tuple[int, int]]:
         length = 1 << max((done - lag) // 4, 0).bit_length()
         yield done, min(done + length, steps)
         done += length
+
+
+def linearisations(steps: Iterable[int], spacing: float) -> list[int]:
+    """Return 0, and those of some rising steps of a hold at which the model is linearised anew.
+
+    That is once the time since the last has grown to ``spacing`` times its age: always for 0, and never for inf.
+    """
+    chosen = [0]
+    for step in () if spacing == math.inf else steps:
+        if step - chosen[-1] >= spacing * chosen[-1]:
+            chosen.append(step)
+    return chosen
+
+
+def spaced_stretches(steps: int, lag: int, spacing: float) -> list[tuple[int, int]]:
+    """Return the same for a silence under no window: the ``lag`` steps singly, and then by ``linearisations``."""
+    starts = [*range(min(lag, steps)), *(lag + each for each in linearisations(range(1, steps - lag), spacing))]
+    edges = [*(start for start in starts if start < steps), steps]
+    return list(zip(edges, edges[1:], strict=False))
 
 
 def pieces(start: int, end: int, *, disturbed: bool) -> list[tuple[int, int]]:

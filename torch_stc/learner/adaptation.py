@@ -16,7 +16,6 @@ from ..dynamics import GPDynamics
 from ..estimation import Predictor
 from ..estimation.change_fit import FittedChange, fit_change
 from ..estimation.filter import ABSURD
-from ..estimation.identification import Run
 from ..exceptions import DataWarning, deferred_warnings, warn
 from ..planning.model_runs import run_on_model
 from ..planning.multiscale.planner import start_of

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from .._core.batching import Job, alone
 from .._core.coordinates import Box, as_bounds, wrap_around
 from .._core.rows import first_rows
 from .._core.tensors import CPU, Array, as_tensor
@@ -75,6 +76,10 @@ class Loop:
         self._missing = 0
 
     def run(self, policy: Policy, steps: int, initial_state: Tensor | None, seed: int | None) -> None:
+        alone(self.job(policy, steps, initial_state, seed))
+
+    def job(self, policy: Policy, steps: int, initial_state: Tensor | None, seed: int | None) -> Job[None]:
+        """Do the same as a job, which can share its decisions with those of other runs."""
         try:
             if seed is not None and hasattr(self.plant, "reseed"):
                 self.plant.reseed(seed)
@@ -83,7 +88,7 @@ class Loop:
             if not self._usable(state):
                 raise ValueError(f"the plant's reset returned {state.tolist()}, which is not finite")
             self._arrive(state)
-            self._exchange(policy, steps)
+            yield from self._exchange(policy, steps)
             if self.stopped == FINISHED and len(self.inputs) == steps:
                 self.stopped = None
         finally:
@@ -119,7 +124,7 @@ class Loop:
             setpoints=None if self.schedule is None else first_rows(self.schedule, len(states)),
         )
 
-    def _exchange(self, policy: Policy, steps: int) -> None:
+    def _exchange(self, policy: Policy, steps: int) -> Job[None]:
         """Send messages until the run ends. The first always gets through, since it is what starts a run."""
         order, heard = None, 0
         while self.stopped is None and len(self.inputs) < steps:
@@ -127,7 +132,7 @@ class Loop:
                 self.sent.append(Sent(order._replace(hold=1), lost=True))
             else:
                 schedule = self.schedule if order is None else None
-                order = policy(
+                order = yield from policy(
                     Message(torch.stack(self.states[heard:]), order and order.input, self._forecast, schedule)
                 )
                 order, heard = order._replace(input=self._admit(order.input)), len(self.states)

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
+import torch
 from torch import Tensor
 
+from .._core.batching import Job, Request, Stage
 from .._core.tensors import CPU, as_count, as_tensor
 from ..control import Controller
 from ..control.live import Live
@@ -29,7 +32,7 @@ class Message(NamedTuple):
 
 
 AnyController: TypeAlias = Callable[[Tensor], Any]
-Policy: TypeAlias = Callable[[Message], Order]
+Policy: TypeAlias = Callable[[Message], Job[Order]]
 
 
 def check_controller(controller: AnyController, name: str = "controller") -> AnyController:
@@ -81,8 +84,8 @@ def as_policy(
     """
     ask, live = _asking(check_controller(controller, name), learning, sparse, scheduled)
 
-    def policy(message: Message) -> Order:
-        decision = ask(message)
+    def policy(message: Message) -> Job[Order]:
+        decision = yield from ask(message)
         input, hold = decision if isinstance(decision, tuple) and len(decision) == 2 else (decision, 1)
         input = as_tensor(input, f"the input of {name}", device=CPU, finite=False).detach().flatten().clone()
         if task is not None and len(input) != len(task.input_bounds):
@@ -101,7 +104,7 @@ def as_policy(
 
 def _asking(
     controller: AnyController, learning: bool, sparse: bool, scheduled: bool
-) -> tuple[Callable[[Message], Any], Live | None]:
+) -> tuple[Callable[[Message], Job[Any]], Live | None]:
     """Return how to get the answer to a message, and the memory that gives it, if there is one."""
     if isinstance(controller, Live):
         return _asking_live(controller, buffered=False), controller
@@ -113,14 +116,26 @@ def _asking(
         return _asking_live(
             live, buffered=observer is not None and (observer.buffered or (learning and not sparse))
         ), live
-    return lambda message: controller(message.readings[-1]), None
+    return partial(_ask_without_memory, controller), None
 
 
-def _asking_live(live: Live, *, buffered: bool) -> Callable[[Message], Any]:
-    def ask(message: Message) -> Any:
+def _ask_without_memory(controller: AnyController, message: Message) -> Job[Any]:
+    """Only the library's own controllers are known to decide for many states as for each alone."""
+    if not isinstance(controller, Controller) or controller.kind is None:
+        return controller(message.readings[-1])
+
+    def serve(states: list[Tensor]) -> list[tuple[Tensor, int]]:
+        inputs, holds = controller(torch.stack(states))
+        return list(zip(inputs, holds.tolist(), strict=True))
+
+    return (yield Request(Stage.DECIDE, id(controller), serve, message.readings[-1]))
+
+
+def _asking_live(live: Live, *, buffered: bool) -> Callable[[Message], Job[Any]]:
+    def ask(message: Message) -> Job[Any]:
         readings, held, disturbances, setpoint = message
         elapsed = None if held is None else len(readings)
         heard = readings if buffered else readings[-1]
-        return live(heard, elapsed=elapsed, held=held, disturbances=disturbances, setpoint=setpoint)
+        return (yield from live.answer(heard, elapsed, setpoint, disturbances, held))[:2]
 
     return ask

@@ -5,7 +5,7 @@ from .censoring import Censoring
 from .controller import LookaheadController, LQRGains
 from .estimation_cost import EstimationCost
 from .older_parts import RegionPenalty, WideSearch
-from .parts import PerStepComparison, RedundancyCost
+from .parts import LazySearch, PerStepComparison, RedundancyCost
 from .reference import Reference
 from .terminal_set import RecoverableSet
 from .value import Value
@@ -14,6 +14,7 @@ __all__ = [
     "Censoring",
     "EstimationCost",
     "LQRGains",
+    "LazySearch",
     "LookaheadController",
     "PerStepComparison",
     "RecoverableSet",

@@ -29,6 +29,8 @@ from .search import Search
 from .value import Value
 
 MOST_LEVEL_STARTS = 9
+# About the most nodes of a rollout that does not take every step.
+NODES = 64
 # A preview begins within so many radians of the setpoint.
 LINEAR_ANGLE = 0.8
 # It rounds the load's drift to a power of the first, and takes a hold that loses the plant to cost the second.
@@ -114,7 +116,10 @@ class LookaheadController(Controller, kind="lookahead"):
     def options(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Return the best unit input ``(H, S, p)`` of each of some of its holds, and their scores ``(H, S)``."""
         count, n = situation.belief.state.shape
-        size = chunk_size(sum(holds) * 8 * n, self.device)
+        size = chunk_size(
+            len(holds) * (min(max(holds), NODES) if self.spacing and self.limits is None else max(holds)) * 2 * n,
+            self.device,
+        )
         chunks = [self._solve(situation.take(slice(first, first + size)), holds) for first in range(0, count, size)]
         _, inputs, scores = zip(*chunks, strict=True)
         return torch.cat(inputs, 1), torch.cat(scores, 1)
@@ -135,6 +140,7 @@ class LookaheadController(Controller, kind="lookahead"):
             rate=value.rate,
             state_cost=objective.state_cost,
             terminal_cost=lambda ends: value.expected(ends.error, ends.spread),
+            spacing=self.spacing,
         )
 
     @torch.inference_mode()
@@ -142,22 +148,43 @@ class LookaheadController(Controller, kind="lookahead"):
         self, situation: Situation, holds: Sequence[int], *first: Preview
     ) -> tuple[tuple[int, ...], Tensor, Tensor]:
         """Return the holds that were searched, and their inputs and scores. Some parts may come ``first``."""
+        problem = self._amended(situation, holds, first)
+        # Each hold is searched from its guess, and from a few inputs far from it.
+        starts = self.objective.admit(problem.guesses)[:, None]
+        if problem.spans or self.objective.task.input_levels is not None:
+            others = self.coarse_inputs(problem.spans)[None, 1:, None].expand(len(starts), -1, starts.shape[2], -1)
+            starts = torch.cat([starts, others], 1)
+        repeated_holds = [hold for hold in problem.holds for _ in range(starts.shape[1])]
+        search = Search(problem, self.predictor(), self.limits, repeated_holds, starts.flatten(0, 1))
+        if problem.lazy:
+            inputs, totals = self._finish_lazily(problem, search, starts)
+        else:
+            inputs, totals = _best_start(starts, *search.finish(problem.rounds))
+        return problem.holds, inputs, problem.score(totals - problem.rate * problem.lengths)
+
+    def _amended(self, situation: Situation, holds: Sequence[int], first: Sequence[Preview] = ()) -> Problem:
         problem = self.problem(situation, holds)
         for part in (*first, *self.parts):
             problem = cast(Part, part).amend(problem)
-        holds = problem.holds
+        return problem
 
-        # Each hold is searched from its guess, and from a few inputs far from it.
-        guesses = self.objective.admit(problem.guesses)[:, None]
-        others = self.coarse_inputs(problem.spans)[None, 1:, None].expand(len(holds), -1, guesses.shape[2], -1)
-        starts = torch.cat([guesses, others], 1)
-        repeated_holds = [hold for hold in holds for _ in range(starts.shape[1])]
-        search = Search(problem, self.predictor(), self.limits, repeated_holds, starts.flatten(0, 1))
-        inputs, totals = (result.unflatten(0, starts.shape[:2]) for result in search.finish(problem.rounds))
-
-        totals, best = totals.min(1, keepdim=True)
-        inputs = inputs.take_along_dim(best[..., None], 1)
-        return holds, inputs[:, 0], problem.score(totals[:, 0] - problem.rate * problem.lengths)
+    def _finish_lazily(self, problem: Problem, search: Search, starts: Tensor) -> tuple[Tensor, Tensor]:
+        """Take one step. Search on from there for each plant whose best option has gone too far to be trusted."""
+        proposal = search.step()
+        inputs, totals, short = _best_start(starts, proposal.inputs, proposal.totals, proposal.short)
+        best = problem.score(totals - problem.rate * problem.lengths).argmin(0, keepdim=True)
+        rows = (~short.gather(0, best)[0]).nonzero()[:, 0]
+        if not len(rows):
+            return inputs, totals
+        if len(rows) < totals.shape[1]:
+            problem = self._amended(problem.situation.take(rows), problem.holds)
+        found, checked = Search(problem, search.predictor, self.limits, problem.holds, inputs[:, rows]).finish(0)
+        first_inputs, first_totals = (
+            part[:, rows] for part in _best_start(starts, starts.flatten(0, 1), proposal.before)
+        )
+        inputs[:, rows] = torch.where((checked <= first_totals)[..., None], found, first_inputs)
+        totals[:, rows] = checked.minimum(first_totals)
+        return inputs, totals
 
     def _preview(self, belief: Belief) -> Preview:
         """Return the part for one plant's outlook. What each hold costs at rest is searched once for each drift."""
@@ -213,3 +240,12 @@ class LookaheadController(Controller, kind="lookahead"):
             "parts": [Part.kinds[kind](**packed) for kind, packed in fields["parts"]],
         }
         return super().unpack(task, fields | modules)
+
+
+def _best_start(starts: Tensor, inputs: Tensor, totals: Tensor, *more: Tensor) -> tuple[Tensor, ...]:
+    """Of the results ``(H J, S, …)`` of ``starts`` ``(H, J, S, p)``, return each hold's with the least total."""
+    if starts.shape[1] == 1:
+        return inputs, totals, *more
+    best = totals.view(starts.shape[:3]).argmin(1, keepdim=True)
+    others = (part.view(starts.shape[:3]).gather(1, best)[:, 0] for part in (totals, *more))
+    return inputs.reshape(starts.shape).take_along_dim(best[..., None], 1)[:, 0], *others

@@ -1,10 +1,29 @@
-"""Two small parts of a lookahead: a cost on redundant inputs, and a comparison of holds per step."""
+"""Small parts of a lookahead: a shorter search, a cost on redundant inputs, and a comparison of holds per step."""
 
 from __future__ import annotations
+
+from typing import Any
 
 from torch import Tensor
 
 from .problem import Part, Problem
+
+
+class LazySearch(Part, kind="lazy_search"):
+    """Checks Newton's step by a second rollout only where it is long. If ``narrow``, it starts from LQR alone."""
+
+    def __init__(self, narrow: bool) -> None:
+        super().__init__()
+        self.narrow = narrow
+
+    def amend(self, problem: Problem) -> Problem:
+        # A preview's closures are for its one plant, and its first guess is no LQR's.
+        if problem.setpoint_shifts is not None:
+            return problem
+        return problem._replace(lazy=True, spans=() if self.narrow else problem.spans)
+
+    def pack(self) -> dict[str, Any]:
+        return {"narrow": self.narrow}
 
 
 class RedundancyCost(Part, kind="redundancy_cost"):

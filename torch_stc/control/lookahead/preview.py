@@ -92,6 +92,7 @@ class Preview:
             score=lambda totals: problem.score(totals + handicaps),
             setpoint_shifts=shifts,
             spans=(),
+            spacing=0.0,
         )
 
     def _plan(self, problem: Problem, shifts: Tensor, disturbances: Tensor) -> Plan:

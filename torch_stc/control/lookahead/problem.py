@@ -46,6 +46,8 @@ class Problem(NamedTuple):
     drift: Tensor | None = None  # (S,): of the load. By default the model's own
     spans: tuple[float, ...] = (2.0,)  # further starts lie so far from the resting unit input, on both sides
     rounds: int = 1  # the Newton steps that a rollout checks
+    lazy: bool = False  # whether that is left out for a plant whose best option needs only a short step
+    spacing: float = 0.0  # how seldom the rollouts linearise the model
     censor: Callable[[Rollouts, RolloutIndex, Tensor], Rollouts] | None = None  # of rollouts from states (R, n)
     woken_rate: float = 0.0  # what a step costs once the node has woken
 

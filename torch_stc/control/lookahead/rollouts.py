@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...estimation import Predictor
+from ...estimation.affine import Affine
 from ...estimation.prediction import disturbed
+from ...estimation.silence import linearisations
 from ..link import Link
 from ..situation import Situation
 
+# Two nodes lie at most this share of their age apart.
+WIDEST_GAP = 0.25
+
 
 class Rollouts(NamedTuple):
-    """Rollouts of R options. Their T steps lie end to end: all first steps, then all second steps, and so on."""
+    """Rollouts of R options. Their T nodes, the steps at which costs are taken, lie in the order of time."""
 
     input: Tensor  # (R, p), unit inputs
     mean: Tensor  # (T, n)
@@ -25,63 +34,83 @@ class Rollouts(NamedTuple):
 
 
 class RolloutIndex:
-    """Where each option's steps lie among the T, for S states and H holds that come longest first.
+    """Where each option's nodes lie among the T, for S states and H holds that come longest first.
+
+    Args:
+        holds: Those.
+        count: S.
+        link: Lengthens them.
+        like: Gives the device.
+        spacing: As for ``linearisations``.
+        every_step: Whether each step must be a node. Otherwise, with a ``spacing``, later ones lie farther apart.
 
     Attributes:
-        running: How many options are still going at each step. They are the first ones.
-        owner: The option of each step, ``(T,)``.
-        steps: Each option's steps, with its last repeated as padding, ``(R, longest)``.
-        odds: The chance that each of those happens, ``(R, longest)``.
-        ends: The step at which each option ends after each overrun, ``(G, R)``.
+        running: How many options are still going at each node. They are the first ones.
+        owner: The option of each node, ``(T,)``.
+        steps: Each option's nodes, with its last repeated as padding, ``(R, longest)``.
+        odds: For how many steps each of those stands on average, ``(R, longest)``.
+        ends: The node at which each option ends after each overrun, ``(G, R)``.
         end_steps: How many steps that is, ``(G R,)``.
         end_odds: The chance of each overrun, ``(G, 1)``.
-        holds: Each option's hold as it is ordered, ``(R,)``.
-        lengths: Its mean length with the overruns, ``(R,)``.
+        lengths: Each option's mean steps with the overruns, ``(R,)``.
     """
 
-    def __init__(self, holds: Sequence[int], count: int, link: Link, like: Tensor) -> None:
-        longest = holds[0] + link.longest
-        self.running = [count * sum(hold + link.longest > done for hold in holds) for done in range(longest)]
-        rows = torch.arange(self.running[0], device=like.device)
-        self.holds = rows.new_tensor(holds).repeat_interleave(count)
-        self.lengths = self.holds.double() + link.overrun
-        self.owner = torch.cat([rows[:running] for running in self.running])
+    def __init__(
+        self,
+        holds: Sequence[int],
+        count: int,
+        link: Link,
+        like: Tensor,
+        spacing: float = 0.0,
+        *,
+        every_step: bool = True,
+    ) -> None:
+        nodes, weights, ends = _nodes(tuple(holds), link, every_step or not spacing)
+        self._nodes, self._starts = nodes.tolist(), set(linearisations(nodes.tolist(), spacing))
+        last = ends[-1].repeat(count)
+        running, rows = count * (ends[-1] >= np.arange(len(nodes))[:, None]).sum(1), np.arange(len(last))
+        firsts, self.running = running.cumsum() - running, running.tolist()
 
-        firsts, done = rows.new_tensor([0, *self.running]).cumsum(0), torch.arange(longest, device=like.device)
-        self.steps = firsts[done.minimum(self.holds[:, None] + link.longest - 1)] + rows[:, None]
-        at_least = like.new_tensor([sum(link.odds[overrun:]) for overrun in range(link.longest + 2)])
-        self.odds = at_least[(done + 1 - self.holds[:, None]).clamp(0, link.longest + 1)]
-        self.ends = firsts[self.holds - 1 + done[: link.longest + 1, None]] + rows
-        self.end_steps = (self.holds + done[: link.longest + 1, None]).flatten()
+        def tensor(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(array).to(like.device)
+
+        self.owner = tensor(np.arange(running.sum()) - firsts.repeat(running))
+        self.steps = tensor(firsts[np.minimum(np.arange(len(nodes)), last[:, None])] + rows[:, None])
+        self.odds = tensor(weights.repeat(count, 0))
+        self.ends = tensor(firsts[ends.repeat(count, 1)] + rows)
+        self.end_steps = tensor(nodes[ends.repeat(count, 1)].ravel())
         self.end_odds = like.new_tensor(link.odds)[:, None]
+        self.lengths = tensor(np.repeat(holds, count) + link.overrun)
 
     def ages(self) -> Tensor:
-        """Return how many steps after the decision each of the T steps ends."""
-        return torch.repeat_interleave(self.holds.new_tensor(self.running)) + 1
+        """Return how many steps after the decision each of the T nodes lies."""
+        return self.owner.new_tensor(np.repeat(self._nodes, self.running))
 
     def roll(self, predictor: Predictor, situation: Situation, unit: Tensor, input: Tensor) -> Rollouts:
         """Hold each option's input, given in both units ``(R, p)``, from its situation."""
-        starts = situation.belief
-        mean, covariance, load = starts[:3]
+        starts, n = situation.belief, predictor.n
+        state, covariance, load = starts[:3]
         drift_covariance = None if starts.drift is None else predictor.drift(starts.drift)
-        input, n = input if load is None else input + load, mean.shape[1]
-        sensitivity = mean.new_zeros(len(mean), n, input.shape[1])
-        steps = []
-        for step, count in enumerate(self.running):
-            if count < len(mean):
-                mean, covariance, input, sensitivity = (
-                    mean[:count],
-                    covariance[:count],
-                    input[:count],
-                    sensitivity[:count],
-                )
-                drift_covariance = None if drift_covariance is None else drift_covariance[:count]
-            acting = disturbed(input, situation.disturbance(step)) if predictor.matcher.disturbances else input
-            mean, covariance, jacobian = predictor(mean, covariance, acting, drift_covariance)
-            sensitivity = torch.baddbmm(jacobian[..., n:], jacobian[..., :n], sensitivity)
-            steps.append((mean, covariance, sensitivity))
-        mean, covariance, sensitivity = map(torch.cat, zip(*steps, strict=True))
-        return Rollouts(unit, mean, covariance[:, :n, :n], sensitivity * predictor.input_range)
+        input = input if load is None else input + load
+        # Each belief's mean and its derivatives by the input. The mean counts from where the model was linearised.
+        columns = state.new_zeros(len(state), predictor.size, 1 + predictor.p)
+        reached, origins, covariances, done = [], [], [], 0
+        for node, count in zip(self._nodes, self.running, strict=True):
+            if done in self._starts:
+                if done:
+                    state = state[:count] + columns[:count, :n, 0]
+                    columns, covariance = pad(columns[:count, :, 1:], (1, 0)), covariance[:count]
+                acting = disturbed(input[:count], situation.disturbance(done))
+                drifting = None if drift_covariance is None else drift_covariance[:count]
+                one, powers = predictor.affine(state, covariance, acting, drifting), dict[int, Affine]()
+            flow, change, noise = one.repeated(node - done, powers)
+            columns, done = torch.baddbmm(change, flow, columns), node
+            covariance = torch.baddbmm(noise, torch.bmm(flow, covariance), flow.mT)
+            for parts, part in ((reached, columns), (origins, state), (covariances, covariance)):
+                parts.append(part if len(part) == count else part[:count])
+        columns = torch.cat(reached)[:, :n]
+        mean, sensitivity = torch.cat(origins) + columns[..., 0], columns[..., 1:] * predictor.input_range
+        return Rollouts(unit, mean, torch.cat(covariances)[:, :n, :n], sensitivity)
 
     def merge(self, better: Tensor, new: Rollouts, old: Rollouts) -> Rollouts:
         """Return the ``new`` rollouts of the options ``(R,)`` that are better, and the ``old`` ones of the rest."""
@@ -91,3 +120,22 @@ class RolloutIndex:
         if new.silent is None or old.silent is None:
             return merged
         return merged._replace(silent=torch.where(steps, new.silent, old.silent))
+
+
+@lru_cache(maxsize=64)
+def _nodes(holds: tuple[int, ...], link: Link, every_step: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the steps that are nodes, each hold's weights on them, and its last node after each overrun.
+
+    The weights sum a cost over all steps, if it is linear between the nodes.
+    """
+    ends = np.arange(link.longest + 1)[:, None] + holds
+    nodes = [1]
+    for end in np.unique(ends).tolist():
+        while nodes[-1] < end:
+            parts = math.ceil((end - nodes[-1]) / (1 if every_step else max(int(nodes[-1] * WIDEST_GAP), 1)))
+            nodes.append(nodes[-1] + (end - nodes[-1]) // parts)
+    gaps, places = np.diff(nodes, prepend=0), np.searchsorted(nodes, ends)
+    reaches = np.einsum("g,ghj->hj", link.odds, places[..., None] >= np.arange(len(nodes)))
+    weights = reaches * (gaps + 1) / 2
+    weights[:, :-1] += (reaches * (gaps - 1) / 2)[:, 1:]
+    return np.array(nodes), weights, places

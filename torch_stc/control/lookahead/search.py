@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +24,15 @@ POLISH_REACH = 0.1
 BREACH_PRICE = 1e4
 
 
+class Proposal(NamedTuple):
+    """A step for each option."""
+
+    inputs: Tensor  # (H, S, p)
+    totals: Tensor  # (H, S): as predicted there
+    before: Tensor  # (H, S): the totals without the step
+    short: Tensor  # (H, S): whether the prediction can be trusted
+
+
 class Search:
     """The options of a problem's S plants, one per plant and entry of ``holds``, each with its current input.
 
@@ -40,13 +50,17 @@ class Search:
         self.problem, self.predictor, self.limits = problem, predictor, limits
         objective = self.objective = problem.objective
         self.shape, self._link = inputs.shape[:2], Link.of(objective.task)
-        self.index = RolloutIndex(holds, inputs.shape[1], self._link, inputs)
+        self.index = RolloutIndex(
+            holds, inputs.shape[1], self._link, inputs, problem.spacing, every_step=limits is not None
+        )
         situation = problem.situation._replace(belief=problem.situation.belief._replace(drift=problem.drift))
         self._situation = situation.take(torch.arange(inputs.shape[1], device=inputs.device).repeat(len(holds)))
         # What to take from each step's state, so that the costs see it as the plan does.
         self._shift = None if situation.target is None else situation.target.state
         if problem.setpoint_shifts is not None:
             self._shift = problem.setpoint_shifts[self.index.ages()]
+        elif self._shift is not None and self._shift.ndim > 1:
+            self._shift = self._shift[self.index.owner % inputs.shape[1]]
         self._offsets = finite_differences.offsets(inputs, STEP)[:, None]
         self._fractions = inputs.new_tensor(FRACTIONS)[:, None, None]
         self._reach = torch.full_like(self.index.lengths[:, None], 2.0)
@@ -85,11 +99,21 @@ class Search:
             totals = self._advance(None, len(self._offsets), totals)
         if totals is None:
             totals = self._totals(self.rollouts, self._offsets)
-        # No rollout checks this step, so it may move the final state only a little.
-        moves = self.rollouts.sensitivity[self.index.ends[0]].abs().sum(2) / self.objective.states.half_range
-        safe_reach = POLISH_REACH / moves.amax(1, keepdim=True).clamp_min(1)
-        change, best = self._propose(totals, self._reach.minimum(safe_reach), None)
+        change, best = self._propose(totals, self._reach.minimum(self._safe_reach()), None)
         return (self.rollouts.input + change).unflatten(0, self.shape), best.view(self.shape)
+
+    def step(self) -> Proposal:
+        """Return where one step of any length would lead, with no rollout to check it."""
+        totals = self._totals(self.rollouts, self._offsets)
+        change, predicted = self._propose(totals, self._reach, None)
+        now, short = totals[0] + self._penalty(self._constraints(self.rollouts)), change.abs() <= self._safe_reach()
+        parts = self.rollouts.input + change, predicted, now, short.all(1)
+        return Proposal._make(part.unflatten(0, self.shape) for part in parts)
+
+    def _safe_reach(self) -> Tensor:
+        """Return how far ``(R, 1)`` a step that no rollout checks may go: it moves the final state only a little."""
+        moves = self.rollouts.sensitivity[self.index.ends[0]].abs().sum(2) / self.objective.states.half_range
+        return POLISH_REACH / moves.amax(1, keepdim=True).clamp_min(1)
 
     def _advance(self, jumps: Tensor | None, count: int, before: Tensor | None = None) -> Tensor:
         """Roll out a step, and keep it where it is really better. Elsewhere the next one is shorter.

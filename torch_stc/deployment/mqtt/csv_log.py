@@ -14,7 +14,7 @@ from typing import BinaryIO
 
 from ..._core import archive
 from ..._core.names import NAME_FIELDS, ColumnNames, distinct, headings
-from ...control.live import MOST_LATE
+from ...estimation.tracker import MOST_LATE
 from ...task import Task
 from .messages import MOST_BYTES, Reading
 

@@ -5,10 +5,14 @@ from __future__ import annotations
 import json
 import logging
 import time
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import torch
+
 from ..._core import archive
+from ..._core.batching import Job, together
 from ...control import Controller
 from ...control.order import OK
 from .csv_log import CsvLog
@@ -64,11 +68,18 @@ class Dispatcher:
 
     def answer(self, plant: str, payload: bytes) -> bytes | None:
         """Return the order for a payload, or log why there is none."""
-        try:
-            return self._order(plant, parse(payload, *self._task.sizes[::2])).payload()
-        except ValueError as error:
-            log.warning("skipped a reading of %.80r: %s", plant, error)
-            return None
+        return self.answer_all([(plant, payload)])[0]
+
+    @torch.no_grad()
+    def answer_all(self, messages: Sequence[tuple[str, bytes]]) -> list[bytes | None]:
+        """Do the same for the payloads of different plants, all at once."""
+        orders = together([self._order(*message) for message in messages])
+        for (plant, _), order in zip(messages, orders, strict=True):
+            if isinstance(order, ValueError):
+                log.warning("skipped a reading of %.80r: %s", plant, order)
+            elif isinstance(order, Exception):
+                log.error("failed on a reading of %.80r", plant, exc_info=order)
+        return [None if isinstance(order, Exception) else order.payload() for order in orders]
 
     def reload(self, path: archive.FilePath) -> None:
         """Serve a file's controller from each plant's next reading on, or log why the old one stays."""
@@ -88,14 +99,15 @@ class Dispatcher:
         for node in self._nodes.values():
             node.close()
 
-    def _order(self, plant: str, reading: Reading) -> Order:
+    def _order(self, plant: str, payload: bytes) -> Job[Order]:
+        reading = parse(payload, *self._task.sizes[::2])
         if reading.setpoint is not None:
             self._task.check_setpoint(reading.setpoint)
         if plant not in self._nodes and len(self._nodes) >= self._most_plants:
             self._make_room(plant, reading.step)
         self._nodes[plant] = self._nodes.pop(plant) if plant in self._nodes else Node(partial(self._begin, plant))
         node = self._nodes[plant]
-        order = node.hear(reading)
+        order = yield from node.hear(reading)
         if order.status != node.status:
             if node.status is not None or order.status != OK:
                 log.warning("the status of %.80r is %s at step %d", plant, order.status, order.step)

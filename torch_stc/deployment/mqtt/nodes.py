@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._core.batching import Job
 from ..._core.tensors import Array
 from ...control import Controller
 from ...control.live import REPLAYED_HOLDS, Live
@@ -65,7 +66,7 @@ class Run:
         """Return how far a count is from the end of the last hold."""
         return abs(self.elapsed(step) - self.orders[self.last.step].hold)
 
-    def hear(self, reading: Reading) -> Order:
+    def hear(self, reading: Reading) -> Job[Order]:
         if self._controller is not self._served():
             self._controller, earlier = self._served(), self._live
             self._live = self._start()
@@ -80,8 +81,9 @@ class Run:
             self._setpoint(reading, self._steps + elapsed),
             self._forecast(reading, self._steps + elapsed),
         )
-        self._live(readings, elapsed=elapsed, setpoint=setpoint, disturbances=forecast, held=held)
-        input, hold, window, status, min_hold = self._live.order
+        input, hold, window, status, min_hold = yield from self._live.answer(
+            readings, elapsed, setpoint, forecast, held
+        )
         thresholds = window and (window.low.tolist(), window.high.tolist())
         order = Order(reading.step, input.tolist(), hold, status, thresholds, min_hold)
 
@@ -141,16 +143,16 @@ class Node:
         self._restart: Run | None = None
         self._stale: list[int] = []
 
-    def hear(self, reading: Reading) -> Order:
+    def hear(self, reading: Reading) -> Job[Order]:
         """Return the order, or raise a ``ValueError`` that says why there is none."""
         self.heard_at, run = time.monotonic(), self._run
         if run is None:
-            return self._replace_run(reading)
+            return (yield from self._replace_run(reading))
         if reading.step == 0 and run.elapsed(0) <= 0 and reading != run.last:
             if reading != run.first:
-                return self._replace_run(reading)
+                return (yield from self._replace_run(reading))
             self._restart = self._begin(reading)
-            return self._restart.hear(reading)
+            return (yield from self._restart.hear(reading))
 
         if self._restart is not None and reading != run.last:
             restart, self._restart = self._restart, None
@@ -158,24 +160,24 @@ class Node:
                 run.close()
                 run = self._run = restart
         if run.elapsed(reading.step) < 0:
-            return self._hear_stale(run, reading)
+            return (yield from self._hear_stale(run, reading))
         self._stale.clear()
-        return run.hear(reading) if run.elapsed(reading.step) else run.orders[reading.step]
+        return (yield from run.hear(reading)) if run.elapsed(reading.step) else run.orders[reading.step]
 
     def close(self) -> None:
         if self._run is not None:
             self._run.close()
 
-    def _hear_stale(self, run: Run, reading: Reading) -> Order:
+    def _hear_stale(self, run: Run, reading: Reading) -> Job[Order]:
         self._stale = [*self._stale, reading.step] if self._stale[-1:] <= [reading.step] else [reading.step]
         if len(self._stale) < STALE_IN_A_ROW:
             raise ValueError(f"step {reading.step} is stale, since step {run.last.step} has been answered")
         # The node did not ask for a new run, so its setpoint stays.
-        return self._replace_run(reading._replace(setpoint=reading.setpoint or run.setpoint))
+        return (yield from self._replace_run(reading._replace(setpoint=reading.setpoint or run.setpoint)))
 
-    def _replace_run(self, reading: Reading) -> Order:
+    def _replace_run(self, reading: Reading) -> Job[Order]:
         run = self._begin(reading)
-        order = run.hear(reading)
+        order = yield from run.hear(reading)
         self.close()
         self._run, self._restart, self._stale = run, None, []
         return order

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import select
 import socket
 import ssl
 import threading
@@ -21,6 +22,8 @@ from .timetables import FORECAST, SCHEDULE
 KEEP_ALIVE, POLL, FIRST_RETRY, LONGEST_RETRY = 30, 0.2, 0.2, 5.0
 # Orders that wait for the broker, unless it states its own limit; and readings that wait for their order.
 MOST_IN_FLIGHT, MOST_WAITING = 10_000, 10_000
+# The most readings that are decided at once, and the most packets that are read to find them.
+LARGEST_BATCH, MOST_READ_AHEAD = 128, 1000
 TIMETABLE_TOPICS = (SCHEDULE, FORECAST, f"+/{SCHEDULE}", f"+/{FORECAST}")
 
 log = logging.getLogger("torch_stc")
@@ -116,24 +119,41 @@ class Service:
                 while self._jobs:
                     self._jobs.popleft()()
                 if ready:
-                    self._answer(*self._readings.popleft())
+                    self._answer(self._next_batch())
         except OSError as error:
             return str(error)
         return ""
 
-    def _answer(self, plant: str, payload: bytes) -> None:
-        """Decide and send. Inside a callback the client would hold the order back until it had read all it could."""
+    def _next_batch(self) -> list[tuple[str, bytes]]:
+        """Return the readings that have come by now, with at most one of each plant. It waits for none."""
+        for _ in range(MOST_READ_AHEAD):
+            connection: Any = self._client.socket()
+            has_more = connection and (
+                getattr(connection, "pending", int)() or select.select([connection], [], [], 0)[0]
+            )
+            if not has_more or len(self._readings) >= LARGEST_BATCH or self._client.loop(0):
+                break
+        batch: dict[str, bytes] = {}
+        # Each plant may get its status with its order.
+        room = min(LARGEST_BATCH, max((self._most_in_flight - len(self._in_flight)) // 2, 1))
+        while self._readings and len(batch) < room and self._readings[0][0] not in batch:
+            batch.update([self._readings.popleft()])
+        return list(batch.items())
+
+    def _answer(self, batch: list[tuple[str, bytes]]) -> None:
+        """Decide and send. Inside a callback the client would hold the orders back until it had read all it could."""
+        for (plant, _), order in zip(batch, self._dispatcher.answer_all(batch), strict=True):
+            if order is not None:
+                self._publish(f"{self._topic}/{plant}/order", order)
+        while self._dispatcher.statuses:
+            plant, status = self._dispatcher.statuses.popitem()
+            self._publish(f"{self._topic}/{plant}/status", status, retain=True)
+
+    def _publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         try:
-            if order := self._dispatcher.answer(plant, payload):
-                topic = f"{self._topic}/{plant}/order"
-                self._in_flight[self._client.publish(topic, order, qos=1).mid] = topic
-            while self._dispatcher.statuses:
-                name, status = self._dispatcher.statuses.popitem()
-                topic = f"{self._topic}/{name}/status"
-                self._in_flight[self._client.publish(topic, status, qos=1, retain=True).mid] = topic
-        except Exception:
-            # One plant's trouble must not leave the others without orders.
-            log.exception("failed on a reading of %.80r", plant)
+            self._in_flight[self._client.publish(topic, payload, qos=1, retain=retain).mid] = topic
+        except ValueError as error:
+            log.error("could not publish on %.120r: %s", topic, error)
 
     def _on_connect(self, client: Any, data: Any, flags: Any, reason: Any, properties: Any) -> None:
         if reason.is_failure:

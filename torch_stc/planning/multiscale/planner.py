@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
@@ -11,7 +12,7 @@ from ..._core.tensors import as_count, as_number
 from ...control import Controller
 from ...control.holds import spaced_holds
 from ...control.link import Link
-from ...control.lookahead import Censoring, LookaheadController, Reference
+from ...control.lookahead import Censoring, LazySearch, LookaheadController, Reference
 from ...control.lookahead.search import Search
 from ...control.situation import Situation
 from ...dynamics import GPDynamics
@@ -22,6 +23,7 @@ from ..planner import BasePlanner, check_match, check_memory
 from ..routes import find_reference
 from . import sampling
 from .bellman import Bellman
+from .effort import choose_spacing, shorten_search
 from .lqg import add_estimation_cost, estimation_cost
 from .resting import check_rest
 from .selection import select
@@ -71,19 +73,31 @@ class MultiscalePlanner(BasePlanner):
             on_a_timer = replace(task, wake=False)
         design = LQDesign(model, on_a_timer, longest, PLANNING_HOLDS)
         reference = find_reference(design, start_of(model, task), _reference_of(previous))
-        return design.initial_policy() if reference is None else design.controller(reference)
+        if reference is not None:
+            return design.controller(reference)
+        policy = design.initial_policy()
+        # Where the state is measured, episodes are quick as it is.
+        if model.observer is not None:
+            policy.spacing = choose_spacing(policy, design)
+            policy.parts.append(LazySearch(narrow=policy.spacing == math.inf))
+        return policy
 
     @torch.no_grad()
     def finish(self, model: GPDynamics, task: Task, initial: Controller | None) -> Controller:
         self._check_size(task, len(model.gps))
         design = LQDesign(model, task, task.max_hold, DECISION_HOLDS)
         fitted, quadratic = design.controller(), design.controller()
+        reference = _reference_of(initial)
+        if reference is None:
+            fitted.spacing = quadratic.spacing = choose_spacing(fitted, design)
         with deferred_warnings() as warnings:
             self._iterate(fitted, design, model)
+        for each in (fitted, quadratic) if reference is None else ():
+            shorten_search(each, design)
         if (tables := estimation_cost(design)) is not None:
             add_estimation_cost(fitted, tables)
             add_estimation_cost(quadratic, tables)
-        best = select(fitted, quadratic, _reference_of(initial), start_of(model, task))
+        best = select(fitted, quadratic, reference, start_of(model, task))
         for warning in warnings if best is fitted else ():
             warn(warning)
         check_rest(design, best)
