@@ -80,7 +80,7 @@ def serve(controller, loads):
             plant.load = loads[min(step // 100, len(loads) - 1)]
             reading = plant.step(input)
         holds.append(int(hold))
-    return holds, float(live._estimator.filter.belief().drift)
+    return holds, float(live._tracker.estimator.filter.belief().drift)
 
 
 def test_it_learns_how_far_the_load_moves(patient):
@@ -114,7 +114,7 @@ def test_a_long_silence_is_passed_at_once_with_the_same_result(oven, elapsed):
     input, _ = at_once([45.0])
     stepped([45.0])
     for _ in range(elapsed - 1):
-        stepped._estimator.advance(input[None])
+        stepped._tracker.estimator.advance(input[None])
     torch.testing.assert_close(at_once([58.0], elapsed=elapsed), stepped([58.0], elapsed=1), atol=0.01, rtol=0)
 
 

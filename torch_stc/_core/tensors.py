@@ -21,7 +21,7 @@ CPU = torch.device("cpu")
 def as_tensor(value: Array, name: str, *, device: Device = None, finite: bool = True) -> Tensor:
     """Return ``value`` in float64. Without ``device``, a tensor stays put and the rest goes to the CPU."""
     try:
-        tensor = _convert(value)
+        tensor = value if type(value) is Tensor and value.dtype == torch.float64 else _convert(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers, found {value!r:.80}") from error
     tensor = tensor.to(device=device or tensor.device, dtype=torch.float64)
@@ -78,7 +78,8 @@ def as_vectors(
 
 def as_vector(value: Array, name: str, size: int | None = None, expected: str = "") -> Tensor:
     """Return a private CPU copy of one vector, ``(size,)``."""
-    tensor = torch.atleast_1d(as_tensor(value, name, device=CPU)).detach().clone()
+    tensor = as_tensor(value, name, device=CPU).detach().clone()
+    tensor = tensor if tensor.ndim else tensor[None]
     if tensor.ndim != 1:
         raise ValueError(f"{name} must be one flat vector, found shape {tuple(tensor.shape)}")
     return tensor if size is None else as_vectors(tensor, name, size, expected)

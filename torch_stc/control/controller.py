@@ -60,6 +60,7 @@ class Controller(archive.Portable):
         self.fails_safe = True
         # How seldom its model need be linearised during a hold.
         self.spacing = 0.0
+        self._planned_target: TargetShift | None = None
 
     @property
     def task(self) -> Task:
@@ -236,8 +237,10 @@ class Controller(archive.Portable):
     def target_shift(self, setpoint: Tensor, disturbance: Tensor) -> TargetShift:
         """Return how a new setpoint ``(n,)`` and a disturbance ``(d,)`` move the steady-state target."""
         matcher, moved = self.predictor().matcher, self.objective.around(setpoint)
-        with deferred_warnings():
-            old = find_equilibrium(matcher, self.objective)
+        if self._planned_target is None or self._planned_target.state.device != self.device:
+            with deferred_warnings():
+                self._planned_target = TargetShift(*find_equilibrium(matcher, self.objective)[:2])
+        old = self._planned_target
         new = disturbed_target(matcher, moved, disturbance) if len(disturbance) else find_equilibrium(matcher, moved)
         return TargetShift(new[0] - old.state, new[1] - old.input)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ def find_equilibrium(matcher: FirstOrderMatcher, objective: Objective) -> Linear
     """Linearise at the cheapest equilibrium under the typical disturbance. Warn if that is off the setpoint."""
     search = _Search(matcher, objective, matcher.typical_disturbance)
     n, m = search.n, objective.readings
-    nearest = search.solve(search.first_guess(), with_effort=False)
+    nearest = search.solve(search.first_guess, with_effort=False)
     drift, _, deviation = search.drift(np.concatenate([np.zeros(m), nearest[m:]]))
     miss = max(np.linalg.norm(search.state_rows[:, :n] @ nearest[:n]), np.abs(search.drift(nearest)[0]).max())
     if miss > CLOSE_ENOUGH and (np.abs(drift) > 3 * deviation).any():
@@ -64,7 +65,7 @@ def disturbed_target(matcher: FirstOrderMatcher, objective: Objective, disturban
     bounds, as it does against a load. Otherwise a cold room would be heated towards where the sun would take it.
     """
     search = _Search(matcher, objective, disturbance)
-    nearest = search.solve(search.first_guess(), with_effort=False)
+    nearest = search.solve(search.first_guess, with_effort=False)
     cheapest = nearest if objective.input_cost is None else search.solve(nearest, with_effort=True)
     return search.in_own_units(cheapest + search.unbounded_step(nearest))
 
@@ -114,10 +115,11 @@ class _Search:
         self.state_rows, self.input_rows = _rows(Q / size), _rows(R / size)
         # In these units a drift is the distance to the states that do not drift, however slow the plant.
         self.drift_unit = np.ones(self.n)
-        _, slope, deviation = self.drift(self.first_guess())
+        self.first_guess = self._least_drift()
+        _, slope, deviation = self.drift(self.first_guess)
         self.drift_unit = np.maximum(np.linalg.norm(slope, axis=1), 3 * deviation)
 
-    def first_guess(self) -> np.ndarray:
+    def _least_drift(self) -> np.ndarray:
         """Return the setpoint, with the input that drifts least there. Part of an input's range may do nothing."""
         objective = self.objective
         units = np.vstack([np.zeros(self.p), *(size * np.eye(self.p) for size in np.linspace(-0.9, 0.9, 10))])
@@ -169,10 +171,12 @@ class _Search:
             rows.append(np.hstack([np.zeros((p, n)), self.input_rows]))
         linear = np.vstack(rows) / 100
         limits = np.concatenate([np.full(n, 2.0), np.ones(p)])
+        # The solver asks for the residuals and then for their Jacobian at the same point.
+        drift = lru_cache(1)(lambda *point: self.drift(np.array(point)))
         return least_squares(
-            lambda point: np.concatenate([self.drift(point)[0], linear[:, :-1] @ point + linear[:, -1]]),
+            lambda point: np.concatenate([drift(*point)[0], linear[:, :-1] @ point + linear[:, -1]]),
             start,
-            lambda point: np.vstack([self.drift(point)[1], linear[:, :-1]]),
+            lambda point: np.vstack([drift(*point)[1], linear[:, :-1]]),
             bounds=(-limits, limits),
             gtol=1e-13 if p == 1 else None,
             max_nfev=50,

@@ -41,7 +41,9 @@ REGRET_UNIT, REGRET_CAP = 0.3, 2.5
 DRIFT_DECADES = (-0.4, 1.1)
 RIDGE = 1e-3
 # A total above the original's by the first factor ends the rounds early. Above the second, it is reported.
-MATCHED, SHORTFALL = 1.003, 1.03
+MATCHED, SHORTFALL = 1.012, 1.03
+# A ratio within so many deviations of that is checked again, up to so many times.
+SURE, MORE_CHECKS = 2.5, 2
 
 
 @torch.no_grad()
@@ -63,7 +65,7 @@ def distil(controller: Controller) -> ExplicitController:
             imitation.aggregate(policy, round + 1)
     assert best is not None
     _, policy, result = best
-    ratio, breach = imitation.ratio(result), imitation.breach(result)
+    ratio, breach = imitation.confirmed_ratio(policy, result), imitation.breach(result)
     faults = [f"costs {ratio - 1:.1%} more"] * (ratio > SHORTFALL)
     faults += [f"passes state_limits by {breach:.1%} of a half-range more"] * (breach > BREACH_TOLERANCE)
     if faults:
@@ -111,6 +113,20 @@ class _Imitation:
         """Return the total of a check's runs over the original's, on those starts that the original can handle."""
         rows = self.reference.settled if self.reference.settled.any() else ~self.reference.settled
         return float(result.totals[rows].sum() / self.reference.totals[rows].sum().clamp_min(1e-12))
+
+    def confirmed_ratio(self, policy: Controller, result: ModelRuns) -> float:
+        """Return the same over more runs, for as long as chance could put it on either side of a shortfall."""
+        if not self.reference.settled.any():
+            return self.ratio(result)
+        pairs = torch.stack([result.totals, self.reference.totals])[:, self.reference.settled]
+        for check in range(MORE_CHECKS + 1):
+            ratio = pairs[0].sum() / pairs[1].sum().clamp_min(1e-12)
+            deviation = (pairs[0] - ratio * pairs[1]).norm() / pairs[1].sum().clamp_min(1e-12)
+            if check == MORE_CHECKS or (ratio - SHORTFALL).abs() > SURE * deviation:
+                break
+            found, reference = (self.run(each, RUNS_PER_ROUND, ROUNDS + check) for each in (policy, self.controller))
+            pairs = torch.cat([pairs, torch.stack([found.totals, reference.totals])[:, reference.settled]], 1)
+        return float(ratio)
 
     def breach(self, result: ModelRuns) -> float:
         """Return how much farther the worst of a check's runs passes the limits, where the original keeps them."""

@@ -22,17 +22,19 @@ def fit_ranges(design: Tensor, low: Tensor, high: Tensor, weights: Tensor, ridge
     A target that sits at an input's bound says only "at least this". Each round fits the rows that are outside.
     """
     targets = torch.where(low.isfinite(), low, high)
-    active, penalty = torch.ones_like(targets), ridge * identity(design)
-    coefficients = None
-    for _ in range(RANGE_ROUNDS):
-        weighted = design.T * (weights * active)
-        found = torch.linalg.solve(weighted @ design + penalty, weighted @ targets)
-        coefficients = found if coefficients is None else coefficients.lerp(found, 0.8)
+    gram = design.T * weights @ design + ridge * identity(design)
+    active, coefficients = torch.ones_like(targets), torch.linalg.solve(gram, (weights * targets) @ design)
+    for _ in range(0 if torch.equal(low, high) else RANGE_ROUNDS - 1):
         values = design @ coefficients
-        inside = (low < values) & (values < high)
         # The faint hold on rows inside keeps them from leaving on the other round.
-        targets, active = values.clamp(low, high), torch.where(inside, 0.02, 1.0)
-    assert coefficients is not None
+        before, targets, active = (
+            active,
+            values.clamp(low, high),
+            torch.where((low < values) & (values < high), 0.02, 1.0),
+        )
+        rows = (active != before).nonzero()[:, 0]
+        gram = torch.addmm(gram, design[rows].T * (weights * (active - before))[rows], design[rows])
+        coefficients = coefficients.lerp(torch.linalg.solve(gram, (weights * active * targets) @ design), 0.8)
     return coefficients
 
 

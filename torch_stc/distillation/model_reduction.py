@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -90,18 +92,25 @@ class _Row:
         self._basis = decay(squared_distances(points / widths, self.centres)) * root
         self._linear, self._targets = pad(points, (0, 1), value=1.0) * root, targets[:, None] * root
         self.chosen: list[int] = []
-        self._fit()
+        columns = torch.cat([self._targets, self._basis], 1)
+        self._left = columns - self._linear @ _ridge(self._linear, columns)
+        self.misfit = float(self._left[:, 0].square().sum())
 
     def grow(self) -> None:
         """Add the basis function that explains most of what is left."""
-        gains = (self._left[:, 0] @ self._left[:, 1:]).square() / (self._left[:, 1:].square().sum(0) + RIDGE)
+        norms = torch.linalg.vector_norm(self._left[:, 1:], dim=0).square() + RIDGE
+        gains = (self._left[:, 0] @ self._left[:, 1:]).square() / norms
         gains[self.chosen] = -1
         self.chosen.append(int(gains.argmax()))
-        self._fit()
-
-    def _fit(self) -> None:
-        design = torch.cat([self._linear, self._basis[:, self.chosen]], 1)
-        columns = torch.cat([self._targets, self._basis], 1)
-        solved = torch.linalg.solve(design.T @ design + RIDGE * identity(design), design.T @ columns)
-        self.coefficients, self._left = solved[:, 0], columns - design @ solved
+        column = self._left[:, 1 + self.chosen[-1]].clone()
+        self._left.addr_(column / norms[self.chosen[-1]], column @ self._left, alpha=-1)
         self.misfit = float(self._left[:, 0].square().sum())
+
+    @cached_property
+    def coefficients(self) -> Tensor:
+        """Of the linear mean and then of the chosen RBFs, once it has stopped growing."""
+        return _ridge(torch.cat([self._linear, self._basis[:, self.chosen]], 1), self._targets)[:, 0]
+
+
+def _ridge(design: Tensor, columns: Tensor) -> Tensor:
+    return torch.linalg.solve(design.T @ design + RIDGE * identity(design), design.T @ columns)

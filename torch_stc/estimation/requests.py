@@ -100,6 +100,7 @@ def _read_silence(items: list[tuple[Filter, Tensor, Tensor]]) -> list[None]:
     return [None] * len(items)
 
 
+@torch.inference_mode()
 def _expect(filters: list) -> list[tuple[list[float], list[list[float]]]]:
     expected, deviations = Filter.joined(filters).expected()
     return list(zip(expected.tolist(), deviations.mT.tolist(), strict=True))
@@ -116,6 +117,7 @@ def _read(items: list[tuple[Filter, Tensor]]) -> list[Heard]:
     return list(map(Heard, whole.expected()[0].tolist(), scores, whole.spikes.any(1).tolist()))
 
 
+@torch.inference_mode()
 def _ahead(estimators: list[Estimator]) -> list[Belief | None]:
     belief = joined(estimators).ahead()
     finite = (belief.state.isfinite().all(1) & belief.covariance.isfinite().flatten(1).all(1)).tolist()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +16,9 @@ from . import saving
 from .diagnosis import ScreenedData
 from .episodes import failed
 from .modelling import Modeller
+
+# Identification takes most of the time of learning, so while episodes go well it waits for this many times the data.
+LEAST_GROWTH = 1.4
 
 
 class Plan(NamedTuple):
@@ -42,8 +46,12 @@ class Plans:
         count, last = screened.measured, self.initial
         if not count or (last and last.transitions == count):
             return
-        # The order and the dead time are searched for again whenever the episodes have doubled, or one has failed.
-        searching = len(history).bit_count() <= 1 or failed(history[-1])
+        surprised = not last or len(history) <= 2 or failed(history[-1])
+        growth = count / last.transitions if last else math.inf
+        if self.modeller.observer and not (surprised or screened.dataset.is_sparse or growth >= LEAST_GROWTH):
+            return
+        # The order and the dead time are searched for again whenever the steps have passed a power of four.
+        searching = surprised or (last is not None and count.bit_length() // 2 > last.transitions.bit_length() // 2)
         if model := self.modeller(screened, last and last.model, "quick" if searching else "hinted"):
             policy = planner.initial_policy(model, without_link(screened.task), last and last.controller)
             self.initial = Plan(model, policy, count)

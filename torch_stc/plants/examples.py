@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -51,7 +52,8 @@ class Example(FunctionPlant):
         return as_vector(vector, name, size, f"{type(self).__name__} takes {size}")
 
     def _advance(self, state: Tensor, input: Tensor) -> np.ndarray:
-        state_after = self._next(state.numpy(), self._checked(input, "input").numpy())
+        input = input if len(input) == len(self._task["input_bounds"]) else self._checked(input, "input")
+        state_after = self._next(state.numpy(), input.numpy())
         return state_after + self._noise * self._random.standard_normal(len(state))
 
     def _next(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -91,10 +93,11 @@ class CartPole(Example):
 
     def _derivative(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         pole, total, half_length, gravity = 0.1, 1.1, 0.5, 9.8
-        sin, cos = np.sin(x[2]), np.cos(x[2])
-        push = (u[0] + pole * half_length * x[3] ** 2 * sin) / total
+        (_, speed, angle, rate), force = x.tolist(), u.item()
+        sin, cos = (math.sin(angle), math.cos(angle)) if math.isfinite(angle) else (math.nan, math.nan)
+        push = (force + pole * half_length * rate**2 * sin) / total
         spin = (gravity * sin - cos * push) / (half_length * (4 / 3 - pole * cos**2 / total))
-        return np.array([x[1], push - pole * half_length * spin * cos / total, x[3], spin])
+        return np.array([speed, push - pole * half_length * spin * cos / total, rate, spin])
 
 
 class BatchReactor(Example):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.integrate import odeint
@@ -24,10 +26,13 @@ def integrate(f: Callable[[np.ndarray, np.ndarray], Array], dt: float, x: np.nda
     """Return the state ``dt`` after ``x``. It is not finite if the solution escapes."""
 
     def slope(state: np.ndarray) -> np.ndarray:
-        derivative = np.asarray(flat(f(state.copy(), u.copy())), dtype=float).ravel()
+        # The solver calls this some fifty times a step, so the usual result takes the shortest way.
+        derivative: Any = f(state.copy(), u.copy())
+        if type(derivative) is not np.ndarray or derivative.shape != x.shape or derivative.dtype != x.dtype:
+            derivative = np.asarray(flat(derivative), dtype=float).ravel()
         if len(derivative) != len(x):
             raise ValueError(f"f returned {len(derivative)} entries for a state of {len(x)}")
-        if not np.isfinite(derivative).all():
+        if not math.isfinite(sum(derivative.tolist())):
             raise FloatingPointError
         return derivative
 

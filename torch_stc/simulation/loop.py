@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -157,7 +158,7 @@ class Loop:
                 return
 
     def _usable(self, state: Tensor) -> bool:
-        self._missing = 0 if state.isfinite().all() else self._missing + 1
+        self._missing = 0 if all(map(math.isfinite, state.tolist())) else self._missing + 1
         return not self._missing or (self._missing <= self.most_missing and not state.isinf().any())
 
     def _arrive(self, state: Tensor) -> None:

@@ -20,6 +20,8 @@ from ..task import Task
 
 # A run of a controller with an observer ends after so many missing readings in a row, unless it can fail safe.
 MOST_MISSING = 20
+# While it explores, an observer gets so many of the newest readings. Earlier ones would add little but time.
+LEARNING_READINGS = 3
 
 
 class Message(NamedTuple):
@@ -78,7 +80,7 @@ def as_policy(
             every step.
         task: If given, the inputs must have its size.
         name: For errors.
-        learning: Whether it explores. An observer then gets the readings between messages, buffered or not.
+        learning: Whether it explores. An observer then gets some readings between messages, buffered or not.
         sparse: Whether it explores without those.
         scheduled: Whether the run has a schedule, which only a memory keeps.
     """
@@ -107,15 +109,14 @@ def _asking(
 ) -> tuple[Callable[[Message], Job[Any]], Live | None]:
     """Return how to get the answer to a message, and the memory that gives it, if there is one."""
     if isinstance(controller, Live):
-        return _asking_live(controller, buffered=False), controller
+        return _asking_live(controller, 1), controller
     if isinstance(controller, Controller) and (
         scheduled or controller.needs_memory or controller.follows_load or _guards(controller)
     ):
         # Exploration overrules the orders, and a first model is too rough to judge a sensor by.
         live, observer = Live(controller, fails_safe=not learning, logged_steps=0), controller.observer
-        return _asking_live(
-            live, buffered=observer is not None and (observer.buffered or (learning and not sparse))
-        ), live
+        heard = LEARNING_READINGS if learning and observer is not None and not sparse else 1
+        return _asking_live(live, None if observer is not None and observer.buffered else heard), live
     return partial(_ask_without_memory, controller), None
 
 
@@ -131,11 +132,13 @@ def _ask_without_memory(controller: AnyController, message: Message) -> Job[Any]
     return (yield Request(Stage.DECIDE, id(controller), serve, message.readings[-1]))
 
 
-def _asking_live(live: Live, *, buffered: bool) -> Callable[[Message], Job[Any]]:
+def _asking_live(live: Live, count: int | None) -> Callable[[Message], Job[Any]]:
+    """Give a run so many of each message's newest readings, or all."""
+
     def ask(message: Message) -> Job[Any]:
         readings, held, disturbances, setpoint = message
         elapsed = None if held is None else len(readings)
-        heard = readings if buffered else readings[-1]
+        heard = readings if count is None else readings[-count:]
         return (yield from live.answer(heard, elapsed, setpoint, disturbances, held))[:2]
 
     return ask

@@ -176,19 +176,21 @@ def test_access_rules_that_stop_the_service_are_named(site, distilled_oven, rule
 
 
 @pytest.mark.parametrize("version", [3, 5])
-def test_each_order_leaves_before_the_next_is_decided(site, version):
+def test_each_batch_of_orders_leaves_before_the_next_is_decided(site, version):
     from paho.mqtt import client, enums
 
     site.broker()
     orders, arrived_before, stop = [], [], threading.Event()
 
     class Patient:
-        def answer(self, plant, payload):
+        statuses = ()
+
+        def answer_all(self, batch):
             deadline = time.monotonic() + 5
             while len(orders) < len(arrived_before) and time.monotonic() < deadline:
                 time.sleep(0.001)
-            arrived_before.append(len(orders))
-            return b"order"
+            arrived_before.extend(len(orders) + place for place in range(len(batch)))
+            return [b"order"] * len(batch)
 
         def close(self):
             pass

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .likelihood import forecast_error, innovations
+from .likelihood import Innovations, forecast_error, innovations
 from .records import Records
 from .structure import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Dynamics, Parts, Structure
 
 NUDGE = 1e-7
 TYPICAL_COUPLING = 0.1
 DAMPINGS = np.array([0.01, 0.1, 1, 10, 100, 1e4])
+# The boldest step is taken if it gains this share of what the best does.
+NEARLY = 0.9
 # A round that gains less log likelihood than this, or than this much per reading, is the last.
 LEAST_GAIN, LEAST_GAIN_EACH = 0.1, 2e-4
 
@@ -25,7 +27,7 @@ class Fit(NamedTuple):
     sizes: np.ndarray  # (m,): the prior deviation of each end's weights
     loss: float  # the negative log likelihood, plus what the RBFs cost in evidence
     points: np.ndarray  # (N, n + p): the filtered states and the acting inputs
-    forecast_error: float  # in half-ranges
+    forecast_error: float  # in half-ranges. It is measured only with disturbances
 
     @property
     def parts(self) -> Parts:
@@ -36,34 +38,42 @@ def descend(structure: Structure, theta: np.ndarray, sizes: np.ndarray, records:
     """Return the most probable θ near the given one. Between rounds, the evidence chooses ``sizes`` (MacKay, 1992)."""
     damping, least_gain = 1e-3, max(LEAST_GAIN, LEAST_GAIN_EACH * len(records))
     with np.errstate(all="ignore"):
+        found = innovations(structure, _nudged(theta), records)
         for _ in range(rounds):
-            loss, gradient, information = _derivatives(structure, theta, records)
+            loss, gradient, information = _derivatives(found, len(theta))
             middle, precision = _prior(structure, sizes)
             curvature = information + np.diag(precision)
             slope = gradient + precision * (theta - middle)
             trials = theta + _steps(curvature, slope, damping * DAMPINGS)
-            totals = innovations(structure, trials, records).loss() + (trials - middle) ** 2 @ precision / 2
-            gain = loss + (theta - middle) ** 2 @ precision / 2 - totals.min()
-            if not gain > 0:
+            # The boldest step is the usual choice, so its finite differences go through the same pass.
+            tried = innovations(structure, np.vstack([_nudged(trials[0]), trials[1:]]), records)
+            losses = tried.take(np.r_[0, 1 - len(trials) : 0]).loss()
+            gains = loss - losses + ((theta - middle) ** 2 - (trials - middle) ** 2) @ precision / 2
+            if not gains.max() > 0:
                 break
-            theta, damping = trials[totals.argmin()], float(np.clip(damping * DAMPINGS[totals.argmin()], 1e-9, 1e2))
+            best = 0 if gains[0] > NEARLY * gains.max() else int(gains.argmax())
+            theta, damping = trials[best], float(np.clip(damping * DAMPINGS[best], 1e-9, 1e2))
+            found = innovations(structure, _nudged(theta), records) if best else tried
             before, sizes = sizes, _resized(structure, theta, sizes, curvature)
-            if gain < least_gain and np.abs(np.log(sizes / before)).max() < 0.2:
+            if gains.max() < least_gain and np.abs(np.log(sizes / before)).max() < 0.2:
                 break
-        found = innovations(structure, theta[None], records)
-        loss = found.loss()[0] + _price_of_rbfs(structure, theta, sizes, information)
-        error = forecast_error(structure, theta, records, found.points)
+        loss = found.take(np.r_[0]).loss()[0] + _price_of_rbfs(structure, theta, sizes, information)
+        error = forecast_error(structure, theta, records, found.points) if records.d else np.nan
     return Fit(structure, theta, sizes, float(loss), found.points, error)
+
+
+def _nudged(theta: np.ndarray) -> np.ndarray:
+    """Return θ, and then θ with each entry nudged in turn."""
+    return theta + NUDGE * np.eye(len(theta) + 1, len(theta), -1)
 
 
 def response_uncertainty(fit: Fit, records: Records, steps: int) -> np.ndarray:
     """Return the relative deviation ``(p,)`` of each input's step response, by Laplace's approximation."""
     structure, p = fit.structure, fit.structure.p
     with np.errstate(all="ignore"):
-        curvature = _derivatives(structure, fit.theta, records)[2] + np.diag(_prior(structure, fit.sizes)[1])
-        dynamics = Dynamics(
-            structure, structure.split(fit.theta + NUDGE * np.eye(len(fit.theta) + 1, len(fit.theta), -1))
-        )
+        information = _derivatives(innovations(structure, _nudged(fit.theta), records), len(fit.theta))[2]
+        curvature = information + np.diag(_prior(structure, fit.sizes)[1])
+        dynamics = Dynamics(structure, structure.split(_nudged(fit.theta)))
         responses = [dynamics.input_gain[..., :p]]
         for _ in range(steps - 1):
             responses.append(dynamics.flow @ responses[-1] + responses[0])
@@ -74,14 +84,15 @@ def response_uncertainty(fit: Fit, records: Records, steps: int) -> np.ndarray:
         return np.nan_to_num(np.sqrt(variance / (read[0] ** 2).sum(0)), nan=np.inf)
 
 
-def _derivatives(structure: Structure, theta: np.ndarray, records: Records) -> tuple[float, np.ndarray, np.ndarray]:
-    """Return the loss, its gradient, and the Fisher information."""
-    found = innovations(structure, theta + NUDGE * np.eye(len(theta) + 1, len(theta), -1), records)
-    by_error, by_scale = (np.nan_to_num((part[1:] - part[0]) / NUDGE, posinf=0, neginf=0) for part in found[:2])
+def _derivatives(found: Innovations, size: int) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return the loss, its gradient, and the Fisher information, from a pass that began with a ``_nudged`` θ."""
+    by_error, by_scale = (
+        np.nan_to_num((part[1 : size + 1] - part[0]) / NUDGE, posinf=0, neginf=0) for part in found[:2]
+    )
     weighted = by_error * found.weights()
     gradient = weighted @ found.errors[0] + by_scale.sum(1)
     information = weighted @ by_error.T + by_scale @ by_scale.T
-    first = found._replace(errors=found.errors[:1], log_deviations=found.log_deviations[:1])
+    first = found.take(np.r_[0])
     return first.loss()[0], np.nan_to_num(gradient, posinf=0, neginf=0), np.nan_to_num(information, posinf=0, neginf=0)
 
 

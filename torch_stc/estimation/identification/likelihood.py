@@ -27,6 +27,9 @@ class Innovations(NamedTuple):
     log_deviations: np.ndarray  # (P, N m)
     points: np.ndarray  # the filtered state and the acting inputs at each step, by the first θ
 
+    def take(self, rows: np.ndarray) -> Innovations:
+        return Innovations(self.errors[rows], self.log_deviations[rows], self.points)
+
     def loss(self) -> np.ndarray:
         """Return the negative log likelihood ``(P,)``, up to a constant."""
         squares = (self.errors / OUTLYING) ** 2

@@ -24,6 +24,8 @@ DELAY_PRICE = 1.0
 FORECAST_WEIGHT = 0.25
 # A nonlinear term must then gain so much log likelihood, and so much for each reading, since it meets other weather.
 NONLINEAR_PRICE, NONLINEAR_PRICE_EACH = 50.0, 0.06
+# A fit that starts from its neighbour's, and is then still so much worse per reading than the best, is not finished.
+HOPELESS = 0.05
 READINGS_PER_NUMBER = 2
 MOST_CENTRES, READINGS_PER_CENTRE = 40, 8
 QUICK_ROUNDS, THOROUGH_ROUNDS = 12, 40
@@ -54,16 +56,18 @@ class Search:
         return self._best([self._linear(hint), self._with_rbfs(self._linear(hint), QUICK_ROUNDS)])
 
     def best(self, hint: Shape | None, *, thorough: bool) -> Fit:
-        """Return the best model that a local search over shapes finds."""
-        m, rounds = self.records.m, THOROUGH_ROUNDS if thorough else QUICK_ROUNDS
+        """Return the best model that a local search over shapes finds. Only a ``thorough`` one tries a load."""
+        m, rounds = self.records.m, THOROUGH_ROUNDS
         shapes = [Shape(m, 0), Shape(m + 1, self._dead_time)]
         shape = self._climb(shapes + ([] if hint is None else [hint._replace(loaded=False)]))
+        if not thorough:
+            return self.quick(shape)
         best = self._nonlinear(shape, rounds)
 
         # A load takes the place of up to two hidden states. It also imitates a nonlinearity, so it must beat that.
         orders = range(max(shape.order - 2, m), shape.order + 1)
         loaded = min((Shape(order, shape.dead_time, True) for order in orders), key=self._shape_score)
-        if self._shape_score(loaded) < (self._shape_score(shape) if thorough else self._score(best)):
+        if self._shape_score(loaded) < self._shape_score(shape):
             best = self._best([best, self._nonlinear(self._climb([loaded]), rounds)])
         return best
 
@@ -110,7 +114,11 @@ class Search:
                 starts.append((nearest.structure._replace(dead_time=shape.dead_time), nearest.theta))
             starts = [_with_load(*start) for start in starts] if shape.loaded else starts
             tried = self._best([descend(*start, np.ones(self.records.m), self.records, 2) for start in starts])
-            self._fits[shape] = descend(tried.structure, tried.theta, tried.sizes, self.records, QUICK_ROUNDS)
+            rivals = [fit for each, fit in self._fits.items() if each.loaded == shape.loaded]
+            hopeless = rivals and tried.loss - min(fit.loss for fit in rivals) > HOPELESS * self.records.known.sum()
+            if not (hopeless and kin):
+                tried = descend(tried.structure, tried.theta, tried.sizes, self.records, QUICK_ROUNDS)
+            self._fits[shape] = tried
         return self._fits[shape]
 
     def _with_rbfs(self, linear: Fit, rounds: int) -> Fit:
