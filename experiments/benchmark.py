@@ -1,10 +1,11 @@
-"""Time learning and deciding, and then moment matching against the closed form and TorchRL."""
+"""Time this checkout beside an earlier release, a fleet, learning and deciding by size, and moment matching."""
 
 import argparse
 import importlib.util
 import multiprocessing
 import platform
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -14,10 +15,11 @@ import torch
 
 import torch_stc as stc
 
-from .support import waiting
+from .support import fleet, side_by_side, waiting
 from .support.common import peak_gigabytes, print_header, print_row
 
-STEPS = 10
+PARTS = ("release", "rival", "fleet", "sizes", "moments")
+BATCHES, STEPS = (1, 10, 100, 1000), 10
 TORCHRL_BATCHES = (1, 2, 4, 8, 16, 32)
 
 
@@ -116,12 +118,28 @@ def hardware(device):
     return f"{next(names, platform.processor())}, {torch.get_num_threads()} threads"
 
 
-def main():
-    options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("--device", default="cpu")
-    device = options.parse_args().device
-    print(f"{hardware(device)}; torch {torch.__version__}")
-    waiting.report(alone, device)
+def report_fleet(minutes):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        alone(fleet.learned, folder)
+        print_header("Plants in the batch", "Operations", "Reads to the host", "On the CPU")
+        for count in BATCHES:
+            launches, reads, seconds = alone(fleet.operations, folder, count)
+            print_row(f"{count:,}", f"{launches:,}", reads, f"{1e3 * seconds:.1f} ms")
+        latency, busy, gigabytes = alone(fleet.steady_traffic, folder, minutes)
+    print(f"\n{fleet.PLANTS:,} plants for {minutes} minutes: 99% within {1e3 * latency:.0f} ms, at work for {busy:.0%}")
+    print("gigabytes after each minute:", " ".join(f"{each:.2f}" for each in gigabytes))
+
+
+def report_rival():
+    if not importlib.util.find_spec("do_mpc"):
+        print("do-mpc is left out: install the benchmark extra to time it")
+        return
+    one, every = alone(fleet.do_mpc_seconds)
+    print(f"\ndo-mpc: {1e3 * one:.1f} ms for one decision, and {every:.2f} s for {fleet.FLEET}")
+
+
+def report_moments(device):
     peers = {n: alone(time_torchrl, n, device) for n in (2, 4)} if importlib.util.find_spec("torchrl") else {}
     if not peers:
         print("TorchRL is left out: install the benchmark extra to time it")
@@ -140,6 +158,25 @@ def main():
         )
         cells = f"{fit:.1f} s", f"{rollout:.2f} s", f"{rollout / timings[n][1]:.1f}×", f"{memory:.2f} GB"
         print_row(n, f"{count:,}", f"{pairs:,}", *cells)
+
+
+def main():
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--device", default="cpu", help="for the sizes and the moments")
+    arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    arguments.add_argument("--repeats", type=int, default=2, help="of the timings beside the release")
+    arguments.add_argument("--minutes", type=int, default=60, help="of the fleet's simulated traffic")
+    options = arguments.parse_args()
+    print(f"{hardware(options.device)}; torch {torch.__version__}")
+    reports = (
+        lambda: side_by_side.report(options.repeats),
+        report_rival,
+        lambda: report_fleet(options.minutes),
+        lambda: waiting.report(alone, options.device),
+        lambda: report_moments(options.device),
+    )
+    for part in options.parts:
+        reports[PARTS.index(part)]()
 
 
 if __name__ == "__main__":

@@ -22,6 +22,8 @@ FACTORIES = (
 
 # How often each operation has run on the device.
 operations = Counter()
+# And how often it has brought a result to the host, which a GPU would have to wait for.
+reads = Counter()
 _libraries = []
 
 
@@ -65,6 +67,7 @@ def _run(operation, args, kwargs):
         reshapes = torch.Tag.inplace_view in operation.tags
         return return_and_correct_aliasing(operation, args, kwargs, args[0]) if reshapes else kwargs.get("out", args[0])
     leaves = kwargs.get("device") is not None and kwargs["device"].type != NAME
+    reads[operation] += leaves or operation in (aten._local_scalar_dense.default, aten.nonzero.default)
     return result if leaves else _on_the_device(result)
 
 

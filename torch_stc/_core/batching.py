@@ -38,6 +38,16 @@ class Request(NamedTuple):
 Job: TypeAlias = Generator[Request, Any, Result]
 
 
+def as_job(function: Callable[..., Result]) -> Callable[..., Job[Result]]:
+    """Return a function as one that makes jobs with nothing to share."""
+
+    def job(*arguments: Any) -> Job[Result]:
+        yield from ()
+        return function(*arguments)
+
+    return job
+
+
 def alone(job: Job[Result]) -> Result:
     """Return a job's result."""
     return all_of([job])[0]

@@ -7,18 +7,18 @@ sparse episode holds its inputs instead, and identification bridges the gaps.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.batching import Job, alone
 from .._core.coordinates import Box
 from .._core.tensors import CPU
 from ..control.objective import Objective
 from ..control.order import Order
 from ..dynamics import GPDynamics
-from ..simulation.policies import Message, Policy
+from ..simulation.policies import Message
 from ..task import Task
 from .episodes import ABSURD, excursion
 from .safe_exploration import LinearLimitCheck, ModelLimitCheck
@@ -37,7 +37,7 @@ class Setting(NamedTuple):
     """What an episode knows when it starts."""
 
     task: Task
-    policy: Policy | None  # what to explore around, if there is anything yet
+    policy: Callable[[Message], Order] | None  # what to explore around, if there is anything yet
     model: GPDynamics | None
     rate: float | None  # how often to explore, from 0 to 1; None is the strategy's own choice
     observer: bool
@@ -58,13 +58,8 @@ class Exploration:
         self._kept_for = 0
         self._unanswered: list[Tensor] = []
 
-    def __call__(self, message: Message) -> Job[Order]:
-        """Answer a message, as a job that has nothing to share."""
-        yield from ()
-        return self._answer(message)
-
-    def _answer(self, message: Message) -> Order:
-        """A hold below ``min_hold`` becomes that many holds of one step, all with the same input."""
+    def __call__(self, message: Message) -> Order:
+        """Answer a message. A hold below ``min_hold`` becomes that many holds of one step, all with the same input."""
         if self.setting.sparse:
             unread = torch.full_like(message.readings[:-1], torch.nan)
             input, hold = self._order(message._replace(readings=torch.cat([unread, message.readings[-1:]])))
@@ -130,7 +125,7 @@ class EpsilonGreedy(Exploration):
         policy, rate = self.setting.policy, 0.3 if self.setting.rate is None else self.setting.rate
         if self._uniform() < rate:
             return self.inputs.from_unit(self._signed()), 1
-        return (self.inputs.centre, 1) if policy is None else alone(policy(message))[:2]
+        return (self.inputs.centre, 1) if policy is None else policy(message)[:2]
 
 
 class RandomInputs(Exploration):
@@ -195,7 +190,7 @@ class Probing(Exploration):
 
     def choose(self, message: Message) -> tuple[Tensor, int]:
         assert self.setting.policy is not None
-        input, hold = alone(self.setting.policy(message))[:2]
+        input, hold = self.setting.policy(message)[:2]
         if self._limit_check is not None:
             self._limit_check.hear(message)
         if self._wait > 0 or self._rate == 0:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from tqdm.auto import tqdm
 
 from .._core import archive
+from .._core.batching import alone, as_job
 from .._core.tensors import Array, Device, as_count, as_device, as_number
 from ..control import Controller
 from ..dynamics import GPDynamics, Observer
@@ -336,7 +337,7 @@ class Learner:
             policy = choose_exploration(self._setting(guide, steps, sparse), greedy=greedy)
         loop = Loop(plant, without_link(self.task), limits, most_missing=MOST_MISSING * observer)
         buffered = self._modeller.buffered or (observer and not sparse)
-        self._experience.run_episode(loop, policy, self.task, steps, buffered=buffered, sparse=sparse)
+        self._experience.run_episode(loop, as_job(policy), self.task, steps, buffered=buffered, sparse=sparse)
 
     def _setting(self, guide: AnyController | None, steps: int, sparse: bool) -> Setting:
         """Return what the next episode knows. It explores around the ``guide``, or else the initial policy."""
@@ -350,7 +351,7 @@ class Learner:
             policy = as_policy(initial.controller, self.task, learning=True, sparse=sparse)
         return Setting(
             task=without_link(self.task),
-            policy=policy,
+            policy=None if policy is None else lambda message: alone(policy(message)),
             model=initial and initial.model,
             rate=self._exploration,
             observer=self._modeller.observer,
