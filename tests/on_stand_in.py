@@ -10,7 +10,20 @@ import torch
 
 import torch_stc as stc
 from tests import stand_in
-from tests.helpers import Faulty, Heater, Oven, heater_task, oven_log, pendulum_data, pendulum_step, uniform
+from tests.helpers import (
+    Faulty,
+    Heater,
+    Oven,
+    Shed,
+    heater_task,
+    oven_log,
+    pendulum_data,
+    pendulum_step,
+    shed_log,
+    uniform,
+)
+from tests.learner.test_adaptation import Scaled, serve
+from tests.learner.test_sparse import sparse_log
 from torch_stc.control.lookahead import Reference
 from torch_stc.distillation import imitation
 
@@ -122,6 +135,24 @@ def two_inputs(device, folder):
     assert stc.simulate(plant, controller, steps=20, initial_state=[0.5]).late_error() < 0.01
 
 
+def weather_a_fleet_and_a_change(device, folder):
+    task = Shed.task(max_hold=8, wake=True, move_cost=1e-3)
+    learner = stc.Learner(task, planner=PLANNER, observer=True, device=device).fit(shed_log(0.1, 150))
+    run = stc.simulate(Shed(), learner.controller, steps=30, setpoint=np.linspace(45, 50, 20)[:, None], seed=0)
+    assert run.late_error() < 0.05
+    options = {"runs": 3, "steps": 20, "region": [(44, 46)], "simulated": True, "progress": False}
+    assert stc.evaluate(Shed(rows=1), learner.controller, task, **options).settled_share == 1
+
+    learner = stc.Learner(heater_task(max_hold=8), planner=PLANNER, device=device).fit(
+        sparse_log(Heater(noise=0.02), 40)
+    )
+    live = learner.controller.start()
+    assert "drift" in serve(Scaled(Heater(), 1.6), live, 200)
+    assert learner.adapt(live.log).adaptation.taken
+    assert_on(device, learner.model, learner.controller)
+    assert learner.controller.start(after=live)([45])[0].device == device
+
+
 CASES = [
     the_stand_in_itself,
     with_the_state,
@@ -130,6 +161,7 @@ CASES = [
     the_model_and_the_other_controllers,
     a_swing_up,
     two_inputs,
+    weather_a_fleet_and_a_change,
 ]
 
 if __name__ == "__main__":

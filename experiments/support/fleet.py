@@ -1,4 +1,4 @@
-"""A fleet of heaters on one service: its latency and memory, its operations on a second device, and do-mpc beside it."""
+"""A fleet of heaters on one service: latency and memory, operations on a second device, and do-mpc beside it."""
 
 import json
 import time
@@ -66,7 +66,7 @@ def steady_traffic(path, minutes):
 
 
 def operations(path, count):
-    """Return the operations and the reads to the host of one batched search on the stand-in device, and its CPU time."""
+    """Return the operations and the reads to the host of a batched search on the stand-in, and its CPU time."""
     from tests import stand_in
 
     def decision(device):
@@ -99,11 +99,12 @@ def do_mpc_seconds():
         cost += ((reached[1] - RIG.rest[1]) / 30) ** 2 / 2
     model.set_rhs("state", reached)
     model.set_rhs("earlier", input)
+    model.set_expression("cost", cost)
     model.setup()
     mpc = do_mpc.controller.MPC(model)
     mpc.settings.n_horizon, mpc.settings.t_step, mpc.settings.store_full_solution = MPC_HOLDS, MPC_HOLD, False
     mpc.settings.supress_ipopt_output()
-    mpc.set_objective(lterm=cost, mterm=casadi.DM(0))
+    mpc.set_objective(lterm=model.aux["cost"], mterm=casadi.DM(0))
     mpc.set_rterm(input=0)
     mpc.bounds["lower", "_u", "input"], mpc.bounds["upper", "_u", "input"] = RIG.input_bounds[0]
     mpc.setup()

@@ -85,6 +85,7 @@ def test_identifications_likelihood_is_the_joint_density(seed, loaded):
         logs[4:],
         np.log([0.07, 0.2, 0.1] * loaded),
         [],
+        [],
         np.zeros((0, 1)),
     )
 

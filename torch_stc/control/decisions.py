@@ -37,7 +37,7 @@ def window(
 
 def _decide(controller: Orders, situations: list[Situation]) -> list[tuple[Tensor, int]]:
     inputs, holds = controller.order(Situation.joined(situations))
-    return list(zip(torch.unbind_copy(inputs), holds.tolist(), strict=True))
+    return list(zip(map(torch.clone, inputs), holds.tolist(), strict=True))
 
 
 def _windows(
@@ -46,4 +46,4 @@ def _windows(
     estimators, readings, inputs, holds = map(list, zip(*items, strict=True))
     lengths = torch.tensor(holds, device=inputs[0].device)
     low, high = rule(objective, requests.joined(estimators), torch.stack(readings), torch.stack(inputs), lengths)
-    return list(map(Window, torch.unbind_copy(low), torch.unbind_copy(high)))
+    return list(map(Window, map(torch.clone, low), map(torch.clone, high)))

@@ -99,8 +99,8 @@ class Filter:
     def hand_back(self, filters: list[Filter]) -> None:
         """Give each of the filters that were ``joined`` in this one its part, in memory of its own."""
         for name in MEMORY if len(filters) > 1 else ():
-            for each, part in zip(filters, torch.split_copy(vars(self)[name], 1), strict=True):
-                vars(each)[name] = part
+            for each, part in zip(filters, vars(self)[name].split(1), strict=True):
+                vars(each)[name] = part.clone()
 
     def forget(self) -> None:
         """Start again on plants that are running, since a failed sensor has misled the belief."""

@@ -94,7 +94,7 @@ class RolloutIndex:
         input = input if load is None else input + load
         # Each belief's mean and its derivatives by the input. The mean counts from where the model was linearised.
         columns = state.new_zeros(len(state), predictor.size, 1 + predictor.p)
-        reached, origins, covariances, done = [], [], [], 0
+        reached, origins, covariances, done = list[Tensor](), list[Tensor](), list[Tensor](), 0
         for node, count in zip(self._nodes, self.running, strict=True):
             if done in self._starts:
                 if done:

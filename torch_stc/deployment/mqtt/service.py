@@ -52,6 +52,7 @@ class Service:
             raise ValueError(f"the topic must be a plain prefix such as plant/ovens, with no + or #; found {topic!r}")
         self._dispatcher, self._broker, self._topic = dispatcher, broker, topic
         self._served, self._refusal, self._wait = False, "", FIRST_RETRY
+        self._publishes_status = True
         self._jobs: deque[Callable[[], None]] = deque()
         self._readings: deque[tuple[str, bytes]] = deque()
         # From the number of each order that the broker has not yet acknowledged to its topic, and the most it takes.
@@ -147,7 +148,8 @@ class Service:
                 self._publish(f"{self._topic}/{plant}/order", order)
         while self._dispatcher.statuses:
             plant, status = self._dispatcher.statuses.popitem()
-            self._publish(f"{self._topic}/{plant}/status", status, retain=True)
+            if self._publishes_status:
+                self._publish(f"{self._topic}/{plant}/status", status, retain=True)
 
     def _publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         try:
@@ -176,10 +178,15 @@ class Service:
 
     def _on_publish(self, client: Any, data: Any, number: int, reason: Any, properties: Any) -> None:
         topic = self._in_flight.pop(number, None)
-        if topic is not None and reason.is_failure:
+        if topic is not None and reason.is_failure and topic.endswith("/status"):
+            if self._publishes_status:
+                log.warning(
+                    "the broker's access rules keep the service from %s/+/status; orders have it too", self._topic
+                )
+            self._publishes_status = False
+        elif topic is not None and reason.is_failure:
             log.error(
-                "the broker refused the %s on %.120r (%s); its access rules must let the service write there",
-                topic.rpartition("/")[2],
+                "the broker refused the order on %.120r (%s); its access rules must let the service write there",
                 topic,
                 reason,
             )

@@ -57,12 +57,12 @@ class Search:
 
     def best(self, hint: Shape | None, *, thorough: bool) -> Fit:
         """Return the best model that a local search over shapes finds. Only a ``thorough`` one tries a load."""
-        m, rounds = self.records.m, THOROUGH_ROUNDS
+        m, rounds = self.records.m, THOROUGH_ROUNDS if thorough else QUICK_ROUNDS
         shapes = [Shape(m, 0), Shape(m + 1, self._dead_time)]
         shape = self._climb(shapes + ([] if hint is None else [hint._replace(loaded=False)]))
-        if not thorough:
-            return self.quick(shape)
         best = self._nonlinear(shape, rounds)
+        if not thorough:
+            return best
 
         # A load takes the place of up to two hidden states. It also imitates a nonlinearity, so it must beat that.
         orders = range(max(shape.order - 2, m), shape.order + 1)
