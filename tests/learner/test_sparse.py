@@ -42,6 +42,8 @@ def test_with_an_observer_it_controls_as_from_a_dense_log(oven):
     sparse, dense = (total(stc.simulate(Oven(), each.controller, seed=0)) for each in (learner, oven))
     assert sparse < 1.05 * dense
     assert len(learner.transitions) == 0
+    # No reading came within the dead time, and a response that begins the wrong way would fit as well.
+    assert learner.observer.dead_time == Oven.DEAD_TIME
 
 
 def test_without_an_observer_the_gps_learn_a_curve():

@@ -180,9 +180,7 @@ class Service:
         topic = self._in_flight.pop(number, None)
         if topic is not None and reason.is_failure and topic.endswith("/status"):
             if self._publishes_status:
-                log.warning(
-                    "the broker's access rules keep the service from %s/+/status; orders have it too", self._topic
-                )
+                log.warning("the broker refuses %s/+/status, so only orders have the status", self._topic)
             self._publishes_status = False
         elif topic is not None and reason.is_failure:
             log.error(

@@ -19,6 +19,9 @@ MOST_DEAD_TIME, MOST_HIDDEN = 10, 4
 STATE_PRICE = 0.015
 # A lag and a step of dead time can be the same model. The lag then wins.
 DELAY_PRICE = 1.0
+# Where no reading comes soon after a change, a response that first goes the wrong way fits as well as a dead time.
+# It would mislead short holds, so it has a price, and the dead time a lower one.
+SPARSE_DELAY_PRICE, INVERSE_PRICE, EARLY_STEPS = 0.2, 10.0, 6
 # Where weather is measured, more of it is not. That error is slow, and one step's likelihood hardly tells the models
 # that imitate it from the plant. So each reading also pays for the log error of a forecast.
 FORECAST_WEIGHT = 0.25
@@ -147,13 +150,29 @@ class Search:
     def _score(self, fit: Fit) -> float:
         structure, count = fit.structure, self.records.known.sum()
         numbers = len(fit.theta) - fit.parts.weights.size
-        price = STATE_PRICE * count * (structure.n + structure.loaded) + DELAY_PRICE * structure.dead_time
+        price = STATE_PRICE * count * (structure.n + structure.loaded)
+        if self.records.sparse:
+            price += SPARSE_DELAY_PRICE * structure.dead_time + INVERSE_PRICE * _inverse_share(fit)
+        else:
+            price += DELAY_PRICE * structure.dead_time
         if self.records.d:
             price += count * (FORECAST_WEIGHT * np.log(fit.forecast_error) + STATE_PRICE * structure.loaded)
             price += (NONLINEAR_PRICE + NONLINEAR_PRICE_EACH * count) * (
                 structure.bilinear or len(structure.centres) > 0
             )
         return fit.loss + numbers * np.log(count) / 2 + price
+
+
+def _inverse_share(fit: Fit) -> float:
+    """Return how far the first step after a change of input goes against the next few, as a share of those."""
+    structure = fit.structure
+    dynamics = Dynamics(structure, structure.split(fit.theta[None]))
+    moves = [dynamics.input_gain[0, :, : structure.p]]
+    with np.errstate(all="ignore"):
+        for _ in range(EARLY_STEPS):
+            moves.append(dynamics.flow[0] @ moves[-1])
+        first, later = moves[0][: structure.m], np.mean(moves[1:], 0)[: structure.m]
+        return float(np.nan_to_num((-first * later).clip(0).sum() / (later**2).sum()).clip(0, 2))
 
 
 def _with_load(structure: Structure, theta: np.ndarray) -> tuple[Structure, np.ndarray]:
