@@ -30,7 +30,8 @@ NONLINEAR_PRICE, NONLINEAR_PRICE_EACH = 50.0, 0.06
 # A fit that starts from its neighbour's, and is then still so much worse per reading than the best, is not finished.
 HOPELESS = 0.05
 READINGS_PER_NUMBER = 2
-MOST_CENTRES, READINGS_PER_CENTRE = 40, 8
+# Sparse readings each tell more, since they lie farther apart.
+MOST_CENTRES, READINGS_PER_CENTRE, SPARSE_READINGS_PER_CENTRE = 40, 8, 3
 QUICK_ROUNDS, THOROUGH_ROUNDS = 12, 40
 
 
@@ -126,7 +127,8 @@ class Search:
 
     def _with_rbfs(self, linear: Fit, rounds: int) -> Fit:
         """Add radial basis functions where the data lie, and fit everything again."""
-        count, points = min(MOST_CENTRES, len(self.records) // READINGS_PER_CENTRE), linear.points
+        readings_each = SPARSE_READINGS_PER_CENTRE if self.records.sparse else READINGS_PER_CENTRE
+        count, points = min(MOST_CENTRES, len(self.records) // readings_each), linear.points
         if count < 4 or not np.isfinite(linear.loss):
             return linear
         # An on-off input drives the plant around the states at which it will rest. RBFs would be a guess there.
