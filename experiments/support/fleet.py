@@ -8,7 +8,7 @@ import numpy as np
 
 import torch_stc as stc
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
-from torch_stc.deployment.mqtt.service import LARGEST_BATCH
+from torch_stc.deployment.mqtt.service import LARGEST_BATCH, collect_garbage_seldom
 
 from .common import peak_gigabytes
 from .hardware import Running
@@ -39,6 +39,7 @@ def steady_traffic(path, minutes):
     Each plant reports once a minute, at its own random moment. The clock is simulated: it advances by the real time
     of each batch, and a batch has all readings that have come by then. The network is left out.
     """
+    collect_garbage_seldom()
     dispatcher, random = Dispatcher(stc.Controller.load(path / "distilled.pt"), PLANTS), np.random.default_rng(0)
     step, moments = linear_rig(), np.sort(random.uniform(0, PERIOD, PLANTS))
     powers = [np.linalg.matrix_power(step, count) for count in range(RIG.max_hold + 1)]
@@ -86,10 +87,9 @@ def operations(path, count):
 
 def do_mpc_seconds():
     """Return the seconds of one decision of do-mpc, and of one for each plant of a fleet. It is given the state."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        import casadi
-        import do_mpc
+    warnings.simplefilter("ignore")
+    import casadi
+    import do_mpc
 
     model, step = do_mpc.model.Model("discrete"), linear_rig()
     state, earlier = model.set_variable("_x", "state", (2, 1)), model.set_variable("_x", "earlier")

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.coordinates import wrap
 from .._core.rows import after, first_rows
@@ -36,14 +38,16 @@ class Estimator:
         self.disturbances = predictor.matcher.typical_disturbance[None]
 
     def advance(self, held: Tensor, steps: int = 1) -> None:
-        """Let a step pass under the latest orders ``(S, p)``, or several once only those are on their way."""
+        """Let a step pass under the latest orders ``(S, p)``, or several in which the same order acts."""
         for input, count in self.pass_time(held, steps):
             self.filter.advance(input, count)
 
     def pass_time(self, held: Tensor, steps: int) -> list[tuple[Tensor, int]]:
         """Do the same but for the filter. Return what acts in each piece of that time, and its steps."""
-        self.on_the_way.append(held)
-        input = self.on_the_way.popleft()
+        input = self.on_the_way[0] if self.on_the_way else held
+        for _ in range(min(steps, len(self.on_the_way))):
+            self.on_the_way.append(held)
+            self.on_the_way.popleft()
         legs = [(self._acting(input, start, end), end - start) for start, end in self._pieces(0, steps)]
         self.disturbances = after(self.disturbances, steps)
         return legs
@@ -74,9 +78,22 @@ class Estimator:
         """Return the belief about the step at which an order that is given now will act."""
         belief = self.filter.belief()
         state, covariance, load = belief[:3]
+        if self.predictor.spacing == math.inf and self.on_the_way and len(self.disturbances) == 1:
+            state, covariance = self._linearly_ahead(state, covariance, load)
+            return belief._replace(state=state, covariance=covariance)
         for step, input in enumerate(self.on_the_way):
             state, covariance, _ = self.predictor(state, covariance, self._acting(loaded(input, load), step, step + 1))
         return belief._replace(state=state, covariance=covariance)
+
+    def _linearly_ahead(self, state: Tensor, covariance: Tensor, load: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the mean and the covariance after the inputs on their way, on one linearisation."""
+        first = self.on_the_way[0]
+        flow, columns, noise = self.predictor.affine(state, covariance, self._acting(loaded(first, load), 0, 1), None)
+        changes = columns @ pad(torch.stack(list(self.on_the_way), 2) - first[..., None], (0, 0, 1, 0), value=1.0)
+        moved = torch.zeros_like(columns[..., :1])
+        for change in changes.split(1, 2):
+            moved, covariance = torch.baddbmm(change, flow, moved), torch.baddbmm(noise, flow @ covariance, flow.mT)
+        return state + moved[:, : self.predictor.n, 0], covariance
 
     def path(self, input: Tensor, steps: int) -> Tensor:
         """Return the mean state now and after each of some steps under new orders ``(S, p)``, ``(S, steps + 1, n)``."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 
 from torch import Tensor
@@ -48,7 +49,7 @@ class Tracker:
         self.drift, self.spiked = DriftTest(task.sizes[1]), False
 
     def _begin(self, forecast: Tensor | None = None) -> None:
-        self.estimator = self._new_estimator()
+        self.estimator, self._last_hold = self._new_estimator(), 0
         self._scoring = scoring(self.estimator, self._task) if self._tests_drift else self.estimator
         if forecast is not None:
             self.estimator.disturbances = forecast
@@ -85,6 +86,7 @@ class Tracker:
         readings = readings[-min(max(elapsed, 1), self._task.max_hold + LATE) :]
         unread = elapsed - len(readings) + 1
         yield from self._pass(unread, held, window, silence)
+        self._last_hold = elapsed
         for index in range(len(readings)):
             if index:
                 yield from requests.advance(estimator, held, 1)
@@ -105,7 +107,11 @@ class Tracker:
         if window is None:
             followed = min(steps, self._task.max_hold + LATE)
             estimator.skip(held[None], steps - followed)
-            for start, end in spaced_stretches(followed, lag, estimator.predictor.spacing):
+            spans = spaced_stretches(followed, lag, estimator.predictor.spacing)
+            # One linearisation also serves for all of an earlier order that is still on its way.
+            if estimator.predictor.spacing == math.inf and 1 < lag <= min(steps, self._last_hold) and steps == followed:
+                spans = [(0, lag), *spans[lag:]]
+            for start, end in spans:
                 yield from requests.advance(estimator, held, end - start)
             return
         for start, end in stretches(steps, lag):

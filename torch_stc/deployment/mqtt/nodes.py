@@ -17,8 +17,8 @@ from .csv_log import RunLog
 from .messages import Order, Reading
 from .timetables import FORECAST, SCHEDULE
 
-# A reading may name any of a plant's last so many orders as the one in force.
-ORDERS_KEPT = 64
+# A reading may name any of a plant's last so many orders as the one in force. Fewer are kept until it names one.
+ORDERS_KEPT, UNNAMED_ORDERS_KEPT = 64, 4
 # So many stale readings in a row, none before the other, come from a node that has begun to count again.
 STALE_IN_A_ROW = 3
 # Counters of these sizes may wrap, within so many steps after the longest hold.
@@ -87,10 +87,7 @@ class Run:
         thresholds = window and (window.low.tolist(), window.high.tolist())
         order = Order(reading.step, input.tolist(), hold, status, thresholds, min_hold)
 
-        # While orders keep getting lost, the one in force must not age out.
-        spare = [step for step in self.orders if step != reading.order]
-        if len(spare) >= ORDERS_KEPT:
-            del self.orders[spare[0]]
+        self._forget_orders(reading.order)
         if reading.step < self.last.step:
             self._counter_size = self.last.step + elapsed - reading.step
         self.orders[reading.step], self.last, self._steps = order, reading, self._steps + elapsed
@@ -98,6 +95,14 @@ class Run:
         if self._run_log is not None:
             self._run_log.write(reading._replace(step=self._steps), held, self._live.past_disturbances.tolist())
         return order
+
+    def _forget_orders(self, in_force: int | None) -> None:
+        """Drop those before the one in force, and make room for one more. That one stays while others get lost."""
+        steps = list(self.orders)
+        first = steps.index(in_force) if in_force in steps else 0
+        spare = [step for step in steps[first:] if step != in_force]
+        for step in steps[:first] + spare[: 1 - (UNNAMED_ORDERS_KEPT if in_force is None else ORDERS_KEPT)]:
+            del self.orders[step]
 
     def _start(self) -> Live:
         return Live(self._controller, logged_steps=REPLAYED_HOLDS * self._controller.objective.task.max_hold)

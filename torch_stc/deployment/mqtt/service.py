@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import logging
 import select
 import socket
@@ -24,6 +25,8 @@ KEEP_ALIVE, POLL, FIRST_RETRY, LONGEST_RETRY = 30, 0.2, 0.2, 5.0
 MOST_IN_FLIGHT, MOST_WAITING = 10_000, 10_000
 # The most readings that are decided at once, and the most packets that are read to find them.
 LARGEST_BATCH, MOST_READ_AHEAD = 128, 1000
+# In collections of the middle generation. Python takes 10.
+FULL_COLLECTION_EVERY = 1000
 TIMETABLE_TOPICS = (SCHEDULE, FORECAST, f"+/{SCHEDULE}", f"+/{FORECAST}")
 
 log = logging.getLogger("torch_stc")
@@ -209,6 +212,12 @@ class Service:
             log.warning("skipped a reading of %.80r: %d are waiting; distil the controller", plant, MOST_WAITING)
         else:
             self._readings.append((plant, message.payload[: MOST_BYTES + 1]))
+
+
+def collect_garbage_seldom() -> None:
+    """For a process that does nothing but serve. A full collection halts a large fleet for a good part of a second."""
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, FULL_COLLECTION_EVERY)
 
 
 def _without_delay(client: Any, data: Any, connection: Any) -> None:
