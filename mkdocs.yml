@@ -13,6 +13,7 @@ nav:
       - Real sensors: rigs.md
       - Windows and faults: windows.md
       - Weather and schedules: weather.md
+      - Learning in service: service.md
       - Limits and relays: limits.md
       - The trade-off: trade-off.md
       - Deploy: deployment.md

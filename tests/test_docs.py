@@ -116,6 +116,15 @@ def test_windows():
     assert failed.inputs[-1].item() == 0.2
 
 
+@pytest.mark.slow
+def test_learning_in_service():
+    names = run(examples("docs/service.md"))
+    assert sum(episode["messages"] for episode in names["learner"].history) < 160
+    assert names["learner"].adaptation.taken
+    assert names["live"].status == "ok"
+    assert names["reading"] == pytest.approx([53], abs=0.6)
+
+
 @needs("mosquitto")
 @pytest.mark.slow
 def test_weather(tmp_path):

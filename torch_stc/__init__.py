@@ -16,7 +16,7 @@ from .task import Task
 from .trajectory import Trajectory
 from .transitions import Transitions
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Controller",

@@ -107,6 +107,27 @@ def test_version_5_keeps_its_windows_and_its_safe_input(name):
     assert [live([-127])[0] for _ in range(8)][-1].tolist() == [0.2]
 
 
+@pytest.mark.parametrize("name", ["learner", "distilled"])
+def test_version_6_keeps_its_decisions_under_a_forecast(name):
+    expected = json.loads((DATA / "v6" / "decisions.json").read_text())[name]
+    live = stc.Controller.load(DATA / "v6" / f"{name}.pt").start()
+    orders = [
+        live(each, disturbances=rows) for each, rows in zip(expected["readings"], expected["disturbances"], strict=True)
+    ]
+    assert [input.item() for input, _ in orders] == pytest.approx(expected["inputs"], abs=1e-4)
+    assert [hold for _, hold in orders] == expected["holds"]
+
+
+def test_a_version_6_learner_opens_whole_after_an_adaptation():
+    learner = stc.Learner.load(DATA / "v6" / "learner.pt")
+    assert (len(learner.transitions), learner.task.disturbance_names, learner.task.move_cost.item()) == (
+        149,
+        ("air",),
+        2e-3,
+    )
+    assert learner.forecast([[45]], [[26]], disturbances=[[20]]).mean.item() == pytest.approx(45, abs=0.05)
+
+
 def test_an_older_controller_reports_a_fault_and_keeps_its_decisions(tmp_path):
     stc.Controller.load(DATA / "v4" / "distilled.pt").save(tmp_path / "again.pt")
     live = stc.Controller.load(tmp_path / "again.pt").start()
