@@ -56,6 +56,7 @@ class Service:
         self._dispatcher, self._broker, self._topic = dispatcher, broker, topic
         self._served, self._refusal, self._wait = False, "", FIRST_RETRY
         self._publishes_status = True
+        self._unsent: deque[tuple[str, bytes]] = deque()
         self._jobs: deque[Callable[[], None]] = deque()
         self._readings: deque[tuple[str, bytes]] = deque()
         # From the number of each order that the broker has not yet acknowledged to its topic, and the most it takes.
@@ -67,7 +68,7 @@ class Service:
     def _use_version(self, version: int) -> None:
         """Make the client, for MQTT 5 or 3. Only the former hears that an order was refused."""
         try:
-            from paho.mqtt import client, enums
+            from paho.mqtt import client, enums, packettypes, properties
         except ImportError as error:
             raise ImportError('the service needs paho-mqtt 2; run pip install ".[mqtt]" in a clone') from error
         broker, protocol = self._broker, client.MQTTv5 if version == 5 else client.MQTTv311
@@ -83,7 +84,10 @@ class Service:
             self._client.username_pw_set(broker.username, broker.password)
         if broker.tls is not None:
             self._client.tls_set_context(broker.tls)
-        self._client.connect_async(broker.host, broker.port, KEEP_ALIVE)
+        # By default a broker hands over only a few readings at a time, which would keep each batch that small.
+        asked = properties.Properties(packettypes.PacketTypes.CONNECT)
+        asked.ReceiveMaximum = MOST_WAITING
+        self._client.connect_async(broker.host, broker.port, KEEP_ALIVE, properties=asked if version == 5 else None)
 
     def soon(self, job: Callable[[], None]) -> None:
         """Have a job done between two readings. A signal's handler may call this."""
@@ -106,6 +110,7 @@ class Service:
                         "and access rules"
                     )
         finally:
+            self._send()
             self._client.disconnect()
             self._dispatcher.close()
 
@@ -116,7 +121,8 @@ class Service:
             if not stop.is_set():
                 self._client.reconnect()
             while not stop.is_set():
-                ready = self._readings and len(self._in_flight) < self._most_in_flight
+                self._send()
+                ready = self._readings and not self._unsent
                 if self._client.loop(0 if ready else POLL) or self._refusal:
                     return self._refusal or "the connection was closed"
                 self._check.poll()
@@ -138,27 +144,28 @@ class Service:
             if not has_more or len(self._readings) >= LARGEST_BATCH or self._client.loop(0):
                 break
         batch: dict[str, bytes] = {}
-        # Each plant may get its status with its order.
-        room = min(LARGEST_BATCH, max((self._most_in_flight - len(self._in_flight)) // 2, 1))
-        while self._readings and len(batch) < room and self._readings[0][0] not in batch:
+        while self._readings and len(batch) < LARGEST_BATCH and self._readings[0][0] not in batch:
             batch.update([self._readings.popleft()])
         return list(batch.items())
 
     def _answer(self, batch: list[tuple[str, bytes]]) -> None:
-        """Decide and send. Inside a callback the client would hold the orders back until it had read all it could."""
         for (plant, _), order in zip(batch, self._dispatcher.answer_all(batch), strict=True):
             if order is not None:
-                self._publish(f"{self._topic}/{plant}/order", order)
+                self._unsent.append((f"{self._topic}/{plant}/order", order))
         while self._dispatcher.statuses:
             plant, status = self._dispatcher.statuses.popitem()
             if self._publishes_status:
-                self._publish(f"{self._topic}/{plant}/status", status, retain=True)
+                self._unsent.append((f"{self._topic}/{plant}/status", status))
 
-    def _publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
-        try:
-            self._in_flight[self._client.publish(topic, payload, qos=1, retain=retain).mid] = topic
-        except ValueError as error:
-            log.error("could not publish on %.120r: %s", topic, error)
+    def _send(self) -> None:
+        """Publish as much as the broker takes. Inside a callback the client would hold it back while it reads."""
+        while self._unsent and len(self._in_flight) < self._most_in_flight:
+            topic, payload = self._unsent.popleft()
+            try:
+                sent = self._client.publish(topic, payload, qos=1, retain=topic.endswith("/status"))
+                self._in_flight[sent.mid] = topic
+            except ValueError as error:
+                log.error("could not publish on %.120r: %s", topic, error)
 
     def _on_connect(self, client: Any, data: Any, flags: Any, reason: Any, properties: Any) -> None:
         if reason.is_failure:
