@@ -1,4 +1,6 @@
+import copy
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -87,3 +89,12 @@ def test_a_refused_call_changes_nothing(oven, arguments, message):
 def test_the_task_and_the_controller_cannot_disagree(controller):
     controller.task.setpoint[0] = 1
     assert controller.task.setpoint.tolist() == [0, 0]
+
+
+def test_a_run_can_be_copied_and_pickled(waking_oven):
+    live = waking_oven.start()
+    live([45]), live([47])
+    copies = copy.deepcopy(live), pickle.loads(pickle.dumps(live))
+    expected = live([49])
+    assert [each([49]) for each in copies] == [expected] * 2
+    expected[0].mul_(2), live.window[0].mul_(2), live.log.states.mul_(2)

@@ -5,7 +5,7 @@ A jump of the load is a surprise that the filter soon explains. Drift is an erro
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from ..task import Task
 from .estimator import Estimator
 from .filter import Filter
 from .prediction import Predictor
-from .scores import Scorer
+from .scores import Regressors, Scorer
 
 # A sound model may miss any one move by the first share of it, and all moves alike by the second.
 RELATIVE_ERROR, TOLERANCE = 0.1, 0.04
@@ -81,16 +81,15 @@ def distance(rows: np.ndarray) -> float:
     return float((score.swapaxes(1, 2) @ np.linalg.solve(covariance, score)).min())
 
 
-def gain_and_speed(matcher: FirstOrderMatcher, task: Task) -> Callable[[Tensor, Tensor, Step], Tensor]:
+def gain_and_speed(matcher: FirstOrderMatcher, task: Task) -> Regressors:
     """Return the regressors of each input's log gain about its mean in the data, and of the log speed."""
-    n, p = len(matcher.posterior.noise), task.sizes[1]
-    centre = matcher.posterior.centre[n : n + p]
+    n = len(matcher.posterior.noise)
+    return partial(_gain_and_speed, matcher.posterior.centre[n : n + task.sizes[1]], task.angles)
 
-    def regressors(state: Tensor, input: Tensor, step: Step) -> Tensor:
-        of_gains = step.jacobian[..., n:] * (input[:, None, :p] - centre)
-        return torch.cat([of_gains, wrap(step.mean - state, task.angles)[..., None]], 2)
 
-    return regressors
+def _gain_and_speed(centre: Tensor, angles: tuple[int, ...], state: Tensor, input: Tensor, step: Step) -> Tensor:
+    of_gains = step.jacobian[..., state.shape[1] :] * (input[:, None, : len(centre)] - centre)
+    return torch.cat([of_gains, wrap(step.mean - state, angles)[..., None]], 2)
 
 
 def observer_of_full_state(matcher: FirstOrderMatcher, task: Task) -> Observer:
