@@ -71,6 +71,7 @@ FORMS = {
     "on and off": lambda rows: home_assistant(rows).replace("heat,1", "heat,on").replace("heat,0", "heat,off"),
     "among others": lambda rows: home_assistant([*rows, ("weather.home", "partly-cloudy", START)]),
     "in milliseconds": lambda rows: home_assistant(rows, lambda time: f"{1e3 * time.timestamp():.0f}"),
+    "a spreadsheet's days": lambda rows: home_assistant(rows, lambda time: f"{time.timestamp() / 86400 + 25569:.6f}"),
     "American": lambda rows: home_assistant(rows, lambda time: f"{time:%m/%d/%Y %I:%M:%S %p}", "\t"),
     "German": lambda rows: home_assistant(
         [(name, value.replace(".", ","), time) for name, value, time in rows],

@@ -13,6 +13,8 @@ from . import numbers, times
 HOUR, DAY = 3600.0, 86_400.0
 # Numbers in this range are Unix times in seconds, from 1998 to 2096. Databases also count them in these finer units.
 UNIX_TIMES, UNIX_UNITS = (0.9e9, 4e9), (1.0, 1e3, 1e6, 1e9)
+# A spreadsheet counts the same years in days.
+SERIAL_DATES = (35_800, 71_900)
 # Daylight saving time begins and ends on a Sunday of these months, at the latest in this hour.
 SWITCHING_MONTHS, LAST_SWITCHING_HOUR, SUNDAY = (3, 4, 9, 10, 11), 3, 6
 # A signal is in the order of time if at most this share of its rows step back.
@@ -58,7 +60,7 @@ def _first(moments: np.ndarray) -> float:
 
 
 def _step_and_day(moments: np.ndarray, of_a_reading: np.ndarray, dt: float) -> tuple[float, float]:
-    """Return the lengths of a step and a day, in the column's unit. For Unix times, ``dt`` may be in seconds."""
+    """Return the lengths of a step and a day, in the column's unit. For dates, ``dt`` may be in seconds."""
     middle = np.sort(moments[np.isfinite(moments)])[np.isfinite(moments).sum() // 2 :][:1]
     for unit in UNIX_UNITS:
         if len(middle) and UNIX_TIMES[0] <= middle[0] / unit <= UNIX_TIMES[1]:
@@ -66,6 +68,10 @@ def _step_and_day(moments: np.ndarray, of_a_reading: np.ndarray, dt: float) -> t
             usual = np.median(intervals) if len(intervals) else dt
             # A sensor is often read a hundred times in a step, and hardly ever once in ten.
             return min(dt, dt * unit, key=lambda step: abs(math.log(step / (3 * usual)))), DAY * unit
+    is_serial = len(middle) and SERIAL_DATES[0] <= middle[0] <= SERIAL_DATES[1] and (moments % 1 > 0).any()
+    # Taken as they stand, such times would not fill two steps.
+    if is_serial and np.nanmax(moments) - np.nanmin(moments) < 2 * dt:
+        return dt / DAY, 1.0
     return dt, math.inf
 
 

@@ -38,8 +38,8 @@ def resampled(histories: list[History], request: Request, notes: list[str]) -> d
     n, p = len(request.states), len(request.inputs)
     parts, causes, total = [], Counter[str](), 0
     for history in histories:
-        if not all(np.isfinite(signal.values).any() for signal in history.signals):
-            causes["a signal without any value"] += 1
+        if empty := [signal.name for signal in history.signals if not np.isfinite(signal.values).any()]:
+            causes[f"{empty[0]!r}, which has no value"] += 1
             continue
         history = _aligned(history, n, p)
         sensors = [_sensor(signal, history.day) for signal in history.signals[:n]]
