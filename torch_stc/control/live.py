@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._core.batching import Job, alone
-from .._core.coordinates import Box
 from .._core.rows import revised
 from .._core.tensors import Array, as_count, as_vector, as_vectors
 from ..dynamics.first_order import FirstOrderMatcher
@@ -73,16 +72,6 @@ class Live:
         self.past_disturbances = self._outlook.disturbances[:0]
 
     @property
-    def typical_disturbance(self) -> Tensor:
-        """That of its model, ``(d,)``, for the library's other parts."""
-        matcher = self._controller.matcher
-        return (
-            Box(self._task.model_input_bounds).centre[self._task.sizes[1] :]
-            if matcher is None
-            else matcher.typical_disturbance
-        )
-
-    @property
     def task(self) -> Task:
         """That of its controller, for the library's other parts."""
         return self._task
@@ -140,7 +129,7 @@ class Live:
         """Do the same as a job, which can share its work with those of other runs."""
         n, p, _ = self._task.sizes
         expected = f"state_bounds describes {n} states"
-        readings = as_vectors(reading, "reading", n, expected, device=self._device, finite=False).detach()
+        readings = as_vectors(reading, "reading", n, expected, device=self._device, finite=False).detach().clone()
         if readings.ndim > 2 or not readings.numel():
             raise ValueError(f"reading must have shape ({n},) or (k, {n}), found {tuple(readings.shape)}")
         elapsed = self.order.hold if elapsed is None else as_count(elapsed, "elapsed", least=0)
@@ -225,15 +214,7 @@ class Live:
     def _order(self, belief: Belief | None, reading: Tensor) -> Job[Order]:
         """Return the controller's order, as the sensors' health amends it."""
         objective, last, tracker = self._objective, self.order, self._tracker
-        status = (
-            OK
-            if tracker is None
-            else SENSOR_FAULT
-            if tracker.health.failed
-            else DRIFT
-            if tracker.drift.drifting
-            else OK
-        )
+        status = self._status()
         if tracker is None or not self._fails_safe:
             input, hold = yield from self._decide(belief)
             return Order(input, hold, (yield from self._window(input, hold, reading)), status)
@@ -252,6 +233,13 @@ class Live:
         if window is not None and last.window is not None and any(sensor.symptom for sensor in sensors):
             window = fail_safe.watch_suspects(objective, sensors, window, last.window.outside(reading))
         return Order(input, hold, window, status)
+
+    def _status(self) -> str:
+        if self._tracker is None:
+            return OK
+        if self._tracker.health.failed:
+            return SENSOR_FAULT
+        return DRIFT if self._tracker.drift.drifting else OK
 
     def _decide(self, belief: Belief | None) -> Job[tuple[Tensor, int]]:
         tracker = self._tracker

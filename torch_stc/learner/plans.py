@@ -46,7 +46,7 @@ class Plans:
         count, last = screened.measured, self.initial
         if not count or (last and last.transitions == count):
             return
-        surprised = not last or len(history) <= 2 or failed(history[-1])
+        surprised = not last or len(history) <= 1 or failed(history[-1])
         growth = count / last.transitions if last else math.inf
         if self.modeller.observer and not (surprised or screened.dataset.is_sparse or growth >= LEAST_GROWTH):
             return

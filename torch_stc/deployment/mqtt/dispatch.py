@@ -141,5 +141,7 @@ class Dispatcher:
 
 def _try_out(controller: Controller) -> None:
     """Make one decision, so that a file which opens and cannot decide is refused in time."""
-    live, task = controller.start(), controller.task
-    live(task.setpoint, disturbances=live.typical_disturbance if task.sizes[2] else None)
+    task = controller.task
+    controller.start()(
+        task.setpoint, disturbances=None if task.disturbance_bounds is None else task.disturbance_bounds.mean(1)
+    )

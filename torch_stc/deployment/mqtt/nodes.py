@@ -121,7 +121,7 @@ class Run:
             return reading.disturbances if forecast is None else np.vstack([reading.disturbances, *forecast[1:]])
         if forecast is None and not self.orders and self._live.task.sizes[2]:
             log.warning("a run begins with no forecast, so it assumes typical disturbances until one is published")
-            return self._live.typical_disturbance
+            return self._controller.predictor().matcher.typical_disturbance
         return forecast
 
     def close(self) -> None:
