@@ -26,6 +26,8 @@ RELATIVE_ERROR, TOLERANCE = 0.1, 0.04
 ALARM, ALL_CLEAR = 12.0, 5.0
 # The test keeps so many of the latest readings that had at least this Fisher information. Those at rest have none.
 MEMORY, LEAST_INFORMATION = 60, 3.0
+# It also tests so many of the newest alone, since those from before a change hide it.
+RECENT = 15
 # One jump of the load misleads a few readings in a row, so the verdict must stand without any so many.
 LEFT_OUT = 2
 # The variance of what a change leaves unexplained is measured. The filter's own counts for so many readings.
@@ -49,7 +51,9 @@ class DriftTest:
         for *facts, precision in scores:
             if LEAST_INFORMATION <= precision * sum(slope * slope for slope in facts[:-1]) < np.inf:
                 self._rows = np.vstack([self._rows[1 - MEMORY :], np.array(facts) * precision**0.5])
-                self.drifting = distance(self._rows) > (ALL_CLEAR if self.drifting else ALARM)
+                self.drifting = max(distance(self._rows), distance(self._rows[-RECENT:])) > (
+                    ALL_CLEAR if self.drifting else ALARM
+                )
 
 
 def scoring(estimator: Estimator, task: Task) -> Estimator:
