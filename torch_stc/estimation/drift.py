@@ -22,8 +22,9 @@ from .scores import Regressors, Scorer
 
 # A sound model may miss any one move by the first share of it, and all moves alike by the second.
 RELATIVE_ERROR, TOLERANCE = 0.1, 0.04
-# The drift is reported above the first squared distance from that, in deviations, and until it is below the second.
-ALARM, ALL_CLEAR = 12.0, 5.0
+# The drift is reported above the first squared distance from that, in deviations, until it has been below the second
+# for so many readings.
+ALARM, ALL_CLEAR, CALM_READINGS = 12.0, 5.0, 10
 # The test keeps so many of the latest readings that had at least this Fisher information. Those at rest have none.
 MEMORY, LEAST_INFORMATION = 60, 3.0
 # It also tests so many of the newest alone, since those from before a change hide it.
@@ -44,16 +45,16 @@ class DriftTest:
     """
 
     def __init__(self, p: int) -> None:
-        self.drifting, self._rows = False, np.zeros((0, p + 2))
+        self.drifting, self._calm, self._rows = False, 0, np.zeros((0, p + 2))
 
     def add(self, scores: list[list[float]]) -> None:
         """Take in each sensor's slopes, miss and precision."""
         for *facts, precision in scores:
             if LEAST_INFORMATION <= precision * sum(slope * slope for slope in facts[:-1]) < np.inf:
                 self._rows = np.vstack([self._rows[1 - MEMORY :], np.array(facts) * precision**0.5])
-                self.drifting = max(distance(self._rows), distance(self._rows[-RECENT:])) > (
-                    ALL_CLEAR if self.drifting else ALARM
-                )
+                found = max(distance(self._rows), distance(self._rows[-RECENT:]))
+                self._calm = self._calm + 1 if found < ALL_CLEAR else 0
+                self.drifting = found > ALARM or (self.drifting and self._calm < CALM_READINGS)
 
 
 def scoring(estimator: Estimator, task: Task) -> Estimator:
