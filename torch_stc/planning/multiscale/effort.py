@@ -16,7 +16,7 @@ from ..lq_design import LQDesign
 
 SAMPLES, SPACINGS = 32, (math.inf, 1.0, 0.25)
 # A hold's end may be missed by this share of its deviation and so many half-ranges, and its cost by this share.
-MISS_SHARE, MISS, COST_SHARE = 0.25, 1e-3, 0.02
+MISS_SHARE, MISS, COST_SHARE = 0.05, 1e-3, 0.01
 # This share of the options that stay near the region must keep to that.
 ENOUGH, NEAR = 0.9, 1.5
 # A search from LQR alone may lose these shares of the cost to go, on average and at worst.
