@@ -90,7 +90,7 @@ def main():
     print(f"\nfitting: {spread(fitting, '.0f')} s; the slowest decision: {1e3 * max(deciding):.0f} ms")
     figure = weeks[0].plot(state_names=["room, °C"], input_names=["valve"])
     figure.set_figwidth(11)
-    save(figure, options.output, "room")
+    save(figure, options.output, "week")
 
 
 if __name__ == "__main__":
