@@ -13,7 +13,7 @@ from .structure import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Dynamics, Parts, 
 NUDGE = 1e-7
 TYPICAL_COUPLING = 0.1
 DAMPINGS = np.array([0.01, 0.1, 1, 10, 100, 1e4])
-# The boldest step is taken if it gains this share of what the best does.
+# The boldest step is taken if it gains this share of what the best does. With RBFs, that leads to worse optima.
 NEARLY = 0.9
 # A round that gains less log likelihood than this, or than this much per reading, is the last.
 LEAST_GAIN, LEAST_GAIN_EACH = 0.1, 2e-4
@@ -51,7 +51,7 @@ def descend(structure: Structure, theta: np.ndarray, sizes: np.ndarray, records:
             gains = loss - losses + ((theta - middle) ** 2 - (trials - middle) ** 2) @ precision / 2
             if not gains.max() > 0:
                 break
-            best = 0 if gains[0] > NEARLY * gains.max() else int(gains.argmax())
+            best = 0 if gains[0] > NEARLY * gains.max() and not len(structure.centres) else int(gains.argmax())
             theta, damping = trials[best], float(np.clip(damping * DAMPINGS[best], 1e-9, 1e2))
             found = innovations(structure, _nudged(theta), records) if best else tried
             before, sizes = sizes, _resized(structure, theta, sizes, curvature)
