@@ -40,14 +40,15 @@ class Change:
         self.model, self._task, data = model, task, model.transitions
         self._n, self._p = data.states.shape[1], task.sizes[1]
         self._points, self._centre = torch.cat([data.states, data.inputs], 1), model.regression().centre
-        jacobian = model.reduced().at(data.states, data.inputs).jacobian.mean(0)
+        matcher = model.reduced()
+        jacobian = matcher.at(data.states, data.inputs).jacobian.mean(0)
         self._couplings = jacobian - identity(self._points)[: self._n]
         # No linear term holds over a whole turn.
         self._couplings[:, list(model.regression().features.turning)] = 0
         counts = self._p, 1, self._n, self._couplings.numel()
         sizes = jacobian.new_tensor([GAIN, SPEED, OWN_SPEED, COUPLING])
         self._counts, self.deviations = counts, sizes.repeat_interleave(torch.tensor(counts, device=sizes.device))
-        self._gain_and_speed = gain_and_speed(model.reduced(), task)
+        self._gain_and_speed = gain_and_speed(matcher, task)
 
     def regressors(self, state: Tensor, input: Tensor, step: Step) -> Tensor:
         """Return the derivatives ``(S, n, q)`` of the next states, for a change that is small."""
@@ -74,7 +75,8 @@ class Change:
         if prior_mean == "linear" and not old.linear_variance:
             linear = pose(posed(old.targets - old.residuals), prior_mean, self._task.angle_centres)
             regression = linear._replace(targets=regression.targets, linear_variance=0.0)
-        lengthscales, signal, noise = vars(model.hyperparameters).values()
+        before = model.hyperparameters
+        lengthscales, signal, noise = before.lengthscales, before.signal_variances, before.noise_variances
         scales = pad(gains, (n, lengthscales.shape[1] - n - p), value=1.0)
         kernels = Hyperparameters(lengthscales / scales, speeds**2 * signal, speeds**2 * noise)
         if prior_mean != "linear":
