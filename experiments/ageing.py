@@ -1,18 +1,19 @@
-"""Learn from few messages, and adapt to a plant that has changed: three tables and a picture."""
+"""Learn from few messages, and adapt to a plant that has changed."""
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import torch_stc as stc
 
-from .field import RIGS as FIELD_RIGS
+from .rigs import learn_rig
+from .scoreboard import HIGHER, LOWER, Benchmark, Column, Table
 from .support import hardware
 from .support.ageing import SERVICE_STEPS, Service, changed
-from .support.common import in_parallel, parser, print_header, print_row, quietly, save, spread
 from .support.hardware import Running, score
 from .support.lqg import best_lqg
+from .support.yardsticks import total
 
-RIGS = hardware.RIGS | FIELD_RIGS
+RIGS = hardware.RIGS | {"inverse response": hardware.INVERSE}
 STABLE = ("heater", "tanks", "servo", "pipe", "spring", "two zones", "inverse response")
 # A sparse log has so many runs. Each input lies within this share of its range from rest, and is held for so long.
 SPARSE_RUNS, SPARSE_REACH, SPARSE_HOLDS = 5, 0.3, (4, 20)
@@ -30,6 +31,19 @@ CHANGES = {
     "servo, unchanged": ("servo", 1, 1),
     "tanks, unchanged": ("tanks", 1, 1),
 }
+SPARSE_LOGS = Table("sparse logs", "Rig", Column("Readings", ".0f"), Column("÷ LQG", better=LOWER))
+BUDGETS = Table(
+    "budgets", "Plant and learner", Column("Messages while learning", ",.0f", LOWER, 0.1), Column("Total", better=LOWER)
+)
+ADAPTED = Table(
+    "adapting",
+    "Plant",
+    Column("Status right", ".0%", HIGHER),
+    Column("Drift at step", ".0f"),
+    Column("Adapted", ".0%"),
+    Column("Before ÷ LQG"),
+    Column("After ÷ LQG", better=LOWER, share=0.05),
+)
 
 
 def sparse_log(rig, seed):
@@ -48,60 +62,63 @@ def sparse_log(rig, seed):
     return sum(logs[1:], logs[0])
 
 
-def from_a_sparse_log(name, seed):
-    """Return the readings in the log, and the total."""
-    rig, log = RIGS[name], sparse_log(RIGS[name], seed)
-    learner = stc.Learner(rig.task(), observer=True, seed=seed).fit(log)
-    return int(log.next_states[:, 0].isfinite().sum()), score(rig, learner.controller).total
-
-
-def learned(name, seed, folder, *, sparse=False):
-    rig, path = RIGS[name], folder / f"ageing_{name}_{seed}{'_sparse' * sparse}.pt"
-    if not path.exists():
-        learner = stc.Learner(rig.task(), observer=True, seed=seed)
-        learner.learn(Running(rig), episodes=EPISODES, steps=rig.steps, progress=False, sparse=sparse).save(path)
-    return stc.Learner.load(path)
-
-
-def on_a_budget(name, seed, folder):
-    """Return the messages spent and the total, with a reading at each step and then sparsely."""
-    dense, sparse = (learned(name, seed, folder, sparse=each) for each in (False, True))
-    spent = sum(entry["steps"] for entry in dense.history), sum(entry["messages"] for entry in sparse.history)
-    return [
-        (count, score(RIGS[name], each.controller).total) for count, each in zip(spent, (dense, sparse), strict=True)
-    ]
-
-
-def on_the_papers_pendulum(seed):
-    """Return the same for the paper's learner, the default one and a sparse one. All read the whole state."""
-    plant, results = stc.plants.Pendulum(), []
-    for planner, sparse in ((stc.GridPlanner(), False), (None, False), (None, True)):
-        with quietly():
-            learner = stc.Learner(plant.task(), planner=planner, seed=seed).learn(plant, progress=False, sparse=sparse)
-        run = stc.simulate(plant, learner.controller)
-        total = run.state_cost() + learner.task.message_cost * run.messages
-        results.append((sum(entry["messages"] for entry in learner.history), total))
-    return results
-
-
-def adapted(change, seed, folder):
-    """Return the step of the first drift, whether a new controller was taken, and the totals before and after."""
-    name, *factors = CHANGES[change]
-    rig, learner = changed(RIGS[name], *factors), learned(name, seed, folder)
-    service, before = Service(rig, seed), score(rig, learner.controller).total
-    learner.adapt(service.run(learner.controller.start()).log)
-    taken = learner.adaptation.taken
-    return service.noticed() or np.nan, taken, before, score(rig, learner.controller).total if taken else before
-
-
 def lqg_total(name, *factors):
     return best_lqg(changed(RIGS[name], *factors) if factors else RIGS[name]).total
 
 
-def picture(seed, folder):
+def from_a_sparse_log(trial):
+    rig = RIGS[trial.case]
+    log = sparse_log(rig, trial.seed)
+    ours = score(rig, stc.Learner(rig.task(), observer=True, seed=trial.seed).fit(log).controller).total
+    readings = log.next_states[:, 0].isfinite().sum()
+    yield SPARSE_LOGS.row(trial.case, readings, ours / trial.rival(lqg_total, trial.case)[0])
+
+
+def spent(learner, key="messages"):
+    return sum(entry[key] for entry in learner.history)
+
+
+def on_a_budget(trial):
+    """With an observer, the default learner reads the plant at every step."""
+    rig, dense = RIGS[trial.case], trial.learned(learn_rig, trial.case)
+    sparse = stc.Learner(rig.task(), observer=True, seed=trial.seed)
+    sparse.learn(Running(rig), episodes=EPISODES, steps=rig.steps, progress=False, sparse=True)
+    yield BUDGETS.row(f"{trial.case}, default", spent(dense, "steps"), score(rig, dense.controller).total)
+    yield BUDGETS.row(f"{trial.case}, sparse", spent(sparse), score(rig, sparse.controller).total)
+
+
+def on_the_papers_pendulum(trial):
+    plant = stc.plants.Pendulum()
+    for way, planner in (("the paper's", stc.GridPlanner()), ("default", None), ("sparse", None)):
+        learner = stc.Learner(plant.task(), planner=planner, seed=trial.seed)
+        run = stc.simulate(plant, learner.learn(plant, progress=False, sparse=way == "sparse").controller)
+        yield BUDGETS.row(f"{trial.case}, {way}", spent(learner), total(run, run.task))
+
+
+def adapted(trial):
+    name, *factors = CHANGES[trial.case]
+    rig, learner = changed(RIGS[name], *factors), trial.learned(learn_rig, name)
+    service, before = Service(rig, trial.seed), score(rig, learner.controller).total
+    learner.adapt(service.run(learner.controller.start()).log)
+    noticed, taken = service.noticed(), learner.adaptation.taken
+    after = score(rig, learner.controller).total if taken else before
+    (rival,), is_right = trial.rival(lqg_total, name, *factors), (noticed is None) == (factors == [1, 1])
+    yield ADAPTED.row(trial.case, is_right, noticed or np.nan, taken, before / rival, after / rival)
+
+
+BENCHMARKS = [
+    Benchmark(from_a_sparse_log, STABLE),
+    Benchmark(on_a_budget, BUDGETED_RIGS),
+    Benchmark(on_the_papers_pendulum, ["the paper's pendulum"]),
+    Benchmark(adapted, list(CHANGES)),
+]
+
+
+def pictures(trial):
     """Draw a heater that changes in service, and is adapted some time after that is noticed."""
     name, *factors = next(iter(CHANGES.values()))
-    learner, service, changes_at, adapts_at = learned(name, seed, folder), Service(RIGS[name], seed), 600, 1300
+    learner, service = learn_rig(name, trial.seed), Service(RIGS[name], trial.seed)
+    changes_at, adapts_at = 600, 1300
     live = service.run(learner.controller.start(), changes_at)
     service.plant.rig = changed(service.plant.rig, *factors)
     service.run(live, adapts_at - changes_at)
@@ -122,46 +139,4 @@ def picture(seed, folder):
     top.set(ylabel="°C")
     bottom.set(xlabel="step", ylabel="messages")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    return figure
-
-
-def main():
-    options = parser(__doc__, seeds=[100, 101]).parse_args()
-    seeds, folder = options.seeds, options.output
-    folder.mkdir(parents=True, exist_ok=True)
-    for path in folder.glob("ageing_*.pt"):
-        path.unlink()
-
-    def over_seeds(function, keys, *more):
-        results = list(in_parallel(function, [(key, seed, *more) for key in keys for seed in seeds], options.jobs))
-        return zip(keys, np.reshape(results, (len(keys), len(seeds), *np.shape(results[0]))), strict=True)
-
-    names = [*STABLE, "pendulum"]
-    lqg = dict(zip(names, in_parallel(lqg_total, zip(names), options.jobs), strict=True))
-    print_header("Rig", "Readings", "÷ LQG")
-    for name, found in over_seeds(from_a_sparse_log, STABLE):
-        print_row(name, f"{np.median(found[:, 0]):.0f}", spread(found[:, 1] / lqg[name], ".2f"))
-
-    print_header("Plant", "Learner", "Messages while learning", "Total")
-    rows = [(name, ("default", "sparse"), found) for name, found in over_seeds(on_a_budget, BUDGETED_RIGS, folder)]
-    papers = np.array(list(in_parallel(on_the_papers_pendulum, zip(seeds), options.jobs)))
-    for name, ways, found in [*rows, ("the paper's pendulum", ("the paper's", "default", "sparse"), papers)]:
-        for way, (messages, totals) in zip(ways, found.transpose(1, 2, 0), strict=True):
-            print_row(name, way, f"{np.median(messages):,.0f}", spread(totals, ".2f"))
-
-    rivals = list(in_parallel(lqg_total, CHANGES.values(), options.jobs))
-    print_header("Plant", "Drift reported", "At step", "Adapted", "Before ÷ LQG", "After ÷ LQG")
-    for (change, found), rival in zip(over_seeds(adapted, CHANGES, folder), rivals, strict=True):
-        noticed, taken, before, after = found.T
-        steps = noticed[np.isfinite(noticed)]
-        counts = (f"{count:.0f} of {len(seeds)}" for count in (len(steps), taken.sum()))
-        when, ratios = (
-            spread(steps, ".0f") if len(steps) else "–",
-            (spread(each / rival, ".2f") for each in (before, after)),
-        )
-        print_row(change, next(counts), when, next(counts), *ratios)
-    save(picture(seeds[0], folder), folder, "ageing")
-
-
-if __name__ == "__main__":
-    main()
+    yield "ageing", figure

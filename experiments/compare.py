@@ -1,104 +1,106 @@
-"""Both planners and both baselines on the example plants, or the default planner on other sets of plants."""
-
-import sys
-import time
+"""Plants whose whole state is measured, beside LQRs that know the true plant."""
 
 import numpy as np
-from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 import torch_stc as stc
 
-from .support.common import in_parallel, parser, peak_gigabytes, print_header, print_row, quietly, save, spread
+from .scoreboard import LOWER, Benchmark, Column, Table, committed
+from .support import chip
 from .support.textbook import EXAMPLES, NOISY, OTHERS, SENSED
-from .support.yardsticks import NOISE_SEEDS, best_periodic, best_self_triggered, measure, true_linearisation
+from .support.yardsticks import NOISE_SEEDS, Measures, best_periodic, best_self_triggered, measure, true_linearisation
 
-SETS = {"examples": EXAMPLES | NOISY, "textbook": OTHERS, "sensors": SENSED}
-CASES = {name: case for cases in SETS.values() for name, case in cases.items()}
-LEARNERS = {"default planner": {}, "GridPlanner": {"planner": stc.GridPlanner()}, "observer": {"observer": True}}
-METHODS = {
-    "examples": ["periodic LQR", "self-triggered LQR", "default planner", "GridPlanner"],
-    "textbook": ["periodic LQR", "default planner"],
-    "sensors": ["periodic LQR", "default planner", "observer"],
-}
+CASES = EXAMPLES | NOISY | OTHERS | SENSED
 BASELINES = {"periodic LQR": best_periodic, "self-triggered LQR": best_self_triggered}
+EPISODES = 10
+RATIO, MESSAGES, LATE_ERROR = Column("÷ periodic", better=LOWER), Column("Messages", ".3g"), Column("Late error", ".3f")
+ON_EXAMPLES = Table(
+    "examples", "Plant and controller", RATIO, Column("Total"), MESSAGES, Column("State cost"), LATE_ERROR
+)
+ON_TEXTBOOK = Table(
+    "textbook",
+    "Plant",
+    RATIO,
+    MESSAGES,
+    Column("Periodic's", ".3g"),
+    LATE_ERROR,
+    Column("Periodic's late error", ".3f"),
+)
+ON_SENSORS = Table(
+    "sensor noise",
+    "Plant",
+    RATIO,
+    Column("With the observer", better=LOWER),
+    MESSAGES,
+    Column("The observer's", ".3g"),
+    Column("Periodic's", ".3g"),
+)
 
 
-def one_run(name, method, seed, episodes):
-    """Return the measures of one method, or None if its grid does not fit."""
+def scored_seeds(case):
+    return NOISE_SEEDS if case.noise_free else (0,)
+
+
+def true_lqr(name, method):
     case = CASES[name]
-    plant, seeds = case.plant(), NOISE_SEEDS if case.noise_free else (0,)
-    if method in BASELINES:
-        true = true_linearisation((case.noise_free or case.plant)(), case.task)
-        return BASELINES[method](plant, true, case.task, case.steps, seeds)[1]
-    try:
-        learner = stc.Learner(case.task, seed=seed, **LEARNERS[method])
-    except ValueError:
-        return None
-    start = time.perf_counter()
-    with quietly() as warnings:
-        learner.learn(plant, episodes=episodes, steps=case.steps, progress=False)
-    for warning in warnings:
-        print(f"{name}, {method}, seed {seed}: {warning.message}", file=sys.stderr)
-    effort = {"seconds": time.perf_counter() - start, "transitions": len(learner.transitions)}
-    return measure(plant, learner.controller, case.task, case.steps, seeds) | effort | {"memory": peak_gigabytes()}
+    true = true_linearisation((case.noise_free or case.plant)(), case.task)
+    return BASELINES[method](case.plant(), true, case.task, case.steps, scored_seeds(case))[1]
 
 
-def print_method(name, method, rows, periodic):
-    cells = [spread([row["total"] / periodic for row in rows], ".2f")]
-    for key, form in (("total", ".2f"), ("messages", ".3g"), ("state_cost", ".2f"), ("late_error", ".3f")):
-        cells.append(format(np.median([row[key] for row in rows]), form))
-    for key in ("transitions", "seconds"):
-        cells.append(f"{np.median([row[key] for row in rows]):.0f}" if key in rows[0] else "–")
-    print_row(name, method, *cells)
+def learned(trial, **options):
+    """Return a controller and its measures."""
+    case = CASES[trial.case]
+    plant, learner = case.plant(), stc.Learner(case.task, seed=trial.seed, **options)
+    controller = learner.learn(plant, episodes=EPISODES, steps=case.steps, progress=False).controller
+    return controller, measure(plant, controller, case.task, case.steps, scored_seeds(case))
 
 
-def draw(results, methods):
-    figure, panel = pyplot.subplots(figsize=(8, 1.4 + 0.2 * len(methods) * len(results)), layout="constrained")
-    edge = 1.6  # A run that lost its plant would flatten everything else.
+def example(trial):
+    case, results = CASES[trial.case], {each: Measures(*trial.rival(true_lqr, trial.case, each)) for each in BASELINES}
+    controller, results["default planner"] = learned(trial)
+    if len(case.task.state_bounds) == 2:
+        results["GridPlanner"] = learned(trial, planner=stc.GridPlanner())[1]
+    for method, found in results.items():
+        yield ON_EXAMPLES.row(f"{trial.case}: {method}", found.total / results["periodic LQR"].total, *found)
+    if chip.HAS_TOOLS and trial.case in EXAMPLES:
+        yield chip.on_the_chip(trial.case, case, controller)
+
+
+def textbook(trial):
+    ours, theirs = learned(trial)[1], Measures(*trial.rival(true_lqr, trial.case, "periodic LQR"))
+    ratio = ours.total / theirs.total
+    yield ON_TEXTBOOK.row(trial.case, ratio, ours.messages, theirs.messages, ours.late_error, theirs.late_error)
+
+
+def sensor_noise(trial):
+    theirs = Measures(*trial.rival(true_lqr, trial.case, "periodic LQR"))
+    plain, observed = (learned(trial, observer=observer)[1] for observer in (False, True))
+    ratios = plain.total / theirs.total, observed.total / theirs.total
+    yield ON_SENSORS.row(trial.case, *ratios, plain.messages, observed.messages, theirs.messages)
+
+
+BENCHMARKS = [
+    Benchmark(example, list(EXAMPLES | NOISY)),
+    Benchmark(textbook, list(OTHERS)),
+    Benchmark(sensor_noise, list(SENSED)),
+]
+
+
+def pictures(trial):
+    rows, plants = committed.read(committed.FIGURES)["compare"][ON_EXAMPLES.name], list(EXAMPLES | NOISY)
+    methods = [*BASELINES, "default planner", "GridPlanner"]
+    figure = Figure(figsize=(8, 5.4), layout="constrained")
+    panel = figure.subplots()
     for index, method in enumerate(methods):
-        label = method + " (true model)" * (method in BASELINES)
-        for place, by_method in enumerate(results.values()):
-            if method in by_method:
-                ratios = [row["total"] / by_method["periodic LQR"][0]["total"] for row in by_method[method]]
-                height = place + 0.8 * ((index + 0.5) / len(methods) - 0.5)
-                least, median, most = np.minimum([min(ratios), np.median(ratios), max(ratios)], 2 * edge)
-                panel.barh(height, median, 0.72 / len(methods), color=f"C{index}", label=label)
-                panel.plot([least, most], [height] * 2, "k|-", linewidth=1, markersize=4)
-                if most > edge:
-                    panel.text(edge, height, f" to {max(ratios):.1f}", verticalalignment="center")
-                label = None
+        places = [place for place, plant in enumerate(plants) if f"{plant}: {method}" in rows]
+        ratios = np.array([rows[f"{plants[place]}: {method}"][RATIO.heading] for place in places], dtype=float)
+        means, label = ratios.mean(1), method + " (true model)" * (method in BASELINES)
+        ranges = np.abs([means - ratios.min(1), ratios.max(1) - means])
+        panel.barh(np.add(places, 0.2 * index - 0.3), means, 0.18, xerr=ranges, label=label)
     panel.axvline(1, color="black", linewidth=0.8)
-    panel.set_xlim(0, edge)
-    panel.set_yticks(range(len(results)), list(results))
+    panel.set_yticks(range(len(plants)), plants)
     panel.invert_yaxis()
-    panel.set_xlabel("total cost ÷ best periodic LQR's (lower is better; median and range over seeds)")
+    panel.set_xlabel("total cost ÷ best periodic LQR's (lower is better; mean and range over seeds)")
     panel.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    return figure
-
-
-def main():
-    arguments = parser(__doc__, seeds=range(100, 103))
-    arguments.add_argument("--episodes", type=int, default=20)
-    arguments.add_argument("--plants", choices=SETS, default="examples")
-    options = arguments.parse_args()
-    names, methods = list(SETS[options.plants]), METHODS[options.plants]
-    seeds = {method: [0] if method in BASELINES else options.seeds for method in methods}
-    runs = [(name, method, seed, options.episodes) for name in names for method in methods for seed in seeds[method]]
-    measured, results = in_parallel(one_run, runs, options.jobs), {name: {} for name in names}
-    columns = ("÷ periodic", "Total", "Messages", "State cost", "Late error", "Transitions", "Seconds")
-    print_header("Plant", "Controller", *columns)
-    for name in names:
-        for method in methods:
-            rows = [next(measured) for _ in seeds[method]]
-            if None not in rows:
-                results[name][method] = rows
-                print_method(name, method, rows, results[name]["periodic LQR"][0]["total"])
-    learned = [row for by_method in results.values() for row in by_method["default planner"]]
-    longest, memory = (max(row[key] for row in learned) for key in ("seconds", "memory"))
-    print(f"\nThe longest run took {longest:.0f} s, and the largest process {memory:.1f} GB.")
-    save(draw(results, methods), options.output, f"compare_{options.plants}")
-
-
-if __name__ == "__main__":
-    main()
+    yield "comparison", figure

@@ -1,19 +1,16 @@
 """Long service: 2,000 steps from rest, holds of up to 100, and a load that jumps, beside LQG and send-on-delta."""
 
-import sys
-import time
+import math
 from dataclasses import replace
-from multiprocessing import get_context
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import torch_stc as stc
-from torch_stc.sweeps.job import one_thread
 
-from . import heater
-from .support import hardware
-from .support.common import in_parallel, parser, peak_gigabytes, print_header, print_row, spread
-from .support.hardware import Rig, Running, Sampled, Sensor, jumping_loads, score
+from .scoreboard import HIGHER, LOWER, Benchmark, Column, Table
+from .support import chip, hardware
+from .support.hardware import SCORED_SEEDS, Running, Score, half_ranges, jumping_loads, score, serve
 from .support.lqg import PeriodicLQG
 
 STEPS, MAX_HOLD, EPISODES = 2000, 100, 10
@@ -26,102 +23,145 @@ TUNED = {
     "heater": [(40, 1e-3, 3e-2), (14, 1.0, 3e-2, 0.05, 100)],
     "inverse response": [(40, 1e-3, 3e-2), (28, 0.3, 3e-2, 0.14, 100)],
 }
-LONG_HOLDS = (25, 100, 400, 1000)
+# The first sensor fails between these steps. It then reads so many half-ranges from its setpoint.
+FAILS, RECOVERS = 250, 600
+FAULTS = {"missing": math.nan, "out of range": -6.0, "stuck": -0.2}
+STABLE = ("heater", "tanks", "inverse response", "servo")
 
-
-def inverse_response(x, u):
-    """A slow lag less a quick one, so that the reading first moves the wrong way."""
-    reading, quick = x
-    return [(2 * u[0] - reading - quick) / 25 - (u[0] - quick) / 4, (u[0] - quick) / 4]
-
-
-INVERSE = Rig(
-    Sampled(inverse_response, 1), [Sensor(0, (-1, 1), 0.01, 0.002)], [(-1.5, 1.5)],
-    start=[-0.7, -0.7], rest=[0, 0], resting_input=[0], load=[0.3], steps=200,
-)  # fmt: skip
 RIGS = {name: hardware.RIGS[name] for name in ("cart-pole", "servo", "pendulum", "tanks", "heater")}
-RIGS["inverse response"] = INVERSE
+RIGS["inverse response"] = hardware.INVERSE
+
+# Single runs vary with where in a silence each jump happens to fall, so even a mean of eight moves by several percent.
+IN_SERVICE = Table(
+    "long service",
+    "Rig",
+    Column("Windows ÷ the better", better=LOWER, share=0.06),
+    Column("Timer ÷ periodic", better=LOWER, share=0.06),
+    Column("Total with windows"),
+    *(Column(f"Messages: {name}", ".0f") for name in ("windows", "timer", "send-on-delta", "periodic")),
+)
+FAILURES = Table(
+    "failures",
+    "Rig and fault",
+    Column("Steps until reported", ".0f", LOWER, 0.25),
+    Column("Messages", ".0f", LOWER, 0.25),
+    Column("Control resumes", ".0%", HIGHER),
+)
+IN_C = Table(
+    "long service in C",
+    "Rig",
+    chip.RATIO._replace(share=0.06),
+    *chip.EFFORT,
+    Column("False alarms", ".0f", LOWER, summary=sum),
+)
 
 
 def in_service(name):
     return RIGS[name]._replace(start=RIGS[name].rest, steps=STEPS, max_hold=MAX_HOLD)
 
 
-def learned(name, seed, folder):
-    """Return a rig's learner, whose task has ``wake``. It is kept in the folder, for the other experiments."""
-    path, rig = folder / f"field_{name}_{seed}.pt", RIGS[name]
-    if not path.exists():
-        learner = stc.Learner(rig.task(max_hold=MAX_HOLD, wake=True), observer=True, seed=seed)
-        folder.mkdir(parents=True, exist_ok=True)
-        learner.learn(Running(rig), episodes=EPISODES, steps=rig.steps, progress=False).save(path)
-    return stc.Learner.load(path)
+def learn_for_service(name, seed):
+    rig = RIGS[name]
+    learner = stc.Learner(rig.task(max_hold=MAX_HOLD, wake=True), observer=True, seed=seed)
+    return learner.learn(Running(rig), episodes=EPISODES, steps=rig.steps, progress=False)
 
 
-def ours(name, seed, folder):
-    """Return the scores with windows and on a timer."""
-    (folder / f"field_{name}_{seed}.pt").unlink(missing_ok=True)
-    learner = learned(name, seed, folder)
-    timer = learner.planner.plan(learner.model, replace(learner.task, wake=False))
-    return [score(in_service(name), each, loads=jumping_loads) for each in (learner.controller, timer)]
-
-
-def yardsticks(name):
-    """Return the scores of periodic LQG and of send-on-delta."""
+def lqg_in_service(name, way):
     rig = in_service(name)
-    return [score(rig, PeriodicLQG(rig, *setting), loads=jumping_loads) for setting in TUNED[name]]
+    return score(rig, PeriodicLQG(rig, *TUNED[name][way == "send-on-delta"]), loads=jumping_loads)
 
 
-def print_scores(names, results, rivals):
-    def cell(scores):
-        total, messages, _ = np.median(scores, 0)
-        return f"{total:.2f}, {messages:.0f}"
+class Watched:
+    """A controller whose runs are kept, and whose orders in a sensor fault are counted."""
 
-    print_header("Rig", "Windows ÷ the better", "Timer ÷ periodic", "Windows", "Timer", "Send-on-delta", "Periodic LQG")
-    for name, scores, (periodic, on_delta) in zip(names, results, rivals, strict=True):
-        windows, timer = scores.transpose(1, 0, 2)
-        ratios = windows[:, 0] / min(periodic.total, on_delta.total), timer[:, 0] / periodic.total
-        print_row(name, *(spread(each, ".2f") for each in ratios), *map(cell, (windows, timer, [on_delta], [periodic])))
+    def __init__(self, controller):
+        self.controller, self.lives, self.alarms = controller, [], 0
 
+    def start(self):
+        self.lives.append(self.controller.start())
+        return self
 
-def tclab(seed):
-    """Return the error in K over the last three quarters, and the messages, on the tclab simulator."""
-    learner = stc.Learner(replace(heater.TASK, max_hold=MAX_HOLD), observer=True, seed=seed)
-    learner.learn(heater.Heater(), episodes=3, steps=heater.STEPS, progress=False)
-    run = stc.simulate(heater.Heater(), learner.controller, steps=STEPS, seed=seed)
-    return float((run.states[-3 * STEPS // 4 :] - 50).square().mean().sqrt()), run.messages
+    def __call__(self, reading, *, elapsed):
+        order = self.lives[-1](reading, elapsed=elapsed)
+        self.window = self.lives[-1].window
+        self.alarms += self.lives[-1].status == "sensor_fault"
+        return order
 
 
-def planning_effort(path, max_hold):
-    """Return the seconds of a plan, the gigabytes of the process, and the seconds of a decision."""
-    with one_thread():
-        learner = stc.Learner.load(path)
-        task, start = replace(learner.task, max_hold=max_hold, wake=False), time.perf_counter()
-        live = learner.planner.plan(learner.model, task).start()
-        planned = time.perf_counter()
-        live(task.setpoint)
-        return planned - start, peak_gigabytes(), time.perf_counter() - planned
+def long_service(trial):
+    rig, learner = in_service(trial.case), trial.learned(learn_for_service, trial.case)
+    searching, on_a_timer = (
+        Watched(learner.controller),
+        learner.planner.plan(learner.model, replace(learner.task, wake=False)),
+    )
+    windows, timer = (score(rig, each, loads=jumping_loads) for each in (searching, on_a_timer))
+    on_delta, periodic = (Score(*trial.rival(lqg_in_service, trial.case, way)) for way in ("send-on-delta", "periodic"))
+    ratios = windows.total / min(periodic.total, on_delta.total), timer.total / periodic.total
+    messages = (each.messages for each in (windows, timer, on_delta, periodic))
+    yield IN_SERVICE.row(trial.case, *ratios, windows.total, *messages)
+    if chip.HAS_TOOLS:
+        with chip.exported(learner.controller) as compiled:
+            in_c = Watched(compiled)
+            ratio = score(rig, in_c, loads=jumping_loads).total / windows.total
+            yield IN_C.row(trial.case, ratio, *chip.effort(compiled, in_c.lives[:3]), in_c.alarms + searching.alarms)
 
 
-def main():
-    arguments = parser(__doc__, seeds=[100])
-    arguments.add_argument("--rigs", nargs="+", choices=RIGS, default=list(RIGS))
-    options = arguments.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
-    jobs = [(name, seed, options.output) for name in options.rigs for seed in options.seeds]
-    results = np.reshape(list(in_parallel(ours, jobs, options.jobs)), (len(options.rigs), len(options.seeds), 2, -1))
-    print_scores(options.rigs, results, in_parallel(yardsticks, zip(options.rigs), options.jobs))
+class Failing(Running):
+    def __init__(self, rig, offset):
+        super().__init__(rig)
+        self.value = rig.sensed(rig.rest)[0] + offset * half_ranges([rig.sensors[0].bounds])[0]
 
-    errors, messages = zip(*in_parallel(tclab, zip(options.seeds), options.jobs), strict=True)
-    print(f"\ntclab: {spread(errors, '.2f')} K on {spread(messages, '.0f')} messages")
-
-    print_header("max_hold", "Planning", "Peak memory", "A decision")
-    path = options.output / f"field_{options.rigs[-1]}_{options.seeds[0]}.pt"
-    for max_hold in LONG_HOLDS:
-        # A spawned process would inherit this one's peak memory.
-        with get_context("spawn" if sys.platform == "win32" else "forkserver").Pool(1) as fresh:
-            seconds, gigabytes, decision = fresh.apply(planning_effort, (path, max_hold))
-        print_row(f"{max_hold:,}", f"{seconds:.1f} s", f"{gigabytes:.2f} GB", f"{1e3 * decision:.0f} ms")
+    def step(self, input):
+        reading = super().step(input)
+        reading[0] = self.value if FAILS <= len(self.outputs) < RECOVERS else reading[0]
+        return reading
 
 
-if __name__ == "__main__":
-    main()
+def failures(trial):
+    controller = trial.learned(learn_for_service, trial.case).controller
+    for fault, offset in FAULTS.items():
+        run = stc.simulate(Failing(in_service(trial.case), offset), controller, steps=RECOVERS + 2 * MAX_HOLD, seed=0)
+        steps = run.message_steps
+        reported = min(steps[run.faults].tolist(), default=math.nan) - FAILS
+        messages = ((steps >= FAILS) & (steps < RECOVERS)).sum()
+        yield FAILURES.row(f"{trial.case}, {fault}", reported, messages, not run.faults[-1])
+
+
+BENCHMARKS = [Benchmark(long_service, list(RIGS)), Benchmark(failures, STABLE)]
+
+
+def pictures(trial):
+    """Draw the scored run of the tanks whose ratio to send-on-delta is the median."""
+    rig = in_service("tanks")
+    rivals = {
+        "learned windows, no model given": learn_for_service("tanks", trial.seed).controller,
+        "send-on-delta, true model, tuned": PeriodicLQG(rig, *TUNED["tanks"][1]),
+    }
+    pairs = [
+        [serve(Running(rig, run, jumping_loads(rig, run)), each.start()) for each in rivals.values()]
+        for run in SCORED_SEEDS
+    ]
+    order = np.argsort([ours.costs.sum() / theirs.costs.sum() for ours, theirs in pairs])
+    chosen = order[len(order) // 2]
+
+    figure = Figure(figsize=(9, 7), layout="constrained")
+    axes = figure.subplots(4, sharex=True, height_ratios=[1, 3, 3, 2])
+    axes[0].plot(jumping_loads(rig, chosen), color="0.3")
+    axes[0].set_ylabel("load\n(l/min)")
+    axes[2].sharey(axes[1])
+    for index, (name, run) in enumerate(zip(rivals, pairs[chosen], strict=True)):
+        panel, color = axes[1 + index], f"C{index}"
+        low, high = 100 * run.windows[..., 0].T
+        panel.fill_between(range(STEPS), low, high, step="post", color=color, alpha=0.17, linewidth=0, label="window")
+        panel.plot(100 * run.outputs, color=color, linewidth=1.2, label="level")
+        panel.plot(run.sent, 100 * run.outputs[run.sent], "o", color=color, markersize=3.5, label="message")
+        panel.axhline(100 * rig.rest[1], color="0.6", linewidth=0.8, zorder=0)
+        panel.set_title(f"{name}: {len(run.sent)} messages", loc="left", color=color, fontsize=11)
+        panel.set_ylabel("level (cm)")
+        axes[3].plot(run.costs.cumsum(), color=color)
+    axes[1].legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False)
+    axes[3].set(xlabel="step", ylabel="cost so far: error\nand messages", xlim=(0, STEPS))
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    figure.align_ylabels()
+    yield "windows", figure

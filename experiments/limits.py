@@ -1,13 +1,16 @@
-"""State limits and a relay, each beside the best that a simpler controller can do on the true plant."""
+"""State limits, a relay beside the best thermostat, and gym-electric-motor's DC motor, which trips at 210 A."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
 import torch_stc as stc
 
-from .support.common import in_parallel, parser, print_header, print_row, save, spread
+from .scoreboard import LOWER, Benchmark, Column, Table
+from .support import chip
 from .support.textbook import Case
+from .support.yardsticks import total
 
 FREE = (-np.inf, np.inf)
 STAGE = stc.Task([(-2, 2), (-1.5, 1.5)], [(-2, 2)], initial_state=[1.8, 0], state_limits=[FREE, (-0.5, 0.5)])
@@ -23,28 +26,57 @@ CASES = {
     ),
 }
 RELAY = stc.Task([(15, 85)], [(0, 100)], initial_state=[20], setpoint=[45], message_cost=0.01, input_levels=[[0, 100]])
+MOTOR = stc.Task([(0, 200), (-210, 210)], [(-1, 1)], setpoint=[100, 0], state_limits=[FREE, (-200, 200)])
+# The default cost also charges for the current, so it trades a slower approach for less of it.
+MOTORS = {"the speed": replace(MOTOR, cost=stc.SaturatingCost(np.diag([1e-4, 0]))), "both states": MOTOR}
+
+TOTAL, MESSAGES = Column("Total", better=LOWER), Column("Messages", ".3g")
+LIMITS = Table(
+    "limits",
+    "Plant and limit",
+    TOTAL,
+    MESSAGES,
+    Column("Late error", ".3f"),
+    Column("Breach", ".2%", LOWER, least=0.005, summary=max),
+    Column("Breach in episodes 1–2", ".2%", LOWER, least=0.02, summary=max),
+    Column("In 3–10", ".2%", LOWER, least=0.005, summary=max),
+)
+RELAYS = Table("relay", "Plant", TOTAL, Column("The best thermostat's"))
+ON_THE_MOTOR = Table(
+    "motor",
+    "Cost on",
+    Column("Trips", ".0f", LOWER, summary=sum),
+    Column("Peak current", ".1f", LOWER, 0.005, summary=max),
+    Column("Final speed"),
+    MESSAGES,
+    TOTAL,
+)
 
 
 def heater():
     return stc.plants.from_numpy(lambda x, u: x + 0.05 * (20 - x + 0.6 * u))
 
 
-def total(run, task):
-    return run.state_cost(task) + task.message_cost * run.messages
-
-
-def one_run(name, seed):
-    """Return the run from the task's start, the worst breach from there and from nearer, and that while learning."""
+def learn_within_limits(name, seed):
     case = CASES[name]
-    plant, task = case.plant(), case.task
-    learner = stc.Learner(task, seed=seed).learn(plant, steps=case.steps, progress=False)
-    starts = [task.setpoint + share * (task.initial_state - task.setpoint) for share in (1, 0.7, 0.4, 0.15)]
-    runs = [stc.simulate(plant, learner.controller, steps=case.steps, initial_state=start) for start in starts]
-    return runs[0], max(run.breach() for run in runs), [entry["breach"] for entry in learner.history]
+    return stc.Learner(case.task, seed=seed).learn(case.plant(), steps=case.steps, progress=False)
 
 
-def relay_run(seed):
-    return stc.simulate(heater(), stc.Learner(RELAY, seed=seed).learn(heater(), progress=False).controller)
+def limited(trial):
+    """The breach is the worst from the task's start and from three nearer ones."""
+    case, learner = CASES[trial.case], learn_within_limits(trial.case, trial.seed)
+    starts = [case.task.setpoint.lerp(case.task.initial_state, share) for share in (1, 0.7, 0.4, 0.15)]
+    runs = [stc.simulate(case.plant(), learner.controller, steps=case.steps, initial_state=start) for start in starts]
+    learning = [entry["breach"] for entry in learner.history]
+    breaches = max(run.breach() for run in runs), max(learning[:2]), max(learning[2:])
+    yield LIMITS.row(trial.case, total(runs[0], case.task), runs[0].messages, runs[0].late_error(), *breaches)
+    if chip.HAS_TOOLS:
+        yield chip.on_the_chip(trial.case, case, learner.controller)
+
+
+def relay(trial):
+    controller = stc.Learner(RELAY, seed=trial.seed).learn(heater(), progress=False).controller
+    yield RELAYS.row(trial.case, total(stc.simulate(heater(), controller), RELAY), *trial.rival(best_thermostat))
 
 
 def best_thermostat():
@@ -64,24 +96,27 @@ def best_thermostat():
     return min(total(run(*setting), RELAY) for setting in settings)
 
 
-def main():
-    options = parser(__doc__, seeds=range(100, 104)).parse_args()
-    print_header("Plant and limit", "Total", "Messages", "Late error", "Breach", "Breach in episodes 1–2", "In 3–10")
-    for place, name in enumerate(CASES):
-        jobs = [(name, seed) for seed in options.seeds]
-        runs, breaches, learning = zip(*in_parallel(one_run, jobs, options.jobs), strict=True)
-        print_row(
-            name,
-            spread([total(run, run.task) for run in runs], ".2f"),
-            spread([run.messages for run in runs], ".3g"),
-            spread([run.late_error() for run in runs], ".3f"),
-            *(f"{np.max(part):.2%}" for part in (breaches, *np.split(np.array(learning), [2], axis=1))),
-        )
-        if not place:
-            save(runs[0].plot(state_names=["position", "speed"], input_names=["force"]), options.output, "limits")
-    totals = [total(run, RELAY) for run in in_parallel(relay_run, [(seed,) for seed in options.seeds], options.jobs)]
-    print(f"\nThe relay's total is {spread(totals, '.2f')}, and the best thermostat's {best_thermostat():.2f}.")
+def motor(trial):
+    import gym_electric_motor
+
+    env = gym_electric_motor.make("Cont-SC-PermExDc-v0", visualization=[])
+    scale = env.unwrapped.limits
+    plant = stc.plants.from_gymnasium(env, to_state=lambda observation: (observation[0] * scale)[[0, 2]])
+    learner = stc.Learner(MOTORS[trial.case], seed=trial.seed).learn(plant, steps=500, progress=False)
+    run = stc.simulate(plant, learner.controller, steps=2000, seed=trial.seed)
+    trips = sum(entry["stopped"] is not None for entry in learner.history) + run.failed
+    peak, speed = run.states[:, 1].abs().max(), run.states[-1, 0]
+    yield ON_THE_MOTOR.row(trial.case, trips, peak, speed, run.messages, total(run, run.task))
 
 
-if __name__ == "__main__":
-    main()
+BENCHMARKS = [
+    Benchmark(limited, list(CASES)),
+    Benchmark(relay, ["heater on a relay"]),
+    Benchmark(motor, list(MOTORS), module="gym_electric_motor"),
+]
+
+
+def pictures(trial):
+    name, case = next(iter(CASES.items()))
+    run = stc.simulate(case.plant(), learn_within_limits(name, trial.seed).controller, steps=case.steps)
+    yield "limits", run.plot(state_names=["position", "speed"], input_names=["force"])

@@ -1,16 +1,25 @@
 """Forecast four public logs of real hardware, beside a linear ARX model. docs/results.md says where they are."""
 
-from pathlib import Path
-
 import numpy as np
 
 import torch_stc as stc
 
-from .support.common import in_parallel, parser, print_header, print_row, quietly, save
+from .scoreboard import HIGHER, LOWER, Benchmark, Column, Table
 
 KNOWN, AHEAD, FREE_KNOWN, LAGS = 20, 10, 5, 5
 # A forecast starts at every so-manyth row.
 STRIDE = 3
+FORECASTS = Table(
+    "logs",
+    "Log",
+    Column("Order", ".2g"),
+    Column("Dead time", ".2g"),
+    Column("Ten steps", ".3f", LOWER, 0.05),
+    Column("ARX", ".3f"),
+    Column("In the band", ".0%", HIGHER, 0.05),
+    Column("Free run", ".3f", LOWER, 0.1),
+    Column("ARX's free run", ".3f"),
+)
 
 
 def cascaded_tanks(folder):
@@ -33,9 +42,10 @@ def building(folder):
     return log.take(slice(2 * len(log) // 3)), log.take(slice(2 * len(log) // 3, None))
 
 
-# The reader of a training and a test record, and the task.
+# The reader of a training and a test record, and the task, unless the training record gives the bounds.
 LOGS = {
     "Cascaded Tanks": (cascaded_tanks, stc.Task([(0, 10)], [(0, 7)], setpoint=[5])),
+    "Cascaded Tanks, within the record's range": (cascaded_tanks, None),
     "hair dryer": (hair_dryer, stc.Task([(3, 7)], [(3, 7)], setpoint=[5])),
     "building": (building, stc.Task([(14, 22)], [(0, 160)], setpoint=[19], disturbance_bounds=[(0, 14)])),
     "TCLab": (
@@ -96,31 +106,18 @@ def _rms(values):
     return float(np.sqrt(np.mean(values**2)))
 
 
-def one_log(name, folder, output):
-    read, task = LOGS[name]
-    train, test = read(folder)
-    with quietly():
-        learner = stc.Learner(task, observer=True, seed=0).fit(train)
-    save(learner.plot_forecast(test), output, "forecast_" + name.lower().replace(" ", "_"))
-    return learner.observer, errors(learner, ARX(train), test)
+def within_its_range(log):
+    readings, inputs = series(log)
+    bounds = (np.column_stack([signal.min(0), signal.max(0)]) for signal in (readings, inputs))
+    return stc.Task(*bounds, setpoint=readings.mean(0))
 
 
-def main():
-    arguments = parser(__doc__)
-    arguments.add_argument("folder", type=Path, help="holds the logs")
-    options = arguments.parse_args()
-    results = list(in_parallel(one_log, [(name, options.folder, options.output) for name in LOGS], -1))
-    print_header("Log", "Order", "Dead time", "Ten steps", "ARX", "÷ ARX", "In the band", "Free run", "ARX")
-    for name, (observer, (ours, theirs, inside, *free)) in zip(LOGS, results, strict=True):
-        cells = (
-            f"{ours:.3f}",
-            f"{theirs:.3f}",
-            f"{ours / theirs:.2f}",
-            f"{inside:.0%}",
-            *(f"{each:.3f}" for each in free),
-        )
-        print_row(name, observer.order, observer.dead_time, *cells)
+def one_log(trial):
+    read, task = LOGS[trial.case]
+    train, test = read(trial.logs)
+    learner = stc.Learner(task or within_its_range(train), observer=True, seed=trial.seed).fit(train)
+    observer = learner.observer
+    yield FORECASTS.row(trial.case, observer.order, observer.dead_time, *errors(learner, ARX(train), test))
 
 
-if __name__ == "__main__":
-    main()
+BENCHMARKS = [Benchmark(one_log, list(LOGS), seeds=[0], needs_logs=True)]

@@ -1,16 +1,14 @@
 """Draw whole tasks and learners at random, on tiny plants. Each must arrive, or be refused or warned of."""
 
 import math
-import time
-import traceback
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 import torch_stc as stc
 
-from .support.common import in_parallel, parser, print_header, print_row, quietly
+from .scoreboard import HIGHER, LOWER, Benchmark, Column, Table
+from .support.common import quietly
 
 # In half-ranges: x' = A x + B u. Each can rest at x = 0 under u = 0.
 PLANTS = {
@@ -27,6 +25,14 @@ ARRIVED, LEAST_STEPS, MOST_CHANGES = 0.25, 70, 25
 WARNINGS = (stc.DataWarning, stc.RunWarning, stc.SetpointWarning, stc.ConvergenceWarning)
 # A warning about the value's last digits does not tell of a controller that fails.
 EXCUSES = WARNINGS[:3]
+OUTCOMES = Table(
+    "options",
+    "Draws",
+    Column("Arrived", ".0f", HIGHER, summary=sum),
+    Column("Did not arrive, and warned of it", ".0f", summary=sum),
+    Column("Refused", ".0f", summary=sum),
+    Column("Failed in silence", ".0f", LOWER, summary=sum),
+)
 
 
 class Tiny:
@@ -148,34 +154,9 @@ def attempt(seed, **changes):
     return Outcome("arrived" if plant.late_error() < ARRIVED else "warned" if excuses else "failed in silence", detail)
 
 
-def described(seed):
-    """Return a draw's outcome, also of a crash, and a line about it."""
-    start = time.perf_counter()
-    try:
-        outcome = attempt(seed)
-    except Exception:
-        outcome = Outcome("crashed", traceback.format_exc(limit=-4))
-    plant, task, options = draw(seed)
-    numbers = {name: round(value, 4) for name, value in task.items() if np.isscalar(value)}
-    features = [name for name in ("input_levels", "state_limits", "cost", "input_cost", "safe_input") if name in task]
-    features += ["angles"] * plant.wraps
-    seconds = time.perf_counter() - start
-    return (
-        outcome,
-        f"{seed} {outcome.verdict} in {seconds:.0f} s: {plant.name} {numbers} {features} {options} {outcome.detail}",
-    )
+def one_draw(trial):
+    verdict, expected = attempt(trial.seed).verdict, ("arrived", "warned", "refused")
+    yield OUTCOMES.row(trial.case, *(verdict == each for each in expected), verdict not in expected)
 
 
-def main():
-    arguments = parser(__doc__, seeds=range(300))
-    options, verdicts = arguments.parse_args(), Counter()
-    for outcome, line in in_parallel(described, [(seed,) for seed in options.seeds], options.jobs):
-        print(line, flush=True)
-        verdicts[outcome.verdict] += 1
-    print_header("Outcome", "Draws")
-    for row in verdicts.most_common():
-        print_row(*row)
-
-
-if __name__ == "__main__":
-    main()
+BENCHMARKS = [Benchmark(one_draw, ["random options"], seeds=range(50))]

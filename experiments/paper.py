@@ -1,15 +1,41 @@
-"""Redraw the figures of the paper's simulation section, and set its claims beside our results."""
+"""The paper's pendulum: its claims and figures under ``GridPlanner``, and the default planner beside them."""
 
 import numpy as np
 import torch
 
 import torch_stc as stc
 
-from .support.common import in_parallel, parser, print_header, print_row, save, spread
+from .scoreboard import HIGHER, LOWER, Benchmark, Column, Table
+from .support.yardsticks import NOISE_SEEDS, Measures, best_periodic, measure, true_linearisation
 
 GAMMAS = (0.0, 0.01, 0.02, 0.03)
 NAMES = {"state_names": ["angle", "rate"]}
 SETTLED = 0.35
+# The task's changes, the noise and the episodes.
+SETTINGS = {
+    "`max_hold` 10, price 0.3, 5 episodes": ({"message_cost": 0.3}, 0.0, 5),
+    "`max_hold` 10, price 0.3": ({"message_cost": 0.3}, 0.0, 10),
+    "`max_hold` 30, price 0.1": ({"message_cost": 0.1, "max_hold": 30}, 0.0, 10),
+    "`max_hold` 10, price 0.3, noise 0.01": ({"message_cost": 0.3}, 0.01, 10),
+}
+BY_DEFAULT = Table(
+    "pendulum",
+    "Setting",
+    Column("Total", better=LOWER),
+    Column("Messages", ".3g"),
+    Column("State cost"),
+    Column("Late error", ".4f"),
+    Column("Best periodic total"),
+)
+CLAIMS = Table("claims", "The paper's claim", Column("Share of seeds", ".0%", HIGHER))
+PRICES = Table(
+    "prices",
+    "γ",
+    Column("Messages", ".0f", LOWER, 0.1),
+    Column("Late error", better=LOWER, least=0.05),
+    Column("Messages, as printed", ".0f"),
+    Column("Late error, as printed"),
+)
 
 
 def learn(seed, *, gamma=0.0, max_hold=10, episodes=10, **options):
@@ -23,7 +49,7 @@ def run(learner, start=None):
     return stc.simulate(stc.plants.Pendulum(), learner.controller, initial_state=start)
 
 
-def one_seed(seed):
+def runs_of(seed):
     learners = [learn(seed, gamma=gamma) for gamma in GAMMAS]
     learner = learners[0]
     starts = learner.task.initial_state.numpy() + np.random.default_rng(seed).uniform(-0.3, 0.3, (10, 2))
@@ -32,50 +58,46 @@ def one_seed(seed):
         "every step": run(learn(seed, max_hold=1)),
         "starts": [run(learner, start) for start in starts],
         "gammas": [run(each) for each in learners],
-        "printed": [run(learn(seed, gamma=gamma, charge_next_hold=True)) for gamma in GAMMAS],
     }
 
 
-def print_claims(results):
-    def count(test):
-        return f"{sum(bool(test(result)) for result in results)} of {len(results)} seeds"
+def claims(trial):
+    result = runs_of(trial.seed)
+    ours, printed = result["gammas"], [run(learn(trial.seed, gamma=gamma, charge_next_hold=True)) for gamma in GAMMAS]
+    yield CLAIMS.row("Episode 1 diverges", bool(result["history"][0]["stopped"]))
+    yield CLAIMS.row("Episode 10 stabilises", ours[0].late_error() <= SETTLED)
+    yield CLAIMS.row("The holds are aperiodic", len(ours[0].holds.unique()) > 1)
+    yield CLAIMS.row("M = 1 needs 100 messages", result["every step"].messages == 100)
+    yield CLAIMS.row("M = 1 converges faster", result["every step"].state_cost() < ours[0].state_cost())
+    yield CLAIMS.row("Nearby starts are stabilised", all(each.late_error() <= SETTLED for each in result["starts"]))
+    for way, (free, cheap, _, dear) in (("", ours), (", as printed", printed)):
+        yield CLAIMS.row("γ = 0.03 sends fewer messages than γ = 0" + way, dear.messages < free.messages)
+        yield CLAIMS.row("γ = 0.03 sends fewer than γ = 0.01" + way, dear.messages < cheap.messages)
+        yield CLAIMS.row("γ = 0.03 ends farther out than γ = 0.01" + way, dear.late_error() > cheap.late_error())
+    for gamma, first, second in zip(GAMMAS, ours, printed, strict=True):
+        yield PRICES.row(f"{gamma:g}", first.messages, first.late_error(), second.messages, second.late_error())
 
-    final = [result["gammas"][0] for result in results]
-    print_header("The paper's claim", "Ours")
-    print_row("Episode 1 diverges", count(lambda r: r["history"][0]["stopped"]))
-    print_row(
-        "Episode 10 stabilises",
-        f"late error at most {SETTLED} in {count(lambda r: r['gammas'][0].late_error() <= SETTLED)}: "
-        + spread([run.late_error() for run in final], ".2f"),
-    )
-    print_row("The holds are aperiodic", count(lambda r: len(r["gammas"][0].holds.unique()) > 1))
-    print_row("M = 10 needs 27 messages", spread([run.messages for run in final], ".0f"))
-    print_row("M = 1 needs 100", spread([r["every step"].messages for r in results], ".0f"))
-    print_row(
-        "M = 1 converges faster",
-        "lower state cost in " + count(lambda r: r["every step"].state_cost() < r["gammas"][0].state_cost()),
-    )
-    settled = [run.late_error() <= SETTLED for result in results for run in result["starts"]]
-    print_row("Nearby starts are stabilised", f"{sum(settled)} of {len(settled)} starts, within ±0.3 of the first")
-    for claim, test in (
-        ("γ = 0.03 sends fewer messages than γ = 0", lambda runs: runs[-1].messages < runs[0].messages),
-        ("γ = 0.03 sends fewer than γ = 0.01", lambda runs: runs[-1].messages < runs[1].messages),
-        (
-            "γ = 0.03 ends farther from the origin than γ = 0.01",
-            lambda runs: runs[-1].late_error() > runs[1].late_error(),
-        ),
-    ):
-        ours, printed = (count(lambda r, key=key, test=test: test(r[key])) for key in ("gammas", "printed"))
-        print_row(claim, f"{ours}; as printed, {printed}")
 
-    print_header("γ", "Messages", "Late error", "Messages, as printed", "Late error, as printed")
-    for index, gamma in enumerate(GAMMAS):
-        cells = []
-        for key in ("gammas", "printed"):
-            runs = [result[key][index] for result in results]
-            cells += [spread([run.messages for run in runs], ".0f"), spread([run.late_error() for run in runs], ".2f")]
-        print_row(gamma, *cells)
-    print()
+def setting(name):
+    """Return its plant, its task and the seeds of its runs."""
+    changes, noise, _ = SETTINGS[name]
+    plant = stc.plants.Pendulum(noise=noise)
+    return plant, plant.task(**changes), NOISE_SEEDS if noise else (0,)
+
+
+def periodic_pendulum(name):
+    plant, task, seeds = setting(name)
+    return best_periodic(plant, true_linearisation(stc.plants.Pendulum(), task), task, 100, seeds)[1]
+
+
+def by_default(trial):
+    plant, task, seeds = setting(trial.case)
+    learner = stc.Learner(task, seed=trial.seed).learn(plant, episodes=SETTINGS[trial.case][2], progress=False)
+    periodic = Measures(*trial.rival(periodic_pendulum, trial.case))
+    yield BY_DEFAULT.row(trial.case, *measure(plant, learner.controller, task, 100, seeds), periodic.total)
+
+
+BENCHMARKS = [Benchmark(claims, ["the paper's claims"], seeds=range(100, 103)), Benchmark(by_default, list(SETTINGS))]
 
 
 def first_episode(seed):
@@ -84,7 +106,8 @@ def first_episode(seed):
     return stc.Trajectory(torch.cat([data.states[:1], data.next_states]), data.inputs, torch.ones(len(data), dtype=int))
 
 
-def draw(result, seed, folder):
+def pictures(trial):
+    result, seed = runs_of(trial.seed), trial.seed
     final, learner = result["gammas"][0], learn(seed)
     episodes = {"episode 1": first_episode(seed), "after episode 10": final}
     holds = {"M = 10": final, "M = 1": result["every step"]}
@@ -101,15 +124,4 @@ def draw(result, seed, folder):
         "maps": stc.plotting.plot_maps(learner.controller, **NAMES),
     }
     for name, figure in figures.items():
-        save(figure, folder, f"paper_{name}")
-
-
-def main():
-    options = parser(__doc__, seeds=range(100, 110)).parse_args()
-    results = list(in_parallel(one_seed, [(seed,) for seed in options.seeds], options.jobs))
-    print_claims(results)
-    draw(results[0], options.seeds[0], options.output)
-
-
-if __name__ == "__main__":
-    main()
+        yield f"paper_{name}", figure

@@ -1,17 +1,22 @@
-"""Swing up three plants of four states from hanging, and plot success against trials."""
+"""Swing-ups from hanging: two plants of four states, and Gymnasium's Pendulum-v1."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib import pyplot
 
 import torch_stc as stc
 
-from .support.common import in_parallel, parser, print_header, print_row, quietly, save
+from .scoreboard import HIGHER, LOWER, Benchmark, Column, Table
 from .support.textbook import NoisySensors
 
 RUNS, LAST_STEPS = 4, 20
+TRIALS = {"cart-pole": (3, 5, 10), "rotary": (10,)}
+SUCCESS = Column("Runs that succeed", ".0%", HIGHER, least=0.1)
+SWING_UPS = Table("swing-ups", "Plant and trials", SUCCESS, Column("Messages", ".0f"), Column("Steps", ".0f"))
+RETURNS = Table(
+    "gymnasium", "Episodes", Column("Mean return", ".0f", HIGHER), Column("Mean messages", ".1f", LOWER, 0.05)
+)
 
 
 def cart_pole(x, u):
@@ -34,34 +39,23 @@ def rotary(x, u):
     return [x[1], arm, x[3], rod]
 
 
-def pendubot(x, u):
-    """Two uniform links of 0.5 kg and 0.6 m, driven at the shoulder in Nm. Both angles count from upright."""
-    inner, outer, coupling = 0.24, 0.06, 0.09
-    sin, cos = np.sin(x[0] - x[2]), np.cos(x[0] - x[2])
-    mass = np.array([[inner, coupling * cos], [coupling * cos, outer]])
-    on_inner = u[0] - 0.05 * x[1] - coupling * sin * x[3] ** 2 + 0.45 * 9.82 * np.sin(x[0])
-    first, second = np.linalg.solve(mass, [on_inner, coupling * sin * x[1] ** 2 + 0.15 * 9.82 * np.sin(x[2])])
-    return [x[1], first, x[3], second]
-
-
 class Pole(NamedTuple):
     f: Callable
     dt: float
     speeds: tuple[float, float]
-    reach: float  # of the first state, which is an angle if this is π
+    reach: float  # of the first state
     force: float
     weights: list[float]
     within: float  # how near its setpoint the first state must end
     steps: int = 60
 
     def task(self):
-        turning = self.reach == np.pi
         return stc.Task(
             [(-half, half) for half in (self.reach, self.speeds[0], np.pi, self.speeds[1])],
             [(-self.force, self.force)],
-            initial_state=[np.pi * turning, 0, np.pi, 0],
+            initial_state=[0, 0, np.pi, 0],
             cost=stc.SaturatingCost(np.diag(self.weights)),
-            angles=[0, 2] if turning else [2],
+            angles=[2],
             max_hold=5,
             message_cost=0.05,
         )
@@ -73,7 +67,6 @@ class Pole(NamedTuple):
 POLES = {
     "cart-pole": Pole(cart_pole, 0.05, (5, 15), 2, 10, [2, 0.01, 1, 0.005], 0.1),
     "rotary": Pole(rotary, 0.025, (20, 30), 2.5, 5, [0.5, 0.002, 1, 0.002], 0.35, 100),
-    "pendubot": Pole(pendubot, 0.05, (12, 18), np.pi, 3.5, [1, 0.005, 1, 0.005], np.radians(10), 80),
 }
 
 
@@ -83,36 +76,37 @@ def succeeded(pole, run):
     return bool(run.stopped is None and errors[0] <= pole.within and errors[2] <= np.radians(10))
 
 
-def one_seed(name, seed, counts):
-    """Return the (success, messages) of some runs after each number of trials."""
-    pole, results = POLES[name], []
-    plant, learner = pole.plant(), stc.Learner(pole.task(), seed=seed, buffered=True)
-    for count in counts:
-        with quietly():
-            learner.learn(plant, episodes=count - len(learner.history), steps=pole.steps, progress=False)
-            runs = [stc.simulate(plant, learner.controller, steps=pole.steps, seed=run) for run in range(RUNS)]
-        results.append([(succeeded(pole, run), run.messages) for run in runs])
-    return results
+def swing_up(trial):
+    pole = POLES[trial.case]
+    plant, learner = pole.plant(), stc.Learner(pole.task(), seed=trial.seed, buffered=True)
+    for count in TRIALS[trial.case]:
+        learner.learn(plant, episodes=count - len(learner.history), steps=pole.steps, progress=False)
+        runs = [stc.simulate(plant, learner.controller, steps=pole.steps, seed=run) for run in range(RUNS)]
+        success, messages = np.mean([(succeeded(pole, run), run.messages) for run in runs], 0)
+        yield SWING_UPS.row(f"{trial.case}, {count}", success, messages, pole.steps)
 
 
-def main():
-    arguments = parser(__doc__, seeds=range(100, 110))
-    arguments.add_argument("--plants", nargs="+", choices=POLES, default=list(POLES))
-    arguments.add_argument("--trials", type=int, nargs="+", default=[2, 3, 5, 10])
-    options = arguments.parse_args()
-    figure, panel = pyplot.subplots(figsize=(6.5, 3.8), layout="constrained")
-    print_header("Plant", "Trials", "Runs that succeed", "Median messages", "Steps")
-    for name in options.plants:
-        jobs = [(name, seed, options.trials) for seed in options.seeds]
-        success, messages = np.array(list(in_parallel(one_seed, jobs, options.jobs))).transpose(3, 1, 0, 2)
-        for count, good, sent in zip(options.trials, success, messages, strict=True):
-            print_row(name, count, f"{good.sum()} of {good.size}", f"{np.median(sent):g}", POLES[name].steps)
-        panel.plot(options.trials, 100 * success.mean((1, 2)), "o-", label=name, clip_on=False)
-    panel.set(xlabel="trials", ylabel="runs that succeed (%)", ylim=(0, 100), xticks=options.trials)
-    panel.spines[["top", "right"]].set_visible(False)
-    panel.legend(frameon=False)
-    save(figure, options.output, "poles")
+def angle_and_rate(observation):
+    cos, sin, rate = observation
+    return [np.arctan2(sin, cos), rate]
 
 
-if __name__ == "__main__":
-    main()
+def in_gymnasium(trial):
+    """It is scored by the environment's own rewards, over reset seeds 0 to 19."""
+    import gymnasium
+
+    cost = stc.QuadraticCost(np.diag([1, 0.1]))
+    task = stc.Task([(-np.pi, np.pi), (-8, 8)], [(-2, 2)], angles=[0], cost=cost, message_cost=0.3)
+    env = gymnasium.wrappers.RecordEpisodeStatistics(gymnasium.make(trial.case))
+    plant, learner = stc.plants.from_gymnasium(env, to_state=angle_and_rate), stc.Learner(task, seed=trial.seed)
+    for count in (1, 10):
+        learner.learn(plant, episodes=count - len(learner.history), steps=200, progress=False)
+        runs = [stc.simulate(plant, learner.controller, steps=200, seed=seed) for seed in range(20)]
+        returns = list(env.return_queue)[-len(runs) :]
+        yield RETURNS.row(str(count), np.mean(returns), np.mean([run.messages for run in runs]))
+
+
+BENCHMARKS = [
+    Benchmark(swing_up, list(POLES), seeds=range(100, 104)),
+    Benchmark(in_gymnasium, ["Pendulum-v1"], module="gymnasium"),
+]

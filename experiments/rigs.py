@@ -1,26 +1,42 @@
-"""Learn rigs from their readings alone, and set the controllers beside LQG: direct, and over a lossy link."""
-
-import time
+"""Rigs that are learned from their readings alone, beside LQG: direct, buffered, over a lossy link, and in C."""
 
 import numpy as np
 
 import torch_stc as stc
 
-from .support.common import in_parallel, parser, peak_gigabytes, print_header, print_row, spread
-from .support.hardware import RIGS, Running, score
+from .scoreboard import LOWER, Benchmark, Column, Table
+from .support import chip, tclab_board
+from .support.hardware import RIGS, Running, Score, score
 from .support.lqg import best_lqg
 
 LINK = {"loss": 0.2, "delay": 1}
+ON_RIGS = Table(
+    "rigs",
+    "Rig and link",
+    Column("÷ LQG", better=LOWER),
+    Column("Total"),
+    Column("Messages", ".0f"),
+    Column("LQG's", ".0f"),
+    Column("Late error", ".3f"),
+    Column("LQG's late error", ".3f"),
+)
+IDENTIFIED = Table(
+    "identified", "Rig", *(Column(name, ".2g") for name in ("Order", "Found", "Dead time", "Dead time found"))
+)
+ON_TCLAB = Table(
+    "tclab",
+    "Controller",
+    Column("Mean error, second half (K)", better=LOWER, least=0.05),
+    Column("Overshoot (K)"),
+    Column("Messages", ".0f"),
+    Column("Total", better=LOWER),
+)
 
 
-def learn(name, seed, *, buffered=False):
+def learn_rig(name, seed):
     rig = RIGS[name]
-    learner = stc.Learner(rig.task(), observer=True, buffered=buffered, seed=seed)
+    learner = stc.Learner(rig.task(), observer=True, seed=seed)
     return learner.learn(Running(rig), episodes=rig.episodes, steps=rig.steps, progress=False)
-
-
-def saved_as(folder, name, seed):
-    return folder / f"{name}_{seed}.pt"
 
 
 def conditions(name):
@@ -30,48 +46,60 @@ def conditions(name):
     return {"sleeping": (rig, {}), "buffered": (rig, {"buffered": True}), "lossy": (later, {"loss": LINK["loss"]})}
 
 
-def one_seed(name, seed, folder):
-    """Return each condition's score, the observer, and the seconds and gigabytes of one run of learning."""
-    start = time.perf_counter()
-    learner = learn(name, seed)
-    seconds = time.perf_counter() - start
-    learner.save(saved_as(folder, name, seed))
+def true_lqg(name, way):
+    rig, options = conditions(name)[way]
+    return best_lqg(rig, **options)
+
+
+def one_rig(trial):
+    rig, learner = RIGS[trial.case], trial.learned(learn_rig, trial.case)
+    buffering = stc.Learner(rig.task(), observer=True, buffered=True).fit(learner.transitions)
     controllers = {
         "sleeping": learner.controller,
-        "buffered": learn(name, seed, buffered=True).controller,
-        "lossy": learner.planner.plan(learner.model, RIGS[name].task(**LINK)),
+        "buffered": buffering.controller,
+        "lossy": learner.planner.plan(learner.model, rig.task(**LINK)),
     }
-    scores = {way: score(rig, controllers[way], **options) for way, (rig, options) in conditions(name).items()}
-    return scores, learner.observer, seconds, peak_gigabytes()
+    for way, (true, options) in conditions(trial.case).items():
+        ours, theirs = score(true, controllers[way], **options), Score(*trial.rival(true_lqg, trial.case, way))
+        measures = ours.total, ours.messages, theirs.messages, ours.late_error, theirs.late_error
+        yield ON_RIGS.row(f"{trial.case}, {way}", ours.total / theirs.total, *measures)
+    found = learner.observer
+    yield IDENTIFIED.row(trial.case, len(rig.rest), found.order, rig.dead_time, found.dead_time)
 
 
-def yardsticks(name):
-    return {way: best_lqg(rig, **options) for way, (rig, options) in conditions(name).items()}
+def in_c(trial):
+    rig, controller = RIGS[trial.case], trial.learned(learn_rig, trial.case).controller
+    moved = [rig._replace(start=rig.rest + share * np.subtract(rig.start, rig.rest)) for share in chip.SHARES[:3]]
+    with chip.exported(controller) as compiled:
+        totals = [[score(each, decider).total for decider in (compiled, controller)] for each in moved]
+        live = compiled.start()
+        stc.simulate(Running(rig), live, steps=rig.steps)
+        yield chip.chip_row(f"{trial.case} rig", totals, 0.0, compiled, live)
 
 
-def main():
-    arguments = parser(__doc__, seeds=range(100, 102))
-    arguments.add_argument("--rigs", nargs="+", choices=RIGS, default=list(RIGS))
-    options = arguments.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
-    best = list(in_parallel(yardsticks, [(name,) for name in options.rigs], options.jobs))
-    jobs = [(name, seed, options.output) for name in options.rigs for seed in options.seeds]
-    results, models = in_parallel(one_seed, jobs, options.jobs), []
-    print_header("Rig", "Link", "÷ LQG", "Total", "Messages", "LQG's", "Late error", "LQG's")
-    for name, by_way in zip(options.rigs, best, strict=True):
-        scores, *found = zip(*(next(results) for _ in options.seeds), strict=True)
-        models.append((name, *found))
-        for way, lqg in by_way.items():
-            totals, messages, late = np.transpose([each[way] for each in scores])
-            cells = f"{np.median(totals):.2f}", f"{np.median(messages):.0f}", f"{lqg.messages:.0f}"
-            print_row(name, way, spread(totals / lqg.total, ".2f"), *cells, f"{max(late):.3f}", f"{lqg.late_error:.3f}")
-
-    print_header("Rig", "Order", "Found", "Dead time", "Found", "Seconds", "GB")
-    for name, observers, seconds, memory in models:
-        orders, delays = (spread([getattr(each, key) for each in observers], "g") for key in ("order", "dead_time"))
-        effort = f"{max(seconds):.0f}", f"{max(memory):.1f}"
-        print_row(name, len(RIGS[name].rest), orders, RIGS[name].dead_time, delays, *effort)
+def tuned_pi():
+    setting = tclab_board.tuned_pi()
+    return np.mean([tclab_board.one_run(tclab_board.pi_controller(*setting), run)[1] for run in tclab_board.RUNS], 0)
 
 
-if __name__ == "__main__":
-    main()
+def on_tclab(trial):
+    controller = tclab_board.learn_tclab(tclab_board.TASK.max_hold, trial.seed).controller
+    yield ON_TCLAB.row("learned", *np.mean([tclab_board.one_run(controller, run)[1] for run in tclab_board.RUNS], 0))
+    yield ON_TCLAB.row("tuned PI", *trial.rival(tuned_pi))
+
+
+BENCHMARKS = [
+    Benchmark(one_rig, list(RIGS)),
+    Benchmark(in_c, list(RIGS) if chip.HAS_TOOLS else [], seeds=[100]),
+    Benchmark(on_tclab, ["tclab"], module="tclab"),
+]
+
+
+def pictures(trial):
+    learner, powers = tclab_board.learn_tclab(tclab_board.TASK.max_hold, trial.seed), np.random.default_rng(trial.seed)
+    held_out = tclab_board.one_run(lambda _: ([powers.uniform(0, 100)], 20), trial.seed)[0]
+    log = stc.Transitions(held_out.states[:-1], held_out.inputs, held_out.states[1:])
+    yield "forecast", learner.plot_forecast(log, **tclab_board.NAMES)
+    controllers = {"learned": learner.controller, "tuned PI": tclab_board.pi_controller(*tclab_board.tuned_pi())}
+    runs = {name: tclab_board.one_run(controller, 0)[0] for name, controller in controllers.items()}
+    yield "heater", stc.plotting.plot_runs(runs, **tclab_board.NAMES)

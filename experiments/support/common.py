@@ -63,8 +63,8 @@ def print_header(*cells):
 
 
 def spread(values, form):
-    """Return "median (least–most)", or the one figure that they all round to."""
-    middle, least, most = (format(summary(values), form) for summary in (np.median, np.min, np.max))
+    """Return "mean (least–most)", or the one figure that they all round to."""
+    middle, least, most = (format(summary(values), form) for summary in (np.mean, np.min, np.max))
     return middle if least == most else f"{middle} ({least}{' to ' if least[0] == '-' else '–'}{most})"
 
 

@@ -209,6 +209,16 @@ def two_zones(x, u):
     return [*((u / 40 - (heaters - rooms)) / 5), *((heaters - rooms) / 60 + (rooms[::-1] - rooms) / 50 - rooms / 60)]
 
 
+def inverse_response(x, u):
+    """A slow lag less a quick one, so that the reading first moves the wrong way."""
+    reading, quick = x
+    return [(2 * u[0] - reading - quick) / 25 - (u[0] - quick) / 4, (u[0] - quick) / 4]
+
+
+INVERSE = Rig(
+    Sampled(inverse_response, 1), [Sensor(0, (-1, 1), 0.01, 0.002)], [(-1.5, 1.5)],
+    start=[-0.7, -0.7], rest=[0, 0], resting_input=[0], load=[0.3], steps=200,
+)  # fmt: skip
 RIGS = {
     "heater": Rig(
         Sampled(block_heater, 5), [Sensor(1, (20, 80), 0.1, 0.32)], [(0, 100)],

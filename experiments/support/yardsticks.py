@@ -1,6 +1,7 @@
 """The best that the classical controllers do when they know the true plant."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -9,6 +10,13 @@ import torch_stc as stc
 
 NOISE_SEEDS = range(20)
 INPUT_WEIGHTS = (0.0, 0.001, 0.01, 0.1, 1.0, 10.0)
+
+
+class Measures(NamedTuple):
+    total: float
+    messages: float
+    state_cost: float
+    late_error: float
 
 
 def true_linearisation(plant, task):
@@ -29,15 +37,18 @@ def true_linearisation(plant, task):
     return (jacobian[:, :n], jacobian[:, n:]), rest
 
 
+def total(run, task):
+    return run.state_cost(task) + task.message_cost * run.messages
+
+
 def measure(plant, controller, task, steps, seeds=(0,)):
     """Return the mean measures of runs from the task's start. One that stops early has an infinite total."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", stc.RunWarning)
         runs = [stc.simulate(plant, controller, steps=steps, seed=seed) for seed in seeds]
     messages, cost = np.mean([run.messages for run in runs]), np.mean([run.state_cost() for run in runs])
-    total = np.inf if any(run.stopped for run in runs) else cost + task.message_cost * messages
-    late = np.mean([run.late_error() for run in runs])
-    return {"messages": messages, "state_cost": cost, "total": total, "late_error": late}
+    mean_total = np.inf if any(run.stopped for run in runs) else cost + task.message_cost * messages
+    return Measures(mean_total, messages, cost, np.mean([run.late_error() for run in runs]))
 
 
 def best_periodic(plant, linearisation, task, steps, seeds=(0,)):
@@ -63,4 +74,4 @@ def best_self_triggered(plant, linearisation, task, steps, seeds=(0,)):
 
 def _best(plant, controllers, task, steps, seeds):
     results = [(controller, measure(plant, controller, task, steps, seeds)) for controller in controllers]
-    return min(results, key=lambda result: result[1]["total"])
+    return min(results, key=lambda result: result[1].total)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torch_stc as stc
-from experiments.limits import total
+from experiments.support.yardsticks import total
 from tests.helpers import Oven, drive, same_decisions, uniform
 from torch_stc.distillation import imitation
 

@@ -23,7 +23,7 @@ def test_periodic_lqr_reaches_totals_that_were_computed_independently(name, hold
         stc.baselines.periodic_lqr(model, task, hold=hold, input_weight=weight, resting_input=rest)
         for weight in (0, 0.01, 0.1, 1)
     )
-    assert min(measure(kind(), lqr, task, steps)["total"] for lqr in controllers) == pytest.approx(total, abs=0.01)
+    assert min(measure(kind(), lqr, task, steps).total for lqr in controllers) == pytest.approx(total, abs=0.01)
 
 
 def test_noise_has_its_size_and_follows_the_seed():

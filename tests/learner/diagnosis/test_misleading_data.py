@@ -8,8 +8,8 @@ import torch
 from scipy.integrate import odeint
 
 import torch_stc as stc
-from experiments.limits import total
 from experiments.support.hardware import RIGS, Running
+from experiments.support.yardsticks import total
 from tests.helpers import QUICK, Heater, as_log, heater_step, heater_task, learned, pendulum_data, uniform
 from torch_stc.learner.diagnosis.regimes import other_regime
 
