@@ -24,7 +24,7 @@ from tests.helpers import (
 )
 from tests.learner.test_adaptation import Scaled, serve
 from tests.learner.test_sparse import sparse_log
-from torch_stc.control.lookahead import Reference
+from torch_stc.control.policies.lookahead import Reference
 from torch_stc.distillation import imitation
 
 PLANNER = stc.MultiscalePlanner(resolution=32)

@@ -12,8 +12,8 @@ import torch_stc as stc
 from tests.helpers import QUICK, Heater, Oven, Shed, heater_data, heater_task, total, uniform
 from torch_stc._core.batching import Request, Stage, together
 from torch_stc.control.link import Link
-from torch_stc.control.lookahead import LazySearch
-from torch_stc.control.lookahead.rollouts import RolloutIndex
+from torch_stc.control.policies.lookahead import LazySearch
+from torch_stc.control.policies.lookahead.rollouts import RolloutIndex
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
 from torch_stc.estimation.affine import Affine
 

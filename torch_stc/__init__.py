@@ -4,7 +4,6 @@ from . import baselines, plants, plotting
 from .control import Controller
 from .costs import PolynomialCost, QuadraticCost, SaturatingCost
 from .dynamics import GPDynamics, Hyperparameters
-from .evaluation import Evaluation, evaluate
 from .exceptions import ConvergenceWarning, DataError, DataWarning, RunWarning, SetpointWarning
 from .gaussian import Gaussian
 from .learner import Learner
@@ -15,6 +14,7 @@ from .sweeps import Sweep, sweep
 from .task import Task
 from .trajectory import Trajectory
 from .transitions import Transitions
+from .validation.evaluation import Evaluation, evaluate
 
 __version__ = "0.4.0"
 

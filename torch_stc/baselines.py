@@ -14,8 +14,8 @@ from ._core.tensors import CPU, Array, as_count, as_number, as_tensor, as_vector
 from .control import Controller
 from .control.equilibrium import find_equilibrium
 from .control.objective import Objective
+from .control.rules.windows import WindowRule
 from .control.situation import Situation
-from .control.window_rule import WindowRule
 from .dynamics import GPDynamics, Observer
 from .dynamics.first_order import FirstOrderMatcher
 from .dynamics.posterior import linear_posterior

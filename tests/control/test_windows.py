@@ -8,7 +8,7 @@ import torch
 
 import torch_stc as stc
 from tests.helpers import QUICK, Heater, Oven, heater_data, heater_task, linear_data, total, uniform
-from torch_stc.control.lookahead.censoring import censored_normal
+from torch_stc.control.policies.lookahead.censoring import censored_normal
 from torch_stc.estimation.silence import Window, stretches
 
 

@@ -9,10 +9,10 @@ from torch_stc.dynamics import Observer
 from torch_stc.dynamics.first_order import FirstOrderMatcher
 from torch_stc.dynamics.posterior import linear_posterior
 from torch_stc.estimation import Predictor, filter, prediction
-from torch_stc.estimation.identification import Run
-from torch_stc.estimation.identification.likelihood import innovations
-from torch_stc.estimation.identification.records import Records
-from torch_stc.estimation.identification.structure import Parts, Structure
+from torch_stc.identification import Run
+from torch_stc.identification.likelihood import innovations
+from torch_stc.identification.records import Records
+from torch_stc.identification.structure import Parts, Structure
 
 STEPS = 12
 

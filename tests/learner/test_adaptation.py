@@ -9,7 +9,7 @@ import torch
 import torch_stc as stc
 from tests.helpers import QUICK, Faulty, Heater, Oven, Shed, heater_data, heater_task, total
 from torch_stc.control import journal
-from torch_stc.estimation.change import Change
+from torch_stc.identification.change import Change
 from torch_stc.learner import adaptation
 
 

@@ -6,10 +6,10 @@ from scipy.stats import multivariate_normal
 
 import torch_stc as stc
 from tests.helpers import QUICK, Heater, Oven, heater_step, heater_task, total
-from torch_stc.estimation.identification.likelihood import innovations
-from torch_stc.estimation.identification.records import Records
-from torch_stc.estimation.identification.subspace import guess_model
-from torch_stc.learner.dataset import Dataset
+from torch_stc.identification.dataset import Dataset
+from torch_stc.identification.likelihood import innovations
+from torch_stc.identification.records import Records
+from torch_stc.identification.subspace import guess_model
 
 
 def sparse_log(plant, readings=70, holds=(4, 15), inputs=(0, 100), step=lambda input: input):

@@ -10,19 +10,14 @@ import uuid
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-
-from .migration import upgraded, with_one_table
-from .tensors import CPU, Float64Module
+from torch import Tensor
 
 FORMAT = "torch_stc"
 VERSION = 6
-# Earlier versions have other keys, and keep the steps without a reading apart from the others.
-RENAMED_IN, ONE_TABLE_IN = 4, 6
 
 FilePath: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
@@ -34,7 +29,7 @@ class DamagedFileError(ValueError):
 
 def write(path: FilePath, kind: str, content: dict[str, Any]) -> None:
     """Save ``content``, which must be tensors and plain data."""
-    replace(path, _dump({"format": FORMAT, "version": VERSION, "kind": kind, **content}))
+    replace(path, dumps({"format": FORMAT, "version": VERSION, "kind": kind, **content}))
 
 
 def replace(path: FilePath, data: bytes) -> None:
@@ -76,10 +71,7 @@ def read(path: FilePath, kinds: tuple[str, ...], build: Callable[[dict[str, Any]
     """Check the file at ``path``, and return what ``build`` makes of its content."""
     data = Path(path).read_bytes()
     try:
-        # torch.load does not verify the checksums that it wrote.
-        if member := zipfile.ZipFile(io.BytesIO(data)).testzip():
-            raise zipfile.BadZipFile(member)
-        content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+        content = loads(data)
     except Exception as error:
         raise DamagedFileError(f"{path} is truncated, damaged, or not a torch_stc file") from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
@@ -92,8 +84,7 @@ def read(path: FilePath, kinds: tuple[str, ...], build: Callable[[dict[str, Any]
     if content.get("kind") not in kinds:
         raise ValueError(f"{path} holds a {content.get('kind')}, but a {kinds[0]} was expected")
     try:
-        content = content if content["version"] >= RENAMED_IN else upgraded(content)
-        return build(content if content["version"] >= ONE_TABLE_IN else with_one_table(content))
+        return build(content)
     except (AttributeError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: a part is missing or malformed ({error})") from error
 
@@ -107,10 +98,19 @@ def same(first: Any, second: Any) -> bool:
     return bool(first == second)
 
 
-def _dump(content: dict[str, Any]) -> bytes:
+def dumps(content: dict[str, Any]) -> bytes:
     file = io.BytesIO()
     torch.save(_plain(content), file)
     return file.getvalue()
+
+
+def loads(data: bytes) -> Any:
+    """Undo ``dumps``, whatever torch's process-wide settings for files are."""
+    # torch.load does not verify the checksums that it wrote. It may have been told to write none.
+    members = zipfile.ZipFile(io.BytesIO(data))
+    if any(member.CRC for member in members.infolist()) and (damaged := members.testzip()):
+        raise zipfile.BadZipFile(damaged)
+    return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True, mmap=False)
 
 
 def _plain(value: Any) -> Any:
@@ -131,71 +131,3 @@ def _plain(value: Any) -> Any:
     )
 
 
-class Portable(Float64Module):
-    """A module whose ``state_dict`` holds all of it, so that loading one gives the source's behaviour.
-
-    Buffers alone would not: settings and data live outside them, and their shapes vary.
-    """
-
-    def contents(self) -> dict[str, Any]:
-        """Return the whole module as plain data."""
-        raise NotImplementedError
-
-    @classmethod
-    def from_contents(cls, contents: dict[str, Any]) -> Portable:
-        raise NotImplementedError
-
-    def get_extra_state(self) -> Tensor:
-        # A tensor, because users map over a state_dict's values.
-        return torch.frombuffer(bytearray(_dump(self.contents() | {"version": VERSION})), dtype=torch.uint8)
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """Do nothing: loading has begun with it."""
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        key = prefix + "_extra_state"
-        if key in state_dict and len(state_dict[key]):
-            data = io.BytesIO(state_dict[key].cpu().numpy().tobytes())
-            contents = torch.load(data, map_location=CPU, weights_only=True)
-            # A state_dict has named its version since version 4.
-            outdated = "version" not in contents
-            source = self.from_contents(upgraded(contents) if outdated else contents)
-            if type(source) is not type(self):
-                raise ValueError(f"this state_dict is of a {type(source).__name__}, not a {type(self).__name__}")
-            _become(self, source.to(next(self.buffers()).device))
-            if outdated:
-                _rename_tensors(state_dict, prefix, self.state_dict(prefix=prefix))
-        elif key not in state_dict and any(name.startswith(prefix) for name in state_dict):
-            raise ValueError("this state_dict lacks the settings that belong to its tensors; use save and load")
-        super()._load_from_state_dict(state_dict, prefix, *rest)
-
-
-def _rename_tensors(old: dict[str, Any], prefix: str, current: dict[str, Any]) -> None:
-    """Replace, in place, the entries of an older release's ``state_dict`` that have other names today."""
-    for name in [name for name in old if name.startswith(prefix) and name not in current]:
-        del old[name]
-    for name, tensor in current.items():
-        old.setdefault(name, tensor)
-
-
-def _become(module: nn.Module, source: nn.Module) -> None:
-    """Give ``module`` the settings and the shapes of ``source``. Its hooks stay, and so do parameters that fit."""
-    # Private dictionaries are torch's and GPyTorch's registries of hooks and parts.
-    settings = {
-        name: value
-        for name, value in vars(source).items()
-        if name not in vars(nn.Module()) and not (name.startswith("_") and isinstance(value, dict))
-    }
-    for name, value in (settings | dict(source.named_buffers(recurse=False))).items():
-        setattr(module, name, value)
-    for name, parameter in source.named_parameters(recurse=False):
-        if getattr(module, name).shape != parameter.shape:
-            setattr(module, name, parameter)
-    # The registry also lists the parts that are None.
-    for name, part in source._modules.items():  # noqa: SLF001
-        own = getattr(module, name, None)
-        resized = isinstance(own, nn.ModuleList) and isinstance(part, nn.ModuleList) and len(own) != len(part)
-        if part is None or type(own) is not type(part) or resized:
-            setattr(module, name, part)
-        else:
-            _become(cast(nn.Module, own), cast(nn.Module, part))

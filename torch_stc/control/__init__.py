@@ -2,9 +2,9 @@
 
 # Importing a controller's class registers its kind, so that saved ones load.
 from .controller import Controller
-from .explicit_policy import ExplicitController
-from .grid_policy import GridController
-from .initial_policy import InitialPolicy
-from .lookahead import LookaheadController
+from .policies.explicit import ExplicitController
+from .policies.grid import GridController
+from .policies.initial import InitialPolicy
+from .policies.lookahead import LookaheadController
 
 __all__ = ["Controller", "ExplicitController", "GridController", "InitialPolicy", "LookaheadController"]

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._compat import current
 from .._core import archive
 from .._core.input_levels import snap
 from .._core.tensors import Array, Device, as_device, as_vectors, number_or
@@ -19,19 +20,20 @@ from ..dynamics.first_order import FirstOrderMatcher
 from ..dynamics.posterior import Posterior
 from ..estimation import Belief, Estimator, Predictor
 from ..exceptions import RunWarning, deferred_warnings, warn
+from ..portable import Portable
 from ..task import Task, check_task
 from .equilibrium import disturbed_target, find_equilibrium
 from .limits import Limits
 from .live import Live
-from .move_rule import MoveRule
 from .objective import Objective
 from .outlook import Outlook
-from .safety_filter import SAME_INPUT, keep_limits
+from .rules.moves import MoveRule
+from .rules.safety_filter import SAME_INPUT, keep_limits
+from .rules.windows import WindowRule
 from .situation import Situation, TargetShift
-from .window_rule import WindowRule
 
 
-class Controller(archive.Portable):
+class Controller(Portable):
     """A self-triggered controller: for a measured state, an input and how many steps to hold it.
 
     Planners and baselines make controllers. Each is a ``torch.nn.Module``: ``controller(state)`` decides, and
@@ -148,7 +150,7 @@ class Controller(archive.Portable):
         def build(content: dict[str, Any]) -> Controller:
             if content["controller"] is None:
                 raise ValueError(f"{path} holds a learner that has no controller yet; use Learner.load")
-            return Controller.from_contents(content)
+            return Controller.from_contents(current(content))
 
         return archive.read(path, ("controller", "learner"), build).to(device)
 

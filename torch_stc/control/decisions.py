@@ -12,8 +12,8 @@ from .._core.batching import Job, Request, Stage
 from ..estimation import Estimator, requests
 from ..estimation.silence import Window
 from .objective import Objective
+from .rules.windows import WindowRule
 from .situation import Situation
-from .window_rule import WindowRule
 
 
 class Orders(Protocol):

@@ -17,15 +17,16 @@ from ..estimation.silence import Window
 from ..estimation.tracker import MOST_LATE, Tracker
 from ..task import Task
 from ..transitions import Transitions
-from . import decisions, fail_safe
+from . import decisions
 from .journal import MOST_STEPS, Journal
 from .link import Link
-from .move_rule import MoveRule
 from .objective import Objective
 from .order import DRIFT, OK, SENSOR_FAULT, Order
 from .outlook import Outlook, as_forecast
+from .rules import fail_safe
+from .rules.moves import MoveRule
+from .rules.windows import WindowRule
 from .situation import Situation, TargetShift
-from .window_rule import WindowRule
 
 # A run that takes over from another filters its steps again, for so many of the longest holds.
 REPLAYED_HOLDS = 4

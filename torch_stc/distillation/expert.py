@@ -12,7 +12,7 @@ from .._core.coordinates import spread_over
 from ..control import Controller
 from ..control.equilibrium import find_equilibrium
 from ..control.holds import thinned
-from ..control.lookahead.controller import LookaheadController
+from ..control.policies.lookahead.controller import LookaheadController
 from ..control.situation import Situation
 from ..estimation import Belief
 from ..planning.riccati import HeldLQ

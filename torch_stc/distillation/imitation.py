@@ -11,16 +11,16 @@ from torch.nn.functional import pad
 
 from .._core.coordinates import Box, spread_over
 from ..control import Controller
-from ..control.explicit_policy import ExplicitController, PolicyFeatures, RBFNetwork, linear_inputs
 from ..control.link import Link
-from ..control.lookahead.controller import LookaheadController
+from ..control.policies.explicit import ExplicitController, PolicyFeatures, RBFNetwork, linear_inputs
+from ..control.policies.lookahead.controller import LookaheadController
 from ..dynamics.first_order import FirstOrderMatcher
 from ..estimation import Belief
 from ..estimation.covariance import CovarianceMap
 from ..estimation.estimator import first_inputs
 from ..estimation.silence import pieces, stretches
 from ..exceptions import RunWarning, deferred_warnings, warn
-from ..planning.model_runs import ModelRuns, run_on_model
+from ..simulation.rehearsal import ModelRuns, run_on_model
 from ..task import BREACH_TOLERANCE
 from .expert import Expert
 from .least_squares import cover, fit_ranges

@@ -7,7 +7,7 @@ import torch
 from .._core.coordinates import spread_over
 from .._core.tensors import identity
 from ..control import Controller
-from ..control.explicit_policy import RBFNetwork, unit_condition
+from ..control.policies.explicit import RBFNetwork, unit_condition
 from ..exceptions import deferred_warnings
 from .least_squares import cover
 

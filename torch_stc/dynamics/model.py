@@ -11,7 +11,6 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
-from .._core.archive import Portable
 from .._core.coordinates import wrap
 from .._core.tensors import (
     Array,
@@ -26,6 +25,7 @@ from .._core.tensors import (
     chunk_size,
 )
 from ..gaussian import Gaussian
+from ..portable import Portable
 from ..transitions import Transitions, check_transitions
 from . import moments
 from .evidence import maximise_evidence

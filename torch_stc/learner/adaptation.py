@@ -14,15 +14,15 @@ from ..control.equilibrium import find_equilibrium
 from ..control.objective import Objective
 from ..dynamics import GPDynamics
 from ..estimation import Predictor
-from ..estimation.change_fit import FittedChange, fit_change
 from ..estimation.filter import ABSURD
 from ..exceptions import DataWarning, deferred_warnings, warn
-from ..planning.model_runs import run_on_model
+from ..identification.change_fit import FittedChange, fit_change
+from ..identification.dataset import Dataset
 from ..planning.multiscale.planner import start_of
 from ..planning.planner import BasePlanner
+from ..simulation.rehearsal import run_on_model
 from ..task import BREACH_TOLERANCE, Task
 from ..transitions import Transitions
-from .dataset import Dataset
 
 # Only so many of a log's newest steps are used, and they need so many sound readings.
 MOST_STEPS, LEAST_READINGS = 4000, 10

@@ -7,23 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.coordinates import Box, wrap_around
 from ..task import Task
 from ..trajectory import Trajectory
 from ..transitions import Transitions, series
+from ..validation.excursions import ABSURD, FAR, OVERFLOW, excursion
 
 ESCAPED = "the state went far outside state_bounds"
-# In half-ranges from the middle of the bounds. Past the second, a reading is a blow-up or a sensor's error code.
-# Past the third it is not even kept.
-FAR, ABSURD, OVERFLOW = 2.0, 20.0, 1e9
 # An error code that lasts longer than this ends the episode.
 MOST_ABSURD = 5
-
-
-def excursion(task: Task, state: Tensor) -> Tensor:
-    """Return how many half-ranges ``(..., n)`` lies from the middle of the bounds, at most over the states."""
-    box = Box(task.state_bounds)
-    return box.to_unit(wrap_around(state, box.centre, task.angles)).abs().nan_to_num(0).amax(-1)
 
 
 def escaped(task: Task, states: list[Tensor]) -> bool:
@@ -65,6 +56,3 @@ def summary(run: Trajectory) -> dict[str, Any]:
     return entry
 
 
-def failed(entry: dict[str, Any]) -> bool:
-    """Return whether an episode of the history ended early for any reason but the plant's time limit."""
-    return entry.get("stopped") is not None and not entry.get("truncated")

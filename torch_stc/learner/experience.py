@@ -7,12 +7,12 @@ from typing import Any
 import torch
 
 from .._core.tensors import CPU, as_count
+from ..identification.dataset import Dataset
 from ..simulation.loop import Loop
 from ..simulation.policies import Policy
 from ..task import Task
 from ..trajectory import Trajectory
 from ..transitions import Transitions
-from .dataset import Dataset
 from .episodes import ESCAPED, summary, transmitted
 
 MOST_OUTDATED = 10_000

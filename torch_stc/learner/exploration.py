@@ -20,7 +20,7 @@ from ..control.order import Order
 from ..dynamics import GPDynamics
 from ..simulation.policies import Message
 from ..task import Task
-from .episodes import ABSURD, excursion
+from ..validation.excursions import ABSURD, excursion
 from .safe_exploration import LinearLimitCheck, ModelLimitCheck
 
 # The most that a random input may move a state, in half-ranges.

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from tqdm.auto import tqdm
 
+from .._compat import current
 from .._core import archive
 from .._core.batching import alone, as_job
 from .._core.tensors import Array, Device, as_count, as_device, as_number
@@ -19,6 +20,7 @@ from ..dynamics.regression import check_prior_mean
 from ..estimation.forecast import forecast
 from ..exceptions import DataError, NotLearnedError, deferred_warnings, warn
 from ..gaussian import Gaussian
+from ..identification.dataset import Dataset
 from ..planning import MultiscalePlanner, Planner
 from ..planning.planner import complete
 from ..plants.protocol import Plant, check_plant
@@ -28,11 +30,10 @@ from ..simulation.loop import Limit, Loop, safety
 from ..simulation.policies import MOST_MISSING, AnyController, as_policy, check_controller
 from ..task import Task, check_task
 from ..transitions import Transitions, check_transitions
+from ..validation import ScreenedData, check_adequate, diagnose, least_transitions
+from ..validation.findings import no_data
 from . import naming, saving
 from .adaptation import Adaptation, better_controller, examine
-from .dataset import Dataset
-from .diagnosis import ScreenedData, check_adequate, diagnose, least_transitions
-from .diagnosis.findings import no_data
 from .episodes import ESCAPED, escaped
 from .experience import Experience
 from .exploration import Setting, choose_exploration
@@ -260,7 +261,7 @@ class Learner:
             device: By default the CPU, wherever it was saved.
             planner: Replaces the saved one. A planner of your own is not saved, so pass it again.
         """
-        return archive.read(path, ("learner",), lambda content: cls.unpack(content, device, planner))
+        return archive.read(path, ("learner",), lambda content: cls.unpack(current(content), device, planner))
 
     def plot(self) -> Figure:
         """Draw the learning curve."""

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..dynamics import GPDynamics, Hyperparameters
-from ..estimation.identification import identify, least_readings
+from ..identification import identify, least_readings
 from ..task import Task
-from .diagnosis import ScreenedData
+from ..validation import ScreenedData
 
 # In variance, where the data are hardly more than the numbers fitted to them.
 MOST_WIDENING = 10

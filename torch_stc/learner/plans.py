@@ -12,9 +12,9 @@ from ..exceptions import deferred_warnings, warn
 from ..planning.planner import BasePlanner
 from ..task import Task
 from ..transitions import Transitions
+from ..validation import ScreenedData
+from ..validation.excursions import failed
 from . import saving
-from .diagnosis import ScreenedData
-from .episodes import failed
 from .modelling import Modeller
 
 # Identification takes most of the time of learning, so while episodes go well it waits for this many times the data.

@@ -8,14 +8,15 @@ from typing import Any
 
 import torch
 
+from .._compat import current
 from .._core import archive
 from ..control import Controller
 from ..dynamics import GPDynamics, Hyperparameters
 from ..exceptions import RunWarning, warn
+from ..identification.dataset import subset
 from ..planning import GridPlanner, MultiscalePlanner, Planner
 from ..task import Task
 from ..transitions import Transitions
-from .dataset import subset
 
 PLANNERS: dict[str, Any] = {"grid": GridPlanner, "multiscale": MultiscalePlanner}
 
@@ -59,7 +60,7 @@ def protect(path: archive.FilePath, transitions: Transitions) -> None:
     if not archive.check_writable(path).exists() or not Path(path).stat().st_size:
         return
     try:
-        saved = archive.read(path, ("learner",), lambda content: Transitions.unpack(content["transitions"]))
+        saved = archive.read(path, ("learner",), lambda content: Transitions.unpack(current(content)["transitions"]))
         own = transitions.take(slice(len(saved)))
         if all(
             archive.same(*(table.nan_to_num() for table in pair)) for pair in zip(saved.tables, own.tables, strict=True)

@@ -11,12 +11,12 @@ from torch import Tensor
 from ..control import InitialPolicy
 from ..control.equilibrium import find_equilibrium, past_dead_zones, redundant_inputs
 from ..control.holds import spaced_holds, thinned
-from ..control.initial_policy import HoldCosts
 from ..control.limits import Limits
 from ..control.link import Link
-from ..control.lookahead import Censoring, LookaheadController, LQRGains, RecoverableSet, RedundancyCost, Value
-from ..control.lookahead.problem import Part
 from ..control.objective import Objective
+from ..control.policies.initial import HoldCosts
+from ..control.policies.lookahead import Censoring, LookaheadController, LQRGains, RecoverableSet, RedundancyCost, Value
+from ..control.policies.lookahead.problem import Part
 from ..control.quadratic_forms import minimum
 from ..dynamics import GPDynamics, Observer
 from ..dynamics.first_order import FirstOrderMatcher

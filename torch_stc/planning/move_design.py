@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from ..control.holds import spaced_holds
-from ..control.move_rule import MoveRule
 from ..control.objective import Objective
+from ..control.rules.moves import MoveRule
 from .riccati import HeldLQ, Regulator
 
 TABULATED_HOLDS = 32

@@ -16,7 +16,7 @@ from torch import Tensor
 from .._core.coordinates import wrap
 from ..control.equilibrium import Linearisation
 from ..control.objective import Objective
-from ..control.window_rule import WindowRule
+from ..control.rules.windows import WindowRule
 from ..estimation import Predictor
 from ..exceptions import RunWarning, warn
 from .riccati import HeldLQ, Regulator

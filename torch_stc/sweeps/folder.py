@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._compat import current
 from .._core import archive
 from ..exceptions import RunWarning, warn
 from ..plants.examples import Example
@@ -34,7 +35,7 @@ class Folder:
         if not file.exists():
             return None
         try:
-            content = archive.read(file, ("learner",), lambda content: content)
+            content = archive.read(file, ("learner",), current)
         except archive.DamagedFileError as error:
             warn(RunWarning(f"{error}; that point runs again"))
             return None

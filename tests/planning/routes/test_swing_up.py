@@ -5,7 +5,7 @@ import torch
 import torch_stc as stc
 from experiments.poles import POLES, succeeded
 from tests.helpers import QUICK
-from torch_stc.control.lookahead import Reference
+from torch_stc.control.policies.lookahead import Reference
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import textwrap
 import numpy as np
 from torch import Tensor
 
-from ...control.explicit_policy import RBFNetwork
+from ...control.policies.explicit import RBFNetwork
 
 LARGEST, SMALLEST = 1e37, 1e-37
 

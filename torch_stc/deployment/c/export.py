@@ -13,7 +13,7 @@ from ..._core.coordinates import spread_over
 from ..._core.names import described
 from ..._core.tensors import CPU
 from ...control import Controller
-from ...control.explicit_policy import ExplicitController
+from ...control.policies.explicit import ExplicitController
 from ...distillation import distil
 from ...exceptions import RunWarning, warn
 from ...task import Task

@@ -11,15 +11,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._core.coordinates import Box
-from ...control import fail_safe
-from ...control.explicit_policy import LINEAR_REACH, ExplicitController
 from ...control.limits import MARGIN, HalfSpaces, Limits
 from ...control.link import Link
 from ...control.live import MOST_LATE
-from ...control.move_rule import LEAST_SHARE, MoveRule
 from ...control.newton import SLACK
-from ...control.safety_filter import LEEWAY, SAME_INPUT
-from ...control.window_rule import AROUND_THE_READING, WindowRule
+from ...control.policies.explicit import LINEAR_REACH, ExplicitController
+from ...control.rules import fail_safe
+from ...control.rules.moves import LEAST_SHARE, MoveRule
+from ...control.rules.safety_filter import LEEWAY, SAME_INPUT
+from ...control.rules.windows import AROUND_THE_READING, WindowRule
 from ...estimation import filter, full_state, health, silence
 from ...estimation.estimator import first_inputs
 from ...estimation.prediction import LATE

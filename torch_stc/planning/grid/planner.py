@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._core.tensors import as_count, identity
 from ...control.controller import Controller
-from ...control.grid_policy import HEADS, GridController
 from ...control.objective import Objective
+from ...control.policies.grid import HEADS, GridController
 from ...control.rbf import RBF, LeastSquares
 from ...dynamics import GPDynamics
 from ...task import Task

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...control.lookahead.search import Search
-from ...control.lookahead.value import Value
+from ...control.policies.lookahead.search import Search
+from ...control.policies.lookahead.value import Value
 from ...control.rbf import LeastSquares
 from ..value_iteration import iterate
 

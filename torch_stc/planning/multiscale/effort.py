@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._core.coordinates import spread_over
 from ...control.link import Link
-from ...control.lookahead import LazySearch, LookaheadController
-from ...control.lookahead.search import Search
+from ...control.policies.lookahead import LazySearch, LookaheadController
+from ...control.policies.lookahead.search import Search
 from ...control.situation import Situation
 from ..lq_design import LQDesign
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ...control.link import Link
-from ...control.lookahead import EstimationCost, LookaheadController
+from ...control.policies.lookahead import EstimationCost, LookaheadController
 from ...control.situation import Situation
 from ...estimation.covariance import CovarianceMap
 from ...estimation.estimator import first_inputs

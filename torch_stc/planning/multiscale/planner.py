@@ -12,8 +12,8 @@ from ..._core.tensors import as_count, as_number
 from ...control import Controller
 from ...control.holds import spaced_holds
 from ...control.link import Link
-from ...control.lookahead import Censoring, LazySearch, LookaheadController, Reference
-from ...control.lookahead.search import Search
+from ...control.policies.lookahead import Censoring, LazySearch, LookaheadController, Reference
+from ...control.policies.lookahead.search import Search
 from ...control.situation import Situation
 from ...dynamics import GPDynamics
 from ...exceptions import ConvergenceWarning, deferred_warnings, warn

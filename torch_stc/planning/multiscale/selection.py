@@ -8,9 +8,9 @@ import math
 import torch
 from torch import Tensor
 
-from ...control.lookahead import LookaheadController, PerStepComparison, Reference
+from ...control.policies.lookahead import LookaheadController, PerStepComparison, Reference
 from ...exceptions import RunWarning, warn
-from ..model_runs import run_on_model
+from ...simulation.rehearsal import run_on_model
 
 RUNS, HOLDS_PER_LEG, MOST_STEPS, MOST_LEGS = 12, 8, 200, 12
 DELAYS_PER_LEG = 4

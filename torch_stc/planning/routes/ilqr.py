@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._core.finite_differences import derivatives, offsets
 from ..._core.tensors import identity
-from ...control.lookahead.reference import deviation
 from ...control.newton import convex
+from ...control.policies.lookahead.reference import deviation
 from .problem import TrajectoryProblem
 
 ROUNDS = 15

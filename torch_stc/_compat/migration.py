@@ -1,0 +1,106 @@
+"""Bring the content of a file of an earlier format version to today's form. No number changes."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+
+# Earlier versions have other keys, and keep the steps without a reading apart from the others.
+RENAMED_IN, ONE_TABLE_IN = 4, 6
+RENAMED = {
+    "aims": "target_map",
+    "brinks": "terminal",
+    "doubt_form": "covariance_form",
+    "draft": "initial",
+    "plane": "linear_part",
+    "plane_doubt": "linear_variance",
+    "plane_factor": "linear_factor",
+    "plane_root": "linear_root",
+    "shake": "input_variance",
+    "view": "features",
+    "walls": "path",
+}
+# The lookahead's optional fields, and the kinds of the parts that they are now.
+PARTS = {
+    "recoverable": "recoverable_set",
+    "waste": "redundancy_cost",
+    "estimation_cost": "estimation_cost",
+    "route": "reference",
+}
+
+
+def current(content: dict[str, Any]) -> dict[str, Any]:
+    """Return the content of a file or of a ``state_dict`` in today's form."""
+    # A state_dict has named its version only since the keys were renamed.
+    version = content.get("version", 0)
+    content = content if version >= RENAMED_IN else upgraded(content)
+    return content if version >= ONE_TABLE_IN else with_one_table(content)
+
+
+def rename_tensors(old: dict[str, Any], prefix: str, today: dict[str, Any]) -> None:
+    """Replace, in place, the entries of an older release's ``state_dict`` that have other names today."""
+    for name in [name for name in old if name.startswith(prefix) and name not in today]:
+        del old[name]
+    for name, tensor in today.items():
+        old.setdefault(name, tensor)
+
+
+def upgraded(content: Any) -> Any:
+    """Return the content with today's keys, at any depth. A learner's history is the user's, and stays as it is."""
+    if not isinstance(content, dict):
+        return content
+    result = {RENAMED.get(key, key): item if key == "history" else upgraded(item) for key, item in content.items()}
+    return _lookahead(result["fields"]) if result.get("kind") == "lookahead" else result
+
+
+def _lookahead(old: dict[str, Any]) -> dict[str, Any]:
+    search, value = old["search"], old["value"]
+    parts = [(kind, old[name]) for name, kind in PARTS.items() if old.get(name)]
+    if "spans" in search:
+        parts.append(("wide_search", {"spans": search["spans"], "rounds": search["rounds"]}))
+    if old.get("observer") and value["remainder"]:
+        parts.append(("region_penalty", {}))
+    if search.get("paced"):
+        parts.append(("per_step_comparison", {}))
+
+    error, input = search["rest"].tensor_split([len(value["region"])])
+    fields = {name: old.get(name) for name in ("posterior", "observer", "limits")} | {
+        "value": value | {"rate": search["rate"]},
+        "lqr": {"holds": search["holds"], "gains": search["gains"], "error": error, "input": input},
+        "parts": parts,
+    }
+    if old.get("shortcut"):
+        return {"kind": "initial_policy", "fields": fields | {"costs": old["shortcut"]}}
+    return {"kind": "lookahead", "fields": fields}
+
+
+def with_one_table(content: dict[str, Any]) -> dict[str, Any]:
+    """Return a learner with its ``breaks`` as a column of its transitions, and its ``gaps`` as rows with NaN."""
+    if "transitions" not in content:
+        return content
+    content = dict(content)
+    data, gaps = content["transitions"], content.pop("gaps", {})
+    starts = torch.zeros_like(data["states"][:, 0], dtype=torch.bool)
+    starts[[row for row in content.pop("breaks", []) if row < len(starts)]] = True
+    tables = {name: data[name] for name in ("states", "inputs", "next_states")} | {"starts": starts}
+    for row, inputs in sorted(gaps.items(), reverse=True):
+        missing = torch.full_like(data["states"][:1], math.nan).expand(len(inputs) - 1, -1)
+        added = {
+            "states": torch.cat([data["next_states"][row - 1, None], missing]),
+            "inputs": inputs,
+            "next_states": torch.cat([missing, data["states"][row, None]]),
+            "starts": starts.new_zeros(len(inputs)),
+        }
+        tables = {name: torch.cat([table[:row], added[name], table[row:]]) for name, table in tables.items()}
+
+    def counting_steps(plan: dict[str, Any]) -> dict[str, Any]:
+        if not plan.get("model"):
+            return plan
+        count = plan["model"]["transitions"]
+        steps = count + sum(len(inputs) for row, inputs in gaps.items() if row < count)
+        return plan | {"model": plan["model"] | {"transitions": steps}}
+
+    initial = {"initial": counting_steps(content["initial"])} if "initial" in content else {}
+    return counting_steps(content) | initial | {"transitions": data | tables}

@@ -1,0 +1,184 @@
+"""A controller that needs no search: RBF modules give each hold's input, and say which hold is best."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear, pad
+
+from ..._core.coordinates import Box
+from ..._core.tensors import Float64Module
+from ...dynamics import Observer
+from ...dynamics.first_order import FirstOrderMatcher
+from ...estimation import Belief
+from ...task import Task
+from ..controller import Controller
+from ..limits import Limits
+from ..objective import Objective
+from ..rbf import RBF
+from ..rules.safety_filter import keep_limits
+from ..situation import Situation, TargetShift
+
+# Each hold's linear law stops at this unit input, so that the RBFs need not undo a huge one.
+LINEAR_REACH = 1.25
+
+
+class PolicyFeatures(Float64Module):
+    """What the RBFs see of a situation: the unit error, and with an observer one more number for the uncertainty.
+
+    Args:
+        region: Bounds ``(k, 2)``. Outside them, the nearest point inside decides.
+        covariance_form: With an observer, W ``(n + p, n + p)``. The last number is log(1 + tr WΣ + w drift²).
+        drift_weight: That w.
+    """
+
+    region: Tensor
+    covariance_form: Tensor
+    _low: Tensor
+    _high: Tensor
+
+    def __init__(self, region: Tensor, covariance_form: Tensor, drift_weight: float = 0.0) -> None:
+        super().__init__()
+        self.drift_weight = drift_weight
+        self._register(region=region, covariance_form=covariance_form, _low=region[:, 0], _high=region[:, 1])
+
+    def forward(self, error: Tensor, belief: Belief) -> Tensor:
+        if self.covariance_form.numel():
+            uncertainty = (belief.covariance * self.covariance_form).sum((1, 2))
+            if belief.drift is not None:
+                uncertainty = uncertainty + self.drift_weight * belief.drift**2
+            error = torch.cat([error, uncertainty.clamp_min(0).log1p()[:, None]], 1)
+        return error.clamp(self._low, self._high)
+
+    def pack(self) -> dict[str, Any]:
+        return super().pack() | {"drift_weight": self.drift_weight}
+
+
+class RBFNetwork(Float64Module):
+    """An RBF module of k numbers, plus a linear part ``(k + 1, outputs)``."""
+
+    linear_part: Tensor
+    _exponents: Tensor
+
+    def __init__(self, rbf: RBF, linear_part: Tensor) -> None:
+        super().__init__()
+        self.rbf = rbf
+        # Each exponent is a quadratic form in z = (x, 1). One query is then few operations, which is all its time.
+        shapes = rbf.transforms[:, None].expand(-1, rbf.centres.shape[1], -1, -1)
+        maps = torch.cat([shapes, -rbf.centres[..., None]], -1).flatten(0, 1)
+        self._register(linear_part=linear_part, _exponents=-(maps.mT @ maps).flatten(1).T / 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = pad(x, (0, 1), value=1.0)
+        basis = ((z.unsqueeze(2) * z.unsqueeze(1)).flatten(1) @ self._exponents).clamp_min(-200).exp_()
+        return torch.addmm(z @ self.linear_part, basis, self.rbf.weights)
+
+    @staticmethod
+    def design(rbf: RBF, x: Tensor) -> Tensor:
+        """Return what the outputs are linear in: the basis functions, x and 1."""
+        return torch.cat([rbf.features(x), pad(x, (0, 1), value=1.0)], 1)
+
+    @classmethod
+    def of(cls, rbf: RBF, weights: Tensor) -> RBFNetwork:
+        """Return the function with these weights on the ``design``."""
+        count = len(rbf.weights)
+        return cls(RBF(rbf.transforms, rbf.centres, weights[:count]), weights[count:])
+
+    def pack(self) -> dict[str, Any]:
+        return {"rbf": self.rbf.pack(), "linear_part": self.linear_part}
+
+    @classmethod
+    def unpack(cls, packed: dict[str, Any]) -> RBFNetwork:
+        return cls(RBF(**packed["rbf"]), packed["linear_part"])
+
+
+class ExplicitController(Controller, kind="explicit"):
+    """What ``Controller.distil`` returns.
+
+    Args:
+        task: The task.
+        matcher: A small model, for the filter, the delay and the limits.
+        observer: Its observer, if any.
+        features: What the policy sees.
+        policy: H regrets, of which the least picks the hold. Then what each hold's p unit inputs add to its gain's.
+        target_map: From the ``unit_condition`` to the unit shifts of the steady-state target.
+        limits: The task's limits, if any.
+        holds: ``(H,)``.
+        gains: Each hold's linear law, ``(H, p, n + 1)``.
+    """
+
+    holds: Tensor
+    gains: Tensor
+
+    def __init__(
+        self,
+        task: Task,
+        matcher: FirstOrderMatcher,
+        observer: Observer | None,
+        features: PolicyFeatures,
+        policy: RBFNetwork,
+        target_map: RBFNetwork,
+        limits: Limits | None,
+        *,
+        holds: Tensor,
+        gains: Tensor,
+    ) -> None:
+        super().__init__(task, matcher, observer)
+        self.features, self.policy, self.target_map, self.limits = features, policy, target_map, limits
+        self._register(holds=holds, gains=gains)
+
+    def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        box, (inputs, regrets) = self.objective.inputs, self.options(situation)
+        best = regrets.argmin(1)
+        input, hold = box.from_unit(inputs.take_along_dim(best.view(-1, 1, 1), 1).squeeze(1)), self.holds[best]
+        if situation.target is not None or situation.belief.load is not None:
+            input = input + situation.input_shift()
+        if self.limits is None:
+            return input, hold
+        unit, hold = keep_limits(self.predictor(), self.objective, self.limits, situation, box.to_unit(input), hold)
+        return box.from_unit(unit), hold
+
+    def options(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        """Return each hold's unit input ``(S, H, p)``, as the plan sees it, and its regret ``(S, H)``."""
+        error = self.objective.unit_error(situation.planned_state())
+        inputs = linear_inputs(self.gains, error)
+        outputs = self.policy(self.features(error, situation.belief))
+        regrets, remainders = outputs.tensor_split([inputs.shape[1]], 1)
+        return inputs + remainders.view(inputs.shape), regrets
+
+    def target_shift(self, setpoint: Tensor, disturbance: Tensor) -> TargetShift:
+        objective, typical = self.objective, self.predictor().matcher.typical_disturbance
+        condition = unit_condition(objective, setpoint.to(self.device), disturbance - typical)
+        moved, own = self.target_map(torch.stack([condition, torch.zeros_like(condition)]))
+        state, input = (moved - own).split([len(objective.setpoint), self.gains.shape[1]])
+        return TargetShift(state * objective.states.half_range, input * objective.inputs.half_range)
+
+    def pack(self) -> dict[str, Any]:
+        parts = {name: getattr(self, name).pack() for name in ("features", "policy", "target_map")}
+        return parts | {"limits": self.limits and self.limits.pack(), "laws": super().pack()}
+
+    @classmethod
+    def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
+        parts = (
+            PolicyFeatures(**fields["features"]),
+            RBFNetwork.unpack(fields["policy"]),
+            RBFNetwork.unpack(fields["target_map"]),
+        )
+        limits = Limits.unpack(fields["limits"])
+        return cls(task, fields["matcher"], fields["observer"], *parts, limits, **fields["laws"])
+
+
+def linear_inputs(gains: Tensor, error: Tensor) -> Tensor:
+    """Return the unit inputs ``(S, H, p)`` of each hold's linear law at unit errors ``(S, n)``."""
+    inputs = linear(pad(error, (0, 1), value=1.0), gains.flatten(0, 1))
+    return inputs.clamp(-LINEAR_REACH, LINEAR_REACH).view(-1, *gains.shape[:2])
+
+
+def unit_condition(objective: Objective, setpoint: Tensor, disturbance_change: Tensor) -> Tensor:
+    """Return how far setpoints ``(..., m)`` and disturbances are from the planned ones, in half-ranges."""
+    task = objective.task
+    error = task.error(setpoint) / objective.states.half_range[: objective.readings]
+    scale = Box(task.model_input_bounds).half_range[len(task.input_bounds) :].to(error.device)
+    return torch.cat([error, disturbance_change / scale], -1)

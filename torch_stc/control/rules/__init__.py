@@ -1,0 +1,1 @@
+"""What amends the order of any policy."""

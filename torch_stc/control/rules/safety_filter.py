@@ -1,0 +1,47 @@
+"""A predictive safety filter: one rollout corrects an explicit policy's order, so that it keeps ``state_limits``."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..._core.tensors import identity, number_or
+from ...estimation import Predictor
+from ...estimation.prediction import disturbed
+from ..limits import Limits
+from ..link import Link
+from ..newton import LinearConstraints
+from ..objective import Objective
+from ..situation import Situation
+
+# A hold is cut short where its margin is used up by more than this many half-ranges.
+LEEWAY = 2e-3
+# An input that is corrected by less than so many half-ranges was safe.
+SAME_INPUT = 1e-4
+
+
+def keep_limits(
+    predictor: Predictor, objective: Objective, limits: Limits, situation: Situation, unit: Tensor, hold: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Move unit inputs ``(S, p)`` as little as the limits ask, and cut the holds ``(S,)`` where that is not enough."""
+    unit, overrun, n = objective.admit(unit), Link.of(objective.task).longest, predictor.n
+    (state, covariance, load), last = situation.belief[:3], (hold + overrun).long()
+    input = objective.inputs.from_unit(unit) + (0.0 if load is None else load)
+    sensitivity, steps = state.new_zeros(len(state), n, predictor.p), []
+    for step in range(int(number_or(last.max(), objective.task.max_hold + overrun))):
+        state, covariance, jacobian = predictor(state, covariance, disturbed(input, situation.disturbance(step)))
+        sensitivity = jacobian[..., n:] * predictor.input_range + jacobian[..., :n] @ sensitivity
+        steps.append((Limits.placed(objective, state), covariance[:, :n, :n], sensitivity))
+    states, covariances, sensitivities = (torch.stack(part, 1) for part in zip(*steps, strict=True))
+
+    after_the_end = torch.arange(len(steps), device=last.device) >= last[:, None]
+    path = limits.path.excess(states, covariances).masked_fill(after_the_end[..., None], -torch.inf)
+    path_slopes = limits.path.normals @ sensitivities
+    end = torch.arange(len(last), device=last.device), last - 1
+    excess = torch.cat([path.flatten(1), limits.terminal.excess(states[end], covariances[end])], 1)
+    slopes = torch.cat([path_slopes.flatten(1, 2), limits.terminal.normals @ sensitivities[end]], 1)
+    change = LinearConstraints(excess, slopes).project(torch.zeros_like(unit), identity(unit), -1 - unit, 1 - unit)
+    change = objective.admit(unit + change) - unit
+
+    kept = (path + (path_slopes * change[:, None, None]).sum(-1) <= LEEWAY).all(2)
+    return unit + change, hold.minimum(kept.cumprod(1).sum(1) - overrun)

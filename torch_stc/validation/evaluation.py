@@ -1,0 +1,255 @@
+"""How a controller does from many starts, and how far its model can be trusted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from scipy.special import betaincinv, ndtri
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._core.batching import Job, all_of
+from .._core.coordinates import Box, wrap, wrap_around
+from .._core.frames import signal_frame
+from .._core.names import headings
+from .._core.tensors import CPU, Array, as_count, as_number, as_tensor
+from ..control import Controller
+from ..dynamics import GPDynamics
+from ..dynamics.first_order import FirstOrderMatcher
+from ..planning.planner import check_match
+from ..plants.copies import copier
+from ..plants.protocol import Plant, check_plant
+from ..plotting.results import plot_region
+from ..simulation.channel import Channel
+from ..simulation.loop import Loop, safety
+from ..simulation.policies import AnyController, as_policy, check_controller, gap_tolerance
+from ..task import BREACH_TOLERANCE, Task, check_task
+from ..trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+INTERVAL = 0.95
+RUNS_AT_ONCE = 200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """What ``evaluate`` returns. It prints as a table. K is the number of runs.
+
+    Attributes:
+        runs: The K trajectories.
+        starts: ``(K, n)``.
+        messages: ``(K,)``.
+        state_cost: ``(K,)``. A run that ended early is charged only for the steps that it had.
+        late_error: ``(K,)``.
+        settled: ``(K,)``: whether the run did not fail, kept its limits, and had a late error within the tolerance.
+        coverage: ``(n,)``: of the holds that began inside ``state_bounds``, the share after which each state lay in
+            the model's 95% interval. None without a model, and with an observer or disturbances.
+        tolerance: As given.
+        confidence: As given.
+    """
+
+    runs: list[Trajectory]
+    starts: Tensor
+    messages: Tensor
+    state_cost: Tensor
+    late_error: Tensor
+    settled: Tensor
+    coverage: Tensor | None
+    tolerance: float
+    confidence: float
+
+    @property
+    def breach(self) -> Tensor:
+        """How far each run passed ``state_limits``, in half-ranges, ``(K,)``."""
+        return self.late_error.new_tensor([run.breach() for run in self.runs])
+
+    @property
+    def settled_share(self) -> float:
+        """The share of runs that settled."""
+        return float(self.settled.double().mean())
+
+    @property
+    def settled_lower_bound(self) -> float:
+        """The exact one-sided (Clopper–Pearson) lower bound on the chance that a random start settles."""
+        good, count = int(self.settled.sum()), len(self.settled)
+        return float(betaincinv(good, count - good + 1, 1 - self.confidence)) if good else 0.0
+
+    @property
+    def failing_starts(self) -> Tensor:
+        """The starts of the runs that did not settle, ``(F, n)``."""
+        return self.starts[~self.settled]
+
+    def plot(self, *, states: Sequence[int] | None = None, state_names: Sequence[str] | None = None) -> Figure:
+        """Draw the starts over two ``states``, by default the first two, and mark those that failed."""
+        results = (part.numpy() for part in (self.starts, self.settled, self.breach > BREACH_TOLERANCE, self.messages))
+        return plot_region(*results, task=self.runs[0].task, states=states, state_names=state_names)
+
+    def to_pandas(self) -> DataFrame:
+        """Return a table with a row for each run: its start, under the states' names, and then its measures."""
+        names = headings(getattr(self.runs[0].task, "state_names", None), self.starts.shape[1], "state")
+        measures = {name: getattr(self, name) for name in ("messages", "state_cost", "late_error", "breach", "settled")}
+        return signal_frame("run", names, self.starts, **measures)
+
+    def __repr__(self) -> str:
+        lines = [f"{'':12}{'median':>10}{'mean':>10}{'worst':>10}"]
+        for name in ("messages", "state_cost", "late_error"):
+            values = getattr(self, name).numpy()
+            cells = (f"{summary(values):10.4g}" for summary in (np.median, np.mean, np.max))
+            lines.append(f"{name.replace('_', ' '):12}" + "".join(cells))
+        # Rounded down, since it is a lower bound.
+        bound = math.floor(1000 * self.settled_lower_bound) / 10
+        lines.append(
+            f"settled     {int(self.settled.sum())} of {len(self.runs)} within {self.tolerance:g}: at least "
+            f"{bound:.1f}% at {100 * self.confidence:g}% confidence"
+        )
+        if early := sum(run.failed for run in self.runs):
+            lines.append(f"ended early {early}, counted as not settled")
+        if faults := sum(bool(run.faults.any()) for run in self.runs):
+            lines.append(f"sensor      fault reported in {faults}")
+        if (task := self.runs[0].task) and task.state_limits is not None:
+            count, worst = int((self.breach > BREACH_TOLERANCE).sum()), float(self.breach.max())
+            lines.append(f"limits      passed in {count}, counted as not settled; worst {worst:.1%} of a half-range")
+        if self.coverage is not None:
+            shares = ", ".join(f"{share:.0%}" for share in self.coverage.tolist())
+            lines.append(f"coverage    {shares} of each state in the model's {INTERVAL:.0%} interval")
+        if failing := self.failing_starts.tolist():
+            shown = ", ".join("(" + ", ".join(f"{entry:.3g}" for entry in start) + ")" for start in failing[:3])
+            lines.append(f"failing     {shown}" + f" and {len(failing) - 3} more" * (len(failing) > 3))
+        return "\n".join(lines)
+
+
+def evaluate(
+    plant: Plant,
+    controller: AnyController,
+    task: Task,
+    *,
+    runs: int = 100,
+    steps: int = 100,
+    region: Array | None = None,
+    tolerance: float = 0.05,
+    confidence: float = 0.95,
+    model: GPDynamics | None = None,
+    safety_limits: Array | None = None,
+    setpoint: Array | None = None,
+    simulated: bool | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Evaluation:
+    """Run a controller from starts drawn uniformly and independently from a region.
+
+    Args:
+        plant: It must accept a start in ``reset``.
+        controller: As for ``simulate``.
+        task: Gives the cost, the setpoint, the inputs that are allowed, the limits and the link.
+        runs: The number of starts.
+        steps: The plant steps in each run.
+        region: (low, high) per state. Equal ends fix a state. By default the task's ``state_bounds``,
+            within its ``state_limits``.
+        tolerance: The largest late error that counts as settled.
+        confidence: Of the lower bound on the chance of settling.
+        model: Whose predictions to check. By default, the one inside a planned controller.
+        safety_limits: As for ``simulate``. A run that leaves them has not settled.
+        setpoint: As for ``simulate``. Every run has the same.
+        simulated: Whether the plant may be copied, so that all runs go side by side and are decided at once. By
+            default only the example plants and those of ``from_numpy``, ``from_torch``, ``from_ode``,
+            ``from_control`` and ``from_model`` are. Pass False if your function keeps a state of its own.
+        seed: For the starts and the plant.
+        progress: Whether to show a progress bar.
+    """
+    plant, task, steps = check_plant(plant), check_task(task), as_count(steps, "steps")
+    tolerance, confidence = (
+        as_number(tolerance, "tolerance"),
+        as_number(confidence, "confidence", positive=True),
+    )
+    if confidence >= 1:
+        raise ValueError(f"confidence must be below 1, such as 0.95, found {confidence:g}")
+    if model is not None:
+        check_match(model, task)
+    controller, (low, high) = check_controller(controller), _region(region, task)
+    random = np.random.default_rng(as_count(seed, "seed", least=0))
+    starts = [
+        (torch.as_tensor(random.uniform(low, high), device=CPU), int(random.integers(2**31)))
+        for _ in range(as_count(runs, "runs"))
+    ]
+    limits = [safety(safety_limits, task, start) for start, _ in starts][0]
+
+    schedule, done = None if setpoint is None else task.check_schedule(setpoint), list[Trajectory]()
+    # A ``Live`` has the memory of one run, and so may a function.
+    copied = copier(plant, simulated) if isinstance(controller, Controller) else None
+    size = 1 if copied is None else RUNS_AT_ONCE
+
+    def one_run(start: Tensor, plant_seed: int, own: Plant) -> Job[Trajectory]:
+        channel, gaps = Channel(task, plant_seed), gap_tolerance(controller)
+        loop = Loop(own, task, limits, channel, most_missing=gaps, schedule=schedule)
+        yield from loop.job(as_policy(controller, task, scheduled=schedule is not None), steps, start, plant_seed)
+        bar.update()
+        return loop.trajectory()
+
+    with tqdm(total=len(starts), desc="evaluating", unit="run", disable=not progress) as bar:
+        for first in range(0, len(starts), size):
+            jobs = [one_run(*each, plant if copied is None else copied()) for each in starts[first : first + size]]
+            done += all_of(jobs)
+    late_error = task.setpoint.new_tensor([run.late_error() for run in done])
+    sound = torch.tensor([not run.failed and run.breach() <= BREACH_TOLERANCE for run in done], device=CPU)
+    predictor = _predictor(model, controller)
+    return Evaluation(
+        runs=done,
+        starts=torch.stack([run.states[0] for run in done]),
+        messages=torch.tensor([run.messages for run in done], device=CPU),
+        state_cost=task.setpoint.new_tensor([run.state_cost() for run in done]),
+        late_error=late_error,
+        settled=(late_error <= tolerance) & sound,
+        coverage=None if predictor is None or task.sizes[2] else _coverage(predictor, done, task),
+        tolerance=tolerance,
+        confidence=confidence,
+    )
+
+
+def _region(region: Array | None, task: Task) -> np.ndarray:
+    if region is None and task.state_limits is not None:
+        region = task.state_bounds.clamp(task.state_limits[:, :1], task.state_limits[:, 1:])
+    bounds = task.state_bounds if region is None else as_tensor(region, "region", device=CPU).detach()
+    if bounds.shape != task.state_bounds.shape or (bounds[:, 0] > bounds[:, 1]).any():
+        raise ValueError(
+            f"region must be {len(task.state_bounds)} (low, high) pairs with low at most high, found {region!r}"
+        )
+    return bounds.numpy().T
+
+
+def _predictor(model: GPDynamics | None, controller: AnyController) -> GPDynamics | FirstOrderMatcher | None:
+    """Return the model whose predictions to check. Those of an observer start from a state that no run shows."""
+    if model is not None:
+        return model if model.observer is None else None
+    planned = isinstance(controller, Controller) and controller.predicts and controller.observer is None
+    return controller.matcher if planned and isinstance(controller, Controller) else None
+
+
+@torch.no_grad()
+def _coverage(model: GPDynamics | FirstOrderMatcher, runs: list[Trajectory], task: Task) -> Tensor | None:
+    """Predict every completed hold from its message, and count the states that ended inside the interval."""
+    parts, box = [], Box(task.state_bounds)
+    for run in runs:
+        # Each hold is taken from the step at which its input acts.
+        acting, lengths = run.message_steps + task.delay, run.holds - run.cut
+        complete = acting + lengths <= len(run.inputs)
+        # A plant that has fallen sends at every step, from where no model was asked for.
+        complete &= box.to_unit(wrap_around(run.states[run.message_steps], box.centre, task.angles)).abs().amax(1) <= 1
+        complete &= run.states[(acting + lengths).clamp_max(len(run.inputs))].isfinite().all(1) & ~run.faults
+        sent, holds = acting[complete], lengths[complete]
+        parts.append((run.states[sent], run.inputs[sent], holds, run.states[sent + holds]))
+    states, inputs, holds, reached = map(torch.cat, zip(*parts, strict=True))
+    inside = []
+    for hold in holds.unique().tolist():
+        rows = holds == hold
+        path = model.rollout(states[rows].to(model.device), inputs[rows].to(model.device), hold)
+        miss = wrap(reached[rows] - path.mean[:, -1].cpu(), task.angles).abs()
+        inside.append(miss <= ndtri((1 + INTERVAL) / 2) * path.variance[:, -1].cpu().sqrt())
+    return torch.cat(inside).double().mean(0) if inside else None
