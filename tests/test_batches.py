@@ -10,7 +10,6 @@ import torch
 
 import torch_stc as stc
 from tests.helpers import QUICK, Heater, Oven, Shed, heater_data, heater_task, total, uniform
-from torch_stc._core.batching import Request, Stage, together
 from torch_stc.control.link import Link
 from torch_stc.control.policies.lookahead import LazySearch
 from torch_stc.control.policies.lookahead.rollouts import RolloutIndex
@@ -77,12 +76,17 @@ def test_a_plant_that_may_be_a_rig_is_never_copied(shed):
         stc.evaluate(plant, shed.controller, shed.task, simulated=True, progress=False)
 
 
-def test_one_failing_job_leaves_the_others_alone():
-    def job(number):
-        return (yield Request(Stage.DECIDE, 0, lambda numbers: [6 // each for each in numbers], number))
+def test_one_failing_plant_leaves_the_others_alone(distilled_oven, monkeypatch, caplog):
+    def decide(situation, decide=distilled_oven.decide):
+        if (situation.belief.state[:, 0] > 60).any():
+            raise ZeroDivisionError
+        return decide(situation)
 
-    first, failed, last = together([job(2), job(0), job(3)])
-    assert (first, type(failed), last) == (3, ZeroDivisionError, 2)
+    messages = [(str(value), json.dumps({"step": 0, "reading": [value]}).encode()) for value in (40, 70, 45)]
+    expected = [Dispatcher(distilled_oven).answer(*message) for message in messages]
+    monkeypatch.setattr(distilled_oven, "decide", decide)
+    assert Dispatcher(distilled_oven).answer_all(messages) == [expected[0], None, expected[2]]
+    assert caplog.text.count("failed on a reading") == 1
 
 
 def test_doubling_is_stepping():

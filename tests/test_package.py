@@ -15,18 +15,19 @@ import torch_stc as stc
 ROOT = Path(stc.__file__).parent
 LAYERS = [
     ["_core"],
-    ["task", "costs", "gaussian", "trajectory", "exceptions", "plotting"],
+    ["_compat"],
+    ["task", "costs", "gaussian", "trajectory", "exceptions", "portable", "plotting"],
     ["transitions"],
     ["dynamics"],
     ["estimation"],
+    ["identification"],
     ["control"],
-    ["planning"],
-    ["distillation"],
     ["plants"],
     ["simulation"],
+    ["planning", "distillation"],
+    ["validation"],
     ["learner"],
-    ["baselines", "evaluation", "sweeps"],
-    ["deployment"],
+    ["baselines", "sweeps", "deployment"],
     ["__init__", "__main__"],
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}

@@ -58,6 +58,7 @@ def _parser() -> argparse.ArgumentParser:
         "--dt", type=float, metavar="SECONDS", help="of a plant step, for schedules and forecasts that go by the clock"
     )
     serve.add_argument("--log", type=Path, metavar="CSV", help="append what is heard to this file")
+    serve.add_argument("--state", type=Path, metavar="FILE", help="keep each plant's run here, and resume from it")
     serve.add_argument("--max-plants", type=int, default=MOST_PLANTS, metavar="N", help="default: %(default)s")
     serve.add_argument(
         "--forget-after",
@@ -113,9 +114,12 @@ def _serve(options: argparse.Namespace) -> None:
     most_plants = as_count(options.max_plants, "--max-plants")
     forget_after = as_number(options.forget_after, "--forget-after")
     dt = None if options.dt is None else as_number(options.dt, "--dt", positive=True)
+    others = [path.resolve() for path in (options.file, options.log) if path is not None]
+    if options.state is not None and options.state.resolve() in others:
+        raise ValueError("--state would replace the controller or the log; give it a file of its own")
     csv_log = None if options.log is None else CsvLog(options.log, controller.task)
-    dispatcher = Dispatcher(controller, most_plants, csv_log, forget_after, dt)
-    service = Service(dispatcher, broker, options.topic)
+    dispatcher = Dispatcher(controller, most_plants, csv_log, forget_after, dt, options.state)
+    service = Service(dispatcher, broker, options.topic, dispatcher.keep_state)
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, lambda *_: service.soon(lambda: dispatcher.reload(options.file)))
     collect_garbage_seldom()

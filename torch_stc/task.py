@@ -207,9 +207,11 @@ class Task:
 
     def check_schedule(self, setpoint: Array) -> Tensor:
         """Return one setpoint or several as rows ``(s, n)``, which all lie inside the bounds and the limits."""
-        box, n = Box(self.state_bounds), len(self.state_bounds)
+        (low, high), n = self.state_bounds.T, len(self.state_bounds)
         rows = as_rows(setpoint, "setpoint", n, f"state_bounds describes {n} states")
-        outside = (box.to_unit(wrap_around(rows, box.centre, self.angles)).abs() > 1 + SLACK) | (self.excess(rows) > 0)
+        outside = (self._placed(rows) - (low + high) / 2).abs() > (1 + SLACK) * (high - low) / 2
+        if self.state_limits is not None:
+            outside |= self.excess(rows) > 0
         for row in outside.any(1).nonzero()[:, 0].tolist():
             self.check_setpoint(rows[row], f"setpoint[{row}]" if len(rows) > 1 else "setpoint")
         return rows
@@ -218,9 +220,23 @@ class Task:
         """Return how far each entry of ``(..., n)`` lies outside ``state_limits``, in half-ranges."""
         if self.state_limits is None:
             return torch.zeros_like(state)
-        box, (low, high) = Box(self.state_bounds), self.state_limits.T
-        state = wrap_around(state, box.centre, self.angles)
-        return torch.maximum(low - state, state - high).nan_to_num(0).clamp_min(0) / box.half_range
+        (low, high), state = self.state_limits.T, self._placed(state)
+        return torch.maximum(low - state, state - high).nan_to_num(0).clamp_min(0) / (
+            self.state_bounds.diff()[:, 0] / 2
+        )
+
+    def nearest_setpoint(self, setpoint: Tensor) -> Tensor:
+        """Return the setpoints inside the bounds and the limits that are nearest to ``(..., n)``."""
+        placed, (low, high) = self._placed(setpoint), self.state_bounds.to(setpoint.device).T
+        slack = SLACK * (high - low) / 2
+        nearest = torch.where((placed < low - slack) | (placed > high + slack), placed.clamp(low, high), placed)
+        if self.state_limits is not None:
+            nearest = nearest.clamp(*self.state_limits.to(setpoint.device).T)
+        return torch.where(nearest == placed, setpoint, nearest)
+
+    def _placed(self, state: Tensor) -> Tensor:
+        """Return states with their angles on the turn that the bounds describe."""
+        return wrap_around(state, self.state_bounds.mean(1).to(state.device), self.angles) if self.angles else state
 
     def admit(self, input: Tensor) -> Tensor:
         """Return the nearest input ``(..., p)`` that the bounds and levels allow."""

@@ -94,6 +94,11 @@ class Trajectory:
         task = self._task(task)
         return float(task.cost.value(task.error(self._as_planned(task)[1:])).sum())
 
+    def total(self, task: Task | None = None) -> float:
+        """Return what the planner minimises: the state cost, any input cost, and the price of each message and move."""
+        task = self._task(task)
+        return float(total(task, self._as_planned(task)[1:], self.inputs, self.holds.new_tensor(self.messages)))
+
     def late_error(self, task: Task | None = None) -> float:
         """Return the largest √(eᵀQe) over the last quarter of the run, where e is the error."""
         task = self._task(task)
@@ -157,3 +162,20 @@ class Trajectory:
         breach = 0.0 if self.task is None else self.breach()
         passed = f", passed state_limits by {breach:.2%} of a half-range" if breach else ""
         return f"Trajectory({len(self.inputs)} steps, {self.messages} messages{kinds}{passed}{ending})"
+
+
+def total(task: Task, states: Tensor, inputs: Tensor, messages: Tensor) -> Tensor:
+    """Return the same as ``Trajectory.total`` for any batch of runs, ``(...)``.
+
+    Args:
+        task: It has the costs.
+        states: After each step, ``(..., T, n)``.
+        inputs: During each, ``(..., T, p)``.
+        messages: How many were sent, ``(...)``.
+    """
+    cost = task.cost.value(task.error(states)).sum(-1) + task.message_cost * messages.double()
+    if task.input_cost is not None:
+        cost = cost + task.input_cost.value(inputs).sum(-1)
+    if task.move_cost is not None:
+        cost = cost + (task.move_cost * (inputs.diff(dim=-2) != 0)).sum((-2, -1))
+    return cost

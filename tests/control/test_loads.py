@@ -7,6 +7,8 @@ import torch
 import torch_stc as stc
 from experiments.support.compiled import Compiled
 from tests.helpers import QUICK, Heater, Oven, drive, heater_data, heater_task, needs, uniform
+from torch_stc._core.rows import Rows
+from torch_stc.control.live import runs_of
 
 LIMITED = {"state_limits": [(-np.inf, 47)]}
 
@@ -80,7 +82,8 @@ def serve(controller, loads):
             plant.load = loads[min(step // 100, len(loads) - 1)]
             reading = plant.step(input)
         holds.append(int(hold))
-    return holds, float(live._tracker.estimator.filter.belief().drift)
+    runs = runs_of(live)
+    return holds, float(runs.runtime.tracker.filter.belief(runs.state.estimate.filter).drift)
 
 
 def test_it_learns_how_far_the_load_moves(patient):
@@ -113,8 +116,11 @@ def test_a_long_silence_is_passed_at_once_with_the_same_result(oven, elapsed):
     at_once, stepped = oven.controller.start(), oven.controller.start()
     input, _ = at_once([45.0])
     stepped([45.0])
-    for _ in range(elapsed - 1):
-        stepped._tracker.estimator.advance(input[None])
+    runs = runs_of(stepped)
+    estimate, queue = runs.state.estimate, Rows.queued(runs.state.estimate.on_the_way, input[None])
+    for step in range(elapsed - 1):
+        estimate = estimate._replace(filter=runs.runtime.tracker.filter.advance(estimate.filter, queue.at(step)))
+    runs.state = runs.state._replace(estimate=estimate._replace(on_the_way=queue.span(elapsed - 1, Oven.DEAD_TIME)))
     torch.testing.assert_close(at_once([58.0], elapsed=elapsed), stepped([58.0], elapsed=1), atol=0.01, rtol=0)
 
 

@@ -8,7 +8,9 @@ import torch
 
 import torch_stc as stc
 from tests.helpers import QUICK, Heater, Oven, heater_data, heater_task, linear_data, total, uniform
+from torch_stc.control.live import runs_of
 from torch_stc.control.policies.lookahead.censoring import censored_normal
+from torch_stc.estimation.filter import Filter
 from torch_stc.estimation.silence import Window, stretches
 
 
@@ -116,46 +118,41 @@ def test_a_window_guards_a_limit(heater, oven):
 
 
 def test_silence_narrows_the_belief_about_a_jump(waking_oven):
-    variances = []
-    for silent in (True, False):
-        estimator = waking_oven.estimator()
-        estimator.filter.read(torch.tensor([[50.0]], dtype=torch.float64))
-        estimator.skip(torch.tensor([[50.0]], dtype=torch.float64), 60)
-        expected = estimator.filter.expected()[0]
-        if silent:
-            estimator.filter.read_silence(Window(expected - 0.5, expected + 0.5))
-        variances.append(float(estimator.filter.belief().covariance[0, -1, -1]))
-        torch.testing.assert_close(estimator.filter.expected()[0], expected, atol=0.05, rtol=0)
-    assert variances[0] < 0.5 * variances[1]
+    filter, fifty = Filter(waking_oven.predictor(), ()), torch.tensor([[50.0]], dtype=torch.float64)
+    unheard = filter.advance(filter.read(filter.start(1), fifty)[0], fifty, 60)
+    expected = filter.expected(unheard)[0]
+    silent = filter.read_silence(unheard, Window(expected.numpy() - 0.5, expected.numpy() + 0.5))
+    torch.testing.assert_close(filter.expected(silent)[0], expected, atol=0.05, rtol=0)
+    assert filter.belief(silent).covariance[0, -1, -1] < 0.5 * filter.belief(unheard).covariance[0, -1, -1]
 
 
 def test_a_run_learns_how_large_the_jumps_are(waking_oven):
-    variances = []
+    variances, filter = [], Filter(waking_oven.predictor(), ())
     for size in (1.0, 12.0):
-        plant, estimator = Oven(), waking_oven.estimator()
-        held = torch.tensor([[50.0]], dtype=torch.float64)
-        estimator.filter.read(held.new_tensor([plant.reset()]))
+        plant, held = Oven(), torch.tensor([[50.0]], dtype=torch.float64)
+        modes, _ = filter.read(filter.start(1), held.new_tensor([plant.reset()]))
         for message in range(60):
             plant.load = size * (-1) ** (message // 5)
             for _ in range(15):
                 reading = plant.step(held[0])
-            estimator.skip(held, 15)
-            estimator.filter.read(held.new_tensor([reading]))
-        estimator.skip(held, 500)
-        variances.append(float(estimator.filter.expected()[1].max()))
+            modes, _ = filter.read(filter.advance(modes, held, 15), held.new_tensor([reading]))
+        variances.append(float(filter.expected(filter.advance(modes, held, 500))[1].max()))
     assert variances[1] > 1.5 * variances[0]
 
 
 def test_stretches_agree_with_single_steps_on_a_linear_plant():
     model = stc.GPDynamics.fit(linear_data([[0.9, 0.2], [-0.1, 0.95]], [[0.0], [0.1]]))
     controller = stc.baselines.send_on_delta(model, stc.Task([(-1, 1)] * 2, [(-1, 1)], max_hold=50), delta=0.1)
-    state, input = uniform(0, 1, 2), uniform(1, 1, 1)
-    estimator = controller.estimator()
-    estimator.filter.read(state)
-    exact = model.rollout(state, input, 37)
-    torch.testing.assert_close(estimator.path(input, 37)[:, 1:], exact.mean, atol=1e-5, rtol=0)
-    estimator.advance(input, 37)
-    torch.testing.assert_close(estimator.ahead().state, exact.mean[:, -1], atol=1e-5, rtol=0)
+    state, input, live = uniform(0, 1, 2), uniform(1, 1, 1), controller.start()
+    live(state)
+    runs, exact = runs_of(live), model.rollout(state, input, 37)
+    tracker, forecast = runs.runtime.tracker, runs.state.outlook.disturbances
+    path = tracker.path(runs.state.estimate, input, np.array([37]), forecast)
+    torch.testing.assert_close(path[:, 1:], exact.mean, atol=1e-5, rtol=0)
+    live([np.nan] * 2, elapsed=37, held=input[0])
+    torch.testing.assert_close(
+        tracker.belief(runs.state.estimate, forecast).state, exact.mean[:, -1], atol=1e-5, rtol=0
+    )
 
 
 def test_an_angle_is_watched_on_its_own_turn_unless_it_rests_on_the_seam(model, task):

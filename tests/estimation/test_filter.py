@@ -50,14 +50,15 @@ def test_with_one_mode_it_is_gaussian_conditioning(seed, monkeypatch):
     )
     readings = random.multivariate_normal(mean, covariance)[::3] + random.normal(0, 0.1, STEPS + 1)
     readings[[3, 4, 9]] = np.nan
+    modes = found.start(1)
     for step, reading in enumerate(readings):
         if step:
-            found.advance(tensor(inputs[step - 1 : step]))
-        found.read(tensor([[reading]]))
+            modes = found.advance(modes, tensor(inputs[step - 1 : step]))
+        modes, _ = found.read(modes, tensor([[reading]]))
 
     seen = 3 * np.flatnonzero(np.isfinite(readings))
     gain = np.linalg.solve(covariance[np.ix_(seen, seen)] + 0.01 * np.eye(len(seen)), covariance[seen, -3:]).T
-    state, spread, load = found.belief()[:3]
+    state, spread, load = found.belief(modes)[:3]
     assert torch.cat([state, load], 1)[0].tolist() == pytest.approx(
         mean[-3:] + gain @ (readings[seen // 3] - mean[seen])
     )

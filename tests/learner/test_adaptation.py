@@ -8,7 +8,7 @@ import torch
 
 import torch_stc as stc
 from tests.helpers import QUICK, Faulty, Heater, Oven, Shed, heater_data, heater_task, total
-from torch_stc.control import journal
+from torch_stc.control.run import log as run_log
 from torch_stc.identification.change import Change
 from torch_stc.learner import adaptation
 
@@ -156,8 +156,9 @@ def test_a_changes_regressors_are_its_derivatives(model, task):
     torch.testing.assert_close(moved, change.regressors(state, input, step) @ logs, rtol=0.02, atol=1e-6)
 
 
-def test_the_log_has_what_acted_and_only_the_newest_steps(oven):
-    live = QUICK.plan(oven.model, Oven.task(delay=1)).start()
+def test_the_log_has_what_acted_and_only_the_newest_steps(oven, monkeypatch):
+    late = QUICK.plan(oven.model, Oven.task(delay=1))
+    live = late.start()
     first = live([45])[0].item()
     live([[45.5], [46]], elapsed=3)
     live([47], elapsed=2, held=[7])
@@ -165,11 +166,12 @@ def test_the_log_has_what_acted_and_only_the_newest_steps(oven):
     np.testing.assert_array_equal(log.states[:, 0], [45, np.nan, 45.5, 46, np.nan])
     assert log.inputs[:, 0].tolist() == [0, first, first, first, 7]
 
-    short = journal.Journal(Oven.task(), 10)
-    short.begin(log.states[0])
+    monkeypatch.setattr(run_log, "MOST_STEPS", 10)
+    short = late.start()
     for step in range(100):
-        short.add(log.inputs[0], log.disturbances[:2], log.states[:1] + step)
-    assert short.transitions().next_states[1::2, 0].tolist() == [140, 141, 142, 143, 144]
+        short([45 + step / 64], elapsed=2, held=[step])
+    assert short.log.next_states[1::2, 0].tolist() == [45 + step / 64 for step in range(95, 100)]
+    assert short.log.inputs[:, 0].tolist() == [94, 95, 95, 96, 96, 97, 97, 98, 98, 99]
 
 
 def test_a_new_controller_takes_over_without_a_bump(oven):

@@ -5,8 +5,8 @@ import torch
 
 import torch_stc as stc
 from tests.helpers import QUICK, Heater, heater_task, linear_data
+from torch_stc.control.run import Report
 from torch_stc.learner.exploration import EpsilonGreedy, Probing, Setting
-from torch_stc.simulation.policies import Message
 
 TASK = stc.Task([(-1, 1)], [(-1, 1)])
 
@@ -18,7 +18,7 @@ def decisions(strategy, rate, input=0.0, model=None, count=1000):
     explore = strategy(
         Setting(TASK, policy, model, rate, False, 0, torch.zeros(0, 2), torch.Generator().manual_seed(0), 100)
     )
-    inputs, holds = zip(*(explore(Message(TASK.setpoint[None], None))[:2] for _ in range(count)), strict=True)
+    inputs, holds = zip(*(explore(Report(TASK.setpoint[None])) for _ in range(count)), strict=True)
     return torch.cat(inputs), torch.tensor(holds)
 
 

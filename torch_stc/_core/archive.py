@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 FORMAT = "torch_stc"
-VERSION = 6
+VERSION = 7
 
 FilePath: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
@@ -29,7 +29,12 @@ class DamagedFileError(ValueError):
 
 def write(path: FilePath, kind: str, content: dict[str, Any]) -> None:
     """Save ``content``, which must be tensors and plain data."""
-    replace(path, dumps({"format": FORMAT, "version": VERSION, "kind": kind, **content}))
+    replace(path, dumps(enveloped(kind, content)))
+
+
+def enveloped(kind: str, content: dict[str, Any]) -> dict[str, Any]:
+    """Return ``content`` with its format, version and kind, in the few types that load without pickle."""
+    return _plain({"format": FORMAT, "version": VERSION, "kind": kind, **content})
 
 
 def replace(path: FilePath, data: bytes) -> None:
@@ -74,8 +79,13 @@ def read(path: FilePath, kinds: tuple[str, ...], build: Callable[[dict[str, Any]
         content = loads(data)
     except Exception as error:
         raise DamagedFileError(f"{path} is truncated, damaged, or not a torch_stc file") from error
+    return opened(content, path, kinds, build)
+
+
+def opened(content: Any, path: FilePath, kinds: tuple[str, ...], build: Callable[[dict[str, Any]], T]) -> T:
+    """Check the envelope of content that came from ``path``, and return what ``build`` makes of it."""
     if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a torch_stc file")
+        raise ValueError(f"{path} is not a torch_stc file, or the content of one")
     if not isinstance(content.get("version"), int) or content["version"] > VERSION:
         raise ValueError(
             f"{path} has format version {content.get('version')}, newer than the {VERSION} that this release "
@@ -129,5 +139,3 @@ def _plain(value: Any) -> Any:
         f"a {type(value).__name__} cannot be saved, so no file was changed; keep only numbers, text, lists, "
         "dicts and arrays in history"
     )
-
-

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,18 +19,20 @@ from .._core.tensors import Array, Device, as_device, as_vectors, number_or
 from ..dynamics import Observer
 from ..dynamics.first_order import FirstOrderMatcher
 from ..dynamics.posterior import Posterior
-from ..estimation import Belief, Estimator, Predictor
+from ..estimation import Belief, Predictor
+from ..estimation.filter import Filter
 from ..exceptions import RunWarning, deferred_warnings, warn
 from ..portable import Portable
 from ..task import Task, check_task
 from .equilibrium import disturbed_target, find_equilibrium
 from .limits import Limits
-from .live import Live
+from .live import Live, runs_of
 from .objective import Objective
 from .outlook import Outlook
 from .rules.moves import MoveRule
 from .rules.safety_filter import SAME_INPUT, keep_limits
 from .rules.windows import WindowRule
+from .run.hand_over import check_signals, taken_over
 from .situation import Situation, TargetShift
 
 
@@ -62,7 +65,7 @@ class Controller(Portable):
         self.fails_safe = True
         # How seldom its model need be linearised during a hold.
         self.spacing = 0.0
-        self._planned_target: TargetShift | None = None
+        self._planned_target: tuple[Tensor, Tensor] | None = None
 
     @property
     def task(self) -> Task:
@@ -114,13 +117,15 @@ class Controller(Portable):
 
         Args:
             after: The run of an earlier controller, if this one takes over its plant. The order in force, the
-                schedule, the forecast and the log carry over.
+                log, and any setpoint, schedule or forecast that it was given carry over.
         """
         live = Live(self)
         if after is not None:
             if not isinstance(after, Live):
                 raise TypeError(f"after must be what an earlier start() returned, found {type(after).__name__}")
-            live.take_over(after)
+            earlier, runs = runs_of(after), runs_of(live)
+            check_signals(earlier.runtime.task, runs.runtime.task)
+            runs.state = taken_over(runs.runtime, earlier.state)
         return live
 
     def distil(self) -> Controller:
@@ -169,29 +174,24 @@ class Controller(Portable):
         watched = self.window_rule is not None or (isinstance(limits, Limits) and limits.against_loads)
         return self.observer is None and watched
 
-    def keeps_limits(self, situation: Situation, input: Tensor, hold: int) -> bool:
-        """Return whether one plant stays within any limits under an input ``(p,)`` that was not chosen for it."""
-        limits, box = getattr(self, "limits", None), self.objective.inputs
+    def keeps_limits(self, situation: Situation, input: Tensor, hold: Tensor) -> Tensor:
+        """Return which plants stay within any limits under inputs ``(S, p)`` that were not chosen for them."""
+        limits, unit = getattr(self, "limits", None), self.objective.inputs.to_unit(input)
         if not isinstance(limits, Limits):
-            return True
-        unit, holds = box.to_unit(input)[None], input.new_tensor([hold])
-        safe_unit, safe_hold = keep_limits(self.predictor(), self.objective, limits, situation, unit, holds)
-        return bool((safe_unit - unit).abs().max() < SAME_INPUT and safe_hold >= hold)
+            return torch.ones_like(hold, dtype=torch.bool)
+        safe_unit, safe_hold = keep_limits(self.predictor(), self.objective, limits, situation, unit, hold)
+        return ((safe_unit - unit).abs().amax(1) < SAME_INPUT) & (safe_hold >= hold)
 
-    def estimator(self) -> Estimator:
-        """Return the memory of a new run."""
-        return Estimator(self.predictor(), self.objective.task, follows_load=self.follows_load)
-
-    def previewed(self, belief: Belief, outlook: Outlook) -> Outlook:
-        """Return the rows of one plant's outlook that its decision looks at. By default only the present ones."""
-        if self.objective.task.max_hold > outlook.steps_until_setpoint_moves(self.objective.task):
+    def horizon(self, belief: Belief, outlook: Outlook) -> np.ndarray:
+        """Return how many rows of its outlook each plant's decision looks at. By default only the present one."""
+        if (outlook.steps_until_setpoint_moves(self.objective.task) < self.objective.task.max_hold).any():
             warn(
                 RunWarning(
                     "this controller does not look ahead, so it follows a schedule late; use the default planner's, "
                     "and do not distil it"
                 )
             )
-        return outlook.until(1)
+        return np.ones(len(belief.state), int)
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
         """Return inputs ``(S, p)`` and whole holds ``(S,)``, before any limits. Every subclass gives this."""
@@ -232,19 +232,26 @@ class Controller(Portable):
         """Return the situation after the first readings ``(S, n)`` of S runs, leaving out any delay."""
         if self.observer is None:
             return Situation(Belief(reading, reading.new_zeros(*reading.shape, reading.shape[1])))
-        estimator = Estimator(self.predictor(), self.objective.task, len(reading))
-        estimator.filter.read(reading)
-        return Situation(estimator.filter.belief())
+        filter = Filter(self.predictor(), self.objective.task.angles)
+        return Situation(filter.belief(filter.read(filter.start(len(reading)), reading)[0]))
 
-    def target_shift(self, setpoint: Tensor, disturbance: Tensor) -> TargetShift:
-        """Return how a new setpoint ``(n,)`` and a disturbance ``(d,)`` move the steady-state target."""
-        matcher, moved = self.predictor().matcher, self.objective.around(setpoint)
-        if self._planned_target is None or self._planned_target.state.device != self.device:
+    def target_shift(self, condition: Tensor) -> TargetShift:
+        """Return how far setpoints and disturbances ``(S, m + d)`` move the steady-state target."""
+        conditions = list(map(tuple, condition.tolist()))
+        shifts = {each: self._one_target_shift(condition.new_tensor(each)) for each in dict.fromkeys(conditions)}
+        return TargetShift._make(map(torch.stack, zip(*map(shifts.get, conditions), strict=True)))
+
+    def _one_target_shift(self, condition: Tensor) -> tuple[Tensor, Tensor]:
+        objective = self.objective
+        if torch.equal(condition.cpu(), objective.task.setpoint):
+            return torch.zeros_like(objective.setpoint), torch.zeros_like(objective.inputs.centre)
+        setpoint, disturbance = condition.tensor_split([objective.readings])
+        matcher, moved = self.predictor().matcher, objective.around(setpoint)
+        if self._planned_target is None or self._planned_target[0].device != self.device:
             with deferred_warnings():
-                self._planned_target = TargetShift(*find_equilibrium(matcher, self.objective)[:2])
-        old = self._planned_target
+                self._planned_target = find_equilibrium(matcher, objective)[:2]
         new = disturbed_target(matcher, moved, disturbance) if len(disturbance) else find_equilibrium(matcher, moved)
-        return TargetShift(new[0] - old.state, new[1] - old.input)
+        return new[0] - self._planned_target[0], new[1] - self._planned_target[1]
 
     def contents(self) -> dict[str, Any]:
         if self.kind is None:

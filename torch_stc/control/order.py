@@ -1,26 +1,32 @@
-"""What a controller answers to a message."""
+"""What a controller answers to the messages of S plants."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from torch import Tensor
+import numpy as np
 
 from ..estimation.silence import Window
 
-OK, SENSOR_FAULT, DRIFT = "ok", "sensor_fault", "drift"
+OK, SENSOR_FAULT, DRIFT = range(3)
+STATUS_NAMES = ("ok", "sensor_fault", "drift")
 
 
 class Order(NamedTuple):
-    """An input, and what ends its hold."""
+    """Inputs, and what ends their holds. It is on the host, as the plants are."""
 
-    input: Tensor  # (p,)
-    hold: int
-    window: Window | None = None  # None if the node watches nothing
-    status: str = OK
-    min_hold: int = 1  # the steps before which the window does not wake it
+    input: np.ndarray  # (S, p)
+    hold: np.ndarray  # (S,)
+    window: Window | None  # (S, m). None if the nodes watch nothing
+    status: np.ndarray  # (S,)
+    min_hold: np.ndarray  # (S,): the steps before which the window does not wake a node
 
-    def ends(self, steps: int, reading: Tensor) -> bool:
-        """Return whether the node sends when it has held for so many steps, and reads ``(m,)``."""
-        wakes = self.window is not None and steps >= self.min_hold and bool(self.window.outside(reading).any())
-        return wakes or steps >= self.hold
+    @classmethod
+    def on_a_timer(cls, input: np.ndarray, hold: np.ndarray) -> Order:
+        return cls(input, hold, None, np.full_like(hold, OK), np.ones_like(hold))
+
+    def ends(self, steps: np.ndarray, reading: np.ndarray) -> np.ndarray:
+        """Return which nodes send when they have held for so many steps, and read ``(S, m)``."""
+        if self.window is None:
+            return steps >= self.hold
+        return (steps >= self.hold) | ((steps >= self.min_hold) & self.window.outside(reading).any(1))

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._core.batches import joined, on_host, take
 from .._core.coordinates import spread_over
 from ..control import Controller
 from ..control.equilibrium import find_equilibrium
@@ -33,8 +35,7 @@ class Samples(NamedTuple):
     regrets: Tensor  # (S, H): what each option costs beyond the best
 
     def __add__(self, other: Samples) -> Samples:  # type: ignore[override]
-        answers = map(torch.cat, zip(self[2:], other[2:], strict=True))
-        return Samples(torch.cat([self.error, other.error]), Belief.joined([self.belief, other.belief]), *answers)
+        return joined([self, other])
 
 
 class Expert:
@@ -88,7 +89,7 @@ class Expert:
         shift = (situation.input_shift() / box.half_range).expand_as(inputs[0])
         regrets = (totals - totals.amin(0)).T
         answered = totals.amin(0).isfinite() & inputs.isfinite().all(2).all(0)
-        beliefs, answers = beliefs.take(answered), (shift, inputs.transpose(0, 1), regrets)
+        beliefs, answers = take(beliefs, np.flatnonzero(on_host(answered))), (shift, inputs.transpose(0, 1), regrets)
         return Samples(self.objective.unit_error(beliefs.state), beliefs, *(part[answered] for part in answers))
 
     def gains(self, samples: Samples) -> Tensor:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import copy
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._core.batches import joined, on_host, take
 from .._core.coordinates import Box, spread_over
 from ..control import Controller
 from ..control.link import Link
@@ -18,9 +20,9 @@ from ..dynamics.first_order import FirstOrderMatcher
 from ..estimation import Belief
 from ..estimation.covariance import CovarianceMap
 from ..estimation.estimator import first_inputs
-from ..estimation.silence import pieces, stretches
+from ..estimation.silence import Striding, legs
 from ..exceptions import RunWarning, deferred_warnings, warn
-from ..simulation.rehearsal import ModelRuns, run_on_model
+from ..simulation.rehearsal import Rehearsal, rehearse
 from ..task import BREACH_TOLERANCE
 from .expert import Expert
 from .least_squares import cover, fit_ranges
@@ -85,7 +87,8 @@ class _Imitation:
         self.controller, self.objective, self.predictor = controller, controller.objective, controller.predictor()
         self.expert, task = Expert(controller), controller.objective.task
         self.steps = min(max(LEAST_STEPS, 10 * task.max_hold), MOST_STEPS)
-        self.reference = self.run(controller, CHECK_RUNS, 0)
+        beliefs: list[Belief] = []
+        self.reference, self.seen = self.run(controller, CHECK_RUNS, 0, beliefs), joined(beliefs)
         self.limits = controller.limits if isinstance(controller, LookaheadController) else None
         self.count = SAMPLES_PER_STATE * min(self.predictor.n, 6)
 
@@ -93,7 +96,7 @@ class _Imitation:
         self.gains, self.target_map = self.expert.gains(self.samples), fit_target_map(controller)
         self.covariance_weights = self._covariance_weights()
 
-    def run(self, controller: Controller, count: int, seed: int) -> ModelRuns:
+    def run(self, controller: Controller, count: int, seed: int, beliefs: list[Belief] | None = None) -> Rehearsal:
         """Run on the model from the task's start and from all over the region. Each seed has its own starts."""
         objective, observer, m = self.objective, self.predictor.observer, self.objective.readings
         region = torch.cat([objective.region()[:m], objective.setpoint.new_tensor([[-1, 1]] * self.predictor.p)])
@@ -104,17 +107,17 @@ class _Imitation:
             errors[::3] = (start + 0.15 * errors[::3]).clamp(*region[:m].T)
         starts = objective.state(pad(errors, (0, self.predictor.n - m)))
         if observer is None:
-            return run_on_model(controller, self.predictor, starts, self.steps, seed=seed)
+            return rehearse(controller, self.predictor, starts, self.steps, seed=seed, beliefs=beliefs)
         starts[:, m:] = observer.start[m:]
         loads = LARGEST_LOAD * loads**3 * objective.inputs.half_range
-        return run_on_model(controller, self.predictor, starts, self.steps, loads=loads, seed=seed)
+        return rehearse(controller, self.predictor, starts, self.steps, loads=loads, seed=seed, beliefs=beliefs)
 
-    def ratio(self, result: ModelRuns) -> float:
+    def ratio(self, result: Rehearsal) -> float:
         """Return the total of a check's runs over the original's, on those starts that the original can handle."""
         rows = self.reference.settled if self.reference.settled.any() else ~self.reference.settled
         return float(result.totals[rows].sum() / self.reference.totals[rows].sum().clamp_min(1e-12))
 
-    def confirmed_ratio(self, policy: Controller, result: ModelRuns) -> float:
+    def confirmed_ratio(self, policy: Controller, result: Rehearsal) -> float:
         """Return the same over more runs, for as long as chance could put it on either side of a shortfall."""
         if not self.reference.settled.any():
             return self.ratio(result)
@@ -128,7 +131,7 @@ class _Imitation:
             pairs = torch.cat([pairs, torch.stack([found.totals, reference.totals])[:, reference.settled]], 1)
         return float(ratio)
 
-    def breach(self, result: ModelRuns) -> float:
+    def breach(self, result: Rehearsal) -> float:
         """Return how much farther the worst of a check's runs passes the limits, where the original keeps them."""
         return float(
             ((result.breaches - self.reference.breaches) * (self.reference.breaches <= BREACH_TOLERANCE))
@@ -138,14 +141,16 @@ class _Imitation:
 
     def aggregate(self, policy: Controller, seed: int) -> None:
         """Add samples from the policy's own runs, as far as those stay near the region."""
-        beliefs = self.run(policy, RUNS_PER_ROUND, seed).beliefs
+        seen: list[Belief] = []
+        self.run(policy, RUNS_PER_ROUND, seed, seen)
+        beliefs = joined(seen)
         errors = self.objective.unit_error(beliefs.state)
         region = self.objective.region()
         inside = (errors - errors.clamp(*region.T)).abs().amax(1) < 0.3
-        rows = inside.nonzero()[:, 0]
+        rows = np.flatnonzero(on_host(inside))
         rows = rows[:: math.ceil(len(rows) / self.count) or 1]
         if len(rows):
-            self.samples += self.expert.label(beliefs.take(rows))
+            self.samples += self.expert.label(take(beliefs, rows))
 
     def fit(self) -> ExplicitController:
         """Return the controller that fits all samples so far."""
@@ -190,15 +195,15 @@ class _Imitation:
 
     def _everywhere(self) -> Belief:
         """Return beliefs all over the region and at all distances from rest, with the covariances of real runs."""
-        seen, region, rest = self.reference.beliefs, self.objective.region(), self.expert.rest
+        seen, region, rest = self.seen, self.objective.region(), self.expert.rest
         points = spread_over(torch.cat([region, region.new_tensor([[-2.3, 0.3]])]), self.count)
         errors = rest + (points[:, :-1] - rest) * 10 ** points[:, -1:].clamp_max(0)
-        rows = torch.arange(self.count, device=rest.device) * 7919 % len(seen.state)
-        beliefs = seen.take(rows)._replace(state=self.objective.state(errors))
+        rows = np.arange(self.count) * 7919 % len(seen.state)
+        beliefs = take(seen, rows)._replace(state=self.objective.state(errors))
         if beliefs.drift is None or self.predictor.wake:
             return beliefs
         # Those runs are too short to show the drifts that months of service can.
-        exponents = spread_over(region.new_tensor([DRIFT_DECADES]), self.count)[rows.argsort(stable=True), 0]
+        exponents = spread_over(region.new_tensor([DRIFT_DECADES]), self.count)[rows.argsort(kind="stable"), 0]
         return beliefs._replace(drift=self.predictor.planned_drift * 10**exponents)
 
     def _covariance_weights(self) -> tuple[Tensor, float]:
@@ -211,7 +216,7 @@ class _Imitation:
         reached, drift_covariance, _ = CovarianceMap.step(flow, predictor.drift(1.0)).repeated(hold)
         curvature = pad(self.expert.curvature / scale / scale[:, None], (0, predictor.p, 0, predictor.p))
         form = reached.T @ curvature @ reached
-        usual = (self.reference.beliefs.covariance * form).sum((1, 2)).median().clamp_min(1e-30)
+        usual = (self.seen.covariance * form).sum((1, 2)).median().clamp_min(1e-30)
         return form / usual, float((curvature * drift_covariance).sum() / usual)
 
     def _small_model(self, weights: Tensor) -> FirstOrderMatcher:
@@ -235,6 +240,6 @@ class _Imitation:
         steps = lag + 1 + longest * (self.limits is not None)
         if self.predictor.wake:
             # Once through the silence that has passed, and once through the next for its window.
-            disturbed = task.disturbance_bounds is not None
-            return steps + 2 * sum(len(pieces(*each, disturbed=disturbed)) for each in stretches(longest, lag))
+            striding = Striding(lag, 0.0, disturbed=task.disturbance_bounds is not None, windowed=True)
+            return steps + 2 * len(legs(striding, longest))
         return steps + longest * (self.predictor.observer is not None)

@@ -28,7 +28,7 @@ def fit_target_map(controller: Controller) -> RBFNetwork:
     errors, changes = torch.cat([0 * drawn[:1], drawn]).tensor_split([m], 1)
     setpoints = objective.setpoint[:m] + errors * scales[:m]
     with deferred_warnings():
-        shifts = torch.stack([torch.cat(each) for each in map(controller.target_shift, setpoints, typical + changes)])
+        shifts = torch.cat(controller.target_shift(torch.cat([setpoints, typical + changes], 1)), 1)
     # Users choose setpoints where the plant can rest. Each place where it came to rest is one, with the same answer.
     equilibria = unit_condition(objective, objective.setpoint[:m] + shifts[:, :m], changes)
     points = torch.cat([equilibria, unit_condition(objective, setpoints, changes)])

@@ -1,6 +1,5 @@
-"""From readings to a state: identification, and the filter."""
+"""What runs between a reading and a belief: the filter, the sensors' health, and the test for drift."""
 
-from .estimator import Estimator
 from .prediction import Belief, Predictor
 
-__all__ = ["Belief", "Predictor", "Estimator"]
+__all__ = ["Belief", "Predictor"]

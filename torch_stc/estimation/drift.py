@@ -6,19 +6,19 @@ A jump of the load is a surprise that the filter soon explains. Drift is an erro
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.batches import on_host, on_rows
 from .._core.coordinates import Box, wrap
 from ..dynamics import Observer
 from ..dynamics.first_order import FirstOrderMatcher, Step
 from ..task import Task
-from .estimator import Estimator
-from .filter import Filter
 from .prediction import Predictor
-from .scores import Regressors, Scorer
+from .scores import Regressors, Score, Scorer
 
 # A sound model may miss any one move by the first share of it, and all moves alike by the second.
 RELATIVE_ERROR, TOLERANCE = 0.1, 0.04
@@ -37,53 +37,61 @@ PRIOR_READINGS = 2.0
 LEAST_NOISE, SPREAD, INPUT_NOISE = 1e-3, 0.3, 5e-3
 
 
-class DriftTest:
-    """A score test of one run, for the log gain of each input and the log speed.
+class Drift(NamedTuple):
+    """A score test of S runs, for the q = p + 1 logs of each input's gain and of the speed."""
 
-    Attributes:
-        drifting: Its verdict.
-    """
-
-    def __init__(self, p: int) -> None:
-        self.drifting, self._calm, self._rows = False, 0, np.zeros((0, p + 2))
-
-    def add(self, scores: list[list[float]]) -> None:
-        """Take in each sensor's slopes, miss and precision."""
-        for *facts, precision in scores:
-            if LEAST_INFORMATION <= precision * sum(slope * slope for slope in facts[:-1]) < np.inf:
-                self._rows = np.vstack([self._rows[1 - MEMORY :], np.array(facts) * precision**0.5])
-                found = max(distance(self._rows), distance(self._rows[-RECENT:]))
-                self._calm = self._calm + 1 if found < ALL_CLEAR else 0
-                self.drifting = found > ALARM or (self.drifting and self._calm < CALM_READINGS)
+    readings: np.ndarray  # (S, MEMORY, q + 1): the whitened slopes and miss of each, newest last
+    known: np.ndarray  # (S,): how many of those there are. Zeros stand before them
+    calm: np.ndarray  # (S,): for how many readings the distance has been below ALL_CLEAR
+    drifting: np.ndarray  # (S,): the verdict
 
 
-def scoring(estimator: Estimator, task: Task) -> Estimator:
-    """Return an estimator whose filter scores its readings for the test: the given one, if it has an observer.
-
-    Where the whole state is measured, a run has no filter that follows a load. So the test gets its own.
-    """
-    predictor, p = estimator.predictor, task.sizes[1]
-    if predictor.observer is None:
-        observer = observer_of_full_state(predictor.matcher, task)
-        estimator = Estimator(
-            Predictor(predictor.matcher, observer, predictor.input_range, spacing=predictor.spacing), task
-        )
-    assert isinstance(estimator.filter, Filter)
-    estimator.filter.score_with(Scorer(gain_and_speed(predictor.matcher, task), p + 1, p, RELATIVE_ERROR))
-    return estimator
+def start(count: int, p: int) -> Drift:
+    return Drift(np.zeros((count, MEMORY, p + 2)), np.zeros(count, int), np.zeros(count, int), np.zeros(count, bool))
 
 
-def distance(rows: np.ndarray) -> float:
-    """Return the squared score over its variance, from each reading's whitened slopes and miss ``(K, q + 1)``."""
-    if len(rows) <= LEFT_OUT:
-        return 0.0
-    sums = np.pad((rows[:, :, None] * rows[:, None]).cumsum(0), ((1, 0), (0, 0), (0, 0)))
-    moments, unit = sums[-1] - sums[LEFT_OUT:] + sums[:-LEFT_OUT], np.eye(rows.shape[1] - 1)
-    information, score, squares = moments[:, :-1, :-1] + 1e-6 * unit, moments[:, :-1, -1:], moments[:, -1:, -1:]
-    unexplained = squares - score.swapaxes(1, 2) @ np.linalg.solve(information + unit, score)
-    variance = (unexplained + PRIOR_READINGS) / (len(rows) - LEFT_OUT + PRIOR_READINGS)
+def scorer(predictor: Predictor, task: Task) -> Scorer:
+    """Return what lets a filter score its readings for the test."""
+    return Scorer(gain_and_speed(predictor.matcher, task), predictor.p + 1, predictor.p, RELATIVE_ERROR)
+
+
+def tested(drift: Drift, scores: list[Score]) -> Drift:
+    """Return the test after each sensor's score."""
+    for score in scores:
+        slopes, miss, precision = map(on_host, score[1:])
+        with np.errstate(all="ignore"):
+            whitened = np.column_stack([slopes, miss]) * np.sqrt(precision)[:, None]
+            information = np.square(whitened[:, :-1]).sum(1)
+        drift = on_rows((information >= LEAST_INFORMATION) & (information < np.inf), _with_reading, drift, whitened)
+    return drift
+
+
+def _with_reading(drift: Drift, whitened: np.ndarray) -> Drift:
+    readings, count = np.concatenate([drift.readings[:, 1:], whitened[:, None]], 1), np.minimum(drift.known + 1, MEMORY)
+    found = distance(readings, count)
+    if count.max() > RECENT:
+        found = np.fmax(found, distance(readings, np.minimum(count, RECENT)))
+    calm = (drift.calm + 1) * (found < ALL_CLEAR)
+    return Drift(readings, count, calm, (found > ALARM) | (drift.drifting & (calm < CALM_READINGS)))
+
+
+def distance(readings: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Return the squared score over its variance ``(S,)``, from so many of the newest whitened readings."""
+    longest = count.max()
+    if longest <= LEFT_OUT:
+        return np.zeros(len(count))
+    used = np.arange(longest) >= longest - count[:, None]
+    rows = readings[:, -longest:] * used[..., None]
+    sums = np.cumsum(rows[..., None] * rows[..., None, :], 1)
+    sums = np.concatenate([0 * sums[:, :1], sums], 1)
+    moments, unit = sums[:, -1:] - sums[:, LEFT_OUT:] + sums[:, :-LEFT_OUT], np.eye(rows.shape[2] - 1)
+    information, score, squares = moments[..., :-1, :-1] + 1e-6 * unit, moments[..., :-1, -1:], moments[..., -1:, -1:]
+    unexplained = squares - score.swapaxes(2, 3) @ np.linalg.solve(information + unit, score)
+    variance = (unexplained + PRIOR_READINGS) / (np.maximum(count - LEFT_OUT, 0) + PRIOR_READINGS)[:, None, None, None]
     covariance = variance * information + TOLERANCE**2 * information @ information
-    return float((score.swapaxes(1, 2) @ np.linalg.solve(covariance, score)).min())
+    distances = (score.swapaxes(2, 3) @ np.linalg.solve(covariance, score))[..., 0, 0]
+    least = distances.min(1, initial=np.inf, where=used[:, : distances.shape[1]])
+    return np.where(count > LEFT_OUT, least, 0.0)
 
 
 def gain_and_speed(matcher: FirstOrderMatcher, task: Task) -> Regressors:
@@ -97,8 +105,13 @@ def _gain_and_speed(centre: Tensor, angles: tuple[int, ...], state: Tensor, inpu
     return torch.cat([of_gains, wrap(step.mean - state, angles)[..., None]], 2)
 
 
-def observer_of_full_state(matcher: FirstOrderMatcher, task: Task) -> Observer:
-    """Return what a filter needs to know of sensors that read the whole state."""
+def with_observer(predictor: Predictor, task: Task) -> Predictor:
+    """Return a model that a filter can follow a load on, also where the whole state is measured."""
+    observer = predictor.observer or _observer_of_full_state(predictor.matcher, task)
+    return Predictor(predictor.matcher, observer, predictor.input_range, spacing=predictor.spacing)
+
+
+def _observer_of_full_state(matcher: FirstOrderMatcher, task: Task) -> Observer:
     states, inputs = Box(task.state_bounds), Box(task.input_bounds)
     return Observer(
         dead_time=0,

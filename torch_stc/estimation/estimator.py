@@ -1,128 +1,125 @@
-"""The state estimator of a run, with the prediction through dead time and delay."""
+"""Carry a filter through time. Dead time and delay stay out of its state: it predicts through them."""
 
 from __future__ import annotations
 
 import math
-from collections import deque
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._core.batches import on_rows
 from .._core.coordinates import wrap
-from .._core.rows import after, first_rows
+from .._core.rows import Rows, Steps
 from ..task import Task
 from .filter import Filter
-from .full_state import UNSEEN_LOAD, FullState
-from .prediction import Belief, Predictor, disturbed, loaded
-from .silence import pieces, stretches
+from .full_state import FullState
+from .prediction import Belief, Predictor, loaded
+from .silence import Striding, Window, legs
+
+
+class Acting(NamedTuple):
+    """What acts on S plants, from now on."""
+
+    inputs: Rows
+    disturbances: Rows
+
+    def after(self, steps: Steps) -> Acting:
+        return Acting(self.inputs.after(steps), self.disturbances.after(steps))
+
+    def over(self, start: Steps, count: Steps) -> Tensor:
+        """Return the input at the start of some steps and the mean disturbance during them, ``(S, p + d)``."""
+        if not self.disturbances.values.numel():
+            return self.inputs.at(start)
+        return torch.cat([self.inputs.at(start), self.disturbances.mean(start, count)], 1)
 
 
 class Estimator:
-    """The memory of S runs that go in step. Dead time and delay stay out of the state: it predicts through them.
+    """It holds no memory: each method takes the filter's state of S plants.
 
     Attributes:
-        filter: Their beliefs.
-        on_the_way: The inputs that have been ordered and have not acted yet, oldest first.
-        disturbances: Rows ``(s, d)`` for the present step and those ahead. They move on as steps pass.
+        filter: As given.
+        lag: The steps after which an order acts.
     """
 
-    def __init__(self, predictor: Predictor, task: Task, count: int = 1, *, follows_load: bool = False) -> None:
-        self.predictor, self._angles, observer = predictor, task.angles, predictor.observer
-        self.filter: FullState | Filter
-        if observer is None:
-            self.filter = FullState(predictor, task, count, follows_load=follows_load)
-        else:
-            self.filter = Filter(predictor, task.angles, count)
-        self.on_the_way = deque(input.expand(count, -1) for input in first_inputs(predictor, task))
-        self.disturbances = predictor.matcher.typical_disturbance[None]
+    def __init__(self, filter: Filter | FullState, task: Task, striding: Striding) -> None:
+        self.filter, self.lag = filter, striding.lag
+        self._predictor, self._angles, self._striding = filter.predictor, task.angles, striding
 
-    def advance(self, held: Tensor, steps: int = 1) -> None:
-        """Let a step pass under the latest orders ``(S, p)``, or several in which the same order acts."""
-        for input, count in self.pass_time(held, steps):
-            self.filter.advance(input, count)
+    def advance(
+        self,
+        state: Any,
+        acting: Acting,
+        steps: np.ndarray,
+        window: Window | None = None,
+        silence: Steps = 0,
+        last_hold: Steps = 0,
+    ) -> Any:
+        """Let some steps pass without a reading. For the first ``silence`` of them, it stayed inside the window."""
+        facts = np.broadcast_arrays(steps, silence, np.greater_equal(last_hold, self.lag))
+        for start, count, is_evidence in _side_by_side(
+            [legs(self._striding, *each) for each in zip(*facts, strict=True)]
+        ):
+            state = on_rows(count > 0, self._leg, state, acting, start, count)
+            state = on_rows(is_evidence > 0, self.filter.read_silence, state, window)
+        return state
 
-    def pass_time(self, held: Tensor, steps: int) -> list[tuple[Tensor, int]]:
-        """Do the same but for the filter. Return what acts in each piece of that time, and its steps."""
-        input = self.on_the_way[0] if self.on_the_way else held
-        for _ in range(min(steps, len(self.on_the_way))):
-            self.on_the_way.append(held)
-            self.on_the_way.popleft()
-        legs = [(self._acting(input, start, end), end - start) for start, end in self._pieces(0, steps)]
-        self.disturbances = after(self.disturbances, steps)
-        return legs
+    def _leg(self, state: Any, acting: Acting, start: np.ndarray, count: np.ndarray) -> Any:
+        return self.filter.advance(state, acting.over(start, count), count)
 
-    def resume(self, held: Tensor, ordered: Tensor, disturbances: Tensor, readings: Tensor) -> None:
-        """Begin on one plant that is running, from a row for each of its last steps. ``held`` stands in for none."""
-        self.filter.forget()
-        if isinstance(self.filter, Filter):
-            self.filter.widen_load(UNSEEN_LOAD)
-        self.on_the_way = deque([torch.cat([ordered, held[None]])[:1]] * len(self.on_the_way))
-        for input, disturbance, reading in zip(ordered[:, None], disturbances[:, None], readings[:, None], strict=True):
-            self.disturbances = disturbance
-            self.advance(input)
-            if reading.isfinite().any():
-                self.filter.read(reading)
-
-    def skip(self, held: Tensor, steps: int) -> None:
-        """Let many steps pass without a reading, in growing stretches, so that the time hardly grows with them."""
-        for _ in range(min(steps, len(self.on_the_way))):
-            self.advance(held)
-        left, stretch = steps - len(self.on_the_way), 1
-        while left > 0:
-            self.filter.advance(self._acting(held, 0, min(stretch, left)), min(stretch, left))
-            self.disturbances = after(self.disturbances, min(stretch, left))
-            left, stretch = left - stretch, 4 * stretch
-
-    def ahead(self) -> Belief:
+    def ahead(self, state: Any, acting: Acting) -> Belief:
         """Return the belief about the step at which an order that is given now will act."""
-        belief = self.filter.belief()
-        state, covariance, load = belief[:3]
-        if self.predictor.spacing == math.inf and self.on_the_way and len(self.disturbances) == 1:
-            state, covariance = self._linearly_ahead(state, covariance, load)
-            return belief._replace(state=state, covariance=covariance)
-        for step, input in enumerate(self.on_the_way):
-            state, covariance, _ = self.predictor(state, covariance, self._acting(loaded(input, load), step, step + 1))
-        return belief._replace(state=state, covariance=covariance)
+        belief = self.filter.belief(state)
+        if not self.lag:
+            return belief
+        at_once = (acting.disturbances.counts <= 1) & (self._predictor.spacing == math.inf)
+        belief = on_rows(at_once, self._linearly_ahead, belief, acting)
+        return on_rows(~at_once, self._ahead_by_steps, belief, acting)
 
-    def _linearly_ahead(self, state: Tensor, covariance: Tensor, load: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Return the mean and the covariance after the inputs on their way, on one linearisation."""
-        first = self.on_the_way[0]
-        flow, columns, noise = self.predictor.affine(state, covariance, self._acting(loaded(first, load), 0, 1), None)
-        changes = columns @ pad(torch.stack(list(self.on_the_way), 2) - first[..., None], (0, 0, 1, 0), value=1.0)
+    def _ahead_by_steps(self, belief: Belief, acting: Acting) -> Belief:
+        path = self._predictor.rollout(belief, (acting.over(step, 1) for step in range(self.lag)))
+        return belief._replace(state=path.means[:, -1], covariance=path.covariances[:, -1])
+
+    def _linearly_ahead(self, belief: Belief, acting: Acting) -> Belief:
+        """Pass the inputs on their way on one linearisation."""
+        state, covariance, load = belief[:3]
+        flow, columns, noise = self._predictor.affine(state, covariance, loaded(acting.over(0, 1), load), None)
+        inputs = acting.inputs.span(0, self.lag).mT
+        changes = columns @ pad(inputs - inputs[..., :1], (0, 0, 1, 0), value=1.0)
         moved = torch.zeros_like(columns[..., :1])
         for change in changes.split(1, 2):
             moved, covariance = torch.baddbmm(change, flow, moved), torch.baddbmm(noise, flow @ covariance, flow.mT)
-        return state + moved[:, : self.predictor.n, 0], covariance
+        return belief._replace(state=state + moved[:, : self._predictor.n, 0], covariance=covariance)
 
-    def path(self, input: Tensor, steps: int) -> Tensor:
-        """Return the mean state now and after each of some steps under new orders ``(S, p)``, ``(S, steps + 1, n)``."""
-        state, _, load = self.filter.belief()[:3]
-        inputs, states = [*self.on_the_way, input], [state[:, None]]
-        for start, end in (piece for each in stretches(steps, len(self.on_the_way)) for piece in self._pieces(*each)):
-            acting = loaded(inputs[min(start, len(self.on_the_way))], load)
-            step = self.predictor.matcher.at(state, self._acting(acting, start, end))
-            change, flow = wrap(step.mean - state, self._angles), step.jacobian[..., : self.predictor.n]
+    def path(self, state: Any, acting: Acting, steps: np.ndarray) -> Tensor:
+        """Return the mean state now and after each step of the longest of some holds, ``(S, steps + 1, n)``."""
+        mean, _, load = self.filter.belief(state)[:3]
+        means = [mean[:, None]]
+        for start, count, _ in legs(self._striding, steps.max()).tolist():
+            step = self._predictor.matcher.at(mean, loaded(acting.over(start, np.clip(steps - start, 1, count)), load))
+            change, flow = wrap(step.mean - mean, self._angles), step.jacobian[..., : self._predictor.n]
             # Each round doubles the steps whose changes are known.
             changes = change[:, None]
-            while changes.shape[1] < end - start:
+            while changes.shape[1] < count:
                 changes, flow = torch.cat([changes, changes @ flow.mT], 1), flow @ flow
-            states.append(state[:, None] + changes[:, : end - start].cumsum(1))
-            state = states[-1][:, -1]
-        return torch.cat(states, 1)
-
-    def _acting(self, input: Tensor, start: int, end: int) -> Tensor:
-        """Return inputs with the mean disturbance between two steps from now."""
-        if not self.disturbances.numel():
-            return input
-        return disturbed(input, first_rows(after(self.disturbances, start), end - start).mean(0))
-
-    def _pieces(self, start: int, end: int) -> list[tuple[int, int]]:
-        return pieces(start, end, disturbed=bool(self.disturbances.numel()))
+            means.append(mean[:, None] + changes[:, :count].cumsum(1))
+            mean = means[-1][:, -1]
+        return torch.cat(means, 1)
 
 
-def first_inputs(predictor: Predictor, task: Task) -> list[Tensor]:
-    """Return the inputs that act before a run's first order does, oldest first."""
-    observer = predictor.observer
-    inside = [] if observer is None else [observer.earlier_input] * observer.dead_time
-    return inside + [task.idle_input.to(predictor.input_range.device)] * task.delay
+def _side_by_side(tables: list[np.ndarray]) -> np.ndarray:
+    """Return S tables ``(L, 3)`` as ``(L, 3, S)``. Those with fewer rows end in zeros."""
+    together = np.zeros((max(map(len, tables)), 3, len(tables)), int)
+    for plant, table in enumerate(tables):
+        together[: len(table), :, plant] = table
+    return together
+
+
+def first_inputs(predictor: Predictor, task: Task) -> Tensor:
+    """Return the inputs that act before a run's first order does, oldest first, ``(lag, p)``."""
+    observer, on_the_link = predictor.observer, task.idle_input.to(predictor.input_range.device).expand(task.delay, -1)
+    if observer is None:
+        return on_the_link
+    return torch.cat([observer.earlier_input.expand(observer.dead_time, -1), on_the_link])

@@ -9,13 +9,16 @@ which ends a silence at a jump, it tells how large the jumps are.
 
 from __future__ import annotations
 
-import copy
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._core.batches import on_host
 from .._core.coordinates import wrap, wrap_around
+from .._core.rows import Steps
 from ..dynamics import Observer
 from .affine import Affine
 from .prediction import Belief, Predictor, loaded
@@ -33,215 +36,205 @@ DRIFT_MEMORY, DRIFT_PRIOR = 4000.0, 400.0
 # Under a window the fastest mode drifts by this share of the load's usual change, within these half-ranges. That change
 # is an average over about so many of the latest readings that the still mode did not explain.
 JUMP_SHARE, LEAST_FAST_DRIFT, MOST_FAST_DRIFT, JUMP_MEMORY = 0.2, 1e-2, 1.8e-2, 50.0
-# The attributes that have a row for each plant.
-MEMORY = (
-    "_means",
-    "_covariances",
-    "_weights",
-    "_unread",
-    "_variation",
-    "_duration",
-    "_drifts",
-    "spikes",
-    "sensitivity",
-)
+
+
+class Modes(NamedTuple):
+    """The filter's state: M Gaussians for each of S plants, over d numbers, which are the state and the load."""
+
+    means: Tensor  # (S, M, d)
+    covariances: Tensor  # (S, M, d, d)
+    weights: Tensor  # (S, M)
+    drifts: Tensor  # (S, M, d, d): the covariance that each mode's load adds in a step
+    unread: Tensor  # (S,): the steps since the last reading
+    variation: Tensor  # (S,): the summed squares of the changes of the load's estimate, in half-ranges
+    duration: Tensor  # (S,): the steps or the readings that those took
+    spikes: Tensor  # (S, m): how many of each sensor's latest readings were left out
+    sensitivity: Tensor  # (S, d, q): the derivative of the estimate by each of a scorer's parameters
+
+    def mean(self) -> Tensor:
+        return (self.weights[:, None] @ self.means)[:, 0]
+
+    def usual_change(self, guess: float, weight: float) -> Tensor:
+        """Return the root mean square ``(S,)`` of the load's measured changes, and of a first guess with its weight."""
+        return ((weight * guess**2 + self.variation) / (weight + self.duration)).sqrt()
 
 
 class Filter:
-    """The beliefs about S plants, whose first m states are read through noise.
+    """For plants whose first m states are read through noise. It holds no memory: each method takes the ``Modes``.
 
     Args:
         predictor: The model. It must have an observer.
         angles: The readings that wrap.
-        count: S.
-        midway: Whether the plants are already running, so that nothing is known of their hidden states.
-
-    Attributes:
-        spikes: How many of each sensor's latest readings were left out, ``(S, m)``.
         scorer: What looks for a change of the plant, if anything.
-        sensitivity: With that, the derivative of the estimate by each of its q parameters, ``(S, n + p, q)``.
-        scores: With that, each sensor's of the latest readings.
     """
 
-    def __init__(self, predictor: Predictor, angles: tuple[int, ...], count: int = 1, *, midway: bool = False) -> None:
+    def __init__(self, predictor: Predictor, angles: tuple[int, ...], scorer: Scorer | None = None) -> None:
         assert predictor.observer is not None
-        self.predictor, self.observer, self.angles = predictor, predictor.observer, angles
+        self.predictor, self.observer, self.angles, self.scorer = predictor, predictor.observer, angles, scorer
         self._shares = predictor.input_range.new_tensor(predictor.load_model.shares)
-        self.scorer: Scorer | None = None
-        self.scores: list[Score] = []
-        self._begin(count, midway=midway)
 
-    def _begin(self, count: int, *, midway: bool) -> None:
-        mean, covariances = prior(self.predictor, self.observer, midway=midway)
-        self._means = mean.repeat(count, len(self._shares), 1)
-        self._covariances = covariances.repeat(count, 1, 1, 1)
-        self._weights = self._shares.repeat(count, 1)
-        self.spikes = mean.new_zeros(count, len(self.observer.noise))
-        self._unread = mean.new_zeros(count)
-        # The summed squares of the changes of the load's estimate, in half-ranges, and the steps or readings they took.
-        self._variation, self._duration = mean.new_zeros(count), mean.new_zeros(count)
-        self._drifts = self.predictor.drift(mean.new_tensor(self.predictor.load_model.drifts)).expand(count, -1, -1, -1)
-        self.sensitivity = mean.new_zeros(count, len(mean), 0 if self.scorer is None else self.scorer.size)
+    def start(self, count: int, *, midway: bool = False, load: float = 0.0) -> Modes:
+        """Return the state before any reading.
 
-    def score_with(self, scorer: Scorer) -> None:
-        """Score each reading from now on."""
-        self.scorer, self.sensitivity = scorer, self.sensitivity.new_zeros(*self.sensitivity.shape[:2], scorer.size)
+        Args:
+            count: S.
+            midway: Whether the plants are already running, so that nothing is known of their hidden states.
+            load: A further deviation of the load, in half-ranges of the input.
+        """
+        predictor, (mean, covariances) = self.predictor, prior(self.predictor, self.observer, midway=midway)
+        return Modes(
+            mean.repeat(count, len(self._shares), 1),
+            (covariances + predictor.drift(load)).repeat(count, 1, 1, 1),
+            self._shares.repeat(count, 1),
+            predictor.drift(mean.new_tensor(predictor.load_model.drifts)).repeat(count, 1, 1, 1),
+            mean.new_zeros(count),
+            mean.new_zeros(count),
+            mean.new_zeros(count),
+            mean.new_zeros(count, len(self.observer.noise)),
+            mean.new_zeros(count, len(mean), 0 if self.scorer is None else self.scorer.size),
+        )
 
-    @staticmethod
-    def joined(filters: list[Filter]) -> Filter:
-        """Return the filters of single plants, all on one model, as one."""
-        if len(filters) == 1:
-            return filters[0]
-        whole = copy.copy(filters[0])
-        vars(whole).update({name: torch.cat([vars(each)[name] for each in filters]) for name in MEMORY})
-        return whole
+    def needs_prediction(self, modes: Modes, reading: Tensor) -> np.ndarray:
+        return np.ones(len(reading), bool)
 
-    def hand_back(self, filters: list[Filter]) -> None:
-        """Give each of the filters that were ``joined`` in this one its part, in memory of its own."""
-        for name in MEMORY if len(filters) > 1 else ():
-            for each, part in zip(filters, vars(self)[name].split(1), strict=True):
-                vars(each)[name] = part.clone()
+    def spiked(self, modes: Modes) -> np.ndarray:
+        """Return whose newest reading may have been a spike."""
+        return on_host(modes.spikes).sum(1) > 0
 
-    def forget(self) -> None:
-        """Start again on plants that are running, since a failed sensor has misled the belief."""
-        self._begin(len(self._means), midway=True)
+    def mean_reading(self, modes: Modes) -> Tensor:
+        return modes.mean()[:, : len(self.observer.noise)]
 
-    def widen_load(self, deviation: float) -> None:
-        """Take the load to be less certain, by so many half-ranges of the input."""
-        self._covariances = self._covariances + self.predictor.drift(deviation)
+    def expected(self, modes: Modes) -> tuple[Tensor, Tensor]:
+        """Return the readings ``(S, m)`` that are expected now, and each mode's deviations ``(S, M, m)``."""
+        variances = modes.covariances.diagonal(dim1=2, dim2=3)[..., : len(self.observer.noise)]
+        return self.mean_reading(modes), (variances + self.observer.noise**2).sqrt()
 
-    def expected(self) -> tuple[Tensor, Tensor]:
-        """Return the readings ``(S, m)`` that are expected now, and each mode's deviations ``(S, modes, m)``."""
-        m = len(self.observer.noise)
-        variances = self._covariances.diagonal(dim1=2, dim2=3)[..., :m]
-        return (self._weights[:, None] @ self._means)[:, 0, :m], (variances + self.observer.noise**2).sqrt()
-
-    def belief(self) -> Belief:
+    def belief(self, modes: Modes) -> Belief:
         """Return the modes as one Gaussian."""
-        mean, covariance = _mixed(self._weights[:, None], self._means, self._covariances)
-        state, load = mean[:, 0].tensor_split([self.predictor.n], 1)
-        drift = torch.full_like(self._variation, self.predictor.planned_drift)
-        if not self.predictor.wake:
-            drift = self._usual_change(self.predictor.planned_drift, DRIFT_PRIOR)
+        mean, covariance = _mixed(modes.weights[:, None], modes.means, modes.covariances)
+        (state, load), planned = mean[:, 0].tensor_split([self.predictor.n], 1), self.predictor.planned_drift
+        drift = (
+            torch.full_like(modes.unread, planned) if self.predictor.wake else modes.usual_change(planned, DRIFT_PRIOR)
+        )
         return Belief(state, covariance[:, 0], load, drift, covariance[:, 0])
 
-    def advance(self, input: Tensor, steps: int | list[int] = 1) -> None:
-        """Let some steps pass under inputs ``(S, p + d)``, on the model as it is linearised at the first.
-
-        A list has the steps of each plant.
-        """
-        n, counts = self.predictor.n, [steps] if isinstance(steps, int) else steps
-        centre = (self._weights[:, None] @ self._means)[:, 0]
-        state, acting = centre[:, :n], loaded(input, centre[:, n:])
+    def advance(self, modes: Modes, input: Tensor, steps: Steps = 1) -> Modes:
+        """Let some steps pass under inputs ``(S, p + d)``, on the model as it is linearised at the first."""
+        n, centre, sensitivity = self.predictor.n, modes.mean(), modes.sensitivity
+        state, acting, counts = centre[:, :n], loaded(input, centre[:, n:]), np.ravel(steps).tolist()
         step = self.predictor.matcher.at(state, acting)
         (flow, noise), change = self.predictor.linear(step), wrap(step.mean - state, self.angles)[..., None]
         if self.scorer is not None:
             change = torch.cat([change, self.scorer.regressors(state, acting, step)], 2)
-        change = pad(change, (0, 0, 0, self.predictor.p))
-        flow, change, noise = Affine(flow[:, None], change[:, None], noise[:, None] + self._drifts).repeated_each(
-            counts
+        one_step = Affine(
+            flow[:, None], pad(change, (0, 0, 0, self.predictor.p))[:, None], noise[:, None] + modes.drifts
         )
+        flow, change, noise = one_step.repeated_each(counts)
         if self.scorer is not None:
-            self.sensitivity = torch.baddbmm(change[:, 0, :, 1:], flow[:, 0], self.sensitivity)
+            sensitivity = torch.baddbmm(change[:, 0, :, 1:], flow[:, 0], sensitivity)
         reached = centre + change[:, 0, :, 0]
         if self.angles:
             reached = wrap_around(reached, pad(step.mean, (0, self.predictor.p)), self.angles)
-        self._means = torch.baddbmm(reached[:, None], self._means - centre[:, None], flow[:, 0].mT)
-        self._covariances = flow @ self._covariances @ flow.mT + noise
-        self._unread = self._unread + (counts[0] if len(counts) == 1 else centre.new_tensor(counts))
+        return modes._replace(
+            means=torch.baddbmm(reached[:, None], modes.means - centre[:, None], flow[:, 0].mT),
+            covariances=flow @ modes.covariances @ flow.mT + noise,
+            unread=modes.unread + (counts[0] if len(counts) == 1 else centre.new_tensor(counts)),
+            sensitivity=sensitivity,
+        )
 
-    def read(self, reading: Tensor) -> None:
-        """Take in the readings ``(S, m)``, of which NaN is missing."""
-        log_weights, load_before, self.scores = self._weights.log(), self.load(), []
+    def read(self, modes: Modes, reading: Tensor) -> tuple[Modes, list[Score]]:
+        """Take in the readings ``(S, m)``, of which NaN is missing. With a scorer, also return each sensor's score."""
+        log_weights, load_before, scores = modes.weights.log(), self.load(modes), list[Score]()
         for index in range(reading.shape[1]):
-            log_weights = log_weights + self._read_one(index, reading[:, index])
+            modes, log_likelihoods, score = self._read_one(modes, index, reading[:, index])
+            log_weights = log_weights + log_likelihoods
+            scores += [] if score is None else [score]
         heard = reading.isfinite().any(1)
-        self._interact(log_weights, heard)
+        modes = self._interact(modes, log_weights, heard)
         if self.predictor.wake:
-            self._measure_jumps(load_before, (1 - log_weights.softmax(1)[:, 0]) * heard)
+            modes = self._measure_jumps(modes, load_before, (1 - log_weights.softmax(1)[:, 0]) * heard)
         else:
-            self._measure(load_before, 1.0, self._unread * heard, DRIFT_MEMORY)
-        self._unread = self._unread * ~heard
+            modes = self._measure(modes, load_before, 1.0, modes.unread * heard, DRIFT_MEMORY)
+        return modes._replace(unread=modes.unread * ~heard), scores
 
-    def read_silence(self, window: Window) -> None:
+    def read_silence(self, modes: Modes, window: Window) -> Modes:
         """Take in that the readings lie within windows ``(S, m)``: as a reading of the middle, with that deviation."""
-        middle, deviation = (window.high + window.low) / 2, (window.high - window.low) / 2
-        log_weights, watched = self._weights.log(), middle.isfinite()
+        low, high = map(modes.means.new_tensor, window)
+        middle, deviation = (high + low) / 2, (high - low) / 2
+        log_weights, watched = modes.weights.log(), middle.isfinite()
         for index in range(middle.shape[1]):
-            miss, variance = self._miss(index, middle[:, index]), deviation[:, index, None].nan_to_num(1, 1) ** 2
-            log_weights = log_weights + self._condition(index, miss, variance, watched[:, index, None])
-        self._interact(log_weights, watched.any(1))
-        self._unread = self._unread * ~watched.any(1)
+            miss, variance = self._miss(modes, index, middle[:, index]), deviation[:, index, None].nan_to_num(1, 1) ** 2
+            modes, log_likelihoods = self._condition(modes, index, miss, variance, watched[:, index, None])
+            log_weights = log_weights + log_likelihoods
+        return self._interact(modes, log_weights, watched.any(1))._replace(unread=modes.unread * ~watched.any(1))
 
-    def _interact(self, log_weights: Tensor, heard: Tensor) -> None:
+    def load(self, modes: Modes) -> Tensor:
+        """Return its mean ``(S, p)``."""
+        return modes.mean()[:, self.predictor.n :]
+
+    def _interact(self, modes: Modes, log_weights: Tensor, heard: Tensor) -> Modes:
         """Take the new weights. Since the last reading, each mode may have given way to another."""
         weights, lifetime = log_weights.softmax(1), self.predictor.load_model.lifetime
-        staying = torch.where(heard, (-self._unread / lifetime).exp(), 1.0)[:, None, None]
+        staying = torch.where(heard, (-modes.unread / lifetime).exp(), 1.0)[:, None, None]
         joint = (1 - staying) * self._shares[:, None] * weights[:, None] + staying * torch.diag_embed(weights + 1e-12)
-        self._weights = joint.sum(2) / joint.sum((1, 2))[:, None]
-        self._means, self._covariances = _mixed(joint / joint.sum(2, keepdim=True), self._means, self._covariances)
+        means, covariances = _mixed(joint / joint.sum(2, keepdim=True), modes.means, modes.covariances)
+        return modes._replace(means=means, covariances=covariances, weights=joint.sum(2) / joint.sum((1, 2))[:, None])
 
-    def _measure(self, load_before: Tensor, weight: Tensor | float, duration: Tensor, memory: float) -> None:
+    def _measure(
+        self, modes: Modes, load_before: Tensor, weight: Tensor | float, duration: Tensor, memory: float
+    ) -> Modes:
         fading = (-duration / memory).exp()
-        change = (self.load() - load_before) / self.predictor.input_range
-        self._variation = fading * self._variation + weight * change.square().mean(1)
-        self._duration = fading * self._duration + duration
+        change = (self.load(modes) - load_before) / self.predictor.input_range
+        variation = fading * modes.variation + weight * change.square().mean(1)
+        return modes._replace(variation=variation, duration=fading * modes.duration + duration)
 
-    def _usual_change(self, guess: float, weight: float) -> Tensor:
-        """Return the root mean square ``(S,)`` of the measured changes, and of a first guess with its weight."""
-        return ((weight * guess**2 + self._variation) / (weight + self._duration)).sqrt()
-
-    def _measure_jumps(self, load_before: Tensor, chance: Tensor) -> None:
+    def _measure_jumps(self, modes: Modes, load_before: Tensor, chance: Tensor) -> Modes:
         """Fit the fastest mode's drift to the load's changes, each by the ``chance`` ``(S,)`` that it really moved."""
-        self._measure(load_before, chance, chance, JUMP_MEMORY)
+        modes = self._measure(modes, load_before, chance, chance, JUMP_MEMORY)
         *slower, first_guess = self.predictor.load_model.drifts
-        fastest = JUMP_SHARE * self._usual_change(first_guess / JUMP_SHARE, 1.0)
+        fastest = JUMP_SHARE * modes.usual_change(first_guess / JUMP_SHARE, 1.0)
         fastest = fastest.clamp(LEAST_FAST_DRIFT, MOST_FAST_DRIFT)[:, None]
-        self._drifts = self.predictor.drift(torch.cat([chance.new_tensor(slower).expand(len(chance), -1), fastest], 1))
+        drifts = torch.cat([chance.new_tensor(slower).expand(len(chance), -1), fastest], 1)
+        return modes._replace(drifts=self.predictor.drift(drifts))
 
-    def load(self) -> Tensor:
-        """Return its mean ``(S, p)``."""
-        return (self._weights[:, None] @ self._means)[:, 0, self.predictor.n :]
-
-    def _read_one(self, index: int, value: Tensor) -> Tensor:
-        """Condition on one sensor's readings ``(S,)``. Return each mode's log likelihood."""
-        observer, miss = self.observer, self._miss(index, value)
+    def _read_one(self, modes: Modes, index: int, value: Tensor) -> tuple[Modes, Tensor, Score | None]:
+        """Condition on one sensor's readings ``(S,)``. Also return each mode's log likelihood, and any score."""
+        observer, miss, score = self.observer, self._miss(modes, index, value), None
         noise, (low, high), (least, most) = observer.noise[index] ** 2, observer.region[index], observer.reach[index]
-        variances = self._covariances[..., index, index] + noise
+        variances = modes.covariances[..., index, index] + noise
         surprising = (miss.square() > self.predictor.load_model.spike**2 * variances).all(1)
         absurd = ((2 * value - low - high).abs() > ABSURD * (high - low)) & (index not in self.angles)
-        spike = surprising & (self.spikes[:, index] < torch.where(absurd, MOST_ABSURD, MOST_SPIKES))
+        spike = surprising & (modes.spikes[:, index] < torch.where(absurd, MOST_ABSURD, MOST_SPIKES))
         # A sensor at the end of its range says only that the state is there or beyond.
         at_top, at_bottom = ((value[:, None] - end).abs() < 1e-6 * (high - low) for end in (most, least))
         saturated = (at_top & (miss < 0)) | (at_bottom & (miss > 0))
         used = (value.isfinite() & ~spike)[:, None] & ~saturated.all(1, keepdim=True)
-        self.spikes = self.spikes.select_scatter(torch.where(spike, self.spikes[:, index] + 1, 0.0), 1, index)
+        spikes = modes.spikes.select_scatter(torch.where(spike, modes.spikes[:, index] + 1, 0.0), 1, index)
         if self.scorer is not None:
             telling = value.isfinite() & ~absurd & ~saturated.all(1)
-            self.scores.append(self.scorer.score(self.sensitivity[:, index], self._weights, miss, variances, telling))
+            score = self.scorer.score(modes.sensitivity[:, index], modes.weights, miss, variances, telling)
 
         # A surprise that lasts means that the state itself has jumped.
         jump = pad(observer.typical_covariance, (0, self.predictor.p, 0, self.predictor.p))
-        self._covariances = self._covariances + (surprising[:, None] & used)[..., None, None] * jump
-        return self._condition(index, miss, noise, used)
+        covariances = modes.covariances + (surprising[:, None] & used)[..., None, None] * jump
+        return *self._condition(modes._replace(covariances=covariances, spikes=spikes), index, miss, noise, used), score
 
-    def _miss(self, index: int, value: Tensor) -> Tensor:
-        miss = value[:, None] - self._means[..., index]
+    def _miss(self, modes: Modes, index: int, value: Tensor) -> Tensor:
+        miss = value[:, None] - modes.means[..., index]
         return wrap(miss[..., None], (0,))[..., 0] if index in self.angles else miss
 
-    def _condition(self, index: int, miss: Tensor, noise: Tensor, used: Tensor) -> Tensor:
-        """Condition the ``used`` plants on a reading that each mode missed by so much. Return the log likelihoods."""
-        column, miss = self._covariances[..., index], torch.where(used, miss, 0.0)
+    def _condition(self, modes: Modes, index: int, miss: Tensor, noise: Tensor, used: Tensor) -> tuple[Modes, Tensor]:
+        """Condition the ``used`` plants on a reading that each mode missed by so much. Also return log likelihoods."""
+        column, miss, sensitivity = modes.covariances[..., index], torch.where(used, miss, 0.0), modes.sensitivity
         variance = column[..., index] + noise
         gain = column * (used / variance)[..., None]
-        self._means = self._means + gain * miss[..., None]
-        covariances = self._covariances - gain[..., None] * column[..., None, :]
-        self._covariances = (covariances + covariances.mT) / 2
+        covariances = modes.covariances - gain[..., None] * column[..., None, :]
         log_likelihoods = -(miss.square() / variance + variance.log()) * used / 2
         if self.scorer is not None:
-            mixed_gain = ((self._weights.log() + log_likelihoods).softmax(1)[:, None] @ gain).mT
-            self.sensitivity = self.sensitivity - mixed_gain * self.sensitivity[:, None, index]
-        return log_likelihoods
+            mixed_gain = ((modes.weights.log() + log_likelihoods).softmax(1)[:, None] @ gain).mT
+            sensitivity = sensitivity - mixed_gain * sensitivity[:, None, index]
+        means, covariances = modes.means + gain * miss[..., None], (covariances + covariances.mT) / 2
+        return modes._replace(means=means, covariances=covariances, sensitivity=sensitivity), log_likelihoods
 
 
 def prior(predictor: Predictor, observer: Observer, *, midway: bool) -> tuple[Tensor, Tensor]:

@@ -68,16 +68,14 @@ def _from_filter(
 ) -> tuple[Tensor, Tensor]:
     _, p, d = task.sizes
     predictor = Predictor(model.reduced(d), observer, Box(task.input_bounds).half_range.to(model.device))
-    filter, m = Filter(predictor, task.angles, midway=True), readings.shape[1]
+    filter, m = Filter(predictor, task.angles), readings.shape[1]
     # The inputs from before the first reading are taken to equal the first.
     late = torch.cat([inputs[:1].expand(observer.dead_time, -1), inputs])[: len(inputs), :p]
     acting = torch.cat([late, inputs[:, p:]], 1)[:, None]
-    filter.widen_load(observer.drift * WANDERED**0.5)
-    filter.read(readings[:1])
+    modes = filter.read(filter.start(1, midway=True, load=observer.drift * WANDERED**0.5), readings[:1])[0]
     for input, reading in zip(acting, readings[1:], strict=False):
-        filter.advance(input)
-        filter.read(reading[None])
-    state, covariance, load = filter.belief()[:3]
+        modes = filter.read(filter.advance(modes, input), reading[None])[0]
+    state, covariance, load = filter.belief(modes)[:3]
     assert load is not None
     means, covariances = [], []
     for input in acting[len(readings) - 1 :]:

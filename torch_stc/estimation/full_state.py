@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.batches import on_host, on_rows
 from .._core.coordinates import Box, wrap
+from .._core.rows import Steps
 from ..task import Task
 from .affine import Affine
+from .filter import ABSURD
 from .prediction import LATE, Belief, Predictor, loaded
+from .scores import Score
 from .silence import Window
 
 # The deviation of a load's change between two readings, in half-ranges of the input.
@@ -21,103 +28,112 @@ SURPRISE = 5.0
 UNSEEN_LOAD = 0.25
 
 
+class Known(NamedTuple):
+    """The states of S plants: as they were read, or else as the model predicts them."""
+
+    state: Tensor  # (S, n)
+    covariance: Tensor  # (S, n, n)
+    load: Tensor | None  # (S, p)
+    loaded: np.ndarray  # (S,): whether a reading has told of a load
+    unread: np.ndarray  # (S,): the steps that have been predicted since the last reading
+    sensitivity: Tensor  # (S, n, p): the derivative of that prediction by a load
+
+
 class FullState:
-    """The states of S plants. The model fills in what is missing.
+    """It has the methods of a ``Filter``, and each takes what is ``Known``. The model fills in what is missing.
 
     Args:
         predictor: The model.
         task: The task.
-        count: S.
         follows_load: Whether to estimate a load on the input, from the first reading on that is past
             ``state_limits``, or that under a window the model cannot explain.
     """
 
-    def __init__(self, predictor: Predictor, task: Task, count: int, *, follows_load: bool = False) -> None:
+    def __init__(self, predictor: Predictor, task: Task, *, follows_load: bool = False) -> None:
         self.predictor, self._task, self._follows_load = predictor, task, follows_load
-        self._belief = predictor.certain(predictor.input_range.new_full((count, predictor.n), torch.nan))
-        self._scale = Box(task.state_bounds).half_range.to(predictor.input_range.device)
-        self.spikes = torch.zeros_like(self._belief.state)
-        # Steps are predicted only if the next reading does not make that needless.
-        self._skipped: list[tuple[Tensor, int]] = []
-        # The steps since the last reading, and the derivative ``(S, n, p)`` of their prediction by a load.
-        self._unread, self._sensitivity = 0, predictor.input_range.new_zeros(count, predictor.n, predictor.p)
+        box = Box(task.state_bounds)
+        self._scale, self._middle = box.half_range.to(predictor.input_range.device), box.centre.numpy()
+        self._in_range = ABSURD * box.half_range.numpy()
 
-    def belief(self) -> Belief:
-        self._catch_up()
-        return self._belief
+    def start(self, count: int, *, midway: bool = False, load: float = 0.0) -> Known:
+        n, p, zeros = self.predictor.n, self.predictor.p, self._scale.new_zeros
+        no_load = zeros(count, p) if self._follows_load else None
+        unknown = zeros(count, n) + torch.nan
+        return Known(
+            unknown, zeros(count, n, n), no_load, np.zeros(count, bool), np.zeros(count, int), zeros(count, n, p)
+        )
 
-    def forget(self) -> None:
-        """Drop the load and the prediction, since a failed sensor has misled them."""
-        self._belief = self.predictor.certain(torch.full_like(self._belief.state, torch.nan))
-        self._skipped, self._unread = [], 0
+    def needs_prediction(self, known: Known, reading: Tensor) -> np.ndarray:
+        """Return for which plants. A sound reading of the whole state needs none, unless it may tell of a load."""
+        needed = ~(np.abs(on_host(reading) - self._middle) <= self._in_range).all(1)
+        if self._follows_load:
+            return needed | known.loaded | self.predictor.wake | self._past_the_limits(reading)
+        return needed
 
-    def expected(self) -> tuple[Tensor, Tensor]:
+    def spiked(self, known: Known) -> np.ndarray:
+        return np.zeros_like(known.loaded)
+
+    def mean_reading(self, known: Known) -> Tensor:
+        return known.state
+
+    def expected(self, known: Known) -> tuple[Tensor, Tensor]:
         """Return the readings ``(S, n)`` that are expected now, and ``(S, 1, n)`` their deviations under a load."""
-        state, covariance = self.belief()[:2]
-        of_load = (UNSEEN_LOAD * self.predictor.input_range * self._sensitivity).square().sum(2)
-        return state, (covariance.diagonal(dim1=1, dim2=2) + of_load).sqrt()[:, None]
+        of_load = (UNSEEN_LOAD * self.predictor.input_range * known.sensitivity).square().sum(2)
+        return known.state, (known.covariance.diagonal(dim1=1, dim2=2) + of_load).sqrt()[:, None]
 
-    def advance(self, input: Tensor, steps: int = 1) -> None:
-        self._skipped.append((input, steps))
-        self._unread += steps
+    def belief(self, known: Known) -> Belief:
+        return Belief(known.state, known.covariance, known.load)
 
-    def read(self, reading: Tensor) -> None:
+    def advance(self, known: Known, input: Tensor, steps: Steps = 1) -> Known:
+        step = self.predictor.matcher.at(known.state, loaded(input, known.load))
+        (flow, noise), change = self.predictor.linear(step), wrap(step.mean - known.state, self._task.angles)
+        columns = torch.cat([change[..., None], step.jacobian[..., self.predictor.n :]], 2)
+        flow, summed, noise = Affine(flow, columns, noise).repeated_each(np.ravel(steps).tolist())
+        return known._replace(
+            state=known.state + summed[..., 0],
+            covariance=torch.baddbmm(noise, flow @ known.covariance, flow.mT),
+            unread=known.unread + steps,
+            sensitivity=torch.baddbmm(summed[..., 1:], flow, known.sensitivity),
+        )
+
+    def read(self, known: Known, reading: Tensor) -> tuple[Known, list[Score]]:
         missing = ~reading.isfinite()
-        if missing.any():
-            state, covariance = self.belief()[:2]
-            unknown = missing[:, None] & missing[:, :, None]
-            state, covariance = torch.where(missing, state, reading), torch.where(unknown, covariance, 0.0)
-            self._belief = Belief(state, covariance, self._belief.load)
-        else:
-            load = self._load_after(reading) if self._tells_of_load(reading) else self._belief.load
-            self._belief = self.predictor.certain(reading)._replace(load=load)
-        self._skipped, self._unread, self._sensitivity = [], 0, torch.zeros_like(self._sensitivity)
+        if self._follows_load:
+            in_time = (known.unread > 0) & (known.unread <= self._task.max_hold + LATE)
+            known = on_rows(in_time & ~on_host(missing).any(1), self._follow_load, known, reading)
+        return known._replace(
+            state=torch.where(missing, known.state, reading),
+            covariance=torch.where(missing[:, None] & missing[:, :, None], known.covariance, 0.0),
+            unread=0 * known.unread,
+            sensitivity=torch.zeros_like(known.sensitivity),
+        ), []
 
-    def read_silence(self, window: Window) -> None:
+    def read_silence(self, known: Known, window: Window) -> Known:
         """Do nothing: the next reading is the whole state."""
+        return known
 
-    def _tells_of_load(self, reading: Tensor) -> bool:
-        if not self._follows_load or not 0 < self._unread <= self._task.max_hold + LATE:
-            return False
-        if self._belief.load is not None or self._task.excess(reading.cpu()).any():
-            return True
-        if not self.predictor.wake:
-            return False
-        miss, variance = self._miss(reading)
-        return bool((miss**2 > SURPRISE**2 * (variance + LIMITED_ERROR**2)).any())
+    def _past_the_limits(self, reading: Tensor) -> np.ndarray:
+        return self._task.excess(reading.cpu()).any(1).numpy()
 
-    def _catch_up(self) -> None:
-        """Predict the skipped steps."""
-        (state, covariance, load), n = self._belief[:3], self.predictor.n
-        for input, steps in self._skipped:
-            step = self.predictor.matcher.at(state, loaded(input, load))
-            (flow, noise), reached, response = self.predictor.linear(step), step.mean, step.jacobian[..., n:]
-            if steps > 1:
-                change = wrap(reached - state, self._task.angles)[..., None]
-                flow, summed, noise = Affine(flow, torch.cat([change, response], 2), noise).repeated(steps)
-                reached, response = state + summed[..., 0], summed[..., 1:]
-            state, covariance = reached, torch.baddbmm(noise, flow @ covariance, flow.mT)
-            self._sensitivity = response + flow @ self._sensitivity
-        self._belief = Belief(state, covariance, load)
-        self._skipped.clear()
+    def _follow_load(self, known: Known, reading: Tensor) -> Known:
+        miss = wrap(reading - known.state, self._task.angles) / self._scale
+        variance = known.covariance.diagonal(0, 1, 2) / self._scale**2
+        tells = known.loaded | self._past_the_limits(reading)
+        if self.predictor.wake:
+            tells |= on_host(miss**2 > SURPRISE**2 * (variance + LIMITED_ERROR**2)).any(1)
+        return on_rows(tells, self._with_load, known._replace(loaded=tells), miss, variance)
 
-    def _miss(self, reading: Tensor) -> tuple[Tensor, Tensor]:
-        """Return how far the prediction missed ``(S, n)``, and its variance, in half-ranges."""
-        state, covariance = self.belief()[:2]
-        return wrap(reading - state, self._task.angles) / self._scale, covariance.diagonal(0, 1, 2) / self._scale**2
-
-    def _load_after(self, reading: Tensor) -> Tensor:
-        """Return the load ``(S, p)`` that explains how far the prediction missed, by least squares for each input."""
-        (miss, variance), input_range, load = self._miss(reading), self.predictor.input_range, self._belief.load
-        sensitivity = self._sensitivity * input_range / self._scale[:, None]
-        weights = 1 / (variance + least_errors(self._task).to(reading.device) ** 2)
-        changes = []
-        for slope in sensitivity.unbind(2):
+    def _with_load(self, known: Known, miss: Tensor, variance: Tensor) -> Known:
+        """Take the load that explains a miss ``(S, n)`` in half-ranges, by least squares for each input."""
+        assert known.load is not None
+        input_range, changes = self.predictor.input_range, []
+        weights = 1 / (variance + least_errors(self._task).to(miss.device) ** 2)
+        for slope in (known.sensitivity * input_range / self._scale[:, None]).unbind(2):
             changes.append((weights * slope * miss).sum(1) / ((weights * slope**2).sum(1) + LOAD_CHANGE**-2))
             miss = miss - slope * changes[-1][:, None]
-        unit = torch.stack(changes, 1).nan_to_num(0, 0, 0) + (0.0 if load is None else load / input_range)
+        unit = torch.stack(changes, 1).nan_to_num(0, 0, 0) + known.load / input_range
         # No input could make up for more than its whole range.
-        return unit.clamp(-2, 2) * input_range
+        return known._replace(load=unit.clamp(-2, 2) * input_range)
 
 
 def least_errors(task: Task) -> Tensor:

@@ -7,20 +7,20 @@ is moved on purpose, for so long that the reading must have followed.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from .._core.batching import Job
+from .._core.batches import on_host
 from .._core.coordinates import Box
 from ..task import Task
-from . import requests
-from .estimator import Estimator
 from .filter import ABSURD
+from .prediction import Predictor
 from .probes import Probe, design_probes, visible_moves
-from .requests import Heard
 
 # A reading beyond ABSURD is out of range if it misses its prediction by so many deviations, within these half-ranges.
 MISS_DEVIATIONS, LEAST_MISS, MOST_MISS = 4.0, 1.0, 5.0
@@ -37,155 +37,139 @@ class Symptom(IntEnum):
     STUCK = 3
 
 
-@dataclass
-class Sensor:
-    """What is known of one sensor."""
+class Sensors(NamedTuple):
+    """What is known of the m sensors of S plants. Each array is ``(S, m)``, and the inputs are ``(S, m, p)``."""
 
-    sound_input: Tensor  # (p,): the last order that answered a sound reading of it
-    last_input: Tensor  # (p,): the last order before it showed symptoms
-    symptom: Symptom = Symptom.NONE
-    failed: bool = False
-    duration: int = 0  # the steps since it began to show symptoms
-    patience: int = 0  # the duration at which it has failed
-    value: float = math.nan  # its latest reading
-    repeats: int = 0  # how often that has come again, in a row
-    jumped: bool = False  # whether it came as a large surprise
-    estimate: float = math.nan  # the filter's, after that reading
-    unseen: float = 0.0  # how far the model has moved while the reading repeated
+    symptom: np.ndarray
+    failed: np.ndarray
+    duration: np.ndarray  # the steps since it began to show symptoms
+    value: np.ndarray  # its latest reading
+    repeats: np.ndarray  # how often that has come again, in a row
+    jumped: np.ndarray  # whether it came as a large surprise
+    estimate: np.ndarray  # the filter's, after that reading
+    unseen: np.ndarray  # how far the model has moved while the reading repeated, in half-ranges
+    sound_input: np.ndarray  # the last order that answered a sound reading of it
+    last_input: np.ndarray  # the last order before it showed symptoms
+
+    @property
+    def suspect(self) -> np.ndarray:
+        return self.symptom.astype(bool)
+
+    def sound(self, reading: Tensor) -> Tensor:
+        """Return the readings that were examined last, with NaN for each suspect sensor."""
+        if not self.symptom.any():
+            return reading
+        return reading.masked_fill(torch.from_numpy(self.suspect).to(reading.device), math.nan)
 
 
 class Health:
-    """Checks each reading of one run before its filter takes it in.
-
-    Args:
-        task: The task.
-        estimator: The run's.
-        withholds: Whether to keep suspect readings from the filter.
+    """Checks each reading before the filter takes it in. It holds no memory: each method takes the ``Sensors``.
 
     Attributes:
-        sensors: One for each reading.
+        withholds: Whether suspect readings are kept from the filter, and change the orders.
     """
 
-    def __init__(self, task: Task, estimator: Estimator, *, withholds: bool) -> None:
-        self._task, self._withholds, self._predictor = task, withholds, estimator.predictor
-        self._observer = estimator.predictor.observer
-        box = Box(task.state_bounds)
-        self._middle, self._scale = box.centre.tolist(), box.half_range.tolist()
-        self._visible = visible_moves(self._predictor, task).tolist()
-        self._reach = [[]] * len(self._middle) if self._observer is None else self._observer.reach.tolist()
-        idle = task.idle_input.to(estimator.predictor.input_range.device)
-        self.sensors = [Sensor(idle, idle) for _ in self._middle]
+    def __init__(self, predictor: Predictor, task: Task, *, withholds: bool) -> None:
+        self._task, self._predictor, self.withholds = task, predictor, withholds
+        box, observer = Box(task.state_bounds), predictor.observer
+        self._middle, self._scale = box.centre.numpy(), box.half_range.numpy()
+        self._visible, self._angles = visible_moves(predictor, task).numpy(), list(task.angles)
+        # A measured state has no noise, so it repeats at rest.
+        self._may_stick = observer is not None
+        self._reach = np.zeros((len(self._scale), 0)) if observer is None else on_host(observer.reach)
 
-    @property
-    def failed(self) -> bool:
-        """Whether any sensor has."""
-        return any(sensor.failed for sensor in self.sensors)
+    def start(self, count: int) -> Sensors:
+        shape = count, len(self._scale)
+        idle = np.tile(self._task.idle_input.numpy(), (*shape, 1))
+        zero, no, unknown = np.zeros(shape, int), np.zeros(shape, bool), np.full(shape, math.nan)
+        return Sensors(zero, no, zero, unknown, zero, no, unknown, np.zeros(shape), idle, idle)
 
-    def forget_readings(self) -> None:
-        """For a filter that starts afresh: its first guess is nothing to judge a sound sensor's next reading by."""
-        for sensor in self.sensors:
-            sensor.value = math.nan if sensor.symptom == Symptom.NONE else sensor.value
+    @np.errstate(all="ignore")
+    def examine(
+        self,
+        before: Sensors,
+        value: np.ndarray,
+        expected: np.ndarray,
+        deviations: np.ndarray,
+        held: np.ndarray,
+        steps: np.ndarray,
+    ) -> Sensors:
+        """Take in readings ``(S, m)`` that came after so many steps ``(S,)`` under the inputs ``held``.
 
-    def read(self, estimator: Estimator, reading: Tensor, steps: int, held: Tensor) -> Job[Heard]:
-        """Give the filter a reading ``(1, m)`` that came after so many steps under the input ``held``."""
-        values, had_failed = reading[0].tolist(), self.failed
-        # Without an observer a prediction takes time, and only a reading that is far out needs one.
-        expected, deviations = values, [[0.0]] * len(values)
-        if self._observer is not None or any(map(self._far_out, range(len(values)), values)):
-            expected, deviations = yield from requests.expect(estimator.filter)
-        for index, facts in enumerate(zip(values, expected, deviations, strict=True)):
-            self._examine(index, *facts, steps, held)
-        if self._withholds and had_failed and not self.failed:
-            estimator.filter.forget()
-        return (yield from self.read_again(estimator, reading))
-
-    def read_again(self, estimator: Estimator, reading: Tensor) -> Job[Heard]:
-        """Give a filter the reading that was examined last."""
-        heard = yield from requests.read(estimator.filter, self.sound(reading) if self._withholds else reading)
-        for sensor, estimate in zip(self.sensors, heard.estimates, strict=False):
-            sensor.estimate = estimate
-        return heard
-
-    def sound(self, reading: Tensor) -> Tensor:
-        """Return the reading that was examined last, with NaN for each suspect sensor."""
-        if not any(sensor.symptom for sensor in self.sensors):
-            return reading
-        return reading.masked_fill(
-            reading.new_tensor([sensor.symptom for sensor in self.sensors]) != Symptom.NONE, math.nan
-        )
-
-    def _examine(
-        self, index: int, value: float, expected: float, deviations: list[float], steps: int, held: Tensor
-    ) -> None:
-        sensor, before = self.sensors[index], self.sensors[index].symptom
-        at_the_end = self._at_the_end(index, value)
-        visible = max(self._visible[index], VISIBLE_AT_THE_END * at_the_end)
-        miss = abs(self._apart(index, expected, value))
-        by_chance = MISS_DEVIATIONS * min(deviations) / self._scale[index]
-        if self._observer is not None and value == sensor.value:
-            sensor.repeats += 1
-            sensor.unseen += self._apart(index, expected, sensor.estimate)
-        else:
-            sensor.repeats, sensor.unseen = 0, 0.0
-            has_history = self._observer is not None and math.isfinite(sensor.value)
-            sensor.jumped = has_history and miss > max(LARGE_MOVE * visible, by_chance)
-        missed = max(abs(sensor.unseen), miss)
+        The filter has ``expected`` others, with each of its modes' ``deviations``, ``(S, M, m)``.
+        """
+        visible = np.maximum(self._visible, VISIBLE_AT_THE_END * self._at_the_end(value))
+        miss, by_chance = np.abs(self._apart(expected, value)), MISS_DEVIATIONS * deviations.min(1) / self._scale
+        repeated = (value == before.value) & self._may_stick
+        repeats = (before.repeats + 1) * repeated
+        unseen = np.where(repeated, before.unseen + self._apart(expected, before.estimate), 0.0)
+        surprising = (miss > np.fmax(LARGE_MOVE * visible, by_chance)) & np.isfinite(before.value) & self._may_stick
+        jumped = np.where(repeated, before.jumped, surprising)
+        missed, was_suspect = np.fmax(np.abs(unseen), miss), before.suspect
         # Noise on the plant can cancel a small move. So can a load, but hardly twice in a row.
-        suspect = missed > LARGE_MOVE * visible or (sensor.repeats > 1 and missed > max(visible, by_chance))
+        ignores_a_move = (missed > LARGE_MOVE * visible) | ((repeats > 1) & (missed > np.fmax(visible, by_chance)))
 
-        if not math.isfinite(value):
-            sensor.symptom = Symptom.MISSING
-        elif self._far_out(index, value) and self._implausible(index, value, miss, max(deviations)):
-            sensor.symptom = Symptom.OUT_OF_RANGE
-        elif sensor.repeats and (before != Symptom.NONE or sensor.jumped or suspect):
-            sensor.symptom = Symptom.STUCK
-        else:
-            sensor.symptom = Symptom.NONE
+        symptom = (repeated & (was_suspect | jumped | ignores_a_move)) * int(Symptom.STUCK)
+        symptom[self._out_of_range(before, value, miss, deviations)] = Symptom.OUT_OF_RANGE
+        symptom[~np.isfinite(value)] = Symptom.MISSING
+        lasts = was_suspect & (symptom > 0)
 
-        if before == Symptom.NONE:
-            # A repeated reading vouches for the order before it only if the model has long agreed with it.
-            agrees = 2 * steps >= self._task.max_hold and 2 * missed < visible and not sensor.jumped
-            sensor.sound_input = held if agrees or not sensor.repeats else sensor.sound_input
-            sensor.last_input = held
-        if Symptom.NONE in (before, sensor.symptom):
-            sensor.duration, sensor.failed = 0, False
-        else:
-            sensor.duration += steps
-        sensor.value = value if math.isfinite(value) else sensor.value
-        sensor.patience = self._patience(index, at_the_end)
-        sensor.failed |= sensor.duration >= sensor.patience
+        # A repeated reading vouches for the order before it only if the model has long agreed with it.
+        agrees = (2 * steps[:, None] >= self._task.max_hold) & (2 * missed < visible) & ~jumped
+        vouches = ~was_suspect & (agrees | ~repeated)
+        sensors = Sensors(
+            symptom,
+            before.failed & lasts,
+            (before.duration + steps[:, None]) * lasts,
+            np.where(np.isfinite(value), value, before.value),
+            repeats,
+            jumped,
+            before.estimate,
+            unseen,
+            np.where(vouches[..., None], held[:, None], before.sound_input),
+            np.where(was_suspect[..., None], before.last_input, held[:, None]),
+        )
+        if not lasts.any():
+            return sensors
+        return sensors._replace(failed=sensors.failed | (sensors.duration >= self.patience(sensors)))
 
     @cached_property
     def probes(self) -> list[Probe]:
         """Each sensor's."""
         return design_probes(self._predictor, self._task)
 
-    def _patience(self, index: int, at_the_end: bool) -> int:
-        symptom = self.sensors[index].symptom
-        if symptom != Symptom.STUCK:
-            return patience(self._task, symptom)
-        return max(self.probes[index].steps, self._task.max_hold * at_the_end)
+    def patience(self, sensors: Sensors) -> np.ndarray:
+        """Return the duration ``(S, m)`` of its symptom at which each sensor has failed."""
+        steps = np.array([patience(self._task, symptom) for symptom in Symptom])[sensors.symptom]
+        if not (stuck := sensors.symptom == Symptom.STUCK).any():
+            return steps
+        probed = np.maximum(
+            [probe.steps for probe in self.probes], self._task.max_hold * self._at_the_end(sensors.value)
+        )
+        return np.where(stuck, probed, steps)
 
-    def _far_out(self, index: int, value: float) -> bool:
-        return index not in self._task.angles and abs(self._apart(index, value, self._middle[index])) > ABSURD
+    def _out_of_range(self, before: Sensors, value: np.ndarray, miss: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+        """Return which readings are far out by the sensor's doing, and not by the plant's."""
+        distance = np.abs(value - self._middle) / self._scale
+        distance[:, self._angles] = 0
+        if not (far_out := distance > ABSURD).any():
+            return far_out
+        deviation = deviations.max(1) / self._scale
+        unpredicted = np.isnan(before.value) | ~np.isfinite(miss + deviation)
+        implausible = np.where(
+            unpredicted, distance > MOST_MISS, miss > (MISS_DEVIATIONS * deviation).clip(LEAST_MISS, MOST_MISS)
+        )
+        return far_out & (implausible | (before.symptom == Symptom.OUT_OF_RANGE))
 
-    def _implausible(self, index: int, value: float, miss: float, deviation: float) -> bool:
-        """Return whether a reading that is far out is the sensor's doing, and not the plant's."""
-        if self.sensors[index].symptom == Symptom.OUT_OF_RANGE:
-            return True
-        if math.isnan(self.sensors[index].value) or not math.isfinite(miss + deviation):
-            return abs(self._apart(index, value, self._middle[index])) > MOST_MISS
-        return miss > min(max(MISS_DEVIATIONS * deviation / self._scale[index], LEAST_MISS), MOST_MISS)
-
-    def _apart(self, index: int, first: float, second: float) -> float:
+    def _apart(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return a difference in half-ranges."""
         difference = first - second
-        if index in self._task.angles and math.isfinite(difference):
-            difference = math.remainder(difference, math.tau)
-        return difference / self._scale[index]
+        for index in self._angles:
+            difference[:, index] -= math.tau * np.round(difference[:, index] / math.tau)
+        return difference / self._scale
 
-    def _at_the_end(self, index: int, value: float) -> bool:
-        return any(abs(value - end) < 2e-6 * self._scale[index] for end in self._reach[index])
+    def _at_the_end(self, value: np.ndarray) -> np.ndarray:
+        return (np.abs(value[..., None] - self._reach) < 2e-6 * self._scale[:, None]).any(2)
 
 
 def patience(task: Task, symptom: Symptom) -> int:

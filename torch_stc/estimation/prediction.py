@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._core.batches import on_host
 from .._core.coordinates import wrap
 from ..dynamics import Observer
 from ..dynamics.first_order import FirstOrderMatcher, Step
@@ -43,18 +46,17 @@ class Belief(NamedTuple):
     drift: Tensor | None = None  # (S,): how far the load wanders in one step, in half-ranges of the input
     filtered: Tensor | None = None  # like the covariance, but at the newest reading, before any dead time or delay
 
-    def take(self, rows: Tensor | slice) -> Belief:
-        return Belief._make(None if part is None else part[rows] for part in self)
+    def is_finite(self) -> np.ndarray:
+        """Return for which plants it is."""
+        return on_host(self.state.isfinite().all(1) & self.covariance.isfinite().flatten(1).all(1))
 
-    def split(self) -> list[Belief]:
-        """Return each plant's."""
-        count = len(self.state)
-        columns = ([part] * count if part is None or count == 1 else part.split(1) for part in self)
-        return list(map(Belief._make, zip(*columns, strict=True)))
 
-    @classmethod
-    def joined(cls, beliefs: list[Belief]) -> Belief:
-        return cls._make(None if parts[0] is None else torch.cat(parts) for parts in zip(*beliefs, strict=True))
+class Path(NamedTuple):
+    """The beliefs about S plants after each of T steps."""
+
+    means: Tensor  # (S, T, n)
+    covariances: Tensor  # (S, T, ...), as a belief's
+    jacobians: Tensor  # (S, T, n, n + p): of each step
 
 
 class Predictor:
@@ -107,6 +109,14 @@ class Predictor:
             noise = noise + self._drift
         return step.mean, torch.baddbmm(noise, torch.bmm(flow, covariance), flow.mT), step.jacobian
 
+    def rollout(self, belief: Belief, inputs: Iterable[Tensor]) -> Path:
+        """Take a step under each of some inputs ``(S, p)``, or ``(S, p + d)`` with the disturbances."""
+        (state, covariance, load), steps = belief[:3], []
+        for input in inputs:
+            state, covariance, jacobian = self(state, covariance, loaded(input, load))
+            steps.append((state, covariance, jacobian))
+        return Path._make(torch.stack(part, 1) for part in zip(*steps, strict=True))
+
     def affine(self, state: Tensor, covariance: Tensor, input: Tensor, drift_covariance: Tensor | None) -> Affine:
         """Return the same step as a map. Its columns are the change of the mean, and its derivatives by the input.
 
@@ -157,8 +167,8 @@ class Predictor:
 
 
 def disturbed(input: Tensor, disturbance: Tensor | None) -> Tensor:
-    """Return inputs ``(S, p)`` with a disturbance ``(d,)`` as further columns. None leaves it to the model."""
-    if disturbance is None or not len(disturbance):
+    """Return inputs ``(S, p)`` with disturbances ``(d,)`` or ``(S, d)`` as further columns. None leaves them out."""
+    if disturbance is None or not disturbance.numel():
         return input
     return torch.cat([input, disturbance.expand(len(input), -1)], 1)
 

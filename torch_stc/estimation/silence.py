@@ -1,13 +1,13 @@
-"""A silence under a window: the stretches in which it is followed, and the steps at which it is evidence."""
+"""A silence: its window, the legs in which it is followed, and the steps at which it is evidence."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
 # A silence is evidence between these shares of its length. Earlier it says little. Later it would contradict the
 # reading that ends it, which has only just left the window.
@@ -18,21 +18,54 @@ LONGEST_PIECE = 4
 class Window(NamedTuple):
     """The thresholds ``(..., m)`` outside of which a reading wakes the node. ±inf where nothing is watched."""
 
-    low: Tensor
-    high: Tensor
+    low: np.ndarray
+    high: np.ndarray
 
     @classmethod
-    def open(cls, like: Tensor) -> Window:
+    def open(cls, *shape: int) -> Window:
         """Return the window that no reading leaves."""
-        return cls(torch.full_like(like, -torch.inf), torch.full_like(like, torch.inf))
+        return cls(np.full(shape, -np.inf), np.full(shape, np.inf))
 
-    def outside(self, reading: Tensor) -> Tensor:
+    def outside(self, reading: np.ndarray) -> np.ndarray:
         """Return which entries of ``(..., m)`` wake the node. A missing one does not."""
         return (reading < self.low) | (reading > self.high)
 
 
+class Striding(NamedTuple):
+    """How a filter passes through time."""
+
+    lag: int  # the steps after which an order acts
+    spacing: float  # as for ``linearisations``
+    disturbed: bool  # whether disturbances act
+    windowed: bool = False  # whether a window guards the silences
+    min_hold: int = 1
+    longest: float = math.inf  # on a timer, only so many of the newest steps are followed closely
+
+
+@lru_cache(maxsize=4096)
+def legs(striding: Striding, steps: int, silence: int = 0, one_order_on_its_way: bool = False) -> np.ndarray:
+    """Return each leg's start, its steps, and whether the ``silence`` is evidence after it, ``(L, 3)``.
+
+    The model is linearised once for each leg, and any disturbances are taken at their mean.
+    """
+    lag, skipped = striding.lag, 0 if striding.windowed else int(max(steps - striding.longest, 0))
+    table = [(start, end - start, False) for start, end in _growing_stretches(skipped, lag)]
+    if striding.windowed:
+        spans = list(stretches(steps, lag))
+    elif one_order_on_its_way and striding.spacing == math.inf and 1 < lag <= steps and not skipped:
+        spans = [(0, lag), *_spaced_stretches(steps, lag, math.inf)[lag:]]
+    else:
+        spans = _spaced_stretches(steps - skipped, lag, striding.spacing)
+    for start, end in spans:
+        is_evidence = end >= striding.min_hold and EVIDENCE_FROM * silence <= end <= EVIDENCE_UNTIL * silence
+        length = LONGEST_PIECE if striding.disturbed else end - start
+        for first in range(start, end, length):
+            table.append((skipped + first, min(length, end - first), is_evidence and first + length >= end))
+    return np.array(table, int).reshape(-1, 3)
+
+
 def stretches(steps: int, lag: int) -> Iterator[tuple[int, int]]:
-    """Yield the start and the end of each stretch of a silence. The model is linearised once for each.
+    """Yield the start and the end of each stretch of a silence under a window.
 
     The ``lag`` steps under earlier inputs come singly. Then the lengths are powers of two, of at most half the time
     for which the new input has acted, since a plant changes fastest just after its input does.
@@ -56,19 +89,17 @@ def linearisations(steps: Iterable[int], spacing: float) -> list[int]:
     return chosen
 
 
-def spaced_stretches(steps: int, lag: int, spacing: float) -> list[tuple[int, int]]:
-    """Return the same for a silence under no window: the ``lag`` steps singly, and then by ``linearisations``."""
+def _spaced_stretches(steps: int, lag: int, spacing: float) -> list[tuple[int, int]]:
+    """Return the stretches of a silence on a timer: the ``lag`` steps singly, and then by ``linearisations``."""
     starts = [*range(min(lag, steps)), *(lag + each for each in linearisations(range(1, steps - lag), spacing))]
     edges = [*(start for start in starts if start < steps), steps]
     return list(zip(edges, edges[1:], strict=False))
 
 
-def pieces(start: int, end: int, *, disturbed: bool) -> list[tuple[int, int]]:
-    """Return the pieces of a stretch over which any disturbances are taken at their mean."""
-    length = LONGEST_PIECE if disturbed else end - start
-    return [(first, min(first + length, end)) for first in range(start, end, length)]
-
-
-def is_evidence(step: Any, length: Any) -> Any:
-    """Return whether a silence of this length counts as evidence at the end of a stretch. Numbers or tensors."""
-    return (EVIDENCE_FROM * length <= step) & (step <= EVIDENCE_UNTIL * length)
+def _growing_stretches(steps: int, lag: int) -> Iterator[tuple[int, int]]:
+    """Yield stretches that grow so fast that their number hardly depends on the steps."""
+    done = 0
+    while done < steps:
+        length = 3 * max(done - lag, 0) + 1
+        yield done, min(done + length, steps)
+        done += length

@@ -1,22 +1,24 @@
-"""Follow one plant from message to message: its estimate, its sensors' health, and whether its model still holds."""
+"""Follow S plants from message to message: their states, their sensors' health, and whether their model still holds."""
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
-from .._core.batching import Job
-from .._core.rows import revised
+from .._core.batches import on_host, on_rows
+from .._core.rows import Rows
 from ..task import Task
-from . import requests
-from .drift import DriftTest, scoring
-from .estimator import Estimator
-from .health import Health
-from .prediction import LATE, Belief
-from .silence import Window, is_evidence, spaced_stretches, stretches
+from . import drift
+from .drift import Drift
+from .estimator import Acting, Estimator, first_inputs
+from .filter import Filter
+from .full_state import UNSEEN_LOAD, FullState
+from .health import Health, Sensors
+from .prediction import LATE, Belief, Predictor
+from .silence import Striding, Window
 
 # After a silence this many steps beyond ``max_hold``, nothing useful is left of a belief, so it starts afresh.
 MOST_LATE = 1000
@@ -24,105 +26,189 @@ MOST_LATE = 1000
 TEST_SPACING = 1.0
 
 
+class Estimate(NamedTuple):
+    """What is known of S plants at their newest readings."""
+
+    filter: Any  # the ``Modes`` of a ``Filter``, or what a ``FullState`` has ``Known``
+    on_the_way: Tensor  # (S, lag, p): the inputs that have been ordered and have not acted yet, oldest first
+    last_hold: np.ndarray  # (S,): the steps before those readings
+    sensors: Sensors | None
+    drift: Drift | None
+    drift_filter: Any  # where the whole state is measured, the ``Modes`` of one that follows a load
+
+
+class Interval(NamedTuple):
+    """The time since the last message of each of S plants."""
+
+    elapsed: np.ndarray  # (S,)
+    held: Tensor  # (S, p): the order meanwhile
+    disturbances: Rows  # from its start on
+    readings: Rows  # the newest, oldest first
+    window: Window | None  # that was in force
+    silence: np.ndarray  # (S,): for how many steps the readings are known to have stayed inside it
+
+
 class Tracker:
-    """The memory of one run.
+    """It holds no memory: each method takes an ``Estimate``.
 
     Args:
+        predictor: The model.
         task: The task.
-        new_estimator: Makes the estimator of a new run.
-        withholds: Whether to keep suspect readings from the filter.
+        follows_load: As for ``FullState``.
+        health: What checks the readings, if anything.
         tests_drift: Whether to test for drift.
-
-    Attributes:
-        estimator: The present one.
-        health: Of the sensors.
-        drift: The test.
-        spiked: Whether the newest reading may have been a spike.
     """
 
     def __init__(
-        self, task: Task, new_estimator: Callable[[], Estimator], *, withholds: bool, tests_drift: bool
+        self,
+        predictor: Predictor,
+        task: Task,
+        *,
+        follows_load: bool = False,
+        health: Health | None = None,
+        tests_drift: bool = False,
     ) -> None:
-        self._task, self._new_estimator, self._tests_drift = task, new_estimator, tests_drift
-        self._begin()
-        self.health = Health(task, self.estimator, withholds=withholds)
-        self.drift, self.spiked = DriftTest(task.sizes[1]), False
+        self._task, self.health, self._tests_drift = task, health, tests_drift
+        self._first_inputs, self._drift_estimator = first_inputs(predictor, task), None
+        lag, disturbed, scorer = len(self._first_inputs), bool(task.sizes[2]), None
+        if tests_drift:
+            scorer = drift.scorer(predictor, task)
+        if predictor.observer is not None:
+            self.filter: Filter | FullState = Filter(predictor, task.angles, scorer)
+        else:
+            self.filter = FullState(predictor, task, follows_load=follows_load)
+            if tests_drift:
+                filter = Filter(drift.with_observer(predictor, task), task.angles, scorer)
+                self._drift_estimator = Estimator(
+                    filter, task, Striding(lag, max(predictor.spacing, TEST_SPACING), disturbed)
+                )
+        striding = Striding(lag, predictor.spacing, disturbed, predictor.wake, task.min_hold, task.max_hold + LATE)
+        self.estimator = Estimator(self.filter, task, striding)
 
-    def _begin(self, forecast: Tensor | None = None) -> None:
-        self.estimator, self._last_hold = self._new_estimator(), 0
-        self._scoring = scoring(self.estimator, self._task) if self._tests_drift else self.estimator
-        if forecast is not None:
-            self.estimator.disturbances = forecast
+    def start(self, count: int) -> Estimate:
+        """Return what is known of so many plants before any reading."""
+        return Estimate(
+            self.filter.start(count),
+            self._first_inputs.repeat(count, 1, 1),
+            np.zeros(count, int),
+            None if self.health is None else self.health.start(count),
+            drift.start(count, self._task.sizes[1]) if self._tests_drift else None,
+            None if self._drift_estimator is None else self._drift_estimator.filter.start(count),
+        )
 
-    def take_over(self, earlier: Tracker | None, held: Tensor, steps: tuple[Tensor, ...], forecast: Tensor) -> None:
-        """Begin on a plant that is running, from its last ``steps`` as for ``Estimator.resume``."""
-        if earlier is not None and earlier.health.failed:
-            self.health.sensors = copy.deepcopy(earlier.health.sensors)
-        self.estimator.resume(held, *steps)
-        self.estimator.disturbances = forecast
+    def follow(self, estimate: Estimate, interval: Interval) -> Estimate:
+        """Advance through the silence, check each reading, and take it in."""
+        steps = followed_steps(self._task, interval.elapsed)
+        estimate = on_rows(steps < interval.elapsed, self._after_a_long_silence, estimate)
+        acting = Acting(Rows.queued(estimate.on_the_way, interval.held), interval.disturbances)
+        counts = np.minimum(interval.readings.counts, np.clip(steps, 1, self._task.max_hold + LATE))
+        readings, start = interval.readings.after(interval.readings.counts - counts), 0 * steps
+        for index in range(counts.max()):
+            end = steps - counts + 1 + index
+            # A sensor has had its symptoms through all of a long silence.
+            unread = end - start + (interval.elapsed - steps)
+            facts = interval, acting.after(start), end - start, readings.at(index), unread
+            estimate, start = on_rows(index < counts, self._hear, estimate, *facts), end
+        if self._drift_estimator is not None:
+            estimate = self._test_drift(estimate, acting, steps, readings.at(counts - 1))
+        return estimate._replace(on_the_way=acting.inputs.span(steps, self.estimator.lag), last_hold=steps)
 
-    def follow(
-        self, readings: Tensor, elapsed: int, held: Tensor, window: Window | None, silence: int, forecast: Tensor
-    ) -> Job[Belief | None]:
-        """Return the belief about the step at which an order will act, or None if nothing is known.
+    def ahead(self, estimate: Estimate, reading: Tensor, forecast: Rows) -> tuple[Estimate, Belief, np.ndarray]:
+        """Return the estimate, the belief about the step at which an order will act, and where that is finite.
 
-        Args:
-            readings: The newest, ``(k, 1, m)``.
-            elapsed: The steps since the last message.
-            held: The order meanwhile.
-            window: Its window, if any.
-            silence: For how many of those steps the readings are known to have stayed inside it.
-            forecast: Of the disturbances from now on.
+        A filter that has overflowed starts afresh from the newest ``reading``.
         """
-        if elapsed > self._task.max_hold + MOST_LATE:
-            self._begin(forecast)
-            self.health.forget_readings()
-            self.spiked = (yield from self.health.read(self.estimator, readings[-1], elapsed, held)).spiked
-            return (yield from requests.ahead(self.estimator))
+        belief = self.belief(estimate, forecast)
+        if (finite := belief.is_finite()).all():
+            return estimate, belief, finite
+        estimate = on_rows(~finite, self._from_the_reading_alone, estimate, reading)
+        belief = self.belief(estimate, forecast)
+        return estimate, belief, belief.is_finite()
 
-        estimator = self.estimator
-        if forecast.numel():
-            estimator.disturbances = self._scoring.disturbances = revised(estimator.disturbances, forecast, elapsed)
-        readings = readings[-min(max(elapsed, 1), self._task.max_hold + LATE) :]
-        unread = elapsed - len(readings) + 1
-        yield from self._pass(unread, held, window, silence)
-        self._last_hold = elapsed
-        for index in range(len(readings)):
-            if index:
-                yield from requests.advance(estimator, held, 1)
-            heard = yield from self.health.read(estimator, readings[index], 1 if index else unread, held)
-            self.drift.add(heard.scores)
-        if self._scoring is not estimator:
-            yield from self._score(readings[-1], elapsed, held)
-        if (belief := (yield from requests.ahead(estimator))) is None:
-            self._begin(forecast)
-            heard = yield from self.health.read_again(self.estimator, readings[-1])
-            belief = yield from requests.ahead(self.estimator)
-        self.spiked = heard.spiked
-        return belief
+    def belief(self, estimate: Estimate, forecast: Rows) -> Belief:
+        """Return the belief about the step at which an order that is given now will act."""
+        on_the_way = Rows(estimate.on_the_way, np.full(len(estimate.last_hold), self.estimator.lag))
+        return self.estimator.ahead(estimate.filter, Acting(on_the_way, forecast))
 
-    def _pass(self, steps: int, held: Tensor, window: Window | None, silence: int) -> Job[None]:
-        """Let steps without a reading pass."""
-        estimator, lag = self.estimator, len(self.estimator.on_the_way)
-        if window is None:
-            followed = min(steps, self._task.max_hold + LATE)
-            estimator.skip(held[None], steps - followed)
-            spans = spaced_stretches(followed, lag, estimator.predictor.spacing)
-            # One linearisation also serves for all of an earlier order that is still on its way.
-            if estimator.predictor.spacing == math.inf and 1 < lag <= min(steps, self._last_hold) and steps == followed:
-                spans = [(0, lag), *spans[lag:]]
-            for start, end in spans:
-                yield from requests.advance(estimator, held, end - start)
-            return
-        for start, end in stretches(steps, lag):
-            yield from requests.advance(estimator, held, end - start)
-            if end >= self._task.min_hold and is_evidence(end, silence):
-                yield from requests.read_silence(estimator.filter, window)
+    def path(self, estimate: Estimate, input: Tensor, hold: np.ndarray, forecast: Rows) -> Tensor:
+        """Return the mean states ``(S, hold + 1, n)`` from now on, under new orders."""
+        return self.estimator.path(estimate.filter, Acting(Rows.queued(estimate.on_the_way, input), forecast), hold)
 
-    def _score(self, reading: Tensor, steps: int, held: Tensor) -> Job[None]:
-        """Give the drift test's own filter the newest reading."""
-        estimator = self._scoring
-        spacing = max(estimator.predictor.spacing, TEST_SPACING)
-        for start, end in spaced_stretches(steps, len(estimator.on_the_way), spacing):
-            yield from requests.advance(estimator, held, end - start)
-        self.drift.add((yield from requests.read(estimator.filter, self.health.sound(reading))).scores)
+    def midway(self, held: Tensor, ordered: Rows, disturbances: Rows, readings: Rows) -> Estimate:
+        """Return the estimate of plants that are running, from a row for each of their last steps."""
+        count, lag = len(held), self.estimator.lag
+        state = self.filter.start(count, midway=True, load=UNSEEN_LOAD)
+        ordered = ordered.then(Rows(held[:, None], np.ones(count, int)))
+        inputs = Rows(ordered.at(0)[:, None].expand(-1, lag, -1), np.full(count, lag)).then(ordered)
+        acting, heard = Acting(inputs, disturbances), on_host(readings.values.isfinite().any(2))
+        for step in range(readings.counts.max()):
+            running = step < readings.counts
+            state = on_rows(running, self.filter.advance, state, acting.over(step, 1))
+            state = on_rows(running & heard[:, step], self._read, state, readings.at(step))
+        return self.start(count)._replace(filter=state, on_the_way=inputs.span(readings.counts, lag))
+
+    def _hear(
+        self,
+        estimate: Estimate,
+        interval: Interval,
+        acting: Acting,
+        steps: np.ndarray,
+        reading: Tensor,
+        unread: np.ndarray,
+    ) -> Estimate:
+        """Let some steps pass, and take in the readings ``(S, m)`` that end them."""
+        facts = acting, steps, interval.window, interval.silence, estimate.last_hold
+        needed = self.filter.needs_prediction(estimate.filter, reading)
+        estimate = estimate._replace(filter=on_rows(needed, self.estimator.advance, estimate.filter, *facts))
+        if self.health is not None and (before := estimate.sensors) is not None:
+            expected, deviations = map(on_host, self.filter.expected(estimate.filter))
+            sensors = self.health.examine(
+                before, on_host(reading), expected, deviations, on_host(interval.held), unread
+            )
+            # A failed sensor has misled the belief.
+            recovered = before.failed.any(1) & ~sensors.failed.any(1) & self.health.withholds
+            state = on_rows(recovered, self._forget, estimate.filter, unread)
+            estimate = estimate._replace(filter=state, sensors=sensors)
+        return self._take_in(estimate, reading)
+
+    def _take_in(self, estimate: Estimate, reading: Tensor) -> Estimate:
+        """Give the filter the readings that were examined last."""
+        sensors, test = estimate.sensors, estimate.drift
+        if sensors is not None and self.health is not None and self.health.withholds:
+            reading = sensors.sound(reading)
+        state: Any
+        state, scores = self.filter.read(estimate.filter, reading)
+        if sensors is not None:
+            sensors = sensors._replace(estimate=on_host(self.filter.mean_reading(state)))
+        return estimate._replace(filter=state, sensors=sensors, drift=test and drift.tested(test, scores))
+
+    def _test_drift(self, estimate: Estimate, acting: Acting, steps: np.ndarray, reading: Tensor) -> Estimate:
+        """Give the drift test's own filter the newest readings."""
+        assert self._drift_estimator is not None and estimate.drift is not None
+        state = self._drift_estimator.advance(estimate.drift_filter, acting, steps)
+        sound = reading if estimate.sensors is None else estimate.sensors.sound(reading)
+        state, scores = self._drift_estimator.filter.read(state, sound)
+        return estimate._replace(drift_filter=state, drift=drift.tested(estimate.drift, scores))
+
+    def _read(self, state: Any, reading: Tensor) -> Any:
+        return self.filter.read(state, reading)[0]
+
+    def _forget(self, state: Any, plants: np.ndarray) -> Any:
+        return self.filter.start(len(plants), midway=True)
+
+    def _afresh(self, estimate: Estimate) -> Estimate:
+        return self.start(len(estimate.last_hold))._replace(sensors=estimate.sensors, drift=estimate.drift)
+
+    def _from_the_reading_alone(self, estimate: Estimate, reading: Tensor) -> Estimate:
+        return self._take_in(self._afresh(estimate), reading)
+
+    def _after_a_long_silence(self, estimate: Estimate) -> Estimate:
+        """A fresh filter's first guess is nothing to judge a sound sensor's next reading by."""
+        if (sensors := estimate.sensors) is not None:
+            sensors = sensors._replace(value=np.where(sensors.suspect, sensors.value, math.nan))
+        return self._afresh(estimate)._replace(sensors=sensors)
+
+
+def followed_steps(task: Task, elapsed: np.ndarray) -> np.ndarray:
+    """Return the steps of each silence that a run follows: all of them, or none if it is too long."""
+    return elapsed * (elapsed <= task.max_hold + MOST_LATE)

@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .._core.coordinates import Box
 from ..dynamics import GPDynamics
-from ..estimation.drift import observer_of_full_state
+from ..estimation.drift import with_observer
 from ..estimation.filter import Filter
 from ..estimation.prediction import Predictor
 from ..estimation.scores import Scorer, log_density
@@ -166,18 +166,17 @@ class _Pieces:
         """Filter with the model of a ``change``, and score its parameters."""
         task, model = self._task, change.model
         matcher, input_range = model.reduced(task.sizes[2]), Box(task.input_bounds).half_range.to(model.device)
-        predictor = Predictor(matcher, model.observer or observer_of_full_state(matcher, task), input_range)
-        filter, rows = Filter(predictor, task.angles, len(self._firsts), midway=True), []
-        filter.widen_load(FIRST_LOAD)
-        filter.read(self._readings[0])
-        filter.score_with(Scorer(change.regressors, len(change.deviations), task.sizes[1], RELATIVE_ERROR))
+        predictor = with_observer(Predictor(matcher, model.observer, input_range), task)
+        scorer = Scorer(change.regressors, len(change.deviations), task.sizes[1], RELATIVE_ERROR)
+        filter, rows = Filter(predictor, task.angles, scorer), []
+        modes = filter.read(filter.start(len(self._firsts), midway=True, load=FIRST_LOAD), self._readings[0])[0]
         heard = self._readings[1:].isfinite().flatten(1).any(1).tolist()
         for step, (input, reading) in enumerate(zip(self._inputs, self._readings[1:], strict=True)):
-            filter.advance(input)
+            modes = filter.advance(modes, input)
             if heard[step]:
-                filter.read(reading)
-                load = filter.load().nan_to_num(0, 0, 0)
-                for sensor, (score, values) in enumerate(zip(filter.scores, reading.T, strict=True)):
+                modes, scores = filter.read(modes, reading)
+                load = filter.load(modes).nan_to_num(0, 0, 0)
+                for sensor, (score, values) in enumerate(zip(scores, reading.T, strict=True)):
                     parts = self._firsts + step, *score, load, torch.full_like(self._firsts, sensor), values
                     rows.append([part[values.isfinite()] for part in parts])
         columns = [torch.cat(column) for column in zip(*rows, strict=True)]

@@ -20,7 +20,7 @@ from ..identification.change_fit import FittedChange, fit_change
 from ..identification.dataset import Dataset
 from ..planning.multiscale.planner import start_of
 from ..planning.planner import BasePlanner
-from ..simulation.rehearsal import run_on_model
+from ..simulation.rehearsal import rehearse
 from ..task import BREACH_TOLERANCE, Task
 from ..transitions import Transitions
 
@@ -125,7 +125,7 @@ def _cost(controller: Controller, model: GPDynamics, task: Task) -> tuple[float,
     world = Predictor(model.reduced(task.sizes[2]), model.observer, input_range)
     shares = torch.nn.functional.pad(torch.linspace(-LOAD, LOAD, RUNS // 2, device=model.device), (0, RUNS // 2))
     steps = max(min(HOLDS * task.max_hold, MOST_RUN_STEPS), 10 * HOLDS)
-    runs = run_on_model(
+    runs = rehearse(
         controller, world, start_of(model, task).expand(RUNS, -1), steps, loads=shares[:, None] * input_range
     )
     return float(runs.totals.mean()), float(runs.breaches.mean())

@@ -17,9 +17,9 @@ ESCAPED = "the state went far outside state_bounds"
 MOST_ABSURD = 5
 
 
-def escaped(task: Task, states: list[Tensor]) -> bool:
+def escaped(task: Task, states: Tensor) -> bool:
     """Return whether a run is far outside the bounds and still leaving. A jump out and back is no escape."""
-    *earlier, latest = excursion(task, torch.stack(states[-MOST_ABSURD - 1 :])).tolist()
+    *earlier, latest = excursion(task, states[-MOST_ABSURD - 1 :]).tolist()
     if latest > OVERFLOW or not earlier:
         return latest > ABSURD
     return FAR < earlier[-1] < latest or min(*earlier, latest) > ABSURD
@@ -54,5 +54,3 @@ def summary(run: Trajectory) -> dict[str, Any]:
     if run.task is not None and run.task.state_limits is not None:
         entry["breach"] = run.breach()
     return entry
-
-

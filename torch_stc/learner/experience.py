@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -47,18 +48,20 @@ class Experience:
         self.outdated = (self.outdated + self.dataset.transitions).take(slice(-MOST_OUTDATED, None))
         self.dataset = self.dataset.until(0).extended(steps)
 
-    def run_episode(self, loop: Loop, policy: Policy, task: Task, steps: int, *, buffered: bool, sparse: bool) -> None:
-        """Run one episode. What it has measured is kept, also after an exception."""
-        seed = int(torch.randint(2**31, (), generator=self.generator, device=CPU))
+    def run_episode(
+        self, loop_for: Callable[[int], Loop], policy: Policy, task: Task, steps: int, *, buffered: bool, sparse: bool
+    ) -> None:
+        """Run one episode, in the loop for a new seed. What it has measured is kept, also after an exception."""
+        loop = loop_for(int(torch.randint(2**31, (), generator=self.generator, device=CPU)))
         try:
-            loop.run(policy, steps, task.initial_state, seed)
+            loop.run(policy, steps)
         except BaseException as error:
-            loop.stopped = f"it was interrupted by {type(error).__name__}"
+            loop.stopped[0] = f"it was interrupted by {type(error).__name__}"
             raise
         else:
             self._remember_ending(loop.trajectory())
         finally:
-            if loop.states:
+            if loop.record is not None:
                 run = loop.trajectory()
                 self.dataset = self.dataset.extended(transmitted(run, task, buffered=buffered, sparse=sparse))
                 self.history.append(

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from .._core.coordinates import Box
 from .._core.tensors import CPU
+from ..control.live import ONLY_PLANT
 from ..control.objective import Objective
-from ..control.order import Order
+from ..control.run import Report
 from ..dynamics import GPDynamics
-from ..simulation.policies import Message
+from ..simulation.policies import Policy
 from ..task import Task
 from ..validation.excursions import ABSURD, excursion
 from .safe_exploration import LinearLimitCheck, ModelLimitCheck
@@ -37,7 +38,7 @@ class Setting(NamedTuple):
     """What an episode knows when it starts."""
 
     task: Task
-    policy: Callable[[Message], Order] | None  # what to explore around, if there is anything yet
+    policy: Callable[[Report], tuple[Tensor, int]] | None  # what to explore around, if there is anything yet
     model: GPDynamics | None
     rate: float | None  # how often to explore, from 0 to 1; None is the strategy's own choice
     observer: bool
@@ -46,6 +47,12 @@ class Setting(NamedTuple):
     generator: torch.Generator  # the source of all randomness
     steps: int  # of the episode
     sparse: bool = False  # whether only the newest reading of a message is used
+
+
+def ask_alone(policy: Policy, message: Report) -> tuple[Tensor, int]:
+    """Return the input and the hold for the one plant of an episode."""
+    order = policy(ONLY_PLANT, [message])
+    return torch.from_numpy(order.input[0]), int(order.hold[0])
 
 
 class Exploration:
@@ -58,24 +65,24 @@ class Exploration:
         self._kept_for = 0
         self._unanswered: list[Tensor] = []
 
-    def __call__(self, message: Message) -> Order:
+    def __call__(self, message: Report) -> tuple[Tensor, int]:
         """Answer a message. A hold below ``min_hold`` becomes that many holds of one step, all with the same input."""
         if self.setting.sparse:
             unread = torch.full_like(message.readings[:-1], torch.nan)
             input, hold = self._order(message._replace(readings=torch.cat([unread, message.readings[-1:]])))
-            return Order(input, max(hold, self.task.min_hold))
+            return input, max(hold, self.task.min_hold)
         self._unanswered.append(message.readings)
         if self._kept_for and message.held is not None:
             self._kept_for -= 1
-            return Order(message.held, 1)
+            return message.held, 1
         input, hold = self._order(message._replace(readings=torch.cat(self._unanswered)))
         self._unanswered.clear()
         if hold >= self.task.min_hold:
-            return Order(input, hold)
+            return input, hold
         self._kept_for = self.task.min_hold - 1
-        return Order(input, 1)
+        return input, 1
 
-    def _order(self, message: Message) -> tuple[Tensor, int]:
+    def _order(self, message: Report) -> tuple[Tensor, int]:
         reading = message.readings[-1]
         # An error code says nothing to a controller that would take it for the state.
         if message.held is not None and not self.setting.observer and excursion(self.task, reading) > ABSURD:
@@ -88,7 +95,7 @@ class Exploration:
             input, hold = self.task.admit(idle + share * (input - idle)), 1
         return input, hold
 
-    def choose(self, message: Message) -> tuple[Tensor, int]:
+    def choose(self, message: Report) -> tuple[Tensor, int]:
         raise NotImplementedError
 
     def _tripped(self, reading: Tensor, input: Tensor) -> bool:
@@ -121,11 +128,11 @@ def choose_exploration(setting: Setting, *, greedy: bool) -> Exploration:
 class EpsilonGreedy(Exploration):
     """The paper's: with probability ε, a message carries a uniformly random input and a hold of one step."""
 
-    def choose(self, message: Message) -> tuple[Tensor, int]:
+    def choose(self, message: Report) -> tuple[Tensor, int]:
         policy, rate = self.setting.policy, 0.3 if self.setting.rate is None else self.setting.rate
         if self._uniform() < rate:
             return self.inputs.from_unit(self._signed()), 1
-        return (self.inputs.centre, 1) if policy is None else policy(message)[:2]
+        return (self.inputs.centre, 1) if policy is None else policy(message)
 
 
 class RandomInputs(Exploration):
@@ -140,7 +147,7 @@ class RandomInputs(Exploration):
         self._limit_check = None if self.task.state_limits is None else LinearLimitCheck(self.task)
         self._steps = 0
 
-    def choose(self, message: Message) -> tuple[Tensor, int]:
+    def choose(self, message: Report) -> tuple[Tensor, int]:
         # Only the extremes of a small range would ever reach another level.
         least = 0.75 * Objective(self.task).level_gaps() if self.task.input_levels else 0 * self._size
         if self._limit_check is None:
@@ -188,9 +195,9 @@ class Probing(Exploration):
         if self.task.state_limits is not None:
             self._limit_check = LinearLimitCheck(self.task) if model is None else ModelLimitCheck(self.task, model)
 
-    def choose(self, message: Message) -> tuple[Tensor, int]:
+    def choose(self, message: Report) -> tuple[Tensor, int]:
         assert self.setting.policy is not None
-        input, hold = self.setting.policy(message)[:2]
+        input, hold = self.setting.policy(message)
         if self._limit_check is not None:
             self._limit_check.hear(message)
         if self._wait > 0 or self._rate == 0:

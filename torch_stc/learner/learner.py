@@ -12,7 +12,6 @@ from tqdm.auto import tqdm
 
 from .._compat import current
 from .._core import archive
-from .._core.batching import alone, as_job
 from .._core.tensors import Array, Device, as_count, as_device, as_number
 from ..control import Controller
 from ..dynamics import GPDynamics, Observer
@@ -23,11 +22,12 @@ from ..gaussian import Gaussian
 from ..identification.dataset import Dataset
 from ..planning import MultiscalePlanner, Planner
 from ..planning.planner import complete
+from ..plants.batch import Separate
 from ..plants.protocol import Plant, check_plant
 from ..plotting.forecasts import plot_forecast
 from ..plotting.results import plot_history
 from ..simulation.loop import Limit, Loop, safety
-from ..simulation.policies import MOST_MISSING, AnyController, as_policy, check_controller
+from ..simulation.policies import MOST_MISSING, AnyController, as_policy, check_controller, one_by_one
 from ..task import Task, check_task
 from ..transitions import Transitions, check_transitions
 from ..validation import ScreenedData, check_adequate, diagnose, least_transitions
@@ -36,7 +36,7 @@ from . import naming, saving
 from .adaptation import Adaptation, better_controller, examine
 from .episodes import ESCAPED, escaped
 from .experience import Experience
-from .exploration import Setting, choose_exploration
+from .exploration import Setting, ask_alone, choose_exploration
 from .modelling import Modeller
 from .plans import Plan, Plans, without_link
 
@@ -335,10 +335,15 @@ class Learner:
             if len(self._experience.dataset):
                 self._plans.update_initial(self._screened(), planner, self.history)
             greedy = planner.explores_greedily and guide is None and not sparse
-            policy = choose_exploration(self._setting(guide, steps, sparse), greedy=greedy)
-        loop = Loop(plant, without_link(self.task), limits, most_missing=MOST_MISSING * observer)
+            exploration = choose_exploration(self._setting(guide, steps, sparse), greedy=greedy)
+
+        def loop_for(seed: int) -> Loop:
+            plants = Separate([plant], [self.task.initial_state], [seed], self.task.sizes[0])
+            return Loop(plants, without_link(self.task), [seed], limits, most_missing=MOST_MISSING * observer)
+
         buffered = self._modeller.buffered or (observer and not sparse)
-        self._experience.run_episode(loop, as_job(policy), self.task, steps, buffered=buffered, sparse=sparse)
+        policy = one_by_one(exploration, self.task, "the exploration")
+        self._experience.run_episode(loop_for, policy, self.task, steps, buffered=buffered, sparse=sparse)
 
     def _setting(self, guide: AnyController | None, steps: int, sparse: bool) -> Setting:
         """Return what the next episode knows. It explores around the ``guide``, or else the initial policy."""
@@ -347,12 +352,12 @@ class Learner:
         if initial and len(initial.model.transitions.states.unique(dim=0)) < least_transitions(self.task):
             initial = None
         if guide is not None:
-            policy = as_policy(guide, self.task, "explore_around", learning=True, sparse=sparse)
+            policy = as_policy(guide, self.task, name="explore_around", learning=True, sparse=sparse)
         elif initial is not None:
             policy = as_policy(initial.controller, self.task, learning=True, sparse=sparse)
         return Setting(
             task=without_link(self.task),
-            policy=None if policy is None else lambda message: alone(policy(message)),
+            policy=None if policy is None else partial(ask_alone, policy),
             model=initial and initial.model,
             rate=self._exploration,
             observer=self._modeller.observer,

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.batches import take
 from .._core.coordinates import Box
-from .._core.rows import revised
 from .._core.tensors import CPU
+from ..control import Controller
 from ..control.equilibrium import find_equilibrium
 from ..control.limits import Limits
-from ..control.objective import Objective
+from ..control.run import Message, Report, Runtime
+from ..control.run.step import take_in
 from ..dynamics import GPDynamics
-from ..estimation import Estimator, Predictor
-from ..estimation.prediction import disturbed, loaded
-from ..simulation.policies import Message
+from ..estimation.prediction import disturbed
 from ..task import Task
 
 # A linear fit is asked this many steps ahead, and keeps this many half-ranges from the limits.
@@ -22,38 +23,33 @@ LINEAR_STEPS, LINEAR_CLEARANCE = 4, 0.1
 
 
 class ModelLimitCheck:
-    """Follows one episode with the model, and says how far inputs would take it past the limits."""
+    """Follows one episode as a run does, and says how far inputs would take it past the limits."""
 
     def __init__(self, task: Task, model: GPDynamics) -> None:
-        self._objective = Objective(task, model.observer).to(model.device)
-        self._predictor = Predictor(model.reduced(task.sizes[2]), model.observer, self._objective.inputs.half_range)
-        self._estimator, self._device = Estimator(self._predictor, task), model.device
-        self._limits = Limits.of(self._objective, find_equilibrium(self._predictor.matcher, self._objective))
+        # It is never asked to decide.
+        self._controller = Controller(task, model.reduced(task.sizes[2]), model.observer).to(model.device)
+        self._predictor, objective = self._controller.predictor(), self._controller.objective
+        self._limits = Limits.of(objective, find_equilibrium(self._predictor.matcher, objective))
+        self._runtime = Runtime(self._controller, guards=False, tests_drift=False, logs=False)
+        self._state = self._runtime.start(1)
 
-    def hear(self, message: Message) -> None:
-        if message.disturbances is not None:
-            steps, now = 0 if message.held is None else len(message.readings), message.disturbances[:1]
-            self._estimator.disturbances = revised(self._estimator.disturbances, now.to(self._device), steps)
-        for reading in message.readings.to(self._device):
-            if message.held is not None:
-                self._estimator.advance(message.held.to(self._device)[None])
-            self._estimator.filter.read(reading[None])
+    def hear(self, message: Report) -> None:
+        now = None if message.disturbances is None else message.disturbances[:1]
+        report, order = message._replace(disturbances=now, elapsed=len(message.readings)), self._state.order
+        heard = Message.of([report], order, self._runtime.task, self._runtime.device)
+        state, self._belief, _ = take_in(self._runtime, self._state, heard)
+        self._state = state._replace(order=order._replace(hold=order.min_hold))
 
     def breach(self, inputs: Tensor, hold: int) -> Tensor:
         """Return the summed excess ``(C,)`` of holding each of ``(C, p)``, margins included."""
         assert self._limits is not None
-        inputs = inputs.to(self._device)
-        copies = torch.zeros_like(inputs[:, 0], dtype=torch.int64)
-        state, covariance, load = self._estimator.ahead().take(copies)[:3]
-        acting = disturbed(loaded(inputs, load), self._estimator.disturbances[0])
-        total, n = torch.zeros_like(inputs[:, 0]), self._predictor.n
-        for step in range(1, hold + 1):
-            state, covariance, _ = self._predictor(state, covariance, acting)
-            constraints = self._limits.terminal if step == hold else self._limits.path
-            total += (
-                constraints.excess(Limits.placed(self._objective, state), covariance[:, :n, :n]).clamp_min(0).sum(1)
-            )
-        return total.nan_to_num(torch.inf).to(CPU)
+        acting = disturbed(inputs.to(self._runtime.device), self._state.outlook.disturbances.at(0))
+        means, covariances, _ = self._predictor.rollout(take(self._belief, np.zeros(len(inputs), int)), [acting] * hold)
+        n = self._predictor.n
+        means, covariances = Limits.placed(self._controller.objective, means), covariances[..., :n, :n]
+        on_the_way = self._limits.path.excess(means[:, :-1], covariances[:, :-1]).clamp_min(0).sum((1, 2))
+        at_the_end = self._limits.terminal.excess(means[:, -1], covariances[:, -1]).clamp_min(0).sum(1)
+        return (on_the_way + at_the_end).nan_to_num(torch.inf).to(CPU)
 
 
 class LinearLimitCheck:
@@ -65,7 +61,7 @@ class LinearLimitCheck:
         self._rows: list[Tensor] = []
         self._linear_fit: Tensor | None = None
 
-    def hear(self, message: Message) -> None:
+    def hear(self, message: Report) -> None:
         n = len(self._states.centre)
         for reading in self._task.error(message.readings) / self._states.half_range:
             if message.held is not None:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections import deque
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.coordinates import wrap
-from .._core.rows import after, as_rows
+from .._core.rows import Rows, as_rows
 from .._core.tensors import CPU, Array, as_tensor, as_vector
 from ..dynamics import GPDynamics
 from ..dynamics.draws import Draw
@@ -53,7 +52,9 @@ class PosteriorPlant:
         self._state, observer = self._start.clone(), self._observer
         if state is not None:
             self._state[: self._readings] = as_vector(state, "state", self._readings, f"the model has {self._readings}")
-        self._on_the_way = deque([] if observer is None else [observer.earlier_input] * observer.dead_time)
+        self._on_the_way = self._start.new_zeros(1, 0, self._inputs)
+        if observer is not None:
+            self._on_the_way = observer.earlier_input.repeat(1, observer.dead_time, 1)
         self._draw, self.disturbances = Draw(self._posterior, self._random), self._rows
         return self._read()
 
@@ -62,12 +63,12 @@ class PosteriorPlant:
         if self._draw is None:
             raise RuntimeError("call reset before step")
         ordered = as_vector(input, "input", self._inputs, f"the model has {self._inputs}")
-        self._on_the_way.append(ordered.to(self._start.device))
-        acting = self._on_the_way.popleft()
+        queue = Rows.queued(self._on_the_way, ordered[None].to(self._start.device))
+        acting, self._on_the_way = queue.at(0)[0], queue.span(1, self._on_the_way.shape[1])
         if self._observer is not None:
             acting = acting + self._noise(self._observer.input_variance.sqrt())
         acting = torch.cat([acting, self.disturbances[0].to(acting.device)])
-        self.disturbances = after(self.disturbances, 1)
+        self.disturbances = self.disturbances[min(1, len(self.disturbances) - 1) :]
         self._state = self._draw(self._state[None], acting[None])[0] + self._noise(self._posterior.noise.sqrt())
         return self._read()
 

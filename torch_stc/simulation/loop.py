@@ -1,197 +1,178 @@
-"""The closed loop: one run of a policy on a plant, with every value checked on its way."""
+"""The one closed loop: a policy on S plants, over a link that may lose messages and delay inputs."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.batching import Job, alone
+from .._core.batches import put, take
 from .._core.coordinates import Box, as_bounds, wrap_around
-from .._core.rows import first_rows
-from .._core.tensors import CPU, Array, as_tensor
-from ..control.order import DRIFT, SENSOR_FAULT, Order
-from ..exceptions import RunWarning, warn
-from ..plants import Plant
-from ..plants.environments import Environment
-from ..plants.protocol import offered_disturbances
+from .._core.tensors import Array
+from ..control.order import Order
+from ..control.run import Report
+from ..plants.batch import Plants
 from ..task import Task
 from ..trajectory import Trajectory
-from .channel import Channel
-from .policies import Message, Policy
+from .policies import Policy
+from .record import Record
 
-Limit: TypeAlias = Callable[[list[Tensor]], bool]
+# A test of one run's readings so far, (steps + 1, m).
+Limit: TypeAlias = Callable[[Tensor], bool]
 
 DIVERGED = "the state was no longer finite"
 FINISHED = "the plant ended the run"
 UNSAFE = "the state left safety_limits"
 
 
-@dataclass
-class Sent:
-    """One message."""
-
-    order: Order  # in force after it
-    lost: bool
-    cut: int = 0  # the steps by which the window ended the hold early
-
-
 class Loop:
-    """A run in progress. What it has measured stays readable after an exception.
+    """Runs in progress. What they have measured stays readable after an exception.
+
+    They go in rounds: every plant sends a message, and then each holds its input until its next one is due. So each has
+    its own clock, and a round's messages are answered as one batch.
 
     Args:
-        plant: The plant.
-        task: If given, states and inputs are checked against its sizes, and only inputs that it allows are sent.
-        limits: Maps a reason for ending the run to a test of the states so far.
-        channel: The link. By default a perfect one.
-        most_missing: How many readings in a row may be NaN before that ends the run.
+        plants: S of them.
+        task: If given, its link is imitated, and only inputs that it allows are sent.
+        seeds: For each plant's link, if any.
+        limits: Maps a reason for ending a run to its test.
+        most_missing: How many readings in a row may be NaN before that ends a run.
         schedule: The setpoint at each step, ``(s, n)``, if it is not the task's.
-        disturbed: The task whose disturbances the plant must offer. By default ``task``.
+
+    Attributes:
+        record: None until the plants have been reset.
+        stopped: Why each run has ended early, or None.
     """
 
     def __init__(
         self,
-        plant: Plant,
+        plants: Plants,
         task: Task | None,
-        limits: dict[str, Limit],
-        channel: Channel | None = None,
+        seeds: Sequence[int | None],
+        limits: dict[str, Limit] | None = None,
         *,
         most_missing: float = 0,
         schedule: Tensor | None = None,
-        disturbed: Task | None = None,
     ) -> None:
-        self.plant, self.task, self.limits = plant, task, limits
-        self.channel, self.most_missing = channel or Channel(), most_missing
-        self.states: list[Tensor] = []
-        self.inputs: list[Tensor] = []
-        self.schedule, self._disturbed = schedule, disturbed or task
-        self.disturbances: list[Tensor] = []
-        self._forecast: Tensor | None = None
-        self.sent: list[Sent] = []
-        self.stopped: str | None = None
-        self.truncated = self._clipped = False
-        self._missing = 0
+        self._plants, self._task, self._limits = plants, task, limits or {}
+        self._most_missing, self._schedule, count = most_missing, schedule, len(seeds)
+        # A plant may draw from the same seed, and its noise must not follow the losses.
+        lossy = seeds if task is not None and task.loss else ()
+        self._links = [np.random.default_rng(None if seed is None else [seed, 1]) for seed in lossy]
+        self._running, self._truncated = np.ones(count, bool), np.zeros(count, bool)
+        self._missing, self._heard_at = np.zeros(count, int), np.full(count, -1)
+        self._forecasts: list[Tensor | None] = [None] * count
+        self.record: Record | None = None
+        self.stopped: list[str | None] = [None] * count
 
-    def run(self, policy: Policy, steps: int, initial_state: Tensor | None, seed: int | None) -> None:
-        alone(self.job(policy, steps, initial_state, seed))
-
-    def job(self, policy: Policy, steps: int, initial_state: Tensor | None, seed: int | None) -> Job[None]:
-        """Do the same as a job, which can share its decisions with those of other runs."""
+    def run(self, policy: Policy, steps: int, on_ending: Callable[[int], object] = int) -> None:
+        """Run to the end. ``on_ending`` is told how many runs have ended in each round."""
         try:
-            if seed is not None and hasattr(self.plant, "reseed"):
-                self.plant.reseed(seed)
-            start = self.plant.reset(None if initial_state is None else initial_state.clone())
-            state = self._measure(start, "reset")
-            if not self._usable(state):
-                raise ValueError(f"the plant's reset returned {state.tolist()}, which is not finite")
-            self._arrive(state)
-            yield from self._exchange(policy, steps)
-            if self.stopped == FINISHED and len(self.inputs) == steps:
-                self.stopped = None
+            record, orders = self._reset(), None
+            while len(rows := np.flatnonzero(self._running)):
+                orders, order = self._exchange(record, policy, rows, orders)
+                self._hold(record, rows, order, steps)
+                on_ending(len(rows) - int(self._running.sum()))
         finally:
-            if hasattr(self.plant, "end_episode"):
-                self.plant.end_episode()
+            self._plants.close()
 
-    def trajectory(self) -> Trajectory:
-        """Return the run so far. The plant must have been reset."""
-        states = torch.stack(self.states)
-        _, p, d = (0, 0, 0) if self.task is None else self.task.sizes
-        inputs = torch.stack(self.inputs[: len(states) - 1]) if len(states) > 1 else states.new_zeros(0, p)
-        facts = [
-            (each.order.hold, each.cut, each.lost, each.order.status == SENSOR_FAULT, each.order.status == DRIFT)
-            for each in self.sent
-        ]
-        holds, cut, lost, faults, drifts = torch.tensor(facts, dtype=torch.int64, device=CPU).view(-1, 5).T.contiguous()
-        windows = [torch.stack(each.order.window, 1) for each in self.sent if each.order.window is not None]
-        return Trajectory(
-            states,
-            inputs,
-            holds,
-            self.stopped,
-            self.task,
-            lost=lost.bool(),
-            truncated=self.truncated and self.stopped == FINISHED,
-            cut=cut,
-            windows=torch.stack(windows) if windows else None,
-            faults=faults.bool(),
-            drifts=drifts.bool(),
-            disturbances=torch.stack(self.disturbances)[: len(inputs)]
-            if self.disturbances
-            else inputs.new_zeros(len(inputs), d),
-            setpoints=None if self.schedule is None else first_rows(self.schedule, len(states)),
+    def trajectory(self, row: int = 0) -> Trajectory:
+        """Return a run so far. The plants must have been reset."""
+        assert self.record is not None
+        return self.record.trajectory(row, self._task, self._schedule, self.stopped[row], bool(self._truncated[row]))
+
+    def _reset(self) -> Record:
+        readings, everyone = self._plants.reset(), np.flatnonzero(self._running)
+        for reading in readings[~self._usable(everyone, readings)]:
+            raise ValueError(f"the plant's reset returned {reading.tolist()}, which is not finite")
+        self.record = Record(readings)
+        self._arrive(self.record, everyone)
+        return self.record
+
+    def _exchange(self, record: Record, policy: Policy, rows: np.ndarray, orders: Order | None) -> tuple[Order, Order]:
+        """Send a message of each of some plants. Return the last orders of all, and what those plants now do.
+
+        A run's first message always gets through. After a lost one, the input stays for a step.
+        """
+        lost = np.zeros(len(rows), bool)
+        if self._links and self._task is not None and orders is not None:
+            lost = np.array([self._links[row].random() < self._task.loss for row in rows])
+        if len(heard := rows[~lost]):
+            new = policy(heard, [self._report(record, row, orders) for row in heard.tolist()])
+            new = new._replace(input=self._admitted(heard, new.input))
+            self._heard_at[heard] = record.steps[heard]
+            orders = put(orders or take(new, 0 * record.steps), heard, new)
+        assert orders is not None
+        order = take(orders, rows)
+        order = order._replace(hold=np.where(lost, 1, order.hold))
+        record.write_messages(rows, order, lost)
+        return orders, order
+
+    def _report(self, record: Record, row: int, orders: Order | None) -> Report:
+        readings = torch.from_numpy(record["readings"][row, self._heard_at[row] + 1 : record.steps[row] + 1]).clone()
+        if orders is None:
+            return Report(readings, None, self._forecasts[row], self._schedule)
+        return Report(readings, torch.from_numpy(orders.input[row]), self._forecasts[row])
+
+    def _admitted(self, rows: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """Return what will really be applied of some inputs, so that the record is true."""
+        for input in inputs[~np.isfinite(inputs).all(1)]:
+            raise ValueError(f"the controller returned the input {input.tolist()}; it was not sent to the plant")
+        return self._plants.applied(
+            rows, inputs if self._task is None else self._task.admit(torch.from_numpy(inputs)).numpy()
         )
 
-    def _exchange(self, policy: Policy, steps: int) -> Job[None]:
-        """Send messages until the run ends. The first always gets through, since it is what starts a run."""
-        order, heard = None, 0
-        while self.stopped is None and len(self.inputs) < steps:
-            if order is not None and self.channel.loses():
-                self.sent.append(Sent(order._replace(hold=1), lost=True))
-            else:
-                schedule = self.schedule if order is None else None
-                order = yield from policy(
-                    Message(torch.stack(self.states[heard:]), order and order.input, self._forecast, schedule)
-                )
-                order, heard = order._replace(input=self._admit(order.input)), len(self.states)
-                self.sent.append(Sent(order, lost=False))
-            self._hold(self.sent[-1], steps - len(self.inputs))
+    def _hold(self, record: Record, rows: np.ndarray, order: Order, steps: int) -> None:
+        """Step each plant until its next message is due, or its run ends."""
+        held = 0
+        while len(rows):
+            readings, held = self._step(record, rows, order.input, steps), held + 1
+            due = order.ends(np.full(len(rows), held), readings)
+            if not (goes_on := ~due & self._running[rows]).all():
+                cut = due & np.array([self.stopped[row] is None for row in rows.tolist()])
+                record.write(rows[cut], record.steps[rows[cut]] - held, cut=order.hold[cut] - held)
+                rows, order = rows[goes_on], take(order, np.flatnonzero(goes_on))
 
-    def _hold(self, sent: Sent, steps_left: int) -> None:
-        for steps in range(1, steps_left + 1):
-            input = self.channel.deliver(sent.order.input)
-            state = self._measure(self.plant.step(input.clone()), "step")
-            if not self._usable(state):
-                self.stopped = DIVERGED
-                return
-            self.inputs.append(input)
-            self._arrive(state)
-            if self.stopped is None and getattr(self.plant, "finished", False):
-                self.stopped, self.truncated = FINISHED, bool(getattr(self.plant, "truncated", False))
-            if self.stopped is not None:
-                return
-            if sent.order.ends(steps, state):
-                sent.cut = sent.order.hold - steps
-                return
+    def _step(self, record: Record, rows: np.ndarray, ordered: np.ndarray, steps: int) -> np.ndarray:
+        acting = ordered
+        if self._task is not None and self._task.delay:
+            record.write(rows, ordered=ordered)
+            then = record.steps[rows] - self._task.delay
+            acting = np.where(then[:, None] < 0, self._task.idle_input.numpy(), record["ordered"][rows, then.clip(0)])
+        readings = self._plants.step(rows, acting)
+        record.write(rows, inputs=acting)
+        usable = self._usable(rows, readings)
+        self._stop(rows[~usable], DIVERGED)
+        rows = rows[usable]
+        record.advance(rows, readings[usable])
+        self._arrive(record, rows)
+        self._running[rows] &= record.steps[rows] < steps
+        for row in rows[self._running[rows] & self._plants.finished(rows)]:
+            self._stop([row], FINISHED)
+            self._truncated[row] = self._plants.truncated(row)
+        return readings
 
-    def _usable(self, state: Tensor) -> bool:
-        self._missing = 0 if all(map(math.isfinite, state.tolist())) else self._missing + 1
-        return not self._missing or (self._missing <= self.most_missing and not state.isinf().any())
+    def _usable(self, rows: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        self._missing[rows] = missing = (self._missing[rows] + 1) * np.isnan(readings).any(1)
+        return (missing <= self._most_missing) & ~np.isinf(readings).any(1)
 
-    def _arrive(self, state: Tensor) -> None:
-        self.states.append(state)
-        if self._disturbed is not None and self._disturbed.disturbance_bounds is not None:
-            self._forecast = offered_disturbances(self.plant, self._disturbed.sizes[2])
-            self.disturbances.append(self._forecast[0].clone())
-        self.stopped = next((reason for reason, crossed in self.limits.items() if crossed(self.states)), None)
+    def _arrive(self, record: Record, rows: np.ndarray) -> None:
+        """Take the forecasts that come with new readings, and test the limits."""
+        size = 0 if self._task is None else self._task.sizes[2]
+        for row in rows.tolist() if size or self._limits else ():
+            if size and (forecast := self._plants.forecast(row, size)) is not None:
+                self._forecasts[row] = forecast
+                record.write(np.array([row]), disturbances=forecast[:1].numpy())
+            for reason, crossed in self._limits.items():
+                if self._running[row] and crossed(torch.from_numpy(record["readings"][row, : record.steps[row] + 1])):
+                    self._stop([row], reason)
 
-    def _measure(self, value: Array, method: str) -> Tensor:
-        name = f"the state that the plant's {method} returned"
-        state = as_tensor(value, name, device=CPU, finite=False).detach().flatten().clone()
-        size = len(self.task.state_bounds) if self.task else len((self.states or [state])[0])
-        if len(state) != size:
-            raise ValueError(f"{name} has {len(state)} entries, but {size} were expected")
-        return state
-
-    def _admit(self, input: Tensor) -> Tensor:
-        """Return what will really be applied of an input, so that the record is true."""
-        if not input.isfinite().all():
-            raise ValueError(f"the controller returned the input {input.tolist()}; it was not sent to the plant")
-        input = input if self.task is None else self.task.admit(input)
-        applied = self.plant.applied(input) if isinstance(self.plant, Environment) else input
-        # An action space in float32 rounds its bounds.
-        if not self._clipped and not torch.allclose(applied, input, rtol=1e-6, atol=0):
-            self._clipped = True
-            warn(
-                RunWarning(
-                    "the environment's action space clips some inputs, so the clipped ones were recorded; narrow "
-                    "input_bounds to the action space"
-                )
-            )
-        return applied
+    def _stop(self, rows: Sequence[int] | np.ndarray, reason: str) -> None:
+        for row in rows:
+            self._running[row], self.stopped[row] = False, reason
 
 
 def safety(limits: Array | None, task: Task | None, start: Tensor | None) -> dict[str, Limit]:

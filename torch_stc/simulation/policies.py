@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
-import torch
+import numpy as np
 from torch import Tensor
 
-from .._core.batching import Job, Request, Stage
 from .._core.tensors import CPU, as_count, as_tensor
 from ..control import Controller
-from ..control.live import Live
+from ..control.live import Live, runs_of, with_checked_outlook
 from ..control.order import Order
-from ..estimation.silence import Window
+from ..control.run import Report, Runs, Runtime
 from ..task import Task
 
 # A run of a controller with an observer ends after so many missing readings in a row, unless it can fail safe.
@@ -23,18 +21,9 @@ MOST_MISSING = 20
 # While it explores, an observer gets so many of the newest readings. Earlier ones would add little but time.
 LEARNING_READINGS = 3
 
-
-class Message(NamedTuple):
-    """What a plant has to tell."""
-
-    readings: Tensor  # (k, n): every reading since the last message that got through, oldest first
-    held: Tensor | None  # (p,): the input that was ordered meanwhile; None in a run's first message
-    disturbances: Tensor | None = None  # (s, d): now and ahead
-    setpoint: Tensor | None = None  # (s, n): a schedule from now on
-
-
 AnyController: TypeAlias = Callable[[Tensor], Any]
-Policy: TypeAlias = Callable[[Message], Job[Order]]
+# It answers some plants. A report has every reading since the last that got through, and a run's first has no input.
+Policy: TypeAlias = Callable[[np.ndarray, Sequence[Report]], Order]
 
 
 def check_controller(controller: AnyController, name: str = "controller") -> AnyController:
@@ -48,7 +37,8 @@ def check_controller(controller: AnyController, name: str = "controller") -> Any
 
 def task_of(controller: AnyController) -> Task | None:
     """Return the task of a ``Controller``, or of one of its runs."""
-    return controller.task if isinstance(controller, Controller | Live) else None
+    controller = runs_of(controller).runtime.controller if isinstance(controller, Live) else controller  # type: ignore[assignment]
+    return controller.task if isinstance(controller, Controller) else None
 
 
 def gap_tolerance(controller: AnyController) -> float:
@@ -67,78 +57,79 @@ def _guards(controller: Controller) -> bool:
 def as_policy(
     controller: AnyController,
     task: Task | None,
+    count: int = 1,
     name: str = "controller",
     *,
     learning: bool = False,
     sparse: bool = False,
     scheduled: bool = False,
 ) -> Policy:
-    """Return the policy of one run.
+    """Return the policy of some runs.
 
     Args:
-        controller: A ``Controller``, any ``state -> (input, hold)``, or ``state -> input`` for a message at
-            every step.
+        controller: A ``Controller``, one of its runs, any ``state -> (input, hold)``, or ``state -> input`` for a
+            message at every step.
         task: If given, the inputs must have its size.
+        count: Of the runs.
         name: For errors.
         learning: Whether it explores. An observer then gets some readings between messages, buffered or not.
         sparse: Whether it explores without those.
-        scheduled: Whether the run has a schedule, which only a memory keeps.
+        scheduled: Whether the runs have a schedule, which only a memory keeps.
     """
-    ask, live = _asking(check_controller(controller, name), learning, sparse, scheduled)
+    if isinstance(controller, Controller):
+        tracks = scheduled or controller.needs_memory or controller.follows_load or _guards(controller)
+        # A user's own subclass may decide in its ``forward``.
+        if tracks or controller.kind is not None:
+            # Exploration overrules the orders, and a first model is too rough to judge a sensor by.
+            runtime = Runtime(controller, tracks=tracks, guards=not learning, tests_drift=not learning, logs=False)
+            heard = LEARNING_READINGS if learning and controller.observer is not None and not sparse else 1
+            return _checking(Runs(runtime, count), task, name, heard)
+    if isinstance(controller, Live):
+        return _checking(runs_of(controller), task, name, 1)
+    function = check_controller(controller, name)
+    return one_by_one(lambda report: function(report.readings[-1]), task, name)
 
-    def policy(message: Message) -> Job[Order]:
-        decision = yield from ask(message)
-        input, hold = decision if isinstance(decision, tuple) and len(decision) == 2 else (decision, 1)
-        input = as_tensor(input, f"the input of {name}", device=CPU, finite=False).detach().flatten().clone()
-        if task is not None and len(input) != len(task.input_bounds):
-            raise ValueError(
-                f"{name} returned {len(input)} inputs, but input_bounds describes {len(task.input_bounds)}; "
-                "return a list or an array, since a pair is read as (input, hold)"
-            )
-        hold = as_count(hold, f"the hold of {name}")
-        if live is None:
-            return Order(input, hold)
-        window = live.order.window and Window(*(end.cpu() for end in live.order.window))
-        return live.order._replace(input=input, hold=hold, window=window)
+
+def as_sent(runtime: Runtime, report: Report, newest: int = 1) -> Report:
+    """Return a report as its node sends it: with the newest readings, or with all if it buffers them."""
+    observer = runtime.controller.observer
+    readings = report.readings if observer is not None and observer.buffered else report.readings[-newest:]
+    return report._replace(readings=readings, elapsed=None if report.held is None else len(report.readings))
+
+
+def _checking(runs: Runs, task: Task | None, name: str, newest: int) -> Policy:
+    """Return the policy of runs on users' plants."""
+    own = runs.runtime.task
+    if task is not None and own.sizes[:2] != task.sizes[:2]:
+        task.check_sizes(own.sizes, name)
+
+    def policy(rows: np.ndarray, reports: Sequence[Report]) -> Order:
+        sent = (as_sent(runs.runtime, report, newest) for report in reports)
+        if runs.runtime.tracker is None and not own.sizes[2]:
+            sent = (report._replace(disturbances=None) for report in sent)
+        return runs.answer(rows, [with_checked_outlook(runs, *each) for each in zip(rows, sent, strict=True)])
 
     return policy
 
 
-def _asking(
-    controller: AnyController, learning: bool, sparse: bool, scheduled: bool
-) -> tuple[Callable[[Message], Job[Any]], Live | None]:
-    """Return how to get the answer to a message, and the memory that gives it, if there is one."""
-    if isinstance(controller, Live):
-        return _asking_live(controller, 1), controller
-    if isinstance(controller, Controller) and (
-        scheduled or controller.needs_memory or controller.follows_load or _guards(controller)
-    ):
-        # Exploration overrules the orders, and a first model is too rough to judge a sensor by.
-        live, observer = Live(controller, fails_safe=not learning, logged_steps=0), controller.observer
-        heard = LEARNING_READINGS if learning and observer is not None and not sparse else 1
-        return _asking_live(live, None if observer is not None and observer.buffered else heard), live
-    return partial(_ask_without_memory, controller), None
+def one_by_one(decide: Callable[[Report], Any], task: Task | None, name: str) -> Policy:
+    """Return the policy of a function that gives ``(input, hold)``, or only an input."""
+    size = None if task is None else len(task.input_bounds)
 
+    def checked(decision: Any) -> tuple[np.ndarray, int]:
+        nonlocal size
+        input, hold = decision if isinstance(decision, tuple) and len(decision) == 2 else (decision, 1)
+        input = as_tensor(input, f"the input of {name}", device=CPU, finite=False).numpy(force=True).flatten()
+        size = len(input) if size is None else size
+        if len(input) != size:
+            expected = "it first returned" if task is None else "input_bounds describes"
+            raise ValueError(
+                f"{name} returned {len(input)} inputs, but {expected} {size}; return a list or an array, since a pair "
+                "is read as (input, hold)"
+            )
+        return input, as_count(hold, f"the hold of {name}")
 
-def _ask_without_memory(controller: AnyController, message: Message) -> Job[Any]:
-    """Only the library's own controllers are known to decide for many states as for each alone."""
-    if not isinstance(controller, Controller) or controller.kind is None:
-        return controller(message.readings[-1])
+    def policy(rows: np.ndarray, reports: Sequence[Report]) -> Order:
+        return Order.on_a_timer(*map(np.array, zip(*(checked(decide(report)) for report in reports), strict=True)))
 
-    def serve(states: list[Tensor]) -> list[tuple[Tensor, int]]:
-        inputs, holds = controller(torch.stack(states))
-        return list(zip(inputs, holds.tolist(), strict=True))
-
-    return (yield Request(Stage.DECIDE, id(controller), serve, message.readings[-1]))
-
-
-def _asking_live(live: Live, count: int | None) -> Callable[[Message], Job[Any]]:
-    """Give a run so many of each message's newest readings, or all."""
-
-    def ask(message: Message) -> Job[Any]:
-        readings, held, disturbances, setpoint = message
-        elapsed = None if held is None else len(readings)
-        heard = readings if count is None else readings[-count:]
-        return (yield from live.answer(heard, elapsed, setpoint, disturbances, held))[:2]
-
-    return ask
+    return policy

@@ -1,115 +1,79 @@
-"""Run a controller on its own model, from many starts at once, to compare plans without touching the plant."""
+"""Run a controller on a model, from many starts at once, to compare plans without touching the plant."""
 
 from __future__ import annotations
 
-from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.tensors import CPU
-from ..control.controller import Controller
-from ..control.situation import Situation
-from ..estimation import Belief, Estimator, Predictor
-from ..estimation.silence import Window, is_evidence, stretches
+from .._core.batches import take
+from ..control import Controller
+from ..control.order import Order
+from ..control.run import Report, Runs, Runtime
+from ..estimation import Belief, Predictor
+from ..plants.draws import Draws
+from ..trajectory import total
+from .loop import Loop
+from .policies import as_sent
 
-# In half-ranges: a run has settled within the first, and goes no farther than the second.
-NEAR, GONE = 0.3, 10.0
+# A run has settled within so many half-ranges.
+NEAR = 0.3
 
 
-class ModelRuns(NamedTuple):
-    totals: Tensor  # (S,): the cost of all steps and messages
+class Rehearsal(NamedTuple):
+    totals: Tensor  # (S,)
     breaches: Tensor  # (S,): the farthest that each run passed a limit, in half-ranges
     settled: Tensor  # (S,): whether each run ended near the setpoint
     ends: Tensor  # (S, n): the last states
-    beliefs: Belief  # those that were decided from, in all runs
 
 
 @torch.no_grad()
-def run_on_model(
-    controller: Controller, world: Predictor, starts: Tensor, steps: int, *, loads: Tensor | None = None, seed: int = 0
-) -> ModelRuns:
-    """Run from the states ``(S, n)`` on the model ``world``, with its noise, its uncertainty and the task's link.
+def rehearse(
+    controller: Controller,
+    model: Predictor,
+    starts: Tensor,
+    steps: int,
+    *,
+    loads: Tensor | None = None,
+    seed: int = 0,
+    beliefs: list[Belief] | None = None,
+) -> Rehearsal:
+    """Run the controller as it is deployed, from the states ``(S, n)``, on ``Draws`` of the model.
 
-    ``loads``, ``(S, p)``, act from a third of the way on. The same seed gives every controller the same noise.
+    Args:
+        controller: Its task's link is imitated.
+        model: Its own, or one with the same states.
+        starts: ``(S, n)``.
+        steps: Of each run.
+        loads: As for ``Draws``.
+        seed: The same one gives every controller the same noise.
+        beliefs: If given, those that were decided from are added to it.
     """
-    objective, observer, count = controller.objective, world.observer, len(starts)
-    task, m, generator = objective.task, objective.readings, torch.Generator(CPU).manual_seed(seed)
+    objective, task, count = controller.objective, controller.objective.task, len(starts)
+    runs = Runs(Runtime(controller, tests_drift=False, logs=False), count)
 
-    def normal(like: Tensor) -> Tensor:
-        return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=CPU).to(like.device)
+    def policy(rows: np.ndarray, reports: Sequence[Report]) -> Order:
+        order = runs.answer(rows, [as_sent(runs.runtime, report) for report in reports])
+        if beliefs is not None and runs.runtime.tracker is not None and runs.state.estimate is not None:
+            beliefs.append(
+                runs.runtime.tracker.belief(*take((runs.state.estimate, runs.state.outlook.disturbances), rows))
+            )
+        return order
 
-    estimator = Estimator(controller.predictor(), task, count)
-    state, on_the_way = starts, deque(estimator.on_the_way)
-    held, due = starts.new_zeros(count, world.p), starts.new_zeros(count)
-    totals, breaches, beliefs = torch.zeros_like(due), torch.zeros_like(due), []
-    # The model errs the same way from step to step.
-    bias = normal(starts)
-    windows = None if controller.window_rule is None else _Windows(controller, estimator, starts[:, :m])
-    for step in range(steps):
-        gets_through = (torch.special.ndtr(normal(due)) >= task.loss) | (step == 0)
-        reading = state[:, :m] if observer is None else state[:, :m] + observer.noise * normal(state[:, :m])
-        if windows is not None:
-            due = windows.watch(step, reading, due)
-        sending = due <= step
-        heard = sending & gets_through
-        if observer is not None and not observer.buffered:
-            reading = reading.masked_fill(~heard[:, None], torch.nan)
-        estimator.filter.read(reading)
-        if heard.any():
-            beliefs.append(estimator.ahead().take(heard))
-            held = held.clone()
-            held[heard], hold = controller.order(Situation(beliefs[-1]))
-            due[heard] = step + hold.double()
-            if windows is not None:
-                windows.renew(step, heard, reading, held, due)
-        estimator.advance(held)
+    plants = Draws(model, objective, starts, steps, loads, seed)
+    loop = Loop(plants, task, range(seed * count, (seed + 1) * count))
+    loop.run(policy, steps)
+    record = loop.record
+    assert record is not None
 
-        on_the_way.append(held)
-        input = on_the_way.popleft() + (loads if loads is not None and 3 * step >= steps else 0)
-        if observer is not None:
-            input = input + observer.input_variance.sqrt() * normal(input)
-        mean, _, variance = world.matcher.at(state, input)
-        noise = world.matcher.posterior.noise
-        state = mean + noise.sqrt() * normal(mean) + (variance - noise).clamp_min(0).sqrt() * bias
-        state = objective.state(objective.unit_error(state).nan_to_num(0).clamp(-GONE, GONE))
-        totals += objective.error_cost(objective.error(state)) + objective.effort(held) + task.message_cost * sending
-        breaches = breaches.maximum(task.excess(state[:, :m].cpu()).amax(1).to(state.device))
-        if (objective.unit_error(state).abs().amax(1) > 0.99 * GONE).all():
-            # Every run has lost its plant, and would search at each step that is left.
-            totals += (steps - 1 - step) * (objective.error_cost(objective.error(state)) + task.message_cost)
-            break
-    settled = objective.unit_error(state)[:, :m].abs().amax(1) < NEAR
-    return ModelRuns(totals, breaches, settled, state, Belief.joined(beliefs))
-
-
-class _Windows:
-    """The windows in force in S runs, and the steps at which they were ordered."""
-
-    def __init__(self, controller: Controller, estimator: Estimator, readings: Tensor) -> None:
-        self._controller, self._estimator, task = controller, estimator, controller.objective.task
-        self._window, self._since = Window.open(readings), torch.zeros_like(readings[:, 0])
-        ends = [end for _, end in stretches(task.max_hold, len(estimator.on_the_way)) if end >= task.min_hold]
-        self._ends = readings.new_tensor(ends)
-
-    def watch(self, step: int, reading: Tensor, due: Tensor) -> Tensor:
-        """Return the steps ``(S,)`` at which the nodes are due now. The filter hears of the others' silence."""
-        age, observer = step - self._since, self._controller.observer
-        wakes = self._window.outside(reading).any(1) & (age >= self._controller.objective.task.min_hold)
-        due = torch.where(wakes, due.clamp_max(step), due)
-        telling = (age[:, None] == self._ends).any(1) & is_evidence(age, due - self._since) & (due > step)
-        if observer is not None and not observer.buffered and telling.any():
-            self._estimator.filter.read_silence(self._where(telling, self._window, Window.open(reading)))
-        return due
-
-    def renew(self, step: int, heard: Tensor, reading: Tensor, held: Tensor, due: Tensor) -> None:
-        """Give the nodes that were ``heard`` the windows of their new orders."""
-        controller, holds = self._controller, (due - step) * heard
-        assert controller.window_rule is not None
-        new = controller.window_rule(controller.objective, self._estimator, reading, held, holds)
-        self._window, self._since = self._where(heard, new, self._window), self._since.masked_fill(heard, step)
-
-    @staticmethod
-    def _where(rows: Tensor, chosen: Window, other: Window) -> Window:
-        return Window(*(torch.where(rows[:, None], *ends) for ends in zip(chosen, other, strict=True)))
+    # A plant that is lost stays as it was, and sends at every step that is left.
+    taken = np.arange(count)[:, None], np.minimum(np.arange(1, steps + 1), record.steps[:, None])
+    states, inputs = plants.states[taken].cpu(), torch.from_numpy(record["inputs"][taken[0], taken[1] - 1])
+    messages = torch.from_numpy(np.count_nonzero(record["holds"], 1) + steps - record.steps)
+    readings, ends = states[..., : objective.readings], states[:, -1].to(starts.device)
+    totals, breaches = total(task, readings, inputs, messages), task.excess(readings).amax((1, 2))
+    settled = objective.unit_error(ends)[:, : objective.readings].abs().amax(1) < NEAR
+    return Rehearsal(totals.to(starts.device), breaches.to(starts.device), settled, ends)

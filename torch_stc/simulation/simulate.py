@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from .._core.tensors import Array, as_count, as_vector
-from ..control import Controller
 from ..exceptions import RunWarning, warn
+from ..plants.batch import Separate
 from ..plants.protocol import Plant, check_plant
 from ..trajectory import Trajectory
-from .channel import Channel
 from .loop import FINISHED, Loop, safety
 from .policies import AnyController, as_policy, gap_tolerance, task_of
 
@@ -29,8 +28,8 @@ def simulate(
 
     Args:
         plant: A simulator or a rig.
-        controller: A ``Controller``, or any ``state -> (input, hold)``. One that returns only an input
-            sends a message at every step.
+        controller: A ``Controller``, what its ``start`` returned, or any ``state -> (input, hold)``. One that returns
+            only an input sends a message at every step.
         steps: The number of plant steps.
         initial_state: ``(n,)``. By default that of the controller's task, or else the plant's own choice.
         seed: For the link, and for a plant that draws random numbers.
@@ -38,25 +37,23 @@ def simulate(
         setpoint: Another one ``(n,)``, or a schedule ``(s, n)`` with a row for each step. The last row lasts.
     """
     plant, steps = check_plant(plant), as_count(steps, "steps")
-    task = controller.task if isinstance(controller, Controller) else None
+    task = task_of(controller)
+    n = None if task is None else len(task.state_bounds)
     if initial_state is None:
         start = None if task is None else task.initial_state
     else:
-        n = None if task is None else len(task.state_bounds)
         start = as_vector(initial_state, "initial_state", n, f"state_bounds describes {n} states")
     seed = None if seed is None else as_count(seed, "seed", least=0)
     limits = safety(safety_limits, task, start)
-    schedule, own_task = None, task_of(controller)
-    if setpoint is not None:
-        if own_task is None:
-            raise TypeError("setpoint needs a Controller, since a function of the state alone cannot follow it")
-        schedule = own_task.check_schedule(setpoint)
-    gaps = gap_tolerance(controller)
-    loop = Loop(plant, task, limits, Channel(task, seed), most_missing=gaps, schedule=schedule, disturbed=own_task)
-    loop.run(as_policy(controller, task, scheduled=schedule is not None), steps, start, seed)
-    if loop.stopped not in (None, FINISHED):
-        warn(RunWarning(f"the run ended after {len(loop.inputs)} of {steps} steps: {loop.stopped}"))
+    if setpoint is not None and task is None:
+        raise TypeError("setpoint needs a Controller, since a function of the state alone cannot follow it")
+    schedule = None if setpoint is None or task is None else task.check_schedule(setpoint)
+    plants, gaps = Separate([plant], [start], [seed], n), gap_tolerance(controller)
+    loop = Loop(plants, task, [seed], limits, most_missing=gaps, schedule=schedule)
+    loop.run(as_policy(controller, task, scheduled=schedule is not None), steps)
     run = loop.trajectory()
+    if run.stopped not in (None, FINISHED):
+        warn(RunWarning(f"the run ended after {len(run.inputs)} of {steps} steps: {run.stopped}"))
     for marked, finding in ((run.faults, "a sensor fault"), (run.drifts, "that the plant differs from its model")):
         if marked.any():
             warn(RunWarning(f"the controller reported {finding} at step {int(run.message_steps[marked][0])}"))

@@ -80,14 +80,12 @@ def failure(point: Point, error: str) -> dict[str, Any]:
 
 def _record(point: Point, run: Trajectory | None, transitions: float) -> dict[str, Any]:
     messages, cost, late = (math.nan,) * 3 if run is None else (run.messages, run.state_cost(), run.late_error())
-    prices = None if run is None or run.task is None else run.task.move_cost
-    moves = 0.0 if run is None or prices is None else float((prices * run.moves).sum())
     return {
         "message_cost": point[0],
         "seed": point[1],
         "messages": messages,
         "state_cost": cost,
-        "total": cost + point[0] * messages + moves,
+        "total": math.nan if run is None else run.total(),
         "late_error": late,
         "transitions": transitions,
         "warnings": None,

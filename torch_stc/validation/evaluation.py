@@ -13,7 +13,6 @@ from scipy.special import betaincinv, ndtri
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._core.batching import Job, all_of
 from .._core.coordinates import Box, wrap, wrap_around
 from .._core.frames import signal_frame
 from .._core.names import headings
@@ -22,10 +21,10 @@ from ..control import Controller
 from ..dynamics import GPDynamics
 from ..dynamics.first_order import FirstOrderMatcher
 from ..planning.planner import check_match
+from ..plants.batch import Separate
 from ..plants.copies import copier
 from ..plants.protocol import Plant, check_plant
 from ..plotting.results import plot_region
-from ..simulation.channel import Channel
 from ..simulation.loop import Loop, safety
 from ..simulation.policies import AnyController, as_policy, check_controller, gap_tolerance
 from ..task import BREACH_TOLERANCE, Task, check_task
@@ -185,18 +184,13 @@ def evaluate(
     # A ``Live`` has the memory of one run, and so may a function.
     copied = copier(plant, simulated) if isinstance(controller, Controller) else None
     size = 1 if copied is None else RUNS_AT_ONCE
-
-    def one_run(start: Tensor, plant_seed: int, own: Plant) -> Job[Trajectory]:
-        channel, gaps = Channel(task, plant_seed), gap_tolerance(controller)
-        loop = Loop(own, task, limits, channel, most_missing=gaps, schedule=schedule)
-        yield from loop.job(as_policy(controller, task, scheduled=schedule is not None), steps, start, plant_seed)
-        bar.update()
-        return loop.trajectory()
-
     with tqdm(total=len(starts), desc="evaluating", unit="run", disable=not progress) as bar:
         for first in range(0, len(starts), size):
-            jobs = [one_run(*each, plant if copied is None else copied()) for each in starts[first : first + size]]
-            done += all_of(jobs)
+            states, seeds = zip(*starts[first : first + size], strict=True)
+            plants = Separate([plant if copied is None else copied() for _ in seeds], states, seeds, task.sizes[0])
+            loop = Loop(plants, task, seeds, limits, most_missing=gap_tolerance(controller), schedule=schedule)
+            loop.run(as_policy(controller, task, len(seeds), scheduled=schedule is not None), steps, bar.update)
+            done += map(loop.trajectory, range(len(seeds)))
     late_error = task.setpoint.new_tensor([run.late_error() for run in done])
     sound = torch.tensor([not run.failed and run.breach() <= BREACH_TOLERANCE for run in done], device=CPU)
     predictor = _predictor(model, controller)

@@ -64,7 +64,7 @@ def test_a_lost_order_does_not_mislead_the_filter(pair):
         b'{"step": 5.5, "reading": [1]}',
         b'{"step": true, "reading": [1]}',
         b'{"step": -1, "reading": [1]}',
-        b'{"step": 0, "reading": [1], "setpoint": [999]}',
+        b'{"step": 0, "reading": [1], "setpoint": [1e999]}',
         b'{"step": 5, "reading": [1]}' + b" " * 300_000,
     ],
     ids=lambda payload: str(payload[:50]),

@@ -57,7 +57,6 @@ def test_a_forecast_that_has_run_out_is_logged_once(tables, caplog):
 @pytest.mark.parametrize(
     ("fields", "cause"),
     [
-        ({"values": [99]}, "outside state_bounds"),
         ({"values": [[40, 41]]}, "list of 1 numbers"),
         ({"values": [40, None], "step": 0}, "finite"),
         ({"values": [40, 41]}, '"time" or "step"'),

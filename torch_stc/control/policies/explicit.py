@@ -148,11 +148,12 @@ class ExplicitController(Controller, kind="explicit"):
         regrets, remainders = outputs.tensor_split([inputs.shape[1]], 1)
         return inputs + remainders.view(inputs.shape), regrets
 
-    def target_shift(self, setpoint: Tensor, disturbance: Tensor) -> TargetShift:
-        objective, typical = self.objective, self.predictor().matcher.typical_disturbance
-        condition = unit_condition(objective, setpoint.to(self.device), disturbance - typical)
-        moved, own = self.target_map(torch.stack([condition, torch.zeros_like(condition)]))
-        state, input = (moved - own).split([len(objective.setpoint), self.gains.shape[1]])
+    def target_shift(self, condition: Tensor) -> TargetShift:
+        assert self.matcher is not None
+        objective, (setpoint, disturbance) = self.objective, condition.tensor_split([self.objective.readings], 1)
+        unit = unit_condition(objective, setpoint, disturbance - self.matcher.typical_disturbance)
+        own, moved = self.target_map(pad(unit, (0, 0, 1, 0))).tensor_split([1])
+        state, input = (moved - own).split([len(objective.setpoint), self.gains.shape[1]], 1)
         return TargetShift(state * objective.states.half_range, input * objective.inputs.half_range)
 
     def pack(self) -> dict[str, Any]:

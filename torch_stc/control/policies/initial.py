@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -50,8 +51,8 @@ class InitialPolicy(LookaheadController, kind="initial_policy"):
         super().__init__(*arguments, **named)
         self.costs = costs
 
-    def previewed(self, belief: Belief, outlook: Outlook) -> Outlook:
-        return outlook.until(1)
+    def horizon(self, belief: Belief, outlook: Outlook) -> np.ndarray:
+        return np.ones(len(belief.state), int)
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
         return (len(situation.belief.state) == 1 and self._by_lqr(situation)) or super().decide(situation)

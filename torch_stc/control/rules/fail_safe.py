@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 
-from torch import Tensor
+import numpy as np
+import torch
 
-from ..._core.tensors import identity
 from ...estimation.filter import ABSURD
-from ...estimation.health import Sensor, Symptom
+from ...estimation.health import Health, Sensors, Symptom
 from ...estimation.probes import LEAST_MOVE, Probe
 from ...estimation.silence import Window
-from ..objective import Objective
-from ..order import SENSOR_FAULT, Order
+from ...task import Task
+from ..order import Order
 
 # A suspect is read at least so many times in ``max_hold`` steps.
 READINGS_PER_HOLD = 4
@@ -20,61 +20,72 @@ READINGS_PER_HOLD = 4
 TIGHT = 1e-4
 
 
-def fault_order(objective: Objective, sensors: list[Sensor], last: Order, reading: Tensor) -> Order:
-    """Return the safe input. Its holds double, and its window wakes the node when the sensor recovers."""
-    task, failed = objective.task, next(sensor for sensor in sensors if sensor.failed)
-    input = task.admit(failed.sound_input) if task.safe_input is None else task.safe_input.to(reading.device)
-    hold = min(max(failed.duration, task.min_hold), task.max_hold)
-    window = last.window and watch_suspects(objective, sensors, Window.open(reading), last.window.outside(reading))
-    return Order(input, hold, window, SENSOR_FAULT)
+def overrules(sensors: Sensors) -> np.ndarray:
+    """Return for which plants the controller is not asked: a sensor has failed, or is being probed."""
+    return (sensors.failed | (sensors.symptom == Symptom.STUCK.value)).any(1)
 
 
-def probing_input(objective: Objective, sensor: Sensor, probe: Probe) -> Tensor:
-    """Return an input ``(p,)`` with the probe's move.
+def amended(task: Task, health: Health, order: Order, sensors: Sensors) -> Order:
+    """Return the order with a probe for a stuck sensor, or the safe input after a failure, whose holds double."""
+    if not (sensors.symptom.any() or sensors.jumped.any()):
+        return order
+    input, overruled = order.input.copy(), overrules(sensors)
+    hold = np.minimum(np.where(overruled, task.max_hold, order.hold), _longest_holds(task, health, sensors).min(1))
+    for plant in np.flatnonzero(overruled):
+        if sensors.failed[plant].any():
+            failed = plant, sensors.failed[plant].argmax()
+            input[plant] = sensors.sound_input[failed] if task.safe_input is None else task.safe_input.numpy()
+            hold[plant] = np.clip(sensors.duration[failed], task.min_hold, task.max_hold)
+        else:
+            stuck = plant, (sensors.symptom[plant] == Symptom.STUCK).argmax()
+            input[plant] = _probing_input(
+                task, health.probes[stuck[1]], sensors.last_input[stuck], sensors.sound_input[stuck]
+            )
+        input[plant] = task.admit(torch.from_numpy(input[plant])).numpy()
+    return order._replace(input=input, hold=hold)
+
+
+def _probing_input(task: Task, probe: Probe, last: np.ndarray, sound: np.ndarray) -> np.ndarray:
+    """Return the ``last`` input ``(p,)`` with the probe's move.
 
     Where the controller has gone far on the suspect reading, it moves all the way back. Where it has only leant against
     what may be friction, it moves further on. Without room for that, it moves the other way.
     """
-    box, index = objective.inputs, probe.input
-    unit = box.to_unit(sensor.last_input)
-    start, gone = float(unit[index]), float((unit - box.to_unit(sensor.sound_input))[index])
+    index, (low, high) = probe.input, task.input_bounds[probe.input].tolist()
+    half_range = (high - low) / 2
+    start, gone = (last[index] - (low + high) / 2) / half_range, (last[index] - sound[index]) / half_range
     if abs(gone) >= LEAST_MOVE:
         move = math.copysign(max(probe.move, abs(gone)), -gone)
     else:
         move = math.copysign(probe.move, gone or (-1 if start > 0 else 1))
     if abs(start + move) > 1 + 1e-6 and abs(start - move) < abs(start + move):
         move = -move
-    return objective.task.admit(box.from_unit(unit + move * identity(unit[None])[index]))
+    return last + move * half_range * (np.arange(len(last)) == index)
 
 
-def longest_hold(objective: Objective, sensor: Sensor) -> int:
-    """Return the longest hold under which a failure of this sensor is found in time."""
-    task = objective.task
-    if sensor.symptom == Symptom.NONE:
-        return max(task.max_hold // 2, task.min_hold) if sensor.jumped else task.max_hold
-    hold = min(math.ceil(task.max_hold / READINGS_PER_HOLD), sensor.patience - sensor.duration)
+def _longest_holds(task: Task, health: Health, sensors: Sensors) -> np.ndarray:
+    """Return the longest hold ``(S, m)`` under which a failure of each sensor is found in time."""
+    of_suspects = np.minimum(math.ceil(task.max_hold / READINGS_PER_HOLD), health.patience(sensors) - sensors.duration)
     # A missing reading is common, and does no harm by itself.
-    if sensor.symptom != Symptom.MISSING:
-        hold = min(hold, sensor.duration)
-    return max(hold, task.min_hold)
+    of_suspects = np.where(sensors.symptom == Symptom.MISSING, of_suspects, np.minimum(of_suspects, sensors.duration))
+    of_others = np.where(sensors.jumped, task.max_hold // 2, task.max_hold)
+    return np.maximum(np.where(sensors.suspect, of_suspects, of_others), task.min_hold)
 
 
-def watch_suspects(objective: Objective, sensors: list[Sensor], window: Window, woke: Tensor) -> Window:
-    """Return the window with each suspect watched only for its recovery.
+def watching(task: Task, window: Window, sensors: Sensors, woke: np.ndarray) -> Window:
+    """Return the window with each suspect watched only for its recovery. After a failure nothing else is watched.
 
-    One that has just woken the node ``(m,)`` is not watched, or a sensor that reads at random would never let it sleep.
+    One that has just woken the node is not watched, or a sensor that reads at random would never let it sleep.
     """
-    box, thresholds = objective.states, []
-    facts = box.centre, box.half_range, *window, woke
-    for sensor, middle, scale, low, high, has_woken in zip(sensors, *(each.tolist() for each in facts), strict=False):
-        if sensor.symptom == Symptom.NONE:
-            thresholds.append((low, high))
-        elif sensor.symptom == Symptom.MISSING or has_woken:
-            thresholds.append((-math.inf, math.inf))
-        elif sensor.symptom == Symptom.STUCK:
-            thresholds.append((sensor.value - TIGHT * scale, sensor.value + TIGHT * scale))
-        elif sensor.value > middle:
-            thresholds.append((middle + ABSURD * scale, math.inf))
-        else:
-            thresholds.append((-math.inf, middle - ABSURD * scale))
-    return Window(*window.low.new_tensor(thresholds).T)
+    if not sensors.symptom.any():
+        return window
+    bounds, value = task.state_bounds.numpy(), sensors.value
+    middle, scale = bounds.mean(1), np.ptp(bounds, axis=1) / 2
+    as_usual = ~sensors.suspect & ~sensors.failed.any(1, keepdims=True)
+    stuck, far_out = ((sensors.symptom == symptom) & ~woke for symptom in (Symptom.STUCK, Symptom.OUT_OF_RANGE))
+    lows = window.low, value - TIGHT * scale, middle + ABSURD * scale
+    highs = window.high, value + TIGHT * scale, middle - ABSURD * scale
+    return Window(
+        np.select([as_usual, stuck, far_out & (value > middle)], lows, -np.inf),
+        np.select([as_usual, stuck, far_out & (value <= middle)], highs, np.inf),
+    )

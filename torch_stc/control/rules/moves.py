@@ -39,10 +39,10 @@ class MoveRule(Float64Module):
         self._register(prices=prices, holds=holds, curvatures=curvatures, resting=resting)
 
     def forward(
-        self, wanted: Tensor, steady: Tensor, held: Tensor, hold: int, regrets: Tensor
+        self, wanted: Tensor, steady: Tensor, held: Tensor, hold: Tensor, regrets: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return the input ``(p,)`` to order, and the new sums of ``regrets``, signed as the wanted changes."""
-        change, curvature = wanted - held, self.curvatures[(self.holds[:-1] > hold).sum()]
+        """Return the inputs ``(S, p)`` to order for holds ``(S,)``, and the new signed sums of ``regrets``."""
+        change, curvature = wanted - held, self.curvatures[(self.holds[:-1] > hold[:, None]).sum(1)]
         regrets = torch.where(regrets * change > 0, regrets, 0.0) + curvature * change * change.abs()
         stays = regrets.abs() < self.prices
         correction = wanted - steady

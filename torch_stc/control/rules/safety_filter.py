@@ -25,14 +25,16 @@ def keep_limits(
 ) -> tuple[Tensor, Tensor]:
     """Move unit inputs ``(S, p)`` as little as the limits ask, and cut the holds ``(S,)`` where that is not enough."""
     unit, overrun, n = objective.admit(unit), Link.of(objective.task).longest, predictor.n
-    (state, covariance, load), last = situation.belief[:3], (hold + overrun).long()
-    input = objective.inputs.from_unit(unit) + (0.0 if load is None else load)
-    sensitivity, steps = state.new_zeros(len(state), n, predictor.p), []
-    for step in range(int(number_or(last.max(), objective.task.max_hold + overrun))):
-        state, covariance, jacobian = predictor(state, covariance, disturbed(input, situation.disturbance(step)))
-        sensitivity = jacobian[..., n:] * predictor.input_range + jacobian[..., :n] @ sensitivity
-        steps.append((Limits.placed(objective, state), covariance[:, :n, :n], sensitivity))
-    states, covariances, sensitivities = (torch.stack(part, 1) for part in zip(*steps, strict=True))
+    input, last = objective.inputs.from_unit(unit), (hold + overrun).long()
+    steps = range(int(number_or(last.max(), objective.task.max_hold + overrun)))
+    states, covariances, jacobians = predictor.rollout(
+        situation.belief, (disturbed(input, situation.disturbance(step)) for step in steps)
+    )
+    states, covariances = Limits.placed(objective, states), covariances[..., :n, :n]
+    responses = [torch.zeros_like(jacobians[:, 0, :, n:])]
+    for jacobian in jacobians.unbind(1):
+        responses.append(jacobian[..., n:] * predictor.input_range + jacobian[..., :n] @ responses[-1])
+    sensitivities = torch.stack(responses[1:], 1)
 
     after_the_end = torch.arange(len(steps), device=last.device) >= last[:, None]
     path = limits.path.excess(states, covariances).masked_fill(after_the_end[..., None], -torch.inf)

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._core.batches import on_host
 from ..._core.coordinates import wrap, wrap_around
-from ..._core.tensors import Float64Module, number_or
-from ...estimation import Estimator
+from ..._core.tensors import Float64Module
 from ...estimation.silence import Window
 from ..objective import Objective
 
@@ -36,12 +36,10 @@ class WindowRule(Float64Module):
         self.predicts = predicts
         self._register(margin=margin, noise_margin=noise_margin, stopping_distance=stopping_distance)
 
-    def forward(
-        self, objective: Objective, estimator: Estimator, reading: Tensor, input: Tensor, hold: Tensor
-    ) -> Window:
-        """Return the windows ``(S, m)`` for inputs ``(S, p)`` and holds ``(S,)`` that answer readings ``(S, m)``."""
+    def forward(self, objective: Objective, path: Tensor, reading: Tensor, hold: Tensor) -> Window:
+        """Return the windows ``(S, m)`` of holds ``(S,)`` after readings, along the mean states ``(S, T, n)``."""
         m, task = objective.readings, objective.task
-        path = estimator.path(input, int(number_or(hold.max(), task.max_hold)) * self.predicts)[..., :m]
+        path = path[..., :m]
         reading = torch.where(reading.isfinite(), reading, path[:, 0])
         if not self.predicts:
             return _finite_or_open(reading - self.margin, reading + self.margin)
@@ -50,12 +48,12 @@ class WindowRule(Float64Module):
         path = path + (reading + wrap(path[:, 0] - reading, task.angles) - path[:, 0])[:, None]
         after_the_end = torch.arange(path.shape[1], device=hold.device) > hold[:, None]
         path = torch.where(after_the_end[..., None], path[:, :1], path)
-        limits = Window.open(reading)
+        lowest, highest = torch.full_like(reading, -torch.inf), torch.full_like(reading, torch.inf)
         if task.state_limits is not None:
             turns = reading - wrap_around(reading, objective.states.centre[:m], task.angles)
-            limits = Window(*(end + turns for end in task.state_limits.to(reading.device).T))
-        high = self._upper_threshold(path.amax(1), reading, limits.high)
-        low = -self._upper_threshold(-path.amin(1), -reading, -limits.low)
+            lowest, highest = (end + turns for end in task.state_limits.to(reading.device).T)
+        high = self._upper_threshold(path.amax(1), reading, highest)
+        low = -self._upper_threshold(-path.amin(1), -reading, -lowest)
         watched = self.margin.isfinite()
         return _finite_or_open(low.masked_fill(~watched, torch.nan), high)
 
@@ -71,4 +69,4 @@ class WindowRule(Float64Module):
 
 def _finite_or_open(low: Tensor, high: Tensor) -> Window:
     usable = low.isfinite() & high.isfinite()
-    return Window(low.masked_fill(~usable, -torch.inf), high.masked_fill(~usable, torch.inf))
+    return Window(on_host(low.masked_fill(~usable, -torch.inf)), on_host(high.masked_fill(~usable, torch.inf)))

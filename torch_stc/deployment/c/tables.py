@@ -13,7 +13,6 @@ from torch.nn.functional import pad
 from ..._core.coordinates import Box
 from ...control.limits import MARGIN, HalfSpaces, Limits
 from ...control.link import Link
-from ...control.live import MOST_LATE
 from ...control.newton import SLACK
 from ...control.policies.explicit import LINEAR_REACH, ExplicitController
 from ...control.rules import fail_safe
@@ -24,6 +23,7 @@ from ...estimation import filter, full_state, health, silence
 from ...estimation.estimator import first_inputs
 from ...estimation.prediction import LATE
 from ...estimation.probes import LEAST_MOVE, Probe, design_probes, visible_moves
+from ...estimation.tracker import MOST_LATE
 from .declarations import LARGEST, Tables
 
 # Past this squared distance a basis function is below float's resolution.

@@ -7,16 +7,19 @@ import csv
 import io
 import itertools
 import logging
+import math
 import re
-from collections import deque
 from datetime import datetime, timezone
 from typing import BinaryIO
 
+import numpy as np
+
 from ..._core import archive
 from ..._core.names import NAME_FIELDS, ColumnNames, distinct, headings
-from ...estimation.tracker import MOST_LATE
+from ..._core.rows import Rows
+from ...control.run.log import steps_of
 from ...task import Task
-from .messages import MOST_BYTES, Reading
+from .messages import MOST_BYTES
 
 log = logging.getLogger("torch_stc")
 
@@ -36,10 +39,10 @@ class CsvLog:
         self._header = fitting[0]
         self._write(b"")
 
-    def run_log(self, plant: str) -> RunLog:
+    def run_log(self, plant: str, known_from: int) -> RunLog:
         """Return the writer of a new run. No part of its label is a formula, wherever a spreadsheet splits it."""
         name = re.sub(r"[^\w.-]|^-", lambda sign: "".join(f"%{byte:02X}" for byte in sign[0].encode()), plant)
-        return RunLog(self, f"run {next(self._numbers)} since {self._started} of {name}")
+        return RunLog(self, f"run {next(self._numbers)} since {self._started} of {name}", known_from)
 
     def append(self, rows: list[list]) -> None:
         try:
@@ -94,30 +97,36 @@ def _whole_rows(file: BinaryIO, size: int) -> int:
 
 
 class RunLog:
-    """The rows of one run. A row waits for the next reading, which says what input followed it."""
+    """The rows of one run. A row waits for the next reading, which says what input followed it.
 
-    def __init__(self, csv_log: CsvLog, label: str) -> None:
-        self._csv_log, self._label, task = csv_log, label, csv_log.task
-        self._no_reading, self._no_input = [None] * len(task.state_bounds), [None] * len(task.input_bounds)
-        self._on_the_way: deque[list] = deque([self._no_input] * task.delay)
-        self._waiting: tuple[int, list[float | None]] | None = None
+    Before the step ``known_from``, the inputs were ordered before the run began, so they are left empty.
+    """
 
-    def write(self, reading: Reading, held: list[float] | None, disturbances: list[list[float]]) -> None:
-        """Write the steps before a reading, during which ``held`` was ordered. Each has a row of ``disturbances``."""
-        if self._waiting is not None and reading.step - self._waiting[0] > self._csv_log.task.max_hold + MOST_LATE:
+    def __init__(self, csv_log: CsvLog, label: str, known_from: int) -> None:
+        self._csv_log, self._label, self._known_from = csv_log, label, known_from
+        self._waiting: list | None = None
+
+    def write(self, step: int, log: Rows, plant: int, elapsed: int) -> None:
+        """Write the steps before a reading, from a plant's rows of the runs' log."""
+        readings, inputs, disturbances = (
+            part.numpy() for part in steps_of(log, plant, self._csv_log.task, elapsed)[-1]
+        )
+        first = step - len(inputs)
+        if elapsed and not len(inputs):
             self.close()
-        if self._waiting is not None:
-            heard = {reading.step - age: row for age, row in enumerate(reversed(reading.readings))}
-            heard[self._waiting[0]], rows = self._waiting[1], []
-            for step, measured in zip(range(self._waiting[0], reading.step), disturbances, strict=True):
-                self._on_the_way.append(held or self._no_input)
-                acting = [*self._on_the_way.popleft(), *measured]
-                rows.append([self._label, step, *heard.get(step, self._no_reading), *acting])
+        inputs = np.where(np.arange(first, step)[:, None] < self._known_from, math.nan, inputs)
+        rows = [[self._label, first + age, *_cells(reading)] for age, reading in enumerate(readings)]
+        for row, acting in zip(rows, np.hstack([inputs, disturbances]), strict=False):
+            row += _cells(acting)
+        self._waiting = rows.pop()
+        if rows:
             self._csv_log.append(rows)
-        self._waiting = reading.step, reading.readings[-1]
 
     def close(self) -> None:
         if self._waiting is not None:
-            nothing_acts = [None] * len(self._csv_log.task.model_input_bounds)
-            self._csv_log.append([[self._label, self._waiting[0], *self._waiting[1], *nothing_acts]])
+            self._csv_log.append([self._waiting + [None] * len(self._csv_log.task.model_input_bounds)])
             self._waiting = None
+
+
+def _cells(values: np.ndarray) -> list[float | None]:
+    return [None if math.isnan(value) else value for value in values.tolist()]

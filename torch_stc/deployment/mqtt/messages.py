@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
+
+from ...control.order import STATUS_NAMES
+from ...control.order import Order as Orders
 
 MOST_BYTES = 256 * 1024
 MOST_STEP = 2**53
@@ -36,6 +40,15 @@ class Order(NamedTuple):
             if self.min_hold > 1:
                 fields["min_hold"] = self.min_hold
         return json.dumps(fields).encode()
+
+
+def each_order(steps: list[int], orders: Orders) -> Iterator[Order]:
+    """Return the orders of a batch, which answer readings at these steps."""
+    statuses = [STATUS_NAMES[status] for status in orders.status]
+    windows = (
+        [None] * len(steps) if orders.window is None else zip(*(end.tolist() for end in orders.window), strict=True)
+    )
+    return map(Order, steps, orders.input.tolist(), orders.hold.tolist(), statuses, windows, orders.min_hold.tolist())
 
 
 def parse(payload: bytes, n: int, d: int = 0) -> Reading:

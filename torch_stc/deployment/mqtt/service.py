@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import itertools
 import logging
+import math
 import select
 import socket
 import ssl
@@ -12,7 +14,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from .access import ReadCheck
 from .dispatch import Dispatcher
@@ -24,10 +26,15 @@ KEEP_ALIVE, POLL, FIRST_RETRY, LONGEST_RETRY = 30, 0.2, 0.2, 5.0
 # Orders that wait for the broker, unless it states its own limit; and readings that wait for their order.
 MOST_IN_FLIGHT, MOST_WAITING = 10_000, 10_000
 # The most readings that are decided at once, and the most packets that are read to find them.
-LARGEST_BATCH, MOST_READ_AHEAD = 128, 1000
+LARGEST_BATCH, MOST_READ_AHEAD = 128, 5000
 # In collections of the middle generation. Python takes 10.
 FULL_COLLECTION_EVERY = 1000
+# The most bytes that a packet has beside its topic and its payload.
+PACKET_HEADER = 10
 TIMETABLE_TOPICS = (SCHEDULE, FORECAST, f"+/{SCHEDULE}", f"+/{FORECAST}")
+ONLINE, OFFLINE = (b'{"status": "%s"}' % word for word in (b"online", b"offline"))
+# The MQTT versions to try until one is accepted, and whether with a last will. Only 5 hears that an order was refused.
+ATTEMPTS = (5, True), (3, True), (5, False), (3, False)
 
 log = logging.getLogger("torch_stc")
 
@@ -47,35 +54,56 @@ class Broker:
         return f"{self.host}:{self.port}"
 
 
-class Service:
-    """Answers ``topic/<plant>/reading`` on ``topic/<plant>/order``, at QoS 1, and hears schedules and forecasts."""
+class BrokerLimits(NamedTuple):
+    """What a broker has said that it takes (MQTT 5, 3.2.2.3)."""
 
-    def __init__(self, dispatcher: Dispatcher, broker: Broker, topic: str) -> None:
+    in_flight: int = MOST_IN_FLIGHT
+    qos: int = 1
+    retains: bool = True
+    packet_bytes: float = math.inf
+
+    @classmethod
+    def of(cls, properties: Any, retains: bool) -> BrokerLimits:
+        names = "ReceiveMaximum", "MaximumQoS", "RetainAvailable", "MaximumPacketSize"
+        return cls._make(map(getattr, [properties] * len(names), names, cls(retains=retains)))
+
+
+class Service:
+    """Answers ``topic/<plant>/reading`` on ``topic/<plant>/order``, and hears schedules and forecasts.
+
+    ``between_batches`` is called after each batch's orders have left, and several times a second when there is none.
+    """
+
+    def __init__(
+        self, dispatcher: Dispatcher, broker: Broker, topic: str, between_batches: Callable[[], object] = int
+    ) -> None:
         if not topic or set(topic) & set("+#\0") or topic.endswith("/"):
             raise ValueError(f"the topic must be a plain prefix such as plant/ovens, with no + or #; found {topic!r}")
         self._dispatcher, self._broker, self._topic = dispatcher, broker, topic
         self._served, self._refusal, self._wait = False, "", FIRST_RETRY
-        self._publishes_status = True
+        self._between_batches, self._own_status, self._publishes_status = between_batches, f"{topic}/status", True
+        # By their topics. A broker that restarts may have lost them.
+        self._statuses = {self._own_status: ONLINE}
         self._unsent: deque[tuple[str, bytes]] = deque()
         self._jobs: deque[Callable[[], None]] = deque()
-        self._readings: deque[tuple[str, bytes]] = deque()
-        # From the number of each order that the broker has not yet acknowledged to its topic, and the most it takes.
+        # Each plant's readings that wait, in the order of the plants' turns.
+        self._readings: dict[str, deque[bytes]] = {}
+        self._waiting = 0
+        # From the number of each order that the broker has not yet acknowledged to its topic.
         self._in_flight: dict[int, str] = {}
-        self._most_in_flight = MOST_IN_FLIGHT
-        self._check = ReadCheck(topic, lambda topic: self._client.publish(topic, qos=1).mid)
+        self._limits = BrokerLimits()
+        self._check = ReadCheck(topic, lambda topic: self._client.publish(topic, qos=self._limits.qos).mid)
         self._use_version(5)
 
-    def _use_version(self, version: int) -> None:
-        """Make the client, for MQTT 5 or 3. Only the former hears that an order was refused."""
+    def _use_version(self, version: int, with_will: bool = True) -> None:
+        """Make the client, for MQTT 5 or 3."""
         try:
             from paho.mqtt import client, enums, packettypes, properties
         except ImportError as error:
-            raise ImportError('the service needs paho-mqtt 2; run pip install ".[mqtt]" in a clone') from error
+            raise ImportError('the service needs paho-mqtt 2.2; run pip install ".[mqtt]" in a clone') from error
         broker, protocol = self._broker, client.MQTTv5 if version == 5 else client.MQTTv311
-        self._version, self._client = (
-            version,
-            client.Client(enums.CallbackAPIVersion.VERSION2, broker.client_id, protocol=protocol),
-        )
+        self._version, self._with_will = version, with_will
+        self._client = client.Client(enums.CallbackAPIVersion.VERSION2, broker.client_id, protocol=protocol)
         self._client.max_inflight_messages_set(0)
         self._client.on_socket_open, self._client.on_connect = _without_delay, self._on_connect
         self._client.on_subscribe, self._client.on_message = self._on_subscribe, self._on_message
@@ -95,85 +123,128 @@ class Service:
 
     def run(self, stop: threading.Event) -> None:
         """Serve until ``stop`` is set. A first connection that fails is an error, and later ones are tried again."""
+        attempts = iter(ATTEMPTS[1:])
         try:
             while reason := self._connect_and_serve(stop):
                 if self._served:
                     log.warning("no connection to %s (%s); trying again in %g s", self._broker, reason, self._wait)
+                    self._between_batches()
                     stop.wait(self._wait)
                     self._wait = min(2 * self._wait, LONGEST_RETRY)
-                elif self._version == 5:
+                elif (attempt := next(attempts, None)) is not None:
                     self._client.disconnect()
-                    self._use_version(3)
+                    self._use_version(*attempt)
                 else:
                     raise ConnectionError(
                         f"cannot serve on {self._broker}: {reason}. Check the address, and the broker's TLS, password "
                         "and access rules"
                     )
         finally:
+            # A broker publishes no last will after a clean end.
+            self._unsent.extend([(self._own_status, OFFLINE)] * self._served)
             self._send()
             self._client.disconnect()
             self._dispatcher.close()
 
     def _connect_and_serve(self, stop: threading.Event) -> str:
         """Return why the connection ended, or nothing if it was asked to."""
-        self._refusal = ""
+        self._refusal, retained = "", self._limits.retains
+        if self._with_will:
+            self._client.will_set(self._own_status, OFFLINE, retain=retained)
         try:
             if not stop.is_set():
                 self._client.reconnect()
-            while not stop.is_set():
-                self._send()
-                ready = self._readings and not self._unsent
-                if self._client.loop(0 if ready else POLL) or self._refusal:
-                    return self._refusal or "the connection was closed"
-                self._check.poll()
-                while self._jobs:
-                    self._jobs.popleft()()
-                if ready:
-                    self._answer(self._next_batch())
+            while not stop.is_set() and not self._turn():
+                pass
         except OSError as error:
             return str(error)
-        return ""
+        if retained and not self._limits.retains and self._refusal:
+            return self._connect_and_serve(stop)
+        return "" if stop.is_set() else self._refusal or "the connection was closed"
+
+    def _turn(self) -> bool:
+        """Send, listen, and answer a batch. Return whether the connection has ended."""
+        self._send()
+        # No batch is decided while the orders of the last still wait.
+        is_ready = bool(self._readings) and not self._unsent
+        if self._client.loop(0 if is_ready else POLL) or self._refusal:
+            return True
+        self._check.poll()
+        self._between_batches()
+        while self._jobs:
+            self._jobs.popleft()()
+        if is_ready:
+            self._answer(self._next_batch())
+        return False
 
     def _next_batch(self) -> list[tuple[str, bytes]]:
-        """Return the readings that have come by now, with at most one of each plant. It waits for none."""
+        """Return the oldest reading of each plant whose turn it is, of those that have come. It waits for none."""
         for _ in range(MOST_READ_AHEAD):
             connection: Any = self._client.socket()
             has_more = connection and (
                 getattr(connection, "pending", int)() or select.select([connection], [], [], 0)[0]
             )
-            if not has_more or len(self._readings) >= LARGEST_BATCH or self._client.loop(0):
+            if not has_more or len(self._readings) >= LARGEST_BATCH or self._client.loop_read():
                 break
-        batch: dict[str, bytes] = {}
-        while self._readings and len(batch) < LARGEST_BATCH and self._readings[0][0] not in batch:
-            batch.update([self._readings.popleft()])
-        return list(batch.items())
+        batch = []
+        for plant in list(itertools.islice(self._readings, LARGEST_BATCH)):
+            waiting = self._readings.pop(plant)
+            batch.append((plant, waiting.popleft()))
+            if waiting:
+                self._readings[plant] = waiting
+        self._waiting -= len(batch)
+        return batch
 
     def _answer(self, batch: list[tuple[str, bytes]]) -> None:
         for (plant, _), order in zip(batch, self._dispatcher.answer_all(batch), strict=True):
             if order is not None:
                 self._unsent.append((f"{self._topic}/{plant}/order", order))
+        self._unsent.extend(self._new_statuses())
+
+    def _new_statuses(self) -> list[tuple[str, bytes]]:
+        """Take them out of the dispatcher. An empty one ends a plant's."""
+        news = []
         while self._dispatcher.statuses:
             plant, status = self._dispatcher.statuses.popitem()
-            if self._publishes_status:
-                self._unsent.append((f"{self._topic}/{plant}/status", status))
+            news.append((f"{self._topic}/{plant}/status", status))
+            self._statuses[news[-1][0]] = status
+            if not status:
+                del self._statuses[news[-1][0]]
+        return news
 
     def _send(self) -> None:
         """Publish as much as the broker takes. Inside a callback the client would hold it back while it reads."""
-        while self._unsent and len(self._in_flight) < self._most_in_flight:
-            topic, payload = self._unsent.popleft()
+        while self._unsent and len(self._in_flight) < self._limits.in_flight:
+            (topic, payload), limits = self._unsent.popleft(), self._limits
+            is_status = topic.endswith("/status")
+            if is_status and not self._publishes_status and topic != self._own_status:
+                continue
             try:
-                sent = self._client.publish(topic, payload, qos=1, retain=topic.endswith("/status"))
-                self._in_flight[sent.mid] = topic
+                if len(topic.encode()) + len(payload) + PACKET_HEADER > limits.packet_bytes:
+                    raise ValueError(f"the broker takes packets of only {limits.packet_bytes} bytes")
+                sent = self._client.publish(topic, payload, limits.qos, retain=is_status and limits.retains)
             except ValueError as error:
                 log.error("could not publish on %.120r: %s", topic, error)
+                continue
+            if limits.qos:
+                self._in_flight[sent.mid] = topic
 
     def _on_connect(self, client: Any, data: Any, flags: Any, reason: Any, properties: Any) -> None:
         if reason.is_failure:
             self._refusal = f"the broker answered {str(reason)!r}"
-        else:
-            self._most_in_flight = getattr(properties, "ReceiveMaximum", MOST_IN_FLIGHT)
-            # Retained schedules and forecasts then come before the first reading.
-            client.subscribe([(f"{self._topic}/{ending}", 1) for ending in (*TIMETABLE_TOPICS, "+/reading")])
+            self._limits = self._limits._replace(retains=self._limits.retains and reason != "Retain not supported")
+            return
+        self._limits = BrokerLimits.of(properties, self._limits.retains or self._version == 5)
+        if not self._limits.qos:
+            log.warning("the broker takes only QoS 0, so an order can be lost without notice")
+        if not self._limits.retains:
+            log.warning("the broker retains nothing, so a status is heard only by those who listen when it changes")
+        if not self._with_will:
+            log.warning("the broker refuses a last will on %s, so nobody is told if the service dies", self._own_status)
+        # Retained schedules and forecasts then come before the first reading.
+        client.subscribe([(f"{self._topic}/{ending}", 1) for ending in (*TIMETABLE_TOPICS, "+/reading")])
+        self._new_statuses()
+        self._unsent.extend(self._statuses.items())
 
     def _on_subscribe(self, client: Any, data: Any, number: Any, reasons: Any, properties: Any) -> None:
         for ending, reason in zip(TIMETABLE_TOPICS, reasons, strict=False):
@@ -188,7 +259,9 @@ class Service:
 
     def _on_publish(self, client: Any, data: Any, number: int, reason: Any, properties: Any) -> None:
         topic = self._in_flight.pop(number, None)
-        if topic is not None and reason.is_failure and topic.endswith("/status"):
+        if topic == self._own_status and reason.is_failure:
+            log.warning("the broker refuses %s, so nobody is told if the service dies", topic)
+        elif topic is not None and reason.is_failure and topic.endswith("/status"):
             if self._publishes_status:
                 log.warning("the broker refuses %s/+/status, so only orders have the status", self._topic)
             self._publishes_status = False
@@ -198,7 +271,7 @@ class Service:
                 topic,
                 reason,
             )
-        elif topic is None and number == self._check.number and self._version == 5 and not reason.is_failure:
+        elif number == self._check.number and self._version == 5 and self._limits.qos and not reason.is_failure:
             self._check.accepted()
 
     def _on_message(self, client: Any, data: Any, message: Any) -> None:
@@ -215,10 +288,11 @@ class Service:
             return
         if message.retain:
             log.warning("skipped a reading of %.80r: the broker had retained it, so its age is unknown", plant)
-        elif len(self._readings) >= MOST_WAITING:
+        elif len(self._readings) >= MOST_WAITING or (self._waiting >= MOST_WAITING and plant in self._readings):
             log.warning("skipped a reading of %.80r: %d are waiting; distil the controller", plant, MOST_WAITING)
         else:
-            self._readings.append((plant, message.payload[: MOST_BYTES + 1]))
+            self._readings.setdefault(plant, deque()).append(message.payload[: MOST_BYTES + 1])
+            self._waiting += 1
 
 
 def collect_garbage_seldom() -> None:

@@ -89,8 +89,6 @@ class Timetables:
         if kind == FORECAST and not d:
             raise ValueError("the controller's task has no disturbance_bounds")
         values = _values(fields["values"], n if kind == SCHEDULE else d)
-        if kind == SCHEDULE:
-            self.task.check_schedule(values)
         if len(values) == 1:
             return Timetable(values, np.zeros(1), False, None)
         if ("time" in fields) == ("step" in fields):

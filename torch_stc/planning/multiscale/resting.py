@@ -41,8 +41,7 @@ def _back_off(design: LQDesign, controller: Controller) -> np.ndarray:
     for _ in range(BACK_OFF_HOLDS if design.limits is not None and math.isfinite(design.resting.rate) else 0):
         belief = design.predictor.certain(state)._replace(covariance=design.covariance[None])
         input, hold = controller.order(Situation(belief))
-        for _ in range(int(hold)):
-            state = design.matcher.mean(state, input)
+        state = design.predictor.rollout(belief, [input] * int(hold)).means[:, -1]
         moved = objective.unit_error(state) - objective.unit_error(rest)
         offset = moved[0, : objective.readings].abs().nan_to_num(0).cpu().numpy()
         if offset.max() < NO_BACK_OFF:

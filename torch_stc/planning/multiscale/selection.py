@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...control.policies.lookahead import LookaheadController, PerStepComparison, Reference
 from ...exceptions import RunWarning, warn
-from ...simulation.rehearsal import run_on_model
+from ...simulation.rehearsal import rehearse
 
 RUNS, HOLDS_PER_LEG, MOST_STEPS, MOST_LEGS = 12, 8, 200, 12
 DELAYS_PER_LEG = 4
@@ -50,7 +50,7 @@ def _with_a_reference(
     for tracking in candidates[1:]:
         tracking.parts.append(reference)
     starts, steps = start.expand(RUNS, -1), 3 * len(reference.errors) // 2
-    runs = [run_on_model(each, each.predictor(), starts, steps) for each in candidates]
+    runs = [rehearse(each, each.predictor(), starts, steps) for each in candidates]
     handicaps = start.new_tensor([1, CLEAR_WIN**0.5, CLEAR_WIN])
     best = int((torch.stack([run.totals.mean() for run in runs]) * handicaps).argmin())
     return candidates[best], 2 * int(runs[best].settled.sum()) < RUNS
@@ -106,7 +106,7 @@ class _Run:
         task = self.controller.objective.task
         # Each leg begins as a run does, with the idle input on its way through the delay.
         steps = max(min(HOLDS_PER_LEG * task.max_hold, MOST_STEPS), DELAYS_PER_LEG * task.delay)
-        run = run_on_model(self.controller, self.controller.predictor(), self._state, steps)
+        run = rehearse(self.controller, self.controller.predictor(), self._state, steps)
         left = float(self._judge.cost_to_go(run.ends))
         distance = self.controller.objective.unit_error(run.ends)[0, 0 : len(task.setpoint)].abs().max()
         self.settled = bool(run.settled and (task.input_levels is None or distance < NEAR_WITH_LEVELS))

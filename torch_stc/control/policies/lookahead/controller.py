@@ -7,9 +7,11 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ...._core.batches import joined, on_host, take
 from ...._core.coordinates import wrap
 from ...._core.tensors import Float64Module, chunk_size, identity
 from ....dynamics import Observer
@@ -98,17 +100,30 @@ class LookaheadController(Controller, kind="lookahead"):
         """Return its part of a kind, if it has one."""
         return next((part for part in self.parts if isinstance(part, kind)), None)
 
-    def previewed(self, belief: Belief, outlook: Outlook) -> Outlook:
+    def horizon(self, belief: Belief, outlook: Outlook) -> np.ndarray:
+        objective, rows = self.objective, np.full(len(belief.state), horizon(self.lqr.holds[0]))
+        if not objective.task.angles or not objective.spans_a_turn():
+            return rows
         # A swing-up needs the fitted value or its reference, since no linear model leads there.
-        error = wrap(belief.state[0, : self.objective.readings] - outlook.setpoints[0], self.objective.task.angles)
-        swings = any(abs(error[index]) > LINEAR_ANGLE for index in self.objective.task.angles)
-        return outlook.until(1 if swings and self.objective.spans_a_turn() else horizon(self.lqr.holds[0]))
+        error = wrap(belief.state[:, : objective.readings] - outlook.setpoints.at(0), objective.task.angles)
+        swings = (np.abs(on_host(error)[:, list(objective.task.angles)]) > LINEAR_ANGLE).any(1)
+        return np.where(swings, 1, rows)
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
-        if situation.outlook is not None and situation.outlook.changes:
-            holds, inputs, scores = self._solve(situation, self.lqr.holds, self._preview(situation.belief))
-        else:
-            holds, (inputs, scores) = self.lqr.holds, self.options(situation, self.lqr.holds)
+        if situation.outlook is None or not (changes := situation.outlook.changes()).any():
+            return self._best(self.lqr.holds, *self.options(situation, self.lqr.holds))
+        # Each plant whose rows change has a preview of its own.
+        groups = [*np.flatnonzero(changes)[:, None], *[np.flatnonzero(~changes)] * (not changes.all())]
+        parts = [take(situation, rows) for rows in groups]
+        orders = [
+            self._best(*self._solve(part, self.lqr.holds, self._preview(part.belief)))
+            if changes[rows[0]]
+            else self.decide(part)
+            for rows, part in zip(groups, parts, strict=True)
+        ]
+        return take(joined(orders), np.concatenate(groups).argsort())
+
+    def _best(self, holds: Sequence[int], inputs: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
         score, best = scores.min(0, keepdim=True)
         hold = torch.where(score.isfinite(), scores.new_tensor(holds)[best], torch.nan)[0]
         return self.objective.inputs.from_unit(inputs.take_along_dim(best[..., None], 0)[0]), hold
@@ -120,7 +135,7 @@ class LookaheadController(Controller, kind="lookahead"):
             len(holds) * (min(max(holds), NODES) if self.spacing and self.limits is None else max(holds)) * 2 * n,
             self.device,
         )
-        chunks = [self._solve(situation.take(slice(first, first + size)), holds) for first in range(0, count, size)]
+        chunks = [self._solve(take(situation, slice(first, first + size)), holds) for first in range(0, count, size)]
         _, inputs, scores = zip(*chunks, strict=True)
         return torch.cat(inputs, 1), torch.cat(scores, 1)
 
@@ -173,11 +188,11 @@ class LookaheadController(Controller, kind="lookahead"):
         proposal = search.step()
         inputs, totals, short = _best_start(starts, proposal.inputs, proposal.totals, proposal.short)
         best = problem.score(totals - problem.rate * problem.lengths).argmin(0, keepdim=True)
-        rows = (~short.gather(0, best)[0]).nonzero()[:, 0]
+        rows = np.flatnonzero(~on_host(short.gather(0, best)[0]))
         if not len(rows):
             return inputs, totals
         if len(rows) < totals.shape[1]:
-            problem = self._amended(problem.situation.take(rows), problem.holds)
+            problem = self._amended(take(problem.situation, rows), problem.holds)
         found, checked = Search(problem, search.predictor, self.limits, problem.holds, inputs[:, rows]).finish(0)
         first_inputs, first_totals = (
             part[:, rows] for part in _best_start(starts, starts.flatten(0, 1), proposal.before)

@@ -13,14 +13,12 @@ from scipy.linalg import block_diag
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...._core.rows import first_rows
 from ....dynamics.first_order import FirstOrderMatcher
 from ....estimation.prediction import loaded
 from ...equilibrium import with_secants
 from ...holds import thinned
 from ...link import Link
 from ...objective import Objective
-from ...outlook import Outlook
 from ...quadratic_forms import held_cost_form
 from ...situation import TargetShift
 from . import message_times
@@ -63,13 +61,14 @@ class Preview:
     def amend(self, problem: Problem) -> Problem:
         objective, situation, longest = problem.objective, problem.situation, max(self._hold_costs)
         assert situation.outlook is not None
-        count = min(longest + max(map(len, situation.outlook)), horizon(longest)) + Link.of(objective.task).longest
-        setpoints, disturbances = outlook = Outlook(*(first_rows(rows, count + 1) for rows in situation.outlook))
+        given = max(max(signal.counts[0], 1) for signal in situation.outlook)
+        count = min(longest + given, horizon(longest)) + Link.of(objective.task).longest
+        setpoints, disturbances = (signal.span(0, count + 1)[0] for signal in situation.outlook)
         shifts = pad(
             setpoints - objective.setpoint[: objective.readings], (0, len(objective.setpoint) - objective.readings)
         )
         with np.errstate(all="ignore"):
-            plan = self._plan(problem, shifts, outlook.disturbances)
+            plan = self._plan(problem, shifts, disturbances)
 
         best = max(int(np.fmin(plan.first_totals, np.inf).argmin()) + 1, problem.holds[-1])
         shorter = [hold for hold in problem.holds if hold < best]
@@ -83,7 +82,7 @@ class Preview:
             return ((z[..., None] * z[..., None, :] + pad(ends.spread, (0, 1, 0, 1))) * form).sum((-2, -1))
 
         return problem._replace(
-            situation=situation._replace(target=TargetShift(shifts[0], torch.zeros_like(self._rest[1]))),
+            situation=situation._replace(target=TargetShift(shifts[:1], torch.zeros_like(self._rest[1])[None])),
             holds=tuple(holds),
             places=[problem.places[int(np.abs(np.subtract(problem.holds, hold)).argmin())] for hold in holds],
             lengths=shifts.new_tensor(holds)[:, None] + Link.of(objective.task).overrun,

@@ -100,7 +100,7 @@ class RolloutIndex:
                 if done:
                     state = state[:count] + columns[:count, :n, 0]
                     columns, covariance = pad(columns[:count, :, 1:], (1, 0)), covariance[:count]
-                acting = disturbed(input[:count], situation.disturbance(done))
+                acting = disturbed(input, situation.disturbance(done))[:count]
                 drifting = None if drift_covariance is None else drift_covariance[:count]
                 one, powers = predictor.affine(state, covariance, acting, drifting), dict[int, Affine]()
             flow, change, noise = one.repeated(node - done, powers)

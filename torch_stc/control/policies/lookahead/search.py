@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...._core import finite_differences
+from ...._core.batches import take
 from ....estimation import Predictor
 from ...limits import Limits
 from ...link import Link
@@ -54,12 +56,12 @@ class Search:
             holds, inputs.shape[1], self._link, inputs, problem.spacing, every_step=limits is not None
         )
         situation = problem.situation._replace(belief=problem.situation.belief._replace(drift=problem.drift))
-        self._situation = situation.take(torch.arange(inputs.shape[1], device=inputs.device).repeat(len(holds)))
+        self._situation = take(situation, np.tile(np.arange(inputs.shape[1]), len(holds)))
         # What to take from each step's state, so that the costs see it as the plan does.
         self._shift = None if situation.target is None else situation.target.state
         if problem.setpoint_shifts is not None:
             self._shift = problem.setpoint_shifts[self.index.ages()]
-        elif self._shift is not None and self._shift.ndim > 1:
+        elif self._shift is not None and len(self._shift) > 1:
             self._shift = self._shift[self.index.owner % inputs.shape[1]]
         self._offsets = finite_differences.offsets(inputs, STEP)[:, None]
         self._fractions = inputs.new_tensor(FRACTIONS)[:, None, None]

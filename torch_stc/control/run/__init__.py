@@ -1,0 +1,8 @@
+"""A run of a controller: its state, and the one step that answers a message."""
+
+from .message import Message, Report
+from .runs import Runs
+from .runtime import RunState, Runtime
+from .step import step
+
+__all__ = ["Message", "Report", "RunState", "Runs", "Runtime", "step"]

@@ -1,0 +1,76 @@
+"""Let a new controller go on with plants that another has been running."""
+
+from __future__ import annotations
+
+import torch
+
+from ..._core.batches import on_rows
+from ..._core.names import NAME_FIELDS
+from ..._core.rows import Rows
+from ...exceptions import RunWarning, warn
+from ...task import Task
+from ..outlook import Outlook
+from . import log
+from .runtime import RunState, Runtime
+
+# The new controller filters the last steps again, for so many of its longest holds.
+REPLAYED_HOLDS = 4
+
+
+def check_signals(earlier: Task, task: Task) -> None:
+    """Refuse a task whose signals are not those of the earlier one. Warn of a signal that has another name."""
+    if (earlier.sizes, earlier.delay) != (task.sizes, task.delay):
+        raise ValueError("the earlier run has other signals or another delay, so this one cannot follow it")
+    for field in NAME_FIELDS:
+        old, new = (list(getattr(each, field) or ()) for each in (earlier, task))
+        if not old or not new or old == new:
+            continue
+        difference = f"the earlier run has the {field} {old}, and this controller {new}"
+        if any(name in old and name != place for name, place in zip(new, old, strict=True)):
+            raise ValueError(f"{difference}; learn it with the signals in the same order, or start a new run")
+        warn(RunWarning(f"{difference}; they are taken to be the same signals"))
+
+
+@torch.inference_mode()
+def taken_over(runtime: Runtime, earlier: RunState) -> RunState:
+    """Return the state that goes on from runs of another controller. It needs only what no model has shaped."""
+    return on_rows(
+        earlier.order.hold > 0,
+        lambda *states: _going_on(runtime, *states),
+        runtime.start(len(earlier.order.hold)),
+        earlier,
+    )
+
+
+def _going_on(runtime: Runtime, state: RunState, earlier: RunState) -> RunState:
+    task, last, device = runtime.task, earlier.order, runtime.device
+    window = state.order.window and (last.window or state.order.window)
+    order = last._replace(window=window, min_hold=state.order.min_hold)
+    given = Outlook._make(Rows(signal.values.to(device), signal.counts) for signal in earlier.outlook)
+    outlook = state.outlook.updated(given._replace(setpoints=_allowed(task, given.setpoints)))
+    state = state._replace(order=order, outlook=outlook, log=earlier.log)
+    if runtime.tracker is None or earlier.log is None:
+        return state
+
+    steps = log.latest(earlier.log, task, REPLAYED_HOLDS * task.max_hold, device)
+    estimate = runtime.tracker.midway(state.regrets.new_tensor(last.input), *steps)
+    return with_failures(state._replace(estimate=estimate), earlier)
+
+
+def with_failures(state: RunState, earlier: RunState) -> RunState:
+    """Return the state with the earlier one's sensors, for each plant where one has failed."""
+    if state.estimate is None or earlier.estimate is None or (sensors := earlier.estimate.sensors) is None:
+        return state
+    kept = on_rows(sensors.failed.any(1), lambda _, failed: failed, state.estimate.sensors, sensors)
+    return state._replace(estimate=state.estimate._replace(sensors=kept))
+
+
+def _allowed(task: Task, setpoints: Rows) -> Rows:
+    allowed = task.nearest_setpoint(setpoints.values)
+    if (allowed != setpoints.values).flatten(1).any(1).cpu().numpy()[setpoints.counts > 0].any():
+        warn(
+            RunWarning(
+                "the earlier run's setpoint lies outside state_bounds or state_limits; the nearest inside is used"
+            )
+        )
+    return Rows(allowed, setpoints.counts)

@@ -1,0 +1,92 @@
+"""The one step of a run. ``Live``, the service, simulations and rehearsals all answer their messages here."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.batches import on_host, on_rows
+from ..._core.rows import revised
+from ...estimation import Belief
+from ...estimation.silence import Window
+from ...estimation.tracker import Estimate, Interval, followed_steps
+from ..order import DRIFT, OK, SENSOR_FAULT, Order
+from ..rules import fail_safe
+from . import log
+from .decision import decide
+from .message import Message
+from .runtime import RunState, Runtime
+
+
+@torch.inference_mode()
+def step(runtime: Runtime, state: RunState, message: Message) -> tuple[RunState, Order]:
+    """Answer one message of each of S plants. The given state stays as it is."""
+    last, reading = state.order, message.reading
+    state, belief, known = take_in(runtime, state, message)
+    sensors = state.estimate.sensors if state.estimate and runtime.health and runtime.health.withholds else None
+
+    # A plant of which nothing is known keeps its input, and is read again soon.
+    state = state._replace(order=last._replace(input=message.held, hold=last.min_hold, status=_status(state)))
+    decides = known if sensors is None else known & ~fail_safe.overrules(sensors)
+    state = on_rows(decides, partial(decide, runtime), state, belief, last.hold > 0)
+    order = state.order
+    if sensors is not None and runtime.health is not None:
+        order = fail_safe.amended(runtime.task, runtime.health, order, sensors)
+
+    if last.window is not None:
+        window = _window(runtime, state, order, reading)
+        if sensors is not None:
+            window = fail_safe.watching(runtime.task, window, sensors, last.window.outside(on_host(reading)))
+        order = order._replace(window=window)
+    return state._replace(order=order), order
+
+
+def take_in(runtime: Runtime, state: RunState, message: Message) -> tuple[RunState, Belief, np.ndarray]:
+    """Return the state at the new readings, the belief that an order will act on, and where that is finite."""
+    task, tracker, estimate, reading = runtime.task, runtime.tracker, state.estimate, message.reading
+    outlook = state.outlook.after(message.elapsed).updated(message.news)
+    steps = followed_steps(task, message.elapsed)
+    disturbances = revised(state.outlook.disturbances, outlook.disturbances, steps)
+    if tracker is None or estimate is None:
+        belief = Belief(reading, reading.new_zeros(*reading.shape, reading.shape[1]))
+        known = belief.is_finite()
+    else:
+        held, silence = reading.new_tensor(message.held), _silence(runtime, state.order, message, reading)
+        interval = Interval(message.elapsed, held, disturbances, message.readings, state.order.window, silence)
+        estimate, belief, known = tracker.ahead(tracker.follow(estimate, interval), reading, outlook.disturbances)
+    begins = (state.order.hold == 0) | (steps < message.elapsed)
+    rows = state.log and log.extended(state.log, task, message, disturbances, begins)
+    return state._replace(outlook=outlook, estimate=estimate, log=rows), belief, known
+
+
+def _silence(runtime: Runtime, last: Order, message: Message, reading: Tensor) -> np.ndarray:
+    """Return for how many steps ``(S,)`` the readings are known to have stayed inside the window."""
+    if last.window is None:
+        return np.zeros_like(last.hold)
+    had_the_order = (np.abs(message.held - last.input) <= 1e-6 * np.abs(last.input)).all(1)
+    # A node that is on time with a reading outside may not have been watching.
+    watched = (message.elapsed < last.hold) | ~last.window.outside(on_host(reading)).any(1)
+    silent = had_the_order & watched & (message.readings.counts == 1)
+    return silent * (np.minimum(message.elapsed, last.hold) - runtime.overrun)
+
+
+def _status(state: RunState) -> np.ndarray:
+    status, estimate = np.full_like(state.order.status, OK), state.estimate
+    if estimate is not None and estimate.drift is not None:
+        status[estimate.drift.drifting] = DRIFT
+    if estimate is not None and estimate.sensors is not None:
+        status[estimate.sensors.failed.any(1)] = SENSOR_FAULT
+    return status
+
+
+def _window(runtime: Runtime, state: RunState, order: Order, reading: Tensor) -> Window:
+    """Return the range of the readings that each hold should bring, with its margins."""
+    rule, tracker, estimate = runtime.controller.window_rule, runtime.tracker, state.estimate
+    assert rule is not None and tracker is not None and isinstance(estimate, Estimate)
+    path = tracker.path(
+        estimate, reading.new_tensor(order.input), order.hold * rule.predicts, state.outlook.disturbances
+    )
+    return rule(runtime.controller.objective, path, reading, reading.new_tensor(order.hold))

@@ -1,0 +1,89 @@
+"""Many plants that a controller's own small model thinks possible, stepped as one batch."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.batches import on_host
+from .._core.rows import Rows
+from .._core.tensors import CPU
+from ..control.objective import Objective
+from ..estimation import Predictor
+
+# A plant is lost once a state is so many half-ranges from the setpoint.
+GONE = 10.0
+
+
+class Draws:
+    """``Plants`` with a model's noise and dead time. Each errs from its mean the same way from step to step.
+
+    Args:
+        model: The model.
+        objective: Gives the setpoint and the half-ranges.
+        starts: The whole states, ``(S, n)``.
+        steps: The most that each will take.
+        loads: ``(S, p)``. They act from a third of the way on.
+        seed: With the same, each plant has the same noise at each step, whatever it is ordered.
+
+    Attributes:
+        states: The true ones at the start and after each step, ``(S, steps + 1, n)``.
+    """
+
+    def __init__(
+        self, model: Predictor, objective: Objective, starts: Tensor, steps: int, loads: Tensor | None, seed: int
+    ) -> None:
+        self._model, self._objective, observer = model, objective, model.observer
+        generator, count = torch.Generator(CPU).manual_seed(seed), len(starts)
+
+        def normal(*shape: int) -> Tensor:
+            return torch.randn(shape, generator=generator, dtype=starts.dtype, device=CPU).to(starts.device)
+
+        self._bias = normal(count, model.n)
+        self._state_noise = model.matcher.posterior.noise.sqrt() * normal(count, steps, model.n)
+        self._added = starts.new_zeros(count, steps, model.p)
+        self._sensor_noise = starts.new_zeros(count, steps + 1, objective.readings)
+        self._on_the_way = self._added[:, :0]
+        if observer is not None:
+            self._added = observer.input_variance.sqrt() * normal(*self._added.shape)
+            self._sensor_noise = observer.noise * normal(*self._sensor_noise.shape)
+            self._on_the_way = observer.earlier_input.repeat(count, observer.dead_time, 1)
+        if loads is not None:
+            self._added[:, -(-steps // 3) :] += loads[:, None]
+        self.states = starts[:, None].repeat(1, steps + 1, 1)
+        self._clocks, self._lost = np.zeros(count, int), np.zeros(count, bool)
+
+    def reset(self) -> np.ndarray:
+        return on_host(self.states[:, 0, : self._objective.readings] + self._sensor_noise[:, 0])
+
+    def step(self, rows: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        matcher, objective = self._model.matcher, self._objective
+        plants, now = torch.from_numpy(rows), torch.from_numpy(self._clocks[rows])
+        acting = self.states.new_tensor(inputs)
+        if dead_time := self._on_the_way.shape[1]:
+            queue = Rows.queued(self._on_the_way[plants], acting)
+            acting, self._on_the_way[plants] = queue.at(0), queue.span(1, dead_time)
+        mean, _, variance = matcher.at(self.states[plants, now], acting + self._added[plants, now])
+        deviation = (variance - matcher.posterior.noise).clamp_min(0).sqrt()
+        reached = torch.addcmul(mean + self._state_noise[plants, now], deviation, self._bias[plants])
+        error = objective.unit_error(reached).nan_to_num(0).clamp(-GONE, GONE)
+        self.states[plants, now + 1] = reached = objective.state(error)
+        self._clocks[rows] += 1
+        self._lost[rows] = np.abs(on_host(error)).max(1) == GONE
+        return on_host(reached[:, : objective.readings] + self._sensor_noise[plants, now + 1])
+
+    def applied(self, rows: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        return inputs
+
+    def forecast(self, row: int, size: int) -> None:
+        return None
+
+    def finished(self, rows: np.ndarray) -> np.ndarray:
+        return self._lost[rows]
+
+    def truncated(self, row: int) -> bool:
+        return False
+
+    def close(self) -> None:
+        pass
