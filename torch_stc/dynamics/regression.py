@@ -95,15 +95,16 @@ def pose(transitions: Transitions, prior_mean: str, angles: Iterable[int] | Mapp
     # A sine and a cosine share their angle's lengthscale, so all three keep their own units.
     spread[[place for place, source in enumerate(features.sources(points.shape[1])) if source in turning]] = 1
 
-    slope, offset = identity(seen)[:n], centre[:n]
+    # An angle that turns keeps a slope of 1 on itself. Any other would leave a jump at its seam.
+    slope, offset, visible = identity(seen)[:n], centre[:n], features.visible(seen)
     if prior_mean == "zero":
-        slope, offset = torch.zeros_like(slope), torch.zeros_like(offset)
+        slope, offset = slope * (1 - visible), offset * (1 - visible[:n])
     elif prior_mean == "linear" and count > seen.shape[1] + 2:
         # With fewer points a linear fit passes through them all, and would leave the GP no variance to report.
         change = targets - states
-        design = (seen - centre) / spread * features.visible(seen)
+        design = (seen - centre) / spread * visible
         gain = _slopes(design, (change - change.mean(0)) / spread[:n]) * spread[:n]
-        slope, offset = slope + gain.T / spread, offset + change.mean(0)
+        slope, offset = slope + gain.T / spread * visible, offset + change.mean(0)
     return Regression(
         points, targets, features, centre, spread, slope, offset, LINEAR_VARIANCE * (prior_mean == "linear")
     )

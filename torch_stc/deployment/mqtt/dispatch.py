@@ -203,9 +203,8 @@ class Dispatcher:
     def _begin(self, plant: str, first: Reading, earlier: Run | None) -> Run:
         # A sensor that had failed, and reads the same again, has not been mended by a reboot.
         reads_the_same = earlier is not None and any(map(operator.eq, first.readings[-1], earlier.last.readings[-1]))
-        run = Run(
-            self._fleet.begin(earlier.slot if earlier and reads_the_same else None), first, first, None, first.step
-        )
+        slot = self._fleet.begin(earlier.slot if earlier and reads_the_same else None)
+        run = Run(slot, first, first, None, first.step)
         run.run_log = self._run_log(plant, first.step + self._fleet.task.delay)
         return run
 

@@ -18,6 +18,8 @@ from .problem import TrajectoryProblem
 
 # A trajectory lasts this many of the plant's time constants of falling, within these numbers of steps.
 FALLS, SHORTEST, LONGEST = 16, 20, 150
+# If none arrives in that time, as when the input is weak, the search is repeated with so many times the steps.
+LONGER = 1.5
 # A mode counts if it has this rate per step, and this share of the fastest one's.
 LEAST_RATE, SLOWEST_SHARE = 0.01, 0.25
 SEARCHES, SAMPLES, ELITE, GENERATIONS, KNOTS = 6, 96, 10, 8, 14
@@ -39,10 +41,25 @@ def find_reference(design: LQDesign, start: Tensor, previous: Reference | None) 
     rates = swinging if spans_a_turn and swinging.max() > LEAST_RATE else falls.clip(0)
     slowest = rates[rates >= SLOWEST_SHARE * rates.max()].min()
     steps = int(np.clip(FALLS / max(slowest, LEAST_RATE), SHORTEST, LONGEST))
-    problem = TrajectoryProblem(design, start, steps)
-    if problem.feedback_arrives():
+    longer = min(int(LONGER * steps), LONGEST)
+    if TrajectoryProblem(design, start, steps).feedback_arrives():
         return None
+    reference = previous if previous is not None and _arrives(previous) and previous.arrival >= steps else None
+    if reference is None:
+        reference = _optimised(TrajectoryProblem(design, start, steps), previous)
+        if _arrives(reference):
+            return reference
+    slower = _optimised(TrajectoryProblem(design, start, longer), reference)
+    # Around a full turn, even a trajectory that falls short leads to new data.
+    return slower if spans_a_turn or _arrives(slower) else None
 
+
+def _arrives(reference: Reference) -> bool:
+    return reference.arrival < len(reference.errors) - 1
+
+
+def _optimised(problem: TrajectoryProblem, previous: Reference | None) -> Reference:
+    steps = problem.steps
     # Fixed, so that a plan depends on nothing but the model, the task and the last reference.
     generator = torch.Generator(CPU).manual_seed(0)
     inputs = _search(problem, generator)
@@ -63,9 +80,6 @@ def find_reference(design: LQDesign, start: Tensor, previous: Reference | None) 
     best = int(_tried(problem, found, gains, generator).argmin())
     far = ((found.errors[best] - problem.rest).norm(dim=1) > ARRIVED).nonzero()
     arrival = min(int(far[-1]) + 1, steps - 1) if len(far) else 0
-    # Around a full turn, even a trajectory that falls short leads to new data.
-    if arrival == steps - 1 and not spans_a_turn:
-        return None
     return Reference(found.errors[best, :-1], found.inputs[best], gains[best], forms[best], arrival)
 
 
