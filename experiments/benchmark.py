@@ -1,4 +1,4 @@
-"""Time this checkout beside an earlier release, a fleet, learning and deciding by size, and moment matching."""
+"""Time everyday work, a fleet, learning and deciding by size, and moment matching."""
 
 import argparse
 import importlib.util
@@ -15,10 +15,10 @@ import torch
 
 import torch_stc as stc
 
-from .support import fleet, side_by_side, waiting
+from .support import burst, fleet, side_by_side, waiting
 from .support.common import peak_gigabytes, print_header, print_row
 
-PARTS = ("release", "rival", "fleet", "sizes", "moments")
+PARTS = ("everyday", "rival", "fleet", "sizes", "moments")
 BATCHES, STEPS = (1, 10, 100, 1000), 10
 TORCHRL_BATCHES = (1, 2, 4, 8, 16, 32)
 
@@ -121,7 +121,7 @@ def hardware(device):
 def report_fleet(minutes):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        alone(fleet.learned, folder)
+        alone(fleet.save_controllers, folder)
         print_header("Plants in the batch", "Operations", "Reads to the host", "On the CPU")
         for count in BATCHES:
             launches, reads, seconds = alone(fleet.operations, folder, count)
@@ -136,7 +136,7 @@ def report_rival():
         print("do-mpc is left out: install the benchmark extra to time it")
         return
     one, every = alone(fleet.do_mpc_seconds)
-    print(f"\ndo-mpc: {1e3 * one:.1f} ms for one decision, and {every:.2f} s for {fleet.FLEET}")
+    print(f"\ndo-mpc: {1e3 * one:.1f} ms for one decision, and {every:.2f} s for {burst.PLANTS}")
 
 
 def report_moments(device):
@@ -164,12 +164,13 @@ def main():
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--device", default="cpu", help="for the sizes and the moments")
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    arguments.add_argument("--repeats", type=int, default=2, help="of the timings beside the release")
+    arguments.add_argument("--repeats", type=int, default=2, help="of the everyday timings")
+    arguments.add_argument("--beside", metavar="COMMIT", help="also run those on this commit, in turn")
     arguments.add_argument("--minutes", type=int, default=60, help="of the fleet's simulated traffic")
     options = arguments.parse_args()
     print(f"{hardware(options.device)}; torch {torch.__version__}")
     reports = (
-        lambda: side_by_side.report(options.repeats),
+        lambda: side_by_side.report(options.repeats, options.beside),
         report_rival,
         lambda: report_fleet(options.minutes),
         lambda: waiting.report(alone, options.device),

@@ -10,19 +10,18 @@ import torch_stc as stc
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
 from torch_stc.deployment.mqtt.service import LARGEST_BATCH, collect_garbage_seldom
 
+from . import burst
 from .common import peak_gigabytes
-from .hardware import Running
-from .timings import FLEET, RIG, SEED, timed
+from .timings import RIG, learned, timed
 
 PLANTS, PERIOD = 10_000, 60.0
 # do-mpc plans so many holds of so many steps ahead.
 MPC_HOLDS, MPC_HOLD = 4, 10
 
 
-def learned(path):
+def save_controllers(path):
     """Save the rig's controller, and a distilled one beside it."""
-    learner = stc.Learner(RIG.task(), observer=True, seed=SEED)
-    controller = learner.learn(Running(RIG), episodes=10, steps=RIG.steps, progress=False).controller
+    controller = learned(RIG, observer=True).controller
     controller.save(path / "searching.pt")
     controller.distil().save(path / "distilled.pt")
 
@@ -115,5 +114,5 @@ def do_mpc_seconds():
         mpc.make_step(np.array([temperature, temperature, RIG.resting_input[0]]))
         return time.perf_counter() - start
 
-    seconds = [decide(temperature) for temperature in np.linspace(21, 60, FLEET)]
+    seconds = [decide(temperature) for temperature in np.linspace(21, 60, burst.PLANTS)]
     return np.median(seconds), sum(seconds)

@@ -1,4 +1,4 @@
-"""Run the same timings on an earlier release, which git supplies, and on this checkout."""
+"""Run the timings on this checkout, and in turn on another commit, which git supplies."""
 
 import io
 import json
@@ -14,42 +14,34 @@ import numpy as np
 
 from .common import print_header, print_row
 
-RELEASE, ROOT = "8c3695d", Path(__file__).parents[2]
-ROWS = {
-    "learning": "10 episodes with an observer",
-    "decision": "Its searching decision, with the filter",
-    "decision at 400": "The same with `max_hold=400`",
-    "fleet": "300 of its plants at once, in the service",
-    "quickstart": "10 episodes on the cart-pole, as in `make run`",
-    "distil": "Its `distil`",
-    "evaluate": "Its `evaluate`, 100 runs",
-}
+ROOT = Path(__file__).parents[2]
 
 
-def _timings(folder, name):
-    command = [sys.executable, "-m", "experiments.support.timings", name]
-    done = subprocess.run(
-        command, cwd=folder, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, check=True
-    )
-    return json.loads(done.stdout)
+def _timings(checkout, scratch):
+    command = [sys.executable, "-m", "experiments.support.timings", scratch]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(checkout)}
+    return json.loads(subprocess.run(command, cwd=checkout, env=environment, stdout=subprocess.PIPE, check=True).stdout)
 
 
-def report(repeats):
-    """Print the least time of some repeats, which alternate between the two."""
-    archive = subprocess.run(["git", "archive", RELEASE, "torch_stc"], cwd=ROOT, capture_output=True, check=True).stdout
-    with tempfile.TemporaryDirectory() as release, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(release, filter="data")
-        shutil.copytree(ROOT / "experiments", Path(release, "experiments"))
-        found = [
-            [_timings(folder, "observer") | _timings(folder, "cart-pole") for folder in (release, ROOT)]
-            for _ in range(repeats)
-        ]
-    print_header("Work", RELEASE, "Now", "Times faster", "Total ÷ its")
-    for key, name in ROWS.items():
-        (before, total_before), (now, total) = np.min([[each[key] for each in pair] for pair in found], 0)
-        cells = _duration(before), _duration(now), f"{before / now:.1f}", f"{total / total_before:.3f}"
-        print_row(name, *("–" if "nan" in cell else cell for cell in cells))
+def _export(commit, folder):
+    archive = subprocess.run(["git", "archive", commit, "torch_stc"], cwd=ROOT, capture_output=True, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    shutil.copytree(ROOT / "experiments", folder / "experiments")
+    return folder
+
+
+def report(repeats, commit=None):
+    """Print the least time of some repeats."""
+    with tempfile.TemporaryDirectory() as scratch:
+        checkouts = [ROOT] if commit is None else [ROOT, _export(commit, Path(scratch, "other"))]
+        found = [[_timings(checkout, scratch) for checkout in checkouts] for _ in range(repeats)]
+    print_header("Work", "Time", *([] if commit is None else [commit, "Times faster", "Total ÷ its"]))
+    for name in found[0][0]:
+        (now, total), *others = np.min([[each[name] for each in pair] for pair in found], 0)
+        cells = [cell for then, its in others for cell in (_duration(then), f"{then / now:.2f}", f"{total / its:.3f}")]
+        print_row(name, _duration(now), *(cell.replace("nan", "–") for cell in cells))
 
 
 def _duration(seconds):
-    return f"{1e3 * seconds:.1f} ms" if seconds < 0.1 else f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.1f} s"

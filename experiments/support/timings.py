@@ -1,6 +1,6 @@
-"""Timings that any release can run, since they use only the public API and the service's dispatcher.
+"""Timings that any release since 0.4 can run, since they use only the public API and the command line.
 
-``python -m experiments.support.timings NAME`` prints one as JSON, for the ``torch_stc`` that is first on the path.
+``python -m experiments.support.timings FOLDER`` prints them as JSON, for the ``torch_stc`` that is first on the path.
 """
 
 import json
@@ -8,15 +8,19 @@ import sys
 import time
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import torch
 
 import torch_stc as stc
 
+from . import burst
 from .hardware import RIGS, Running
 
-RIG, FLEET, SEED = RIGS["heater"]._replace(max_hold=40), 300, 100
+RIG, SEED = RIGS["heater"]._replace(max_hold=40), 100
+# The same heater, with both of its states measured.
+WHOLE = RIG._replace(sensors=[RIG.sensors[0]._replace(state=state, noise=0, resolution=1e-9) for state in (0, 1)], dead_time=0)
 
 
 def timed(call):
@@ -24,69 +28,38 @@ def timed(call):
     return call(), time.perf_counter() - start
 
 
-def run_on_rig(controller, seed, steps=RIG.steps):
-    """Return a run's total, and the seconds of each decision but the first. A load comes a third of the way in."""
-    plant = Running(RIG, seed, np.outer(np.arange(2 * steps) >= steps // 3, RIG.load))
-    live, reading, seconds = controller.start(), plant.reset(), []
-    while len(plant.outputs) < steps:
-        (input, hold), taken = timed(lambda: live(reading))  # noqa: B023
-        reading, seconds = [plant.step(input) for _ in range(int(hold))][-1], [*seconds, taken]
-    task = controller.task
-    return float(task.cost(task.error(np.array(plant.outputs[:steps]))).sum()) + task.message_cost * len(
-        seconds
-    ), seconds[1:]
+def learned(rig, **options):
+    learner = stc.Learner(rig.task(), seed=SEED, **options)
+    return learner.learn(Running(rig), episodes=10, steps=rig.steps, progress=False)
 
 
-def dispatcher_of(controller):
-    try:
-        from torch_stc.deployment.mqtt.dispatch import Dispatcher
-    except ImportError:
-        from torch_stc.deployment.dispatch import Dispatcher
-    return Dispatcher(controller)
+def decisions(rig, controller):
+    """Return the median seconds of a decision, and the mean total of some runs. A load comes a third of the way in."""
+    task, seconds, totals = controller.task, [], []
+    for seed in range(16):
+        plant = Running(rig, seed, np.outer(np.arange(2 * rig.steps) >= rig.steps // 3, rig.load))
+        live, reading, taken = controller.start(), plant.reset(), []
+        while len(plant.outputs) < rig.steps:
+            (input, hold), duration = timed(lambda: live(reading))  # noqa: B023
+            reading, taken = [plant.step(input) for _ in range(int(hold))][-1], [*taken, duration]
+        cost = float(task.cost(task.error(np.array(plant.outputs[: rig.steps]))).sum())
+        seconds, totals = seconds + taken[1:], [*totals, cost + task.message_cost * len(taken)]
+    return np.median(seconds), np.mean(totals)
 
 
-def burst(controller):
-    """Return the seconds in which a fleet's third readings, all sent at once, are answered."""
-    dispatcher, plants = (
-        dispatcher_of(controller),
-        [Running(RIG._replace(start=[start] * 2), 0) for start in np.linspace(21, 60, FLEET)],
-    )
-    readings, steps = [plant.reset() for plant in plants], [0] * FLEET
-    for _ in range(3):
-        payloads = [
-            json.dumps({"step": step, "reading": reading.tolist()}).encode()
-            for step, reading in zip(steps, readings, strict=True)
-        ]
-        messages = list(zip(map(str, range(FLEET)), payloads, strict=True))
-        if hasattr(dispatcher, "answer_all"):
-            orders, seconds = timed(lambda: dispatcher.answer_all(messages))  # noqa: B023
-        else:
-            orders, seconds = timed(lambda: [dispatcher.answer(*message) for message in messages])  # noqa: B023
-        for index, order in enumerate(map(json.loads, orders)):
-            readings[index] = [plants[index].step(np.array(order["input"])) for _ in range(order["hold"])][-1]
-            steps[index] += order["hold"]
-    return seconds
-
-
-def with_an_observer():
-    learner = stc.Learner(RIG.task(), observer=True, seed=SEED)
-    _, learning = timed(lambda: learner.learn(Running(RIG), episodes=10, steps=RIG.steps, progress=False))
-    totals, deciding = zip(*(run_on_rig(learner.controller, seed) for seed in range(8)), strict=True)
-    return {
-        "learning": (learning, np.mean(totals)),
-        "decision": (np.median(np.concatenate(deciding)), np.mean(totals)),
-        "decision at 400": decision_at_400(learner),
-        "fleet": (burst(learner.controller), np.mean(totals)),
+def on_the_heater(folder):
+    learner, learning = timed(lambda: learned(RIG, observer=True))
+    served = {
+        "with an observer": (RIG, learner.controller),
+        "with windows too": (RIG, learner.planner.plan(learner.model, replace(learner.task, wake=True))),
+        "with the whole state": (WHOLE, learned(WHOLE).controller),
+        "distilled": (RIG, learner.controller.distil()),
     }
-
-
-def decision_at_400(learner):
-    try:
-        controller = learner.planner.plan(learner.model, replace(learner.task, max_hold=400))
-    except ValueError:
-        return np.nan, np.nan  # Release 8c3695d cannot plan it.
-    totals, deciding = zip(*(run_on_rig(controller, seed, 2000) for seed in range(4)), strict=True)
-    return np.median(np.concatenate(deciding)), np.mean(totals)
+    found = {f"A decision, {name}": decisions(*each) for name, each in served.items()}
+    yield "10 episodes with an observer", (learning, found["A decision, with an observer"][1])
+    yield from found.items()
+    for name, (rig, controller) in served.items() if burst.MOSQUITTO else ():
+        yield f"{burst.PLANTS} plants through a broker, {name}", (burst.seconds(rig, controller, folder), np.nan)
 
 
 def on_the_cart_pole():
@@ -100,14 +73,12 @@ def on_the_cart_pole():
 
     searched, evaluating = timed(lambda: total(learner.controller))
     distilled, distilling = timed(learner.controller.distil)
-    return {
-        "quickstart": (learning, searched),
-        "evaluate": (evaluating, searched),
-        "distil": (distilling, total(distilled)),
-    }
+    yield "10 episodes on the cart-pole, as in `make run`", (learning, searched)
+    yield "Its `evaluate`, 100 runs", (evaluating, searched)
+    yield "Its `distil`", (distilling, total(distilled))
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    print(json.dumps({"observer": with_an_observer, "cart-pole": on_the_cart_pole}[sys.argv[1]]()))
+    print(json.dumps(dict(on_the_heater(Path(sys.argv[1]))) | dict(on_the_cart_pole())))
