@@ -18,7 +18,8 @@ from .control import Controller
 from .deployment.mqtt.csv_log import CsvLog
 from .deployment.mqtt.dispatch import FORGET_AFTER, MOST_PLANTS, Dispatcher
 from .deployment.mqtt.log_reader import read_plants
-from .deployment.mqtt.service import Broker, Service, collect_garbage_seldom
+from .deployment.mqtt.service import Broker, Service
+from .deployment.mqtt.tuning import tune_process
 from .learner import Learner
 from .learner.adaptation import MOST_STEPS, examine
 
@@ -122,7 +123,7 @@ def _serve(options: argparse.Namespace) -> None:
     service = Service(dispatcher, broker, options.topic, dispatcher.keep_state)
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, lambda *_: service.soon(lambda: dispatcher.reload(options.file)))
-    collect_garbage_seldom()
+    tune_process()
     service.run(stop)
     logging.getLogger("torch_stc").info("stopped")
 

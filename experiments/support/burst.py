@@ -52,7 +52,9 @@ def _rounds(rig, nodes, orders):
     plants = [Running(rig._replace(start=[start] * 2), seed) for seed, start in enumerate(np.linspace(21, 60, PLANTS))]
     readings = [plant.reset() for plant in plants]
     for _ in range(ROUNDS):
-        fields = [{"step": len(plant.outputs), "reading": each.tolist()} for plant, each in zip(plants, readings, strict=True)]
+        fields = [
+            {"step": len(plant.outputs), "reading": each.tolist()} for plant, each in zip(plants, readings, strict=True)
+        ]
         payloads, start = list(map(json.dumps, fields)), time.perf_counter()
         for index, payload in enumerate(payloads):
             nodes.publish(f"lab/{index}/reading", payload, qos=1)

@@ -8,7 +8,8 @@ import numpy as np
 
 import torch_stc as stc
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
-from torch_stc.deployment.mqtt.service import LARGEST_BATCH, collect_garbage_seldom
+from torch_stc.deployment.mqtt.service import LARGEST_BATCH
+from torch_stc.deployment.mqtt.tuning import tune_process
 
 from . import burst
 from .common import peak_gigabytes
@@ -38,7 +39,7 @@ def steady_traffic(path, minutes):
     Each plant reports once a minute, at its own random moment. The clock is simulated: it advances by the real time
     of each batch, and a batch has all readings that have come by then. The network is left out.
     """
-    collect_garbage_seldom()
+    tune_process()
     dispatcher, random = Dispatcher(stc.Controller.load(path / "distilled.pt"), PLANTS), np.random.default_rng(0)
     step, moments = linear_rig(), np.sort(random.uniform(0, PERIOD, PLANTS))
     powers = [np.linalg.matrix_power(step, count) for count in range(RIG.max_hold + 1)]

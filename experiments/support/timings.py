@@ -20,7 +20,9 @@ from .hardware import RIGS, Running
 
 RIG, SEED = RIGS["heater"]._replace(max_hold=40), 100
 # The same heater, with both of its states measured.
-WHOLE = RIG._replace(sensors=[RIG.sensors[0]._replace(state=state, noise=0, resolution=1e-9) for state in (0, 1)], dead_time=0)
+WHOLE = RIG._replace(
+    sensors=[RIG.sensors[0]._replace(state=state, noise=0, resolution=1e-9) for state in (0, 1)], dead_time=0
+)
 
 
 def timed(call):

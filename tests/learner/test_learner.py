@@ -143,7 +143,7 @@ def test_logs_alone_give_a_controller_and_learning_goes_on(learner):
 
 
 def test_a_long_log_is_kept_whole_but_modelled_by_a_subset(learner, monkeypatch):
-    monkeypatch.setattr("torch_stc.learner.dataset.MODEL_POINTS", 100)
+    monkeypatch.setattr("torch_stc.identification.dataset.MODEL_POINTS", 100)
     learner.fit(pendulum_data(20_000))
     assert (len(learner.transitions), len(learner.model.transitions)) == (20_000, 100)
 

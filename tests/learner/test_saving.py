@@ -1,4 +1,3 @@
-import copy
 import json
 import pickle
 from pathlib import Path
@@ -34,7 +33,7 @@ def test_a_blank_learner_with_every_task_option(tmp_path):
     task = stc.Task([(0, 6), (-1, 1)], [(0, 1)], setpoint=[3, 0], angles=[0], min_hold=2, **costs)
     stc.Learner(task).save(tmp_path / "blank.pt")
     assert repr(stc.Learner.load(tmp_path / "blank.pt").task) == repr(task)
-    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 6
+    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 7
     with pytest.raises(ValueError, match="no controller yet"):
         stc.Controller.load(tmp_path / "blank.pt")
 
@@ -214,3 +213,15 @@ def test_a_files_mode_stays(task, tmp_path):
     (tmp_path / "secret.pt").touch(0o600)
     stc.Learner(task).save(tmp_path / "secret.pt")
     assert (tmp_path / "secret.pt").stat().st_mode & 0o777 == 0o600
+
+
+def test_torchs_own_settings_for_files_change_nothing(controller, controllers, tmp_path):
+    config = pytest.importorskip("torch.utils.serialization").config
+    with config.patch({"save.compute_crc32": False}):
+        controller.save(tmp_path / "unchecked.pt")
+        state = controller.state_dict()
+    with config.patch({"load.mmap": True}):
+        assert same_decisions(stc.Controller.load(tmp_path / "unchecked.pt"), controller)
+        other = copy.deepcopy(controllers["multiscale"])
+        other.load_state_dict(state)
+    assert same_decisions(other, controller)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import Float64Module, chunk_size, identity
-from ..dynamics.kernel import decay, squared_distances
+from ..dynamics.kernel import TO_EXPONENT, decay, power_of_two, squared_distances
 from ..gaussian import widen
 
 
@@ -45,32 +45,30 @@ class RBF(Float64Module):
 
     def expected(self, mean: Tensor, covariance: Tensor) -> Tensor:
         """Return the expectation ``(C, Q, outputs)`` for C means ``(C, Q, n)`` per covariance ``(Q, n, n)``."""
-        weights = self.weights.unflatten(0, self.centres.shape[:2])
-        size = chunk_size(len(mean) * len(self.weights), mean.device)
+        size = chunk_size(2 * len(mean) * len(self.weights), mean.device)
         chunks = zip(mean.split(size, 1), covariance.split(size), strict=True)
-        sums = [torch.bmm(self._expected_basis(*chunk), weights).sum(0) for chunk in chunks]
-        return torch.cat([part.unflatten(0, (len(mean), -1)) for part in sums], 1)
+        sums = [(self.weights.T @ self._expected_basis(*chunk)).unflatten(1, (len(mean), -1)) for chunk in chunks]
+        return torch.cat(sums, 2).movedim(0, 2)
 
     def expected_features(self, mean: Tensor, covariance: Tensor) -> Tensor:
         """Return every basis function's expectation under ``(Q, n)`` and ``(Q, n, n)``, as ``(Q, G K)``."""
-        features = mean.new_empty(len(mean), *self.centres.shape[:2])
+        features = mean.new_empty(len(mean), len(self.weights))
         size = chunk_size(len(self.weights), mean.device)
         for first in range(0, len(mean), size):
             rows = slice(first, first + size)
-            features[rows] = self._expected_basis(mean[None, rows], covariance[rows]).transpose(0, 1)
-        return features.flatten(1)
+            features[rows] = self._expected_basis(mean[None, rows], covariance[rows]).T
+        return features
 
     def _expected_basis(self, mean: Tensor, covariance: Tensor) -> Tensor:
-        """Return |R|^(−½) exp(−½ (z − c)ᵀR⁻¹(z − c)) with z = Tμ and R = I + TΣTᵀ, as ``(G, C Q, K)``."""
+        """Return |R|^(−½) exp(−½ (z − c)ᵀR⁻¹(z − c)) with z = Tμ and R = I + TΣTᵀ, as ``(G K, C Q)``."""
         T = self.transforms
         inverse, log_volume = widen((covariance.flatten(1) @ self._pairs).unflatten(-1, T.shape[1:]))
-        z = (mean.flatten(0, 1) @ T.mT).unflatten(1, mean.shape[:2])
         # With the queries last, these few-by-few products run along long rows.
-        z, inverse = z.mT.contiguous(), inverse.permute(0, 2, 3, 1)
-        pulled = (inverse[:, None] * z[:, :, None]).sum(3)
-        constant = (pulled * z).sum(2, keepdim=True) + log_volume[:, None, None]
-        coefficients = torch.cat([inverse.flatten(1, 2)[:, None].expand(-1, len(mean), -1, -1), pulled, constant], 2)
-        return decay(torch.bmm(coefficients.mT.flatten(1, 2), self._monomials))
+        z, inverse = (T @ mean.flatten(0, 1).T).unflatten(2, mean.shape[:2]), inverse.permute(0, 2, 3, 1)[..., None, :]
+        pulled = (inverse * z[:, None]).sum(2)
+        constant = (pulled * z).sum(1, keepdim=True) + log_volume[:, None, None]
+        coefficients = torch.cat([inverse.flatten(1, 2).expand(-1, -1, len(mean), -1), pulled, constant], 1)
+        return power_of_two(torch.bmm(self._monomials.mT, coefficients.flatten(2).mul_(TO_EXPONENT))).flatten(0, 1)
 
 
 class LeastSquares:

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-LOG2_E = math.log2(math.e)
+TO_EXPONENT = -math.log2(math.e) / 2
 
 
 def squared_distances(first: Tensor, second: Tensor) -> Tensor:
@@ -29,7 +29,12 @@ def decay(square: Tensor) -> Tensor:
 
     The floor of e⁻²⁰⁰ keeps out subnormal numbers, which are many times slower. exp2 is quicker than exp.
     """
-    return square.clamp_max_(400).mul_(-LOG2_E / 2).exp2_()
+    return power_of_two(square.mul_(TO_EXPONENT))
+
+
+def power_of_two(exponent: Tensor) -> Tensor:
+    """Return the same from ``TO_EXPONENT`` times the square, overwriting that."""
+    return exponent.clamp_min_(400 * TO_EXPONENT).exp2_()
 
 
 def correlations(points: Tensor) -> Tensor:

@@ -11,13 +11,14 @@ from torch import Tensor
 class Affine(NamedTuple):
     """The map of some columns X → flow X + change, and of a covariance Σ → flow Σ flowᵀ + noise."""
 
-    flow: Tensor  # (S, …, d, d)
-    change: Tensor  # (S, …, d, k)
-    noise: Tensor  # (S, …, d, d)
+    flow: Tensor  # (S, d, d)
+    change: Tensor  # (S, d, k)
+    noise: Tensor  # (S, d, d)
 
     def then(self, later: Affine) -> Affine:
         flow = later.flow
-        return Affine(flow @ self.flow, flow @ self.change + later.change, flow @ self.noise @ flow.mT + later.noise)
+        noise = torch.baddbmm(later.noise, torch.bmm(flow, self.noise), flow.mT)
+        return Affine(torch.bmm(flow, self.flow), torch.baddbmm(later.change, flow, self.change), noise)
 
     def repeated(self, count: int, known: dict[int, Affine] | None = None) -> Affine:
         """Return the map of at least one of these in a row. Those that are ``known`` are used, and added to."""
@@ -32,7 +33,7 @@ class Affine(NamedTuple):
         if min(counts) == max(counts):
             return self.repeated(counts[0])
         result = Affine(torch.diag_embed(torch.ones_like(self.flow[..., 0])), 0 * self.change, 0 * self.noise)
-        bits, power = torch.tensor(counts, device=self.flow.device).view(-1, *[1] * (self.flow.ndim - 1)), self
+        bits, power = torch.tensor(counts, device=self.flow.device)[:, None, None], self
         for place in range(max(counts).bit_length()):
             power = power.then(power) if place else power
             result = Affine._make(map(torch.where, [bits >> place & 1 > 0] * 3, result.then(power), result))

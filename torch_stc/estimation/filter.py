@@ -126,18 +126,22 @@ class Filter:
         (flow, noise), change = self.predictor.linear(step), wrap(step.mean - state, self.angles)[..., None]
         if self.scorer is not None:
             change = torch.cat([change, self.scorer.regressors(state, acting, step)], 2)
+        # Each mode of each plant is a row.
+        flows, changes = (part.repeat_interleave(len(self._shares), 0) for part in (flow, change))
         one_step = Affine(
-            flow[:, None], pad(change, (0, 0, 0, self.predictor.p))[:, None], noise[:, None] + modes.drifts
+            flows, pad(changes, (0, 0, 0, self.predictor.p)), (noise[:, None] + modes.drifts).flatten(0, 1)
         )
-        flow, change, noise = one_step.repeated_each(counts)
+        flows, changes, noise = one_step.repeated_each(np.repeat(counts, len(self._shares)).tolist())
+        flow, change = flows[:: len(self._shares)], changes[:: len(self._shares)]
         if self.scorer is not None:
-            sensitivity = torch.baddbmm(change[:, 0, :, 1:], flow[:, 0], sensitivity)
-        reached = centre + change[:, 0, :, 0]
+            sensitivity = torch.baddbmm(change[..., 1:], flow, sensitivity)
+        reached = centre + change[..., 0]
         if self.angles:
             reached = wrap_around(reached, pad(step.mean, (0, self.predictor.p)), self.angles)
+        covariances = torch.baddbmm(noise, torch.bmm(flows, modes.covariances.flatten(0, 1)), flows.mT)
         return modes._replace(
-            means=torch.baddbmm(reached[:, None], modes.means - centre[:, None], flow[:, 0].mT),
-            covariances=flow @ modes.covariances @ flow.mT + noise,
+            means=torch.baddbmm(reached[:, None], modes.means - centre[:, None], flow.mT),
+            covariances=covariances.view_as(modes.covariances),
             unread=modes.unread + (counts[0] if len(counts) == 1 else centre.new_tensor(counts)),
             sensitivity=sensitivity,
         )

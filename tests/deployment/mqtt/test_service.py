@@ -19,6 +19,7 @@ import torch_stc as stc
 from experiments.node import Node
 from experiments.support.compiled import run
 from tests.helpers import Oven, needs, program
+from torch_stc.deployment.mqtt.dispatch import Dispatcher
 from torch_stc.deployment.mqtt.service import Broker, Service
 
 pytestmark = needs("mosquitto")
@@ -241,3 +242,123 @@ def test_retained_schedules_and_forecasts_are_taken(site, shed):
     site.serve(shed.controller, "--dt", 600)
     for name, setpoint in (("warm", 50.0), ("other", 40.0)):
         assert site.node(name)(torch.tensor([setpoint]))[0] == pytest.approx([(setpoint - 10) / 0.6], abs=0.5)
+
+
+class Listener:
+    """A client that keeps what it hears under the prefix, oldest first."""
+
+    def __init__(self, site):
+        from paho.mqtt import client, enums
+
+        self.heard, self.client, subscribed = [], client.Client(enums.CallbackAPIVersion.VERSION2), threading.Event()
+        self.client.on_message = lambda _, __, message: self.heard.append((message.topic[11:], message.payload))
+        self.client.on_subscribe = lambda *_: subscribed.set()
+        self.client.connect(HOST, site.port)
+        self.client.subscribe([("hall/ovens/status", 0), ("hall/ovens/+/status", 0), ("hall/ovens/+/order", 0)])
+        self.client.loop_start()
+        site.stack.callback(self.client.loop_stop)
+        site.stack.callback(self.client.disconnect)
+        assert subscribed.wait(60)
+
+    def on(self, topic):
+        return [json.loads(payload) for heard, payload in list(self.heard) if heard == topic]
+
+    def send(self, plant, step, reading):
+        self.client.publish(f"hall/ovens/{plant}/reading", json.dumps({"step": step, "reading": reading}))
+
+
+@pytest.mark.slow
+def test_a_dead_sensor_keeps_its_safe_input_through_a_kill(site, waking_oven):
+    options = "--state", site.folder / "state.pt"
+    site.broker()
+    service, node, plant = site.serve(waking_oven, *options), site.node("a"), Oven()
+    stc.simulate(plant, node, steps=60, seed=0)
+    while node(torch.tensor([0.0])) and node.order["status"] != "sensor_fault":
+        pass
+    service.kill(), service.wait()
+    listener = Listener(site)
+    wait_until(lambda: listener.on("status")[-1:] == [{"status": "offline"}])
+    site.serve(waking_oven, *options)
+    assert [(node(torch.tensor([0.0]))[0], node.order["status"]) for _ in range(3)] == [([10], "sensor_fault")] * 3
+    wait_until(lambda: listener.on("status")[-1] == {"status": "online"})
+
+
+@pytest.mark.slow
+def test_an_idle_service_has_written_its_state_and_statuses_outlive_the_broker(site, distilled_oven):
+    path, live = site.folder / "state.pt", distilled_oven.start()
+    broker, service, node = site.broker(), site.serve(distilled_oven, "--state", path), site.node("a")
+    for reading in (40.0, 43.0, 46.0):
+        node(torch.tensor([reading])), live([reading])
+    wait_until(lambda: path.exists() and "[[46.0]]" in torch.load(path)["plants"])
+    broker.kill(), broker.wait()
+    site.broker()
+    listener = Listener(site)
+    wait_until(lambda: listener.on("a/status") and listener.on("status"))
+    service.kill(), service.wait()
+    service = site.serve(distilled_oven, "--state", path)
+    listener.send("a", node.step, [48.0])
+    wait_until(lambda: listener.on("a/order"))
+    assert listener.on("a/order")[0]["input"] == pytest.approx(live([48.0])[0].tolist(), rel=1e-9)
+    service.terminate()
+    wait_until(lambda: listener.on("status")[-1] == {"status": "offline"})
+
+
+@contextlib.contextmanager
+def in_a_thread(site, dispatcher):
+    service, stop = Service(dispatcher, Broker(HOST, site.port), "hall/ovens"), threading.Event()
+    thread = threading.Thread(target=service.run, args=[stop])
+    thread.start()
+    try:
+        wait_until(lambda: service._served)
+        yield
+    finally:
+        stop.set(), thread.join()
+
+
+@pytest.mark.parametrize(
+    ("rule", "cause"),
+    [
+        ("retain_available false", "retains nothing"),
+        ("max_qos 0", "only QoS 0"),
+        ("max_inflight_messages 1", ""),
+        ("max_packet_size 200", ""),
+    ],
+)
+def test_it_obeys_the_brokers_limits(site, distilled_oven, caplog, rule, cause):
+    site.broker(f"allow_anonymous true\n{rule}")
+    listener = Listener(site)
+    with in_a_thread(site, Dispatcher(distilled_oven)):
+        for plant in "abcdefgh":
+            listener.send(plant, 0, [45])
+        wait_until(
+            lambda: all(listener.on(f"{plant}/order") and listener.on(f"{plant}/status") for plant in "abcdefgh")
+        )
+    assert cause in caplog.text
+    assert "no connection" not in caplog.text
+    assert "last will" not in caplog.text
+
+
+def test_a_flood_from_one_node_costs_another_one_batch(site):
+    site.broker()
+    listener, batches, flooded = Listener(site), [], threading.Event()
+
+    class Slow:
+        statuses = ()
+
+        def answer_all(self, batch):
+            batches.append([plant for plant, _ in batch])
+            flooded.wait(60)
+            return [b"0"] * len(batch)
+
+        def close(self):
+            pass
+
+    with in_a_thread(site, Slow()):
+        listener.client.subscribe("hall/ovens/quiet/reading")
+        for step in range(500):
+            listener.send("loud", step, [45])
+        listener.send("quiet", 0, [45])
+        wait_until(lambda: listener.on("quiet/reading"))
+        flooded.set()
+        wait_until(lambda: len(listener.on("loud/order")) == 500)
+    assert "quiet" in batches[0] + batches[1]

@@ -4,7 +4,7 @@ import torch
 
 import torch_stc as stc
 from experiments.poles import POLES, succeeded
-from tests.helpers import QUICK
+from tests.helpers import QUICK, uniform
 from torch_stc.control.policies.lookahead import Reference
 
 
@@ -26,3 +26,22 @@ def test_the_cart_pole_swings_up_and_a_saved_reference_stays(tmp_path):
 
 def test_a_plant_that_feedback_can_settle_gets_no_reference(controller):
     assert controller.part(Reference) is None
+
+
+@pytest.mark.slow
+def test_the_rotary_pendulum_swings_up():
+    pole = POLES["rotary"]
+    learner = stc.Learner(pole.task(), seed=1, buffered=True).learn(pole.plant(), steps=pole.steps, progress=False)
+    assert succeeded(pole, stc.simulate(pole.plant(), learner.controller, steps=pole.steps, seed=0))
+
+
+@pytest.mark.parametrize("prior_mean", ["linear", "identity", "zero"])
+def test_the_model_has_no_seam_where_a_pendulum_hangs(prior_mean):
+    # A second state that follows the first makes the data collinear, which the linear mean answers with a decay.
+    angle, rate, input, noise = (uniform(0, 150, 4) * torch.tensor([np.pi, 3, 1, 1e-3])).T
+    states = torch.stack([angle, rate, rate + noise], 1)
+    spin = 0.9 * rate + 0.2 * (angle.sin() + input) + 0.05 * rate * rate.abs()
+    data = stc.Transitions(states, input[:, None], torch.stack([angle + 0.1 * rate, spin, spin], 1))
+    model = stc.GPDynamics.fit(data, angles=[0], prior_mean=prior_mean)
+    for side in (1, -1):
+        assert model.linearise([side * 3.14, 0, 0], [0])[0][0, 0].item() == pytest.approx(1, abs=0.01)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.batches import on_host
 from ..._core.rows import Rows
 from ...estimation.health import Sensors
 from ...estimation.silence import Window
@@ -71,7 +72,7 @@ def _as_plain(batch: Any) -> Any:
         return {name: _as_plain(part) for name, part in batch._asdict().items()}  # type: ignore[attr-defined]
     if batch is None:
         return None
-    return torch.from_numpy(np.array(batch.cpu() if isinstance(batch, Tensor) else batch, order="C"))
+    return torch.from_numpy(np.array(on_host(batch) if isinstance(batch, Tensor) else batch, order="C"))
 
 
 def _shaped_like(like: Any, saved: Any, any_length: bool = False) -> Any:

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
-import gc
 import itertools
 import logging
 import math
 import select
-import socket
 import ssl
 import threading
 from collections import deque
@@ -20,6 +17,7 @@ from .access import ReadCheck
 from .dispatch import Dispatcher
 from .messages import MOST_BYTES
 from .timetables import FORECAST, SCHEDULE
+from .tuning import coalescing, without_delay
 
 # In seconds.
 KEEP_ALIVE, POLL, FIRST_RETRY, LONGEST_RETRY = 30, 0.2, 0.2, 5.0
@@ -27,8 +25,6 @@ KEEP_ALIVE, POLL, FIRST_RETRY, LONGEST_RETRY = 30, 0.2, 0.2, 5.0
 MOST_IN_FLIGHT, MOST_WAITING = 10_000, 10_000
 # The most readings that are decided at once, and the most packets that are read to find them.
 LARGEST_BATCH, MOST_READ_AHEAD = 128, 5000
-# In collections of the middle generation. Python takes 10.
-FULL_COLLECTION_EVERY = 1000
 # The most bytes that a packet has beside its topic and its payload.
 PACKET_HEADER = 10
 TIMETABLE_TOPICS = (SCHEDULE, FORECAST, f"+/{SCHEDULE}", f"+/{FORECAST}")
@@ -105,7 +101,7 @@ class Service:
         self._version, self._with_will = version, with_will
         self._client = client.Client(enums.CallbackAPIVersion.VERSION2, broker.client_id, protocol=protocol)
         self._client.max_inflight_messages_set(0)
-        self._client.on_socket_open, self._client.on_connect = _without_delay, self._on_connect
+        self._client.on_socket_open, self._client.on_connect = without_delay, self._on_connect
         self._client.on_subscribe, self._client.on_message = self._on_subscribe, self._on_message
         self._client.on_publish = self._on_publish
         if broker.username is not None:
@@ -164,7 +160,8 @@ class Service:
 
     def _turn(self) -> bool:
         """Send, listen, and answer a batch. Return whether the connection has ended."""
-        self._send()
+        with coalescing(self._client.socket()):
+            self._send()
         # No batch is decided while the orders of the last still wait.
         is_ready = bool(self._readings) and not self._unsent
         if self._client.loop(0 if is_ready else POLL) or self._refusal:
@@ -174,7 +171,9 @@ class Service:
         while self._jobs:
             self._jobs.popleft()()
         if is_ready:
-            self._answer(self._next_batch())
+            with coalescing(self._client.socket()):
+                batch = self._next_batch()
+            self._answer(batch)
         return False
 
     def _next_batch(self) -> list[tuple[str, bytes]]:
@@ -293,15 +292,3 @@ class Service:
         else:
             self._readings.setdefault(plant, deque()).append(message.payload[: MOST_BYTES + 1])
             self._waiting += 1
-
-
-def collect_garbage_seldom() -> None:
-    """For a process that does nothing but serve. A full collection halts a large fleet for a good part of a second."""
-    young, middle, _ = gc.get_threshold()
-    gc.set_threshold(young, middle, FULL_COLLECTION_EVERY)
-
-
-def _without_delay(client: Any, data: Any, connection: Any) -> None:
-    """Send small packets at once. Otherwise Nagle's algorithm holds each order back for tens of milliseconds."""
-    with contextlib.suppress(OSError):
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

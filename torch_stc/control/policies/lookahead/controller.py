@@ -31,6 +31,8 @@ from .search import Search
 from .value import Value
 
 MOST_LEVEL_STARTS = 9
+# A lazy search prices the step of only so many of each plant's holds.
+CONTENDERS = 5
 # About the most nodes of a rollout that does not take every step.
 NODES = 64
 # A preview begins within so many radians of the setpoint.
@@ -111,7 +113,7 @@ class LookaheadController(Controller, kind="lookahead"):
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
         if situation.outlook is None or not (changes := situation.outlook.changes()).any():
-            return self._best(self.lqr.holds, *self.options(situation, self.lqr.holds))
+            return self._best(self.lqr.holds, *self.options(situation, self.lqr.holds, best_only=True))
         # Each plant whose rows change has a preview of its own.
         groups = [*np.flatnonzero(changes)[:, None], *[np.flatnonzero(~changes)] * (not changes.all())]
         parts = [take(situation, rows) for rows in groups]
@@ -128,14 +130,20 @@ class LookaheadController(Controller, kind="lookahead"):
         hold = torch.where(score.isfinite(), scores.new_tensor(holds)[best], torch.nan)[0]
         return self.objective.inputs.from_unit(inputs.take_along_dim(best[..., None], 0)[0]), hold
 
-    def options(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """Return the best unit input ``(H, S, p)`` of each of some of its holds, and their scores ``(H, S)``."""
+    def options(self, situation: Situation, holds: Sequence[int], *, best_only: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the best unit input ``(H, S, p)`` of each of some of its holds, and their scores ``(H, S)``.
+
+        With ``best_only``, those of holds that cannot win may be left as they were guessed.
+        """
         count, n = situation.belief.state.shape
         size = chunk_size(
             len(holds) * (min(max(holds), NODES) if self.spacing and self.limits is None else max(holds)) * 2 * n,
             self.device,
         )
-        chunks = [self._solve(take(situation, slice(first, first + size)), holds) for first in range(0, count, size)]
+        chunks = [
+            self._solve(take(situation, slice(first, first + size)), holds, best_only=best_only)
+            for first in range(0, count, size)
+        ]
         _, inputs, scores = zip(*chunks, strict=True)
         return torch.cat(inputs, 1), torch.cat(scores, 1)
 
@@ -160,7 +168,7 @@ class LookaheadController(Controller, kind="lookahead"):
 
     @torch.inference_mode()
     def _solve(
-        self, situation: Situation, holds: Sequence[int], *first: Preview
+        self, situation: Situation, holds: Sequence[int], *first: Preview, best_only: bool = False
     ) -> tuple[tuple[int, ...], Tensor, Tensor]:
         """Return the holds that were searched, and their inputs and scores. Some parts may come ``first``."""
         problem = self._amended(situation, holds, first)
@@ -172,7 +180,7 @@ class LookaheadController(Controller, kind="lookahead"):
         repeated_holds = [hold for hold in problem.holds for _ in range(starts.shape[1])]
         search = Search(problem, self.predictor(), self.limits, repeated_holds, starts.flatten(0, 1))
         if problem.lazy:
-            inputs, totals = self._finish_lazily(problem, search, starts)
+            inputs, totals = self._finish_lazily(problem, search, starts, best_only)
         else:
             inputs, totals = _best_start(starts, *search.finish(problem.rounds))
         return problem.holds, inputs, problem.score(totals - problem.rate * problem.lengths)
@@ -183,9 +191,13 @@ class LookaheadController(Controller, kind="lookahead"):
             problem = cast(Part, part).amend(problem)
         return problem
 
-    def _finish_lazily(self, problem: Problem, search: Search, starts: Tensor) -> tuple[Tensor, Tensor]:
+    def _finish_lazily(
+        self, problem: Problem, search: Search, starts: Tensor, best_only: bool
+    ) -> tuple[Tensor, Tensor]:
         """Take one step. Search on from there for each plant whose best option has gone too far to be trusted."""
-        proposal = search.step()
+        # Newton's model ranks the holds well only on a linear plant, and knows nothing of limits or of other starts.
+        is_ranked = best_only and self.spacing == math.inf and self.limits is None and starts.shape[1] == 1
+        proposal = search.step(CONTENDERS if is_ranked else None)
         inputs, totals, short = _best_start(starts, proposal.inputs, proposal.totals, proposal.short)
         best = problem.score(totals - problem.rate * problem.lengths).argmin(0, keepdim=True)
         rows = np.flatnonzero(~on_host(short.gather(0, best)[0]))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...._core.batches import take
 from ....estimation import Predictor
 from ....estimation.affine import Affine
 from ....estimation.prediction import disturbed
@@ -21,6 +22,8 @@ from ...situation import Situation
 
 # Two nodes lie at most this share of their age apart.
 WIDEST_GAP = 0.25
+# Options that have ended are carried along until there are so many. Dropping fewer takes longer than it saves.
+MOST_ENDED = 100
 
 
 class Rollouts(NamedTuple):
@@ -103,11 +106,15 @@ class RolloutIndex:
                 acting = disturbed(input, situation.disturbance(done))[:count]
                 drifting = None if drift_covariance is None else drift_covariance[:count]
                 one, powers = predictor.affine(state, covariance, acting, drifting), dict[int, Affine]()
+                going = count
+            if going - count > MOST_ENDED:
+                columns, covariance, one, going = columns[:count], covariance[:count], take(one, slice(count)), count
+                powers = {steps: take(power, slice(count)) for steps, power in powers.items()}
             flow, change, noise = one.repeated(node - done, powers)
             columns, done = torch.baddbmm(change, flow, columns), node
             covariance = torch.baddbmm(noise, torch.bmm(flow, covariance), flow.mT)
             for parts, part in ((reached, columns), (origins, state), (covariances, covariance)):
-                parts.append(part if len(part) == count else part[:count])
+                parts.append(part if count == part.shape[0] else part[:count])
         columns = torch.cat(reached)[:, :n]
         mean, sensitivity = torch.cat(origins) + columns[..., 0], columns[..., 1:] * predictor.input_range
         return Rollouts(unit, mean, torch.cat(covariances)[:, :n, :n], sensitivity)

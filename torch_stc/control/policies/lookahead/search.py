@@ -104,10 +104,13 @@ class Search:
         change, best = self._propose(totals, self._reach.minimum(self._safe_reach()), None)
         return (self.rollouts.input + change).unflatten(0, self.shape), best.view(self.shape)
 
-    def step(self) -> Proposal:
-        """Return where one step of any length would lead, with no rollout to check it."""
+    def step(self, contenders: int | None = None) -> Proposal:
+        """Return where one step of any length would lead, with no rollout to check it.
+
+        If only each plant's best option matters, only so many ``contenders`` take it: those that it promises most.
+        """
         totals = self._totals(self.rollouts, self._offsets)
-        change, predicted = self._propose(totals, self._reach, None)
+        change, predicted = self._propose(totals, self._reach, None, contenders)
         now, short = totals[0] + self._penalty(self._constraints(self.rollouts)), change.abs() <= self._safe_reach()
         parts = self.rollouts.input + change, predicted, now, short.all(1)
         return Proposal._make(part.unflatten(0, self.shape) for part in parts)
@@ -136,7 +139,9 @@ class Search:
         self.rollouts = self.index.merge(better, trial, self.rollouts)
         return torch.where(better, after, before[:count])
 
-    def _propose(self, totals: Tensor, reach: Tensor, jumps: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _propose(
+        self, totals: Tensor, reach: Tensor, jumps: Tensor | None, contenders: int | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Return a change of the inputs ``(R, p)`` and its predicted totals with penalties, from those at the offsets.
 
         Candidates are priced on the current rollouts, linearised in the input, which needs no GP.
@@ -153,9 +158,19 @@ class Search:
             changes = torch.cat([changes, (jumps - input).clamp(low, high)])
         if self.objective.task.input_levels is not None:
             changes = self.objective.admit(input + changes) - input
-        predicted, best = (self._totals(self.rollouts, changes) + self._penalty(constraints, changes)).min(0)
+        options = None
+        if contenders is not None and contenders < self.shape[0]:
+            promised = totals[0] + (step * (gradient + (hessian * step[:, None]).sum(2) / 2)).sum(1)
+            options = self._best_options(promised.nan_to_num(torch.inf), contenders)
+        predicted, best = (self._totals(self.rollouts, changes, options) + self._penalty(constraints, changes)).min(0)
         change, now = changes.take_along_dim(best[None, :, None], 0)[0], totals[0] + self._penalty(constraints)
         return change * (predicted < now)[:, None], predicted.minimum(now)
+
+    def _best_options(self, totals: Tensor, count: int) -> Tensor:
+        """Return the places ``(count S,)`` of each plant's few best options, of which it must have one for each hold."""
+        problem, plants = self.problem, torch.arange(self.shape[1], device=totals.device)
+        scores = problem.score(totals.view(self.shape) - problem.rate * problem.lengths)
+        return (scores.topk(count, 0, largest=False).indices * self.shape[1] + plants).flatten()
 
     def _roll(self, unit: Tensor) -> Rollouts:
         starts, censor = self._situation.belief, self.problem.censor
@@ -184,17 +199,26 @@ class Search:
         breach = constraints.excess.clamp_min(0).sum(-1) if changes is None else constraints.breach(changes)
         return (self._breach_price * breach).nan_to_num(torch.inf, torch.inf)
 
-    def _totals(self, rollouts: Rollouts, changes: Tensor) -> Tensor:
-        """Return stage cost plus cost to go, ``(C, R)``, with the inputs changed by ``(C, R or 1, p)``."""
+    def _totals(self, rollouts: Rollouts, changes: Tensor, options: Tensor | None = None) -> Tensor:
+        """Return stage cost plus cost to go, ``(C, R)``, with the inputs changed by ``(C, R or 1, p)``.
+
+        If only some ``options`` are asked about, the others get inf.
+        """
         index = self.index
         spread = changes if changes.shape[1] == 1 else changes[:, index.owner]
         mean = rollouts.mean if self._shift is None else rollouts.mean - self._shift
         for axis in range(changes.shape[-1]):
             mean = torch.addcmul(mean, rollouts.sensitivity[..., axis], spread[..., axis, None])
-        ends = index.ends.flatten()
-        reached = Ends(*self.objective.unit_belief(mean[:, ends], rollouts.covariance[ends]), index.end_steps)
-        ahead = self.problem.terminal_cost(reached).unflatten(1, index.ends.shape)
-        totals = self._stage(rollouts.input + changes, mean, rollouts) + (ahead * index.end_odds).sum(1)
+        ends, steps = index.ends, index.end_steps.view_as(index.ends)
+        if options is not None:
+            ends, steps = ends[:, options], steps[:, options]
+        beliefs = self.objective.unit_belief(mean[:, ends.flatten()], rollouts.covariance[ends.flatten()])
+        ahead = self.problem.terminal_cost(Ends(*beliefs, steps.flatten())).unflatten(1, ends.shape)
+        ahead = (ahead * index.end_odds).sum(1)
+        totals = self._stage(rollouts.input + changes, mean, rollouts)
+        if options is not None:
+            ahead = torch.full_like(totals, torch.inf).index_copy(1, options, ahead)
+        totals = totals + ahead
         return totals.nan_to_num(torch.inf, torch.inf)
 
     def _stage(self, unit: Tensor, mean: Tensor, rollouts: Rollouts) -> Tensor:

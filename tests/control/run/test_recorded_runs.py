@@ -1,0 +1,72 @@
+"""Eventful runs that format version 6 recorded: faults, lost orders, buffers, schedules, long silences, hand-overs."""
+
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torch_stc as stc
+from torch_stc._core.batches import joined, take
+from torch_stc.control.live import runs_of, with_checked_outlook
+from torch_stc.control.run import Message, Report, step
+
+RUNS = Path(__file__).parents[2] / "data" / "v6" / "runs"
+pytestmark = [
+    pytest.mark.parametrize("name", sorted(path.stem for path in RUNS.glob("*.pt"))),
+    pytest.mark.filterwarnings("ignore::torch_stc.RunWarning", "ignore::torch_stc.SetpointWarning"),
+]
+
+
+def recorded(name):
+    lines = (RUNS / f"{name}.jsonl").read_text().splitlines()
+    return stc.Controller.load(RUNS / f"{name}.pt"), list(map(json.loads, lines))
+
+
+def assert_same(input, hold, window, status, expected):
+    assert (hold, status) == (expected[1], expected[3])
+    np.testing.assert_allclose(input, expected[0], rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(window, expected[2], rtol=1e-5, atol=1e-5)
+
+
+def restarted(live, controller):
+    file, new = io.BytesIO(), controller.start()
+    torch.save(live.state_dict(), file)
+    new.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    return new
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_every_decision_stays_also_through_restarts(name, restarts):
+    (controller, events), live = recorded(name), None
+    for place, event in enumerate(events):
+        if event in ("start", "take over"):
+            live = controller.start(after=live if event == "take over" else None)
+            continue
+        live = restarted(live, controller) if restarts and place % 3 == 0 else live
+        assert_same(*live(event[0], **event[1]), torch.stack(live.window), live.status, event[2])
+
+
+def test_a_batch_of_all_those_moments_gives_each_its_own_order_and_state(name):
+    (controller, events), live = recorded(name), None
+    before, reports, after = [], [], []
+    for event in events:
+        if event in ("start", "take over"):
+            live = controller.start(after=live if event == "take over" else None)
+            continue
+        runs, (readings, options, _) = runs_of(live), event
+        report = Report(readings, *map(options.get, ("held", "disturbances", "setpoint", "elapsed")))
+        before.append(runs.state)
+        reports.append(with_checked_outlook(runs, 0, report))
+        live(readings, **options)
+        after.append(runs.state)
+    runtime, batch, expected = runs.runtime, joined(before), joined(after)
+    found, _ = step(runtime, batch, Message.of(reports, batch.order, runtime.task, runtime.device))
+    options = {"rtol": 1e-6, "atol": 1e-6, "equal_nan": True}
+    for part in ("order", "estimate", "regrets"):
+        torch.testing.assert_close(getattr(found, part), getattr(expected, part), **options)
+    for plant, count in enumerate(expected.log.counts):
+        logs = [take(each.log, np.array([plant])).values[:, :count] for each in (found, expected)]
+        torch.testing.assert_close(*logs, **options)
