@@ -1,3 +1,4 @@
+import copy
 import json
 import pickle
 from pathlib import Path

@@ -167,7 +167,7 @@ class Search:
         return change * (predicted < now)[:, None], predicted.minimum(now)
 
     def _best_options(self, totals: Tensor, count: int) -> Tensor:
-        """Return the places ``(count S,)`` of each plant's few best options, of which it must have one for each hold."""
+        """Return the places ``(count S,)`` of each plant's few best options. It must have one for each hold."""
         problem, plants = self.problem, torch.arange(self.shape[1], device=totals.device)
         scores = problem.score(totals.view(self.shape) - problem.rate * problem.lengths)
         return (scores.topk(count, 0, largest=False).indices * self.shape[1] + plants).flatten()

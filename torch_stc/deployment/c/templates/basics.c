@@ -93,7 +93,7 @@ static void evaluate_basis(const RBFNetwork *f, const float *x, float *basis)
 {
     const float *centre = f->centres;
     for (int group = 0; group < f->groups; group++) {
-        float z[SEEN + MEASURED];
+        float z[SEEN + MEASURED] = {0.0f};
         for (int i = 0; i < f->size; i++) z[i] = dot(f->transforms + (group * f->size + i) * f->size, x, f->size);
         for (int k = 0; k < f->group_size; k++, centre += f->size) {
             float square = 0.0f;

@@ -39,7 +39,7 @@ static void move(float *state, const float *input, const float *disturbance, flo
 }
 
 /* Maps a covariance by a slope. Past the N states come the loads, which add to the input. */
-static inline void carry(float covariance[D][D], float slope[N][N + P])
+static inline void carry(float (*covariance)[D], float (*slope)[N + P])
 {
     float moved[N][D];
     for (int i = 0; i < N; i++) {
