@@ -31,14 +31,15 @@ STABLE = ("heater", "tanks", "inverse response", "servo")
 RIGS = {name: hardware.RIGS[name] for name in ("cart-pole", "servo", "pendulum", "tanks", "heater")}
 RIGS["inverse response"] = hardware.INVERSE
 
-# Single runs vary with where in a silence each jump happens to fall, so even a mean of eight moves by several percent.
+FALSE_ALARMS = Column("False alarms", ".0f", LOWER, summary=sum)
+# Single runs vary with where in a silence each jump happens to fall, so even their mean moves by several percent.
 IN_SERVICE = Table(
     "long service",
     "Rig",
     Column("Windows ÷ the better", better=LOWER, share=0.06),
     Column("Timer ÷ periodic", better=LOWER, share=0.06),
-    Column("Total with windows"),
     *(Column(f"Messages: {name}", ".0f") for name in ("windows", "timer", "send-on-delta", "periodic")),
+    FALSE_ALARMS,
 )
 FAILURES = Table(
     "failures",
@@ -47,13 +48,7 @@ FAILURES = Table(
     Column("Messages", ".0f", LOWER, 0.25),
     Column("Control resumes", ".0%", HIGHER),
 )
-IN_C = Table(
-    "long service in C",
-    "Rig",
-    chip.RATIO._replace(share=0.06),
-    *chip.EFFORT,
-    Column("False alarms", ".0f", LOWER, summary=sum),
-)
+IN_C = Table("long service in C", "Rig", chip.RATIO._replace(share=0.06), *chip.EFFORT, FALSE_ALARMS)
 
 
 def in_service(name):
@@ -66,9 +61,13 @@ def learn_for_service(name, seed):
     return learner.learn(Running(rig), episodes=EPISODES, steps=rig.steps, progress=False)
 
 
-def lqg_in_service(name, way):
-    rig = in_service(name)
-    return score(rig, PeriodicLQG(rig, *TUNED[name][way == "send-on-delta"]), loads=jumping_loads)
+def scored(name, controller, seed):
+    """Return the score over the half of the runs that belongs to a seed."""
+    return score(in_service(name), controller, seeds=SCORED_SEEDS[seed % 2 :: 2], loads=jumping_loads)
+
+
+def lqg_in_service(name, way, seed):
+    return scored(name, PeriodicLQG(in_service(name), *TUNED[name][way == "send-on-delta"]), seed)
 
 
 class Watched:
@@ -89,21 +88,20 @@ class Watched:
 
 
 def long_service(trial):
-    rig, learner = in_service(trial.case), trial.learned(learn_for_service, trial.case)
-    searching, on_a_timer = (
-        Watched(learner.controller),
-        learner.planner.plan(learner.model, replace(learner.task, wake=False)),
-    )
-    windows, timer = (score(rig, each, loads=jumping_loads) for each in (searching, on_a_timer))
-    on_delta, periodic = (Score(*trial.rival(lqg_in_service, trial.case, way)) for way in ("send-on-delta", "periodic"))
+    name, learner = trial.case, trial.learned(learn_for_service, trial.case)
+    searching = Watched(learner.controller)
+    on_a_timer = learner.planner.plan(learner.model, replace(learner.task, wake=False))
+    windows, timer = (scored(name, each, trial.seed) for each in (searching, on_a_timer))
+    ways = "send-on-delta", "periodic"
+    on_delta, periodic = (Score(*trial.rival(lqg_in_service, name, way, trial.seed)) for way in ways)
     ratios = windows.total / min(periodic.total, on_delta.total), timer.total / periodic.total
     messages = (each.messages for each in (windows, timer, on_delta, periodic))
-    yield IN_SERVICE.row(trial.case, *ratios, windows.total, *messages)
-    if chip.HAS_TOOLS:
+    yield IN_SERVICE.row(name, *ratios, *messages, searching.alarms)
+    if chip.HAS_TOOLS and name in STABLE:
         with chip.exported(learner.controller) as compiled:
             in_c = Watched(compiled)
-            ratio = score(rig, in_c, loads=jumping_loads).total / windows.total
-            yield IN_C.row(trial.case, ratio, *chip.effort(compiled, in_c.lives[:3]), in_c.alarms + searching.alarms)
+            ratio = scored(name, in_c, trial.seed).total / windows.total
+            yield IN_C.row(name, ratio, *chip.effort(compiled, in_c.lives[:2]), in_c.alarms)
 
 
 class Failing(Running):

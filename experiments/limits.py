@@ -112,7 +112,7 @@ def motor(trial):
 BENCHMARKS = [
     Benchmark(limited, list(CASES)),
     Benchmark(relay, ["heater on a relay"]),
-    Benchmark(motor, list(MOTORS), module="gym_electric_motor"),
+    Benchmark(motor, list(MOTORS), seeds=[100], module="gym_electric_motor"),
 ]
 
 

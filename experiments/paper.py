@@ -27,7 +27,7 @@ BY_DEFAULT = Table(
     Column("Late error", ".4f"),
     Column("Best periodic total"),
 )
-CLAIMS = Table("claims", "The paper's claim", Column("Share of seeds", ".0%", HIGHER))
+CLAIMS = Table("claims", "The paper's claim", Column("Seeds on which it holds", ".0f", HIGHER, summary=sum))
 PRICES = Table(
     "prices",
     "γ",

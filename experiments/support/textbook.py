@@ -151,7 +151,7 @@ NOISY = {
 SENSED = {
     f"{name}, sensors {share:.1%}": sensed(EXAMPLES[name], share)
     for name in ("Pendulum", "CartPole")
-    for share in (0.001, 0.01, 0.03)
+    for share in (0.01, 0.03)
 } | {f"{name}, sensors 0.1%, dead zone 10%": sensed(EXAMPLES[name], 0.001, 0.1) for name in ("Pendulum", "CartPole")}
 OTHERS = {
     "oven": ode(oven, 10, [(500, 1100)], [(0, 4000)], [550], [900]),
