@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_OPTIONS) --constraint .ci/constraints.txt
 PYTEST := $(BIN)/python -m pytest -q -rs -n 2 --dist worksteal
 
-.PHONY: run test test-slow lint docs
+.PHONY: run test test-slow lint docs scoreboard
 
 run: $(VENV)/installed
 	$(BIN)/python -m experiments.quickstart
@@ -24,6 +24,9 @@ docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict
 	@echo "open site/index.html"
 
+scoreboard: $(VENV)/installed-scoreboard
+	$(BIN)/python -m experiments.scoreboard $(PARTS) $(if $(LOGS),--logs "$(LOGS)")
+
 $(VENV)/installed: setup.cfg .ci/constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) --editable .
@@ -31,4 +34,8 @@ $(VENV)/installed: setup.cfg .ci/constraints.txt
 
 $(VENV)/installed-dev: $(VENV)/installed
 	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+$(VENV)/installed-scoreboard: $(VENV)/installed-dev
+	$(INSTALL) --editable ".[scoreboard]"
 	touch $@

@@ -11,7 +11,6 @@ from .support import hardware
 from .support.ageing import SERVICE_STEPS, Service, changed
 from .support.hardware import Running, score
 from .support.lqg import best_lqg
-from .support.yardsticks import total
 
 RIGS = hardware.RIGS | {"inverse response": hardware.INVERSE}
 STABLE = ("heater", "tanks", "servo", "pipe", "spring", "two zones", "inverse response")
@@ -92,7 +91,7 @@ def on_the_papers_pendulum(trial):
     for way, planner in (("the paper's", stc.GridPlanner()), ("default", None), ("sparse", None)):
         learner = stc.Learner(plant.task(), planner=planner, seed=trial.seed)
         run = stc.simulate(plant, learner.learn(plant, progress=False, sparse=way == "sparse").controller)
-        yield BUDGETS.row(f"{trial.case}, {way}", spent(learner), total(run, run.task))
+        yield BUDGETS.row(f"{trial.case}, {way}", spent(learner), run.total())
 
 
 def adapted(trial):

@@ -10,7 +10,6 @@ import torch_stc as stc
 from .scoreboard import LOWER, Benchmark, Column, Table
 from .support import chip
 from .support.textbook import Case
-from .support.yardsticks import total
 
 FREE = (-np.inf, np.inf)
 STAGE = stc.Task([(-2, 2), (-1.5, 1.5)], [(-2, 2)], initial_state=[1.8, 0], state_limits=[FREE, (-0.5, 0.5)])
@@ -69,14 +68,14 @@ def limited(trial):
     runs = [stc.simulate(case.plant(), learner.controller, steps=case.steps, initial_state=start) for start in starts]
     learning = [entry["breach"] for entry in learner.history]
     breaches = max(run.breach() for run in runs), max(learning[:2]), max(learning[2:])
-    yield LIMITS.row(trial.case, total(runs[0], case.task), runs[0].messages, runs[0].late_error(), *breaches)
+    yield LIMITS.row(trial.case, runs[0].total(case.task), runs[0].messages, runs[0].late_error(), *breaches)
     if chip.HAS_TOOLS:
         yield chip.on_the_chip(trial.case, case, learner.controller)
 
 
 def relay(trial):
     controller = stc.Learner(RELAY, seed=trial.seed).learn(heater(), progress=False).controller
-    yield RELAYS.row(trial.case, total(stc.simulate(heater(), controller), RELAY), *trial.rival(best_thermostat))
+    yield RELAYS.row(trial.case, stc.simulate(heater(), controller).total(RELAY), *trial.rival(best_thermostat))
 
 
 def best_thermostat():
@@ -93,7 +92,7 @@ def best_thermostat():
         return stc.simulate(heater(), thermostat, initial_state=RELAY.initial_state)
 
     settings = itertools.product(range(1, 11), (0, 0.5, 1, 2, 3), (-1, -0.5, 0, 0.5, 1))
-    return min(total(run(*setting), RELAY) for setting in settings)
+    return min(run(*setting).total(RELAY) for setting in settings)
 
 
 def motor(trial):
@@ -106,7 +105,7 @@ def motor(trial):
     run = stc.simulate(plant, learner.controller, steps=2000, seed=trial.seed)
     trips = sum(entry["stopped"] is not None for entry in learner.history) + run.failed
     peak, speed = run.states[:, 1].abs().max(), run.states[-1, 0]
-    yield ON_THE_MOTOR.row(trial.case, trips, peak, speed, run.messages, total(run, run.task))
+    yield ON_THE_MOTOR.row(trial.case, trips, peak, speed, run.messages, run.total())
 
 
 BENCHMARKS = [

@@ -6,7 +6,6 @@ from scipy.optimize import minimize
 import torch_stc as stc
 
 from .scoreboard import LOWER, Benchmark, Column, Table
-from .support.yardsticks import total
 
 DAY = 144
 STEPS = 14 * DAY
@@ -73,7 +72,7 @@ def two_weeks(trial):
         controller = learner.planner.plan(learner.model, room.task(**changes))
         run = stc.simulate(room, controller, steps=STEPS, setpoint=room.schedule(STEPS + DAY), seed=trial.seed)
         error = (run.states - run.setpoints)[1:].square().mean().sqrt()
-        yield IN_THE_ROOM.row(name, total(run, run.task) / rival, run.messages, run.moves, error)
+        yield IN_THE_ROOM.row(name, run.total(room.task()) / rival, run.messages, run.moves, error)
     yield IN_THE_ROOM.row("smart valve", 1, *its_measures)
 
 

@@ -111,3 +111,9 @@ def test_a_distilled_controller_can_be_mapped_and_exported(heater, changes):
     for states in (first, second):
         torch.testing.assert_close(torch.vmap(small)(states), small(states))
         torch.testing.assert_close(exported(states), small(states))
+
+
+def test_a_simulation_calls_the_forward_hooks_of_a_controller_without_memory(controller):
+    hooked, holds = copy.deepcopy(controller), []
+    hooked.register_forward_hook(lambda _, __, decision: holds.append(int(decision[1])))
+    assert stc.simulate(stc.plants.Pendulum(), hooked).holds.tolist() == holds

@@ -16,7 +16,7 @@ from .trajectory import Trajectory
 from .transitions import Transitions
 from .validation.evaluation import Evaluation, evaluate
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Controller",

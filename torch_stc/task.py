@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._core.archive import same
 from ._core.coordinates import Box, as_angles, as_bounds, wrap, wrap_around
 from ._core.input_levels import Levels, as_levels, snap
 from ._core.names import NAME_FIELDS, ColumnNames, Names, as_names, described, described_entry
@@ -302,6 +303,10 @@ class Task:
     def problem(self) -> dict[str, Any]:
         """Return the same without the names, which change no decision."""
         return {name: value for name, value in self.pack().items() if name not in (*NAME_FIELDS, "from_columns")}
+
+    def is_same_problem(self, other: Task) -> bool:
+        """Return whether a controller for one is one for the other, which may start elsewhere."""
+        return same(self.problem() | {"initial_state": None}, other.problem() | {"initial_state": None})
 
     @classmethod
     def unpack(cls, packed: dict[str, Any]) -> Task:

@@ -10,7 +10,6 @@ import torch_stc as stc
 
 from ..scoreboard import LOWER, Column, Table
 from .compiled import ARM_TOOLS, Compiled, on_cortex_m4
-from .yardsticks import total
 
 # Runs start at these shares of the way from the setpoint to the usual start.
 SHARES = (1.0, 0.7, 0.4, -0.3, -0.6)
@@ -59,5 +58,5 @@ def on_the_chip(label, case, controller):
             [stc.simulate(plant, each, steps=case.steps, initial_state=start) for each in (live, controller)]
             for live, start in zip(lives, starts, strict=True)
         ]
-        totals = [[total(run, task) for run in pair] for pair in runs]
+        totals = [[run.total(task) for run in pair] for pair in runs]
         return chip_row(label, totals, max(run.breach(task) for run, _ in runs), compiled, lives[0])

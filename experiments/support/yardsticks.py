@@ -37,10 +37,6 @@ def true_linearisation(plant, task):
     return (jacobian[:, :n], jacobian[:, n:]), rest
 
 
-def total(run, task):
-    return run.state_cost(task) + task.message_cost * run.messages
-
-
 def measure(plant, controller, task, steps, seeds=(0,)):
     """Return the mean measures of runs from the task's start. One that stops early has an infinite total."""
     with warnings.catch_warnings():

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 import torch_stc as stc
-from experiments.limits import FREE, RELAY, STAGE, heater, total
+from experiments.limits import FREE, RELAY, STAGE, heater
 from tests.helpers import QUICK, Oven, drive
 from torch_stc.control.limits import AUTHORITY
 
@@ -26,7 +26,7 @@ def test_they_hold_between_messages_and_while_learning(learner):
     assert max(run.breach() for run in runs) < 0.005
     assert max(run.late_error() for run in runs) < 0.05
     # The best input sequence with a fixed hold, optimised on the true plant, has 8.19.
-    assert total(runs[0], STAGE) < 8.19
+    assert runs[0].total(STAGE) < 8.19
     assert max(entry["breach"] for entry in learner.history) < 0.005
     assert learner.transitions.inputs[0].abs() < 0.1
 
@@ -113,7 +113,7 @@ def test_a_relay_gets_only_its_levels_and_beats_a_thermostat():
     run = stc.simulate(heater(), learner.controller)
     assert set(run.inputs[:, 0].tolist()) == set(learner.transitions.inputs[:, 0].tolist()) == {0, 100}
     # The best thermostat, by ``experiments.limits.best_thermostat``, has 1.10.
-    assert total(run, RELAY) < 1.10
+    assert run.total(RELAY) < 1.10
 
 
 @pytest.mark.parametrize(

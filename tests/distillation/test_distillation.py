@@ -3,7 +3,6 @@ import pytest
 import torch
 
 import torch_stc as stc
-from experiments.support.yardsticks import total
 from tests.helpers import Oven, drive, same_decisions, uniform
 from torch_stc.distillation import imitation
 
@@ -11,7 +10,7 @@ from torch_stc.distillation import imitation
 def test_it_does_as_well_as_the_search(controller, distilled, task):
     def summed(each):
         return sum(
-            total(stc.simulate(stc.plants.Pendulum(), each, initial_state=x), task) for x in 0.8 * uniform(0, 6, 2)
+            stc.simulate(stc.plants.Pendulum(), each, initial_state=x).total(task) for x in 0.8 * uniform(0, 6, 2)
         )
 
     assert summed(distilled) < 1.03 * summed(controller)

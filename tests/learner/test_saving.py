@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 
 import torch_stc as stc
 from tests.helpers import QUICK, Failing, OwnPlanner, pendulum_data, same_decisions
+from torch_stc.deployment.mqtt.dispatch import Dispatcher
 
 DATA = Path(__file__).parents[1] / "data"
 SHORT = {"steps": 30, "progress": False}
@@ -126,6 +128,21 @@ def test_a_version_6_learner_opens_whole_after_an_adaptation():
         2e-3,
     )
     assert learner.forecast([[45]], [[26]], disturbances=[[20]]).mean.item() == pytest.approx(45, abs=0.05)
+
+
+def test_version_7_keeps_its_decisions_and_its_runs(tmp_path):
+    expected, controller = json.loads((DATA / "v7" / "decisions.json").read_text()), DATA / "v7" / "distilled.pt"
+    live = stc.Controller.load(controller).start()
+    live.load_state_dict(torch.load(DATA / "v7" / "run.pt", weights_only=True))
+    assert len(live.log) == expected["logged"]
+    for reading, (input, hold) in zip(expected["readings"], expected["orders"], strict=True):
+        assert [part.item() for part in live([reading], elapsed=5)] == [pytest.approx(input, abs=1e-4), hold]
+
+    dispatcher = Dispatcher(stc.Controller.load(controller), state=shutil.copy(DATA / "v7" / "service.pt", tmp_path))
+    for plant, (reading, order) in expected["served"].items():
+        found = json.loads(dispatcher.answer(plant, json.dumps(reading).encode()))
+        assert found == {key: pytest.approx(value, abs=1e-4) for key, value in order.items()}
+    assert len(stc.Learner.load(DATA / "v7" / "learner.pt").transitions) == 149
 
 
 def test_an_older_controller_reports_a_fault_and_keeps_its_decisions(tmp_path):

@@ -9,7 +9,6 @@ from scipy.integrate import odeint
 
 import torch_stc as stc
 from experiments.support.hardware import RIGS, Running
-from experiments.support.yardsticks import total
 from tests.helpers import QUICK, Heater, as_log, heater_step, heater_task, learned, pendulum_data, uniform
 from torch_stc.validation.regimes import other_regime
 
@@ -44,8 +43,8 @@ def test_an_end_stop_is_left_out_and_named():
         learner = learned(plant, task, episodes=4, seed=102)
     A, B = np.eye(4) + 0.05 * np.array([[0, 1, 0, 0], [0] * 4, [0, 0, 0, 1], [0, 0, 20, 0]]), [[0], [0.05], [0], [-0.1]]
     periodic = [stc.baselines.periodic_lqr((A, B), task, hold=hold) for hold in range(1, 6)]
-    best = min(total(stc.simulate(plant, each), task) for each in periodic)
-    assert total(stc.simulate(plant, learner.controller), task) < 1.15 * best
+    best = min(stc.simulate(plant, each).total(task) for each in periodic)
+    assert stc.simulate(plant, learner.controller).total(task) < 1.15 * best
 
 
 @pytest.mark.parametrize("noise", [0, 0.003])
@@ -84,7 +83,7 @@ def test_collinear_states_leave_a_stable_plant_stable():
     task = stc.Task([(0, 1)] * 8, [(5, 500), (10, 1000)], initial_state=start, setpoint=rest)
     plant = stc.plants.from_numpy(column_step)
     learner = learned(plant, task, episodes=6, seed=100, planner=QUICK)
-    assert total(stc.simulate(plant, learner.controller), task) < 1.1
+    assert stc.simulate(plant, learner.controller).total(task) < 1.1
 
 
 @pytest.mark.slow
@@ -119,7 +118,7 @@ def test_a_thermostats_log_gives_a_controller_that_beats_it():
     learner = stc.Learner(task, observer=True, planner=QUICK, seed=0).fit(as_log(logged))
     run = stc.simulate(LinearConstraints(), learner.controller, steps=1000)
     switches = int(logged.inputs.diff(dim=0).abs().sum())
-    assert total(run, task) < logged.state_cost(task) + 0.02 * switches
+    assert run.total(task) < logged.state_cost(task) + 0.02 * switches
     assert run.messages < 250
 
 

@@ -70,7 +70,7 @@ class Rows(NamedTuple):
         common = _common(start)
         if common is not None and common + count <= self.values.shape[1]:
             return self.values[:, common : common + count]
-        return self._gathered(np.reshape(start, (-1, 1)) + np.arange(count))
+        return _gathered(self.values, np.reshape(start, (-1, 1)) + np.arange(count))
 
     def mean(self, start: Steps, count: Steps) -> Tensor:
         """Return the mean ``(S, k)`` of so many rows from a step on."""
@@ -95,25 +95,21 @@ class Rows(NamedTuple):
         longest = max(counts.max(), 1)
         if _common(steps) is not None:
             return Rows(self.values[:, :longest], counts)
-        return Rows(self._gathered(np.minimum(np.arange(longest), np.maximum(counts - 1, 0)[:, None])), counts)
+        return Rows(_gathered(self.values, np.minimum(np.arange(longest), np.maximum(counts - 1, 0)[:, None])), counts)
 
     def then(self, later: Rows) -> Rows:
         """Return these rows, followed by others."""
         counts, own = self.counts + later.counts, self.counts[:, None]
         if (common := _common(self.counts)) is not None:
             return Rows(torch.cat([self.values[:, :common], later.values], 1), counts)
-        both, places = Rows(torch.cat([self.values, later.values], 1), counts), np.arange(counts.max())
-        return Rows(both._gathered(np.where(places < own, places, places - own + self.values.shape[1])), counts)  # noqa: SLF001
+        both, places = torch.cat([self.values, later.values], 1), np.arange(counts.max())
+        return Rows(_gathered(both, np.where(places < own, places, places - own + self.values.shape[1])), counts)
 
     def changes(self) -> np.ndarray:
         """Return for which plants some row differs from the first."""
         if self.values.shape[1] == 1:
             return np.zeros(len(self.counts), bool)
         return on_host((self.values != self.values[:, :1]).flatten(1).any(1))
-
-    def _gathered(self, places: np.ndarray) -> Tensor:
-        plants = torch.from_numpy(np.arange(len(self.counts))[:, None])
-        return self.values[plants, torch.from_numpy(np.minimum(places, self.values.shape[1] - 1))]
 
 
 def revised(old: Rows, new: Rows, steps: np.ndarray) -> Rows:
@@ -126,6 +122,12 @@ def revised(old: Rows, new: Rows, steps: np.ndarray) -> Rows:
     shares = np.arange(steps.max()) / np.maximum(steps, 1)[:, None]
     error = (new.at(0) - old.at(steps))[:, None]
     return Rows(old.span(0, steps.max()) + error.new_tensor(shares[..., None]) * error, steps).then(new)
+
+
+def _gathered(values: Tensor, places: np.ndarray) -> Tensor:
+    """Return each plant's rows at some places ``(S or 1, count)``. Beyond the end that is the last."""
+    plants = torch.from_numpy(np.arange(len(values))[:, None])
+    return values[plants, torch.from_numpy(np.minimum(places, values.shape[1] - 1))]
 
 
 def _common(steps: Steps) -> int | None:

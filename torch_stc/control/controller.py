@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -74,8 +73,7 @@ class Controller(Portable):
 
     @task.setter
     def task(self, task: Task) -> None:
-        own = self.objective.task
-        if not archive.same(replace(check_task(task), initial_state=own.initial_state).problem(), own.problem()):
+        if not check_task(task).is_same_problem(self.objective.task):
             raise ValueError("a controller cannot take another task; plan again, or pass setpoint= to start()'s result")
         self.objective.task = copy.deepcopy(task)
 

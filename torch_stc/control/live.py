@@ -85,7 +85,7 @@ class Live:
         """Go on exactly from the ``state_dict`` of a run of the same controller.
 
         Raises:
-            ValueError: If it is damaged, or of a controller with another model. This run then stays as it is.
+            ValueError: If it is damaged, or of a controller with another model or task. This run then stays as it is.
         """
 
         def build(content: dict[str, Any]) -> None:

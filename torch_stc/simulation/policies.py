@@ -37,8 +37,8 @@ def check_controller(controller: AnyController, name: str = "controller") -> Any
 
 def task_of(controller: AnyController) -> Task | None:
     """Return the task of a ``Controller``, or of one of its runs."""
-    controller = runs_of(controller).runtime.controller if isinstance(controller, Live) else controller  # type: ignore[assignment]
-    return controller.task if isinstance(controller, Controller) else None
+    owner = runs_of(controller).runtime.controller if isinstance(controller, Live) else controller
+    return owner.task if isinstance(owner, Controller) else None
 
 
 def gap_tolerance(controller: AnyController) -> float:
@@ -52,6 +52,11 @@ def _guards(controller: Controller) -> bool:
     """Return whether its task asks for what only a run's memory gives: a window, a safe input or a price of moves."""
     task = controller.objective.task
     return controller.window_rule is not None or task.safe_input is not None or task.move_cost is not None
+
+
+def _has_own_forward(controller: Controller) -> bool:
+    """Return whether a user's subclass or hook has a say in ``controller(state)``."""
+    return controller.kind is None or any(vars(controller)[hooks] for hooks in ("_forward_hooks", "_forward_pre_hooks"))
 
 
 def as_policy(
@@ -78,8 +83,7 @@ def as_policy(
     """
     if isinstance(controller, Controller):
         tracks = scheduled or controller.needs_memory or controller.follows_load or _guards(controller)
-        # A user's own subclass may decide in its ``forward``.
-        if tracks or controller.kind is not None:
+        if tracks or not _has_own_forward(controller):
             # Exploration overrules the orders, and a first model is too rough to judge a sensor by.
             runtime = Runtime(controller, tracks=tracks, guards=not learning, tests_drift=not learning, logs=False)
             heard = LEARNING_READINGS if learning and controller.observer is not None and not sparse else 1

@@ -21,8 +21,8 @@ class Sweep:
 
     Attributes:
         records: One dict per price and seed, in that order: ``message_cost``, ``seed``, ``messages``,
-            ``state_cost``, ``total``, ``late_error``, ``transitions``, ``warnings`` and ``error``. A failed run
-            has NaN for its measures, and its reason in ``error``.
+            ``state_cost``, ``total``, ``late_error``, ``transitions``, ``warnings`` and ``error``. ``total`` is
+            ``Trajectory.total``. A failed run has NaN for its measures, and its reason in ``error``.
         periodic: One dict per period, with the ``hold``, and the median ``messages`` and ``state_cost`` of
             periodic LQR on the learned models.
     """

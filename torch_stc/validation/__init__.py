@@ -1,4 +1,4 @@
-"""Every check of the data and of the model, and the warnings that they give."""
+"""Every check of the data and of the model, with their warnings, and the evaluation of a controller."""
 
 from .adequacy import check_adequate, least_transitions
 from .findings import diagnose

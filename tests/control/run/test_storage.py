@@ -65,9 +65,11 @@ def test_a_bad_state_is_refused_and_changes_nothing(oven, spoil, cause):
     assert live([35]) == twin([35])
 
 
-def test_the_state_of_another_model_is_refused(oven, heater):
-    with pytest.raises(ValueError, match=r"start\(after=\)"):
-        oven.controller.start().load_state_dict(QUICK.plan(heater, heater_task()).start().state_dict())
+def test_the_state_of_another_model_or_task_is_refused(oven, heater):
+    state = QUICK.plan(heater, heater_task()).start().state_dict()
+    for other in (oven.controller, QUICK.plan(heater, heater_task(setpoint=[60]))):
+        with pytest.raises(ValueError, match=r"start\(after=\)"):
+            other.start().load_state_dict(state)
 
 
 @pytest.mark.parametrize(("given", "expected"), [(None, 40), ([70], 70), ([55], 55)])

@@ -1,13 +1,15 @@
 """The exported C gives Python's windows, statuses and safe inputs."""
 
+import itertools
 import math
+import warnings
 
 import numpy as np
 import pytest
 
 import torch_stc as stc
-from experiments.support.compiled import ARM_TOOLS, Compiled, on_cortex_m4
-from tests.helpers import QUICK, Faulty, Heater, Oven, heater_data, heater_task, needs, total
+from experiments.support.compiled import ARM_TOOLS, STRICT, Compiled, on_cortex_m4, run
+from tests.helpers import QUICK, Faulty, Heater, Oven, heater_data, heater_task, needs, program, total
 from torch_stc.distillation import imitation
 
 pytestmark = [needs("cc"), pytest.mark.slow]
@@ -69,3 +71,18 @@ def test_the_distilled_controller_costs_what_the_search_does(exports, waking_ove
     ]
     assert runs[0].early.any()
     assert total(runs[0]) < 1.05 * total(runs[1])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"max_hold": 1}, {"delay": 2, "loss": 0.1}, {"move_cost": 0.01, "state_limits": [(-1.4, 1.4)] * 2}],
+    ids=lambda changes: "+".join(changes) or "plain",
+)
+def test_windows_compile_without_a_warning(model, tmp_path, monkeypatch, changes):
+    for name, value in (("ROUNDS", 1), ("SAMPLES_PER_STATE", 30), ("MOST_STEPS", 10)):
+        monkeypatch.setattr(imitation, name, value)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", stc.RunWarning)
+        QUICK.plan(model, stc.plants.Pendulum().task(wake=True, **changes)).export_c(tmp_path, name="quiet")
+    for compiler, optimisation in itertools.product(filter(program, ("cc", "arm-none-eabi-gcc")), ("-O2", "-Os")):
+        assert run(compiler, *STRICT, optimisation, "-c", tmp_path / "quiet.c", "-o", tmp_path / "quiet.o") == ""

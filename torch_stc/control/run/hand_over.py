@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
 
-from ..._core.batches import on_rows
+from ..._core.batches import on_host, on_rows
 from ..._core.names import NAME_FIELDS
 from ..._core.rows import Rows
 from ...exceptions import RunWarning, warn
@@ -34,12 +36,8 @@ def check_signals(earlier: Task, task: Task) -> None:
 @torch.inference_mode()
 def taken_over(runtime: Runtime, earlier: RunState) -> RunState:
     """Return the state that goes on from runs of another controller. It needs only what no model has shaped."""
-    return on_rows(
-        earlier.order.hold > 0,
-        lambda *states: _going_on(runtime, *states),
-        runtime.start(len(earlier.order.hold)),
-        earlier,
-    )
+    have_begun = earlier.order.hold > 0
+    return on_rows(have_begun, partial(_going_on, runtime), runtime.start(len(have_begun)), earlier)
 
 
 def _going_on(runtime: Runtime, state: RunState, earlier: RunState) -> RunState:
@@ -67,10 +65,7 @@ def with_failures(state: RunState, earlier: RunState) -> RunState:
 
 def _allowed(task: Task, setpoints: Rows) -> Rows:
     allowed = task.nearest_setpoint(setpoints.values)
-    if (allowed != setpoints.values).flatten(1).any(1).cpu().numpy()[setpoints.counts > 0].any():
-        warn(
-            RunWarning(
-                "the earlier run's setpoint lies outside state_bounds or state_limits; the nearest inside is used"
-            )
-        )
+    was_moved = on_host(allowed != setpoints.values).any((1, 2))
+    if (was_moved & (setpoints.counts > 0)).any():
+        warn(RunWarning("the earlier run's setpoint is outside the bounds or the limits; the nearest inside is used"))
     return Rows(allowed, setpoints.counts)

@@ -11,8 +11,9 @@ from torch import Tensor
 from ..._core.batches import on_host, on_rows
 from ..._core.rows import revised
 from ...estimation import Belief
+from ...estimation.health import Sensors
 from ...estimation.silence import Window
-from ...estimation.tracker import Estimate, Interval, followed_steps
+from ...estimation.tracker import Interval, followed_steps
 from ..order import DRIFT, OK, SENSOR_FAULT, Order
 from ..rules import fail_safe
 from . import log
@@ -24,22 +25,23 @@ from .runtime import RunState, Runtime
 @torch.inference_mode()
 def step(runtime: Runtime, state: RunState, message: Message) -> tuple[RunState, Order]:
     """Answer one message of each of S plants. The given state stays as it is."""
-    last, reading = state.order, message.reading
+    last = state.order
     state, belief, known = take_in(runtime, state, message)
-    sensors = state.estimate.sensors if state.estimate and runtime.health and runtime.health.withholds else None
+    sensors = _guarded_sensors(runtime, state)
 
-    # A plant of which nothing is known keeps its input, and is read again soon.
+    # A plant that is not decided for keeps its input, and is read again soon.
     state = state._replace(order=last._replace(input=message.held, hold=last.min_hold, status=_status(state)))
     decides = known if sensors is None else known & ~fail_safe.overrules(sensors)
     state = on_rows(decides, partial(decide, runtime), state, belief, last.hold > 0)
+
     order = state.order
     if sensors is not None and runtime.health is not None:
         order = fail_safe.amended(runtime.task, runtime.health, order, sensors)
-
     if last.window is not None:
-        window = _window(runtime, state, order, reading)
+        window = _window(runtime, state, order, message.reading)
         if sensors is not None:
-            window = fail_safe.watching(runtime.task, window, sensors, last.window.outside(on_host(reading)))
+            woke = last.window.outside(on_host(message.reading))
+            window = fail_safe.watching(runtime.task, window, sensors, woke)
         order = order._replace(window=window)
     return state._replace(order=order), order
 
@@ -73,6 +75,13 @@ def _silence(runtime: Runtime, last: Order, message: Message, reading: Tensor) -
     return silent * (np.minimum(message.elapsed, last.hold) - runtime.overrun)
 
 
+def _guarded_sensors(runtime: Runtime, state: RunState) -> Sensors | None:
+    """Return what is known of the sensors, if a fault is to change the orders and not only the status."""
+    if state.estimate is None or runtime.health is None or not runtime.health.withholds:
+        return None
+    return state.estimate.sensors
+
+
 def _status(state: RunState) -> np.ndarray:
     status, estimate = np.full_like(state.order.status, OK), state.estimate
     if estimate is not None and estimate.drift is not None:
@@ -85,8 +94,7 @@ def _status(state: RunState) -> np.ndarray:
 def _window(runtime: Runtime, state: RunState, order: Order, reading: Tensor) -> Window:
     """Return the range of the readings that each hold should bring, with its margins."""
     rule, tracker, estimate = runtime.controller.window_rule, runtime.tracker, state.estimate
-    assert rule is not None and tracker is not None and isinstance(estimate, Estimate)
-    path = tracker.path(
-        estimate, reading.new_tensor(order.input), order.hold * rule.predicts, state.outlook.disturbances
-    )
+    assert rule is not None and tracker is not None and estimate is not None
+    input, steps = reading.new_tensor(order.input), order.hold * rule.predicts
+    path = tracker.path(estimate, input, steps, state.outlook.disturbances)
     return rule(runtime.controller.objective, path, reading, reading.new_tensor(order.hold))

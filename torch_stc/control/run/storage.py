@@ -26,8 +26,9 @@ def pack(runtime: Runtime, state: RunState) -> dict[str, Any]:
 
 
 def is_of(runtime: Runtime, content: dict[str, Any]) -> bool:
-    """Return whether packed runs were followed on the same model, in the same way."""
-    return bool(content["model"] == _fingerprint(runtime))
+    """Return whether packed runs were for the same task, and were followed on the same model."""
+    same_model = bool(content["model"] == _fingerprint(runtime))
+    return same_model and runtime.task.is_same_problem(Task.unpack(content["task"]))
 
 
 def unpack(runtime: Runtime, content: dict[str, Any]) -> RunState:

@@ -54,11 +54,10 @@ class Fleet:
         message = Message.of(reports, state.order, self.task, self._runtime.device)
         wanted = message.news.setpoints
         allowed = self.task.nearest_setpoint(wanted.values)
-        places = (allowed != wanted.values).any(2).nonzero().tolist()
-        refused = {
-            run: (wanted.values[run, row].tolist(), allowed[run, row].tolist())
-            for run, row in dict(places[::-1]).items()
-        }
+        refused: dict[int, tuple[list[float], list[float]]] = {}
+        for run in (allowed != wanted.values).flatten(1).any(1).nonzero()[:, 0].tolist():
+            row = int((allowed[run] != wanted.values[run]).any(1).nonzero()[0])
+            refused[run] = wanted.values[run, row].tolist(), allowed[run, row].tolist()
 
         news = message.news._replace(setpoints=Rows(allowed, wanted.counts))
         state, order = step(self._runtime, state, message._replace(news=news))

@@ -136,9 +136,10 @@ class Service:
                         "and access rules"
                     )
         finally:
-            # A broker publishes no last will after a clean end.
-            self._unsent.extend([(self._own_status, OFFLINE)] * self._served)
             self._send()
+            # A broker publishes no last will after a clean end.
+            if self._served:
+                self._client.publish(self._own_status, OFFLINE, retain=self._limits.retains)
             self._client.disconnect()
             self._dispatcher.close()
 
