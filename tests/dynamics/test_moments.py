@@ -6,6 +6,7 @@ import torch
 import torch_stc as stc
 from tests.helpers import covariance_error, hermite_rule, pendulum_data, random_covariance, uniform
 from torch_stc.dynamics import moments
+from torch_stc.estimation import Predictor
 
 PRIORS = ["zero", "identity", "linear"]
 
@@ -117,7 +118,9 @@ def test_chunks_do_not_change_the_result(model, monkeypatch):
 def test_the_planners_first_order_model_follows_the_full_one(n, p):
     model, mean, input = random_model(n, p, "linear"), uniform(0, 5, n), uniform(1, 5, p)
     covariance = random_covariance(2, n, 0.05).expand(5, n, n)
-    found_mean, found_covariance, jacobian = model.reduced()(mean, covariance, input)
+    found_mean, found_covariance, jacobian = Predictor(model.reduced(), None, input[0], averaged=True)(
+        mean, covariance, input
+    )
     exact = model.propagate(stc.Gaussian(mean, covariance), input)
     torch.testing.assert_close(found_mean, exact.mean, rtol=0, atol=1e-3)
     assert covariance_error(found_covariance, exact.covariance) < 0.05

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import Float64Module, chunk_size
-from ..gaussian import Gaussian, widen
+from ..gaussian import widen
 from .kernel import decay
 from .posterior import Posterior
 
@@ -107,12 +107,6 @@ class FirstOrderMatcher(Float64Module):
             + (kernels @ posterior.weights[..., None])[..., 0].T
         )
 
-    def forward(self, mean: Tensor, covariance: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Step ``(Q, n)``, ``(Q, n, n)``, ``(Q, p)`` to a mean, a covariance and J, ``(Q, n, n + p)``."""
-        step = self.averaged(mean, covariance, input)
-        A = step.jacobian[..., : mean.shape[1]]
-        return step.mean, torch.baddbmm(torch.diag_embed(step.variance), A @ covariance, A.mT), step.jacobian
-
     def _sums(self, offsets: Tensor, coefficients: Tensor, monomials: Tensor) -> list[Tensor]:
         """Return, over kernels with these exponents: means, first moments, kᵀ linear_factor, explained shares."""
         size = chunk_size(2 * offsets.numel(), offsets.device)
@@ -136,13 +130,6 @@ class FirstOrderMatcher(Float64Module):
     @property
     def device(self) -> torch.device:
         return self._readout.device
-
-    def rollout(self, state: Tensor, input: Tensor, steps: int) -> Gaussian:
-        """Hold ``(Q, p)`` from ``(Q, n)``. The mean is ``(Q, steps, n)``, with its angles not wrapped."""
-        beliefs = [(state, state.new_zeros(*state.shape, state.shape[1]))]
-        for _ in range(steps):
-            beliefs.append(self(*beliefs[-1], input)[:2])
-        return Gaussian.unchecked(*(torch.stack(part, 1) for part in zip(*beliefs[1:], strict=True)))
 
     def linearise(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the mean ``(n,)``, covariance ``(n, n)`` and Jacobian ``(n, n + p)`` at one known state."""

@@ -75,14 +75,11 @@ def _from_filter(
     modes = filter.read(filter.start(1, midway=True, load=observer.drift * WANDERED**0.5), readings[:1])[0]
     for input, reading in zip(acting, readings[1:], strict=False):
         modes = filter.read(filter.advance(modes, input), reading[None])[0]
-    state, covariance, load = filter.belief(modes)[:3]
-    assert load is not None
-    means, covariances = [], []
-    for input in acting[len(readings) - 1 :]:
-        state, covariance, _ = predictor(state, covariance, loaded(input, load))
-        # Unless the data showed a load, it is probably the model's own error, and lasts as long as the readings did.
-        load = load if observer.drift else load * (1 - 1 / len(readings))
-        means.append(state[0, :m])
-        covariances.append(covariance[0, :m, :m])
-    mean = wrap(torch.stack(means).clamp(*observer.reach.T), task.angles)
-    return mean, observer.tails * (torch.stack(covariances) + torch.diag(observer.noise**2))
+    belief, ahead = filter.belief(modes), acting[len(readings) - 1 :]
+    assert belief.load is not None
+    # Unless the data showed a load, it is probably the model's own error, and lasts as long as the readings did.
+    fading = 1.0 if observer.drift else 1 - 1 / len(readings)
+    with_load = [loaded(input, belief.load * fading**step) for step, input in enumerate(ahead)]
+    means, covariances, _ = predictor.rollout(belief._replace(load=None), with_load)
+    mean = wrap(means[0, :, :m].clamp(*observer.reach.T), task.angles)
+    return mean, observer.tails * (covariances[0, :, :m, :m] + torch.diag(observer.noise**2))

@@ -19,7 +19,7 @@ from .._core.names import headings
 from .._core.tensors import CPU, Array, as_count, as_number, as_tensor
 from ..control import Controller
 from ..dynamics import GPDynamics
-from ..dynamics.first_order import FirstOrderMatcher
+from ..estimation import Predictor
 from ..planning.planner import check_match
 from ..plants.batch import Separate
 from ..plants.copies import copier
@@ -218,16 +218,16 @@ def _region(region: Array | None, task: Task) -> np.ndarray:
     return bounds.numpy().T
 
 
-def _predictor(model: GPDynamics | None, controller: AnyController) -> GPDynamics | FirstOrderMatcher | None:
+def _predictor(model: GPDynamics | None, controller: AnyController) -> GPDynamics | Predictor | None:
     """Return the model whose predictions to check. Those of an observer start from a state that no run shows."""
     if model is not None:
         return model if model.observer is None else None
     planned = isinstance(controller, Controller) and controller.predicts and controller.observer is None
-    return controller.matcher if planned and isinstance(controller, Controller) else None
+    return controller.predictor(averaged=True) if planned and isinstance(controller, Controller) else None
 
 
 @torch.no_grad()
-def _coverage(model: GPDynamics | FirstOrderMatcher, runs: list[Trajectory], task: Task) -> Tensor | None:
+def _coverage(model: GPDynamics | Predictor, runs: list[Trajectory], task: Task) -> Tensor | None:
     """Predict every completed hold from its message, and count the states that ended inside the interval."""
     parts, box = [], Box(task.state_bounds)
     for run in runs:
@@ -243,7 +243,16 @@ def _coverage(model: GPDynamics | FirstOrderMatcher, runs: list[Trajectory], tas
     inside = []
     for hold in holds.unique().tolist():
         rows = holds == hold
-        path = model.rollout(states[rows].to(model.device), inputs[rows].to(model.device), hold)
-        miss = wrap(reached[rows] - path.mean[:, -1].cpu(), task.angles).abs()
-        inside.append(miss <= ndtri((1 + INTERVAL) / 2) * path.variance[:, -1].cpu().sqrt())
+        mean, variance = _after_a_hold(model, states[rows], inputs[rows], hold)
+        inside.append(wrap(reached[rows] - mean, task.angles).abs() <= ndtri((1 + INTERVAL) / 2) * variance.sqrt())
     return torch.cat(inside).double().mean(0) if inside else None
+
+
+def _after_a_hold(model: GPDynamics | Predictor, states: Tensor, inputs: Tensor, hold: int) -> tuple[Tensor, Tensor]:
+    """Return the predicted means and variances ``(Q, n)``, on the CPU."""
+    if isinstance(model, GPDynamics):
+        path = model.rollout(states.to(model.device), inputs.to(model.device), hold)
+        return path.mean[:, -1].cpu(), path.variance[:, -1].cpu()
+    device = model.matcher.device
+    means, covariances, _ = model.rollout(model.certain(states.to(device)), [inputs.to(device)] * hold)
+    return means[:, -1].cpu(), covariances[:, -1].diagonal(dim1=1, dim2=2).cpu()

@@ -10,6 +10,7 @@ import pytest
 import torch_stc as stc
 from experiments.support.compiled import ARM_TOOLS, STRICT, Compiled, on_cortex_m4, run
 from tests.helpers import QUICK, Faulty, Heater, Oven, heater_data, heater_task, needs, program, total
+from torch_stc.control.live import runs_of
 from torch_stc.distillation import imitation
 
 pytestmark = [needs("cc"), pytest.mark.slow]
@@ -51,7 +52,7 @@ def test_c_orders_what_python_does(exports):
                 statuses.add(c.status)
                 for elapsed in range(1, hold + 1):
                     reading = plant.step(input)
-                    if python.order.ends(elapsed, input.new_tensor(reading)):
+                    if runs_of(python).state.order.ends(np.array([elapsed]), np.array([reading]))[0]:
                         break
             assert statuses == ({"ok"} if fault is None else {"ok", "sensor_fault"})
             assert c.status == "ok"
