@@ -4,6 +4,7 @@ import torch
 
 import torch_stc as stc
 from tests.helpers import Oven, drive, same_decisions, uniform
+from torch_stc._core.batches import take
 from torch_stc.distillation import imitation
 
 
@@ -56,3 +57,15 @@ def test_any_state_gets_an_allowed_order(distilled, size):
     assert (input.shape, hold.shape) == ((4, 3, 1), (4, 3))
     assert input.abs().max() <= 1.5
     assert 1 <= hold.min() <= hold.max() <= 10
+
+
+@pytest.mark.parametrize("messages", [3, 4, 6])
+def test_new_samples_come_from_all_runs(controller, monkeypatch, messages):
+    fitting, runs = imitation._Imitation(controller), imitation.RUNS_PER_ROUND
+    fitting.count, before = runs, len(fitting.samples.error)
+    # Each run stays at a state of its own.
+    each_round = take(fitting.samples.belief, np.zeros(runs, int))._replace(state=0.5 * uniform(0, runs, 2))
+    monkeypatch.setattr(fitting, "run", lambda policy, count, seed, beliefs: beliefs.extend([each_round] * messages))
+    fitting.aggregate(controller, 1)
+    # A fair draw meets at least 1 - 1/e of the runs. Every k-th message would meet 1/k of them.
+    assert len(fitting.samples.error[before:].unique(dim=0)) > 0.55 * runs

@@ -147,8 +147,8 @@ class _Imitation:
         errors = self.objective.unit_error(beliefs.state)
         region = self.objective.region()
         inside = (errors - errors.clamp(*region.T)).abs().amax(1) < 0.3
-        rows = np.flatnonzero(on_host(inside))
-        rows = rows[:: math.ceil(len(rows) / self.count) or 1]
+        # Messages come in rounds of all runs, so every k-th one would come from the same few runs.
+        rows = np.random.default_rng(seed).permutation(np.flatnonzero(on_host(inside)))[: self.count]
         if len(rows):
             self.samples += self.expert.label(take(beliefs, rows))
 
