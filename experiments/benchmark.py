@@ -126,9 +126,10 @@ def report_fleet(minutes):
         for count in BATCHES:
             launches, reads, seconds = alone(fleet.operations, folder, count)
             print_row(f"{count:,}", f"{launches:,}", reads, f"{1e3 * seconds:.1f} ms")
-        latency, busy, gigabytes = alone(fleet.steady_traffic, folder, minutes)
+        latency, busy, gigabytes, writing = alone(fleet.steady_traffic, folder, minutes)
     print(f"\n{fleet.PLANTS:,} plants for {minutes} minutes: 99% within {1e3 * latency:.0f} ms, at work for {busy:.0%}")
     print("gigabytes after each minute:", " ".join(f"{each:.2f}" for each in gigabytes))
+    print(f"one write of their state takes {writing:.2f} s")
 
 
 def report_rival():

@@ -34,13 +34,15 @@ def linear_rig():
 
 
 def steady_traffic(path, minutes):
-    """Return the 99th percentile of the latency, the share of the time at work, and the gigabytes after each minute.
+    """Return the 99th percentile of the latency, the share of the time at work, the gigabytes after each minute, and
+    the seconds of one write of the state at the end.
 
     Each plant reports once a minute, at its own random moment. The clock is simulated: it advances by the real time
     of each batch, and a batch has all readings that have come by then. The network is left out.
     """
     tune_process()
-    dispatcher, random = Dispatcher(stc.Controller.load(path / "distilled.pt"), PLANTS), np.random.default_rng(0)
+    dispatcher = Dispatcher(stc.Controller.load(path / "distilled.pt"), PLANTS, state=path / "runs.pt")
+    random = np.random.default_rng(0)
     step, moments = linear_rig(), np.sort(random.uniform(0, PERIOD, PLANTS))
     powers = [np.linalg.matrix_power(step, count) for count in range(RIG.max_hold + 1)]
     plants, counts = np.tile([*RIG.start, 0.0, 1], (PLANTS, 1)), np.zeros(PLANTS, int)
@@ -63,7 +65,7 @@ def steady_traffic(path, minutes):
                 plants[row, 2], counts[row] = order["input"][0], counts[row] + order["hold"]
                 plants[row] = powers[order["hold"] - late] @ plants[row]
         gigabytes.append(peak_gigabytes())
-    return np.percentile(all_latencies, 99), busy / (minutes * PERIOD), gigabytes
+    return np.percentile(all_latencies, 99), busy / (minutes * PERIOD), gigabytes, timed(dispatcher.close)[1]
 
 
 def operations(path, count):
