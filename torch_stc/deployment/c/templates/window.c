@@ -8,7 +8,7 @@ static void predict_range(const ${name}_memory *memory, const float *unit, int h
     copy(now, belief.mean, M);
     for (int s = 0; s < M; s++) fall[s] = rise[s] = 0.0f;
     for (int done = 0, stretch_end = 0; done < hold;) {
-        const float *input = LAG && done < LAG ? memory->on_the_way[done] : unit;
+        const float *input = LAG > 0 && done < LAG ? memory->on_the_way[done] : unit;
         float acting[P], change[D], slope[N][N + P];
         for (int j = 0; j < P; j++) acting[j] = input[j] + belief.load[j];
         copy(change, belief.mean, D);
