@@ -3,8 +3,9 @@
 from functools import partial
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from .scoreboard import HIGHER, LOWER, Benchmark, Column, Table
+from .scoreboard import HIGHER, LOWER, Benchmark, Column, Table, committed
 from .support.common import quietly
 from .support.random_plants import Case
 
@@ -51,3 +52,24 @@ def one_case(trial):
 
 
 BENCHMARKS = [Benchmark(one_case, ["the zoo"], seeds=range(40))]
+
+
+def pictures(trial):
+    rows = committed.read(committed.FIGURES)["zoo"][EACH.name]
+    labels = np.array(sorted(rows, key=lambda label: rows[label]["÷ LQG"]))
+    ratios = np.array([rows[label]["÷ LQG"][0] for label in labels])
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    panel, places = figure.subplots(), np.arange(1, len(ratios) + 1)
+    for way, name in (("windows", "with windows"), ("timer", "on a timer")):
+        chosen = np.char.find(labels, way) >= 0
+        panel.bar(places[chosen], ratios[chosen] - 1, bottom=1, label=name)
+    panel.axhline(1, color="black", linewidth=0.8)
+    panel.axhline(FAILURE, color="grey", linewidth=0.8, linestyle="--", label="a failure lies above this")
+    panel.set_yscale("log")
+    panel.set_yticks([0.5, 0.75, 1, 1.5, 2, 3], ["0.5", "0.75", "1", "1.5", "2", "3"])
+    panel.minorticks_off()
+    panel.set_xlabel(f"{len(ratios)} random plants, from our best to our worst")
+    panel.set_ylabel("cost ÷ the tuned rival's")
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.legend(frameon=False, loc="upper left")
+    yield "zoo", figure

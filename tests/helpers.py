@@ -261,3 +261,18 @@ def shed_series(noise=0.0, steps=300):
 def shed_log(noise=0.0, steps=300):
     readings, inputs, air = shed_series(noise, steps)
     return stc.Transitions.from_series(readings, inputs, disturbances=air)
+
+
+def scheduled_total(learner, runs=8, steps=200):
+    """Return its mean total on its own model, while the first setpoint steps and any air swings."""
+    task, model, totals = learner.task, learner.model, []
+    for seed in range(runs):
+        schedule = task.setpoint.repeat(steps, 1)
+        wave = torch.sin(torch.arange(steps) * 2 * np.pi / (70 + 10 * seed)).sign()
+        schedule[:, 0] += 0.05 * task.state_bounds[0].diff() * wave
+        air = {"disturbances": 20 + 10 * np.sin(np.arange(2 * steps) / 20 + seed)[:, None]} if task.sizes[2] else {}
+        run = stc.simulate(
+            stc.plants.from_model(model, **air), learner.controller, steps=steps, setpoint=schedule, seed=seed
+        )
+        totals.append(float(run.total()))
+    return np.mean(totals)

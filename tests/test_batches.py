@@ -12,7 +12,7 @@ import torch_stc as stc
 from tests.helpers import QUICK, Heater, Oven, Shed, heater_data, heater_task, total, uniform
 from torch_stc.control.link import Link
 from torch_stc.control.policies.lookahead import LazySearch
-from torch_stc.control.policies.lookahead.rollouts import RolloutIndex
+from torch_stc.control.policies.lookahead.rollouts import RolloutIndex, _nodes
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
 from torch_stc.estimation.affine import Affine
 
@@ -106,7 +106,8 @@ def test_the_nodes_sum_a_linear_cost_exactly(loss):
     holds, link = [400, 37, 5, 1], Link.of(heater_task(loss=loss))
     index = RolloutIndex(holds, 1, link, torch.zeros(1).double(), math.inf, every_step=False)
     expected = [sum(chance * sum(range(hold + more + 1)) for more, chance in enumerate(link.odds)) for hold in holds]
-    assert (index.ages()[index.steps] * index.odds).sum(1).tolist() == pytest.approx(expected)
+    ages = torch.tensor(np.repeat(_nodes(tuple(holds), link, False)[0], index.running))
+    assert (ages[index.steps] * index.odds).sum(1).tolist() == pytest.approx(expected)
     assert len(index.running) < 60
 
 

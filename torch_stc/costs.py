@@ -2,21 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ._core import finite_differences
 from ._core.tensors import Array, Float64Module, as_count, as_tensor, as_vector, as_vectors, check_semidefinite
 from .gaussian import Gaussian, widen
+
+# Slopes without a closed form are taken over this share of a half-range.
+STEP = 1e-3
+
+
+class Slopes(NamedTuple):
+    """A convex quadratic that touches a cost at some points."""
+
+    gradient: Tensor  # (..., n)
+    curvature: Tensor  # (..., n, n): positive semi-definite
+
+
+class Expansion(NamedTuple):
+    """A cost as two functions of ``(..., n)``."""
+
+    value: Callable[[Tensor], Tensor]
+    slopes: Callable[[Tensor], Slopes]
+    lies_below_its_slopes: bool
 
 
 class Cost(Float64Module):
     """What the costs share. ``cost(x)`` is the cost of ``(..., n)``, and ``size`` is n."""
 
     size: int
+    # Whether the quadratic of ``slopes`` is nowhere below the cost, so that a step that it takes needs no check.
+    lies_below_its_slopes = False
 
     def forward(self, x: Array) -> Tensor:
         """Return the cost of ``(..., n)``, as ``(...)``."""
@@ -42,11 +63,22 @@ class Cost(Float64Module):
     def expectation(self, mean: Tensor, covariance: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def slopes(self, x: Tensor, scale: Tensor) -> Slopes:
+        """Return the gradient at ``(..., n)``, and the Hessian with each curvature made positive.
+
+        The entries of x vary over about ``scale``, ``(n,)``.
+        """
+        offsets = finite_differences.offsets(x, STEP) * scale
+        values = self.value(x[..., None, :] + offsets).movedim(-1, 0)
+        gradient, hessian = finite_differences.derivatives(values, len(scale), STEP)
+        return Slopes(gradient / scale, finite_differences.convex(hessian) / scale / scale[:, None])
+
 
 class WeightedCost(Cost):
     """A cost that is a function of xᵀQx."""
 
     Q: Tensor
+    lies_below_its_slopes = True
 
     def __init__(self, Q: Array) -> None:
         super().__init__()
@@ -81,6 +113,9 @@ class QuadraticCost(WeightedCost):
     def value(self, x: Tensor) -> Tensor:
         return self._square(x)
 
+    def slopes(self, x: Tensor, scale: Tensor) -> Slopes:
+        return Slopes(2 * x @ self.Q, 2 * self.Q.expand(*x.shape, -1))
+
     def expectation(self, mean: Tensor, covariance: Tensor) -> Tensor:
         return self._square(mean) + (covariance * self.Q.to(mean.device)).sum((-2, -1))
 
@@ -104,6 +139,12 @@ class SaturatingCost(WeightedCost):
 
     def value(self, x: Tensor) -> Tensor:
         return -torch.expm1(-self._square(x) / 2)
+
+    def slopes(self, x: Tensor, scale: Tensor) -> Slopes:
+        """The cost is concave in xᵀQx. So its tangent in that lies above it, and a step that lowers one lowers both."""
+        pull = x @ self.Q
+        weight = (-(pull * x).sum(-1, keepdim=True) / 2).exp()
+        return Slopes(weight * pull, weight[..., None] * self.Q)
 
     def expectation(self, mean: Tensor, covariance: Tensor) -> Tensor:
         root = self._root.to(mean.device)

@@ -41,7 +41,7 @@ class Portable(Float64Module):
             if type(source) is not type(self):
                 raise ValueError(f"this state_dict is of a {type(source).__name__}, not a {type(self).__name__}")
             _become(self, source.to(next(self.buffers()).device))
-            if "version" not in contents:
+            if contents.get("version") != VERSION:
                 rename_tensors(state_dict, prefix, self.state_dict(prefix=prefix))
         elif key not in state_dict and any(name.startswith(prefix) for name in state_dict):
             raise ValueError("this state_dict lacks the settings that belong to its tensors; use save and load")

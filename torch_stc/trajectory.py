@@ -37,6 +37,7 @@ class Trajectory:
         windows: The (low, high) in force after each message, ``(messages, n, 2)``, or None without ``wake``.
         faults: After which messages the status was ``"sensor_fault"``, ``(messages,)``.
         drifts: After which it was ``"drift"``, ``(messages,)``.
+        degraded: After which it was ``"degraded"``, ``(messages,)``.
         disturbances: Those during each step, ``(steps, d)``.
         setpoints: The schedule at each state, ``(steps + 1, n)``, or None if the setpoint was the task's.
     """
@@ -53,15 +54,16 @@ class Trajectory:
     windows: Tensor | None = None
     faults: Tensor = None  # type: ignore[assignment]
     drifts: Tensor = None  # type: ignore[assignment]
+    degraded: Tensor = None  # type: ignore[assignment]
     disturbances: Tensor = None  # type: ignore[assignment]
     setpoints: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.disturbances is None:
             vars(self)["disturbances"] = self.states.new_zeros(len(self.inputs), 0)
-        for name, dtype in (("lost", torch.bool), ("cut", torch.int64), ("faults", torch.bool), ("drifts", torch.bool)):
+        for name in ("lost", "cut", "faults", "drifts", "degraded"):
             if vars(self)[name] is None:
-                vars(self)[name] = torch.zeros_like(self.holds, dtype=dtype)
+                vars(self)[name] = torch.zeros_like(self.holds, dtype=torch.int64 if name == "cut" else torch.bool)
 
     @property
     def failed(self) -> bool:
@@ -159,6 +161,7 @@ class Trajectory:
         kinds += f", {int(self.early.sum())} early" if self.early.any() else ""
         kinds += f", {int(self.faults.sum())} in a sensor fault" if self.faults.any() else ""
         kinds += f", {int(self.drifts.sum())} under drift" if self.drifts.any() else ""
+        kinds += f", {int(self.degraded.sum())} degraded" if self.degraded.any() else ""
         breach = 0.0 if self.task is None else self.breach()
         passed = f", passed state_limits by {breach:.2%} of a half-range" if breach else ""
         return f"Trajectory({len(self.inputs)} steps, {self.messages} messages{kinds}{passed}{ending})"

@@ -64,6 +64,25 @@ def on_the_heater(folder):
         yield f"{burst.PLANTS} plants through a broker, {name}", (burst.seconds(rig, controller, folder), np.nan)
 
 
+def in_the_room(folder):
+    room, path, day = stc.plants.Room(seed=SEED), folder / "history.csv", 144
+    room.write_history(path)
+    signals = {"states": ["sensor.room"], "inputs": ["number.valve"], "disturbances": ["sensor.outdoor", "sensor.sun"]}
+    log = stc.Transitions.read_csv(path, **signals, time="last_changed", signal="entity_id", value="state", dt=600)
+    task, schedule = room.task(), room.schedule(15 * day)
+    live = stc.Learner(task, observer=True, seed=SEED).fit(log).controller.start()
+    readings, seconds, elapsed = [room.reset()], [], 0
+    while len(readings) <= 14 * day:
+        ahead = {"disturbances": room.disturbances, "setpoint": schedule[len(readings) - 1 :][:day], "elapsed": elapsed}
+        (input, hold), duration = timed(lambda: live(readings[-1], **ahead))  # noqa: B023
+        (low, high), elapsed = live.window, 0
+        while elapsed < hold and (not elapsed or low <= readings[-1] <= high):
+            readings, elapsed = [*readings, room.step(input)], elapsed + 1
+        seconds.append(duration)
+    cost = float(task.cost(torch.stack(readings[1 : 14 * day]) - schedule[1 : 14 * day]).sum())
+    yield "A decision, with a day of forecast", (np.median(seconds), cost + task.message_cost * len(seconds))
+
+
 def on_the_cart_pole():
     plant = stc.plants.CartPole()
     task, region = plant.task(), [(-0.6, 0.6), (-0.3, 0.3), (-0.15, 0.15), (-0.3, 0.3)]
@@ -83,4 +102,5 @@ def on_the_cart_pole():
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    print(json.dumps(dict(on_the_heater(Path(sys.argv[1]))) | dict(on_the_cart_pole())))
+    folder = Path(sys.argv[1])
+    print(json.dumps(dict([*on_the_heater(folder), *in_the_room(folder), *on_the_cart_pole()])))

@@ -51,11 +51,21 @@ def test_a_timer_watches_nothing(controller):
 
 def test_the_window_holds_the_predicted_path_and_little_more(heater):
     live, plant = plan(heater).start(), Heater()
-    input, hold = live(plant.reset([30.0]))
-    path = [30.0] + [plant.step(input)[0] for _ in range(hold)]
+    input, hold = live(plant.reset([44.0]))
+    path = [44.0] + [plant.step(input)[0] for _ in range(hold)]
     low, high = map(float, live.window)
     assert min(path) - low == pytest.approx(high - max(path), abs=0.01)
     assert 0.5 < high - max(path) < 4
+
+
+@pytest.mark.parametrize(("start", "input", "side"), [(16.0, 100, 0), (84.0, 0, 1)])
+def test_at_a_bound_the_window_is_open_on_the_side_that_changes_no_order(heater, start, input, side):
+    live, plant = plan(heater).start(), Heater()
+    ordered, hold = live(plant.reset([start]))
+    end = [plant.step(ordered)[0] for _ in range(hold)][-1]
+    assert ordered.item() == input
+    assert live.window[side].isinf()
+    assert min(end, 45) - 4 < live.window[1 - side] < max(end, 45) + 4
 
 
 def test_the_margin_grows_with_the_root_of_the_price(heater):
@@ -156,7 +166,7 @@ def test_stretches_agree_with_single_steps_on_a_linear_plant():
 
 
 def test_an_angle_is_watched_on_its_own_turn_unless_it_rests_on_the_seam(model, task):
-    live = QUICK.plan(model, replace(task, wake=True, angles=[0])).start()
+    live = stc.Learner(replace(task, wake=True, angles=[0]), planner=QUICK).fit(model.transitions).controller.start()
     live([0.1 + 2 * np.pi, 0.0])
     assert 2 * np.pi - 1 < live.window[0][0] < 0.1 + 2 * np.pi < live.window[1][0] < 2 * np.pi + 1
 
@@ -176,7 +186,7 @@ def test_a_new_setpoint_moves_the_window(waking_oven):
     live = waking_oven.start()
     run = stc.simulate(Oven(), live, steps=100, seed=0)
     before = live.window
-    live(run.states[-1], elapsed=100 - int(run.message_steps[-1]), setpoint=[60])
+    live(run.states[-1], elapsed=100 - int(run.message_steps[-1]), setpoint=[53])
     assert live.window[1] > before[1] + 2
     assert float(live.window[0]) == pytest.approx(float(before[0]), abs=0.5)
 

@@ -9,7 +9,8 @@ import pytest
 import torch
 
 import torch_stc as stc
-from tests.helpers import QUICK, Failing, OwnPlanner, pendulum_data, same_decisions
+from tests.helpers import QUICK, Failing, OwnPlanner, pendulum_data, same_decisions, scheduled_total
+from torch_stc.control.live import runs_of
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
 
 DATA = Path(__file__).parents[1] / "data"
@@ -36,7 +37,7 @@ def test_a_blank_learner_with_every_task_option(tmp_path):
     task = stc.Task([(0, 6), (-1, 1)], [(0, 1)], setpoint=[3, 0], angles=[0], min_hold=2, **costs)
     stc.Learner(task).save(tmp_path / "blank.pt")
     assert repr(stc.Learner.load(tmp_path / "blank.pt").task) == repr(task)
-    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 7
+    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 8
     with pytest.raises(ValueError, match="no controller yet"):
         stc.Controller.load(tmp_path / "blank.pt")
 
@@ -109,15 +110,36 @@ def test_version_5_keeps_its_windows_and_its_safe_input(name):
     assert [live([-127])[0] for _ in range(8)][-1].tolist() == [0.2]
 
 
-@pytest.mark.parametrize("name", ["learner", "distilled"])
-def test_version_6_keeps_its_decisions_under_a_forecast(name):
-    expected = json.loads((DATA / "v6" / "decisions.json").read_text())[name]
-    live = stc.Controller.load(DATA / "v6" / f"{name}.pt").start()
+def test_version_6_keeps_its_distilled_decisions_under_a_forecast():
+    expected = json.loads((DATA / "v6" / "decisions.json").read_text())["distilled"]
+    live = stc.Controller.load(DATA / "v6" / "distilled.pt").start()
     orders = [
         live(each, disturbances=rows) for each, rows in zip(expected["readings"], expected["disturbances"], strict=True)
     ]
     assert [input.item() for input, _ in orders] == pytest.approx(expected["inputs"], abs=1e-4)
     assert [hold for _, hold in orders] == expected["holds"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [f"v{version}" for version in range(1, 8)])
+@pytest.mark.filterwarnings("ignore::torch_stc.RunWarning", "ignore::torch_stc.SetpointWarning")
+def test_an_older_search_costs_no_more_under_a_schedule_than_it_did(version):
+    """The totals are those of the last release of version 7."""
+    before = json.loads((DATA / "v8" / "older_totals.json").read_text())[version]
+    assert scheduled_total(stc.Learner.load(DATA / version / "learner.pt")) < 1.02 * before
+
+
+def test_version_8_keeps_its_decisions_and_a_run_that_has_fallen_back():
+    expected = json.loads((DATA / "v8" / "decisions.json").read_text())
+    for name in ("learner", "distilled"):
+        live = stc.Controller.load(DATA / "v8" / f"{name}.pt").start()
+        for reading, order in zip(expected["readings"], expected[name], strict=True):
+            found = [part.item() for part in (*live([reading], elapsed=3), *live.window)]
+            assert found == pytest.approx([float(value) for value in order], abs=1e-3)
+    live = stc.Controller.load(DATA / "v8" / "learner.pt").start()
+    live.load_state_dict(torch.load(DATA / "v8" / "run.pt", weights_only=True))
+    assert [part.item() for part in live([50.0])] == pytest.approx(expected["resumed"], abs=1e-3)
+    assert runs_of(live).state.fallback.degraded.all()
 
 
 def test_a_version_6_learner_opens_whole_after_an_adaptation():

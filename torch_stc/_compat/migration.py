@@ -9,6 +9,8 @@ import torch
 
 # Earlier versions have other keys, and keep the steps without a reading apart from the others.
 RENAMED_IN, ONE_TABLE_IN = 4, 6
+# Before this one, a lookahead had a preview of its own for a changing outlook, and no run fell back.
+RECEDING_IN = 8
 RENAMED = {
     "aims": "target_map",
     "brinks": "terminal",
@@ -36,7 +38,8 @@ def current(content: dict[str, Any]) -> dict[str, Any]:
     # A state_dict has named its version only since the keys were renamed.
     version = content.get("version", 0)
     content = content if version >= RENAMED_IN else upgraded(content)
-    return content if version >= ONE_TABLE_IN else with_one_table(content)
+    content = content if version >= ONE_TABLE_IN else with_one_table(content)
+    return content if version >= RECEDING_IN else with_a_horizon(content)
 
 
 def rename_tensors(old: dict[str, Any], prefix: str, today: dict[str, Any]) -> None:
@@ -104,3 +107,21 @@ def with_one_table(content: dict[str, Any]) -> dict[str, Any]:
 
     initial = {"initial": counting_steps(content["initial"])} if "initial" in content else {}
     return counting_steps(content) | initial | {"transitions": data | tables}
+
+
+def with_a_horizon(content: Any) -> Any:
+    """Return the content with each lookahead as a controller that plans over a horizon only while rows change."""
+    if not isinstance(content, dict):
+        return content
+    result = {key: item if key == "history" else with_a_horizon(item) for key, item in content.items()}
+    if "runs" in result:
+        holds = result["runs"]["order"]["hold"]
+        result["runs"]["fallback"] = {"lead": torch.zeros_like(holds), "left": torch.zeros_like(holds)}
+    if result.get("kind") not in ("lookahead", "initial_policy"):
+        return result
+    fields, form = result["fields"], result["fields"]["value"]["forms"][0]
+    fields["parts"] = [
+        (kind, packed | {"forms": form.repeat(len(packed["drifts"]), 1, 1)} if kind == "estimation_cost" else packed)
+        for kind, packed in fields["parts"]
+    ]
+    return result | {"kind": "receding"} if result["kind"] == "lookahead" else result

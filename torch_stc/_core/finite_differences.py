@@ -24,3 +24,13 @@ def derivatives(values: Tensor, size: int, step: float) -> tuple[Tensor, Tensor]
         i, j = torch.triu_indices(size, size, 1, device=values.device)
         hessian[..., i, j] = hessian[..., j, i] = mixed - up[..., i] - up[..., j]
     return (up - down) / (2 * step), hessian / step**2
+
+
+def convex(hessian: Tensor) -> Tensor:
+    """Return ``(..., p, p)`` with every curvature made positive."""
+    hessian = hessian.nan_to_num(0, 0, 0)
+    if hessian.shape[-1] == 1:
+        return hessian.abs().clamp_min(1e-100)
+    curvatures, axes = torch.linalg.eigh(hessian)
+    curvatures = curvatures.abs().maximum(1e-8 * curvatures.abs().amax(-1, keepdim=True)) + 1e-100
+    return axes * curvatures[..., None, :] @ axes.mT

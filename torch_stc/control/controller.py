@@ -195,6 +195,10 @@ class Controller(Portable):
         """Return inputs ``(S, p)`` and whole holds ``(S,)``, before any limits. Every subclass gives this."""
         raise NotImplementedError
 
+    def planned_rates(self, situation: Situation) -> np.ndarray | None:
+        """Return what it expects a step to cost in the long run ``(S,)``, if it can fall back when runs cost more."""
+        return None
+
     def cost_to_go(self, state: Tensor) -> Tensor | None:
         """Return the cost to go ``(S,)`` from ``(S, n)``, if the controller knows it."""
         return None

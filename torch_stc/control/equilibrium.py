@@ -24,6 +24,8 @@ REDUNDANT = 3e-3
 FLAT, SECANT_REACH = 0.4, 0.3
 # The weight of a step's own length, beside a drift's 1 and an error's 0.01.
 SHORT_STEP = 1e-4
+# Newton's method on the cost at rest takes at most so many steps, until one is below so many half-ranges.
+MOST_STEPS, LEAST_STEP = 20, 1e-4
 
 
 class Linearisation(NamedTuple):
@@ -40,7 +42,7 @@ def find_equilibrium(matcher: FirstOrderMatcher, objective: Objective) -> Linear
     """Linearise at the cheapest equilibrium under the typical disturbance. Warn if that is off the setpoint."""
     search = _Search(matcher, objective, matcher.typical_disturbance)
     n, m = search.n, objective.readings
-    nearest = search.solve(search.first_guess, with_effort=False)
+    nearest = search.solve(search.first_guess, (search.state_rows, None))
     drift, _, deviation = search.drift(np.concatenate([np.zeros(m), nearest[m:]]))
     miss = max(np.linalg.norm(search.state_rows[:, :n] @ nearest[:n]), np.abs(search.drift(nearest)[0]).max())
     if miss > CLOSE_ENOUGH and (np.abs(drift) > 3 * deviation).any():
@@ -55,7 +57,7 @@ def find_equilibrium(matcher: FirstOrderMatcher, objective: Objective) -> Linear
                 "gather more data there"
             )
         )
-    return search.local(nearest if objective.input_cost is None else search.solve(nearest, with_effort=True))
+    return search.local(search.cheapest(nearest))
 
 
 def disturbed_target(matcher: FirstOrderMatcher, objective: Objective, disturbance: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,8 +67,8 @@ def disturbed_target(matcher: FirstOrderMatcher, objective: Objective, disturban
     bounds, as it does against a load. Otherwise a cold room would be heated towards where the sun would take it.
     """
     search = _Search(matcher, objective, disturbance)
-    nearest = search.solve(search.first_guess, with_effort=False)
-    cheapest = nearest if objective.input_cost is None else search.solve(nearest, with_effort=True)
+    nearest = search.solve(search.first_guess, (search.state_rows, None))
+    cheapest = search.cheapest(nearest)
     return search.in_own_units(cheapest + search.unbounded_step(nearest))
 
 
@@ -109,15 +111,37 @@ class _Search:
     def __init__(self, matcher: FirstOrderMatcher, objective: Objective, disturbance: Tensor) -> None:
         self.matcher, self.objective, self.disturbance = matcher, objective, disturbance
         self.n, self.p = len(objective.setpoint), len(objective.inputs.centre)
-        origin = np.zeros(self.n + self.p)
-        Q, R = cost_forms(objective, *objective.setpoint.new_tensor(origin).split([self.n, self.p]))
-        size = np.abs(Q[:-1, :-1]).max() or 1.0
-        self.state_rows, self.input_rows = _rows(Q / size), _rows(R / size)
+        self.state_rows, self.input_rows = self._cost_rows(np.zeros(self.n + self.p))
         # In these units a drift is the distance to the states that do not drift, however slow the plant.
         self.drift_unit = np.ones(self.n)
         self.first_guess = self._least_drift()
         _, slope, deviation = self.drift(self.first_guess)
         self.drift_unit = np.maximum(np.linalg.norm(slope, axis=1), 3 * deviation)
+
+    def _cost_rows(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the costs of the state and of the input near a point, as sums of squares of about size 1."""
+        objective = self.objective
+        Q, R = cost_forms(objective, *objective.setpoint.new_tensor(point).split([self.n, self.p]))
+        # A cost with no curvature at the point still has a size, half a half-range away.
+        far = objective.error_cost(torch.diag(objective.states.half_range / 2)).abs().max()
+        size = max(np.abs(Q[:-1, :-1]).max(), float(far)) or 1.0
+        return _rows(Q / size), _rows(R / size)
+
+    def cheapest(self, start: np.ndarray) -> np.ndarray:
+        """Return the equilibrium that costs least with the input's cost, from one that is best without it."""
+        objective, point = self.objective, start
+        if objective.input_cost is None:
+            return start
+        if objective.cost.lies_below_its_slopes and objective.input_cost.lies_below_its_slopes:
+            return self.solve(start, (self.state_rows, self.input_rows))
+        for _ in range(MOST_STEPS):
+            trials = point + 0.5 ** np.arange(12)[:, None] * (self.solve(point, self._cost_rows(point)) - point)
+            error, unit = objective.setpoint.new_tensor(trials).split([self.n, self.p], 1)
+            of_state = objective.error_cost(error * objective.states.half_range)
+            point, last = trials[int((of_state + objective.effort(objective.inputs.from_unit(unit))).argmin())], point
+            if np.abs(point - last).max() < LEAST_STEP:
+                break
+        return point
 
     def _least_drift(self) -> np.ndarray:
         """Return the setpoint, with the input that drifts least there. Part of an input's range may do nothing."""
@@ -161,14 +185,15 @@ class _Search:
         misses = np.concatenate([drift, costs @ point + self.state_rows[:, n] / 100, 0 * point])
         return -np.linalg.lstsq(np.vstack([slope, costs, SHORT_STEP * np.eye(len(point))]), misses, rcond=None)[0]
 
-    def solve(self, start: np.ndarray, *, with_effort: bool) -> np.ndarray:
-        n, p = self.n, self.p
-        rows = [np.hstack([self.state_rows[:, :n], np.zeros((n, p)), self.state_rows[:, n:]])]
+    def solve(self, start: np.ndarray, costs: tuple[np.ndarray, np.ndarray | None]) -> np.ndarray:
+        """Return the equilibrium with the least costs of the state and, if it is given, of the input."""
+        n, p, (of_state, of_input) = self.n, self.p, costs
+        rows = [np.hstack([of_state[:, :n], np.zeros((n, p)), of_state[:, n:]])]
         # The faint pull towards the idle input picks one answer where many inputs hold the setpoint.
         idle = self.objective.unit_idle_input().cpu().numpy()
         rows.append(1e-4 * np.column_stack([np.eye(n + p), -np.pad(idle, (n, 0))]))
-        if with_effort:
-            rows.append(np.hstack([np.zeros((p, n)), self.input_rows]))
+        if of_input is not None:
+            rows.append(np.hstack([np.zeros((p, n)), of_input]))
         linear = np.vstack(rows) / 100
         limits = np.concatenate([np.full(n, 2.0), np.ones(p)])
         # The solver asks for the residuals and then for their Jacobian at the same point.

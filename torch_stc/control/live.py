@@ -34,7 +34,11 @@ class Live:
 
     @property
     def status(self) -> str:
-        """``"sensor_fault"`` while a sensor has failed, ``"drift"`` while the plant has changed, and else ``"ok"``."""
+        """The first of these that holds, or else ``"ok"``.
+
+        It is ``"sensor_fault"`` while a sensor has failed, ``"drift"`` while the plant has changed, and ``"degraded"``
+        while the run has fallen back because it cost far more than planned.
+        """
         return STATUS_NAMES[self._runs.state.order.status[0]]
 
     @property

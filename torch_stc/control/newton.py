@@ -37,16 +37,6 @@ class LinearConstraints(NamedTuple):
         return self.excess + (self.slope * changes[:, :, None]).sum(-1)
 
 
-def convex(hessian: Tensor) -> Tensor:
-    """Return ``(..., p, p)`` with every curvature made positive."""
-    hessian = hessian.nan_to_num(0, 0, 0)
-    if hessian.shape[-1] == 1:
-        return hessian.abs().clamp_min(1e-100)
-    curvatures, axes = torch.linalg.eigh(hessian)
-    curvatures = curvatures.abs().maximum(1e-8 * curvatures.abs().amax(-1, keepdim=True)) + 1e-100
-    return axes * curvatures[..., None, :] @ axes.mT
-
-
 def newton(gradient: Tensor, hessian: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Return the step ``(R, p)`` within limits that minimises a convex quadratic."""
     gradient, p = gradient.nan_to_num(0, 0, 0), gradient.shape[1]

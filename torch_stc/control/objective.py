@@ -13,6 +13,9 @@ from .._core.tensors import Float64Module
 from ..dynamics import Observer
 from ..task import Task
 
+# An input within so many half-ranges of a bound is at it.
+AT_A_BOUND = 1e-4
+
 
 class Objective(Float64Module):
     """The task's bounds and costs. A *unit error* is ``(state - setpoint) / half-range``, wrapped.
@@ -36,8 +39,11 @@ class Objective(Float64Module):
         moved.setpoint[: self.readings] = setpoint
         return moved
 
+    def wrapped(self, error: Tensor) -> Tensor:
+        return wrap(error, self.task.angles)
+
     def error(self, state: Tensor) -> Tensor:
-        return wrap(state - self.setpoint, self.task.angles)
+        return self.wrapped(state - self.setpoint)
 
     def unit_error(self, state: Tensor) -> Tensor:
         return self.error(state) / self.states.half_range
@@ -88,6 +94,10 @@ class Objective(Float64Module):
         if self.task.input_levels is None:
             return unit.clamp(-1, 1)
         return self.inputs.to_unit(snap(self.inputs.from_unit(unit.clamp(-1, 1)), self.task.input_levels))
+
+    def extreme_inputs(self) -> Tensor:
+        """Return the least and the most allowed unit input, ``(2, p)``."""
+        return self.admit(self.setpoint.new_tensor([[-1.0], [1.0]]).expand(-1, len(self.inputs.centre)))
 
     def level_gaps(self) -> Tensor:
         """Return each input's mean gap between levels, in half-ranges, or 0 if it is continuous. ``(p,)``."""

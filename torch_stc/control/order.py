@@ -8,8 +8,8 @@ import numpy as np
 
 from ..estimation.silence import Window
 
-OK, SENSOR_FAULT, DRIFT = range(3)
-STATUS_NAMES = ("ok", "sensor_fault", "drift")
+OK, SENSOR_FAULT, DRIFT, DEGRADED = range(4)
+STATUS_NAMES = ("ok", "sensor_fault", "drift", "degraded")
 
 
 class Order(NamedTuple):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from ..estimation import Belief
@@ -22,7 +23,8 @@ class Situation(NamedTuple):
 
     belief: Belief
     target: TargetShift | None = None
-    outlook: Outlook | None = None  # from that step on. Its rows change only for a controller that previews
+    outlook: Outlook | None = None  # from that step on. Its rows change only for a controller that looks along them
+    degraded: np.ndarray | None = None  # (S,): whose runs have fallen back
 
     def disturbance(self, step: int) -> Tensor | None:
         """Return the disturbances ``(S, d)`` so many steps on, or None for the typical one."""

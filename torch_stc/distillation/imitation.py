@@ -186,7 +186,9 @@ class _Imitation:
             self.target_map,
             copy.deepcopy(self.limits),
         )
-        explicit = ExplicitController(objective.task, *parts, holds=holds, gains=self.gains)
+        explicit = ExplicitController(
+            objective.task, *parts, holds=holds, gains=self.gains, resting_hold=expert.resting_hold
+        )
         explicit.window_rule = copy.deepcopy(self.controller.window_rule)
         # The C steps through each silence. That is the same at any spacing only for a linear model.
         explicit.spacing = 0.0 if parts[0].posterior.weights.any() or parts[0].posterior.turning else math.inf

@@ -21,7 +21,7 @@ from .._core.coordinates import wrap, wrap_around
 from .._core.rows import Steps
 from ..dynamics import Observer
 from .affine import Affine
-from .prediction import Belief, Predictor, loaded
+from .prediction import ON_A_TIMER, Belief, Predictor, loaded
 from .scores import Score, Scorer
 from .silence import Window
 
@@ -171,6 +171,12 @@ class Filter:
             modes, log_likelihoods = self._condition(modes, index, miss, variance, watched[:, index, None])
             log_weights = log_weights + log_likelihoods
         return self._interact(modes, log_weights, watched.any(1))._replace(unread=modes.unread * ~watched.any(1))
+
+    def with_load(self, modes: Modes, is_slow: np.ndarray) -> Modes:
+        """Return the modes with their usual drifts. Where the load ``is_slow`` ``(S,)``, all have one small drift."""
+        slow = max(ON_A_TIMER.planned_drift, self.observer.drift)
+        drifts = np.where(is_slow[:, None], slow, self.predictor.load_model.drifts)
+        return modes._replace(drifts=self.predictor.drift(modes.weights.new_tensor(drifts)))
 
     def load(self, modes: Modes) -> Tensor:
         """Return its mean ``(S, p)``."""

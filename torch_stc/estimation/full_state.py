@@ -108,6 +108,10 @@ class FullState:
             sensitivity=torch.zeros_like(known.sensitivity),
         ), []
 
+    def with_load(self, known: Known, is_slow: np.ndarray) -> Known:
+        """Do nothing: a load is followed only after a reading that has passed a limit or a window."""
+        return known
+
     def read_silence(self, known: Known, window: Window) -> Known:
         """Do nothing: the next reading is the whole state."""
         return known

@@ -122,7 +122,10 @@ class Predictor:
 
         ``drift_covariance`` is from ``drift``, by default for the planned one.
         """
-        step = self._step(state, covariance, input)
+        return self.as_affine(self._step(state, covariance, input), state, drift_covariance)
+
+    def as_affine(self, step: Step, state: Tensor, drift_covariance: Tensor | None) -> Affine:
+        """Return the same for the model as it has been found at these states."""
         flow, noise = self.linear(step)
         change = wrap(step.mean - state, self.matcher.posterior.angles)
         columns = torch.cat([change[..., None], step.jacobian[..., self.n :]], 2)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from ..control import InitialPolicy
+from ..control import InitialPolicy, RecedingController
 from ..control.equilibrium import find_equilibrium, past_dead_zones, redundant_inputs
 from ..control.holds import spaced_holds, thinned
 from ..control.limits import Limits
@@ -91,10 +91,18 @@ class LQDesign:
         useful = max(hold for hold, regulator in self.regulators.items() if not regulator.rate > affordable)
         return max(useful, ALWAYS_USEFUL)
 
-    def controller(self, *parts: Part) -> LookaheadController:
-        """Return a controller that searches up to the quadratics alone, with these parts after its usual ones."""
-        controller = LookaheadController(*self._arguments(), [*self._parts(), *parts])
+    def controller(self) -> RecedingController:
+        """Return a controller whose cost to go is the quadratics alone."""
+        controller = RecedingController(
+            *self._arguments(), self._parts(), resting_rate=self._rate_of_state_and_messages()
+        )
         controller.window_rule, controller.move_rule = self.window_rule, self.move_rule
+        return controller.to(self.forms.device)
+
+    def lookahead(self, *parts: Part) -> LookaheadController:
+        """Return one that looks only a hold ahead, which is quicker, with these parts after its usual ones."""
+        controller = LookaheadController(*self._arguments(), [*self._parts(), *parts])
+        controller.move_rule = self.move_rule
         return controller.to(self.forms.device)
 
     def initial_policy(self) -> LookaheadController:
@@ -104,7 +112,7 @@ class LQDesign:
             or self.objective.task.input_levels is not None
             or not np.isfinite(self.resting.rate)
         ):
-            return self.controller()
+            return self.lookahead()
         return InitialPolicy(*self._arguments(), self._parts(), costs=self._hold_costs()).to(self.forms.device)
 
     def _arguments(self) -> tuple[Task, FirstOrderMatcher, Observer | None, Value, LQRGains, Limits | None]:
@@ -117,6 +125,11 @@ class LQDesign:
 
     def _rate(self) -> float:
         return float(self.resting.rate) if math.isfinite(self.resting.rate) else 0.0
+
+    def _rate_of_state_and_messages(self) -> float:
+        """Return the cost per step at rest without the input's. It is infinite if nothing stabilises the plant."""
+        rate = self.resting.rate - float(self.objective.effort(self.equilibrium.input))
+        return max(abs(rate), self.lq.link.price / self.resting_hold)
 
     def _parts(self) -> list[Part]:
         objective, n = self.objective, self.predictor.n

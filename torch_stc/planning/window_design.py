@@ -51,7 +51,15 @@ def design_window(
     reaction = lag + objective.task.min_hold + lq.link.longest + predictor.n
     responses = np.stack([lq.span(steps).flow[:m, predictor.n + 1 :] for steps in range(2 * reaction + 1)])
     speed = GUARDED_LOAD * np.abs(np.diff(responses, axis=0)).sum(2).max(0)
-    return WindowRule(margin, noise_margin, scale * scale.new_tensor(reaction * speed))
+    pushes = scale.new_tensor(_pushes(lq, resting, hold, m))
+    return WindowRule(margin, noise_margin, scale * scale.new_tensor(reaction * speed), pushes=pushes)
+
+
+def _pushes(lq: HeldLQ, resting: Regulator, hold: int, m: int) -> np.ndarray:
+    """Return the sign ``(m, p)`` of each reading's response over a hold, where feedback on it would not go with it."""
+    n = lq.sizes[0]
+    responses = np.sign(sum(lq.span(steps).flow[:m, n + 1 :] for steps in range(1, hold + 1)))
+    return responses * (responses * resting.gain[:, :m].T <= 0)
 
 
 def _worth_a_message(lq: HeldLQ, resting: Regulator, hold: int, rate: float, drift: float) -> np.ndarray:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.rows import first_rows
-from ..control.order import DRIFT, SENSOR_FAULT, Order
+from ..control.order import DEGRADED, DRIFT, SENSOR_FAULT, Order
 from ..task import Task
 from ..trajectory import Trajectory
 
@@ -75,6 +75,7 @@ class Record:
             windows=column("windows", sent) if "windows" in self._tables else None,
             faults=status == SENSOR_FAULT,
             drifts=status == DRIFT,
+            degraded=status == DEGRADED,
             disturbances=column("disturbances", slice(steps), d),
             setpoints=None if schedule is None else first_rows(schedule, steps + 1),
         )

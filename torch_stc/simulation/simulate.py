@@ -54,7 +54,12 @@ def simulate(
     run = loop.trajectory()
     if run.stopped not in (None, FINISHED):
         warn(RunWarning(f"the run ended after {len(run.inputs)} of {steps} steps: {run.stopped}"))
-    for marked, finding in ((run.faults, "a sensor fault"), (run.drifts, "that the plant differs from its model")):
+    findings = {
+        "a sensor fault": run.faults,
+        "that the plant differs from its model": run.drifts,
+        "that it fell back to gentle control, since the run cost far more than planned,": run.degraded,
+    }
+    for finding, marked in findings.items():
         if marked.any():
             warn(RunWarning(f"the controller reported {finding} at step {int(run.message_steps[marked][0])}"))
     return run

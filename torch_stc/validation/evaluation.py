@@ -113,6 +113,8 @@ class Evaluation:
             lines.append(f"ended early {early}, counted as not settled")
         if faults := sum(bool(run.faults.any()) for run in self.runs):
             lines.append(f"sensor      fault reported in {faults}")
+        if degraded := sum(bool(run.degraded.any()) for run in self.runs):
+            lines.append(f"fallback    degraded in {degraded}, which cost far more than planned")
         if (task := self.runs[0].task) and task.state_limits is not None:
             count, worst = int((self.breach > BREACH_TOLERANCE).sum()), float(self.breach.max())
             lines.append(f"limits      passed in {count}, counted as not settled; worst {worst:.1%} of a half-range")

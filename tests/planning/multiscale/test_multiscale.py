@@ -49,7 +49,7 @@ def test_a_linear_plant_gets_the_riccati_gain(A, B, hold, effort, limit):
 def test_it_beats_periodic_control_on_the_pendulum(controller):
     run = stc.simulate(stc.plants.Pendulum(), controller)
     assert run.messages <= 12
-    assert run.state_cost() < 3.9  # LQR on the true model costs 3.92 with ten messages
+    assert run.total() < 6.92  # LQR on the true model costs 3.92, and 3 for its ten messages
     assert run.late_error() <= 0.005
 
 

@@ -9,14 +9,14 @@ from torch import Tensor
 from torch.nn.functional import linear, pad
 
 from ..._core.coordinates import Box
-from ..._core.tensors import Float64Module
+from ..._core.tensors import Float64Module, number_or
 from ...dynamics import Observer
 from ...dynamics.first_order import FirstOrderMatcher
 from ...estimation import Belief
 from ...task import Task
 from ..controller import Controller
 from ..limits import Limits
-from ..objective import Objective
+from ..objective import AT_A_BOUND, Objective
 from ..rbf import RBF
 from ..rules.safety_filter import keep_limits
 from ..situation import Situation, TargetShift
@@ -107,6 +107,7 @@ class ExplicitController(Controller, kind="explicit"):
         limits: The task's limits, if any.
         holds: ``(H,)``.
         gains: Each hold's linear law, ``(H, p, n + 1)``.
+        resting_hold: The longest to which a hold is extended while its input stays at a bound.
     """
 
     holds: Tensor
@@ -124,8 +125,10 @@ class ExplicitController(Controller, kind="explicit"):
         *,
         holds: Tensor,
         gains: Tensor,
+        resting_hold: int = 0,
     ) -> None:
         super().__init__(task, matcher, observer)
+        self.resting_hold = resting_hold
         self.features, self.policy, self.target_map, self.limits = features, policy, target_map, limits
         self._register(holds=holds, gains=gains)
 
@@ -135,10 +138,28 @@ class ExplicitController(Controller, kind="explicit"):
         input, hold = box.from_unit(inputs.take_along_dim(best.view(-1, 1, 1), 1).squeeze(1)), self.holds[best]
         if situation.target is not None or situation.belief.load is not None:
             input = input + situation.input_shift()
+        if self.resting_hold:
+            hold = self._while_saturated(situation, box.to_unit(input), hold)
         if self.limits is None:
             return input, hold
         unit, hold = keep_limits(self.predictor(), self.objective, self.limits, situation, box.to_unit(input), hold)
         return box.from_unit(unit), hold
+
+    def _while_saturated(self, situation: Situation, unit: Tensor, hold: Tensor) -> Tensor:
+        """Return the longest hold ``(S,)`` up to which each hold's linear law also asks for the bounds that are met.
+
+        The RBFs see only the error, and not a load or a target that leaves the input no room.
+        """
+        objective = self.objective
+        least, most = objective.extreme_inputs()
+        high, low = unit >= most - AT_A_BOUND, unit <= least + AT_A_BOUND
+        if not number_or((high | low).all(1).sum(), 1):
+            return hold
+        error = pad(objective.unit_error(situation.planned_state()), (0, 1), value=1.0)
+        laws = (self.gains @ error.T).permute(0, 2, 1) + situation.input_shift() / objective.inputs.half_range
+        agrees = ((high & (laws >= most)) | (low & (laws <= least))).all(2) & (self.holds[:, None] <= self.resting_hold)
+        unbroken = (agrees | (self.holds[:, None] <= hold)).flip(0).cumprod(0).flip(0)
+        return (self.holds[:, None] * unbroken).amax(0)
 
     def options(self, situation: Situation) -> tuple[Tensor, Tensor]:
         """Return each hold's unit input ``(S, H, p)``, as the plan sees it, and its regret ``(S, H)``."""
@@ -158,7 +179,10 @@ class ExplicitController(Controller, kind="explicit"):
 
     def pack(self) -> dict[str, Any]:
         parts = {name: getattr(self, name).pack() for name in ("features", "policy", "target_map")}
-        return parts | {"limits": self.limits and self.limits.pack(), "laws": super().pack()}
+        return parts | {
+            "limits": self.limits and self.limits.pack(),
+            "laws": super().pack() | {"resting_hold": self.resting_hold},
+        }
 
     @classmethod
     def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:

@@ -11,7 +11,7 @@ from ..._core.batches import on_host
 from ..._core.coordinates import wrap, wrap_around
 from ..._core.tensors import Float64Module
 from ...estimation.silence import Window
-from ..objective import Objective
+from ..objective import AT_A_BOUND, Objective
 
 # The present reading lies inside the window by at least this share of the noise margin.
 AROUND_THE_READING = 1 / 3
@@ -25,24 +25,45 @@ class WindowRule(Float64Module):
         noise_margin: The margin that noise alone seldom passes.
         stopping_distance: How far inside a limit the node wakes, so that there is time to act.
         predicts: Without, the margin lies around the present reading, as in send-on-delta.
+        pushes: ``(m, p)``. 1 where more of an input raises a reading, -1 where it lowers it, and 0 if that is unclear.
     """
 
     margin: Tensor
     noise_margin: Tensor
     stopping_distance: Tensor
+    pushes: Tensor
 
-    def __init__(self, margin: Tensor, noise_margin: Tensor, stopping_distance: Tensor, predicts: bool = True) -> None:
+    def __init__(
+        self,
+        margin: Tensor,
+        noise_margin: Tensor,
+        stopping_distance: Tensor,
+        predicts: bool = True,
+        pushes: Tensor | None = None,
+    ) -> None:
         super().__init__()
-        self.predicts = predicts
-        self._register(margin=margin, noise_margin=noise_margin, stopping_distance=stopping_distance)
+        self.predicts, pushes = predicts, torch.zeros_like(margin[:, None]) if pushes is None else pushes
+        self._register(margin=margin, noise_margin=noise_margin, stopping_distance=stopping_distance, pushes=pushes)
 
-    def forward(self, objective: Objective, path: Tensor, reading: Tensor, hold: Tensor) -> Window:
-        """Return the windows ``(S, m)`` of holds ``(S,)`` after readings, along the mean states ``(S, T, n)``."""
+    def forward(
+        self, objective: Objective, path: Tensor, reading: Tensor, input: Tensor, hold: Tensor, setpoints: Tensor
+    ) -> Window:
+        """Return the windows ``(S, m)`` of orders after some readings.
+
+        Args:
+            objective: The task.
+            path: The mean states from now on, ``(S, T, n)``.
+            reading: ``(S, m)``.
+            input: ``(S, p)``.
+            hold: ``(S,)``.
+            setpoints: Now and at the end of the hold, ``(2, S, m)``.
+        """
         m, task = objective.readings, objective.task
         path = path[..., :m]
         reading = torch.where(reading.isfinite(), reading, path[:, 0])
         if not self.predicts:
-            return _finite_or_open(reading - self.margin, reading + self.margin)
+            unusable = ~(reading + self.margin).isfinite()
+            return _open_where(unusable, reading - self.margin, unusable, reading + self.margin)
 
         # An angle is watched on the turn on which its sensor reports it.
         path = path + (reading + wrap(path[:, 0] - reading, task.angles) - path[:, 0])[:, None]
@@ -52,14 +73,32 @@ class WindowRule(Float64Module):
         if task.state_limits is not None:
             turns = reading - wrap_around(reading, objective.states.centre[:m], task.angles)
             lowest, highest = (end + turns for end in task.state_limits.to(reading.device).T)
-        high = self._upper_threshold(path.amax(1), reading, highest)
-        low = -self._upper_threshold(-path.amin(1), -reading, -lowest)
-        watched = self.margin.isfinite()
-        return _finite_or_open(low.masked_fill(~watched, torch.nan), high)
+        if task.angles:
+            setpoints = wrap_around(setpoints, reading, task.angles)
+        raising, lowering = self._saturated(objective, input)
+        high = self._upper_threshold(path.amax(1), reading, setpoints.amin(0), highest, raising)
+        low = -self._upper_threshold(-path.amin(1), -reading, -setpoints.amax(0), -lowest, lowering)
+        usable = self.margin.isfinite() & low.isfinite() & high.isfinite()
+        # While the inputs do all that they can against one side, a reading on that side would change no order.
+        return _open_where(~usable | raising, low, ~usable | lowering, high)
 
-    def _upper_threshold(self, top: Tensor, reading: Tensor, limit: Tensor) -> Tensor:
-        """Return the threshold above the highest predicted reading. Near a limit it shrinks, as far as noise allows."""
-        wanted = (top + self.margin).minimum(limit - self.stopping_distance)
+    def _saturated(self, objective: Objective, input: Tensor) -> tuple[Tensor, Tensor]:
+        """Return which readings ``(S, m)`` all inputs raise as much as they can, and which they lower so."""
+        unit = objective.inputs.to_unit(input)
+        least, most = objective.extreme_inputs()
+        sides = (unit >= most - AT_A_BOUND).double() - (unit <= least + AT_A_BOUND).double()
+        agreements = sides[:, None] * self.pushes
+        return (agreements > 0).all(2), (agreements < 0).all(2)
+
+    def _upper_threshold(
+        self, top: Tensor, reading: Tensor, setpoint: Tensor, limit: Tensor, raising: Tensor
+    ) -> Tensor:
+        """Return the threshold above the highest predicted reading. Near a limit it shrinks, as far as noise allows.
+
+        A reading that the inputs are ``raising`` as fast as they can may go half of the way that is left.
+        """
+        margin = self.margin.maximum((setpoint - top) * raising / 2)
+        wanted = (top + margin).minimum(limit - self.stopping_distance)
         least = top + (limit - top).clamp(self.noise_margin / 2, self.noise_margin)
         return wanted.maximum(least).maximum(reading + AROUND_THE_READING * self.noise_margin)
 
@@ -67,6 +106,5 @@ class WindowRule(Float64Module):
         return super().pack() | {"predicts": self.predicts}
 
 
-def _finite_or_open(low: Tensor, high: Tensor) -> Window:
-    usable = low.isfinite() & high.isfinite()
-    return Window(on_host(low.masked_fill(~usable, -torch.inf)), on_host(high.masked_fill(~usable, torch.inf)))
+def _open_where(below: Tensor, low: Tensor, above: Tensor, high: Tensor) -> Window:
+    return Window(on_host(low.masked_fill(below, -torch.inf)), on_host(high.masked_fill(above, torch.inf)))

@@ -10,11 +10,14 @@ from torch import Tensor
 
 from ..._core.batches import on_host, on_rows
 from ...estimation import Belief
+from ..link import Link
 from ..situation import Situation
 from .runtime import RunState, Runtime, Target
 
 
-def decide(runtime: Runtime, state: RunState, belief: Belief, has_an_input: np.ndarray) -> RunState:
+def decide(
+    runtime: Runtime, state: RunState, belief: Belief, elapsed: np.ndarray, has_an_input: np.ndarray
+) -> RunState:
     """Return the state with new inputs and holds. The order that it comes with has the inputs that were held."""
     controller, tracker = runtime.controller, runtime.tracker
     outlook = state.outlook.after(0 if tracker is None else tracker.estimator.lag)
@@ -24,7 +27,7 @@ def decide(runtime: Runtime, state: RunState, belief: Belief, has_an_input: np.n
         # A controller that looks along changing rows needs no steady-state target.
         state = state._replace(target=_retargeted(runtime, state.target, seen.at(0), ~seen.changes()))
         target = state.target.shift
-    situation = Situation(belief, target, seen)
+    situation = Situation(belief, target, seen, state.fallback.degraded)
     input, hold = map(on_host, controller.order(situation))
     if outlook.setpoints.values.shape[1] > 1:
         hold = np.where(horizon > 1, hold, np.minimum(hold, outlook.steps_until_setpoint_moves(runtime.task)))
@@ -34,9 +37,26 @@ def decide(runtime: Runtime, state: RunState, belief: Belief, has_an_input: np.n
         state = on_rows(has_an_input, partial(_unless_not_worth_a_move, runtime), state, situation, held)
     if tracker is None or state.estimate is None:
         return state
+    if (rate := controller.planned_rates(situation)) is not None:
+        state = _supervised(runtime, state, situation, rate, elapsed, held)
+    assert state.estimate is not None
     # After what may have been a spike, look again soon.
     spiked = tracker.filter.spiked(state.estimate.filter)
     return state._replace(order=state.order._replace(hold=np.where(spiked, state.order.min_hold, hold)))
+
+
+def _supervised(
+    runtime: Runtime, state: RunState, situation: Situation, rate: np.ndarray, elapsed: np.ndarray, held: np.ndarray
+) -> RunState:
+    """Return the state after the last hold's cost, which is taken at its end, has been set against the plan's."""
+    objective, tracker, estimate, last = runtime.controller.objective, runtime.tracker, state.estimate, state.fallback
+    assert situation.outlook is not None and tracker is not None and estimate is not None
+    error = objective.wrapped(situation.belief.state[:, : objective.readings] - situation.outlook.setpoints.at(0))
+    cost, planned = np.stack([on_host(objective.error_cost(error)), rate]) * np.maximum(elapsed, 1)
+    move = np.abs(state.order.input - held) / (np.ptp(runtime.task.input_bounds.numpy(), axis=1) / 2)
+    fallback = last.after(cost + Link.of(runtime.task).price, planned, move.max(1))
+    filter = on_rows(last.degraded | fallback.degraded, tracker.filter.with_load, estimate.filter, fallback.degraded)
+    return state._replace(fallback=fallback, estimate=estimate._replace(filter=filter))
 
 
 def _retargeted(runtime: Runtime, target: Target, condition: Tensor, needed: np.ndarray | bool = True) -> Target:

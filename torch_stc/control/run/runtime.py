@@ -19,6 +19,7 @@ from ..link import Link
 from ..objective import Objective
 from ..order import OK, Order
 from ..outlook import Outlook
+from ..rules.fallback import Fallback
 from ..rules.moves import MoveRule
 from ..rules.windows import WindowRule
 from ..situation import Situation, TargetShift
@@ -41,6 +42,7 @@ class Decider(Protocol):
     def horizon(self, belief: Belief, outlook: Outlook) -> np.ndarray: ...
     def target_shift(self, condition: Tensor) -> TargetShift: ...
     def order(self, situation: Situation) -> tuple[Tensor, Tensor]: ...
+    def planned_rates(self, situation: Situation) -> np.ndarray | None: ...
     def keeps_limits(self, situation: Situation, input: Tensor, hold: Tensor) -> Tensor: ...
 
 
@@ -63,6 +65,7 @@ class RunState(NamedTuple):
     estimate: Estimate | None
     target: Target
     regrets: Tensor  # (S, p): of the move rule
+    fallback: Fallback
     log: Rows | None  # on the CPU
 
 
@@ -110,5 +113,6 @@ class Runtime:
             None if self.tracker is None else self.tracker.start(count),
             Target(zeros(count, m + d) + torch.nan, no_shift),
             zeros(count, p),
+            Fallback.start(count),
             log.start(task, count) if self._logs else None,
         )

@@ -14,7 +14,7 @@ from ...estimation import Belief
 from ...estimation.health import Sensors
 from ...estimation.silence import Window
 from ...estimation.tracker import Interval, followed_steps
-from ..order import DRIFT, OK, SENSOR_FAULT, Order
+from ..order import DEGRADED, DRIFT, OK, SENSOR_FAULT, Order
 from ..rules import fail_safe
 from . import log
 from .decision import decide
@@ -30,11 +30,11 @@ def step(runtime: Runtime, state: RunState, message: Message) -> tuple[RunState,
     sensors = _guarded_sensors(runtime, state)
 
     # A plant that is not decided for keeps its input, and is read again soon.
-    state = state._replace(order=last._replace(input=message.held, hold=last.min_hold, status=_status(state)))
+    state = state._replace(order=last._replace(input=message.held, hold=last.min_hold))
     decides = known if sensors is None else known & ~fail_safe.overrules(sensors)
-    state = on_rows(decides, partial(decide, runtime), state, belief, last.hold > 0)
+    state = on_rows(decides, partial(decide, runtime), state, belief, message.elapsed, last.hold > 0)
 
-    order = state.order
+    order = state.order._replace(status=_status(state))
     if sensors is not None and runtime.health is not None:
         order = fail_safe.amended(runtime.task, runtime.health, order, sensors)
     if last.window is not None:
@@ -83,7 +83,7 @@ def _guarded_sensors(runtime: Runtime, state: RunState) -> Sensors | None:
 
 
 def _status(state: RunState) -> np.ndarray:
-    status, estimate = np.full_like(state.order.status, OK), state.estimate
+    status, estimate = np.where(state.fallback.degraded, DEGRADED, OK), state.estimate
     if estimate is not None and estimate.drift is not None:
         status[estimate.drift.drifting] = DRIFT
     if estimate is not None and estimate.sensors is not None:
@@ -97,4 +97,5 @@ def _window(runtime: Runtime, state: RunState, order: Order, reading: Tensor) ->
     assert rule is not None and tracker is not None and estimate is not None
     input, steps = reading.new_tensor(order.input), order.hold * rule.predicts
     path = tracker.path(estimate, input, steps, state.outlook.disturbances)
-    return rule(runtime.controller.objective, path, reading, reading.new_tensor(order.hold))
+    wanted = torch.stack([state.outlook.setpoints.at(0), state.outlook.setpoints.at(order.hold)])
+    return rule(runtime.controller.objective, path, reading, input, reading.new_tensor(order.hold), wanted)

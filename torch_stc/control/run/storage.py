@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._compat import current
 from ..._core.batches import on_host
 from ..._core.rows import Rows
 from ...estimation.health import Sensors
@@ -34,7 +35,7 @@ def is_of(runtime: Runtime, content: dict[str, Any]) -> bool:
 def unpack(runtime: Runtime, content: dict[str, Any]) -> RunState:
     """Undo ``pack``. Runs of another controller for the same signals are taken over."""
     check_signals(Task.unpack(content["task"]), runtime.task)
-    saved = content["runs"]
+    saved = current(content)["runs"]
     fresh = runtime.start(len(saved["order"]["hold"]))
     if is_of(runtime, content):
         state = _shaped_like(fresh._replace(target=None), saved)._replace(target=fresh.target)  # type: ignore[arg-type]

@@ -14,6 +14,7 @@ from ..._core.coordinates import Box
 from ...control.limits import MARGIN, HalfSpaces, Limits
 from ...control.link import Link
 from ...control.newton import SLACK
+from ...control.objective import AT_A_BOUND
 from ...control.policies.explicit import LINEAR_REACH, ExplicitController
 from ...control.rules import fail_safe
 from ...control.rules.moves import LEAST_SHARE, MoveRule
@@ -86,6 +87,7 @@ def _task(tables: Tables, controller: ExplicitController) -> None:
     tables.floats(ALLOWED=allowed + allowed.new_tensor([-1, 1]) * (1e-5 + resolution(task.state_bounds)[:, None]))
     tables.floats(INPUT_MIDDLE=box.centre, INPUT_SCALE=box.half_range, IDLE_INPUT=task.idle_input)
     tables.floats(INPUT_LOW=_towards(box.low, box.centre), INPUT_HIGH=_towards(box.high, box.centre))
+    tables.floats(EXTREME_INPUT=objective.extreme_inputs(), AT_A_BOUND=AT_A_BOUND)
     tables.integers(FIRST_LEVEL=[0, *itertools.accumulate(map(len, levels))])
     tables.floats(LEVEL=[level for each in levels for level in each])
     tables.floats(FIRST_INPUT=box.to_unit(torch.stack([*first_inputs(controller.predictor(), task), task.idle_input])))
@@ -198,7 +200,7 @@ def _window(tables: Tables, controller: ExplicitController) -> None:
     tables.integers(WATCHED=rule.margin.isfinite().long().tolist())
     tables.floats(WINDOW_MARGIN=rule.margin / scale, NOISE_MARGIN=rule.noise_margin / scale)
     tables.floats(STOPPING_DISTANCE=rule.stopping_distance / scale, LIMIT=_errors(controller, limits))
-    tables.floats(AROUND_THE_READING=AROUND_THE_READING)
+    tables.floats(AROUND_THE_READING=AROUND_THE_READING, PUSH=rule.pushes.expand(-1, task.sizes[1]))
     tables.floats(EVIDENCE_FROM=silence.EVIDENCE_FROM, EVIDENCE_UNTIL=silence.EVIDENCE_UNTIL)
 
 
@@ -236,7 +238,7 @@ def _policy(tables: Tables, controller: ExplicitController) -> None:
     tables.comment(
         "The policy sees SEEN numbers. Its outputs are each hold's regret, then what its inputs add to GAIN."
     )
-    tables.counts(SEEN=len(features.region), HOLDS=len(controller.holds))
+    tables.counts(SEEN=len(features.region), HOLDS=len(controller.holds), RESTING_HOLD=controller.resting_hold)
     tables.integers(HOLD=controller.holds.long().tolist())
     tables.floats(
         FEATURE_BOUNDS=features.region,

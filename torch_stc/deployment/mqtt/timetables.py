@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dateutil import parser
 
-from ...control.policies.lookahead.preview import horizon
+from ...control.policies.receding.nodes import horizon
 from ...task import Task
 from .messages import as_numbers, as_object, is_number
 

@@ -12,8 +12,8 @@ from ..value_iteration import iterate
 
 RIDGE = 1e-2
 SWEEPS = 20
-# A fit that is too low makes waiting look free: the shortest hold then always wins, and the plant can stall.
-# So each target is raised by a multiple of the fit's relative error nearby, which is zero where it is exact.
+# A swing-up looks only one hold ahead. A fit that is too low then makes waiting look free, and the plant can stall.
+# So each of its targets is raised by a multiple of the fit's relative error nearby.
 MARGIN = 3.0
 LARGEST_MARGIN = 0.3
 # In stage costs. Without this cap the margins would compound without end on a slow plant.
@@ -30,15 +30,16 @@ class Bellman:
         value: The function to fit, in place.
         errors: The samples' unit errors ``(S, n)``. The first is the equilibrium.
         covariance: The covariance of the unit error that each decision starts from, ``(n, n)``.
+        swings: Whether the value is to decide a swing-up.
     """
 
-    def __init__(self, value: Value, errors: Tensor, covariance: Tensor) -> None:
+    def __init__(self, value: Value, errors: Tensor, covariance: Tensor, *, swings: bool) -> None:
         assert value.remainder is not None
         self._value, self._remainder, self._base = value, value.remainder, value.base(errors)
         self._fit = LeastSquares(value.remainder, errors, RIDGE)
         self._rest_base = value.base(errors[:1], covariance[None])
         self._rest_features = value.remainder.expected_features(value.inside(errors[:1]), covariance[None])
-        self.rate = errors.new_zeros(())
+        self.rate, self._swings = errors.new_zeros(()), swings
 
     def values(self) -> Tensor:
         """Return V at the samples, ``(S,)``."""
@@ -60,6 +61,8 @@ class Bellman:
             totals = (stage + ahead - at_rest).nan_to_num(torch.inf, torch.inf).masked_fill(barred, torch.inf)
             self.rate = (totals[:, 0] / lengths[:, 0]).min()
             extra, best = (totals - self.rate * lengths).min(0, keepdim=True)
+            if not self._swings:
+                return value.split(extra[0] + floor, self._base)
             miss = self._fit.local_error(value.split(extra[0] + floor, self._base))[:, 0]
             paid = (stage - self.rate * lengths).gather(0, best).nan_to_num(0)
             margin = ((MARGIN * miss).clamp_max(LARGEST_MARGIN) * extra).minimum(LARGEST_SURCHARGE * paid)

@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 import torch
 
-from ...control.link import Link
-from ...control.policies.lookahead import EstimationCost, LookaheadController
-from ...control.situation import Situation
+from ...control.policies.lookahead import EstimationCost
 from ...estimation.covariance import CovarianceMap
-from ...estimation.estimator import first_inputs
 from ..lq_design import LQDesign
 
 # The drifts that are planned for, in half-ranges of the input per step. A run takes the nearest.
@@ -48,27 +43,6 @@ def estimation_cost(design: LQDesign) -> EstimationCost | None:
     for _ in range(DOUBLINGS):
         weights = weights + error_flow.mT @ weights @ error_flow
         error_flow = error_flow @ error_flow
-    tables = least, weights, steady[chosen], torch.stack(maps)
+    to_go = drifts.new_tensor(np.stack([regulator.form for regulator in regulators.values()]))
+    tables = least, weights, steady[chosen], torch.stack(maps), to_go[best]
     return EstimationCost(drifts, *(table.nan_to_num(0, 0, 0) for table in tables))
-
-
-def add_estimation_cost(controller: LookaheadController, tables: EstimationCost) -> None:
-    """Let a controller choose its holds by the filter's covariance and drift.
-
-    Each drift's cost per step at rest is found by that controller's own search, so that it favours no hold.
-    """
-    predictor, objective, lqr = controller.predictor(), controller.objective, controller.lqr
-    state, input = objective.state(lqr.error), objective.inputs.from_unit(lqr.input)
-    delay = predictor.step_map(state, input).repeated(len(first_inputs(predictor, objective.task)))
-    at_rest = predictor.certain(state.expand(len(tables.drifts), -1))
-    at_rest = at_rest._replace(covariance=delay(tables.steady), drift=tables.drifts, filtered=tables.steady)
-
-    part, link, n = copy.deepcopy(tables), Link.of(objective.task), predictor.n
-    part.rates.zero_()
-    controller.parts.append(part)
-    error, spread = objective.unit_belief(at_rest.state, at_rest.covariance[:, :n, :n])
-    now = controller.value.expected(error[None], spread)[0] + part.of_covariance(part.steady, part.index(part.drifts))
-    totals = controller.options(Situation(at_rest), lqr.holds)[1]
-    rates = ((totals - now) / (totals.new_tensor(lqr.holds)[:, None] + link.overrun)).amin(0)
-    # Beside a limit, a large drift is penalised at any hold. That must not pass for the cost of resting.
-    part.rates.copy_(rates.fmin(2 * tables.rates.abs() + link.price / objective.task.min_hold))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import KW_ONLY, dataclass, replace
 
@@ -22,13 +23,15 @@ from ..lq_design import PLANNING_HOLDS, LQDesign
 from ..planner import BasePlanner, check_match, check_memory
 from ..routes import find_reference
 from . import sampling
+from .arrival import check_arrival, swinging_up
 from .bellman import Bellman
-from .effort import choose_spacing, shorten_search
-from .lqg import add_estimation_cost, estimation_cost
+from .lqg import estimation_cost
 from .resting import check_rest
-from .selection import select
+from .spacing import choose_spacing
 
 DECISION_HOLDS = 32
+# Learning may never see a load move. On a timer, a run allows for this drift until it has measured its own.
+FIRST_DRIFT = 4e-3
 # An episode is short and its model is rough, so it holds no longer than this, unless ``min_hold`` does.
 LONGEST_INITIAL_HOLD = 20
 # Every sample keeps its rollouts. So beyond this hold the centres become fewer in proportion, down to so many.
@@ -74,7 +77,7 @@ class MultiscalePlanner(BasePlanner):
         design = LQDesign(model, on_a_timer, longest, PLANNING_HOLDS)
         reference = find_reference(design, start_of(model, task), _reference_of(previous))
         if reference is not None:
-            return design.controller(reference)
+            return design.lookahead(reference)
         policy = design.initial_policy()
         # Where the state is measured, episodes are quick as it is.
         if model.observer is not None:
@@ -86,24 +89,26 @@ class MultiscalePlanner(BasePlanner):
     def finish(self, model: GPDynamics, task: Task, initial: Controller | None) -> Controller:
         self._check_size(task, len(model.gps))
         design = LQDesign(model, task, task.max_hold, DECISION_HOLDS)
-        fitted, quadratic = design.controller(), design.controller()
-        reference = _reference_of(initial)
+        controller, reference, start = design.controller(), _reference_of(initial), start_of(model, task)
         if reference is None:
-            fitted.spacing = quadratic.spacing = choose_spacing(fitted, design)
-        with deferred_warnings() as warnings:
-            self._iterate(fitted, design, model)
-        for each in (fitted, quadratic) if reference is None else ():
-            shorten_search(each, design)
+            controller.spacing = choose_spacing(controller, design)
         if (tables := estimation_cost(design)) is not None:
-            add_estimation_cost(fitted, tables)
-            add_estimation_cost(quadratic, tables)
-        best = select(fitted, quadratic, reference, start_of(model, task))
-        for warning in warnings if best is fitted else ():
+            controller.parts.append(tables)
+        if controller.observer is not None and not task.wake:
+            controller.observer.drift = max(controller.observer.drift, FIRST_DRIFT)
+        unfitted = copy.deepcopy(controller)
+        with deferred_warnings() as warnings:
+            self._iterate(controller, design, model, reference is not None or design.objective.spans_a_turn())
+        if reference is None:
+            check_arrival(controller, start)
+        else:
+            controller = swinging_up(controller, unfitted, reference, start)
+        for warning in warnings if controller.value.remainder is not None else ():
             warn(warning)
-        check_rest(design, best)
-        return best
+        check_rest(design, controller)
+        return controller
 
-    def _iterate(self, controller: LookaheadController, design: LQDesign, model: GPDynamics) -> None:
+    def _iterate(self, controller: LookaheadController, design: LQDesign, model: GPDynamics, swings: bool) -> None:
         """Fit the controller's value and its cost per step at rest."""
         objective, value, holds = controller.objective, controller.value, design.planning_holds
         visited, resolution = objective.unit_error(model.transitions.states), self._resolution(objective.task)
@@ -120,7 +125,7 @@ class MultiscalePlanner(BasePlanner):
         search = Search(problem, predictor, controller.limits, holds, objective.admit(problem.guesses))
         coarse = controller.coarse_inputs(problem.spans)[:, None]
         spread = objective.unit_belief(design.equilibrium.state, design.covariance[: predictor.n, : predictor.n])[1]
-        bellman = Bellman(value, errors, spread)
+        bellman = Bellman(value, errors, spread, swings=swings)
         for _ in range(self.max_iterations):
             before = bellman.values()
             search.improve(coarse)

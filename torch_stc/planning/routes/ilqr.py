@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.finite_differences import derivatives, offsets
+from ..._core.finite_differences import convex, derivatives, offsets
 from ..._core.tensors import identity
-from ...control.newton import convex
 from ...control.policies.lookahead.reference import deviation
 from .problem import TrajectoryProblem
 

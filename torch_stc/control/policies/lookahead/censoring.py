@@ -40,16 +40,19 @@ class Censoring(Part, kind="censoring"):
         m = len(self.margin)
         # The window is constant, so it is wide for a hold in which the reading moves far.
         paths = torch.cat([starts[:, None, :m], rollouts.mean[index.steps][..., :m]], 1)
-        half_width = (self.margin + (paths.amax(1) - paths.amin(1)) / 2)[index.owner]
-
-        covariance, silent = rollouts.covariance, torch.ones_like(half_width[:, 0])
-        for reading in range(m):
-            column = covariance[..., reading]
-            variance = column[:, reading].clamp_min(1e-300)
-            inside, kept = censored_normal((half_width[:, reading] / variance.sqrt()).clamp_max(WIDEST))
-            gain = column * ((1 - kept) / variance)[:, None]
-            covariance, silent = covariance - gain[..., None] * column[:, None], silent * inside
+        covariance, silent = self.censored(rollouts.covariance, (paths.amax(1) - paths.amin(1))[index.owner])
         return rollouts._replace(covariance=covariance, silent=silent)
+
+    def censored(self, covariance: Tensor, ranges: Tensor) -> tuple[Tensor, Tensor]:
+        """Censor ``(..., n, n)`` around predicted ranges ``(..., m)``. Also return the chance of silence."""
+        half_width, silent = self.margin + ranges / 2, torch.ones_like(covariance[..., 0, 0])
+        for reading in range(len(self.margin)):
+            column = covariance[..., reading]
+            variance = column[..., reading].clamp_min(1e-300)
+            inside, kept = censored_normal((half_width[..., reading] / variance.sqrt()).clamp_max(WIDEST))
+            gain = column * ((1 - kept) / variance)[..., None]
+            covariance, silent = covariance - gain[..., None] * column[..., None, :], silent * inside
+        return covariance, silent
 
     def pack(self) -> dict[str, Any]:
         return super().pack() | {"rate": self.rate}

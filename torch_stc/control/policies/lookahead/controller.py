@@ -1,4 +1,4 @@
-"""The default controller: for each hold it searches for the best input, and then it takes the best hold."""
+"""The Bellman backup as a controller: it searches each hold's best input, up to the cost to go at that hold's end."""
 
 from __future__ import annotations
 
@@ -11,21 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._core.batches import joined, on_host, take
-from ...._core.coordinates import wrap
+from ...._core.batches import on_host, take
 from ...._core.tensors import Float64Module, chunk_size, identity
 from ....dynamics import Observer
 from ....dynamics.first_order import FirstOrderMatcher
-from ....estimation import Belief
-from ....estimation.estimator import first_inputs
 from ....task import Task
 from ...controller import Controller
 from ...limits import Limits
 from ...link import Link
-from ...outlook import Outlook
 from ...situation import Situation
-from .estimation_cost import EstimationCost
-from .preview import Preview, horizon
 from .problem import Part, Problem
 from .search import Search
 from .value import Value
@@ -35,10 +29,6 @@ MOST_LEVEL_STARTS = 9
 CONTENDERS = 5
 # About the most nodes of a rollout that does not take every step.
 NODES = 64
-# A preview begins within so many radians of the setpoint.
-LINEAR_ANGLE = 0.8
-# It rounds the load's drift to a power of the first, and takes a hold that loses the plant to cost the second.
-DRIFT_STEP, NEVER = 2**0.5, 1e9
 SomePart = TypeVar("SomePart", bound=Part)
 
 
@@ -72,6 +62,8 @@ class LQRGains(Float64Module):
 class LookaheadController(Controller, kind="lookahead"):
     """Chooses input and hold together, by looking one hold ahead to the cost to go.
 
+    Value iteration, exploring and swing-ups use it.
+
     Args:
         task: The task.
         matcher: The model.
@@ -96,55 +88,33 @@ class LookaheadController(Controller, kind="lookahead"):
     ) -> None:
         super().__init__(task, matcher, observer)
         self.value, self.lqr, self.limits, self.parts = value, lqr, limits, torch.nn.ModuleList(parts)
-        self._hold_costs: tuple[tuple[float, dict[int, float]], ...] = ()
 
     def part(self, kind: type[SomePart]) -> SomePart | None:
         """Return its part of a kind, if it has one."""
         return next((part for part in self.parts if isinstance(part, kind)), None)
 
-    def horizon(self, belief: Belief, outlook: Outlook) -> np.ndarray:
-        objective, rows = self.objective, np.full(len(belief.state), horizon(self.lqr.holds[0]))
-        if not objective.task.angles or not objective.spans_a_turn():
-            return rows
-        # A swing-up needs the fitted value or its reference, since no linear model leads there.
-        error = wrap(belief.state[:, : objective.readings] - outlook.setpoints.at(0), objective.task.angles)
-        swings = (np.abs(on_host(error)[:, list(objective.task.angles)]) > LINEAR_ANGLE).any(1)
-        return np.where(swings, 1, rows)
-
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
-        if situation.outlook is None or not (changes := situation.outlook.changes()).any():
-            return self._best(self.lqr.holds, *self.options(situation, self.lqr.holds, best_only=True))
-        # Each plant whose rows change has a preview of its own.
-        groups = [*np.flatnonzero(changes)[:, None], *[np.flatnonzero(~changes)] * (not changes.all())]
-        parts = [take(situation, rows) for rows in groups]
-        orders = [
-            self._best(*self._solve(part, self.lqr.holds, self._preview(part.belief)))
-            if changes[rows[0]]
-            else self.decide(part)
-            for rows, part in zip(groups, parts, strict=True)
-        ]
-        return take(joined(orders), np.concatenate(groups).argsort())
-
-    def _best(self, holds: Sequence[int], inputs: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+        inputs, scores = self._options(situation, self.lqr.holds, best_only=True)
         score, best = scores.min(0, keepdim=True)
-        hold = torch.where(score.isfinite(), scores.new_tensor(holds)[best], torch.nan)[0]
+        hold = torch.where(score.isfinite(), scores.new_tensor(self.lqr.holds)[best], torch.nan)[0]
         return self.objective.inputs.from_unit(inputs.take_along_dim(best[..., None], 0)[0]), hold
 
-    def options(self, situation: Situation, holds: Sequence[int], *, best_only: bool = False) -> tuple[Tensor, Tensor]:
-        """Return the best unit input ``(H, S, p)`` of each of some of its holds, and their scores ``(H, S)``.
+    def options(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Return the best unit input ``(H, S, p)`` of each of some of its holds, and their scores ``(H, S)``."""
+        return self._options(situation, holds, best_only=False)
 
-        With ``best_only``, those of holds that cannot win may be left as they were guessed.
-        """
+    def _options(self, situation: Situation, holds: Sequence[int], *, best_only: bool) -> tuple[Tensor, Tensor]:
+        """With ``best_only``, the inputs of holds that cannot win may be left as they were guessed."""
         count, n = situation.belief.state.shape
         size = chunk_size(
             len(holds) * (min(max(holds), NODES) if self.spacing and self.limits is None else max(holds)) * 2 * n,
             self.device,
         )
         chunks = [
-            self._solve(take(situation, slice(first, first + size)), holds, best_only=best_only)
+            self._solve(take(situation, slice(first, first + size)), holds, best_only)
             for first in range(0, count, size)
         ]
-        _, inputs, scores = zip(*chunks, strict=True)
+        inputs, scores = zip(*chunks, strict=True)
         return torch.cat(inputs, 1), torch.cat(scores, 1)
 
     def problem(self, situation: Situation, holds: Sequence[int]) -> Problem:
@@ -167,11 +137,8 @@ class LookaheadController(Controller, kind="lookahead"):
         )
 
     @torch.inference_mode()
-    def _solve(
-        self, situation: Situation, holds: Sequence[int], *first: Preview, best_only: bool = False
-    ) -> tuple[tuple[int, ...], Tensor, Tensor]:
-        """Return the holds that were searched, and their inputs and scores. Some parts may come ``first``."""
-        problem = self._amended(situation, holds, first)
+    def _solve(self, situation: Situation, holds: Sequence[int], best_only: bool) -> tuple[Tensor, Tensor]:
+        problem = self._amended(situation, holds)
         # Each hold is searched from its guess, and from a few inputs far from it.
         starts = self.objective.admit(problem.guesses)[:, None]
         if problem.spans or self.objective.task.input_levels is not None:
@@ -183,11 +150,11 @@ class LookaheadController(Controller, kind="lookahead"):
             inputs, totals = self._finish_lazily(problem, search, starts, best_only)
         else:
             inputs, totals = _best_start(starts, *search.finish(problem.rounds))
-        return problem.holds, inputs, problem.score(totals - problem.rate * problem.lengths)
+        return inputs, problem.score(totals - problem.rate * problem.lengths)
 
-    def _amended(self, situation: Situation, holds: Sequence[int], first: Sequence[Preview] = ()) -> Problem:
+    def _amended(self, situation: Situation, holds: Sequence[int]) -> Problem:
         problem = self.problem(situation, holds)
-        for part in (*first, *self.parts):
+        for part in self.parts:
             problem = cast(Part, part).amend(problem)
         return problem
 
@@ -212,32 +179,6 @@ class LookaheadController(Controller, kind="lookahead"):
         inputs[:, rows] = torch.where((checked <= first_totals)[..., None], found, first_inputs)
         totals[:, rows] = checked.minimum(first_totals)
         return inputs, totals
-
-    def _preview(self, belief: Belief) -> Preview:
-        """Return the part for one plant's outlook. What each hold costs at rest is searched once for each drift."""
-        drift = 0.0 if belief.drift is None else DRIFT_STEP ** round(math.log(float(belief.drift), DRIFT_STEP))
-        if drift not in dict(self._hold_costs):
-            self._hold_costs += ((drift, self._costs_at_rest(drift)),)
-        rest, limited = (self.lqr.error, self.lqr.input), self.limits is not None
-        return Preview(self.predictor().matcher, rest, dict(self._hold_costs)[drift], limited=limited)
-
-    def _costs_at_rest(self, drift: float) -> dict[int, float]:
-        """Return what noise, the load and the messages make each hold cost at rest, beyond the best."""
-        predictor, objective, holds = self.predictor(), self.objective, self.lqr.holds
-        state, input = objective.state(self.lqr.error), objective.inputs.from_unit(self.lqr.input)
-        belief, lengths = predictor.certain(state[None]), state.new_tensor(holds) + Link.of(objective.task).overrun
-        if (tables := self.part(EstimationCost)) is not None:
-            drifts, lag = state.new_tensor([drift]), len(first_inputs(predictor, objective.task))
-            steady = tables.steady[tables.index(drifts)]
-            covariance = predictor.step_map(state, input).repeated(lag)(steady)
-            belief = belief._replace(covariance=covariance, drift=drifts, filtered=steady)
-        scores = self.options(Situation(belief), holds)[1][:, 0].nan_to_num(NEVER, NEVER).clamp_max(NEVER)
-        error, spread = objective.unit_belief(belief.state, belief.covariance[:, : predictor.n, : predictor.n])
-        now = self.value.expected(error[None], spread)[0, 0]
-        if tables is not None:
-            now = now + tables.of_covariance(steady, tables.index(drifts))[0]
-        costs = scores - now
-        return dict(zip(holds, (costs - (costs / lengths).min() * lengths).tolist(), strict=True))
 
     def coarse_inputs(self, spans: tuple[float, ...]) -> Tensor:
         """Return the resting unit input, then inputs spread around it, or all levels if they are few. ``(J, p)``."""

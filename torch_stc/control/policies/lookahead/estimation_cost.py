@@ -23,6 +23,7 @@ class EstimationCost(Part, kind="estimation_cost"):
         weights: W, less the curvature of V that the lookahead already charges, ``(L, d, d)``.
         steady: The filter's covariance at rest, ``(L, d, d)``.
         maps: Each hold's ``CovarianceMap``, ``(3, H, L, d, d)``.
+        forms: The cost to go of the unit error under the best hold, ``(L, n + 1, n + 1)``.
     """
 
     drifts: Tensor
@@ -30,10 +31,13 @@ class EstimationCost(Part, kind="estimation_cost"):
     weights: Tensor
     steady: Tensor
     maps: Tensor
+    forms: Tensor
 
-    def __init__(self, drifts: Tensor, rates: Tensor, weights: Tensor, steady: Tensor, maps: Tensor) -> None:
+    def __init__(
+        self, drifts: Tensor, rates: Tensor, weights: Tensor, steady: Tensor, maps: Tensor, forms: Tensor
+    ) -> None:
         super().__init__()
-        self._register(drifts=drifts, rates=rates, weights=weights, steady=steady, maps=maps)
+        self._register(drifts=drifts, rates=rates, weights=weights, steady=steady, maps=maps, forms=forms)
 
     def index(self, drift: Tensor) -> Tensor:
         """Return the place ``(S,)`` of the planned drift that is nearest to each of ``(S,)``."""

@@ -1,4 +1,4 @@
-"""Small parts of a lookahead: a shorter search, a cost on redundant inputs, and a comparison of holds per step."""
+"""Small parts of a lookahead: a shorter search, and a cost on redundant inputs."""
 
 from __future__ import annotations
 
@@ -17,9 +17,6 @@ class LazySearch(Part, kind="lazy_search"):
         self.narrow = narrow
 
     def amend(self, problem: Problem) -> Problem:
-        # A preview's closures are for its one plant, and its first guess is no LQR's.
-        if problem.setpoint_shifts is not None:
-            return problem
         return problem._replace(lazy=True, spans=() if self.narrow else problem.spans)
 
     def pack(self) -> dict[str, Any]:
@@ -50,26 +47,3 @@ class RedundancyCost(Part, kind="redundancy_cost"):
 
     def _square(self, unit: Tensor) -> Tensor:
         return ((unit - self.idle) @ self.directions.T).square().sum(-1)
-
-
-class PerStepComparison(Part, kind="per_step_comparison"):
-    """For a cost to go that may be far too low: credits each hold with the cost per step that it overlooks.
-
-    Otherwise the shortest hold would always win, since it puts off the most of that cost.
-    """
-
-    def amend(self, problem: Problem) -> Problem:
-        # A preview brings its own cost to go.
-        if problem.setpoint_shifts is not None:
-            return problem
-        objective, lengths = problem.objective, problem.lengths
-        error = objective.unit_error(problem.situation.planned_state())
-        # No more than a step's cost can be overlooked. Anything above that is a penalty for passing a limit.
-        step_cost = objective.error_cost(error * objective.states.half_range)
-
-        def score(totals: Tensor) -> Tensor:
-            scores = problem.score(totals)
-            overlooked = ((scores - problem.value(error)) / lengths).amin(0)
-            return scores - overlooked.minimum(step_cost).clamp_min(0) * lengths
-
-        return problem._replace(score=score)

@@ -42,7 +42,6 @@ class Problem(NamedTuple):
     terminal_cost: Callable[[Ends], Tensor]  # (C, E)
     input_cost: Callable[[Tensor], Tensor] | None = None  # beyond the task's own: of unit inputs (C, R, p), as (C, R)
     score: Callable[[Tensor], Tensor] = lambda totals: totals  # from the totals (H, S) to what holds are compared by
-    setpoint_shifts: Tensor | None = None  # (K, n): under a schedule, how far the setpoint has moved at each step
     drift: Tensor | None = None  # (S,): of the load. By default the model's own
     spans: tuple[float, ...] = (2.0,)  # further starts lie so far from the resting unit input, on both sides
     rounds: int = 1  # the Newton steps that a rollout checks

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ...objective import Objective
+from ...situation import Situation
 from .problem import Ends, Part, Problem
+from .value import Value
 
 # A state counts as on the trajectory within this many half-ranges of it.
 TUBE = 0.5
@@ -35,13 +37,17 @@ class Reference(Part, kind="reference"):
         self._register(errors=errors, inputs=inputs, gains=gains, forms=forms)
         self.arrival = arrival
 
-    def amend(self, problem: Problem) -> Problem:
-        objective, situation = problem.objective, problem.situation
+    def locate(self, objective: Objective, value: Value, situation: Situation) -> tuple[Tensor, Tensor, Tensor]:
+        """Return which plants track it, the step that each is nearest to, and its deviation from that ``(S, n)``."""
         error = objective.unit_error(situation.planned_state())
         distance, phase = deviation(objective, error[:, None], self.errors).norm(dim=-1).min(1)
         off = deviation(objective, error, self.errors[phase])
-        cheaper = (off[:, None] @ self.forms[phase] @ off[..., None])[:, 0, 0] < problem.value.base(error)
-        tracks = (distance < TUBE) & (phase < self.arrival) & cheaper
+        cheaper = (off[:, None] @ self.forms[phase] @ off[..., None])[:, 0, 0] < value.base(error)
+        return (distance < TUBE) & (phase < self.arrival) & cheaper, phase, off
+
+    def amend(self, problem: Problem) -> Problem:
+        objective, situation = problem.objective, problem.situation
+        tracks, phase, off = self.locate(objective, problem.value, situation)
         if not tracks.any():
             return problem
 

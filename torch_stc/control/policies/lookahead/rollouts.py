@@ -85,10 +85,6 @@ class RolloutIndex:
         self.end_odds = like.new_tensor(link.odds)[:, None]
         self.lengths = tensor(np.repeat(holds, count) + link.overrun)
 
-    def ages(self) -> Tensor:
-        """Return how many steps after the decision each of the T nodes lies."""
-        return self.owner.new_tensor(np.repeat(self._nodes, self.running))
-
     def roll(self, predictor: Predictor, situation: Situation, unit: Tensor, input: Tensor) -> Rollouts:
         """Hold each option's input, given in both units ``(R, p)``, from its situation."""
         starts, n = situation.belief, predictor.n

@@ -14,7 +14,7 @@ from ...._core.batches import take
 from ....estimation import Predictor
 from ...limits import Limits
 from ...link import Link
-from ...newton import LinearConstraints, convex, newton
+from ...newton import LinearConstraints, newton
 from .problem import Ends, Problem
 from .rollouts import RolloutIndex, Rollouts
 
@@ -59,9 +59,7 @@ class Search:
         self._situation = take(situation, np.tile(np.arange(inputs.shape[1]), len(holds)))
         # What to take from each step's state, so that the costs see it as the plan does.
         self._shift = None if situation.target is None else situation.target.state
-        if problem.setpoint_shifts is not None:
-            self._shift = problem.setpoint_shifts[self.index.ages()]
-        elif self._shift is not None and len(self._shift) > 1:
+        if self._shift is not None and len(self._shift) > 1:
             self._shift = self._shift[self.index.owner % inputs.shape[1]]
         self._offsets = finite_differences.offsets(inputs, STEP)[:, None]
         self._fractions = inputs.new_tensor(FRACTIONS)[:, None, None]
@@ -149,7 +147,7 @@ class Search:
         input, constraints = self.rollouts.input, self._constraints(self.rollouts)
         low, high = (-1 - input).maximum(-reach), (1 - input).minimum(reach)
         gradient, hessian = finite_differences.derivatives(totals, input.shape[1], STEP)
-        hessian = convex(hessian)
+        hessian = finite_differences.convex(hessian)
         step = newton(gradient, hessian, low, high)
         if constraints is not None:
             step = constraints.project(step, hessian, low, high)

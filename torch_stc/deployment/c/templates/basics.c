@@ -109,3 +109,9 @@ static float output(const RBFNetwork *f, int index, const float *x, const float 
     const float *linear = f->linear + index * (f->size + 1);
     return dot(f->weights + index * count, basis, count) + dot(linear, x, f->size) + linear[f->size];
 }
+
+/* Returns 1 if a unit input is at its upper bound or beyond, -1 at its lower one, and else 0. */
+static int side_of(float unit, int j, float slack)
+{
+    return (unit >= EXTREME_INPUT[1][j] - slack) - (unit <= EXTREME_INPUT[0][j] + slack);
+}

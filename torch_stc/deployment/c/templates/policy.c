@@ -5,10 +5,20 @@ static const RBFNetwork POLICY = {
     POLICY_TRANSFORMS, POLICY_CENTRES, POLICY_WEIGHTS, POLICY_LINEAR,
 };
 
+/* Whether a hold's linear law asks for the bounds that some inputs have all met. */
+static int saturates_alike(int option, const float *error, const float *shift, const float *unit)
+{
+    for (int j = 0; j < P; j++) {
+        const float law = dot(GAIN[option][j], error, N) + GAIN[option][j][N] + shift[j];
+        if (side_of(law, j, 0.0f) * side_of(unit[j], j, AT_A_BOUND) != 1) return 0;
+    }
+    return 1;
+}
+
 /* Writes the input of the hold with the least regret, and returns that hold. */
 static int choose(const Belief *belief, const float *target, float *unit)
 {
-    float error[N], seen[N + 1], basis[POLICY_GROUPS * POLICY_GROUP_SIZE];
+    float error[N], seen[N + 1], shift[P], basis[POLICY_GROUPS * POLICY_GROUP_SIZE];
     float uncertainty = DRIFT_WEIGHT * belief->drift_square;
     for (int i = 0; i < N; i++) seen[i] = error[i] = wrap(belief->mean[i] - target[i], i);
     for (int i = 0; i < D; i++) uncertainty += dot(COVARIANCE_FORM[i], belief->covariance[i], D);
@@ -25,10 +35,15 @@ static int choose(const Belief *belief, const float *target, float *unit)
             best = option;
         }
     }
+    for (int j = 0; j < P; j++) shift[j] = target[N + j] - belief->load[j];
+    for (int j = 0; j < D - N; j++) shift[j] -= belief->mean[N + j];
     for (int j = 0; j < P; j++) {
         const float linear = clamp(dot(GAIN[best][j], error, N) + GAIN[best][j][N], -LINEAR_REACH, LINEAR_REACH);
-        unit[j] = linear + output(&POLICY, HOLDS + best * P + j, seen, basis) + target[N + j] - belief->load[j];
+        unit[j] = linear + output(&POLICY, HOLDS + best * P + j, seen, basis) + shift[j];
     }
-    for (int j = 0; j < D - N; j++) unit[j] -= belief->mean[N + j];
+    /* The RBFs see only the error, and not a load or a target that leaves the input no room. */
+    for (int longer = HOLDS - 2; longer >= 0; longer--) {
+        if (longer + 1 == best && HOLD[longer] <= RESTING_HOLD && saturates_alike(longer, error, shift, unit)) best = longer;
+    }
     return HOLD[best];
 }

@@ -27,10 +27,20 @@ static void predict_range(const ${name}_memory *memory, const float *unit, int h
     }
 }
 
-/* Returns how far a threshold lies from the reading, given the same of the farthest prediction and of the limit. */
-static float threshold(int s, float top, float limit)
+/* Returns 1 if all inputs raise a reading as much as they can, -1 if they lower it so, and else 0. */
+static int saturated_push(const float *unit, int s)
 {
-    const float wanted = smaller(top + WINDOW_MARGIN[s], limit - STOPPING_DISTANCE[s]);
+    float sum = 0.0f;
+    for (int j = 0; j < P; j++) sum += PUSH[s][j] * (float)side_of(unit[j], j, AT_A_BOUND);
+    return (int)sum / P;
+}
+
+/* Returns how far a threshold lies from the reading, given the same of the farthest prediction, the setpoint and the
+ * limit. A reading that the inputs push that way as fast as they can may go half of the way that is left. */
+static float threshold(int s, float top, float setpoint, float limit, int pushed)
+{
+    const float margin = larger(WINDOW_MARGIN[s], pushed ? 0.5f * (setpoint - top) : 0.0f);
+    const float wanted = smaller(top + margin, limit - STOPPING_DISTANCE[s]);
     const float least = top + clamp(limit - top, 0.5f * NOISE_MARGIN[s], NOISE_MARGIN[s]);
     return larger(larger(wanted, least), AROUND_THE_READING * NOISE_MARGIN[s]);
 }
@@ -52,11 +62,14 @@ static void place_thresholds(${name}_memory *memory, const float *reading, const
         const float value = isfinite(reading[s]) ? reading[s] : ORIGIN[s] + now[s] * SCALE[s];
         const float error = to_error(value, s), off = wrap(now[s] - error, s);
         const float placed = MIDDLE[s] + wrap(error - MIDDLE[s], s);
-        const float down = PREDICTS ? threshold(s, fall[s] - off, placed - LIMIT[s][0]) : WINDOW_MARGIN[s];
-        const float up = PREDICTS ? threshold(s, rise[s] + off, LIMIT[s][1] - placed) : WINDOW_MARGIN[s];
+        const float wanted = wrap(memory->condition[s] - error, s);
+        const int push = saturated_push(unit, s);
+        const float down = PREDICTS ? threshold(s, fall[s] - off, -wanted, placed - LIMIT[s][0], push < 0) : WINDOW_MARGIN[s];
+        const float up = PREDICTS ? threshold(s, rise[s] + off, wanted, LIMIT[s][1] - placed, push > 0) : WINDOW_MARGIN[s];
         const float low = value - down * SCALE[s], high = value + up * SCALE[s];
         if (!WATCHED[s] || !isfinite(low + high + off)) continue;
-        memory->low[s] = low;
-        memory->high[s] = high;
+        /* While the inputs do all that they can against one side, a reading on that side would change no order. */
+        if (push <= 0) memory->low[s] = low;
+        if (push >= 0) memory->high[s] = high;
     }
 }

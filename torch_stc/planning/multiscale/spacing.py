@@ -1,4 +1,4 @@
-"""Measure on the model how much of the search a plant needs: how often to linearise, and from how many starts."""
+"""Measure on the model how often a rollout of a held input must linearise it."""
 
 from __future__ import annotations
 
@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._core.coordinates import spread_over
-from ...control.link import Link
-from ...control.policies.lookahead import LazySearch, LookaheadController
+from ...control.policies.lookahead import LookaheadController
 from ...control.policies.lookahead.search import Search
 from ...control.situation import Situation
 from ..lq_design import LQDesign
@@ -19,8 +18,6 @@ SAMPLES, SPACINGS = 32, (math.inf, 1.0, 0.25)
 MISS_SHARE, MISS, COST_SHARE = 0.05, 1e-3, 0.01
 # This share of the options that stay near the region must keep to that.
 ENOUGH, NEAR = 0.9, 1.5
-# A search from LQR alone may lose these shares of the cost to go, on average and at worst.
-MEAN_LOSS, MOST_LOSS = 0.005, 0.1
 
 
 def choose_spacing(controller: LookaheadController, design: LQDesign) -> float:
@@ -45,19 +42,6 @@ def choose_spacing(controller: LookaheadController, design: LQDesign) -> float:
         if near.any() and ((agrees * near).sum(1) >= ENOUGH * near.sum(1)).all():
             return spacing
     return 0.0
-
-
-def shorten_search(controller: LookaheadController, design: LQDesign) -> None:
-    """Make a controller's search lazy, and narrow if that loses next to nothing."""
-    if controller.objective.spans_a_turn():
-        return
-    situation, part = _samples(controller, design), LazySearch(narrow=False)
-    controller.parts.append(part)
-    wide = controller.options(situation, design.planning_holds)[1].amin(0)
-    part.narrow = True
-    narrow = controller.options(situation, design.planning_holds)[1].amin(0)
-    losses = ((narrow - wide) / (wide - wide.min() + Link.of(controller.objective.task).price + 1e-12)).nan_to_num(0)
-    part.narrow = bool(losses.mean() < MEAN_LOSS and losses.max() < MOST_LOSS)
 
 
 def _samples(controller: LookaheadController, design: LQDesign) -> Situation:

@@ -1,0 +1,72 @@
+"""A run that keeps costing far more than planned falls back, and says so."""
+
+import numpy as np
+import pytest
+import torch
+
+import torch_stc as stc
+from tests.helpers import QUICK, Oven
+from torch_stc.control.live import runs_of
+from torch_stc.control.rules import fallback
+from torch_stc.estimation import drift
+
+
+class Stronger(Oven):
+    """Its power moves three times as far from where it rests."""
+
+    def step(self, input):
+        return super().step([50 + 3 * (float(input[0]) - 50)])
+
+
+@pytest.fixture(params=[False, True], ids=["timer", "windows"])
+def controller(oven, request):
+    return QUICK.plan(oven.model, Oven.task(max_hold=40, message_cost=0.01, wake=request.param))
+
+
+def after(holds):
+    state = fallback.Fallback.start(1)
+    for cost, move in holds:
+        state = state.after(np.array([cost]), np.ones(1), np.array([move]))
+    return bool(state.degraded[0])
+
+
+def test_only_costly_holds_that_keep_moving_the_input_count():
+    costly, saturated, calm = (20, 1), (20, 0), (1, 1)
+    assert after([costly] * fallback.LEAD)
+    assert after([costly, saturated, saturated] * fallback.LEAD)
+    assert not after([saturated] * 1000)
+    assert not after(([costly] * (fallback.LEAD - 1) + [calm] * fallback.LEAD) * 10)
+    assert after([costly] * fallback.LEAD + [calm] * (fallback.MESSAGES - 1))
+    assert not after([costly] * fallback.LEAD + [calm] * fallback.MESSAGES)
+
+
+@pytest.mark.slow
+def test_a_loop_that_its_model_misleads_falls_back_and_calms_down(controller, monkeypatch):
+    monkeypatch.setattr(drift, "ALARM", np.inf)
+    live = controller.start()
+    with pytest.warns(stc.RunWarning, match="fell back"):
+        run = stc.simulate(Stronger(), live, steps=1500, seed=0)
+    assert (live.status, "degraded" in repr(run)) == ("degraded", True)
+
+    restarted = controller.start()
+    restarted.load_state_dict(live.state_dict())
+    torch.testing.assert_close(restarted([50.0]), live([50.0]))
+    assert restarted.status == "degraded"
+
+    monkeypatch.setattr(fallback, "COSTLY", np.inf)
+    assert run.total() < 0.7 * stc.simulate(Stronger(), controller, steps=1500, seed=0).total()
+
+
+@pytest.mark.slow
+def test_drift_is_reported_first(controller):
+    live = controller.start()
+    with pytest.warns(stc.RunWarning):
+        run = stc.simulate(Stronger(), live, steps=600, seed=0)
+    assert runs_of(live).state.fallback.degraded.all()
+    assert run.drifts.any()
+    assert (run.drifts | run.degraded)[-1]
+
+
+@pytest.mark.parametrize("load", [-70, 20])
+def test_a_load_is_no_reason_even_if_the_input_cannot_answer_it(controller, load):
+    assert not stc.simulate(Oven(load=load, since=100), controller, steps=800, seed=0).degraded.any()

@@ -1,0 +1,83 @@
+"""What a hold costs apart from the path of the mean: its message, and the spread that builds up in its silence.
+
+Each hold is credited with the least such cost per step. So the hold that is best at rest costs nothing, any other costs
+more, and a variance that no message can remove favours no hold for being short.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...link import Link
+from .design import Design, Facts
+from .linear_model import LinearModel, Path
+
+# The cost of a hold that loses the plant.
+NEVER = 1e12
+
+
+class HoldCosts(NamedTuple):
+    """Of S plants, for each length from 0 to the longest."""
+
+    first: Tensor  # (S, H + 1): from the present belief
+    later: Tensor  # (S, H + 1): from the belief at rest
+    rounding: Tensor  # (S, H + 1): the part of that which rounding to a level costs
+    resting: Tensor  # (S,): the hold that costs nothing
+    deviations: Tensor  # (S, F, m): of the readings, at the first nodes of a silence that begins now
+
+
+def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
+    """Carry the present covariance, and that at rest, along the model's path."""
+    objective, nodes, link = design.objective, design.nodes, Link.of(design.objective.task)
+    (flow, responses, noise), n = model.silence, len(objective.setpoint)
+    starts = torch.stack([facts.belief.covariance, facts.rest.covariance])[:, :, None]
+    covariances = torch.cat([starts, flow @ starts @ flow.mT + noise], 2)[..., :n, :n]
+    deviations = covariances[0].diagonal(dim1=2, dim2=3)[..., : objective.readings].sqrt()
+
+    if objective.task.input_levels is not None:
+        # Later inputs are planned as continuous. Rounding one to a level is an error that lasts for its whole hold.
+        moves = responses[..., :n, :] * objective.level_gaps()
+        covariances = torch.cat([covariances, covariances[1:] + pad(moves @ moves.mT / 12, (0, 0, 0, 0, 1, 0))])
+
+    of_spread = (
+        _cost_of_spread(design, facts, model.tangents.path, covariances).nan_to_num(NEVER, NEVER).clamp_max(NEVER)
+    )
+    of_spread = of_spread @ nodes.from_nodes + link.price
+    of_filter = facts.rest.filter_costs.nan_to_num(NEVER, NEVER).clamp_max(NEVER) @ nodes.from_holds
+    now, at_rest = of_spread[:2] + of_filter.transpose(0, 1)
+    rounded = of_spread[-1] + of_filter[:, 1]
+    rate, best = (rounded / nodes.mean_lengths)[:, nodes.choices].min(1)
+    credit = rate[:, None] * nodes.mean_lengths
+    excess = now - at_rest
+    if design.censoring is not None:
+        # The cost of the filter's covariance knows no window, and overrates a large one. A long first hold would seem
+        # to save that cost. So a belief that differs from the one at rest can only favour shorter holds.
+        excess = excess[:, nodes.allowed].cummax(1).values
+    later = (rounded - credit).clamp_min(0)
+    return HoldCosts(at_rest + excess - credit, later, rounded - at_rest, nodes.choices[best], deviations)
+
+
+def _cost_of_spread(design: Design, facts: Facts, path: Path, covariances: Tensor) -> Tensor:
+    """Return what covariances ``(..., S, F, n, n)`` add to the cost until each node, and to the cost to go from it."""
+    objective, count, m = design.objective, covariances.shape[2], design.objective.readings
+    readings = path.states[:, :count, :m]
+    woken: Tensor | float = 0.0
+    silent = covariances[..., :m, :m]
+    if design.censoring is not None:
+        ranges = readings.cummax(1).values - readings.cummin(1).values
+        covariances, chance = design.censoring.censored(covariances, ranges)
+        silent, woken = chance[..., None, None] * covariances[..., :m, :m], design.woken_rate() * (1 - chance)
+
+    errors, gaps = (
+        objective.wrapped(readings - facts.signals.setpoints[:, :count, :m]),
+        design.nodes.lengths[: count - 1],
+    )
+    per_step = (objective.cost.expectation(errors, silent) - objective.cost.value(errors)).clamp_min(0) + woken
+    during = ((gaps + 1) / 2 * per_step[..., 1:] + (gaps - 1) / 2 * per_step[..., :-1]).cumsum(2)
+    scale = objective.states.half_range
+    to_go = (covariances * (facts.rest.form[:, None, :-1, :-1] / scale / scale[:, None])).sum((3, 4))
+    return pad(during, (1, 0)) + to_go - to_go[..., :1]

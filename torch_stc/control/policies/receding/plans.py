@@ -1,0 +1,135 @@
+"""The best inputs of many sequences of holds, all over one horizon and on one linear model."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...link import Link
+from ...objective import Objective
+from . import box_qp
+from .horizon import Horizon
+from .linear_model import Path
+from .nodes import Nodes
+from .terms import Quadratic, expanded
+
+# Newton's method takes at most so many steps after its first, and tries these shares of each.
+MOST_ROUNDS, FRACTIONS = 6, (1.0, 0.5, 0.2, 0.04)
+# Totals that differ by less than this share of a message's price count as equal.
+NEGLIGIBLE = 0.02
+# With ``input_levels``, the inputs of so many holds are rounded. The later ones pay what rounding costs on average.
+ROUNDED = 2
+
+
+class Plans:
+    """For each of S plants, C sequences of K holds.
+
+    Attributes:
+        holds: ``(S, C, K)``.
+        inputs: The best unit input of each hold, ``(S, C, K p)``.
+        totals: What each plan costs up to the horizon and from there on, less a constant of its plant, ``(S, C)``.
+    """
+
+    def __init__(self, objective: Objective, nodes: Nodes, horizon: Horizon, holds: Tensor) -> None:
+        self._objective, self._nodes, self._horizon, self.holds = objective, nodes, horizon, holds
+        self._plants, last = torch.arange(len(holds), device=holds.device)[:, None, None], len(nodes.gaps)
+        times, sent = self._later_messages()
+        # The node at which each hold begins, and then the last. A hold that is not needed begins and ends there.
+        self._edges = pad(pad(torch.where(sent, nodes.nearest[times * sent], last), (1, 0)), (0, 1), value=last)
+        self._of_holds = self._hold_costs(sent)
+
+        bounded = self._in_own_inputs(horizon.bounded)
+        if horizon.change_weight is not None:
+            bounded = bounded._replace(hessian=bounded.hessian + _change_form(horizon.change_weight, sent))
+        cost = bounded if horizon.others is None else bounded.plus(self._in_own_inputs(horizon.others))
+        low, high = self._bounds(cost)
+        self.inputs = box_qp.minimise(cost.hessian, cost.gradient, low, high)
+        totals = cost(self.inputs)
+        if horizon.other_terms:
+            self.inputs, totals = self._refined(bounded, self.inputs, totals, low, high)
+        self.totals = (totals + self._of_holds).nan_to_num(torch.inf, torch.inf)
+
+    def path(self, chosen: Tensor, start: Tensor) -> Path:
+        """Return where one plan ``(S,)`` of each plant leads from states ``(S, n)``. At its horizon it stays."""
+        plants, model, places = self._plants[:, 0], self._horizon.model, self._nodes.places
+        edges = self._edges[plants[:, 0], chosen]
+        inputs = self.inputs[plants[:, 0], chosen].unflatten(1, (edges.shape[1] - 1, -1))
+        states = model.free - (model.steps[plants, edges].diff(dim=1) * inputs[..., None, None]).sum((1, 2))
+        states = states[plants, places.minimum(self._horizon.end[:, None] - 1)]
+        acting = (places[:, None] >= edges[:, None, 1:-1]).sum(2)
+        return Path(torch.cat([start[:, None], states], 1), inputs[plants, acting])
+
+    def _later_messages(self) -> tuple[Tensor, Tensor]:
+        """Return their steps ``(S, C, K - 1)``, and which are sent. One just before the horizon would serve only V."""
+        horizon, times = self._horizon, self.holds[..., :-1].cumsum(2)
+        sent = times < (self._nodes.steps[horizon.end] - horizon.hold_costs.resting // 2)[:, None, None]
+        # Under a schedule there is room for far more than most plans need.
+        count = max(int(sent.sum(2).max()), 1) if self._nodes.scheduled else None
+        return times[..., :count], sent[..., :count]
+
+    def _hold_costs(self, sent: Tensor) -> Tensor:
+        """Return their sum ``(S, C)``. The horizon cuts the last hold short, so that one is not charged."""
+        costs, whole = self._horizon.hold_costs, (self._plants, self.holds[..., 1 : sent.shape[2]])
+        later = costs.later[whole]
+        if self._objective.task.input_levels is not None:
+            later[..., : ROUNDED - 1] -= costs.rounding[whole][..., : ROUNDED - 1]
+        return costs.first.gather(1, self.holds[..., 0]) + (later * sent[..., 1:]).sum(2)
+
+    def _in_own_inputs(self, shared: Quadratic) -> Quadratic:
+        """A hold is a step of the input at its start, less the same step at its end."""
+        edges, plants, count = self._edges, self._plants, len(self._nodes.steps)
+        by_node = shared.hessian.unflatten(2, (count, -1)).unflatten(1, (count, -1))
+        hessian = by_node[plants[..., None], edges[..., None], :, edges[..., None, :]].diff(dim=2).diff(dim=3)
+        gradient = -shared.gradient.unflatten(1, (count, -1))[plants, edges].diff(dim=2)
+        return Quadratic(
+            hessian.transpose(3, 4).flatten(4).flatten(2, 3), gradient.flatten(2), shared.constant[:, None]
+        )
+
+    def _bounds(self, cost: Quadratic) -> tuple[Tensor, Tensor]:
+        """Return the inputs' bounds. The first few take their nearest levels in turn, and the rest make up for it."""
+        objective, high = self._objective, torch.ones_like(cost.gradient)
+        low, p = -high, len(objective.inputs.centre)
+        if objective.task.input_levels is None:
+            return low, high
+        for start in range(0, ROUNDED * p, p):
+            own, has_levels = slice(start, start + p), objective.level_gaps() > 0
+            level = objective.admit(box_qp.minimise(cost.hessian, cost.gradient, low, high)[..., own])
+            low[..., own], high[..., own] = torch.where(has_levels, level, -1.0), torch.where(has_levels, level, 1.0)
+        return low, high
+
+    def _refined(self, bounded: Quadratic, inputs: Tensor, promised: Tensor, *bounds: Tensor) -> tuple[Tensor, Tensor]:
+        """Take Newton's steps along each plan's own path, while the last promised too much for one that could win."""
+        terms, tolerance = self._horizon.other_terms, NEGLIGIBLE * Link.of(self._objective.task).price
+        slopes = [-term.steps[self._plants, self._edges].diff(dim=2).flatten(2, 3) for term in terms]
+        totals, signals = self._costs(bounded, slopes, inputs)
+        going = torch.ones_like(totals[:, :1], dtype=torch.bool)
+        for _ in range(MOST_ROUNDS):
+            could_win = promised + self._of_holds <= (totals + self._of_holds).amin(1, keepdim=True)
+            going = going & (could_win & (totals > promised + tolerance + 1e-9 * totals.abs())).any(1, keepdim=True)
+            if not going.any():
+                break
+            cost = bounded.plus(expanded(terms, slopes, signals))
+            step = box_qp.minimise(cost.hessian, cost.gradient, *bounds) - inputs
+            promised = cost(inputs + step)
+            trials = [totals, *(self._costs(bounded, slopes, inputs + fraction * step)[0] for fraction in FRACTIONS)]
+            best = torch.stack(trials, 2).nan_to_num(torch.inf).argmin(2) * going
+            inputs = inputs + step.new_tensor([0, *FRACTIONS])[best][..., None] * step
+            totals, signals = self._costs(bounded, slopes, inputs)
+        return inputs, totals
+
+    def _costs(self, bounded: Quadratic, slopes: list[Tensor], inputs: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Return the cost ``(S, C)`` of the mean under some inputs, and the signals of the terms with these slopes."""
+        total, signals = bounded(inputs), []
+        for term, slope in zip(self._horizon.other_terms, slopes, strict=True):
+            moved = (inputs[:, :, None] @ slope.flatten(3)).view(*inputs.shape[:2], *term.free.shape[1:])
+            signals.append(term.free[:, None] + moved)
+            total = total + (term.cost.value(signals[-1]) * term.weights[:, None]).sum(2)
+        return total, signals
+
+
+def _change_form(weight: Tensor, sent: Tensor) -> Tensor:
+    """Return the Hessian ``(S, C, K p, K p)`` of a cost on each change of the input at the messages that are sent."""
+    differences = torch.eye(sent.shape[2] + 1, dtype=weight.dtype, device=weight.device).diff(dim=0)
+    by_hold = (differences.T * sent[:, :, None]) @ differences
+    return 2 * (by_hold[..., :, None, :, None] * weight[:, None, None, :, None, :]).flatten(4).flatten(2, 3)

@@ -1,0 +1,158 @@
+"""Search for the best plan: take the best of a few sequences of holds, then of its neighbours, and linearise again."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._core.batches import on_host, on_rows
+from ...link import Link
+from ...situation import Situation
+from . import timings
+from .at_rest import RestingTables
+from .design import Design, Facts
+from .horizon import FARTHEST, Horizon, pose
+from .linear_model import Path, linearised
+from .plans import NEGLIGIBLE, Plans
+from .resting_model import RestingModel
+from .segmentation import proposals
+
+# The most rounds of a descent on each model in turn, under a constant outlook and under one that changes. The first
+# model is the one at rest. With no round, the holds stay and only their inputs are found again.
+ROUNDS = {False: (3, 2, 2, 1, 0), True: (3, 2, 2, 1, 0)}
+# The holds that a round may edit.
+REACH = {False: 2, True: 4}
+# A model holds if the GPs move its plan by less than this share of the plan's own moves, plus so many half-ranges,
+MISS_SHARE, MISS = 0.03, 2e-3
+# and if the variance that it overlooks in the first hold costs less than this share of a message's price.
+OVERLOOKED = 0.1
+# A path that is off by so many half-ranges tells little about the costs or the model.
+FAR = 0.5
+# Of two plans that cost the same, the one with the longer first hold wins by up to this share of a message's price.
+PATIENCE = 0.05
+
+
+class Best(NamedTuple):
+    """The best plan so far of each of S plants."""
+
+    holds: Tensor  # (S, K)
+    path: Path
+    miss: Tensor  # (S,): how far the GPs would move its readings, in half-ranges
+    settled: Tensor  # (S,): whether the model that it was found on holds along it
+
+
+class Search:
+    """The search of one controller, on one set of nodes.
+
+    Attributes:
+        elements: About the size of its largest tensor, for each plant.
+    """
+
+    def __init__(self, design: Design) -> None:
+        objective, predictor, nodes, value, lqr, tables = design[:6]
+        self._design, self._predictor, self._objective, self._nodes = design, predictor, objective, nodes
+        self._scheduled, self._price = nodes.scheduled, Link.of(objective.task).price
+        self._tables = RestingTables(objective, predictor, value, lqr, tables)
+        self._at_rest = RestingModel(predictor, objective, nodes, lqr, None if tables is None else tables.drifts)
+        self.elements = len(nodes.steps) ** 2 * predictor.p * (predictor.n + predictor.p)
+
+    def order(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        """Return the first unit input ``(S, p)`` and the first hold ``(S,)`` of the best plan."""
+        best = self._search(Facts.of(self._design, situation, self._tables(situation.belief)), situation)
+        return best.path.inputs[:, 0], best.holds[:, 0]
+
+    def options(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Return the first unit input ``(H, S, p)`` and the total ``(H, S)`` of the best plan with each first hold."""
+        facts = Facts.of(self._design, situation, self._tables(situation.belief))
+        best = self._search(facts, situation)
+        horizon, firsts = self._along(facts, best.path), best.holds.new_tensor(holds)
+        sequences = timings.beginning_with(self._nodes, firsts, best.holds, horizon.hold_costs.resting)
+        plans = Plans(self._objective, self._nodes, horizon, sequences.flatten(1, 2))
+        totals, chosen = self._scores(plans).view(sequences.shape[:3]).min(2)
+        inputs = plans.inputs[..., : self._predictor.p].unflatten(1, sequences.shape[1:3])
+        return inputs.take_along_dim(chosen[..., None, None], 2)[:, :, 0].transpose(0, 1), totals.T
+
+    def _search(self, facts: Facts, situation: Situation) -> Best:
+        guess, (first_rounds, *later_rounds) = self._guess(facts, situation), ROUNDS[self._scheduled]
+        model = self._at_rest.along(facts.belief, facts.signals, guess, facts.rest.drift_index)
+        horizon = pose(self._design, facts, model, is_a_plan=False)
+        openings = timings.openings(self._nodes, horizon.hold_costs.resting)
+        if self._scheduled:
+            openings = torch.cat([openings, proposals(self._nodes, horizon, self._price)], 1)
+        best = self._judged(facts, horizon, *self._descend(horizon, openings, first_rounds))
+        if (going := ~on_host(best.settled)).any():
+            misleads = (best.miss > FAR)[:, None, None]
+            best = best._replace(path=Path._make(map(partial(torch.where, misleads), guess, best.path)))
+        for rounds in later_rounds:
+            if not going.any():
+                break
+            best = on_rows(going, partial(self._on_its_own_path, rounds), best, facts)
+            going = ~on_host(best.settled)
+        return best
+
+    def _guess(self, facts: Facts, situation: Situation) -> Path:
+        """Return a path that fades towards the setpoints, under the input that rests there."""
+        objective, lqr, state = self._objective, self._design.lqr, facts.belief.state
+        resting = facts.signals.setpoints + lqr.error * objective.states.half_range
+        if objective.task.angles:
+            state = self._at_rest.state + objective.wrapped(state - self._at_rest.state)
+            resting = state[:, None] + objective.wrapped(resting.diff(dim=1, prepend=state[:, None])).cumsum(1)
+        states = resting + (state - resting[:, 0])[:, None] * self._nodes.fading
+        # The target is not kept up while rows change.
+        shift = (situation._replace(target=None) if self._scheduled else situation).input_shift()
+        input = (lqr.input + shift / objective.inputs.half_range).clamp(-1, 1).expand(len(state), -1)
+        return Path(states, input[:, None].expand(-1, len(self._nodes.gaps), -1))
+
+    def _on_its_own_path(self, rounds: int, best: Best, facts: Facts) -> Best:
+        horizon, sequences = self._along(facts, best.path), best.holds[:, None]
+        if rounds:
+            resting = horizon.hold_costs.resting
+            near = timings.neighbours(self._nodes, best.holds, resting, REACH[self._scheduled])
+            sequences = torch.cat([near, timings.openings(self._nodes, resting)], 1)
+        return self._judged(facts, horizon, *self._descend(horizon, sequences, rounds))
+
+    def _judged(self, facts: Facts, horizon: Horizon, holds: Tensor, path: Path) -> Best:
+        """Ask the GPs whether the model that a plan was found on holds along it."""
+        nodes, tangents, m = self._nodes, horizon.model.tangents, self._objective.readings
+        scale, planned = self._objective.states.half_range, (nodes.places < horizon.end[:, None])[..., None]
+        moves, variances = self._at_rest.misses(facts.belief, facts.signals, tangents, path)
+        reached = path.states[:, 1:]
+        distances = torch.stack([moves, reached - path.states[:, :1], reached - tangents.path.states[:, 1:]]) / scale
+        miss, size, change = torch.where(planned, distances[..., :m], 0.0).abs().amax((2, 3))
+        silent_steps = nodes.lengths * (nodes.steps[:-1] < holds[:, :1])
+        curvatures = facts.rest.form.diagonal(dim1=1, dim2=2)[:, None, :-1] / scale**2
+        overlooked = (variances * silent_steps[..., None] * curvatures).sum((1, 2))
+        settled = (miss < MISS_SHARE * size + MISS) & (change < FAR) & (overlooked <= OVERLOOKED * self._price)
+        return Best(holds, path, miss, settled)
+
+    def _along(self, facts: Facts, path: Path) -> Horizon:
+        model = linearised(self._predictor, self._objective, self._nodes, facts.belief, facts.signals, path)
+        return pose(self._design, facts, model, is_a_plan=True)
+
+    def _descend(self, horizon: Horizon, sequences: Tensor, rounds: int) -> tuple[Tensor, Path]:
+        """Take the best of some sequences ``(S, C, K)``, then the best of its neighbours, and so on.
+
+        The first sequence of a round stays unless another is really better. That ends its plant's descent.
+        """
+        resting, nominal = horizon.hold_costs.resting, horizon.model.tangents.path
+        going = torch.ones_like(resting, dtype=torch.bool)
+        for left in reversed(range(max(rounds, 1))):
+            plans = Plans(self._objective, self._nodes, horizon, sequences)
+            scores = self._scores(plans)
+            least, chosen = scores.min(1)
+            going = going & (scores[:, 0] > least + NEGLIGIBLE * self._price / 10)
+            chosen = chosen * going
+            holds = sequences.take_along_dim(chosen[:, None, None], 1)[:, 0]
+            if not left or not going.any():
+                break
+            sequences = timings.neighbours(self._nodes, holds, resting, REACH[self._scheduled])
+        states, inputs = plans.path(chosen, nominal.states[:, 0])
+        reach = FARTHEST * self._objective.states.half_range
+        return holds, Path(states.nan_to_num(0).clamp(nominal.states - reach, nominal.states + reach), inputs)
+
+    def _scores(self, plans: Plans) -> Tensor:
+        return plans.totals - PATIENCE * self._price / self._design.lqr.holds[0] * plans.holds[..., 0]

@@ -1,0 +1,158 @@
+"""The costs of a plan's mean. Each is a convex or convexified function of signals that are linear in its inputs."""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._core.coordinates import wrap_around
+from ...._core.tensors import identity
+from ....costs import Expansion, Slopes
+from ...limits import MARGIN
+from ...objective import Objective
+from ..lookahead.parts import RedundancyCost
+from .linear_model import LinearModel, Path, Signals
+
+# Passing a limit by δ half-ranges for a step costs δ² times this multiple of the cost to go from a half-range away.
+LIMIT_WEIGHT = 1e3
+
+
+class Term(NamedTuple):
+    """A cost on J values of a signal with k entries, for S plants. Its functions take ``(S, C, J, k)``."""
+
+    free: Tensor  # (S, J, k): the signal under a unit input of 0
+    steps: Tensor  # (S, N + 1, p, J, k): its response to a step of each unit input, from each node on
+    nominal: Tensor  # (S, J, k): along the path of the linearisation
+    weights: Tensor  # (S, J): how often each value is charged
+    cost: Expansion
+
+
+class Quadratic(NamedTuple):
+    """xᵀ hessian x / 2 + gradientᵀx + constant."""
+
+    hessian: Tensor  # (..., k, k)
+    gradient: Tensor  # (..., k)
+    constant: Tensor  # (...)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return (((self.hessian * x[..., None, :]).sum(-1) / 2 + self.gradient) * x).sum(-1) + self.constant
+
+    def plus(self, other: Quadratic) -> Quadratic:
+        return Quadratic._make(map(torch.add, self, other))
+
+
+def expanded(terms: list[Term], slopes: list[Tensor], signals: list[Tensor]) -> Quadratic:
+    """Return the sum of some terms to second order, in X variables of each of C plans.
+
+    Args:
+        terms: Those.
+        slopes: Of each term's signal by the variables, ``(S, C, X, J, k)``.
+        signals: Around which each is expanded, ``(S, C, J, k)``.
+    """
+    parts = []
+    for term, by_variable, signal in zip(terms, slopes, signals, strict=True):
+        weights, (slope, curvature) = term.weights[:, None], term.cost.slopes(signal)
+        slope, curvature = slope * weights[..., None], curvature * weights[..., None, None]
+        # From the signal back to where all variables are 0.
+        back = term.free[:, None] - signal
+        bent = (curvature * back[..., None, :]).sum(4)
+        if slope.shape[3] == 1:
+            weighted = by_variable * curvature[:, :, None, :, 0]
+        else:
+            weighted = (by_variable.transpose(2, 3) @ curvature).transpose(2, 3)
+        rows = by_variable.flatten(3)
+        gradient = (rows @ (slope + bent).flatten(2)[..., None])[..., 0]
+        constant = (term.cost.value(signal) * weights + ((slope + bent / 2) * back).sum(3)).sum(2)
+        parts.append(Quadratic(weighted.flatten(3) @ rows.mT, gradient, constant))
+    return reduce(Quadratic.plus, parts)
+
+
+def along_the_path(terms: list[Term]) -> Quadratic:
+    """Return the same along the nominal path, in the steps of the input at all nodes. It serves all plans."""
+    slopes = [term.steps.flatten(1, 2)[:, None] for term in terms]
+    return Quadratic._make(part[:, 0] for part in expanded(terms, slopes, [term.nominal[:, None] for term in terms]))
+
+
+def of_readings(objective: Objective, model: LinearModel, signals: Signals, path: Path, gaps: Tensor) -> Term:
+    """Return the task's cost at the nodes, summed by the trapezoid rule over intervals of ``gaps`` ``(S, N)``."""
+    m, cost, setpoints = objective.readings, objective.cost, signals.setpoints[:, None, 1:, : objective.readings]
+    weights = (gaps + 1) / 2 * (gaps > 0)
+    weights[:, :-1] += (gaps[:, 1:] - 1).clamp_min(0) / 2
+    expansion = Expansion(
+        lambda readings: cost.value(objective.wrapped(readings - setpoints)),
+        lambda readings: cost.slopes(objective.wrapped(readings - setpoints), objective.states.half_range[:m]),
+        cost.lies_below_its_slopes,
+    )
+    return Term(model.free[..., :m], model.steps[..., :m], path.states[:, 1:, :m], weights, expansion)
+
+
+def of_limits(objective: Objective, readings: Term, deviations: Tensor, form: Tensor) -> Term:
+    """Return a steep cost on readings that come within some ``deviations`` ``(S, N, m)`` of their limits."""
+    limits, m, first = objective.task.state_limits, objective.readings, readings.nominal[:, :1]
+    assert limits is not None
+    limited = limits.isfinite().any(1).nonzero()[:, 0]
+    (low, high), scale = limits.to(first.device).T, objective.states.half_range[limited]
+    margins = (MARGIN * deviations).nan_to_num(0).minimum((high - low) / 2)
+    turns = first - wrap_around(first, objective.states.centre[:m], objective.task.angles)
+    low, high = (low + margins + turns)[:, None, :, limited], (high - margins + turns)[:, None, :, limited]
+    weight = LIMIT_WEIGHT * form.diagonal(dim1=1, dim2=2)[:, :m].amax(1)[:, None, None, None] / scale**2
+
+    def value(values: Tensor) -> Tensor:
+        return (weight * (values - values.clamp(low, high)) ** 2).sum(3)
+
+    def slopes(values: Tensor) -> Slopes:
+        excess = values - values.clamp(low, high)
+        return Slopes(2 * weight * excess, torch.diag_embed(2 * weight * (excess != 0)))
+
+    free, steps, nominal = (part[..., limited] for part in readings[:3])
+    return Term(free, steps, nominal, readings.weights, Expansion(value, slopes, lies_below_its_slopes=False))
+
+
+def of_inputs(path: Path, gaps: Tensor, cost: Expansion) -> Term:
+    """Return a cost of the unit input of each interval."""
+    plants, count, _ = path.inputs.shape
+    steps = gaps.new_ones(count + 1, count).triu()[:, None, :, None] * identity(path.inputs)[:, None]
+    return Term(torch.zeros_like(path.inputs), steps.expand(plants, *steps.shape), path.inputs, gaps, cost)
+
+
+def effort(objective: Objective, load: Tensor | None) -> Expansion:
+    """Return the task's ``input_cost``. What makes up for a load ``(S, p)`` is free, so a load leaves no offset."""
+    box, cost = objective.inputs, objective.input_cost
+    assert cost is not None
+
+    def acting(unit: Tensor) -> Tensor:
+        return box.from_unit(unit) + (0 if load is None else load[:, None, None])
+
+    def slopes(unit: Tensor) -> Slopes:
+        gradient, curvature = cost.slopes(acting(unit), box.half_range)
+        return Slopes(gradient * box.half_range, curvature * box.half_range * box.half_range[:, None])
+
+    return Expansion(lambda unit: cost.value(acting(unit)), slopes, cost.lies_below_its_slopes)
+
+
+def redundancy(part: RedundancyCost) -> Expansion:
+    """Return the faint cost on unit inputs that work against each other."""
+    return quadratic(part.directions.T @ part.directions, 0 * part.idle, part.idle)
+
+
+def at_the_horizon(model: LinearModel, path: Path, end: Tensor, cost: Expansion) -> Term:
+    """Return a cost of the state at the nodes ``(S,)``."""
+    plants = torch.arange(len(end), device=end.device)
+    free, steps = model.free[plants, end - 1, None], model.steps[plants, :, :, end - 1, None]
+    return Term(free, steps, path.states[plants, end, None], torch.ones_like(free[..., 0]), cost)
+
+
+def quadratic(curvature: Tensor, slope: Tensor, centre: Tensor) -> Expansion:
+    """Return dᵀ curvature d + 2 slopeᵀd, where d is the distance from the ``centre``."""
+
+    def half_gradient(x: Tensor) -> Tensor:
+        return (curvature * (x - centre)[..., None, :]).sum(-1) + slope
+
+    return Expansion(
+        lambda x: ((half_gradient(x) + slope) * (x - centre)).sum(-1),
+        lambda x: Slopes(2 * half_gradient(x), (2 * curvature).expand(*x.shape, -1)),
+        True,
+    )

@@ -1,0 +1,41 @@
+"""Notice that a run keeps costing far more than its plan expects, and let it fall back.
+
+A load or a new setpoint makes a few costly holds, and an input at its bound makes many in which it does not move. A
+loop that the model misleads keeps moving its input, and still stays far off. It then takes its load to be slow, and
+plans with gentle changes of the input.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+# A hold is costly if it and its message cost so many times what the plan expects of as many steps at rest.
+COSTLY = 8.0
+# It counts only if the next order moves the input by so many half-ranges.
+MOVE = 0.1
+# A run falls back once those holds outnumber the others, which were not costly, by so many.
+LEAD = 20
+# It tries its plan again after so many messages.
+MESSAGES = 300
+
+
+class Fallback(NamedTuple):
+    """Of S runs."""
+
+    lead: np.ndarray  # (S,): of the costly holds
+    left: np.ndarray  # (S,): the messages for which it stays degraded
+
+    @classmethod
+    def start(cls, count: int) -> Fallback:
+        return cls(np.zeros(count, int), np.zeros(count, int))
+
+    @property
+    def degraded(self) -> np.ndarray:
+        return self.left > 0
+
+    def after(self, cost: np.ndarray, planned: np.ndarray, move: np.ndarray) -> Fallback:
+        """Return the state after holds with this ``cost`` for a ``planned`` one, and a ``move`` in half-ranges."""
+        lead = np.clip(self.lead + np.where(cost > COSTLY * planned, move > MOVE, -1), 0, LEAD)
+        return Fallback(lead, np.where(lead >= LEAD, MESSAGES, np.maximum(self.left - 1, 0)))
