@@ -55,8 +55,8 @@ def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
     excess = now - at_rest
     if design.censoring is not None:
         # The cost of the filter's covariance knows no window, and overrates a large one. A long first hold would seem
-        # to save that cost. So a belief that differs from the one at rest can only favour shorter holds.
-        excess = excess[:, nodes.allowed].cummax(1).values
+        # to save that cost. So of what the present belief adds, only the rises count.
+        excess = pad(excess[:, nodes.allowed].diff(dim=1).clamp_min(0).cumsum(1), (1, 0))
     later = (rounded - credit).clamp_min(0)
     return HoldCosts(at_rest + excess - credit, later, rounded - at_rest, nodes.choices[best], deviations)
 

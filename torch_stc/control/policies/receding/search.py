@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...._core.batches import on_host, on_rows
 from ...link import Link
+from ...objective import AT_A_BOUND
 from ...situation import Situation
 from . import timings
 from .at_rest import RestingTables
@@ -34,6 +35,8 @@ OVERLOOKED = 0.1
 FAR = 0.5
 # Of two plans that cost the same, the one with the longer first hold wins by up to this share of a message's price.
 PATIENCE = 0.05
+# When an input will leave its bound is uncertain, so a message comes after this share of the planned time.
+SATURATED_SHARE = 0.75
 
 
 class Best(NamedTuple):
@@ -41,6 +44,7 @@ class Best(NamedTuple):
 
     holds: Tensor  # (S, K)
     path: Path
+    end: Tensor  # (S,): the node of its horizon
     miss: Tensor  # (S,): how far the GPs would move its readings, in half-ranges
     settled: Tensor  # (S,): whether the model that it was found on holds along it
 
@@ -63,7 +67,8 @@ class Search:
     def order(self, situation: Situation) -> tuple[Tensor, Tensor]:
         """Return the first unit input ``(S, p)`` and the first hold ``(S,)`` of the best plan."""
         best = self._search(Facts.of(self._design, situation, self._tables(situation.belief)), situation)
-        return best.path.inputs[:, 0], best.holds[:, 0]
+        hold = best.holds[:, 0]
+        return best.path.inputs[:, 0], hold if self._design.censoring is None else hold.maximum(self._saturated(best))
 
     def options(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Return the first unit input ``(H, S, p)`` and the total ``(H, S)`` of the best plan with each first hold."""
@@ -75,6 +80,16 @@ class Search:
         totals, chosen = self._scores(plans).view(sequences.shape[:3]).min(2)
         inputs = plans.inputs[..., : self._predictor.p].unflatten(1, sequences.shape[1:3])
         return inputs.take_along_dim(chosen[..., None, None], 2)[:, :, 0].transpose(0, 1), totals.T
+
+    def _saturated(self, best: Best) -> Tensor:
+        """Return a hold ``(S,)`` for most of the time that a plan's first input stays at its bounds.
+
+        Messages meanwhile would only read the plant and change no order. The window guards against a surprise.
+        """
+        inputs, nodes = best.path.inputs, self._nodes
+        stays = ((inputs[:, :1].abs() > 1 - AT_A_BOUND) & ((inputs - inputs[:, :1]).abs() < AT_A_BOUND)).all(2)
+        steps = nodes.steps[stays.cumprod(1).sum(1).minimum(best.end)]
+        return nodes.allowed[(SATURATED_SHARE * steps).long().clamp_max(len(nodes.allowed) - 1)]
 
     def _search(self, facts: Facts, situation: Situation) -> Best:
         guess, (first_rounds, *later_rounds) = self._guess(facts, situation), ROUNDS[self._scheduled]
@@ -127,7 +142,7 @@ class Search:
         curvatures = facts.rest.form.diagonal(dim1=1, dim2=2)[:, None, :-1] / scale**2
         overlooked = (variances * silent_steps[..., None] * curvatures).sum((1, 2))
         settled = (miss < MISS_SHARE * size + MISS) & (change < FAR) & (overlooked <= OVERLOOKED * self._price)
-        return Best(holds, path, miss, settled)
+        return Best(holds, path, horizon.end, miss, settled)
 
     def _along(self, facts: Facts, path: Path) -> Horizon:
         model = linearised(self._predictor, self._objective, self._nodes, facts.belief, facts.signals, path)
