@@ -157,7 +157,10 @@ class ExplicitController(Controller, kind="explicit"):
             return hold
         error = pad(objective.unit_error(situation.planned_state()), (0, 1), value=1.0)
         laws = (self.gains @ error.T).permute(0, 2, 1) + situation.input_shift() / objective.inputs.half_range
-        agrees = ((high & (laws >= most)) | (low & (laws <= least))).all(2) & (self.holds[:, None] <= self.resting_hold)
+        asks = ((high & (laws >= most)) | (low & (laws <= least))).all(2)
+        # A law counts on a next input without bounds, so the longest that asks for these may well overshoot.
+        next_asks = pad(asks[:-1], (0, 0, 1, 0)) | (self.holds[:, None] == self.resting_hold)
+        agrees = asks & next_asks & (self.holds[:, None] <= self.resting_hold)
         unbroken = (agrees | (self.holds[:, None] <= hold)).flip(0).cumprod(0).flip(0)
         return (self.holds[:, None] * unbroken).amax(0)
 

@@ -73,7 +73,8 @@ def _cost_to_go(design: Design, facts: Facts, model: LinearModel, path: Path, en
     slope = curvature @ resting + form[:, :-1, -1]
     if scaled and design.value.remainder is not None:
         error = (reached - centre) / scale + resting
-        ratio = design.value(error) / design.value.base(error)
+        # Saturation makes the value higher than the quadratics. A fit that is lower would let a slow plant stall.
+        ratio = (design.value(error) / design.value.base(error)).clamp_min(1)
         curvature, slope = curvature * ratio[:, None, None], slope * ratio[:, None]
     return terms.quadratic(
         *(part[:, None, None] for part in (curvature / scale / scale[:, None], slope / scale, centre))

@@ -43,7 +43,9 @@ static int choose(const Belief *belief, const float *target, float *unit)
     }
     /* The RBFs see only the error, and not a load or a target that leaves the input no room. */
     for (int longer = HOLDS - 2; longer >= 0; longer--) {
-        if (longer + 1 == best && HOLD[longer] <= RESTING_HOLD && saturates_alike(longer, error, shift, unit)) best = longer;
+        if (longer + 1 != best || HOLD[longer] > RESTING_HOLD || !saturates_alike(longer, error, shift, unit)) continue;
+        /* A law counts on a next input without bounds, so the longest that asks for these may well overshoot. */
+        if (HOLD[longer] == RESTING_HOLD || (longer > 0 && saturates_alike(longer - 1, error, shift, unit))) best = longer;
     }
     return HOLD[best];
 }
