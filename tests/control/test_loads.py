@@ -9,6 +9,7 @@ from experiments.support.compiled import Compiled
 from tests.helpers import QUICK, Heater, Oven, drive, heater_data, heater_task, needs, uniform
 from torch_stc._core.rows import Rows
 from torch_stc.control.live import runs_of
+from torch_stc.planning.multiscale.planner import FIRST_DRIFT
 
 LIMITED = {"state_limits": [(-np.inf, 47)]}
 
@@ -90,7 +91,8 @@ def test_it_learns_how_far_the_load_moves(patient):
     loads = 20 * uniform(0, 10).numpy()
     (still, little), (moving, much) = serve(patient, 0 * loads), serve(patient, loads)
     true_drift = np.sqrt(np.sum(np.diff(loads, prepend=0) ** 2) / 1000) / 50
-    assert little < 0.002
+    # The first guess counts for 400 steps, beside 1,000 without a load.
+    assert little < 1.1 * FIRST_DRIFT * np.sqrt(400 / 1400)
     assert 0.5 * true_drift < much < 1.5 * true_drift
     assert np.median(still[-8:]) == 60
     assert np.median(moving[-8:]) <= 40
