@@ -103,15 +103,17 @@ class Case:
             costs += 1 - np.exp(-0.5 * ((x[: self.m] - setpoint) ** 2).sum(0))
         return Served(costs + self.price * messages, messages, *np.array(record).transpose(1, 2, 0, 3))
 
-    def log(self):
-        """Return the log of a gentle controller that is given many new setpoints."""
+    def log(self, spoil=None):
+        """Return the log of a gentle controller that is given many new setpoints. ``spoil`` is one of ``SPOILERS``."""
         service = self.service(RUNS, LOG_STEPS, per_setpoint=80, share=min(1, 0.1 / self.load))
         run = self.serve(LQGs(self, [Setting(4, 0.1, 5e-3, np.inf, 4)]), [service])
-        inputs = self.input_middle + self.input_half * run.inputs[0]
-        return stc.Transitions.from_series(self.in_own_units(run.readings[0]), inputs)
+        readings, inputs = run.readings[0], run.inputs[0]
+        if spoil is not None:
+            readings, inputs = spoil(readings, inputs, np.random.default_rng(self.seed))
+        return stc.Transitions.from_series(self.in_own_units(readings), self.input_middle + self.input_half * inputs)
 
-    def learner(self):
-        task = stc.Task(
+    def task(self):
+        return stc.Task(
             [(self.middle - self.half, self.middle + self.half)] * self.m,
             [(self.input_middle - self.input_half, self.input_middle + self.input_half)] * self.m,
             setpoint=[self.middle] * self.m,
@@ -119,7 +121,9 @@ class Case:
             max_hold=self.max_hold,
             wake=self.wake,
         )
-        learner = stc.Learner(task, observer=True, seed=self.seed)
+
+    def learner(self):
+        learner = stc.Learner(self.task(), observer=True, seed=self.seed)
         if self.from_log:
             return learner.fit(self.log())
         return learner.learn(self, episodes=EPISODES, steps=EPISODE_STEPS, progress=False)

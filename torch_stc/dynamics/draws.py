@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import torch
 from scipy.special import expit
 from torch import Tensor
 
 from .kernel import decay, squared_distances
 from .posterior import Posterior
+from .uncertainty import Uncertainty
 
 WAVES = 512
 # Half of the waves are this much shorter than the kernel's own. They are rare in the prior, but they are all that
@@ -18,9 +20,12 @@ SHORTER = 2.5
 
 
 class Draw:
-    """One function from (state, input) to the next state, without noise. It needs the exact posterior."""
+    """One function from (state, input) to the next state, without noise. It needs the exact posterior.
 
-    def __init__(self, posterior: Posterior, random: np.random.Generator) -> None:
+    With an ``uncertainty`` it also takes one of those corrections, and has its ``dead_time``.
+    """
+
+    def __init__(self, posterior: Posterior, random: np.random.Generator, uncertainty: Uncertainty | None = None) -> None:
         self.posterior, new = posterior, posterior.points.new_tensor
         n, count, size = posterior.points.shape
         stretch = np.repeat([1.0, SHORTER], WAVES // 2)
@@ -35,11 +40,15 @@ class Draw:
         noise = (posterior.noise / posterior.signal).sqrt()[:, None, None] * new(random.standard_normal((n, count, 1)))
         at_data = self._prior(posterior.points) + noise
         self._correction = posterior.factor @ (posterior.factor.mT @ at_data) + posterior.linear_factor @ self._tilt
+        self._uncertainty, self._index = uncertainty, 0 if uncertainty is None else random.integers(len(uncertainty.draws))
+        self.dead_time = None if uncertainty is None else int(uncertainty.dead_times[self._index])
 
     def __call__(self, state: Tensor, input: Tensor) -> Tensor:
         """Return the next states ``(Q, n)`` after ``(Q, n)`` and ``(Q, p)``."""
         posterior = self.posterior
         queries, mean, linear = posterior.locate(state, input)
+        if (uncertainty := self._uncertainty) is not None:
+            mean = mean + uncertainty.corrections(torch.cat([state, input], 1), uncertainty.draws[self._index])
         k = decay(squared_distances(queries, posterior.points))
         surprise = self._prior(queries) + linear @ self._tilt - k @ self._correction
         return mean + (k @ posterior.weights[..., None] + posterior.signal.sqrt()[:, None, None] * surprise)[..., 0].T

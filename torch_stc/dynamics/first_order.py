@@ -69,6 +69,10 @@ class FirstOrderMatcher(Float64Module):
             return input
         return torch.cat([input, self.typical_disturbance.expand(len(input), -1)], 1)
 
+    def points(self, state: Tensor, input: Tensor) -> Tensor:
+        """Return the GPs' arguments ``(Q, n + p + d)``."""
+        return torch.cat([state, self._with_disturbance(state, input)], 1)
+
     def averaged(self, mean: Tensor, covariance: Tensor, input: Tensor) -> Step:
         """Return the model averaged over states ``(Q, n)``, ``(Q, n, n)``, under inputs ``(Q, p)``."""
         n = mean.shape[1]
@@ -98,7 +102,7 @@ class FirstOrderMatcher(Float64Module):
     def mean(self, state: Tensor, input: Tensor) -> Tensor:
         """Return the next mean alone, ``(Q, n)``, which is several times quicker."""
         posterior = self.posterior
-        centred = posterior.features(torch.cat([state, self._with_disturbance(state, input)], 1)) - posterior.centre
+        centred = posterior.features(self.points(state, input)) - posterior.centre
         queries = centred / posterior.lengthscales[:, None]
         coefficients = torch.cat([queries, (queries * queries).sum(-1, keepdim=True)], -1)
         kernels = decay(torch.baddbmm(self._offsets[1], coefficients, self._linear))

@@ -10,12 +10,14 @@ import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator import to_linear_operator
+from linear_operator.operators import RootLinearOperator, SumLinearOperator
 from torch import Tensor, nn
 
 from .._core.coordinates import wrap
 from .features import Features
 from .hyperparameters import Hyperparameters
 from .regression import SIGNAL_SHARE, Regression
+from .uncertainty import Uncertainty
 
 # GPyTorch's first call to this imports SymPy, which would add a filter to the user's warning filters.
 with warnings.catch_warnings():
@@ -26,9 +28,10 @@ class StateGP(gpytorch.models.ExactGP):
     """An exact GP from (state, input), ``(..., n + p)``, to one entry of the next state, in plant units.
 
     It starts in eval mode, where its parameters need no gradient. ``train()`` frees those that you have not frozen.
+    If its targets come from an identified model, its posterior has that model's ``uncertainty`` on top of its own.
     """
 
-    def __init__(self, regression: Regression, hyperparameters: Hyperparameters, index: int) -> None:
+    def __init__(self, regression: Regression, hyperparameters: Hyperparameters, index: int, uncertainty: Uncertainty | None = None) -> None:
         points = regression.points
 
         def positive() -> gpytorch.constraints.Positive:
@@ -48,7 +51,7 @@ class StateGP(gpytorch.models.ExactGP):
             self.covar_module.base_kernel.lengthscale = hyperparameters.lengthscales[index]
             self.covar_module.outputscale = hyperparameters.signal_variances[index]
             likelihood.noise = hyperparameters.noise_variances[index]
-        self._is_angle = index in regression.features.angles
+        self._index, self._is_angle, self.uncertainty = index, index in regression.features.angles, uncertainty
         self.eval()
 
     def train(self, mode: bool = True) -> StateGP:
@@ -92,6 +95,9 @@ class StateGP(gpytorch.models.ExactGP):
             result = super().__call__(*args, **kwargs)
         if torch.is_inference_mode_enabled():
             self._clear_cache()  # No gradient could pass through what was cached just now.
+        if self.uncertainty is not None and not self.training:
+            root = self.uncertainty.root(args[0])[..., self._index, :]
+            result = _Exact(result.mean, SumLinearOperator(result.lazy_covariance_matrix, RootLinearOperator(root)))
         if self._is_angle and not self.training:
             return _Exact(wrap(result.mean[..., None], (0,))[..., 0], result.lazy_covariance_matrix)
         return result

@@ -75,9 +75,11 @@ def spread_out(points: Tensor, count: int) -> Tensor:
     """Return the indices of ``count`` of the points ``(N, d)``, each the farthest from those before it."""
     if len(points) <= count:
         return torch.arange(len(points), device=points.device)
-    nearest = torch.full_like(points[:, 0], math.inf)
-    chosen = []
-    for _ in range(count):
-        chosen.append(nearest.argmax(0, keepdim=True))
-        nearest = nearest.minimum((points - points[chosen[-1]]).square().sum(1)).index_fill_(0, chosen[-1], -1)
-    return torch.cat(chosen)
+    # All in place: a small result after each large temporary would fragment the heap, by gigabytes on a long log.
+    columns, chosen = points.detach().T.contiguous(), torch.zeros(count, dtype=torch.int64, device=points.device)
+    nearest, squares, work = torch.full_like(columns[0], math.inf), torch.empty_like(columns[0]), torch.empty_like(columns)
+    for place in chosen.split(1):
+        place.copy_(nearest.argmax(0, keepdim=True))
+        torch.sum(torch.sub(columns, columns[:, place], out=work).square_(), 0, out=squares)
+        torch.minimum(nearest, squares, out=nearest).index_fill_(0, place, -1)
+    return chosen

@@ -37,6 +37,7 @@ from .hyperparameters import Hyperparameters
 from .observer import Observer
 from .posterior import Posterior, exact_posterior, reduced_posterior
 from .regression import Regression, pose
+from .uncertainty import Uncertainty
 
 # Per step, so that a rollout of ten steps stays within 1e-6.
 TOLERANCE = 1e-7
@@ -91,20 +92,20 @@ class GPDynamics(Portable):
         if (hyperparameters.noise_variances < 1e-9 * hyperparameters.signal_variances).any():
             self.posterior()  # It may be singular, which is best said now.
 
-    def _build(self, regression: Regression, kernels: Hyperparameters, prior_mean: str, turns: Tensor) -> None:
+    def _build(self, regression: Regression, kernels: Hyperparameters, prior_mean: str, turns: Tensor, uncertainty: Uncertainty | None = None) -> None:
         kernels = Hyperparameters(*(tensor.to(regression.points.device) for tensor in vars(kernels).values()))
-        self.gps = nn.ModuleList(StateGP(regression, kernels, index) for index in range(len(regression.offset)))
+        self.gps = nn.ModuleList(StateGP(regression, kernels, index, uncertainty) for index in range(len(regression.offset)))
         self.prior_mean, self.observer = prior_mean, None
         # The whole turns that were added to each next state to bring it beside its state.
         self._register(_turns=turns)
         self._derived = _Derived()
 
     @classmethod
-    def posed(cls, regression: Regression, kernels: Hyperparameters, prior_mean: str, turns: Tensor) -> GPDynamics:
+    def posed(cls, regression: Regression, kernels: Hyperparameters, prior_mean: str, turns: Tensor, uncertainty: Uncertainty | None = None) -> GPDynamics:
         """Make a model of a regression problem as it stands. It is not part of the public API."""
         model = cls.__new__(cls)
         Portable.__init__(model)
-        cls._build(model, regression, kernels, prior_mean, turns)
+        cls._build(model, regression, kernels, prior_mean, turns, uncertainty)
         return model
 
     @classmethod
@@ -173,6 +174,11 @@ class GPDynamics(Portable):
         features = self._current().regression.features
         return {index: float(features.centres[index]) for index in features.angles}
 
+    @property
+    def uncertainty(self) -> Uncertainty | None:
+        """For a model that was identified from readings, what that left unknown. It is not part of the public API."""
+        return self._state_gps()[0].uncertainty
+
     def predict(self, state: Array, input: Array) -> Gaussian:
         """Return the next state after a known one, noise included.
 
@@ -181,7 +187,7 @@ class GPDynamics(Portable):
             input: ``(..., p)``. The batch shapes broadcast.
 
         Returns:
-            Mean ``(..., n)`` and diagonal covariance ``(..., n, n)``.
+            Mean ``(..., n)`` and covariance ``(..., n, n)``. That is diagonal, unless the model was identified.
         """
         path = self.rollout(state, input, 1)
         return Gaussian.unchecked(path.mean[..., 0, :], path.covariance[..., 0, :, :])
@@ -211,7 +217,7 @@ class GPDynamics(Portable):
         step = partial(moments.propagate, self.posterior(), tolerance=tolerance)
         chunks = (part.split(self._block()) for part in (mean, covariance, input))
         means, covariances = zip(*map(step, *chunks), strict=True)
-        return self._result(batch, torch.cat(means), torch.cat(covariances))
+        return self._result(batch, torch.cat(means), self._widened(torch.cat(covariances), mean, input))
 
     def rollout(self, state: Array, input: Array, steps: int, *, tolerance: float = TOLERANCE) -> Gaussian:
         """Hold an input, and return the moments of each state that follows, noise included.
@@ -232,11 +238,13 @@ class GPDynamics(Portable):
         posterior = self.posterior()
         for first in range(0, len(state), self._block()):
             rows = slice(first, first + self._block())
-            belief = moments.predict(posterior, state[rows], input[rows])
+            start = state[rows]
+            mean, covariance = moments.predict(posterior, start, input[rows])
             for step in range(steps):
                 if step:
-                    belief = moments.propagate(posterior, *belief, input[rows], tolerance)
-                means[rows, step], covariances[rows, step] = belief
+                    start, (mean, covariance) = mean, moments.propagate(posterior, mean, covariance, input[rows], tolerance)
+                covariance = self._widened(covariance, start, input[rows])
+                means[rows, step], covariances[rows, step] = mean, covariance
         return self._result((*batch, steps), means, covariances)
 
     def linearise(self, state: Array, input: Array) -> tuple[Tensor, Tensor]:
@@ -260,6 +268,13 @@ class GPDynamics(Portable):
         jacobian = self.posterior().jacobian(state.detach(), input.detach())
         jacobian = jacobian.reshape(*batch, *jacobian.shape[1:])
         return jacobian[..., : state.shape[1]].contiguous(), jacobian[..., state.shape[1] :].contiguous()
+
+    def _widened(self, covariance: Tensor, state: Tensor, input: Tensor) -> Tensor:
+        """Return the covariance of the next states, with what identification left unknown at these."""
+        if (uncertainty := self.uncertainty) is None:
+            return covariance
+        root = uncertainty.root(torch.cat([state, input], 1))
+        return torch.baddbmm(covariance, root, root.mT)
 
     def _state_gps(self) -> list[ExactGP]:
         return list(self.gps)
@@ -300,6 +315,11 @@ class GPDynamics(Portable):
         derived.reduced = derived.reduced or reduced_posterior(derived.regression, derived.hyperparameters)
         return FirstOrderMatcher(Posterior(**derived.reduced.pack()), disturbances)
 
+    def reduced_on(self, transitions: Transitions, disturbances: int) -> FirstOrderMatcher:
+        """Return the same for other data, with the kernels as they are."""
+        regression = pose(transitions.to(self.device), self.prior_mean, self.angle_centres)
+        return FirstOrderMatcher(reduced_posterior(regression, self.hyperparameters), disturbances)
+
     def regression(self) -> Regression:
         """Return its data and its prior mean."""
         return self._current().regression
@@ -331,6 +351,7 @@ class GPDynamics(Portable):
             "prior_mean": self.prior_mean,
             "turns": self._turns,
             "observer": self.observer and self.observer.pack(),
+            "uncertainty": self.uncertainty and self.uncertainty.pack(),
         }
 
     @classmethod
@@ -339,7 +360,8 @@ class GPDynamics(Portable):
         fields = contents["regression"]
         regression = Regression(**fields | {"features": Features(*fields["features"])})
         kernels = Hyperparameters(**contents["hyperparameters"])
-        model = cls.posed(regression, kernels, contents["prior_mean"], contents["turns"])
+        uncertainty = contents.get("uncertainty") and Uncertainty(**contents["uncertainty"])
+        model = cls.posed(regression, kernels, contents["prior_mean"], contents["turns"], uncertainty)
         for parameter, saved in zip(model.gps.parameters(), contents["parameters"], strict=True):
             parameter.copy_(saved)
         model.observer = contents["observer"] and Observer(**contents["observer"])

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .._core.batches import on_host
 from .._core.coordinates import Box, wrap
 from .._core.tensors import Array, as_tensor
 from ..dynamics import GPDynamics, Observer
+from ..dynamics.first_order import FirstOrderMatcher
+from ..dynamics.uncertainty import CorrectedMatcher
 from ..gaussian import Gaussian
 from ..task import Task
 from .filter import Filter
@@ -15,6 +20,8 @@ from .prediction import Predictor, loaded
 
 # A load that the data showed has wandered for about so many steps before the first reading.
 WANDERED = 100
+# In half-ranges. A draw that has run away counts for no more.
+LARGEST_DEVIATION = 10.0
 
 
 @torch.no_grad()
@@ -66,20 +73,35 @@ def _from_state(model: GPDynamics, readings: Tensor, inputs: Tensor) -> tuple[Te
 def _from_filter(
     model: GPDynamics, observer: Observer, task: Task, readings: Tensor, inputs: Tensor
 ) -> tuple[Tensor, Tensor]:
-    _, p, d = task.sizes
-    predictor = Predictor(model.reduced(d), observer, Box(task.input_bounds).half_range.to(model.device))
-    filter, m = Filter(predictor, task.angles), readings.shape[1]
+    """The model forecasts, and beside it each of its draws does. How far they lie from it adds to the band."""
+    matcher, dead_times = model.reduced(task.sizes[2]), np.array([observer.dead_time])
+    if (uncertainty := model.uncertainty) is not None:
+        matcher = CorrectedMatcher(matcher, uncertainty, pad(uncertainty.draws, (0, 0, 0, 0, 1, 0)))
+        dead_times = np.append(dead_times, on_host(uncertainty.dead_times))
     # The inputs from before the first reading are taken to equal the first.
-    late = torch.cat([inputs[:1].expand(observer.dead_time, -1), inputs])[: len(inputs), :p]
-    acting = torch.cat([late, inputs[:, p:]], 1)[:, None]
-    modes = filter.read(filter.start(1, midway=True, load=observer.drift * WANDERED**0.5), readings[:1])[0]
+    late = torch.from_numpy(np.maximum(np.arange(len(inputs))[:, None] - dead_times, 0))
+    (chosen, disturbances), count = inputs.tensor_split([task.sizes[1]], 1), len(dead_times)
+    acting = torch.cat([chosen[late], disturbances[:, None].expand(-1, count, -1)], 2)
+    means, covariances = filtered_forecasts(matcher, observer, task, readings[:, None].expand(-1, count, -1), acting)
+    scale = LARGEST_DEVIATION * Box(task.state_bounds).half_range.to(model.device)
+    apart = wrap(means[1:] - means[0], task.angles).nan_to_num(torch.inf).clamp(-scale, scale).transpose(0, 1)
+    return means[0], covariances[0] + apart.mT @ apart / max(count - 1, 1)
+
+
+def filtered_forecasts(
+    matcher: FirstOrderMatcher, observer: Observer, task: Task, readings: Tensor, acting: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return S forecasts ``(S, s, m)`` and their covariances, from ``(k, S, m)`` and ``(k − 1 + s, S, p + d)``."""
+    predictor = Predictor(matcher, observer, Box(task.input_bounds).half_range.to(matcher.device))
+    filter, (known, count, m) = Filter(predictor, task.angles), readings.shape
+    modes = filter.read(filter.start(count, midway=True, load=observer.drift * WANDERED**0.5), readings[0])[0]
     for input, reading in zip(acting, readings[1:], strict=False):
-        modes = filter.read(filter.advance(modes, input), reading[None])[0]
-    belief, ahead = filter.belief(modes), acting[len(readings) - 1 :]
+        modes = filter.read(filter.advance(modes, input), reading)[0]
+    belief = filter.belief(modes)
     assert belief.load is not None
     # Unless the data showed a load, it is probably the model's own error, and lasts as long as the readings did.
-    fading = 1.0 if observer.drift else 1 - 1 / len(readings)
-    with_load = [loaded(input, belief.load * fading**step) for step, input in enumerate(ahead)]
+    fading = 1.0 if observer.drift else 1 - 1 / known
+    with_load = [loaded(input, belief.load * fading**step) for step, input in enumerate(acting[known - 1 :])]
     means, covariances, _ = predictor.rollout(belief._replace(load=None), with_load)
-    mean = wrap(means[0, :, :m].clamp(*observer.reach.T), task.angles)
-    return mean, observer.tails * (covariances[0, :, :m, :m] + torch.diag(observer.noise**2))
+    mean = wrap(means[..., :m].clamp(*observer.reach.T), task.angles)
+    return mean, observer.tails * (covariances[..., :m, :m] + torch.diag(observer.noise**2))

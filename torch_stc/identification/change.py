@@ -84,7 +84,11 @@ class Change:
             noise = refitted.noise_variances.maximum(kernels.noise_variances)
             kernels = Hyperparameters(refitted.lengthscales, refitted.signal_variances, noise)
 
-        changed = GPDynamics.posed(regression, kernels, prior_mean, regression.targets - data.next_states)
+        if (uncertainty := copy.deepcopy(model.uncertainty)) is not None:
+            uncertainty.centre[n : n + p] = unscaled(uncertainty.centre[n : n + p])
+            uncertainty.scale[n : n + p] /= gains
+            uncertainty.draws, uncertainty.held_out = speeds[:, None] * uncertainty.draws, uncertainty.held_out[:0]
+        changed = GPDynamics.posed(regression, kernels, prior_mean, regression.targets - data.next_states, uncertainty)
         if (observer := model.observer) is not None:
             changed.observer = copy.deepcopy(observer)
             changed.observer.earlier_input.copy_(self._task.admit(unscaled(observer.earlier_input)))

@@ -7,29 +7,29 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.coordinates import Box
 from ..dynamics import GPDynamics, Hyperparameters, Observer
 from ..dynamics.evidence import maximise_evidence
 from ..dynamics.kernel import spread_out
 from ..dynamics.regression import Regression, pose
+from ..dynamics.uncertainty import Uncertainty
 from ..exceptions import DataError
 from ..task import Task
 from ..transitions import Transitions
-from .descent import Fit, response_uncertainty
-from .likelihood import innovations
+from .descent import Fit
+from .likelihood import NUDGE, nudged
 from .records import Records, Run
 from .search import Search, Shape
+from .selection import Candidate, choose
+from .spread import laplace_root, spread, step_responses
 from .structure import FASTEST_LOAD, Dynamics
 
 GP_POINTS = 800
 # The hidden states' region is this much wider than what the data showed.
 ROOM = 1.1
-# In deviations. One wild reading must not widen every band.
-LARGEST_ERROR = 10.0
 TYPICAL_HOLD = 10
-# Weather is slow, so it takes about so many readings to tell as much as one independent sample.
-READINGS_PER_SAMPLE = 20
 PART_WAY_STEPS = 6
 # Sparse readings must fix the response to some input within this share of it.
 MOST_UNCERTAINTY = 0.3
@@ -61,7 +61,8 @@ def identify(
         runs: The data.
         task: Gives the units.
         earlier: The observer of less data, as a hint for the order and the dead time.
-        effort: ``"hinted"`` keeps those two, ``"quick"`` searches for them, and ``"thorough"`` also fits longer.
+        effort: ``"hinted"`` keeps those two, ``"quick"`` searches for them, and ``"thorough"`` also chooses by
+            held-out forecasts, and gives the model its uncertainty.
         buffered: Whether the controller will get every reading.
         prior_mean: Of the GPs.
         device: Of the model.
@@ -70,18 +71,19 @@ def identify(
     Raises:
         DataError: If a thorough fit of sparse readings leaves the response to an input unknown.
     """
-    records, hint = (
-        Records(runs, task),
-        None if earlier is None else Shape(earlier.order, earlier.dead_time, earlier.drift > 0),
-    )
-    search = Search(records, hidden=observer)
-    fit = search.quick(hint) if hint and effort == "hinted" else search.best(hint, thorough=effort == "thorough")
-    if records.sparse and effort == "thorough":
-        _check_responses(fit, records, task)
+    records, candidates = Records(runs, task), list[Candidate]()
+    hint = None if earlier is None else Shape(earlier.order, earlier.dead_time, earlier.drift > 0)
+    if effort == "thorough":
+        candidates = choose(records, hint, hidden=observer)
+        fit = candidates[0].fit
+        if records.sparse:
+            _check_responses(fit, task)
+    else:
+        search = Search(records, hidden=observer)
+        fit = search.hinted(hint) if hint and effort == "hinted" else search.quick(hint)
 
-    units, inputs, n = _Units(task, fit.structure.n), Box(task.model_input_bounds), fit.structure.n
-    points = np.nan_to_num(fit.points).clip(-1e3, 1e3)
-    dynamics = Dynamics(fit.structure, fit.structure.split(fit.theta[None]))
+    units, inputs, n, dynamics = _Units(task, fit), records.input_box, fit.structure.n, fit.filtered.dynamics
+    points = _visited(fit)
     if fit.structure.bilinear:
         points = np.vstack([points, _part_way(points, dynamics, n, records.p)])
     points = points[spread_out(torch.from_numpy(points / (points.std(0) + 1e-9)), GP_POINTS).numpy()]
@@ -90,29 +92,39 @@ def identify(
         data = Transitions(units.state(points[:, :n]), inputs.from_unit(_tensor(points[:, n:])), units.state(reached))
         return pose(data.to(device), prior_mean, task.angle_centres)
 
-    regression = onto(dynamics(points[None])[0])
+    regression = onto(dynamics(points))
     if prior_mean == "linear" and not regression.features.turning:
         # Away from the data the GPs then do as the fitted model does. A linear fit of their own might be unstable.
-        regression = onto(dynamics.linear(points[None])[0])._replace(targets=regression.targets, linear_variance=0.0)
+        regression = onto(dynamics.linear(points))._replace(targets=regression.targets, linear_variance=0.0)
     clean = maximise_evidence(regression, None)
     # The plant's own noise comes on top of what the GPs cannot explain.
     own_noise = fit.parts.process_noise
     if not observer:
-        own_noise = own_noise + fit.parts.noise + fit.parts.input_gain[:, : records.p] ** 2 @ fit.parts.input_variance
+        own_noise = own_noise + fit.parts.noise + records.rounding + fit.parts.input_gain[:, : records.p] ** 2 @ fit.parts.input_variance
     noise = clean.noise_variances + (units.scale**2 * _tensor(own_noise)).to(device)
     kernels = Hyperparameters(clean.lengthscales, clean.signal_variances, noise)
-    model = GPDynamics.posed(regression, kernels, prior_mean, torch.zeros_like(regression.targets))
+    uncertainty = _uncertainty(candidates, units, task).to(device) if candidates else None
+    model = GPDynamics.posed(regression, kernels, prior_mean, torch.zeros_like(regression.targets), uncertainty)
     if observer:
-        model.observer = _observer(fit, records, units, Box(task.input_bounds), buffered).to(device)
+        model.observer = _observer(fit, units, task, buffered).to(device)
     return model
 
 
-def _check_responses(fit: Fit, records: Records, task: Task) -> None:
-    steps = min(task.max_hold, TYPICAL_HOLD)
-    uncertainty, gap = response_uncertainty(fit, records, steps), records.present.sum() / len(records)
-    runs, read = records.read.T.nonzero()
+def _visited(fit: Fit) -> np.ndarray:
+    """Return the filtered states and the inputs at the steps whose inputs are known."""
+    records = fit.filtered.records
+    return np.nan_to_num(fit.filtered.points[~records.in_order(records.unknown_input)]).clip(-1e3, 1e3)
+
+
+@np.errstate(all="ignore")
+def _check_responses(fit: Fit, task: Task) -> None:
+    steps, records = min(task.max_hold, TYPICAL_HOLD), fit.filtered.records
+    responses = step_responses(fit, nudged(fit.theta), steps)[..., : records.p]
+    deviations = np.tensordot(laplace_root(fit), (responses[1:] - responses[0]) / NUDGE, (0, 0))
+    uncertainty = np.nan_to_num(np.sqrt((deviations**2).sum((0, 1, 2)) / (responses[0] ** 2).sum((0, 1))), nan=np.inf)
+    gap, (runs, read) = len(records.ages) / len(records), np.isfinite(records.readings[1:]).any(2).T.nonzero()
     short_gap = np.quantile(np.append(np.diff(read)[np.diff(runs) == 0], len(records.inputs)), 0.1)
-    flow = Dynamics(fit.structure, fit.structure.split(fit.theta[None])).flow[0]
+    flow = fit.filtered.dynamics.flow
     if short_gap > steps and min(np.abs(np.linalg.eigvals(flow)).max(), 1) ** short_gap < LEAST_MEMORY:
         raise DataError(
             f"the readings are {short_gap:.0f} steps or more apart, and by then the plant has settled, so they do not "
@@ -131,45 +143,64 @@ def _part_way(points: np.ndarray, dynamics: Dynamics, n: int, p: int) -> np.ndar
     random, points = np.random.default_rng(0), points.copy()
     ends = points[:, n : n + p].min(0), points[:, n : n + p].max(0)
     for _ in range(PART_WAY_STEPS):
-        points[:, :n] = dynamics(points[None])[0]
+        points[:, :n] = dynamics(points)
         changing = random.random(len(points)) < 2 / PART_WAY_STEPS
         points[changing, n : n + p] = random.uniform(*ends, (changing.sum(), p))
     return points
 
 
 class _Units:
-    """From unit errors to the model's states: the readings in their own units, then the hidden states as they are."""
+    """From the records' units to the model's states: the readings in their own, then the hidden states as they are."""
 
-    def __init__(self, task: Task, order: int) -> None:
-        hidden = 0, order - len(task.setpoint)
-        self.origin = torch.nn.functional.pad(task.setpoint, hidden)
-        self.scale = torch.nn.functional.pad(Box(task.state_bounds).half_range, hidden, value=1.0)
-        self.bounds = task.state_bounds
+    def __init__(self, task: Task, fit: Fit) -> None:
+        hidden, box = (0, fit.structure.n - fit.structure.m), fit.filtered.records.reading_box
+        self.origin, self.scale = pad(task.setpoint + box.centre, hidden), pad(box.half_range, hidden, value=1.0)
 
     def state(self, unit: np.ndarray) -> Tensor:
         count = unit.shape[-1]
         return self.origin[:count] + self.scale[:count] * _tensor(unit)
 
 
-def _observer(fit: Fit, records: Records, units: _Units, inputs: Box, buffered: bool) -> Observer:
-    parts, m, n = fit.parts, fit.structure.m, fit.structure.n
-    states = units.state(np.nan_to_num(fit.points[:, :n]).clip(-1e3, 1e3))
+def _uncertainty(candidates: list[Candidate], units: _Units, task: Task) -> Uncertainty:
+    (fit, held_out, _), draws = candidates[0], spread(candidates)
+    structure, records, dynamics = fit.structure, fit.filtered.records, fit.filtered.dynamics
+
+    def corrections(thetas: np.ndarray) -> Tensor:
+        return units.scale[:, None] * _tensor(structure.coefficients(structure.split(thetas)) - dynamics.coefficients)
+
+    return Uncertainty(
+        task.angles,
+        structure.p * structure.bilinear,
+        bool(records.unknown_input.any()),
+        centre=torch.cat([units.origin, records.input_box.centre]),
+        scale=torch.cat([units.scale, records.input_box.half_range]),
+        rbf_centres=_tensor(structure.centres),
+        rbf_widths=_tensor(dynamics.widths),
+        draws=corrections(fit.theta + draws.changes),
+        dead_times=torch.from_numpy(draws.dead_times),
+        held_out=corrections(held_out.thetas),
+    )
+
+
+def _observer(fit: Fit, units: _Units, task: Task, buffered: bool) -> Observer:
+    parts, records, m, n, p = fit.parts, fit.filtered.records, fit.structure.m, fit.structure.n, fit.structure.p
+    states, inputs, bounds = units.state(_visited(fit)[:, :n]), records.input_box, Box(task.input_bounds)
     low, high = states[:, m:].amin(0), states[:, m:].amax(0)
     middle, half = (low + high) / 2, ROOM * (high - low) / 2 + 1e-3
     # A run may start at any reading.
-    start_variance = np.concatenate([np.full(m, 4.0), np.repeat(parts.scatter, n - m)])
+    start_deviation = torch.cat([2 * Box(task.state_bounds).half_range, _tensor(np.repeat(parts.scatter, n - m)).sqrt()])
     return Observer(
         fit.structure.dead_time,
         buffered,
-        _tails(fit, records),
-        _drift(fit),
-        noise=units.scale[:m] * _tensor(parts.noise).sqrt(),
-        input_variance=inputs.half_range**2 * _tensor(parts.input_variance),
+        fit.filtered.tails(),
+        _drift(fit) * float((inputs.half_range[:p] / bounds.half_range).max()),
+        noise=units.scale[:m] * _tensor(parts.noise + records.rounding + records.deadband**2 / 3).sqrt(),
+        input_variance=inputs.half_range[:p] ** 2 * _tensor(parts.input_variance),
         reach=units.state(records.reach.T).T,
-        region=torch.cat([units.bounds, torch.stack([middle - half, middle + half], 1)]),
-        earlier_input=inputs.from_unit(_tensor(parts.earlier.clip(-1, 1))),
+        region=torch.cat([task.state_bounds, torch.stack([middle - half, middle + half], 1)]),
+        earlier_input=bounds.clip(inputs.centre[:p] + inputs.half_range[:p] * _tensor(parts.earlier)),
         start=units.state(np.concatenate([records.readings[0].mean(0), parts.start])),
-        start_covariance=torch.diag(units.scale**2 * _tensor(start_variance)),
+        start_covariance=torch.diag(start_deviation**2),
         typical=states.mean(0),
         typical_covariance=states.T.cov().reshape(n, n) + torch.diag(1e-3 * units.scale).square(),
     )
@@ -181,17 +212,6 @@ def _drift(fit: Fit) -> float:
         return 0.0
     step, size, frequency = np.exp(fit.parts.log_load)
     return math.sqrt(step**2 + TYPICAL_HOLD * (size * min(frequency, FASTEST_LOAD)) ** 2)
-
-
-def _tails(fit: Fit, records: Records) -> float:
-    """Return the mean square of the errors of prediction, in deviations. The fit itself discounts the large ones.
-
-    Other weather also shows the errors of the fitted numbers, which add as in Akaike's final prediction error.
-    """
-    errors = innovations(fit.structure, fit.theta[None], records).errors[0, records.known.ravel()]
-    tails = max(1.0, float(np.mean(np.fmin(np.abs(errors), LARGEST_ERROR) ** 2)))
-    numbers = len(fit.theta) - fit.parts.weights.size
-    return tails * (1 + bool(records.d) * READINGS_PER_SAMPLE * numbers / len(errors))
 
 
 def _tensor(array: np.ndarray) -> Tensor:

@@ -1,169 +1,178 @@
-"""The prediction-error likelihood of P parameter vectors θ. It holds in closed loop, and on unstable plants.
+"""The prediction-error likelihood of a parameter vector θ. It holds in closed loop, and on unstable plants.
 
-The Kalman gains come from the linear part alone. They then depend only on which readings are missing. Where few are,
-all runs share them.
+Each filtered state is a function of the one before it. Those N equations are solved together, by Newton's method. Their
+Jacobian is a banded triangle, so LAPACK passes through the steps, and the same matrix gives all derivatives by θ.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dtbtrs
 
+from .gains import Gains, kalman_gains
 from .records import Records
-from .structure import LEAST_NOISE, Dynamics, Parts, Structure
+from .structure import Dynamics, Structure
 
-# The gains are taken to have settled after so many steps.
-SETTLING = 60
 # A miss of more deviations than this counts only by its logarithm.
 OUTLYING = 3.0
-FORECAST_STEPS = 12
+# In deviations. One wild reading must not widen every band.
+LARGEST_ERROR = 10.0
+# Newton's method ends when no equation is off by more than this.
+TOLERANCE, MOST_ITERATIONS = 1e-8, 25
+NUDGE = 1e-7
 
 
-class Innovations(NamedTuple):
-    """The errors of prediction at the N readings."""
+class Filtered:
+    """The N steps of some records, as one θ sees them. A filter that diverges has an infinite loss.
 
-    errors: np.ndarray  # (P, N m), in deviations
-    log_deviations: np.ndarray  # (P, N m)
-    points: np.ndarray  # the filtered state and the acting inputs at each step, by the first θ
+    Args:
+        structure: Of the model.
+        theta: Its numbers.
+        records: The data.
+        guess: The ``states`` of a similar θ.
+        fixed: Gains to take in place of its own.
 
-    def take(self, rows: np.ndarray) -> Innovations:
-        return Innovations(self.errors[rows], self.log_deviations[rows], self.points)
+    Attributes:
+        states: At the start of each step: the state, and then any load, ``(N, z)``.
+        inputs: The logged ones that act in each step, ``(N, p + d)``.
+        points: The state and the inputs with the load, ``(N, n + p + d)``.
+        errors: Of predicting the readings at its end, in deviations, ``(m, N)``.
+    """
 
-    def loss(self) -> np.ndarray:
-        """Return the negative log likelihood ``(P,)``, up to a constant."""
-        squares = (self.errors / OUTLYING) ** 2
+    @np.errstate(all="ignore")
+    def __init__(self, structure: Structure, theta: np.ndarray, records: Records, guess: np.ndarray | None = None, fixed: Gains | None = None) -> None:
+        self.structure, self.theta, self.records, self.fixed = structure, theta, records, fixed
+        self.dynamics, self._parts = Dynamics(structure, theta), structure.split(theta)
+        # Only the numbers before the coupling move the gains.
+        self._nudged_count = 0 if fixed else len(theta) - sum(part.size for part in self._parts[-3:])
+        tables = fixed or kalman_gains(structure, structure.split(nudged(theta)[: self._nudged_count + 1]), records.pattern, records.rounding)
+        self._tables, (self._gains, self._whiteners) = tables, (table[0][..., records.pattern.places] for table in tables)
+        self._before_the_run = records.ages < structure.dead_time
+        self.inputs = records.in_order(records.acting(structure.dead_time))
+        self.inputs[self._before_the_run, : structure.p] = self._parts.earlier
+
+        self.states = np.zeros((len(records.ages), self._gains.shape[1])) if guess is None else guess
+        for _ in range(MOST_ITERATIONS):
+            residuals = self._updated() - self.states
+            if not (worst := np.abs(residuals).max()) > TOLERANCE:
+                break
+            self.states = self.states + self._solved(residuals[None])[0]
+        self.errors = (self._whiteners * self._misses).sum(1) * (1 if worst <= TOLERANCE else np.nan)
+
+    def at(self, theta: np.ndarray) -> Filtered:
+        """Return the same for a θ nearby."""
+        guess = self.states if np.isfinite(self.errors).all() else None
+        return Filtered(self.structure, theta, self.records, guess, self.fixed)
+
+    def loss(self, counted: np.ndarray) -> float:
+        """Return the negative log likelihood of the ``counted`` readings ``(m, N)``, up to a constant."""
+        squares = (self.errors[counted] / OUTLYING) ** 2
         robust = OUTLYING**2 * (np.minimum(squares, 1) + np.log(np.maximum(squares, 1))) / 2
-        return np.nan_to_num((robust + self.log_deviations).sum(1), nan=np.inf)
+        loss = robust.sum() - np.log(self._whiteners.diagonal().T[counted]).sum()
+        return float(loss) if np.isfinite(loss) else np.inf
 
-    def weights(self) -> np.ndarray:
-        """Return how much each of the first θ's errors counts, ``(N m,)``."""
-        return 1 / np.maximum((self.errors[0] / OUTLYING) ** 2, 1)
+    def tails(self) -> float:
+        """Return the mean square of the errors, at least 1. The loss discounts the large ones, and this does not."""
+        return max(1.0, float(np.mean(np.fmin(np.abs(self.errors[self.records.counted]), LARGEST_ERROR) ** 2)))
 
+    def derivatives(self, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient of that by θ, and the Fisher information."""
+        (by_error, by_scale), errors = (part[:, counted] for part in self._slopes), self.errors[counted]
+        weighted = by_error / np.maximum((errors / OUTLYING) ** 2, 1)
+        gradient, information = weighted @ errors, weighted @ by_error.T
+        gradient[: len(by_scale)] += by_scale.sum(1)
+        information[: len(by_scale), : len(by_scale)] += by_scale @ by_scale.T
+        return _finite(gradient), _finite(information)
 
-def innovations(structure: Structure, thetas: np.ndarray, records: Records) -> Innovations:
-    """Filter all runs with each of ``(P, size)``."""
-    parts, m, n, p = structure.split(thetas), structure.m, structure.n, structure.p
-    dynamics, acting = Dynamics(structure, parts), records.acting(structure.dead_time)
-    gains, whiteners = _gains(structure, parts, dynamics, _pattern(records))
-    low, high = records.reach.T
-    targets = records.readings[1:]
-    uninformative = np.isnan(targets) | (targets <= low) | (targets >= high)
-    irregular = set(np.nonzero(uninformative & records.present[..., None])[0].tolist())
-    wrapping = set(np.nonzero(records.turns)[0].tolist())
+    def _updated(self) -> np.ndarray:
+        """Return what the filter makes of each of the ``states``, in the place of the one after it."""
+        structure, records, m, n = self.structure, self.records, self.structure.m, self.structure.n
+        self.points, load = np.hstack([self.states[:, :n], self.inputs]), self.states[:, n:]
+        self.points[:, n : n + structure.p * structure.loaded] += load[:, : structure.p]
+        self._features = self.dynamics.features(self.points)
+        predicted = np.vstack([self.dynamics.coefficients @ self._features.T, self.dynamics.cycle @ load.T])
+        misses = records.targets - records.target_turns - predicted[:m]
+        # A sensor at the end of its range says only that the state is there or beyond.
+        low, high = records.reach.T[..., None]
+        saturated = ((records.targets <= low) & (misses > 0)) | ((records.targets >= high) & (misses < 0))
+        self._used = np.isfinite(records.targets) & ~saturated
+        self._misses = np.where(self._used, misses, 0)
+        predicted[:m] += records.target_turns
+        updated = np.roll(predicted + (self._gains * self._misses[:, None]).sum(0), 1, 1).T
+        starts = records.ages == 0
+        updated[starts] = 0
+        updated[starts, :m], updated[starts, m:n] = records.readings[0], self._parts.start
+        return updated
 
-    points = np.empty((len(thetas), records.running[0], len(structure.spread)))
-    points[..., :m], points[..., m:n] = records.readings[0], parts.start[:, None]
-    load = np.zeros((*points.shape[:2], dynamics.cycle.shape[1]))
-    errors, visited, silent_steps = [], [], ~np.isfinite(targets).any((1, 2))
-    for step, count in enumerate(records.running.tolist()):
-        points, target = points[:, :count], targets[step, :count]
-        points[..., n:] = acting[step, :count]
-        if step < structure.dead_time:
-            points[..., n : n + p] = parts.earlier[:, None]
-        if structure.loaded:
-            load = load[:, :count]
-            points[..., n : n + p] += load[..., :p]
-        visited.append(points[0].copy())
-        state = dynamics(points)
-        if step in wrapping:
-            state[..., :m] += records.turns[step, :count]
-        if structure.loaded:
-            load = load @ dynamics.cycle.transpose(0, 2, 1)
-        points[..., :n] = state
-        if silent_steps[step]:
-            continue
-        error, age = target - state[..., :m], min(step, len(gains) - 1)
-        if step in irregular:
-            # A sensor at the end of its range says only that the state is there or beyond.
-            silent = np.isnan(target) | ((target <= low) & (error > 0)) | ((target >= high) & (error < 0))
-            error[silent] = 0
-        gain = gains[age][:, :count]
-        correction = error @ gain[:, 0] if gain.shape[1] == 1 else (error[:, :, None] @ gain)[:, :, 0]
-        points[..., :n] += correction[..., :n]
-        if structure.loaded:
-            load += correction[..., n:]
-        errors.append(error[:, records.read[step, :count]] if step in irregular else error)
+    def _flows(self) -> np.ndarray:
+        """Return the derivatives ``(N, z, z)`` of each prediction by its state."""
+        structure, n, (count, size) = self.structure, self.structure.n, self.states.shape
+        self._jacobians = self.dynamics.jacobians(self.points, self._features)
+        if not structure.loaded:
+            return self._jacobians[..., :n]
+        flows = np.zeros((count, size, size))
+        flows[:, :n, : n + structure.p], flows[:, n:, n:] = self._jacobians[..., : n + structure.p], self.dynamics.cycle
+        return flows
 
-    steps, runs = records.read.nonzero()
-    whiteners = whiteners[np.minimum(steps, len(gains) - 1), :, runs * records.sparse].swapaxes(0, 1)
-    whitened = np.einsum("pnij,pnj->pni", whiteners, np.concatenate(errors, 1)) * records.known
-    log_deviations = -np.log(np.diagonal(whiteners, axis1=2, axis2=3)) * records.known
-    return Innovations(
-        whitened.reshape(len(thetas), -1), log_deviations.reshape(len(thetas), -1), np.concatenate(visited)
-    )
+    def _solved(self, sources: np.ndarray, flows: np.ndarray | None = None) -> np.ndarray:
+        """Return the changes of the states that Q ``sources`` ``(Q, N, z)`` cause, as the filter carries them on."""
+        flows, (count, size) = self._flows() if flows is None else flows, self.states.shape
+        carried = flows - (self._gains * self._used[:, None]).T @ flows[:, : self.structure.m]
+        carried[np.roll(self.records.ages == 0, -1)] = 0
+        bands = np.zeros((count, size, 2 * size))
+        for column in range(size):
+            bands[:, column, size - column : 2 * size - column] = -carried[..., column]
+        columns = np.ascontiguousarray(sources).reshape(len(sources), -1).T
+        solved = dtbtrs(bands.reshape(-1, 2 * size).T, columns, uplo="L", diag="U", overwrite_b=True)[0]
+        return solved.T.reshape(sources.shape)
 
+    @cached_property
+    def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives ``(size, m, N)`` of the errors, and those of the log deviations by the first entries of θ."""
+        structure, m, nudges = self.structure, self.structure.m, slice(self._nudged_count)
+        flows, places = self._flows(), self.records.pattern.places
+        by_gains, by_whiteners = (_finite((table[1:] - table[0]) / NUDGE) for table in self._tables)
+        direct = self._direct_slopes()
 
-def _pattern(records: Records) -> np.ndarray:
-    """Return which readings ``(T, E, m)`` the gains count on, or for all runs alike those of the first steps."""
-    if records.sparse:
-        return np.isfinite(records.readings[1:])
-    return np.ones((min(len(records.inputs), SETTLING), 1, records.m), dtype=bool)
+        sources = direct.copy()
+        for sensor in range(m):
+            sources -= self._gains[sensor] * self._used[sensor] * direct[:, sensor, None]
+            sources[nudges] += by_gains[:, sensor].take(places, 2) * self._misses[sensor]
+        sources = np.roll(sources, 1, 2).swapaxes(1, 2)
+        starts = self.records.ages == 0
+        sources[:, starts] = 0
+        sources[:, starts, m : structure.n] = structure.split(np.eye(len(self.theta))).start[:, None]
+        of_states = self._solved(sources, flows)
 
+        of_misses = -(direct[:, :m] + np.einsum("qnj,nij->qin", of_states, flows[:, :m])) * self._used
+        by_whiteners = by_whiteners.take(places, 3)
+        by_error = np.einsum("ijn,qjn->qin", self._whiteners, of_misses)
+        by_error[nudges] += np.einsum("qijn,jn->qin", by_whiteners, self._misses)
+        by_scale = -by_whiteners.diagonal(0, 1, 2) / self._whiteners.diagonal()
+        return by_error, by_scale.swapaxes(1, 2)
 
-def forecast_error(structure: Structure, theta: np.ndarray, records: Records, points: np.ndarray) -> float:
-    """Return the root mean square error over ``FORECAST_STEPS`` steps from each of the filtered ``points``.
-
-    The load stays as it was. The result is the geometric mean over the sensors.
-    """
-    dynamics, acting, n = (
-        Dynamics(structure, structure.split(theta[None])),
-        records.acting(structure.dead_time),
-        structure.n,
-    )
-    steps, runs = records.present.nonzero()
-    state, load, errors = points[:, :n], points[:, n:] - acting[steps, runs], []
-    for ahead in range(FORECAST_STEPS):
-        now = np.minimum(steps + ahead, len(acting) - 1)
-        state = dynamics(np.hstack([state, acting[now, runs] + load])[None])[0]
-        state[:, : structure.m] += records.turns[now, runs]
-        errors.append(
-            (state[:, : structure.m] - records.readings[now + 1, runs])[steps + ahead < records.lengths[runs]]
+    def _direct_slopes(self) -> np.ndarray:
+        """Return the derivatives ``(size, z, N)`` of each prediction by θ, with its state held."""
+        structure, n, size = self.structure, self.structure.n, len(self.theta)
+        parts, places = structure.split(nudged(self.theta)), structure.split(np.arange(size))
+        by_coefficients, by_cycle = (
+            (part[1:] - part[0]) / NUDGE for part in (structure.coefficients(parts), structure.cycle(parts))
         )
-    squares = np.ma.masked_invalid(np.concatenate(errors).clip(-2, 2) ** 2).mean(0).filled(4.0)
-    return float(np.exp(np.log(squares + LEAST_NOISE**2).mean() / 2))
+        direct = np.tensordot(by_coefficients, self._features, (2, 1))
+        direct[places.earlier] += self._jacobians[..., n : n + structure.p].T * self._before_the_run
+        if len(structure.centres):
+            direct[places.log_widths] += self.dynamics.by_widths(self.points, self._features).T
+        if not structure.loaded:
+            return direct
+        return np.concatenate([direct, np.tensordot(by_cycle, self.states[:, n:], (2, 1))], 1)
 
 
-def _gains(
-    structure: Structure, parts: Parts, dynamics: Dynamics, pattern: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the transposed gains ``(T, P, E, m, d)``, and the maps ``(T, P, E, m, m)`` that whiten the errors.
-
-    The d entries are the state's, and then those of any load. ``pattern`` says which readings ``(T, E, m)`` come.
-    """
-    m, n, flow, input_gain = structure.m, structure.n, dynamics.flow, dynamics.input_gain[..., : structure.p]
-    own_noise = parts.process_noise
-    start = np.concatenate([parts.noise, np.repeat(parts.scatter, n - m, 1)], 1)
-    if structure.loaded:
-        pairs = 2 * structure.p
-        flow = np.pad(flow, ((0, 0), (0, pairs), (0, pairs)))
-        flow[:, :n, n : n + structure.p], flow[:, n:, n:] = input_gain, dynamics.cycle
-        input_gain = np.pad(input_gain, ((0, 0), (0, pairs), (0, 0)))
-        variances = np.repeat(np.exp(2 * parts.log_load)[..., None], pairs, 2)
-        own_noise, start = np.hstack([own_noise, variances[:, 0]]), np.hstack([start, variances[:, 1]])
-    process_noise = _diagonal(own_noise) + input_gain * parts.input_variance[:, None] @ input_gain.transpose(0, 2, 1)
-    unknown_input = parts.scatter[:, None] * input_gain @ input_gain.transpose(0, 2, 1)
-    flow, process_noise, unknown_input = flow[:, None], process_noise[:, None], unknown_input[:, None]
-    covariance, back = np.repeat(_diagonal(start)[:, None], pattern.shape[1], 1), flow.swapaxes(2, 3).copy()
-    gains = np.zeros((len(pattern), *covariance.shape[:2], m, covariance.shape[2]))
-    whiteners, noise = np.zeros_like(gains[..., :m]), parts.noise[:, None]
-    for step, (read, gain, whitener) in enumerate(zip(pattern, gains, whiteners, strict=True)):
-        covariance = flow @ covariance @ back + process_noise
-        if step < structure.dead_time:
-            covariance += unknown_input
-        if not read.any():
-            continue
-        # One sensor after another, so that nothing is inverted. ``fresh`` maps the errors to this sensor's news.
-        for index, unit in enumerate(np.eye(m)):
-            column, fresh = covariance[:, :, index], unit - gain[..., index]
-            variance = np.abs(column[..., index, None]) + noise[..., index, None]
-            share = (column / variance * read[:, index, None])[:, :, None]
-            gain += fresh[..., None] * share
-            whitener[:, :, index] = fresh / np.sqrt(variance)
-            covariance = covariance - column[..., None] * share
-        covariance = (covariance + covariance.swapaxes(2, 3)) / 2
-    return gains, whiteners
+def nudged(theta: np.ndarray) -> np.ndarray:
+    """Return θ, and then θ with each entry nudged in turn."""
+    return theta + NUDGE * np.eye(len(theta) + 1, len(theta), -1)
 
 
-def _diagonal(entries: np.ndarray) -> np.ndarray:
-    return entries[..., None] * np.eye(entries.shape[-1])
+def _finite(array: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(array), array, 0.0)

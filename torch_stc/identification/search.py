@@ -1,4 +1,4 @@
-"""Choose the order and the dead time, and whether the data support a slow load or any nonlinearity."""
+"""Find the models that are worth comparing: orders and dead times, with a slow load or a nonlinearity and without."""
 
 from __future__ import annotations
 
@@ -10,8 +10,10 @@ import torch
 from ..dynamics.kernel import spread_out
 from .descent import Fit, descend
 from .gaps import bridged, interpolated
+from .gains import slow_gains
+from .likelihood import Filtered
 from .records import Records
-from .structure import NARROWEST, TYPICAL_LOAD, TYPICAL_WIDTH, Dynamics, Structure
+from .structure import NARROWEST, NOISES, TYPICAL_LOAD, TYPICAL_WIDTH, Structure
 from .subspace import guess_dead_time, guess_model
 
 MOST_DEAD_TIME, MOST_HIDDEN = 10, 4
@@ -22,11 +24,6 @@ DELAY_PRICE = 1.0
 # Where no reading comes soon after a change, a response that first goes the wrong way fits as well as a dead time.
 # It would mislead short holds, so it has a price, and the dead time a lower one.
 SPARSE_DELAY_PRICE, INVERSE_PRICE, EARLY_STEPS = 0.2, 10.0, 6
-# Where weather is measured, more of it is not. That error is slow, and one step's likelihood hardly tells the models
-# that imitate it from the plant. So each reading also pays for the log error of a forecast.
-FORECAST_WEIGHT = 0.25
-# A nonlinear term must then gain so much log likelihood, and so much for each reading, since it meets other weather.
-NONLINEAR_PRICE, NONLINEAR_PRICE_EACH = 50.0, 0.06
 # A fit that starts from its neighbour's, and is then still so much worse per reading than the best, is not finished.
 HOPELESS = 0.05
 READINGS_PER_NUMBER = 2
@@ -55,38 +52,72 @@ class Search:
         else:
             self._guessed_from, self._dead_time = [records], guess_dead_time(records, self._most_dead_time)
 
-    def quick(self, hint: Shape) -> Fit:
+    def hinted(self, hint: Shape) -> Fit:
         """Return a model of the given shape."""
         return self._best([self._linear(hint), self._with_rbfs(self._linear(hint), QUICK_ROUNDS)])
 
-    def best(self, hint: Shape | None, *, thorough: bool) -> Fit:
-        """Return the best model that a local search over shapes finds. Only a ``thorough`` one tries a load."""
-        m, rounds = self.records.m, THOROUGH_ROUNDS if thorough else QUICK_ROUNDS
-        shapes = [Shape(m, 0), Shape(m + 1, self._dead_time)]
-        shape = self._climb(shapes + ([] if hint is None else [hint._replace(loaded=False)]))
-        best = self._nonlinear(shape, rounds)
-        if not thorough:
-            return best
+    def quick(self, hint: Shape | None) -> Fit:
+        """Return the most probable model without a load that a local search over shapes finds."""
+        return self._best(self._around(self._first_shape(hint), QUICK_ROUNDS))
 
-        # A load takes the place of up to two hidden states. It also imitates a nonlinearity, so it must beat that.
-        orders = range(max(shape.order - 2, m), shape.order + 1)
+    def finalists(self, hint: Shape | None) -> list[Fit]:
+        """Return the most probable models of each kind."""
+        shape = self._first_shape(hint)
+        fits = self._around(shape, THOROUGH_ROUNDS)
+        if self._allowed(higher := shape._replace(order=shape.order + 1)):
+            fits.append(self._linear(self._climb([higher], orders=(0,))))
+
+        # A load takes the place of up to two hidden states.
+        orders = range(max(shape.order - 2, self.records.m), shape.order + 1)
         loaded = min((Shape(order, shape.dead_time, True) for order in orders), key=self._shape_score)
         if self._shape_score(loaded) < self._shape_score(shape):
-            best = self._best([best, self._nonlinear(self._climb([loaded]), rounds)])
-        return best
+            fits += self._around(self._climb([loaded]), THOROUGH_ROUNDS)
+        else:
+            fits.append(self._linear(loaded))
+        return list({id(fit): fit for fit in [*fits, *self._at_other_dead_times(self._best(fits))]}.values())
 
-    def _nonlinear(self, shape: Shape, rounds: int) -> Fit:
-        """Return the best model of this order or a lower one, with RBFs or without."""
-        best = self._best([self._linear(shape), self._with_rbfs(self._linear(shape), rounds)])
+    def without_rbfs(self, fit: Fit) -> Fit:
+        """Return the linear model of the same shape."""
+        return self._linear(Shape(fit.structure.n, fit.structure.dead_time, fit.structure.loaded))
+
+    def under_slow_gains(self, fit: Fit) -> Fit | None:
+        """Return a model with RBFs, fitted again to predict further ahead, unless its filter already does.
+
+        With a precise sensor, one step's likelihood spends the RBFs on quick details that they cannot explain.
+        """
+        linear, records = self.without_rbfs(fit), self.records
+        if (gains := slow_gains(linear.structure, linear.theta, records.pattern, records.rounding)) is None:
+            return None
+        start = Filtered(linear.structure, linear.theta, records, linear.filtered.states, gains)
+        slow = self._with_rbfs(descend(start, linear.sizes, QUICK_ROUNDS), THOROUGH_ROUNDS)
+        own, noises = Filtered(slow.structure, slow.theta, records, slow.filtered.states), slow.structure.entries(*NOISES)
+        found = descend(own, slow.sizes, QUICK_ROUNDS, free=noises)
+        return found._replace(origin=slow.origin.at(np.where(noises, found.theta, slow.origin.theta)))
+
+    def _at_other_dead_times(self, fit: Fit) -> list[Fit]:
+        """Return the same model, fitted again for a step less and a step more."""
+        fits = []
+        for dead_time in (fit.structure.dead_time - 1, fit.structure.dead_time + 1):
+            if not 0 <= dead_time <= self._most_dead_time:
+                continue
+            linear = self._linear(Shape(fit.structure.n, dead_time, fit.structure.loaded))
+            fits.append(linear if fit.structure.is_linear else self._with_rbfs(linear, THOROUGH_ROUNDS))
+        return fits
+
+    def _first_shape(self, hint: Shape | None) -> Shape:
+        shapes = [Shape(self.records.m, 0), Shape(self.records.m + 1, self._dead_time)]
+        return self._climb(shapes + ([] if hint is None else [hint._replace(loaded=False)]))
+
+    def _around(self, shape: Shape, rounds: int) -> list[Fit]:
+        """Return models of this order and of lower ones, with RBFs and without."""
+        fits = [self._linear(shape), self._with_rbfs(self._linear(shape), rounds)]
         # A linear model spends hidden states on imitating a nonlinearity.
         for order in range(shape.order - 1, self.records.m - 1, -1):
-            starts = [Shape(order, shape.dead_time + later, shape.loaded) for later in (0, 1)]
-            lower = self._climb(starts, orders=(0,))
-            rival = self._with_rbfs(self._linear(lower), rounds)
-            if self._score(rival) >= self._score(best):
+            shape = self._climb([Shape(order, shape.dead_time + later, shape.loaded) for later in (0, 1)], orders=(0,))
+            fits += [self._linear(shape), self._with_rbfs(self._linear(shape), rounds)]
+            if self.score(fits[-1]) > self.score(self._best(fits)) + 2 * HOPELESS * self.records.counted.sum():
                 break
-            best, shape = rival, lower
-        return best
+        return fits
 
     def _climb(self, shapes: list[Shape], orders: tuple[int, ...] = (0, 1, -1)) -> Shape:
         """Return the shape at which no neighbour scores better. A state may take the place of a step of dead time."""
@@ -102,11 +133,11 @@ class Search:
 
     def _allowed(self, shape: Shape) -> bool:
         (order, dead_time, _), m, p = shape, self.records.m, self.records.p + self.records.d
-        supported = order == m or READINGS_PER_NUMBER * order * (m + p + 2) <= self.records.known.sum()
+        supported = order == m or READINGS_PER_NUMBER * order * (m + p + 2) <= self.records.counted.sum()
         return m <= order <= m + self._most_hidden and 0 <= dead_time <= self._most_dead_time and supported
 
     def _shape_score(self, shape: Shape) -> float:
-        return self._score(self._linear(shape))
+        return self.score(self._linear(shape))
 
     def _linear(self, shape: Shape) -> Fit:
         if shape not in self._fits:
@@ -117,62 +148,57 @@ class Search:
                 nearest = self._best(kin)
                 starts.append((nearest.structure._replace(dead_time=shape.dead_time), nearest.theta))
             starts = [_with_load(*start) for start in starts] if shape.loaded else starts
-            tried = self._best([descend(*start, np.ones(self.records.m), self.records, 2) for start in starts])
+            tried = self._best([descend(Filtered(*start, self.records), np.ones(self.records.m), 2) for start in starts])
             rivals = [fit for each, fit in self._fits.items() if each.loaded == shape.loaded]
-            hopeless = rivals and tried.loss - min(fit.loss for fit in rivals) > HOPELESS * self.records.known.sum()
+            hopeless = rivals and tried.loss - min(fit.loss for fit in rivals) > HOPELESS * self.records.counted.sum()
             if not (hopeless and kin):
-                tried = descend(tried.structure, tried.theta, tried.sizes, self.records, QUICK_ROUNDS)
+                tried = descend(tried.filtered, tried.sizes, QUICK_ROUNDS, damping=tried.damping)
             self._fits[shape] = tried
         return self._fits[shape]
 
     def _with_rbfs(self, linear: Fit, rounds: int) -> Fit:
         """Add radial basis functions where the data lie, and fit everything again."""
         readings_each = SPARSE_READINGS_PER_CENTRE if self.records.sparse else READINGS_PER_CENTRE
-        count, points = min(MOST_CENTRES, len(self.records) // readings_each), linear.points
+        count, points = min(MOST_CENTRES, len(self.records) // readings_each), linear.filtered.points
         if count < 4 or not np.isfinite(linear.loss):
             return linear
         # An on-off input drives the plant around the states at which it will rest. RBFs would be a guess there.
         if self.records.switched:
             structure = linear.structure._replace(bilinear=True)
             theta = linear.parts._replace(coupling=np.zeros((structure.p, structure.n, structure.n))).flat()
-            return descend(structure, theta, linear.sizes, self.records, rounds)
+            return descend(Filtered(structure, theta, self.records, linear.filtered.states), linear.sizes, rounds)
         spread = points.std(0) + 1e-6
         centres = points[spread_out(torch.from_numpy(points / spread), count).numpy()]
         structure, n = linear.structure._replace(centres=centres, spread=spread), linear.structure.n
         widths = np.full(len(spread), np.log(TYPICAL_WIDTH - NARROWEST))
         theta = np.concatenate([linear.theta, widths, np.zeros(count * structure.m)])
-        changes = (
-            Dynamics(linear.structure, linear.structure.split(linear.theta[None]))(points[None])[0] - points[:, :n]
-        )
-        return descend(structure, theta, 0.1 * changes.std(0)[structure.ends] + 1e-9, self.records, rounds)
+        changes = linear.filtered.dynamics(points) - points[:, :n]
+        start = Filtered(structure, theta, self.records, linear.filtered.states, linear.filtered.fixed)
+        fit = descend(start, 0.1 * changes.std(0)[structure.ends] + 1e-9, rounds)
+        return fit._replace(origin=start.at(np.where(structure.entries("log_widths"), fit.theta, theta)))
 
     def _best(self, fits: list[Fit]) -> Fit:
-        return min(fits, key=self._score)
+        return min(fits, key=self.score)
 
-    def _score(self, fit: Fit) -> float:
-        structure, count = fit.structure, self.records.known.sum()
+    def score(self, fit: Fit) -> float:
+        """Return minus the log of its evidence, by BIC, and the prices of its shape."""
+        structure, count = fit.structure, self.records.counted.sum()
         numbers = len(fit.theta) - fit.parts.weights.size
         price = STATE_PRICE * count * (structure.n + structure.loaded)
         if self.records.sparse:
             price += SPARSE_DELAY_PRICE * structure.dead_time + INVERSE_PRICE * _inverse_share(fit)
         else:
             price += DELAY_PRICE * structure.dead_time
-        if self.records.d:
-            price += count * (FORECAST_WEIGHT * np.log(fit.forecast_error) + STATE_PRICE * structure.loaded)
-            price += (NONLINEAR_PRICE + NONLINEAR_PRICE_EACH * count) * (
-                structure.bilinear or len(structure.centres) > 0
-            )
         return fit.loss + numbers * np.log(count) / 2 + price
 
 
 def _inverse_share(fit: Fit) -> float:
     """Return how far the first step after a change of input goes against the next few, as a share of those."""
-    structure = fit.structure
-    dynamics = Dynamics(structure, structure.split(fit.theta[None]))
-    moves = [dynamics.input_gain[0, :, : structure.p]]
+    structure, dynamics = fit.structure, fit.filtered.dynamics
+    moves = [dynamics.input_gain[:, : structure.p]]
     with np.errstate(all="ignore"):
         for _ in range(EARLY_STEPS):
-            moves.append(dynamics.flow[0] @ moves[-1])
+            moves.append(dynamics.flow @ moves[-1])
         first, later = moves[0][: structure.m], np.mean(moves[1:], 0)[: structure.m]
         return float(np.nan_to_num((-first * later).clip(0).sum() / (later**2).sum()).clip(0, 2))
 

@@ -21,6 +21,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 # In half-ranges. They keep covariances positive on a plant without noise.
 LEAST_NOISE, LEAST_PROCESS_NOISE = 2e-5, 1e-6
@@ -30,6 +31,8 @@ NARROWEST, TYPICAL_WIDTH = 0.25, 1.5
 TYPICAL_LOAD = (5e-3, 0.1, 0.02)
 # A faster cycle is the plant's own.
 FASTEST_LOAD = 0.15
+# The parts that act only through the Kalman gains.
+NOISES = ("log_process_noise", "log_input_noise", "log_noise", "log_scatter")
 
 
 class Parts(NamedTuple):
@@ -101,54 +104,97 @@ class Structure(NamedTuple):
         optional = [(len(TYPICAL_LOAD) * self.loaded,), (p * self.bilinear, n, n)]
         return [*linear, *optional, (len(self.spread) * bool(count),), (count, m)]
 
+    @property
+    def is_linear(self) -> bool:
+        return not (self.bilinear or len(self.centres))
+
+    def entries(self, *names: str) -> np.ndarray:
+        """Return which entries of θ belong to some of the ``Parts``."""
+        return np.repeat([name in names for name in Parts._fields], [math.prod(shape) for shape in self.shapes])
+
     def split(self, theta: np.ndarray) -> Parts:
         """Return the pieces of ``(..., size)``."""
-        shapes = self.shapes
-        pieces = np.split(theta, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=-1)
-        return Parts(*(piece.reshape(*theta.shape[:-1], *shape) for piece, shape in zip(pieces, shapes, strict=True)))
+        pieces, done = [], 0
+        for shape in self.shapes:
+            pieces.append(theta[..., done : done + math.prod(shape)].reshape(*theta.shape[:-1], *shape))
+            done += math.prod(shape)
+        return Parts(*pieces)
+
+    def coefficients(self, parts: Parts) -> np.ndarray:
+        """Return the map ``(..., n, F)`` to the next state from the features: x, u, 1, any u ⊗ x, and any RBFs."""
+        batch, n, ends = parts.slope.shape[:-2], self.n, np.eye(self.n)[:, self.ends]
+        flow = np.eye(n)
+        flow[list(self.parents), np.arange(self.m, n)] += self.paces
+        of_ends = ends @ parts.slope
+        of_products = np.moveaxis(parts.coupling, -1, -3).reshape(*batch, n, n * self.p * self.bilinear)
+        of_rbfs = ends @ parts.weights.swapaxes(-1, -2)
+        return np.concatenate([flow + of_ends[..., :n], parts.input_gain, of_ends[..., n:], of_products, of_rbfs], -1)
+
+    def cycle(self, parts: Parts) -> np.ndarray:
+        """Return the map of the load's pairs over a step, ``(..., 2 p, 2 p)``. The first p entries act."""
+        if not self.loaded:
+            return np.zeros((*parts.slope.shape[:-2], 0, 0))
+        frequency = np.exp(parts.log_load[..., 2, None, None]).clip(max=FASTEST_LOAD)
+        quarter_turn = np.eye(2 * self.p, k=self.p) - np.eye(2 * self.p, k=-self.p)
+        return np.cos(frequency) * np.eye(2 * self.p) + np.sin(frequency) * quarter_turn
 
 
 class Dynamics:
-    """The next state, for P settings of θ at once."""
+    """The next state under one θ, at N points (x, u) with D entries."""
 
-    def __init__(self, structure: Structure, parts: Parts) -> None:
-        n, count = structure.n, len(parts.slope)
-        self.flow, self.input_gain = np.tile(np.eye(n), (count, 1, 1)), parts.input_gain
-        self.flow[:, list(structure.parents), np.arange(structure.m, n)] += structure.paces
-        self.flow[:, structure.ends] += parts.slope[..., :n]
-        self._linear = np.concatenate([self.flow, self.input_gain], 2).transpose(0, 2, 1).copy()
-        self._offset = np.zeros((count, 1, n))
-        self._offset[:, 0, structure.ends] = parts.slope[..., n]
-        # The map of the load's pairs over a step, ``(P, 2 p, 2 p)``. The first p entries act.
-        self.cycle = np.zeros((count, 0, 0))
-        if structure.loaded:
-            frequency = np.exp(parts.log_load[:, 2]).clip(max=FASTEST_LOAD)
-            cos, sin = np.cos(frequency), np.sin(frequency)
-            self.cycle = np.kron(np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1), np.eye(structure.p))
-        self._coupling = parts.coupling.reshape(count, -1, n) if structure.bilinear else None
-        self._nonlinear = len(structure.centres) > 0
-        if self._nonlinear:
-            precision = (structure.spread * (NARROWEST + np.exp(parts.log_widths)))[:, None] ** -2.0
-            # Each exponent is linear in z and z², so all of them are one matrix product.
-            pulls = structure.centres * precision
-            self._exponents = np.concatenate([pulls, np.broadcast_to(-precision / 2, pulls.shape)], 2)
-            self._exponents = self._exponents.transpose(0, 2, 1).copy()
-            self._constants = -(pulls * structure.centres).sum(2)[:, None] / 2
-            self._weights = parts.weights @ np.eye(n)[structure.ends]
+    def __init__(self, structure: Structure, theta: np.ndarray) -> None:
+        self._structure, parts = structure, structure.split(theta)
+        self.coefficients, self.cycle = structure.coefficients(parts), structure.cycle(parts)
+        n, size = structure.n, len(structure.spread)
+        self.flow, self.input_gain = self.coefficients[:, :n], self.coefficients[:, n:size]
+        self._coupling, self._weights = parts.coupling, self.coefficients[:, self._first_rbf :]
+        self.widths = structure.spread * (NARROWEST + np.exp(parts.log_widths) if len(structure.centres) else 1)
+
+    @property
+    def _first_rbf(self) -> int:
+        return self.coefficients.shape[1] - len(self._structure.centres)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Return the next states ``(P, E, n)`` from (x, u), ``(P, E, n + p + d)``."""
-        result = self.linear(points)
-        if self._coupling is not None:
-            n = self._coupling.shape[2]
-            products = points[..., n : n + self._coupling.shape[1] // n, None] * points[..., None, :n]
-            result += products.reshape(*points.shape[:2], -1) @ self._coupling
-        if self._nonlinear:
-            exponents = np.concatenate([points, points * points], 2) @ self._exponents
-            exponents += self._constants
-            result += np.exp(np.maximum(exponents, -100, out=exponents), out=exponents) @ self._weights
-        return result
+        """Return the next states ``(N, n)``."""
+        return self.features(points) @ self.coefficients.T
 
     def linear(self, points: np.ndarray) -> np.ndarray:
         """Return the same without the bilinear term and the RBFs."""
-        return points @ self._linear + self._offset
+        size = points.shape[1]
+        return points @ self.coefficients[:, :size].T + self.coefficients[:, size]
+
+    def features(self, points: np.ndarray) -> np.ndarray:
+        """Return ``(N, F)``."""
+        structure, (count, size), n = self._structure, points.shape, self._structure.n
+        features = np.ones((count, self.coefficients.shape[1]))
+        features[:, :size] = points
+        if structure.bilinear:
+            products = points[:, n : n + structure.p, None] * points[:, None, :n]
+            features[:, size + 1 : self._first_rbf] = products.reshape(count, -1)
+        if len(structure.centres):
+            squares = cdist(points / self.widths, structure.centres / self.widths, "sqeuclidean")
+            features[:, self._first_rbf :] = np.exp(-np.minimum(squares, 200) / 2)
+        return features
+
+    def jacobians(self, points: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """Return the derivatives ``(N, n, D)`` by the points."""
+        structure, n, p = self._structure, self._structure.n, self._structure.p
+        jacobians = np.tile(self.coefficients[:, : points.shape[1]], (len(points), 1, 1))
+        if structure.bilinear:
+            jacobians[..., :n] += np.tensordot(points[:, n : n + p], self._coupling, 1).swapaxes(1, 2)
+            jacobians[..., n : n + p] += np.tensordot(points[:, :n], self._coupling, (1, 1)).swapaxes(1, 2)
+        if len(structure.centres):
+            total, first = (self._moment(features, power) for power in (0, 1))
+            jacobians += (first - total * points[:, None]) / self.widths**2
+        return jacobians
+
+    def by_widths(self, points: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """Return the derivatives ``(N, n, D)`` by the RBFs' ``log_widths``."""
+        total, first, second = (self._moment(features, power) for power in (0, 1, 2))
+        squares = second - 2 * first * points[:, None] + total * points[:, None] ** 2
+        return squares * (self.widths - NARROWEST * self._structure.spread) / self.widths**3
+
+    def _moment(self, features: np.ndarray, power: int) -> np.ndarray:
+        """Return the sum ``(N, n, D)`` of each weighted RBF times a power of its centre."""
+        weighted = self._weights.T[..., None] * self._structure.centres[:, None] ** power
+        return np.tensordot(features[:, self._first_rbf :], weighted, 1)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .records import Records
+from .records import Records, lagged
 from .structure import LEAST_NOISE, Parts, Structure
 
 MOST_LAGS = 12
@@ -24,10 +24,10 @@ def guess_dead_time(records: Records, most: int) -> int:
     """Return the delay at which a few inputs add most to what the earlier readings predict."""
     lags = min(_lags(records, 1, 0), 6)
     rows = _rows(records, lags - 1)
-    past, target = _past(records.filled[:-1], lags)[rows], records.filled[1:][rows]
+    past, target = lagged(records.filled[:-1], lags)[rows], records.filled[1:][rows]
     misfits = []
     for dead_time in range(most + 1):
-        inputs = _past(records.acting(dead_time), min(lags, 2))[rows]
+        inputs = lagged(records.acting(dead_time), min(lags, 2))[rows]
         residuals = _regress(np.hstack([past, inputs]), target)[1]
         misfits.append(np.log(residuals.var(0) + LEAST_NOISE**2).sum())
     return int(np.argmin(misfits))
@@ -38,7 +38,7 @@ def guess_model(records: Records, order: int, dead_time: int) -> tuple[Structure
     m, p, acting = records.m, records.p + records.d, records.acting(dead_time)
     lags = _lags(records, -(-order // m), dead_time)
     rows = _rows(records, lags - 1 + dead_time)
-    past = np.concatenate([_past(records.filled[:-1], lags), _past(acting, lags)], 2)[rows]
+    past = np.concatenate([lagged(records.filled[:-1], lags), lagged(acting, lags)], 2)[rows]
     target, input = records.filled[1:][rows], acting[rows]
     is_input = np.arange(past.shape[1]) >= lags * m
     blur = np.where(is_input, INPUT_BLUR * past.std(0), LEAST_SPARSE_MISFIT / 10 * records.sparse)
@@ -129,15 +129,9 @@ def _lags(records: Records, least: int, dead_time: int) -> int:
 def _rows(records: Records, first: int) -> np.ndarray:
     """Return the steps ``(T, E)`` from ``first`` on at which nothing is unknown or wraps, or all if those are few."""
     plain = records.present & (records.sparse | np.isfinite(records.readings[1:] + records.readings[:-1]).all(2))
-    plain &= ~_past(records.turns, first + 1).any(2)
+    plain &= ~lagged(records.turns.any(2, keepdims=True) | records.unknown_input[..., None], first + 1).any(2)
     plain[:first] = False
     return plain if plain.sum() >= 2 * (records.m + records.p + records.d + 2) else records.present
-
-
-def _past(series: np.ndarray, lags: int) -> np.ndarray:
-    """Return, for ``(T, E, d)``, each step's entries and those of the steps before it, ``(T, E, lags d)``."""
-    padded = np.pad(series, ((lags - 1, 0), (0, 0), (0, 0)), mode="edge")
-    return np.concatenate([padded[lags - 1 - lag :][: len(series)] for lag in range(lags)], 2)
 
 
 def _with_one(rows: np.ndarray) -> np.ndarray:

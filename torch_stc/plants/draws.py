@@ -10,6 +10,7 @@ from .._core.batches import on_host
 from .._core.rows import Rows
 from .._core.tensors import CPU
 from ..control.objective import Objective
+from ..dynamics.uncertainty import Uncertainty
 from ..estimation import Predictor
 
 # A plant is lost once a state is so many half-ranges from the setpoint.
@@ -26,13 +27,14 @@ class Draws:
         steps: The most that each will take.
         loads: ``(S, p)``. They act from a third of the way on.
         seed: With the same, each plant has the same noise at each step, whatever it is ordered.
+        uncertainty: If given, each plant takes one of its corrections and dead times, in their order.
 
     Attributes:
         states: The true ones at the start and after each step, ``(S, steps + 1, n)``.
     """
 
     def __init__(
-        self, model: Predictor, objective: Objective, starts: Tensor, steps: int, loads: Tensor | None, seed: int
+        self, model: Predictor, objective: Objective, starts: Tensor, steps: int, loads: Tensor | None, seed: int, uncertainty: Uncertainty | None = None
     ) -> None:
         self._model, self._objective, observer = model, objective, model.observer
         generator, count = torch.Generator(CPU).manual_seed(seed), len(starts)
@@ -44,11 +46,14 @@ class Draws:
         self._state_noise = model.matcher.posterior.noise.sqrt() * normal(count, steps, model.n)
         self._added = starts.new_zeros(count, steps, model.p)
         self._sensor_noise = starts.new_zeros(count, steps + 1, objective.readings)
-        self._on_the_way = self._added[:, :0]
+        self._on_the_way, self._uncertainty = self._added[:, :0], uncertainty
+        self._dead_times = np.full(count, 0 if observer is None else observer.dead_time)
+        if uncertainty is not None:
+            self._dead_times = on_host(uncertainty.dead_times)[:count]
         if observer is not None:
             self._added = observer.input_variance.sqrt() * normal(*self._added.shape)
             self._sensor_noise = observer.noise * normal(*self._sensor_noise.shape)
-            self._on_the_way = observer.earlier_input.repeat(count, observer.dead_time, 1)
+            self._on_the_way = observer.earlier_input.repeat(count, self._dead_times.max(), 1)
         if loads is not None:
             self._added[:, -(-steps // 3) :] += loads[:, None]
         self.states = starts[:, None].repeat(1, steps + 1, 1)
@@ -61,10 +66,13 @@ class Draws:
         matcher, objective = self._model.matcher, self._objective
         plants, now = torch.from_numpy(rows), torch.from_numpy(self._clocks[rows])
         acting = self.states.new_tensor(inputs)
-        if dead_time := self._on_the_way.shape[1]:
+        if longest := self._on_the_way.shape[1]:
             queue = Rows.queued(self._on_the_way[plants], acting)
-            acting, self._on_the_way[plants] = queue.at(0), queue.span(1, dead_time)
-        mean, _, variance = matcher.at(self.states[plants, now], acting + self._added[plants, now])
+            acting, self._on_the_way[plants] = queue.at(longest - self._dead_times[rows]), queue.span(1, longest)
+        state, acting = self.states[plants, now], acting + self._added[plants, now]
+        mean, _, variance = matcher.at(state, acting)
+        if (uncertainty := self._uncertainty) is not None:
+            mean = mean + uncertainty.corrections(matcher.points(state, acting), uncertainty.draws[plants])
         deviation = (variance - matcher.posterior.noise).clamp_min(0).sqrt()
         reached = torch.addcmul(mean + self._state_noise[plants, now], deviation, self._bias[plants])
         error = objective.unit_error(reached).nan_to_num(0).clamp(-GONE, GONE)

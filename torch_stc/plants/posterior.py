@@ -19,7 +19,8 @@ from .protocol import Plant
 def from_model(model: GPDynamics, *, seed: int | None = None, disturbances: Array | None = None) -> Plant:
     """Make a plant that draws new dynamics from the model's posterior at each reset, and keeps them for the run.
 
-    It adds the model's noise. With an observer it has the dead time too, and reports noisy readings.
+    It adds the model's noise. With an observer it reports noisy readings, and draws what identification left unknown
+    too: the parameters, the effect of another order, and the dead time.
 
     Args:
         model: Later changes to it do not reach the plant.
@@ -37,6 +38,7 @@ class PosteriorPlant:
 
     def __init__(self, model: GPDynamics, seed: int | None, disturbances: Array | None) -> None:
         self._posterior, self._observer = copy.deepcopy(model.posterior()), copy.deepcopy(model.observer)
+        self._uncertainty = copy.deepcopy(model.uncertainty)
         data, observer = model.transitions, self._observer
         self._start = data.states[0] if observer is None else observer.start
         self._readings = data.sizes[0] if observer is None else len(observer.noise)
@@ -52,10 +54,11 @@ class PosteriorPlant:
         self._state, observer = self._start.clone(), self._observer
         if state is not None:
             self._state[: self._readings] = as_vector(state, "state", self._readings, f"the model has {self._readings}")
+        self._draw, self.disturbances = Draw(self._posterior, self._random, self._uncertainty), self._rows
         self._on_the_way = self._start.new_zeros(1, 0, self._inputs)
         if observer is not None:
-            self._on_the_way = observer.earlier_input.repeat(1, observer.dead_time, 1)
-        self._draw, self.disturbances = Draw(self._posterior, self._random), self._rows
+            dead_time = observer.dead_time if self._draw.dead_time is None else self._draw.dead_time
+            self._on_the_way = observer.earlier_input.repeat(1, dead_time, 1)
         return self._read()
 
     @torch.no_grad()

@@ -13,6 +13,7 @@ from .._core.batches import take
 from ..control import Controller
 from ..control.order import Order
 from ..control.run import Report, Runs, Runtime
+from ..dynamics.uncertainty import Uncertainty
 from ..estimation import Belief, Predictor
 from ..plants.draws import Draws
 from ..trajectory import total
@@ -28,6 +29,8 @@ class Rehearsal(NamedTuple):
     breaches: Tensor  # (S,): the farthest that each run passed a limit, in half-ranges
     settled: Tensor  # (S,): whether each run ended near the setpoint
     ends: Tensor  # (S, n): the last states
+    messages: np.ndarray  # (S,)
+    errors: np.ndarray  # (S, m): the root mean square of each reading's
 
 
 @torch.no_grad()
@@ -38,6 +41,7 @@ def rehearse(
     steps: int,
     *,
     loads: Tensor | None = None,
+    uncertainty: Uncertainty | None = None,
     seed: int = 0,
     beliefs: list[Belief] | None = None,
 ) -> Rehearsal:
@@ -49,6 +53,7 @@ def rehearse(
         starts: ``(S, n)``.
         steps: Of each run.
         loads: As for ``Draws``.
+        uncertainty: As for ``Draws``.
         seed: The same one gives every controller the same noise.
         beliefs: If given, those that were decided from are added to it.
     """
@@ -63,7 +68,7 @@ def rehearse(
             )
         return order
 
-    plants = Draws(model, objective, starts, steps, loads, seed)
+    plants = Draws(model, objective, starts, steps, loads, seed, uncertainty)
     loop = Loop(plants, task, range(seed * count, (seed + 1) * count))
     loop.run(policy, steps)
     record = loop.record
@@ -76,4 +81,5 @@ def rehearse(
     readings, ends = states[..., : objective.readings], states[:, -1].to(starts.device)
     totals, breaches = total(task, readings, inputs, messages), task.excess(readings).amax((1, 2))
     settled = objective.unit_error(ends)[:, : objective.readings].abs().amax(1) < NEAR
-    return Rehearsal(totals.to(starts.device), breaches.to(starts.device), settled, ends)
+    errors = task.error(readings).square().mean(1).sqrt().numpy()
+    return Rehearsal(totals.to(starts.device), breaches.to(starts.device), settled, ends, messages.numpy(), errors)

@@ -34,6 +34,8 @@ DECISION_HOLDS = 32
 FIRST_DRIFT = 4e-3
 # An episode is short and its model is rough, so it holds no longer than this, unless ``min_hold`` does.
 LONGEST_INITIAL_HOLD = 20
+# The value only scales the cost at a plan's horizon, so its rollouts need linearise no more often than this.
+VALUE_SPACING = 1.0
 # Every sample keeps its rollouts. So beyond this hold the centres become fewer in proportion, down to so many.
 LONG_HOLD, LEAST_RESOLUTION = 200, 128
 
@@ -122,6 +124,8 @@ class MultiscalePlanner(BasePlanner):
         problem = controller.problem(Situation(belief), holds)
         if (censoring := controller.part(Censoring)) is not None:
             problem = censoring.amend(problem)
+        if not swings:
+            problem = problem._replace(spacing=max(problem.spacing, VALUE_SPACING))
         search = Search(problem, predictor, controller.limits, holds, objective.admit(problem.guesses))
         coarse = controller.coarse_inputs(problem.spans)[:, None]
         spread = objective.unit_belief(design.equilibrium.state, design.covariance[: predictor.n, : predictor.n])[1]

@@ -1,0 +1,69 @@
+"""What identification does not know of a model: draws of a correction to its mean, each with a dead time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.coordinates import wrap
+from .._core.tensors import Float64Module
+from .first_order import FirstOrderMatcher, Step
+from .kernel import decay, squared_distances
+
+
+class Uncertainty(Float64Module):
+    """K draws. A correction is linear in the F features that the model was identified with.
+
+    They are those of z = (point − centre) / scale: z, 1, the products of some inputs and the state, and RBFs.
+
+    Args:
+        angles: The states that wrap.
+        bilinear: How many inputs multiply the state.
+        has_events: Whether the data had stretches in which the plant did not follow its logged inputs.
+        **tensors: As annotated below.
+    """
+
+    centre: Tensor  # (D,)
+    scale: Tensor  # (D,)
+    rbf_centres: Tensor  # (R, D)
+    rbf_widths: Tensor  # (D,)
+    draws: Tensor  # (K, n, F)
+    dead_times: Tensor  # (K,)
+    held_out: Tensor  # (folds, n, F): the corrections to the fits without each fold. Empty after an adaptation
+
+    def __init__(self, angles: tuple[int, ...], bilinear: int, has_events: bool, **tensors: Tensor) -> None:
+        super().__init__()
+        self.angles, self.bilinear, self.has_events = angles, bilinear, has_events
+        self._register(**tensors)
+
+    def features(self, points: Tensor) -> Tensor:
+        """Return ``(..., Q, F)`` from (state, input), ``(..., Q, D)``."""
+        z, n = wrap(points - self.centre, self.angles) / self.scale, self.draws.shape[1]
+        products = (z[..., n : n + self.bilinear, None] * z[..., None, :n]).flatten(-2)
+        rbfs = decay(squared_distances(z / self.rbf_widths, self.rbf_centres / self.rbf_widths))
+        return torch.cat([z, torch.ones_like(z[..., :1]), products, rbfs], -1)
+
+    def corrections(self, points: Tensor, coefficients: Tensor) -> Tensor:
+        """Return ``(Q, n)`` at ``(Q, D)``, by one draw ``(n, F)`` or by one for each point."""
+        return (coefficients * self.features(points)[:, None]).sum(2)
+
+    def root(self, points: Tensor) -> Tensor:
+        """Return R ``(..., Q, n, K)``, where R Rᵀ is the second moment of the corrections at ``(..., Q, D)``."""
+        return torch.einsum("...f,knf->...nk", self.features(points), self.draws) / len(self.draws) ** 0.5
+
+    def pack(self) -> dict[str, Any]:
+        return super().pack() | {"angles": self.angles, "bilinear": self.bilinear, "has_events": self.has_events}
+
+
+class CorrectedMatcher(FirstOrderMatcher):
+    """Q models side by side: each query's mean has its own correction, ``(Q, n, F)``. The slopes are shared."""
+
+    def __init__(self, matcher: FirstOrderMatcher, uncertainty: Uncertainty, corrections: Tensor) -> None:
+        super().__init__(matcher.posterior, matcher.disturbances)
+        self._uncertainty, self._corrections = uncertainty, corrections
+
+    def at(self, state: Tensor, input: Tensor) -> Step:
+        step, points = super().at(state, input), self.points(state, input)
+        return step._replace(mean=step.mean + self._uncertainty.corrections(points, self._corrections))

@@ -1,0 +1,86 @@
+"""Draw the parameters θ that the data leave possible, for the structure that was chosen.
+
+Three things add up. Laplace's approximation has the noise. The jackknife over the folds has what is slow, such as a
+load, and what the structure cannot express. And each rival of another order or dead time moves θ to its own response.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from .descent import Fit, covariance_root
+from .likelihood import NUDGE, nudged
+from .selection import Candidate
+from .structure import Dynamics
+
+DRAWS, PROPOSALS = 64, 256
+# The slopes of a nonlinear model are taken at so many points of the data.
+POINTS = 12
+# A draw counts as stable if its log grows by no more than this in a forecast.
+GROWTH = 0.25
+# Errors of forecasts overlap, so it takes about so many readings to tell rivals apart as well as one sample would.
+READINGS_PER_SAMPLE = 8
+# A rival's step response is matched to within this share of it.
+MATCH = 0.03
+
+
+class Spread(NamedTuple):
+    changes: np.ndarray  # (K, size): of θ
+    dead_times: np.ndarray  # (K,)
+
+
+@np.errstate(all="ignore")
+def spread(candidates: list[Candidate]) -> Spread:
+    """Return draws around the first candidate."""
+    (fit, held_out, _), random = candidates[0], np.random.default_rng(0)
+    steps = len(held_out.misses)
+    folds = (held_out.thetas - held_out.thetas.mean(0)) * (1 - 1 / len(held_out.thetas)) ** 0.5
+    root = np.hstack([laplace_root(fit), folds.T])
+    changes = random.standard_normal((PROPOSALS, root.shape[1])) @ root.T
+
+    scores = np.nan_to_num([each.score for each in candidates], posinf=1e9)
+    chosen = random.choice(len(scores), PROPOSALS, p=softmax(-scores * len(fit.filtered.records) / READINGS_PER_SAMPLE))
+    for index in set(chosen.tolist()) - {0}:
+        changes[chosen == index] += _towards(fit, candidates[index].fit, root, steps)
+    dead_times = np.array([each.fit.structure.dead_time for each in candidates])[chosen]
+
+    # Feedback hides whether a slow mode decays. Where the fit is stable, the prior is that the plant is too.
+    radii = np.abs(np.linalg.eigvals(_slopes(fit, fit.theta + np.vstack([0 * changes[0], changes]))[..., : fit.structure.n])).max(2)
+    excess = ((radii[1:] - 1 - GROWTH / steps) * (radii[0] < 1)).max(1).clip(0)
+    kept = excess.argsort(kind="stable")[:DRAWS]
+    return Spread(changes[kept], dead_times[kept])
+
+
+def laplace_root(fit: Fit) -> np.ndarray:
+    """Return R, where R Rᵀ is the covariance of θ if the RBFs keep their widths."""
+    free = ~fit.structure.entries("log_widths")
+    return np.eye(len(free))[:, free] @ covariance_root(fit.curvature[free][:, free])
+
+
+def step_responses(fit: Fit, thetas: np.ndarray, steps: int) -> np.ndarray:
+    """Return the readings ``(P, steps, m, p + d)`` after a step of each input, by each θ's mean slopes in the data."""
+    structure, slopes = fit.structure, _slopes(fit, thetas).mean(1)
+    flow, responses = slopes[..., : structure.n], [slopes[..., structure.n :]]
+    for _ in range(steps - 1):
+        responses.append(flow @ responses[-1] + responses[0])
+    return np.stack(responses, 1)[:, :, : structure.m]
+
+
+def _slopes(fit: Fit, thetas: np.ndarray) -> np.ndarray:
+    """Return the Jacobians ``(P, POINTS, n, D)`` of each θ."""
+    points = fit.filtered.points[np.linspace(0, len(fit.filtered.points) - 1, POINTS + 1, dtype=int)[1:]]
+    models = (Dynamics(fit.structure, theta) for theta in thetas)
+    return np.nan_to_num([each.jacobians(points, each.features(points)) for each in models])
+
+
+def _towards(fit: Fit, rival: Fit, root: np.ndarray, steps: int) -> np.ndarray:
+    """Return the most probable change of θ that gives it a rival's step responses."""
+    responses, wanted = step_responses(fit, nudged(fit.theta), steps), step_responses(rival, rival.theta[None], steps)[0]
+    sizes = np.maximum.accumulate(np.abs(responses[0]).max(1, keepdims=True) + np.abs(wanted).max(1, keepdims=True))
+    tolerance = MATCH * np.maximum(sizes, sizes[min(3, steps - 1)]) + 1e-12
+    slopes = np.nan_to_num(((responses[1:] - responses[0]) / NUDGE / tolerance).reshape(len(root), -1).T @ root)
+    misses = np.nan_to_num((wanted - responses[0]) / tolerance).ravel()
+    return root @ np.linalg.solve(slopes.T @ slopes + np.eye(root.shape[1]), slopes.T @ misses)
