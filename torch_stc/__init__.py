@@ -14,6 +14,7 @@ from .sweeps import Sweep, sweep
 from .task import Task
 from .trajectory import Trajectory
 from .transitions import Transitions
+from .validation import Validation
 from .validation.evaluation import Evaluation, evaluate
 
 __version__ = "0.5.0"
@@ -40,6 +41,7 @@ __all__ = [
     "Task",
     "Trajectory",
     "Transitions",
+    "Validation",
     "baselines",
     "evaluate",
     "plants",

@@ -108,3 +108,20 @@ class HeatPump:
         phases = np.arange(len(self.true)) % self.PERIOD
         errors = np.subtract(self.true, self.SETPOINT)[(phases >= 15) & (phases <= self.PERIOD - self.DEFROST)]
         return float(np.sqrt(np.mean(errors**2)))
+
+
+class RoomThroughAYear(stc.plants.Room):
+    """The example room from January on. July is 16 K warmer, and a window may be open for half an hour each morning."""
+
+    def __init__(self, *, seed=None, aired=False):
+        super().__init__(seed=seed)
+        self.aired = aired
+
+    def step(self, input):
+        if self.aired and 8 * 6 <= self._step % DAY < 8 * 6 + 3:
+            self._air += (float(self.disturbances[0, 0]) - self._air) / 12
+        return super().step(input)
+
+    def _next_weather(self, step):
+        outdoors, sun = super()._next_weather(step)
+        return outdoors + 8 * (1 - math.cos(math.tau * step / (365 * DAY))), sun

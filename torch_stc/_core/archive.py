@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 FORMAT = "torch_stc"
-VERSION = 8
+VERSION = 9
 
 FilePath: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")

@@ -16,10 +16,11 @@ from .kernel import decay, squared_distances
 class Uncertainty(Float64Module):
     """K draws. A correction is linear in the F features that the model was identified with.
 
-    They are those of z = (point − centre) / scale: z, 1, the products of some inputs and the state, and RBFs.
+    They are those of z = (point − centre) / scale: z, 1, squares and cubes of inputs, their products with the state, and RBFs.
 
     Args:
         angles: The states that wrap.
+        bent: How many inputs have powers.
         bilinear: How many inputs multiply the state.
         has_events: Whether the data had stretches in which the plant did not follow its logged inputs.
         **tensors: As annotated below.
@@ -33,17 +34,18 @@ class Uncertainty(Float64Module):
     dead_times: Tensor  # (K,)
     held_out: Tensor  # (folds, n, F): the corrections to the fits without each fold. Empty after an adaptation
 
-    def __init__(self, angles: tuple[int, ...], bilinear: int, has_events: bool, **tensors: Tensor) -> None:
+    def __init__(self, angles: tuple[int, ...], bent: int, bilinear: int, has_events: bool, **tensors: Tensor) -> None:
         super().__init__()
-        self.angles, self.bilinear, self.has_events = angles, bilinear, has_events
+        self.angles, self.bent, self.bilinear, self.has_events = angles, bent, bilinear, has_events
         self._register(**tensors)
 
     def features(self, points: Tensor) -> Tensor:
         """Return ``(..., Q, F)`` from (state, input), ``(..., Q, D)``."""
         z, n = wrap(points - self.centre, self.angles) / self.scale, self.draws.shape[1]
+        powers = torch.stack([z[..., n : n + self.bent] ** power for power in (2, 3)], -1).flatten(-2)
         products = (z[..., n : n + self.bilinear, None] * z[..., None, :n]).flatten(-2)
         rbfs = decay(squared_distances(z / self.rbf_widths, self.rbf_centres / self.rbf_widths))
-        return torch.cat([z, torch.ones_like(z[..., :1]), products, rbfs], -1)
+        return torch.cat([z, torch.ones_like(z[..., :1]), powers, products, rbfs], -1)
 
     def corrections(self, points: Tensor, coefficients: Tensor) -> Tensor:
         """Return ``(Q, n)`` at ``(Q, D)``, by one draw ``(n, F)`` or by one for each point."""
@@ -54,7 +56,7 @@ class Uncertainty(Float64Module):
         return torch.einsum("...f,knf->...nk", self.features(points), self.draws) / len(self.draws) ** 0.5
 
     def pack(self) -> dict[str, Any]:
-        return super().pack() | {"angles": self.angles, "bilinear": self.bilinear, "has_events": self.has_events}
+        return super().pack() | {"angles": self.angles, "bent": self.bent, "bilinear": self.bilinear, "has_events": self.has_events}
 
 
 class CorrectedMatcher(FirstOrderMatcher):

@@ -65,8 +65,11 @@ class Dataset:
         """Return the dataset as it was with so many steps."""
         return Dataset(self.steps.take(slice(count)))
 
-    def runs(self, wild: Tensor | None = None, *, shortest: int = SHORTEST_RUN) -> list[Run]:
-        """Return the stretches of consecutive steps. What the ``wild`` transitions reached counts as missing."""
+    def runs(self, wild: Tensor | None = None, *, shortest: int = SHORTEST_RUN, most: int | None = None) -> list[Run]:
+        """Return the stretches of consecutive steps, or the ``most`` from all over them.
+
+        What the ``wild`` transitions reached counts as missing.
+        """
         data = self.steps.to("cpu")
         spoiled = torch.zeros_like(data.starts)
         if wild is not None:
@@ -76,7 +79,7 @@ class Dataset:
         sound = ~spoiled & data.states.isfinite().any(1)
         edges = torch.cat([(~data.continues()).nonzero()[:, 0], torch.tensor([len(self)], device="cpu")])
         long = (edges.diff() >= shortest).nonzero()[:, 0]
-        runs = []
+        long, runs = long if most is None else long[:: len(long) // most + 1], []
         for first, end in zip(edges[long].tolist(), edges[long + 1].tolist(), strict=True):
             first += int(sound[first:end].long().argmax())
             runs.append(Run(torch.cat([data.states[first, None], reached[first:end]]), inputs[first:end]))

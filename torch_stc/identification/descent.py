@@ -9,7 +9,7 @@ import numpy as np
 from .likelihood import Filtered
 from .structure import NARROWEST, NOISES, TYPICAL_LOAD, TYPICAL_WIDTH, Parts, Structure
 
-TYPICAL_COUPLING = 0.1
+TYPICAL_BEND, TYPICAL_COUPLING = 0.5, 0.1
 FIRST_DAMPING, MOST_TRIALS = 1e-3, 7
 # A step is taken if it gains this share of what it promised. One that gains the second share makes the next bolder.
 ENOUGH, GOOD = 0.1, 0.6
@@ -97,8 +97,8 @@ def _step(curvature: np.ndarray, slope: np.ndarray, damping: float) -> np.ndarra
 def _prior(structure: Structure, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the precision of each entry of θ. Only those of the RBFs are narrow."""
     width = np.log(TYPICAL_WIDTH - NARROWEST)
-    middles = 0, 0, -7, -5, -5, 0, 0, -2, np.log(TYPICAL_LOAD if structure.loaded else []), 0, width, 0
-    deviations = 10, 10, 3, 2, 3, 2, 1, 1.5, 1.5, TYPICAL_COUPLING, 1, sizes
+    middles = 0, 0, -7, -5, -5, 0, 0, -2, np.log(TYPICAL_LOAD if structure.loaded else []), 0, 0, width, 0
+    deviations = 10, 10, 3, 2, 3, 2, 1, 1.5, 1.5, TYPICAL_BEND, TYPICAL_COUPLING, 1, sizes
     middle, deviation = (Parts(*map(np.full, structure.shapes, values)).flat() for values in (middles, deviations))
     return middle, deviation**-2.0
 

@@ -28,12 +28,9 @@ class HeldOut(NamedTuple):
     origins: np.ndarray  # (K,): the steps at which the forecasts begin
     misses: np.ndarray  # (H, K, m). NaN where there is nothing to compare with
 
-    def log_error(self, chosen: np.ndarray | None = None) -> float:
-        """Return the log of the mean absolute miss, averaged over the sensors and over spans of steps that double.
-
-        Only some of the first steps' misses may be ``chosen``.
-        """
-        sizes = np.ma.masked_invalid(np.abs(self.misses if chosen is None else np.where(chosen, self.misses[: len(chosen)], np.nan)))
+    def log_error(self, chosen: np.ndarray | bool = True) -> float:
+        """Return the log of the mean absolute miss, averaged over the sensors and over spans of steps that double."""
+        sizes = np.ma.masked_invalid(np.where(chosen, np.abs(self.misses), np.nan))
         spans = np.split(sizes, 2 ** np.arange((len(sizes) - 1).bit_length()))
         means = np.ma.stack([span.mean((0, 1)) for span in spans]).compressed()
         return float(np.log(means + LEAST_NOISE).mean()) if len(means) else 0.0

@@ -170,6 +170,7 @@ def _uncertainty(candidates: list[Candidate], units: _Units, task: Task) -> Unce
 
     return Uncertainty(
         task.angles,
+        structure.p * structure.bent,
         structure.p * structure.bilinear,
         bool(records.unknown_input.any()),
         centre=torch.cat([units.origin, records.input_box.centre]),

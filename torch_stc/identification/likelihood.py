@@ -45,10 +45,10 @@ class Filtered:
     def __init__(self, structure: Structure, theta: np.ndarray, records: Records, guess: np.ndarray | None = None, fixed: Gains | None = None) -> None:
         self.structure, self.theta, self.records, self.fixed = structure, theta, records, fixed
         self.dynamics, self._parts = Dynamics(structure, theta), structure.split(theta)
-        # Only the numbers before the coupling move the gains.
-        self._nudged_count = 0 if fixed else len(theta) - sum(part.size for part in self._parts[-3:])
+        # Only the numbers before the nonlinear terms move the gains.
+        self._nudged_count = 0 if fixed else len(theta) - sum(part.size for part in self._parts[-4:])
         tables = fixed or kalman_gains(structure, structure.split(nudged(theta)[: self._nudged_count + 1]), records.pattern, records.rounding)
-        self._tables, (self._gains, self._whiteners) = tables, (table[0][..., records.pattern.places] for table in tables)
+        self._tables, (self._gains, self._whiteners) = tables, (table[0].take(records.pattern.places, 2) for table in tables)
         self._before_the_run = records.ages < structure.dead_time
         self.inputs = records.in_order(records.acting(structure.dead_time))
         self.inputs[self._before_the_run, : structure.p] = self._parts.earlier
@@ -59,7 +59,7 @@ class Filtered:
             if not (worst := np.abs(residuals).max()) > TOLERANCE:
                 break
             self.states = self.states + self._solved(residuals[None])[0]
-        self.errors = (self._whiteners * self._misses).sum(1) * (1 if worst <= TOLERANCE else np.nan)
+        self.errors = _times(self._whiteners, self._misses) * (1 if worst <= TOLERANCE else np.nan)
 
     def at(self, theta: np.ndarray) -> Filtered:
         """Return the same for a θ nearby."""
@@ -79,7 +79,8 @@ class Filtered:
 
     def derivatives(self, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient of that by θ, and the Fisher information."""
-        (by_error, by_scale), errors = (part[:, counted] for part in self._slopes), self.errors[counted]
+        rows, errors = np.flatnonzero(counted), self.errors[counted]
+        by_error, by_scale = (part.reshape(len(part), counted.size).take(rows, 1) for part in self._slopes)
         weighted = by_error / np.maximum((errors / OUTLYING) ** 2, 1)
         gradient, information = weighted @ errors, weighted @ by_error.T
         gradient[: len(by_scale)] += by_scale.sum(1)
@@ -144,12 +145,12 @@ class Filtered:
         starts = self.records.ages == 0
         sources[:, starts] = 0
         sources[:, starts, m : structure.n] = structure.split(np.eye(len(self.theta))).start[:, None]
-        of_states = self._solved(sources, flows)
+        of_states = self._solved(sources, flows).swapaxes(1, 2)
 
-        of_misses = -(direct[:, :m] + np.einsum("qnj,nij->qin", of_states, flows[:, :m])) * self._used
+        of_misses = -(direct[:, :m] + _times(np.ascontiguousarray(flows[:, :m].transpose(1, 2, 0)), of_states)) * self._used
         by_whiteners = by_whiteners.take(places, 3)
-        by_error = np.einsum("ijn,qjn->qin", self._whiteners, of_misses)
-        by_error[nudges] += np.einsum("qijn,jn->qin", by_whiteners, self._misses)
+        by_error = _times(self._whiteners, of_misses)
+        by_error[nudges] += _times(by_whiteners, self._misses)
         by_scale = -by_whiteners.diagonal(0, 1, 2) / self._whiteners.diagonal()
         return by_error, by_scale.swapaxes(1, 2)
 
@@ -172,6 +173,14 @@ class Filtered:
 def nudged(theta: np.ndarray) -> np.ndarray:
     """Return θ, and then θ with each entry nudged in turn."""
     return theta + NUDGE * np.eye(len(theta) + 1, len(theta), -1)
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Return the products of ``(..., a, b, N)`` and ``(..., b, N)``. With so few columns a loop beats ``einsum``."""
+    total = matrices[..., 0, :] * vectors[..., None, 0, :]
+    for column in range(1, vectors.shape[-2]):
+        total += matrices[..., column, :] * vectors[..., None, column, :]
+    return total
 
 
 def _finite(array: np.ndarray) -> np.ndarray:

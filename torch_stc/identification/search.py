@@ -28,7 +28,7 @@ SPARSE_DELAY_PRICE, INVERSE_PRICE, EARLY_STEPS = 0.2, 10.0, 6
 HOPELESS = 0.05
 READINGS_PER_NUMBER = 2
 # Sparse readings each tell more, since they lie farther apart.
-MOST_CENTRES, READINGS_PER_CENTRE, SPARSE_READINGS_PER_CENTRE = 40, 8, 3
+LEAST_CENTRES, MOST_CENTRES, READINGS_PER_CENTRE, SPARSE_READINGS_PER_CENTRE = 4, 40, 8, 3
 QUICK_ROUNDS, THOROUGH_ROUNDS = 12, 40
 
 
@@ -54,11 +54,15 @@ class Search:
 
     def hinted(self, hint: Shape) -> Fit:
         """Return a model of the given shape."""
-        return self._best([self._linear(hint), self._with_rbfs(self._linear(hint), QUICK_ROUNDS)])
+        return self._best(self._kinds(hint, QUICK_ROUNDS))
 
     def quick(self, hint: Shape | None) -> Fit:
         """Return the most probable model without a load that a local search over shapes finds."""
         return self._best(self._around(self._first_shape(hint), QUICK_ROUNDS))
+
+    def linear(self, hint: Shape | None) -> Fit:
+        """Return the most probable linear one."""
+        return self._linear(self._first_shape(hint))
 
     def finalists(self, hint: Shape | None) -> list[Fit]:
         """Return the most probable models of each kind."""
@@ -72,11 +76,13 @@ class Search:
         loaded = min((Shape(order, shape.dead_time, True) for order in orders), key=self._shape_score)
         if self._shape_score(loaded) < self._shape_score(shape):
             fits += self._around(self._climb([loaded]), THOROUGH_ROUNDS)
-        else:
+        elif self._best(fits).structure.is_linear:
             fits.append(self._linear(loaded))
+        else:
+            fits += self._kinds(loaded, THOROUGH_ROUNDS)
         return list({id(fit): fit for fit in [*fits, *self._at_other_dead_times(self._best(fits))]}.values())
 
-    def without_rbfs(self, fit: Fit) -> Fit:
+    def linear_kin(self, fit: Fit) -> Fit:
         """Return the linear model of the same shape."""
         return self._linear(Shape(fit.structure.n, fit.structure.dead_time, fit.structure.loaded))
 
@@ -85,7 +91,7 @@ class Search:
 
         With a precise sensor, one step's likelihood spends the RBFs on quick details that they cannot explain.
         """
-        linear, records = self.without_rbfs(fit), self.records
+        linear, records = self.linear_kin(fit), self.records
         if (gains := slow_gains(linear.structure, linear.theta, records.pattern, records.rounding)) is None:
             return None
         start = Filtered(linear.structure, linear.theta, records, linear.filtered.states, gains)
@@ -101,7 +107,8 @@ class Search:
             if not 0 <= dead_time <= self._most_dead_time:
                 continue
             linear = self._linear(Shape(fit.structure.n, dead_time, fit.structure.loaded))
-            fits.append(linear if fit.structure.is_linear else self._with_rbfs(linear, THOROUGH_ROUNDS))
+            refit = self._with_bends if fit.structure.bent else self._with_rbfs
+            fits.append(linear if fit.structure.is_linear else refit(linear, THOROUGH_ROUNDS))
         return fits
 
     def _first_shape(self, hint: Shape | None) -> Shape:
@@ -109,15 +116,19 @@ class Search:
         return self._climb(shapes + ([] if hint is None else [hint._replace(loaded=False)]))
 
     def _around(self, shape: Shape, rounds: int) -> list[Fit]:
-        """Return models of this order and of lower ones, with RBFs and without."""
-        fits = [self._linear(shape), self._with_rbfs(self._linear(shape), rounds)]
+        """Return models of this order and of lower ones, linear and not."""
+        fits = self._kinds(shape, rounds)
         # A linear model spends hidden states on imitating a nonlinearity.
         for order in range(shape.order - 1, self.records.m - 1, -1):
             shape = self._climb([Shape(order, shape.dead_time + later, shape.loaded) for later in (0, 1)], orders=(0,))
-            fits += [self._linear(shape), self._with_rbfs(self._linear(shape), rounds)]
-            if self.score(fits[-1]) > self.score(self._best(fits)) + 2 * HOPELESS * self.records.counted.sum():
+            fits += (lower := self._kinds(shape, rounds))
+            if self.score(self._best(lower)) > self.score(self._best(fits)) + 2 * HOPELESS * self.records.counted.sum():
                 break
         return fits
+
+    def _kinds(self, shape: Shape, rounds: int) -> list[Fit]:
+        linear = self._linear(shape)
+        return [linear, self._with_bends(linear, rounds), self._with_rbfs(linear, rounds)]
 
     def _climb(self, shapes: list[Shape], orders: tuple[int, ...] = (0, 1, -1)) -> Shape:
         """Return the shape at which no neighbour scores better. A state may take the place of a step of dead time."""
@@ -156,11 +167,19 @@ class Search:
             self._fits[shape] = tried
         return self._fits[shape]
 
+    def _with_bends(self, linear: Fit, rounds: int) -> Fit:
+        """Let each input be bent, unless one was only on or off."""
+        if self.records.switched or len(self.records) < LEAST_CENTRES * READINGS_PER_CENTRE or not np.isfinite(linear.loss):
+            return linear
+        theta = linear.parts._replace(bends=np.zeros((self.records.p, 2))).flat()
+        start = Filtered(linear.structure._replace(bent=True), theta, self.records, linear.filtered.states)
+        return descend(start, linear.sizes, min(rounds, QUICK_ROUNDS))
+
     def _with_rbfs(self, linear: Fit, rounds: int) -> Fit:
         """Add radial basis functions where the data lie, and fit everything again."""
         readings_each = SPARSE_READINGS_PER_CENTRE if self.records.sparse else READINGS_PER_CENTRE
         count, points = min(MOST_CENTRES, len(self.records) // readings_each), linear.filtered.points
-        if count < 4 or not np.isfinite(linear.loss):
+        if count < LEAST_CENTRES or not np.isfinite(linear.loss):
             return linear
         # An on-off input drives the plant around the states at which it will rest. RBFs would be a guess there.
         if self.records.switched:

@@ -14,9 +14,9 @@ from .search import Search, Shape
 
 # A finalist whose log evidence is lower than the best by more than this for each reading is not worth its forecasts.
 HOPELESS = 0.2
-# A nonlinear term is used far from its data, and a load that cycles can imitate the response to an input that does.
-# No fold tests either, so each must gain this much log error.
-PRICE = 0.05
+# What each part must gain in log error, beyond its evidence, since it can imitate something else in all folds alike: a
+# hidden state a load, a load the response to an input that cycles, and a nonlinear term whatever comes with a region.
+STATE_PRICE, LOAD_PRICE, NONLINEAR_PRICE = 0.05, 0.04, 0.05
 # Errors with heavier tails than this show that the model cannot be the plant. It is then fitted for longer predictions.
 HEAVY_TAILS = 1.25
 # With its events left out, a log must give forecasts whose errors are smaller by this factor.
@@ -34,27 +34,27 @@ def choose(records: Records, hint: Shape | None, *, hidden: bool) -> list[Candid
     ranked = _ranked(Search(records, hidden=hidden), hint)
     if (events := find_events(records)) is None:
         return ranked
-    others = _ranked(Search(records.with_unknown_inputs(events), hidden=hidden), hint)
+    search, with_all = Search(records.with_unknown_inputs(events), hidden=hidden), ranked[0].held_out
+    without = held_out(search.linear(hint), len(with_all.misses))
     # Both are judged between the events. If those are a nonlinearity, the first model does as well there.
-    both = ranked[0].held_out, others[0].held_out
-    between = np.isfinite(both[1].misses[: len(both[0].misses)])
-    gain = both[0].log_error(between) - both[1].log_error(between)
-    return others if gain > np.log(EVENT_FACTOR) else ranked
+    gain = with_all.log_error(np.isfinite(without.misses)) - without.log_error()
+    return _ranked(search, hint) if gain > np.log(EVENT_FACTOR) else ranked
 
 
 def _ranked(search: Search, hint: Shape | None) -> list[Candidate]:
-    count, candidates, forecasts = search.records.counted.sum(), [], dict[tuple[int, bool, bool], HeldOut]()
+    count, candidates, forecasts = search.records.counted.sum(), [], dict[tuple[int, ...], HeldOut]()
 
     def penalty(fit: Fit) -> float:
-        return search.score(fit) / count + PRICE * (fit.structure.loaded + (not fit.structure.is_linear))
+        structure = fit.structure
+        price = STATE_PRICE * structure.n + LOAD_PRICE * structure.loaded + NONLINEAR_PRICE * (not structure.is_linear)
+        return search.score(fit) / count + price
 
     first, *others = sorted(search.finalists(hint), key=penalty)
-    horizon = forecast_horizon(search.without_rbfs(first))
+    horizon = forecast_horizon(search.linear_kin(first))
     for fit in (first, *others):
         # Forecasts hardly tell dead times apart, so the most probable one's stand for the others.
-        kind = fit.structure.n, fit.structure.loaded, fit.structure.is_linear
-        # Those with RBFs take ten times as long, so the RBFs must first be worth their price by the evidence.
-        is_idle = len(fit.structure.centres) and penalty(fit) > penalty(search.without_rbfs(fit))
+        kind = fit.structure.n, fit.structure.loaded, fit.structure.bent, fit.structure.is_linear
+        is_idle = not fit.structure.is_linear and search.score(fit) > search.score(search.linear_kin(fit))
         if kind not in forecasts and (fit is first or not (is_idle or penalty(fit) > penalty(first) + HOPELESS)):
             forecasts[kind] = held_out(fit, horizon)
         if kind in forecasts:

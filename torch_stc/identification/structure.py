@@ -11,6 +11,8 @@ Here u has the p chosen inputs and then the d measured disturbances. Only the fo
 An input that was only on or off gets a bilinear term u N x in place of the RBFs. An open valve also makes its
 radiator quicker, and that difference tells what the valve does half open.
 
+A valve is often the only nonlinearity. For that, each input may be bent by its square and its cube before it acts.
+
 A slow load may add to each input. It is the first of a pair that turns at a fitted frequency and is driven by noise,
 so it covers a daily cycle as well as a random walk. Otherwise hidden states would have to stand in for it.
 """
@@ -47,6 +49,7 @@ class Parts(NamedTuple):
     earlier: np.ndarray  # (p,): the mean input before that
     log_scatter: np.ndarray  # (1,): the deviation of both from run to run
     log_load: np.ndarray  # (3,) or (0,): the load's noise per step, its deviation when a run starts, and its frequency
+    bends: np.ndarray  # (p, 2), or (0, 2): what each input's square and cube add to it
     coupling: np.ndarray  # (p, n, n), or (0, n, n): N
     log_widths: np.ndarray  # (n + p + d,), or (0,) without RBFs
     weights: np.ndarray  # (K, m)
@@ -83,6 +86,7 @@ class Structure(NamedTuple):
     spread: np.ndarray  # (n + p + d,): the deviation of (x, u) in the data
     loaded: bool = False
     bilinear: bool = False
+    bent: bool = False
 
     @property
     def n(self) -> int:
@@ -101,12 +105,12 @@ class Structure(NamedTuple):
         """The shape of each of the ``Parts``."""
         m, n, p, count = self.m, self.n, self.p, len(self.centres)
         linear = [(m, n + 1), (n, p + self.d), (n,), (p,), (m,), (n - m,), (p,), (1,)]
-        optional = [(len(TYPICAL_LOAD) * self.loaded,), (p * self.bilinear, n, n)]
+        optional = [(len(TYPICAL_LOAD) * self.loaded,), (p * self.bent, 2), (p * self.bilinear, n, n)]
         return [*linear, *optional, (len(self.spread) * bool(count),), (count, m)]
 
     @property
     def is_linear(self) -> bool:
-        return not (self.bilinear or len(self.centres))
+        return not (self.bent or self.bilinear or len(self.centres))
 
     def entries(self, *names: str) -> np.ndarray:
         """Return which entries of θ belong to some of the ``Parts``."""
@@ -121,14 +125,15 @@ class Structure(NamedTuple):
         return Parts(*pieces)
 
     def coefficients(self, parts: Parts) -> np.ndarray:
-        """Return the map ``(..., n, F)`` to the next state from the features: x, u, 1, any u ⊗ x, and any RBFs."""
+        """Return the map ``(..., n, F)`` to the next state from the features: x, u, 1, and any powers of u, u ⊗ x and RBFs."""
         batch, n, ends = parts.slope.shape[:-2], self.n, np.eye(self.n)[:, self.ends]
         flow = np.eye(n)
         flow[list(self.parents), np.arange(self.m, n)] += self.paces
         of_ends = ends @ parts.slope
         of_products = np.moveaxis(parts.coupling, -1, -3).reshape(*batch, n, n * self.p * self.bilinear)
+        of_powers = parts.input_gain[..., : self.p * self.bent, None] * parts.bends[..., None, :, :]
         of_rbfs = ends @ parts.weights.swapaxes(-1, -2)
-        return np.concatenate([flow + of_ends[..., :n], parts.input_gain, of_ends[..., n:], of_products, of_rbfs], -1)
+        return np.concatenate([flow + of_ends[..., :n], parts.input_gain, of_ends[..., n:], of_powers.reshape(*batch, n, -1), of_products, of_rbfs], -1)
 
     def cycle(self, parts: Parts) -> np.ndarray:
         """Return the map of the load's pairs over a step, ``(..., 2 p, 2 p)``. The first p entries act."""
@@ -147,7 +152,7 @@ class Dynamics:
         self.coefficients, self.cycle = structure.coefficients(parts), structure.cycle(parts)
         n, size = structure.n, len(structure.spread)
         self.flow, self.input_gain = self.coefficients[:, :n], self.coefficients[:, n:size]
-        self._coupling, self._weights = parts.coupling, self.coefficients[:, self._first_rbf :]
+        self._bends, self._coupling, self._weights = parts.bends, parts.coupling, self.coefficients[:, self._first_rbf :]
         self.widths = structure.spread * (NARROWEST + np.exp(parts.log_widths) if len(structure.centres) else 1)
 
     @property
@@ -159,27 +164,30 @@ class Dynamics:
         return self.features(points) @ self.coefficients.T
 
     def linear(self, points: np.ndarray) -> np.ndarray:
-        """Return the same without the bilinear term and the RBFs."""
+        """Return the same without the nonlinear terms."""
         size = points.shape[1]
         return points @ self.coefficients[:, :size].T + self.coefficients[:, size]
 
     def features(self, points: np.ndarray) -> np.ndarray:
         """Return ``(N, F)``."""
-        structure, (count, size), n = self._structure, points.shape, self._structure.n
-        features = np.ones((count, self.coefficients.shape[1]))
-        features[:, :size] = points
+        structure, count, n = self._structure, len(points), self._structure.n
+        inputs, features = points[:, n : n + structure.p, None], [points, np.ones((count, 1))]
+        if structure.bent:
+            features.append(np.dstack([inputs * inputs, inputs * inputs * inputs]).reshape(count, -1))
         if structure.bilinear:
-            products = points[:, n : n + structure.p, None] * points[:, None, :n]
-            features[:, size + 1 : self._first_rbf] = products.reshape(count, -1)
+            features.append((inputs * points[:, None, :n]).reshape(count, -1))
         if len(structure.centres):
             squares = cdist(points / self.widths, structure.centres / self.widths, "sqeuclidean")
-            features[:, self._first_rbf :] = np.exp(-np.minimum(squares, 200) / 2)
-        return features
+            features.append(np.exp(-np.minimum(squares, 200) / 2))
+        return np.hstack(features)
 
     def jacobians(self, points: np.ndarray, features: np.ndarray) -> np.ndarray:
         """Return the derivatives ``(N, n, D)`` by the points."""
         structure, n, p = self._structure, self._structure.n, self._structure.p
         jacobians = np.tile(self.coefficients[:, : points.shape[1]], (len(points), 1, 1))
+        if structure.bent:
+            inputs, (square, cube) = points[:, None, n : n + p], self._bends.T
+            jacobians[..., n : n + p] *= 1 + inputs * (2 * square + 3 * cube * inputs)
         if structure.bilinear:
             jacobians[..., :n] += np.tensordot(points[:, n : n + p], self._coupling, 1).swapaxes(1, 2)
             jacobians[..., n : n + p] += np.tensordot(points[:, :n], self._coupling, (1, 1)).swapaxes(1, 2)

@@ -74,6 +74,7 @@ def guess_model(records: Records, order: int, dead_time: int) -> tuple[Structure
         earlier=np.zeros(records.p),
         log_scatter=np.zeros(1),
         log_load=np.zeros(0),
+        bends=np.zeros((0, 2)),
         coupling=np.zeros((0, order, order)),
         log_widths=np.zeros(0),
         weights=np.zeros((0, m)),

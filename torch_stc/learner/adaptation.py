@@ -104,18 +104,16 @@ def better_controller(
     old: Controller, model: GPDynamics, task: Task, planner: BasePlanner
 ) -> tuple[Controller | None, str]:
     """Plan for a new model. Return that controller unless the old one does as well on it, and how they compare."""
-    with deferred_warnings() as warnings:
-        new = planner.plan(model, task)
+    new = planner.plan(model, task)
     comparison = "the two controllers hold no model to be compared by"
     if all(isinstance(each, Controller) and each.matcher is not None for each in (old, new)):
-        (before, breach_before), (after, breach) = (_cost(each, model, task) for each in (old, new))
+        with deferred_warnings():
+            (before, breach_before), (after, breach) = (_cost(each, model, task) for each in (old, new))
         comparison = f"on the new model a new controller costs {after:.3g}, and the old one {before:.3g}"
         if not (
             breach < breach_before - BREACH_TOLERANCE or (after < before and breach <= breach_before + BREACH_TOLERANCE)
         ):
             return None, comparison
-    for warning in warnings:
-        warn(warning)
     return new, comparison
 
 

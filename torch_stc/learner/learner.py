@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from tqdm.auto import tqdm
@@ -30,15 +31,16 @@ from ..simulation.loop import Limit, Loop, safety
 from ..simulation.policies import MOST_MISSING, AnyController, as_policy, check_controller, one_by_one
 from ..task import Task, check_task
 from ..transitions import Transitions, check_transitions
-from ..validation import ScreenedData, check_adequate, diagnose, least_transitions
-from ..validation.findings import no_data
+from ..validation import Evidence, ScreenedData, Validation, check_adequate, least_transitions
+from ..validation.findings import no_data, without_a_model
+from ..validation.verdict import findings
 from . import naming, saving
 from .adaptation import Adaptation, better_controller, examine
 from .episodes import ESCAPED, escaped
 from .experience import Experience
 from .exploration import Setting, ask_alone, choose_exploration
 from .modelling import Modeller
-from .plans import Plan, Plans, without_link
+from .plans import Plan, Plans, concerns, without_link
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -223,13 +225,32 @@ class Learner:
         finding = examine(old.model, self.task, naming.in_order_of(naming.with_names_of(self.task, log), log))
         summary = finding.summary
         if finding.model is not None and finding.steps is not None:
-            controller, comparison = better_controller(old.controller, finding.model, self.task, complete(self.planner))
+            with deferred_warnings() as warnings:
+                controller, comparison = better_controller(old.controller, finding.model, self.task, complete(self.planner))
             summary = f"{summary}; {comparison}"
             if controller is not None:
                 self._experience.begin_anew(finding.steps)
-                self._plans.initial, self._plans.full = None, Plan(finding.model, controller, len(finding.steps))
+                self._plans.initial, self._plans.full = None, Plan(finding.model, controller, len(finding.steps), concerns(warnings))
+                for warning in warnings:
+                    warn(warning)
         self.adaptation = Adaptation(controller is not None, summary)
         return self
+
+    def validate(self, log: Transitions | None = None) -> Validation:
+        """Gather the evidence for and against the controller, and give a verdict. Print it before you switch on.
+
+        ``fit`` and ``learn`` warn of each reason that it has without a log.
+
+        Args:
+            log: Transitions that the learner has not seen, to forecast. Without, it holds out parts of its own data.
+        """
+        plan, other = self._result(), None
+        if log is not None:
+            self.task.check_sizes(check_transitions(log).sizes, "the log")
+            steps = naming.in_order_of(naming.with_names_of(self.task, log), log).to(self.device)
+            other = ScreenedData(Dataset(steps), self.task, observer=self._modeller.observer)
+        evidence = Evidence(self._screened(plan.transitions), plan.model, plan.controller, self.history, other)
+        return Validation(evidence, plan.concerns)
 
     def forecast(self, readings: Array, inputs: Array, *, disturbances: Array | None = None) -> Gaussian:
         """Predict the readings that come next, with their noise.
@@ -372,5 +393,9 @@ class Learner:
         """Plan in full, and say what the user should know."""
         with deferred_warnings() as warnings:
             self._plans.update_full(screened, complete(self.planner), self.history)
-        for warning in diagnose(screened, self._plans.full and self._plans.full.model, self.history) + warnings:
+        if (plan := self._plans.full) is None:
+            found = without_a_model(screened, self.history)
+        else:
+            found = [*chain(*findings(Evidence(screened, plan.model, plan.controller, self.history)))]
+        for warning in found + warnings:
             warn(warning)

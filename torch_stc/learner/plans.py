@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..control import Controller
 from ..dynamics import GPDynamics
-from ..exceptions import deferred_warnings, warn
+from ..exceptions import RunWarning, SetpointWarning, deferred_warnings, warn
 from ..planning.planner import BasePlanner
 from ..task import Task
 from ..transitions import Transitions
@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     model: GPDynamics
     controller: Controller
     transitions: int  # how many steps the dataset had
+    concerns: tuple[str, ...] = ()  # what the planner has said against the controller
 
 
 class Plans:
@@ -58,23 +59,29 @@ class Plans:
 
     def update_full(self, screened: ScreenedData, planner: BasePlanner, history: list[dict[str, Any]]) -> None:
         """Make the full plan for the data, if any model can be made of them."""
-        task, count = screened.task, screened.measured
-        if self.full and self.full.transitions == count:
+        if self.full and self.full.transitions == screened.measured:
             return
+        with deferred_warnings() as warnings:
+            plan = self._made_in_full(screened, planner, history)
+        if plan is not None:
+            self.full = plan._replace(concerns=concerns(warnings))
+        for warning in warnings:
+            warn(warning)
+
+    def _made_in_full(self, screened: ScreenedData, planner: BasePlanner, history: list[dict[str, Any]]) -> Plan | None:
+        task = screened.task
         if self.modeller.observer or screened.dataset.is_sparse:
-            if model := self.modeller(screened, self.initial and self.initial.model, "thorough"):
-                self.full = Plan(model, planner.plan(model, task), count)
-            return
+            model = self.modeller(screened, self.initial and self.initial.model, "thorough")
+            return model and Plan(model, planner.plan(model, task), screened.measured)
         with deferred_warnings() as warnings:
             self.update_initial(screened, planner, history)
         if (initial := self.initial) is None:
-            return
+            return None
         if planner.has_initial_policy or without_link(task) is not task:
-            self.full = initial._replace(controller=planner.finish(initial.model, task, initial.controller))
-        else:
-            self.full = initial
-            for warning in warnings:
-                warn(warning)
+            return initial._replace(controller=planner.finish(initial.model, task, initial.controller))
+        for warning in warnings:
+            warn(warning)
+        return initial
 
     def pack(self) -> dict[str, Any]:
         shares_model = bool(self.full and self.initial and self.full.model is self.initial.model)
@@ -89,11 +96,17 @@ class Plans:
             else:
                 model = saving.unpack_model(saved, data, task, self.modeller.prior_mean)
             controller = saving.unpack_controller(packed["controller"], task, data.states.device)
-            return Plan(model, planner.plan(model, task) if controller is None else controller, saved["transitions"])
+            controller = planner.plan(model, task) if controller is None else controller
+            return Plan(model, controller, saved["transitions"], tuple(saved.get("concerns", ())))
 
         self.full = unpack(content, task)
         # Version 1 explored with its full plan.
         self.initial = unpack(content["initial"], without_link(task)) if "initial" in content else self.full
+
+
+def concerns(warnings: list[Warning]) -> tuple[str, ...]:
+    """Return those of a planner's warnings that speak against its controller."""
+    return tuple(dict.fromkeys(str(each) for each in warnings if isinstance(each, RunWarning | SetpointWarning)))
 
 
 def without_link(task: Task) -> Task:
@@ -108,4 +121,4 @@ def _pack(plan: Plan | None, shares_model: bool) -> dict[str, Any]:
     if plan is None:
         return {"model": None, "controller": None}
     model = {"shared": True} if shares_model else {"contents": plan.model.contents()}
-    return {"model": model | {"transitions": plan.transitions}, "controller": saving.pack_controller(plan.controller)}
+    return {"model": model | {"transitions": plan.transitions, "concerns": list(plan.concerns)}, "controller": saving.pack_controller(plan.controller)}

@@ -1,7 +1,8 @@
-"""Every check of the data and of the model, with their warnings, and the evaluation of a controller."""
+"""Every check of the data, the model and the plan, their verdict, and the evaluation of a controller."""
 
 from .adequacy import check_adequate, least_transitions
-from .findings import diagnose
+from .evidence import Evidence
+from .report import Validation
 from .screening import ScreenedData
 
-__all__ = ["ScreenedData", "check_adequate", "diagnose", "least_transitions"]
+__all__ = ["Evidence", "ScreenedData", "Validation", "check_adequate", "least_transitions"]

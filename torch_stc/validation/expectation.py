@@ -19,7 +19,7 @@ from ..transitions import Transitions
 
 RUNS = 16
 # A run lasts for so many of the longest holds, within so many steps.
-HOLDS, STEPS = 3, (100, 200)
+HOLDS, STEPS = 2, (100, 200)
 # In half-ranges of the input: a load of up to this much comes a third of the way in.
 LOAD = 0.1
 # The plan has failed on a draw that costs so many times as much as the middle one.
@@ -47,10 +47,11 @@ def expected(model: GPDynamics, task: Task, controller: Controller, rest: Tensor
     return Expectation(100 * runs.messages / steps, runs.errors, failed)
 
 
-def as_logged(steps: Transitions, task: Task) -> tuple[float, np.ndarray] | None:
-    """Return how often the inputs changed in 100 steps, and the root mean square errors ``(m,)``, if there are runs."""
+def as_logged(steps: Transitions, task: Task) -> np.ndarray | None:
+    """Return how often the inputs changed in 100 steps, and then each reading's error, if there are runs."""
+    steps = steps.to("cpu")
     continues = steps.continues()
     if not continues.any():
         return None
     changes = (steps.inputs != steps.inputs.roll(1, 0)).any(1)[continues]
-    return 100 * float(changes.double().mean()), task.error(steps.next_states).square().nanmean(0).sqrt().numpy()
+    return np.append(100 * changes.numpy().mean(), task.error(steps.next_states).square().nanmean(0).sqrt())

@@ -1,4 +1,4 @@
-"""What ``learn`` and ``fit`` tell the user about the data, the episodes and the model. Each finding says what to do."""
+"""What is wrong with the data and the episodes. Each finding says what to do."""
 
 from __future__ import annotations
 
@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 from .._core.coordinates import Box
-from ..dynamics import GPDynamics
 from ..exceptions import DataWarning, RunWarning
 from .excursions import excursion, failed
-from .residuals import check_model
 from .screening import ScreenedData
 
 ROWS_SHOWN = 24
@@ -26,17 +24,7 @@ FIRST_EPISODES, LAST_EPISODES = 2, 5
 NOTABLE_BREACH = 0.05
 
 
-def diagnose(screened: ScreenedData, model: GPDynamics | None, history: list[dict[str, Any]]) -> list[Warning]:
-    """Return the findings. A fault of the sensors would explain any fault of the model, so it stands alone."""
-    findings = [*_changes_to_the_data(screened), *_endings(history)]
-    if len(screened.trusted):
-        model = None if screened.dataset.is_sparse else model
-        sensors = [*_units(screened), *_frozen(screened)]
-        findings += sensors or [*_coverage(screened), *(check_model(screened, model) if model else ())]
-    return findings
-
-
-def _changes_to_the_data(screened: ScreenedData) -> Iterator[Warning]:
+def changes_to_the_data(screened: ScreenedData) -> Iterator[Warning]:
     if screened.assumed:
         state, input = (
             ", ".join(f"{entry:.4g}" for entry in each)
@@ -64,7 +52,7 @@ def _rows(marked: Tensor) -> str:
     return ", ".join(map(str, rows[:ROWS_SHOWN])) + f" and {len(rows) - ROWS_SHOWN} more" * (len(rows) > ROWS_SHOWN)
 
 
-def _endings(history: list[dict[str, Any]]) -> Iterator[Warning]:
+def endings(history: list[dict[str, Any]]) -> Iterator[Warning]:
     last = history[FIRST_EPISODES:][-LAST_EPISODES:]
     reasons = Counter(entry["stopped"] for entry in last if failed(entry))
     if 2 * reasons.total() > len(last) and any(map(failed, last[-2:])):
@@ -78,6 +66,11 @@ def _endings(history: list[dict[str, Any]]) -> Iterator[Warning]:
             f"the last episode passed state_limits by {last[-1]['breach']:.0%} of a half-range. The controller may do "
             "the same; check that the inputs can keep the limits from this start, or learn for longer"
         )
+
+
+def of_the_sensors(screened: ScreenedData) -> Iterator[Warning]:
+    yield from _units(screened)
+    yield from _frozen(screened)
 
 
 def _units(screened: ScreenedData) -> Iterator[Warning]:
@@ -120,7 +113,7 @@ def _frozen(screened: ScreenedData) -> Iterator[Warning]:
             )
 
 
-def _coverage(screened: ScreenedData) -> Iterator[Warning]:
+def out_of_sight(screened: ScreenedData) -> Iterator[Warning]:
     errors = screened.task.error(screened.trusted.next_states) / Box(screened.task.state_bounds).half_range
     gap = torch.maximum(errors.amin(0), -errors.amax(0))
     if gap.max() > OUT_OF_SIGHT:
@@ -128,6 +121,11 @@ def _coverage(screened: ScreenedData) -> Iterator[Warning]:
             f"{screened.task.describe_state(int(gap.argmax()))} never came near its setpoint, so the model is a guess "
             "there; check the units, or gather data nearer to the setpoint, as longer episodes may"
         )
+
+
+def without_a_model(screened: ScreenedData, history: list[dict[str, Any]]) -> list[Warning]:
+    """Return what can be said of data that gave no model."""
+    return [*changes_to_the_data(screened), *endings(history), *(of_the_sensors(screened) if len(screened.trusted) else ())]
 
 
 def no_data(last: dict[str, Any]) -> Warning:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._core.batches import on_host
 from .._core.coordinates import wrap
@@ -21,7 +20,9 @@ from ..task import Task
 from ..transitions import Transitions
 
 MODEL, NO_CHANGE, ARX = "model", "no change", "ARX"
-MOST_FORECASTS = 200
+# The model, if it is told that the inputs stayed as they were. What the inputs did is the difference.
+UNMOVED = "unmoved"
+MOST_FORECASTS = 150
 # A filter is given so many readings, and ARX so many lags. Neither takes more than this share of a typical run.
 KNOWN, LAGS, RUN_SHARE = 40, 5, 1 / 3
 
@@ -30,12 +31,14 @@ class Forecasts(NamedTuple):
     """K forecasts over H steps. Readings are errors from the setpoint, in their own units."""
 
     origins: np.ndarray  # (K,): the steps of the records at which they begin
+    readings: np.ndarray  # (N, m): at the end of each step of the records
+    scale: np.ndarray  # (m,): their half-range
     actual: np.ndarray  # (H, K, m). NaN where there is nothing to compare with
     misses: dict[str, np.ndarray]  # of each forecaster, likewise
 
-    def errors(self, name: str, steps: slice = slice(None), chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return a forecaster's mean absolute miss ``(m,)`` over some steps of some forecasts."""
-        return np.ma.masked_invalid(np.abs(self.misses[name][steps, chosen])).mean((0, 1)).filled(np.nan)
+    def errors(self, name: str, steps: slice) -> np.ndarray:
+        """Return a forecaster's mean absolute miss ``(m,)`` over some steps."""
+        return np.ma.masked_invalid(np.abs(self.misses[name][steps])).mean((0, 1)).filled(np.nan)
 
     def spans(self) -> list[slice]:
         """Return spans of steps that double."""
@@ -46,7 +49,7 @@ class Forecasts(NamedTuple):
 class Series(NamedTuple):
     """The N steps of some records, in their own units."""
 
-    ages: np.ndarray  # (N,)
+    ages: np.ndarray  # (N,): the steps since the run began, or since the input was last not known
     readings: np.ndarray  # (N, m): errors from the setpoint, at the start of each step
     filled: np.ndarray  # the same, with the last one in place of each that is missing
     reached: np.ndarray  # (N, m): at its end. NaN where the input was not known
@@ -57,7 +60,9 @@ class Series(NamedTuple):
         tables = records.readings[:-1], records.filled[:-1], np.where(records.unknown_input[..., None], np.nan, records.readings[1:])
         readings = (records.reading_box.from_unit(torch.from_numpy(records.in_order(table))).numpy() for table in tables)
         inputs = records.input_box.from_unit(torch.from_numpy(records.in_order(records.inputs))).numpy()
-        return cls(records.ages, *readings, inputs)  # type: ignore[call-arg, arg-type]
+        steps, unknown = np.arange(len(inputs)), records.in_order(records.unknown_input)
+        ages = steps - np.maximum.accumulate(steps * ((records.ages == 0) | unknown | np.roll(unknown, 1)))
+        return cls._make([ages, *readings, inputs])
 
     def earlier(self, steps: np.ndarray, lags: np.ndarray | int) -> np.ndarray:
         """Return the steps so much earlier, but within their runs."""
@@ -66,37 +71,40 @@ class Series(NamedTuple):
 
 @torch.no_grad()
 @np.errstate(all="ignore")
-def forecasts(model: GPDynamics, task: Task, own: Records, other: Records | None, *, holds_out: bool) -> Forecasts:
+def forecasts(model: GPDynamics, task: Task, own: Records, other: Records | None, *, holds_out: bool) -> Forecasts | None:
     """Forecast ``other`` records, or else the model's ``own``. If it ``holds_out``, each fold's model has not seen it."""
     records, training = other or own, Series.of(own)
-    series, most = Series.of(records), int(RUN_SHARE * np.median(records.lengths[(records.ages == 0).cumsum() - 1]))
+    series = Series.of(records)
+    most = int(2 * RUN_SHARE * np.median(series.ages[np.isfinite(series.reached).any(1)] + 1))
     known = 1 if model.observer is None else int(np.clip(most, 1, KNOWN))
     lags = int(np.clip(most, 1, LAGS))
     is_read = np.isfinite(series.readings).all(1) if model.observer is None else np.isfinite(series.readings).any(1)
-    origins = np.flatnonzero(is_read & (series.ages >= max(known, lags) - 1) & ~records.in_order(records.unknown_input))
+    origins = np.flatnonzero(is_read & (series.ages >= max(known, lags) - 1))
     origins = origins[np.unique(np.linspace(0, len(origins) - 1, min(len(origins), MOST_FORECASTS)).astype(int))]
 
     ahead = np.arange(np.clip(task.max_hold, LEAST_HORIZON, HORIZON))[:, None]
     steps = np.minimum(origins + ahead, len(series.ages) - 1)
-    goes_on = (series.ages[steps] == series.ages[origins] + ahead) & ~records.in_order(records.unknown_input)[steps]
-    actual = np.where(np.logical_and.accumulate(goes_on)[..., None], series.reached[steps], np.nan)
+    goes_on = series.ages[steps] == series.ages[origins] + ahead
+    actual = np.where(goes_on[..., None], series.reached[steps], np.nan)
     horizon = len(actual) - int(np.isfinite(actual).any((1, 2))[::-1].argmax())
     steps, actual = steps[:horizon], actual[:horizon]
-    if not np.isfinite(actual).any():
-        return Forecasts(origins, actual, dict.fromkeys((MODEL, NO_CHANGE, ARX), actual))
+    if not np.isfinite(actual).any() or len(own.ages) < FOLDS:
+        return None
 
     # A fold of -1 leaves nothing out.
     folds = records.folds[origins] if holds_out and other is None else np.full(len(origins), -1)
-    predicted = {MODEL: np.empty_like(actual), NO_CHANGE: series.filled[origins][None], ARX: np.empty_like(actual)}
-    for chosen, matcher in _matchers(model, task, training, own.folds, folds):
-        predicted[MODEL][:, chosen] = _by_the_model(matcher, model, task, series, steps[:, chosen], known)
+    twice, moves = np.tile(steps, 2), np.repeat([True, False], len(origins))
+    paths = np.empty((*twice.shape, records.m))
+    for chosen, matcher in _matchers(model, task, training, own.folds, np.tile(folds, 2)):
+        paths[:, chosen] = _by_the_model(matcher, model, task, series, twice[:, chosen], moves[chosen], known)
+    predicted = {MODEL: paths[:, moves], UNMOVED: paths[:, ~moves], NO_CHANGE: series.filled[origins][None], ARX: np.empty_like(actual)}
     for fold in np.unique(folds):
         weights = _fitted_arx(training, own.folds != fold, lags, task)
         predicted[ARX][:, folds == fold] = _by_arx(weights, series, steps[:, folds == fold], lags)
     # A forecast that has run away counts as missing by the whole range of the data.
-    largest = 2 * records.reading_box.half_range.numpy()
-    misses = {name: _wrapped(np.nan_to_num(path, nan=np.inf) - actual, task).clip(-largest, largest) for name, path in predicted.items()}
-    return Forecasts(origins, actual, misses)
+    scale = records.reading_box.half_range.numpy()
+    misses = {name: _wrapped(np.nan_to_num(path, nan=np.inf) - actual, task).clip(-2 * scale, 2 * scale) for name, path in predicted.items()}
+    return Forecasts(origins, series.reached, scale, actual, misses)
 
 
 def _matchers(
@@ -117,21 +125,21 @@ def _matchers(
 
 
 def _by_the_model(
-    matcher: FirstOrderMatcher, model: GPDynamics, task: Task, series: Series, steps: np.ndarray, known: int
+    matcher: FirstOrderMatcher, model: GPDynamics, task: Task, series: Series, steps: np.ndarray, moves: np.ndarray, known: int
 ) -> np.ndarray:
-    """Return the readings ``(H, K, m)`` that some ``steps`` ``(H, K)`` reach."""
+    """Return the readings ``(H, K, m)`` that some ``steps`` ``(H, K)`` reach, if the input ``moves`` as it did."""
     setpoint, p = task.setpoint.to(model.device), task.sizes[1]
     before = steps[0] - np.arange(known)[::-1, None]
-    readings: Tensor = setpoint + setpoint.new_tensor(series.readings[before])
-    if model.observer is None:
-        states = [readings[0]]
-        for input in setpoint.new_tensor(series.inputs[steps]):
-            states.append(matcher.at(states[-1], input).mean)
-        return on_host(torch.stack(states[1:]) - setpoint)
-    every = np.vstack([before[:-1], steps])
-    acting = np.dstack([series.inputs[series.earlier(every, model.observer.dead_time), :p], series.inputs[every, p:]])
-    means, _ = filtered_forecasts(matcher, model.observer, task, readings, setpoint.new_tensor(acting))
-    return on_host(means - setpoint).swapaxes(0, 1)
+    every, readings = np.vstack([before[:-1], steps]), setpoint + setpoint.new_tensor(series.readings[before])
+    ordered = series.earlier(every, 0 if model.observer is None else model.observer.dead_time)
+    ordered = np.where(moves, ordered, np.minimum(ordered, series.earlier(steps[0], 1)))
+    acting = setpoint.new_tensor(np.dstack([series.inputs[ordered, :p], series.inputs[every, p:]]))
+    if model.observer is not None:
+        return on_host(filtered_forecasts(matcher, model.observer, task, readings, acting)[0] - setpoint).swapaxes(0, 1)
+    states = [readings[0]]
+    for input in acting:
+        states.append(matcher.at(states[-1], input).mean)
+    return on_host(torch.stack(states[1:]) - setpoint)
 
 
 def _fitted_arx(series: Series, chosen: np.ndarray, lags: int, task: Task) -> np.ndarray:

@@ -37,7 +37,7 @@ LONGEST_INITIAL_HOLD = 20
 # The value only scales the cost at a plan's horizon, so its rollouts need linearise no more often than this.
 VALUE_SPACING = 1.0
 # Every sample keeps its rollouts. So beyond this hold the centres become fewer in proportion, down to so many.
-LONG_HOLD, LEAST_RESOLUTION = 200, 128
+LONG_HOLD, LEAST_RESOLUTION = 30, 128
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class MultiscalePlanner(BasePlanner):
     """Minimises the expected cost of every step, plus the input's cost, plus the price of every message.
 
     Args:
-        resolution: The most RBF centres. It need not grow with the number of states. Holds beyond 200 get fewer.
+        resolution: The most RBF centres. It need not grow with the number of states. Holds beyond 30 get fewer.
         tolerance: Stop when a round changes the cost to go by less than this share, on average.
         max_iterations: The most rounds. Each improves the inputs, and then sweeps the value. Running out of
             rounds gives a ``ConvergenceWarning``.

@@ -1,0 +1,121 @@
+"""Every finding about a plan, in one list. ``fit`` and ``learn`` warn of each, and ``validate`` prints them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..exceptions import DataWarning, RunWarning
+from .evidence import Evidence
+from .findings import changes_to_the_data, endings, of_the_sensors, out_of_sight
+from .forecasts import ARX, MODEL, NO_CHANGE, UNMOVED, Forecasts
+from .residuals import check_model
+from .responses import interval
+
+# At its best span and reading, a forecast's error may be this share of that of "no change", and this share of what
+# it would be without knowing how the inputs moved. On average it may be this multiple of ARX's.
+OF_NO_CHANGE, OF_UNMOVED, OF_ARX = 0.9, 0.5, 1.5
+# In each of so many parts of the data, the plant may answer the inputs more or less strongly by this factor.
+PARTS, FACTOR = 3, 1.5
+# That is measured over so many steps, where the inputs move the readings by so many times what is left unexplained.
+EARLY_STEPS, CLEAR = 16, 1.5
+# The 90% range of a step response may be this share of it on each side, over one of these spans.
+UNCERTAIN, RESPONSE_SPANS = 0.5, (4, 16, 64)
+# A plan may fail on this share of the draws.
+FAILING = 0.25
+EXCITE = "log for longer, with larger or more frequent moves of the inputs"
+
+
+class Findings(NamedTuple):
+    notes: list[Warning]  # what the user should know
+    reasons: list[Warning]  # not to trust the plan
+
+
+def findings(evidence: Evidence) -> Findings:
+    """Return them. A fault of the sensors would explain any fault of the model, and that any of the plan."""
+    screened, judged = evidence.screened, evidence.log or evidence.screened
+    reasons = list(endings(evidence.history))
+    if len(screened.trusted):
+        of_model = () if screened.dataset.is_sparse else check_model(screened, evidence.model)
+        sensors = [*of_the_sensors(screened), *(of_the_sensors(judged) if evidence.log and len(judged.trusted) else ())]
+        reasons += sensors or [*out_of_sight(screened), *of_model] or list(_events(evidence)) or list(_of_the_model(evidence))
+    return Findings(list(changes_to_the_data(screened)), reasons or list(_of_the_plan(evidence)))
+
+
+def _events(evidence: Evidence) -> Iterator[Warning]:
+    if (records := evidence.records) is not None and (unknown := records.in_order(records.unknown_input)).any():
+        count = np.count_nonzero(np.diff(unknown, prepend=False) & unknown)
+        yield DataWarning(
+            f"for {unknown.mean():.0%} of the steps, in {count} stretches, the plant did not follow its logged inputs, "
+            "as when a boiler rests or a heat pump defrosts. Those were left out of the model, so the controller will "
+            "meet them unprepared. Find the cause, and log it as a disturbance if you can"
+        )
+
+
+def _of_the_model(evidence: Evidence) -> Iterator[Warning]:
+    """Yield the first that holds, since each would explain the next."""
+    found, is_identified = evidence.forecasts, evidence.model.uncertainty is not None
+    if found is None:
+        yield DataWarning("the data are too few to test a forecast on; gather more")
+    elif (ratio := np.nanmin(_ratios(found, NO_CHANGE))) > OF_NO_CHANGE:
+        yield DataWarning(
+            f'the model forecasts hardly better than "no change" does: at best, its error is {ratio:.2f} times as large. '
+            f"Check that the columns and their times belong together, or {EXCITE}"
+        )
+    elif is_identified and (ratio := np.nanmin(_ratios(found, UNMOVED))) > OF_UNMOVED:
+        yield DataWarning(
+            f"the inputs explain little of what the readings did: knowing their moves removes only {max(1 - ratio, 0):.0%} of a "
+            f"forecast's error. Check that the logged inputs are those that acted, and when; or {EXCITE}"
+        )
+    elif (factors := _factors(found)) and max(*factors, *np.reciprocal(np.maximum(factors, 1e-9))) > FACTOR:
+        shown = ", ".join(f"{factor:.2f}" for factor in factors)
+        yield DataWarning(
+            f"in parts of the data the plant answers its inputs {shown} times as strongly as the model does. If it has "
+            "changed, or a column's units have, fit on the data since then"
+        )
+    elif is_identified and (ratio := np.exp(np.nanmean(np.log(_ratios(found, ARX))))) > OF_ARX:
+        yield DataWarning(
+            f"the model's forecasts miss by {ratio:.1f} times as much as those of plain ARX, so it has not captured the "
+            "plant. If the dead time is over 10 steps, sample more slowly"
+        )
+    elif is_identified:
+        yield from _uncertain_responses(evidence)
+
+
+def _ratios(found: Forecasts, rival: str) -> np.ndarray:
+    """Return the model's error over a rival's, for each span and reading."""
+    ours, theirs = (np.array([found.errors(name, span) for span in found.spans()]) for name in (MODEL, rival))
+    return (ours + 1e-300) / (theirs + 1e-300)
+
+
+def _factors(found: Forecasts) -> list[float]:
+    """Return how strongly the plant answered its inputs, over what the model says, in each part that shows it."""
+    misses, factors = found.misses[MODEL][:EARLY_STEPS] / found.scale, []
+    effects = misses - found.misses[UNMOVED][:EARLY_STEPS] / found.scale
+    for effect, miss in zip(*(np.array_split(np.nan_to_num(each), PARTS, 1) for each in (effects, misses)), strict=True):
+        surplus = (effect * miss).sum() / (np.square(effect).sum() + 1e-300)
+        if np.linalg.norm(effect) * max(abs(1 - surplus), 1) > CLEAR * np.linalg.norm(miss - surplus * effect):
+            factors.append(1 - surplus)
+    return factors
+
+
+def _uncertain_responses(evidence: Evidence) -> Iterator[Warning]:
+    task = evidence.screened.task
+    middle, low, high = interval(evidence.responses.paths[:, : max(RESPONSE_SPANS), :, : task.sizes[1]])
+    sizes, widths = (np.square(part).cumsum(0)[np.subtract(RESPONSE_SPANS, 1)] for part in (middle, (high - low) / 2))
+    shares = np.sqrt((widths + 1e-200) / (sizes + 1e-300)).min((0, 1))
+    for index in np.flatnonzero(shares > UNCERTAIN):
+        yield DataWarning(
+            f"the data leave the response to {task.describe_input(index)} uncertain by {min(shares[index], 10):.0%}; {EXCITE}"
+        )
+
+
+def _of_the_plan(evidence: Evidence) -> Iterator[Warning]:
+    """The planner has run it on a model of the whole state already."""
+    if evidence.model.uncertainty is not None and (runs := evidence.expectation) and runs.failed.mean() > FAILING:
+        yield RunWarning(
+            f"the controller fails on {runs.failed.sum()} of {len(runs.failed)} plants that the data leave possible: "
+            f"it does not settle there, or costs several times as much as on the others. Lower max_hold, or {EXCITE}"
+        )
