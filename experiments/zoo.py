@@ -5,6 +5,8 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
+import torch_stc as stc
+
 from .scoreboard import HIGHER, LOWER, Benchmark, Column, Table, committed
 from .support.common import quietly
 from .support.random_plants import Case
@@ -20,6 +22,8 @@ OVERALL = Table(
     Column("Above 1.5", ".0f", LOWER, summary=sum),
     Column("Of those, in silence", ".0f", LOWER, summary=sum),
     Column("False alarms", ".0f", LOWER, summary=sum),
+    Column("Drift", ".0f", LOWER, summary=sum),
+    Column("Trusted", ".0f", HIGHER, summary=sum),
 )
 # A case has one seed, and three runs in which a small change moves every message.
 EACH = Table(
@@ -30,6 +34,29 @@ EACH = Table(
     Column("LQG's", ".0f"),
     Column("Warned or reported", ".0f"),
 )
+STEP_RESPONSES = Table(
+    "step responses",
+    "Cases",
+    Column("In the 90% range", ".0%", HIGHER, 0.05),
+    Column("Median width", better=LOWER, share=0.2, summary=np.median),
+)
+# In half-ranges of the input, and the steps after it at which the readings are compared.
+STEP, COMPARED, DRAWS = 0.3, [10, 25, 60], 40
+
+
+def step_responses(case, model):
+    """Return the share of a true step response from rest that lies in the draws' 90% range, and its median width."""
+    plant, input = stc.plants.from_model(model, seed=0), np.full(case.m, STEP * (-1) ** case.seed)
+    state, truth, draws = np.zeros(case.n), [], []
+    for step in range(max(COMPARED)):
+        state = case.advance(state, input * (step >= case.dead_time), np.zeros(case.m))
+        truth.append(state[: case.m])
+    for _ in range(DRAWS):
+        plant.reset([case.middle] * case.m)
+        draws.append([plant.step(case.input_middle + case.input_half * input).numpy() for _ in truth])
+    rows = np.subtract(COMPARED, 1)
+    low, high = (np.quantile(draws, [0.05, 0.95], axis=0)[:, rows] - case.middle) / case.half
+    return np.mean((low <= np.array(truth)[rows]) & (np.array(truth)[rows] <= high)), np.median(high - low)
 
 
 def zoo_lqg(seed):
@@ -39,16 +66,21 @@ def zoo_lqg(seed):
 def one_case(trial):
     """A refusal counts as a failure that is told."""
     case, (best, their_messages) = Case(trial.seed), trial.rival(zoo_lqg, trial.seed)
+    learner, statuses, trusted = None, set(), False
     with quietly() as warnings:
         try:
-            runs, statuses = case.score(case.learner().controller)
+            learner = case.learner()
+            (runs, statuses), trusted = case.score(learner.controller), learner.validate().trusted
             ratio, messages, told = runs.totals.mean() / best, runs.messages.mean(), bool(statuses)
         except ValueError:
             ratio, messages, told = np.inf, np.nan, True
     told |= any(warning.category.__module__.startswith("torch_stc") for warning in warnings)
     failed = ratio > FAILURE
-    yield OVERALL.row(trial.case, ratio, ratio, ratio < 1, failed, failed and not told, told and ratio <= SOUND)
+    alarms = failed and not told, told and ratio <= SOUND, "drift" in statuses
+    yield OVERALL.row(trial.case, ratio, ratio, ratio < 1, failed, *alarms, trusted)
     yield EACH.row(case.name, ratio, messages, their_messages, told)
+    if case.from_log and learner is not None:
+        yield STEP_RESPONSES.row("from a log", *step_responses(case, learner.model))
 
 
 BENCHMARKS = [Benchmark(one_case, ["the zoo"], seeds=range(40))]

@@ -8,7 +8,21 @@ from pathlib import Path
 from .figures import Table
 
 # The modules of ``experiments``. Each has ``BENCHMARKS``, and may have ``pictures``.
-PARTS = ("zoo", "poles", "field", "rigs", "ageing", "room", "compare", "limits", "paper", "models", "options", "logs")
+PARTS = (
+    "zoo",
+    "trust",
+    "poles",
+    "field",
+    "rigs",
+    "ageing",
+    "room",
+    "compare",
+    "limits",
+    "paper",
+    "models",
+    "options",
+    "logs",
+)
 FIGURES, RIVALS = (Path(__file__).with_name(name) for name in ("figures.json", "rivals.json"))
 MANUAL = Path(__file__).parents[2] / "docs" / "results.md"
 MARKED_TABLE = re.compile(r"^(<!-- scoreboard: (.+) -->\n\n)(?:\|.*\n)*", re.M)

@@ -99,6 +99,11 @@ class Objective(Float64Module):
         """Return the least and the most allowed unit input, ``(2, p)``."""
         return self.admit(self.setpoint.new_tensor([[-1.0], [1.0]]).expand(-1, len(self.inputs.centre)))
 
+    def sides(self, unit: Tensor) -> Tensor:
+        """Return 1 where unit inputs ``(..., p)`` are the most that is allowed, -1 where the least, and else 0."""
+        least, most = self.extreme_inputs()
+        return (unit >= most - AT_A_BOUND).double() - (unit <= least + AT_A_BOUND).double()
+
     def level_gaps(self) -> Tensor:
         """Return each input's mean gap between levels, in half-ranges, or 0 if it is continuous. ``(p,)``."""
         levels = self.task.input_levels or (None,) * len(self.inputs.centre)

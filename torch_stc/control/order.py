@@ -10,6 +10,8 @@ from ..estimation.silence import Window
 
 OK, SENSOR_FAULT, DRIFT, DEGRADED = range(4)
 STATUS_NAMES = ("ok", "sensor_fault", "drift", "degraded")
+# No reading can tell these apart.
+CAUSES_OF_A_FAULT = "if the reading only repeats, either the sensor or the actuator is stuck, so check both"
 
 
 class Order(NamedTuple):

@@ -25,7 +25,9 @@ class Draw:
     With an ``uncertainty`` it also takes one of those corrections, and has its ``dead_time``.
     """
 
-    def __init__(self, posterior: Posterior, random: np.random.Generator, uncertainty: Uncertainty | None = None) -> None:
+    def __init__(
+        self, posterior: Posterior, random: np.random.Generator, uncertainty: Uncertainty | None = None
+    ) -> None:
         self.posterior, new = posterior, posterior.points.new_tensor
         n, count, size = posterior.points.shape
         stretch = np.repeat([1.0, SHORTER], WAVES // 2)
@@ -40,7 +42,10 @@ class Draw:
         noise = (posterior.noise / posterior.signal).sqrt()[:, None, None] * new(random.standard_normal((n, count, 1)))
         at_data = self._prior(posterior.points) + noise
         self._correction = posterior.factor @ (posterior.factor.mT @ at_data) + posterior.linear_factor @ self._tilt
-        self._uncertainty, self._index = uncertainty, 0 if uncertainty is None else random.integers(len(uncertainty.draws))
+        self._uncertainty, self._index = (
+            uncertainty,
+            0 if uncertainty is None else random.integers(len(uncertainty.draws)),
+        )
         self.dead_time = None if uncertainty is None else int(uncertainty.dead_times[self._index])
 
     def __call__(self, state: Tensor, input: Tensor) -> Tensor:

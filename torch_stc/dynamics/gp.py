@@ -31,7 +31,13 @@ class StateGP(gpytorch.models.ExactGP):
     If its targets come from an identified model, its posterior has that model's ``uncertainty`` on top of its own.
     """
 
-    def __init__(self, regression: Regression, hyperparameters: Hyperparameters, index: int, uncertainty: Uncertainty | None = None) -> None:
+    def __init__(
+        self,
+        regression: Regression,
+        hyperparameters: Hyperparameters,
+        index: int,
+        uncertainty: Uncertainty | None = None,
+    ) -> None:
         points = regression.points
 
         def positive() -> gpytorch.constraints.Positive:

@@ -77,7 +77,11 @@ def spread_out(points: Tensor, count: int) -> Tensor:
         return torch.arange(len(points), device=points.device)
     # All in place: a small result after each large temporary would fragment the heap, by gigabytes on a long log.
     columns, chosen = points.detach().T.contiguous(), torch.zeros(count, dtype=torch.int64, device=points.device)
-    nearest, squares, work = torch.full_like(columns[0], math.inf), torch.empty_like(columns[0]), torch.empty_like(columns)
+    nearest, squares, work = (
+        torch.full_like(columns[0], math.inf),
+        torch.empty_like(columns[0]),
+        torch.empty_like(columns),
+    )
     for place in chosen.split(1):
         place.copy_(nearest.argmax(0, keepdim=True))
         torch.sum(torch.sub(columns, columns[:, place], out=work).square_(), 0, out=squares)

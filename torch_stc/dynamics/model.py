@@ -92,16 +92,32 @@ class GPDynamics(Portable):
         if (hyperparameters.noise_variances < 1e-9 * hyperparameters.signal_variances).any():
             self.posterior()  # It may be singular, which is best said now.
 
-    def _build(self, regression: Regression, kernels: Hyperparameters, prior_mean: str, turns: Tensor, uncertainty: Uncertainty | None = None) -> None:
+    def _build(
+        self,
+        regression: Regression,
+        kernels: Hyperparameters,
+        prior_mean: str,
+        turns: Tensor,
+        uncertainty: Uncertainty | None = None,
+    ) -> None:
         kernels = Hyperparameters(*(tensor.to(regression.points.device) for tensor in vars(kernels).values()))
-        self.gps = nn.ModuleList(StateGP(regression, kernels, index, uncertainty) for index in range(len(regression.offset)))
+        self.gps = nn.ModuleList(
+            StateGP(regression, kernels, index, uncertainty) for index in range(len(regression.offset))
+        )
         self.prior_mean, self.observer = prior_mean, None
         # The whole turns that were added to each next state to bring it beside its state.
         self._register(_turns=turns)
         self._derived = _Derived()
 
     @classmethod
-    def posed(cls, regression: Regression, kernels: Hyperparameters, prior_mean: str, turns: Tensor, uncertainty: Uncertainty | None = None) -> GPDynamics:
+    def posed(
+        cls,
+        regression: Regression,
+        kernels: Hyperparameters,
+        prior_mean: str,
+        turns: Tensor,
+        uncertainty: Uncertainty | None = None,
+    ) -> GPDynamics:
         """Make a model of a regression problem as it stands. It is not part of the public API."""
         model = cls.__new__(cls)
         Portable.__init__(model)
@@ -242,7 +258,10 @@ class GPDynamics(Portable):
             mean, covariance = moments.predict(posterior, start, input[rows])
             for step in range(steps):
                 if step:
-                    start, (mean, covariance) = mean, moments.propagate(posterior, mean, covariance, input[rows], tolerance)
+                    start, (mean, covariance) = (
+                        mean,
+                        moments.propagate(posterior, mean, covariance, input[rows], tolerance),
+                    )
                 covariance = self._widened(covariance, start, input[rows])
                 means[rows, step], covariances[rows, step] = mean, covariance
         return self._result((*batch, steps), means, covariances)

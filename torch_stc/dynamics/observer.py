@@ -8,6 +8,9 @@ from torch import Tensor
 
 from .._core.tensors import Float64Module
 
+# Of a model whose uncertainty is not known.
+USUAL_TOLERANCE = 0.04
+
 
 class Observer(Float64Module):
     """What ``Learner(task, observer=True)`` found out about the plant's sensors. It prints as a summary.
@@ -31,7 +34,13 @@ class Observer(Float64Module):
     typical_covariance: Tensor  # (order, order)
 
     def __init__(
-        self, dead_time: int, buffered: bool, tails: float = 1.0, drift: float = 0.0, **tensors: Tensor
+        self,
+        dead_time: int,
+        buffered: bool,
+        tails: float = 1.0,
+        drift: float = 0.0,
+        tolerance: float = USUAL_TOLERANCE,
+        **tensors: Tensor,
     ) -> None:
         super().__init__()
         self.dead_time, self.buffered = dead_time, buffered
@@ -39,6 +48,8 @@ class Observer(Float64Module):
         self.tails = tails
         # How far a load wandered in one step of the data, in half-ranges of the input. 0 if they showed none.
         self.drift = drift
+        # The deviation of the logs of the model's gain and speed from those of the plant that it was made of.
+        self.tolerance = tolerance
         self._register(**tensors)
 
     @property
@@ -51,6 +62,7 @@ class Observer(Float64Module):
             "buffered": self.buffered,
             "tails": self.tails,
             "drift": self.drift,
+            "tolerance": self.tolerance,
         }
 
     def extra_repr(self) -> str:

@@ -56,7 +56,12 @@ class Uncertainty(Float64Module):
         return torch.einsum("...f,knf->...nk", self.features(points), self.draws) / len(self.draws) ** 0.5
 
     def pack(self) -> dict[str, Any]:
-        return super().pack() | {"angles": self.angles, "bent": self.bent, "bilinear": self.bilinear, "has_events": self.has_events}
+        return super().pack() | {
+            "angles": self.angles,
+            "bent": self.bent,
+            "bilinear": self.bilinear,
+            "has_events": self.has_events,
+        }
 
 
 class CorrectedMatcher(FirstOrderMatcher):

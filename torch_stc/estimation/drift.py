@@ -20,17 +20,17 @@ from ..task import Task
 from .prediction import Predictor
 from .scores import Regressors, Score, Scorer
 
-# A sound model may miss any one move by the first share of it, and all moves alike by the second.
-RELATIVE_ERROR, TOLERANCE = 0.1, 0.04
+# A sound model may miss any one move by this share of it. Its observer says by how much it may miss all alike.
+RELATIVE_ERROR = 0.1
 # The drift is reported above the first squared distance from that, in deviations, until it has been below the second
 # for so many readings.
-ALARM, ALL_CLEAR, CALM_READINGS = 12.0, 5.0, 10
+ALARM, ALL_CLEAR, CALM_READINGS = 16.0, 5.0, 10
 # The test keeps so many of the latest readings that had at least this Fisher information. Those at rest have none.
-MEMORY, LEAST_INFORMATION = 60, 3.0
-# It also tests so many of the newest alone, since those from before a change hide it.
-RECENT = 15
+MEMORY, LEAST_INFORMATION = 40, 3.0
+# A run's first few also have the error of the filter's start, and are not tested.
+UNTESTED = 3
 # One jump of the load misleads a few readings in a row, so the verdict must stand without any so many.
-LEFT_OUT = 2
+LEFT_OUT = 4
 # The variance of what a change leaves unexplained is measured. The filter's own counts for so many readings.
 PRIOR_READINGS = 2.0
 # In half-ranges: the least noise of a measured state, its spread, and the noise on the input.
@@ -41,7 +41,7 @@ class Drift(NamedTuple):
     """A score test of S runs, for the q = p + 1 logs of each input's gain and of the speed."""
 
     readings: np.ndarray  # (S, MEMORY, q + 1): the whitened slopes and miss of each, newest last
-    known: np.ndarray  # (S,): how many of those there are. Zeros stand before them
+    known: np.ndarray  # (S,): how many have come, until the untested ones are past. Zeros stand before them
     calm: np.ndarray  # (S,): for how many readings the distance has been below ALL_CLEAR
     drifting: np.ndarray  # (S,): the verdict
 
@@ -55,27 +55,31 @@ def scorer(predictor: Predictor, task: Task) -> Scorer:
     return Scorer(gain_and_speed(predictor.matcher, task), predictor.p + 1, predictor.p, RELATIVE_ERROR)
 
 
-def tested(drift: Drift, scores: list[Score]) -> Drift:
-    """Return the test after each sensor's score."""
+def tested(drift: Drift, scores: list[Score], tolerance: float) -> Drift:
+    """Return the test after each sensor's score. A sound model has that deviation in each of the logs."""
     for score in scores:
         slopes, miss, precision = map(on_host, score[1:])
         with np.errstate(all="ignore"):
             whitened = np.column_stack([slopes, miss]) * np.sqrt(precision)[:, None]
             information = np.square(whitened[:, :-1]).sum(1)
-        drift = on_rows((information >= LEAST_INFORMATION) & (information < np.inf), _with_reading, drift, whitened)
+        drift = on_rows(
+            (information >= LEAST_INFORMATION) & (information < np.inf),
+            partial(_with_reading, tolerance),
+            drift,
+            whitened,
+        )
     return drift
 
 
-def _with_reading(drift: Drift, whitened: np.ndarray) -> Drift:
-    readings, count = np.concatenate([drift.readings[:, 1:], whitened[:, None]], 1), np.minimum(drift.known + 1, MEMORY)
-    found = distance(readings, count)
-    if count.max() > RECENT:
-        found = np.fmax(found, distance(readings, np.minimum(count, RECENT)))
+def _with_reading(tolerance: float, drift: Drift, whitened: np.ndarray) -> Drift:
+    readings = np.concatenate([drift.readings[:, 1:], whitened[:, None]], 1)
+    count = np.minimum(drift.known + 1, MEMORY + UNTESTED)
+    found = distance(readings, count - UNTESTED, tolerance)
     calm = (drift.calm + 1) * (found < ALL_CLEAR)
     return Drift(readings, count, calm, (found > ALARM) | (drift.drifting & (calm < CALM_READINGS)))
 
 
-def distance(readings: np.ndarray, count: np.ndarray) -> np.ndarray:
+def distance(readings: np.ndarray, count: np.ndarray, tolerance: float) -> np.ndarray:
     """Return the squared score over its variance ``(S,)``, from so many of the newest whitened readings."""
     longest = count.max()
     if longest <= LEFT_OUT:
@@ -88,7 +92,7 @@ def distance(readings: np.ndarray, count: np.ndarray) -> np.ndarray:
     information, score, squares = moments[..., :-1, :-1] + 1e-6 * unit, moments[..., :-1, -1:], moments[..., -1:, -1:]
     unexplained = squares - score.swapaxes(2, 3) @ np.linalg.solve(information + unit, score)
     variance = (unexplained + PRIOR_READINGS) / (np.maximum(count - LEFT_OUT, 0) + PRIOR_READINGS)[:, None, None, None]
-    covariance = variance * information + TOLERANCE**2 * information @ information
+    covariance = variance * information + tolerance**2 * information @ information
     distances = (score.swapaxes(2, 3) @ np.linalg.solve(covariance, score))[..., 0, 0]
     least = distances.min(1, initial=np.inf, where=used[:, : distances.shape[1]])
     return np.where(count > LEFT_OUT, least, 0.0)

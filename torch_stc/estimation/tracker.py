@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._core.batches import on_host, on_rows
 from .._core.rows import Rows
+from ..dynamics.observer import USUAL_TOLERANCE
 from ..task import Task
 from . import drift
 from .drift import Drift
@@ -70,6 +71,7 @@ class Tracker:
     ) -> None:
         self._task, self.health, self._tests_drift = task, health, tests_drift
         self._first_inputs, self._drift_estimator = first_inputs(predictor, task), None
+        self._tolerance = USUAL_TOLERANCE if predictor.observer is None else predictor.observer.tolerance
         lag, disturbed, scorer = len(self._first_inputs), bool(task.sizes[2]), None
         if tests_drift:
             scorer = drift.scorer(predictor, task)
@@ -180,7 +182,9 @@ class Tracker:
         state, scores = self.filter.read(estimate.filter, reading)
         if sensors is not None:
             sensors = sensors._replace(estimate=on_host(self.filter.mean_reading(state)))
-        return estimate._replace(filter=state, sensors=sensors, drift=test and drift.tested(test, scores))
+        return estimate._replace(
+            filter=state, sensors=sensors, drift=test and drift.tested(test, scores, self._tolerance)
+        )
 
     def _test_drift(self, estimate: Estimate, acting: Acting, steps: np.ndarray, reading: Tensor) -> Estimate:
         """Give the drift test's own filter the newest readings."""
@@ -188,7 +192,7 @@ class Tracker:
         state = self._drift_estimator.advance(estimate.drift_filter, acting, steps)
         sound = reading if estimate.sensors is None else estimate.sensors.sound(reading)
         state, scores = self._drift_estimator.filter.read(state, sound)
-        return estimate._replace(drift_filter=state, drift=drift.tested(estimate.drift, scores))
+        return estimate._replace(drift_filter=state, drift=drift.tested(estimate.drift, scores, self._tolerance))
 
     def _read(self, state: Any, reading: Tensor) -> Any:
         return self.filter.read(state, reading)[0]

@@ -42,7 +42,13 @@ class Fit(NamedTuple):
 
 @np.errstate(all="ignore")
 def descend(
-    found: Filtered, sizes: np.ndarray, rounds: int, *, counted: np.ndarray | None = None, free: np.ndarray | None = None, damping: float = FIRST_DAMPING
+    found: Filtered,
+    sizes: np.ndarray,
+    rounds: int,
+    *,
+    counted: np.ndarray | None = None,
+    free: np.ndarray | None = None,
+    damping: float = FIRST_DAMPING,
 ) -> Fit:
     """Return the most probable θ near a filtered one.
 

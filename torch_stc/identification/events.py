@@ -44,11 +44,16 @@ def find_events(records: Records) -> np.ndarray | None:
 
     inputs, disturbances = np.split(records.inputs, [records.p], 2)
     past = lagged(records.filled[:-1], READING_LAGS), lagged(disturbances, DISTURBANCE_LAGS)
-    free, targets = np.pad(rows(np.dstack(past)), ((0, 0), (0, 1)), constant_values=1), rows(records.filled[1:] - records.turns)
+    free, targets = (
+        np.pad(rows(np.dstack(past)), ((0, 0), (0, 1)), constant_values=1),
+        rows(records.filled[1:] - records.turns),
+    )
     if records.sparse or len(free) < ROWS_PER_UNKNOWN * (free.shape[1] + INPUT_LAGS * records.p):
         return None
 
-    designs = [np.hstack([free, rows(lagged(records.acting(late)[..., : records.p], INPUT_LAGS))]) for late in DEAD_TIMES]
+    designs = [
+        np.hstack([free, rows(lagged(records.acting(late)[..., : records.p], INPUT_LAGS))]) for late in DEAD_TIMES
+    ]
     singles = [_regress(design, targets, np.ones(len(targets))) for design in designs]
     likelihoods, tried = [_log_densities(*single).sum() for single in singles], []
     # Events mislead a single model about the dead time, so it is also tried without any.

@@ -87,7 +87,9 @@ def slow_gains(structure: Structure, theta: np.ndarray, pattern: Pattern, roundi
     return found
 
 
-def _augmented(structure: Structure, parts: Parts, sensor_noise: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _augmented(
+    structure: Structure, parts: Parts, sensor_noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return the flow, the input's gain, the covariance that a step adds and that at a start, with any load."""
     m, n, p, count = structure.m, structure.n, structure.p, len(parts.slope)
     size, coefficients = n + 2 * p * structure.loaded, structure.coefficients(parts)

@@ -67,7 +67,11 @@ def forecast_origins(records: Records) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def _misses(filtered: Filtered, origins: np.ndarray, horizon: int) -> np.ndarray:
-    records, dynamics, (m, n, p) = filtered.records, filtered.dynamics, (filtered.structure.m, filtered.structure.n, filtered.structure.p)
+    records, dynamics, (m, n, p) = (
+        filtered.records,
+        filtered.dynamics,
+        (filtered.structure.m, filtered.structure.n, filtered.structure.p),
+    )
     steps = np.minimum(origins + np.arange(horizon)[:, None], len(records.ages) - 1)
     same_run = records.ages[steps] - records.ages[origins] == np.arange(horizon)[:, None]
     known = np.logical_and.accumulate(same_run & ~records.in_order(records.unknown_input)[steps])

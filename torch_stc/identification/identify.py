@@ -23,13 +23,12 @@ from .likelihood import NUDGE, nudged
 from .records import Records, Run
 from .search import Search, Shape
 from .selection import Candidate, choose
-from .spread import laplace_root, spread, step_responses
+from .spread import TYPICAL_HOLD, Spread, laplace_root, spread, step_responses, tolerance
 from .structure import FASTEST_LOAD, Dynamics
 
 GP_POINTS = 800
 # The hidden states' region is this much wider than what the data showed.
 ROOM = 1.1
-TYPICAL_HOLD = 10
 PART_WAY_STEPS = 6
 # Sparse readings must fix the response to some input within this share of it.
 MOST_UNCERTAINTY = 0.3
@@ -100,13 +99,21 @@ def identify(
     # The plant's own noise comes on top of what the GPs cannot explain.
     own_noise = fit.parts.process_noise
     if not observer:
-        own_noise = own_noise + fit.parts.noise + records.rounding + fit.parts.input_gain[:, : records.p] ** 2 @ fit.parts.input_variance
+        own_noise = (
+            own_noise
+            + fit.parts.noise
+            + records.rounding
+            + fit.parts.input_gain[:, : records.p] ** 2 @ fit.parts.input_variance
+        )
     noise = clean.noise_variances + (units.scale**2 * _tensor(own_noise)).to(device)
     kernels = Hyperparameters(clean.lengthscales, clean.signal_variances, noise)
-    uncertainty = _uncertainty(candidates, units, task).to(device) if candidates else None
+    draws = spread(candidates) if candidates else None
+    uncertainty = draws and _uncertainty(candidates[0], draws, units, task).to(device)
     model = GPDynamics.posed(regression, kernels, prior_mean, torch.zeros_like(regression.targets), uncertainty)
     if observer:
         model.observer = _observer(fit, units, task, buffered).to(device)
+        if draws is not None:
+            model.observer.tolerance = tolerance(fit, draws.changes)
     return model
 
 
@@ -161,8 +168,8 @@ class _Units:
         return self.origin[:count] + self.scale[:count] * _tensor(unit)
 
 
-def _uncertainty(candidates: list[Candidate], units: _Units, task: Task) -> Uncertainty:
-    (fit, held_out, _), draws = candidates[0], spread(candidates)
+def _uncertainty(chosen: Candidate, draws: Spread, units: _Units, task: Task) -> Uncertainty:
+    fit, held_out, _ = chosen
     structure, records, dynamics = fit.structure, fit.filtered.records, fit.filtered.dynamics
 
     def corrections(thetas: np.ndarray) -> Tensor:
@@ -189,7 +196,9 @@ def _observer(fit: Fit, units: _Units, task: Task, buffered: bool) -> Observer:
     low, high = states[:, m:].amin(0), states[:, m:].amax(0)
     middle, half = (low + high) / 2, ROOM * (high - low) / 2 + 1e-3
     # A run may start at any reading.
-    start_deviation = torch.cat([2 * Box(task.state_bounds).half_range, _tensor(np.repeat(parts.scatter, n - m)).sqrt()])
+    start_deviation = torch.cat(
+        [2 * Box(task.state_bounds).half_range, _tensor(np.repeat(parts.scatter, n - m)).sqrt()]
+    )
     return Observer(
         fit.structure.dead_time,
         buffered,

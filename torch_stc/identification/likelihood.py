@@ -42,13 +42,25 @@ class Filtered:
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, structure: Structure, theta: np.ndarray, records: Records, guess: np.ndarray | None = None, fixed: Gains | None = None) -> None:
+    def __init__(
+        self,
+        structure: Structure,
+        theta: np.ndarray,
+        records: Records,
+        guess: np.ndarray | None = None,
+        fixed: Gains | None = None,
+    ) -> None:
         self.structure, self.theta, self.records, self.fixed = structure, theta, records, fixed
         self.dynamics, self._parts = Dynamics(structure, theta), structure.split(theta)
         # Only the numbers before the nonlinear terms move the gains.
         self._nudged_count = 0 if fixed else len(theta) - sum(part.size for part in self._parts[-4:])
-        tables = fixed or kalman_gains(structure, structure.split(nudged(theta)[: self._nudged_count + 1]), records.pattern, records.rounding)
-        self._tables, (self._gains, self._whiteners) = tables, (table[0].take(records.pattern.places, 2) for table in tables)
+        tables = fixed or kalman_gains(
+            structure, structure.split(nudged(theta)[: self._nudged_count + 1]), records.pattern, records.rounding
+        )
+        self._tables, (self._gains, self._whiteners) = (
+            tables,
+            (table[0].take(records.pattern.places, 2) for table in tables),
+        )
         self._before_the_run = records.ages < structure.dead_time
         self.inputs = records.in_order(records.acting(structure.dead_time))
         self.inputs[self._before_the_run, : structure.p] = self._parts.earlier
@@ -147,7 +159,9 @@ class Filtered:
         sources[:, starts, m : structure.n] = structure.split(np.eye(len(self.theta))).start[:, None]
         of_states = self._solved(sources, flows).swapaxes(1, 2)
 
-        of_misses = -(direct[:, :m] + _times(np.ascontiguousarray(flows[:, :m].transpose(1, 2, 0)), of_states)) * self._used
+        of_misses = (
+            -(direct[:, :m] + _times(np.ascontiguousarray(flows[:, :m].transpose(1, 2, 0)), of_states)) * self._used
+        )
         by_whiteners = by_whiteners.take(places, 3)
         by_error = _times(self._whiteners, of_misses)
         by_error[nudges] += _times(by_whiteners, self._misses)

@@ -66,7 +66,9 @@ class Records:
         resolution, deadband = _resolution_and_deadband(runs)
         runs = [run._replace(readings=_reports(run.readings, deadband > 0)) for run in runs]
         firsts = np.cumsum([0, *(len(run.inputs) for run in runs)])
-        pieces = sorted(_within_budget([_without_escape(run, task) for run in runs], firsts), key=lambda each: -len(each[0].inputs))
+        pieces = sorted(
+            _within_budget([_without_escape(run, task) for run in runs], firsts), key=lambda each: -len(each[0].inputs)
+        )
         errors, inputs = [task.error(run.readings.cpu()) for run, _ in pieces], [run.inputs.cpu() for run, _ in pieces]
         self.m, self.p, self.d = task.sizes
         self.reading_box = _range_of(torch.cat(errors), task.state_bounds)

@@ -9,8 +9,8 @@ import torch
 
 from ..dynamics.kernel import spread_out
 from .descent import Fit, descend
-from .gaps import bridged, interpolated
 from .gains import slow_gains
+from .gaps import bridged, interpolated
 from .likelihood import Filtered
 from .records import Records
 from .structure import NARROWEST, NOISES, TYPICAL_LOAD, TYPICAL_WIDTH, Structure
@@ -96,7 +96,10 @@ class Search:
             return None
         start = Filtered(linear.structure, linear.theta, records, linear.filtered.states, gains)
         slow = self._with_rbfs(descend(start, linear.sizes, QUICK_ROUNDS), THOROUGH_ROUNDS)
-        own, noises = Filtered(slow.structure, slow.theta, records, slow.filtered.states), slow.structure.entries(*NOISES)
+        own, noises = (
+            Filtered(slow.structure, slow.theta, records, slow.filtered.states),
+            slow.structure.entries(*NOISES),
+        )
         found = descend(own, slow.sizes, QUICK_ROUNDS, free=noises)
         return found._replace(origin=slow.origin.at(np.where(noises, found.theta, slow.origin.theta)))
 
@@ -159,7 +162,9 @@ class Search:
                 nearest = self._best(kin)
                 starts.append((nearest.structure._replace(dead_time=shape.dead_time), nearest.theta))
             starts = [_with_load(*start) for start in starts] if shape.loaded else starts
-            tried = self._best([descend(Filtered(*start, self.records), np.ones(self.records.m), 2) for start in starts])
+            tried = self._best(
+                [descend(Filtered(*start, self.records), np.ones(self.records.m), 2) for start in starts]
+            )
             rivals = [fit for each, fit in self._fits.items() if each.loaded == shape.loaded]
             hopeless = rivals and tried.loss - min(fit.loss for fit in rivals) > HOPELESS * self.records.counted.sum()
             if not (hopeless and kin):
@@ -169,7 +174,11 @@ class Search:
 
     def _with_bends(self, linear: Fit, rounds: int) -> Fit:
         """Let each input be bent, unless one was only on or off."""
-        if self.records.switched or len(self.records) < LEAST_CENTRES * READINGS_PER_CENTRE or not np.isfinite(linear.loss):
+        if (
+            self.records.switched
+            or len(self.records) < LEAST_CENTRES * READINGS_PER_CENTRE
+            or not np.isfinite(linear.loss)
+        ):
             return linear
         theta = linear.parts._replace(bends=np.zeros((self.records.p, 2))).flat()
         start = Filtered(linear.structure._replace(bent=True), theta, self.records, linear.filtered.states)

@@ -61,6 +61,10 @@ def _ranked(search: Search, hint: Shape | None) -> list[Candidate]:
             candidates.append(Candidate(fit, forecasts[kind], penalty(fit) + forecasts[kind].log_error()))
 
     best, *rivals = sorted(candidates, key=lambda each: each.score)
-    if len(best.fit.structure.centres) and best.fit.filtered.tails() > HEAVY_TAILS and (slow := search.under_slow_gains(best.fit)):
+    if (
+        len(best.fit.structure.centres)
+        and best.fit.filtered.tails() > HEAVY_TAILS
+        and (slow := search.under_slow_gains(best.fit))
+    ):
         best = Candidate(slow, held_out(slow, horizon), best.score)
     return [best, *rivals]

@@ -17,14 +17,19 @@ from .selection import Candidate
 from .structure import Dynamics
 
 DRAWS, PROPOSALS = 64, 256
-# The slopes of a nonlinear model are taken at so many points of the data.
-POINTS = 12
+# The slopes of a nonlinear model are taken at so many points of the data: for each draw, and for the fit.
+POINTS, MANY_POINTS = 12, 200
 # A draw counts as stable if its log grows by no more than this in a forecast.
 GROWTH = 0.25
 # Errors of forecasts overlap, so it takes about so many readings to tell rivals apart as well as one sample would.
 READINGS_PER_SAMPLE = 8
 # A rival's step response is matched to within this share of it.
 MATCH = 0.03
+TYPICAL_HOLD = 10
+# Beyond its draws, a gain may be off by the first share, and by the second share of how its slope varies in the data.
+LEAST_TOLERANCE, CURVE_SHARE = 0.015, 0.5
+# Where weather is measured, more of it is not. And an input that was only on or off has a curve that nobody has seen.
+OF_WEATHER, OF_SWITCHING = 0.08, 0.25
 
 
 class Spread(NamedTuple):
@@ -48,10 +53,25 @@ def spread(candidates: list[Candidate]) -> Spread:
     dead_times = np.array([each.fit.structure.dead_time for each in candidates])[chosen]
 
     # Feedback hides whether a slow mode decays. Where the fit is stable, the prior is that the plant is too.
-    radii = np.abs(np.linalg.eigvals(_slopes(fit, fit.theta + np.vstack([0 * changes[0], changes]))[..., : fit.structure.n])).max(2)
+    radii = np.abs(
+        np.linalg.eigvals(_slopes(fit, fit.theta + np.vstack([0 * changes[0], changes]))[..., : fit.structure.n])
+    ).max(2)
     excess = ((radii[1:] - 1 - GROWTH / steps) * (radii[0] < 1)).max(1).clip(0)
     kept = excess.argsort(kind="stable")[:DRAWS]
     return Spread(changes[kept], dead_times[kept])
+
+
+@np.errstate(all="ignore")
+def tolerance(fit: Fit, changes: np.ndarray) -> float:
+    """Return how far the log of the model's gain may be from that of a plant that has not changed."""
+    records, n, p = fit.filtered.records, fit.structure.n, fit.structure.p
+    responses = step_responses(fit, fit.theta + np.vstack([0 * changes[0], changes]), TYPICAL_HOLD)[..., :p]
+    of_draws = np.sqrt(((responses[1:] - responses[0]) ** 2).mean(0).sum() / (responses[0] ** 2).sum())
+    # A load that comes after a valve moves the input along its curve, and the filter takes it to come before.
+    slopes = _slopes(fit, fit.theta[None], MANY_POINTS)[0, ..., n : n + p]
+    of_curve = CURVE_SHARE * np.sqrt(slopes.var(0).sum() / (slopes.mean(0) ** 2).sum())
+    parts = [LEAST_TOLERANCE, of_draws, of_curve, OF_WEATHER * bool(records.d), OF_SWITCHING * records.switched]
+    return float(np.nan_to_num(np.linalg.norm(parts), nan=1.0).clip(max=1))
 
 
 def laplace_root(fit: Fit) -> np.ndarray:
@@ -69,16 +89,19 @@ def step_responses(fit: Fit, thetas: np.ndarray, steps: int) -> np.ndarray:
     return np.stack(responses, 1)[:, :, : structure.m]
 
 
-def _slopes(fit: Fit, thetas: np.ndarray) -> np.ndarray:
-    """Return the Jacobians ``(P, POINTS, n, D)`` of each θ."""
-    points = fit.filtered.points[np.linspace(0, len(fit.filtered.points) - 1, POINTS + 1, dtype=int)[1:]]
+def _slopes(fit: Fit, thetas: np.ndarray, count: int = POINTS) -> np.ndarray:
+    """Return the Jacobians ``(P, count, n, D)`` of each θ."""
+    points = fit.filtered.points[np.linspace(0, len(fit.filtered.points) - 1, count + 1, dtype=int)[1:]]
     models = (Dynamics(fit.structure, theta) for theta in thetas)
     return np.nan_to_num([each.jacobians(points, each.features(points)) for each in models])
 
 
 def _towards(fit: Fit, rival: Fit, root: np.ndarray, steps: int) -> np.ndarray:
     """Return the most probable change of θ that gives it a rival's step responses."""
-    responses, wanted = step_responses(fit, nudged(fit.theta), steps), step_responses(rival, rival.theta[None], steps)[0]
+    responses, wanted = (
+        step_responses(fit, nudged(fit.theta), steps),
+        step_responses(rival, rival.theta[None], steps)[0],
+    )
     sizes = np.maximum.accumulate(np.abs(responses[0]).max(1, keepdims=True) + np.abs(wanted).max(1, keepdims=True))
     tolerance = MATCH * np.maximum(sizes, sizes[min(3, steps - 1)]) + 1e-12
     slopes = np.nan_to_num(((responses[1:] - responses[0]) / NUDGE / tolerance).reshape(len(root), -1).T @ root)

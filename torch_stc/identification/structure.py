@@ -133,7 +133,17 @@ class Structure(NamedTuple):
         of_products = np.moveaxis(parts.coupling, -1, -3).reshape(*batch, n, n * self.p * self.bilinear)
         of_powers = parts.input_gain[..., : self.p * self.bent, None] * parts.bends[..., None, :, :]
         of_rbfs = ends @ parts.weights.swapaxes(-1, -2)
-        return np.concatenate([flow + of_ends[..., :n], parts.input_gain, of_ends[..., n:], of_powers.reshape(*batch, n, -1), of_products, of_rbfs], -1)
+        return np.concatenate(
+            [
+                flow + of_ends[..., :n],
+                parts.input_gain,
+                of_ends[..., n:],
+                of_powers.reshape(*batch, n, -1),
+                of_products,
+                of_rbfs,
+            ],
+            -1,
+        )
 
     def cycle(self, parts: Parts) -> np.ndarray:
         """Return the map of the load's pairs over a step, ``(..., 2 p, 2 p)``. The first p entries act."""
@@ -152,7 +162,11 @@ class Dynamics:
         self.coefficients, self.cycle = structure.coefficients(parts), structure.cycle(parts)
         n, size = structure.n, len(structure.spread)
         self.flow, self.input_gain = self.coefficients[:, :n], self.coefficients[:, n:size]
-        self._bends, self._coupling, self._weights = parts.bends, parts.coupling, self.coefficients[:, self._first_rbf :]
+        self._bends, self._coupling, self._weights = (
+            parts.bends,
+            parts.coupling,
+            self.coefficients[:, self._first_rbf :],
+        )
         self.widths = structure.spread * (NARROWEST + np.exp(parts.log_widths) if len(structure.centres) else 1)
 
     @property

@@ -226,11 +226,16 @@ class Learner:
         summary = finding.summary
         if finding.model is not None and finding.steps is not None:
             with deferred_warnings() as warnings:
-                controller, comparison = better_controller(old.controller, finding.model, self.task, complete(self.planner))
+                controller, comparison = better_controller(
+                    old.controller, finding.model, self.task, complete(self.planner)
+                )
             summary = f"{summary}; {comparison}"
             if controller is not None:
                 self._experience.begin_anew(finding.steps)
-                self._plans.initial, self._plans.full = None, Plan(finding.model, controller, len(finding.steps), concerns(warnings))
+                self._plans.initial, self._plans.full = (
+                    None,
+                    Plan(finding.model, controller, len(finding.steps), concerns(warnings)),
+                )
                 for warning in warnings:
                     warn(warning)
         self.adaptation = Adaptation(controller is not None, summary)

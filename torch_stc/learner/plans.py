@@ -121,4 +121,7 @@ def _pack(plan: Plan | None, shares_model: bool) -> dict[str, Any]:
     if plan is None:
         return {"model": None, "controller": None}
     model = {"shared": True} if shares_model else {"contents": plan.model.contents()}
-    return {"model": model | {"transitions": plan.transitions, "concerns": list(plan.concerns)}, "controller": saving.pack_controller(plan.controller)}
+    return {
+        "model": model | {"transitions": plan.transitions, "concerns": list(plan.concerns)},
+        "controller": saving.pack_controller(plan.controller),
+    }

@@ -34,7 +34,14 @@ class Draws:
     """
 
     def __init__(
-        self, model: Predictor, objective: Objective, starts: Tensor, steps: int, loads: Tensor | None, seed: int, uncertainty: Uncertainty | None = None
+        self,
+        model: Predictor,
+        objective: Objective,
+        starts: Tensor,
+        steps: int,
+        loads: Tensor | None,
+        seed: int,
+        uncertainty: Uncertainty | None = None,
     ) -> None:
         self._model, self._objective, observer = model, objective, model.observer
         generator, count = torch.Generator(CPU).manual_seed(seed), len(starts)

@@ -38,7 +38,9 @@ def plot_validation(panels: Panels, task: Task, trusted: bool) -> Figure:
         of_forecasts.set_ylabel(name, **_style.PLAIN)
         for (forecaster, errors), colour in zip(panels.errors.items(), ("C0", "C1", "0.6"), strict=True):
             steps = np.arange(1, len(errors) + 1)
-            (entries[forecaster],) = of_errors.plot(steps, errors[:, index], color=colour, marker="o" * (len(steps) == 1))
+            (entries[forecaster],) = of_errors.plot(
+                steps, errors[:, index], color=colour, marker="o" * (len(steps) == 1)
+            )
         of_errors.set_ylim(bottom=0)
         for panel, response in zip(of_responses, panels.responses[:, :, index].transpose(2, 0, 1), strict=True):
             middle, low, high = np.pad(response, ((0, 0), (1, 0)))

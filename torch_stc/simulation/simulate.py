@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from .._core.tensors import Array, as_count, as_vector
+from ..control.order import CAUSES_OF_A_FAULT
 from ..exceptions import RunWarning, warn
 from ..plants.batch import Separate
 from ..plants.protocol import Plant, check_plant
@@ -61,5 +62,6 @@ def simulate(
     }
     for finding, marked in findings.items():
         if marked.any():
-            warn(RunWarning(f"the controller reported {finding} at step {int(run.message_steps[marked][0])}"))
+            causes = f"; {CAUSES_OF_A_FAULT}" * (marked is run.faults)
+            warn(RunWarning(f"the controller reported {finding} at step {int(run.message_steps[marked][0])}{causes}"))
     return run

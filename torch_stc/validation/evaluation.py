@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from scipy.special import betaincinv, ndtri
+from scipy.special import betaincinv
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._core.coordinates import Box, wrap, wrap_around
 from .._core.frames import signal_frame
 from .._core.names import headings
 from .._core.tensors import CPU, Array, as_count, as_number, as_tensor
@@ -29,12 +28,12 @@ from ..simulation.loop import Loop, safety
 from ..simulation.policies import AnyController, as_policy, check_controller, gap_tolerance
 from ..task import BREACH_TOLERANCE, Task, check_task
 from ..trajectory import Trajectory
+from .coverage import INTERVAL, coverage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-INTERVAL = 0.95
 RUNS_AT_ONCE = 200
 
 
@@ -50,7 +49,8 @@ class Evaluation:
         late_error: ``(K,)``.
         settled: ``(K,)``: whether the run did not fail, kept its limits, and had a late error within the tolerance.
         coverage: ``(n,)``: of the holds that began inside ``state_bounds``, the share after which each state lay in
-            the model's 95% interval. None without a model, and with an observer or disturbances.
+            the model's 95% interval. With an observer, that is the filter's for the next reading. None without a
+            model.
         tolerance: As given.
         confidence: As given.
     """
@@ -203,7 +203,7 @@ def evaluate(
         state_cost=task.setpoint.new_tensor([run.state_cost() for run in done]),
         late_error=late_error,
         settled=(late_error <= tolerance) & sound,
-        coverage=None if predictor is None or task.sizes[2] else _coverage(predictor, done, task),
+        coverage=None if predictor is None else coverage(predictor, done, task),
         tolerance=tolerance,
         confidence=confidence,
     )
@@ -221,40 +221,7 @@ def _region(region: Array | None, task: Task) -> np.ndarray:
 
 
 def _predictor(model: GPDynamics | None, controller: AnyController) -> GPDynamics | Predictor | None:
-    """Return the model whose predictions to check. Those of an observer start from a state that no run shows."""
-    if model is not None:
-        return model if model.observer is None else None
-    planned = isinstance(controller, Controller) and controller.predicts and controller.observer is None
-    return controller.predictor(averaged=True) if planned and isinstance(controller, Controller) else None
-
-
-@torch.no_grad()
-def _coverage(model: GPDynamics | Predictor, runs: list[Trajectory], task: Task) -> Tensor | None:
-    """Predict every completed hold from its message, and count the states that ended inside the interval."""
-    parts, box = [], Box(task.state_bounds)
-    for run in runs:
-        # Each hold is taken from the step at which its input acts.
-        acting, lengths = run.message_steps + task.delay, run.holds - run.cut
-        complete = acting + lengths <= len(run.inputs)
-        # A plant that has fallen sends at every step, from where no model was asked for.
-        complete &= box.to_unit(wrap_around(run.states[run.message_steps], box.centre, task.angles)).abs().amax(1) <= 1
-        complete &= run.states[(acting + lengths).clamp_max(len(run.inputs))].isfinite().all(1) & ~run.faults
-        sent, holds = acting[complete], lengths[complete]
-        parts.append((run.states[sent], run.inputs[sent], holds, run.states[sent + holds]))
-    states, inputs, holds, reached = map(torch.cat, zip(*parts, strict=True))
-    inside = []
-    for hold in holds.unique().tolist():
-        rows = holds == hold
-        mean, variance = _after_a_hold(model, states[rows], inputs[rows], hold)
-        inside.append(wrap(reached[rows] - mean, task.angles).abs() <= ndtri((1 + INTERVAL) / 2) * variance.sqrt())
-    return torch.cat(inside).double().mean(0) if inside else None
-
-
-def _after_a_hold(model: GPDynamics | Predictor, states: Tensor, inputs: Tensor, hold: int) -> tuple[Tensor, Tensor]:
-    """Return the predicted means and variances ``(Q, n)``, on the CPU."""
-    if isinstance(model, GPDynamics):
-        path = model.rollout(states.to(model.device), inputs.to(model.device), hold)
-        return path.mean[:, -1].cpu(), path.variance[:, -1].cpu()
-    device = model.matcher.device
-    means, covariances, _ = model.rollout(model.certain(states.to(device)), [inputs.to(device)] * hold)
-    return means[:, -1].cpu(), covariances[:, -1].diagonal(dim1=1, dim2=2).cpu()
+    """Return the model whose predictions to check."""
+    if model is None and isinstance(controller, Controller) and controller.predicts:
+        return controller.predictor(averaged=controller.observer is None)
+    return model

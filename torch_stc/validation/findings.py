@@ -125,7 +125,11 @@ def out_of_sight(screened: ScreenedData) -> Iterator[Warning]:
 
 def without_a_model(screened: ScreenedData, history: list[dict[str, Any]]) -> list[Warning]:
     """Return what can be said of data that gave no model."""
-    return [*changes_to_the_data(screened), *endings(history), *(of_the_sensors(screened) if len(screened.trusted) else ())]
+    return [
+        *changes_to_the_data(screened),
+        *endings(history),
+        *(of_the_sensors(screened) if len(screened.trusted) else ()),
+    ]
 
 
 def no_data(last: dict[str, Any]) -> Warning:

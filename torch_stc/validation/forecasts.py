@@ -57,8 +57,14 @@ class Series(NamedTuple):
 
     @classmethod
     def of(cls, records: Records) -> Series:
-        tables = records.readings[:-1], records.filled[:-1], np.where(records.unknown_input[..., None], np.nan, records.readings[1:])
-        readings = (records.reading_box.from_unit(torch.from_numpy(records.in_order(table))).numpy() for table in tables)
+        tables = (
+            records.readings[:-1],
+            records.filled[:-1],
+            np.where(records.unknown_input[..., None], np.nan, records.readings[1:]),
+        )
+        readings = (
+            records.reading_box.from_unit(torch.from_numpy(records.in_order(table))).numpy() for table in tables
+        )
         inputs = records.input_box.from_unit(torch.from_numpy(records.in_order(records.inputs))).numpy()
         steps, unknown = np.arange(len(inputs)), records.in_order(records.unknown_input)
         ages = steps - np.maximum.accumulate(steps * ((records.ages == 0) | unknown | np.roll(unknown, 1)))
@@ -71,7 +77,9 @@ class Series(NamedTuple):
 
 @torch.no_grad()
 @np.errstate(all="ignore")
-def forecasts(model: GPDynamics, task: Task, own: Records, other: Records | None, *, holds_out: bool) -> Forecasts | None:
+def forecasts(
+    model: GPDynamics, task: Task, own: Records, other: Records | None, *, holds_out: bool
+) -> Forecasts | None:
     """Forecast ``other`` records, or else the model's ``own``. If it ``holds_out``, each fold's model has not seen it."""
     records, training = other or own, Series.of(own)
     series = Series.of(records)
@@ -97,13 +105,21 @@ def forecasts(model: GPDynamics, task: Task, own: Records, other: Records | None
     paths = np.empty((*twice.shape, records.m))
     for chosen, matcher in _matchers(model, task, training, own.folds, np.tile(folds, 2)):
         paths[:, chosen] = _by_the_model(matcher, model, task, series, twice[:, chosen], moves[chosen], known)
-    predicted = {MODEL: paths[:, moves], UNMOVED: paths[:, ~moves], NO_CHANGE: series.filled[origins][None], ARX: np.empty_like(actual)}
+    predicted = {
+        MODEL: paths[:, moves],
+        UNMOVED: paths[:, ~moves],
+        NO_CHANGE: series.filled[origins][None],
+        ARX: np.empty_like(actual),
+    }
     for fold in np.unique(folds):
         weights = _fitted_arx(training, own.folds != fold, lags, task)
         predicted[ARX][:, folds == fold] = _by_arx(weights, series, steps[:, folds == fold], lags)
     # A forecast that has run away counts as missing by the whole range of the data.
     scale = records.reading_box.half_range.numpy()
-    misses = {name: _wrapped(np.nan_to_num(path, nan=np.inf) - actual, task).clip(-2 * scale, 2 * scale) for name, path in predicted.items()}
+    misses = {
+        name: _wrapped(np.nan_to_num(path, nan=np.inf) - actual, task).clip(-2 * scale, 2 * scale)
+        for name, path in predicted.items()
+    }
     return Forecasts(origins, series.reached, scale, actual, misses)
 
 
@@ -120,12 +136,20 @@ def _matchers(
         whole, setpoint = np.isfinite(training.readings + training.reached).all(1), task.setpoint.numpy()
         for fold in np.intersect1d(range(FOLDS), folds):
             rows = whole & (its_folds != fold)
-            data = Transitions(setpoint + training.readings[rows], training.inputs[rows], setpoint + training.reached[rows])
+            data = Transitions(
+                setpoint + training.readings[rows], training.inputs[rows], setpoint + training.reached[rows]
+            )
             yield folds == fold, model.reduced_on(data, task.sizes[2])
 
 
 def _by_the_model(
-    matcher: FirstOrderMatcher, model: GPDynamics, task: Task, series: Series, steps: np.ndarray, moves: np.ndarray, known: int
+    matcher: FirstOrderMatcher,
+    model: GPDynamics,
+    task: Task,
+    series: Series,
+    steps: np.ndarray,
+    moves: np.ndarray,
+    known: int,
 ) -> np.ndarray:
     """Return the readings ``(H, K, m)`` that some ``steps`` ``(H, K)`` reach, if the input ``moves`` as it did."""
     setpoint, p = task.setpoint.to(model.device), task.sizes[1]

@@ -77,7 +77,10 @@ class Validation:
             found.origins,
             setpoint + found.readings,
             setpoint + found.actual + found.misses[MODEL],
-            {name: np.array([found.errors(name, slice(step, step + 1)) for step in range(len(found.actual))]) for name in (MODEL, ARX, NO_CHANGE)},
+            {
+                name: np.array([found.errors(name, slice(step, step + 1)) for step in range(len(found.actual))])
+                for name in (MODEL, ARX, NO_CHANGE)
+            },
             interval(responses.paths[:, :steps, :, : self._task.sizes[1]]),
         )
         return plot_validation(panels, self._task, self.trusted)
@@ -87,7 +90,13 @@ class Validation:
         return data_frame(self._rows)
 
     def __repr__(self) -> str:
-        parts = self._forecast_lines(), self._response_lines(), self._data_lines(), self._run_lines(), self._verdict_lines()
+        parts = (
+            self._forecast_lines(),
+            self._response_lines(),
+            self._data_lines(),
+            self._run_lines(),
+            self._verdict_lines(),
+        )
         return "\n\n".join(text for text in map("\n".join, parts) if text)
 
     def _forecast_rows(self) -> Iterator[Row]:
@@ -96,7 +105,10 @@ class Validation:
         for steps in sorted({1, max(len(found.actual) // 4, 1), len(found.actual)}):
             for name in (MODEL, NO_CHANGE, ARX):
                 errors = found.errors(name, slice(steps - 1, steps))
-                yield from (Row(FORECAST, reading, name, steps, error) for reading, error in zip(self._readings, errors, strict=True))
+                yield from (
+                    Row(FORECAST, reading, name, steps, error)
+                    for reading, error in zip(self._readings, errors, strict=True)
+                )
 
     def _response_rows(self) -> Iterator[Row]:
         responses = self._evidence.responses
@@ -121,7 +133,9 @@ class Validation:
             figures["data"] = logged[:, None]
         for name, (messages, *errors) in figures.items():
             yield Row(MESSAGES, "", name, np.nan, *messages)
-            yield from (Row(ERROR, reading, name, np.nan, *error) for reading, error in zip(self._readings, errors, strict=True))
+            yield from (
+                Row(ERROR, reading, name, np.nan, *error) for reading, error in zip(self._readings, errors, strict=True)
+            )
 
     def _of(self, *measures: str) -> list[Row]:
         return [row for row in self._rows if row.measure in measures]
@@ -134,14 +148,24 @@ class Validation:
         table: dict[tuple[int, str], list[str]] = {}
         for row in rows:
             table.setdefault((int(row.steps), row.signal), []).append(str(row))
-        yield from _table(["", "steps", MODEL, NO_CHANGE, ARX], [[name, str(steps), *cells] for (steps, name), cells in table.items()])
+        yield from _table(
+            ["", "steps", MODEL, NO_CHANGE, ARX], [[name, str(steps), *cells] for (steps, name), cells in table.items()]
+        )
 
     def _response_lines(self) -> Iterator[str]:
         yield "A step of each input near the setpoint, with 90% ranges. inf: it does not settle"
         pairs = zip(self._of(GAIN), self._of(SETTLING), strict=True)
-        yield from _table(["", "moves", GAIN, SETTLING], [[gain.of, gain.signal, str(gain), str(time)] for gain, time in pairs])
+        yield from _table(
+            ["", "moves", GAIN, SETTLING], [[gain.of, gain.signal, str(gain), str(time)] for gain, time in pairs]
+        )
         (pole,) = self._of(POLE)
-        stable = "stable" if pole.high < 1 else "unstable" if pole.low > 1 else "at the edge of stability, as an integrator is"
+        stable = (
+            "stable"
+            if pole.high < 1
+            else "unstable"
+            if pole.low > 1
+            else "at the edge of stability, as an integrator is"
+        )
         yield f"  The model is {stable}: its spectral radius is {pole.value:.4f} ({pole.low:.4f} to {pole.high:.4f})."
 
     def _data_lines(self) -> Iterator[str]:
@@ -173,7 +197,11 @@ class Validation:
     def _verdict_lines(self) -> Iterator[str]:
         for note in self._notes:
             yield from _wrapped(f"{note}.", "Note: ")
-        yield "Verdict: trusted. No check speaks against it." if self.trusted else "Verdict: do not trust this controller."
+        yield (
+            "Verdict: trusted. No check speaks against it."
+            if self.trusted
+            else "Verdict: do not trust this controller."
+        )
         for reason in self.reasons:
             yield from _wrapped(f"{reason}.", "  - ")
 

@@ -53,7 +53,10 @@ def responses(model: GPDynamics, task: Task, rest: Linearisation) -> Responses:
     """Return them for the linearisation at rest. An input's slope is a secant, since it may rest in a dead zone."""
     (m, p, d), n, matcher = task.sizes, len(rest.state), model.reduced(task.sizes[2])
     states = Box(task.state_bounds if model.observer is None else model.observer.region).to(model.device)
-    inputs, point = Box(task.model_input_bounds).to(model.device), torch.cat([rest.state, rest.input, matcher.typical_disturbance])
+    inputs, point = (
+        Box(task.model_input_bounds).to(model.device),
+        torch.cat([rest.state, rest.input, matcher.typical_disturbance]),
+    )
     reach = torch.diag(torch.cat([STATE_REACH * states.half_range, SECANT_REACH * inputs.half_range]))
     ends = torch.cat([point + reach, point - reach])
     ends[:, n : n + p] = ends[:, n : n + p].clamp(inputs.low[:p], inputs.high[:p])
@@ -64,7 +67,10 @@ def responses(model: GPDynamics, task: Task, rest: Linearisation) -> Responses:
     radii, paths = np.abs(np.linalg.eigvals(flow)).max(1), paths[:, None]
     # Each round doubles the steps whose responses are known.
     while paths.shape[1] < LONGEST:
-        paths, flow = np.hstack([paths, paths[:, -1:] + flow[:, None] @ paths]).clip(-1e100, 1e100), (flow @ flow).clip(-1e100, 1e100)
+        paths, flow = (
+            np.hstack([paths, paths[:, -1:] + flow[:, None] @ paths]).clip(-1e100, 1e100),
+            (flow @ flow).clip(-1e100, 1e100),
+        )
     for path, dead_time in zip(paths, dead_times, strict=True):
         path[..., :p] = np.pad(path[..., :p], ((dead_time, 0), (0, 0), (0, 0)))[:LONGEST]
     return Responses(paths[:, :, :m], radii)

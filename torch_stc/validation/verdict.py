@@ -40,7 +40,9 @@ def findings(evidence: Evidence) -> Findings:
     if len(screened.trusted):
         of_model = () if screened.dataset.is_sparse else check_model(screened, evidence.model)
         sensors = [*of_the_sensors(screened), *(of_the_sensors(judged) if evidence.log and len(judged.trusted) else ())]
-        reasons += sensors or [*out_of_sight(screened), *of_model] or list(_events(evidence)) or list(_of_the_model(evidence))
+        reasons += (
+            sensors or [*out_of_sight(screened), *of_model] or list(_events(evidence)) or list(_of_the_model(evidence))
+        )
     return Findings(list(changes_to_the_data(screened)), reasons or list(_of_the_plan(evidence)))
 
 
@@ -94,7 +96,9 @@ def _factors(found: Forecasts) -> list[float]:
     """Return how strongly the plant answered its inputs, over what the model says, in each part that shows it."""
     misses, factors = found.misses[MODEL][:EARLY_STEPS] / found.scale, []
     effects = misses - found.misses[UNMOVED][:EARLY_STEPS] / found.scale
-    for effect, miss in zip(*(np.array_split(np.nan_to_num(each), PARTS, 1) for each in (effects, misses)), strict=True):
+    for effect, miss in zip(
+        *(np.array_split(np.nan_to_num(each), PARTS, 1) for each in (effects, misses)), strict=True
+    ):
         surplus = (effect * miss).sum() / (np.square(effect).sum() + 1e-300)
         if np.linalg.norm(effect) * max(abs(1 - surplus), 1) > CLEAR * np.linalg.norm(miss - surplus * effect):
             factors.append(1 - surplus)

@@ -16,7 +16,7 @@ from ...estimation import Belief
 from ...task import Task
 from ..controller import Controller
 from ..limits import Limits
-from ..objective import AT_A_BOUND, Objective
+from ..objective import Objective
 from ..rbf import RBF
 from ..rules.safety_filter import keep_limits
 from ..situation import Situation, TargetShift
@@ -151,13 +151,12 @@ class ExplicitController(Controller, kind="explicit"):
         The RBFs see only the error, and not a load or a target that leaves the input no room.
         """
         objective = self.objective
-        least, most = objective.extreme_inputs()
-        high, low = unit >= most - AT_A_BOUND, unit <= least + AT_A_BOUND
-        if not number_or((high | low).all(1).sum(), 1):
+        sides = objective.sides(unit)
+        if not number_or((sides != 0).all(1).sum(), 1):
             return hold
         error = pad(objective.unit_error(situation.planned_state()), (0, 1), value=1.0)
         laws = (self.gains @ error.T).permute(0, 2, 1) + situation.input_shift() / objective.inputs.half_range
-        asks = ((high & (laws >= most)) | (low & (laws <= least))).all(2)
+        asks = (sides * objective.sides(laws) > 0).all(2)
         # A law counts on a next input without bounds, so the longest that asks for these may well overshoot.
         next_asks = pad(asks[:-1], (0, 0, 1, 0)) | (self.holds[:, None] == self.resting_hold)
         agrees = asks & next_asks & (self.holds[:, None] <= self.resting_hold)

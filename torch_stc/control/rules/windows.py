@@ -11,7 +11,7 @@ from ..._core.batches import on_host
 from ..._core.coordinates import wrap, wrap_around
 from ..._core.tensors import Float64Module
 from ...estimation.silence import Window
-from ..objective import AT_A_BOUND, Objective
+from ..objective import Objective
 
 # The present reading lies inside the window by at least this share of the noise margin.
 AROUND_THE_READING = 1 / 3
@@ -84,10 +84,7 @@ class WindowRule(Float64Module):
 
     def _saturated(self, objective: Objective, input: Tensor) -> tuple[Tensor, Tensor]:
         """Return which readings ``(S, m)`` all inputs raise as much as they can, and which they lower so."""
-        unit = objective.inputs.to_unit(input)
-        least, most = objective.extreme_inputs()
-        sides = (unit >= most - AT_A_BOUND).double() - (unit <= least + AT_A_BOUND).double()
-        agreements = sides[:, None] * self.pushes
+        agreements = objective.sides(objective.inputs.to_unit(input))[:, None] * self.pushes
         return (agreements > 0).all(2), (agreements < 0).all(2)
 
     def _upper_threshold(

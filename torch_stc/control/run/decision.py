@@ -12,6 +12,7 @@ from ..._core.batches import on_host, on_rows
 from ...estimation import Belief
 from ..link import Link
 from ..situation import Situation
+from .cautions import caution
 from .runtime import RunState, Runtime, Target
 
 
@@ -52,6 +53,8 @@ def _supervised(
     objective, tracker, estimate, last = runtime.controller.objective, runtime.tracker, state.estimate, state.fallback
     assert situation.outlook is not None and tracker is not None and estimate is not None
     error = objective.wrapped(situation.belief.state[:, : objective.readings] - situation.outlook.setpoints.at(0))
+    if runtime.warns:
+        caution(runtime, state, situation, error, elapsed)
     cost, planned = np.stack([on_host(objective.error_cost(error)), rate]) * np.maximum(elapsed, 1)
     move = np.abs(state.order.input - held) / (np.ptp(runtime.task.input_bounds.numpy(), axis=1) / 2)
     fallback = last.after(cost + Link.of(runtime.task).price, planned, move.max(1))

@@ -76,7 +76,7 @@ class Runtime:
         controller: It decides.
         tracks: Whether to follow the plants. Otherwise a reading is taken as the state.
         guards: Whether to check the sensors.
-        tests_drift: Whether to test for drift, which changes only the status.
+        tests_drift: Whether to test for drift and to give cautions. Neither changes an order.
         logs: Whether to keep a log.
     """
 
@@ -91,7 +91,7 @@ class Runtime:
     ) -> None:
         self.controller, self.task, self._logs = controller, controller.objective.task, logs
         self.device, self.overrun = controller.objective.setpoint.device, Link.of(self.task).longest
-        self.tracker, self.health = None, None
+        self.tracker, self.health, self.warns = None, None, tests_drift
         if tracks and controller.matcher is not None:
             predictor, follows_load = controller.predictor(), controller.follows_load
             self.health = Health(predictor, self.task, withholds=controller.fails_safe) if guards else None

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._core import archive
 from ...control import Controller
-from ...control.order import OK, SENSOR_FAULT, STATUS_NAMES
+from ...control.order import CAUSES_OF_A_FAULT, OK, SENSOR_FAULT, STATUS_NAMES
 from ...control.outlook import as_forecast
 from ...control.run import Report
 from ...exceptions import deferred_warnings
@@ -189,6 +189,7 @@ class Dispatcher:
             return False
         if node.status or status != {"status": STATUS_NAMES[OK]}:
             remark = f"; {status['note']}" if refused else ""
+            remark += f"; {CAUSES_OF_A_FAULT}" * (order.status == STATUS_NAMES[SENSOR_FAULT])
             log.warning("the status of %.80r is %s at step %d%s", plant, order.status, order.step, remark)
         node.status, self.statuses[plant] = status, json.dumps(status | {"step": order.step}).encode()
         return True

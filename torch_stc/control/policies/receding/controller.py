@@ -18,7 +18,7 @@ from ...outlook import Outlook
 from ...rules.safety_filter import keep_limits
 from ...situation import Situation
 from ..lookahead import Censoring, EstimationCost, LookaheadController, RedundancyCost, Reference
-from .horizon import Design
+from .design import Design
 from .nodes import horizon, nodes
 from .search import Search
 

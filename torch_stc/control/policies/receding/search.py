@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ...._core.batches import on_host, on_rows
 from ...link import Link
-from ...objective import AT_A_BOUND
 from ...situation import Situation
 from . import timings
 from .at_rest import RestingTables
@@ -86,8 +85,8 @@ class Search:
 
         Messages meanwhile would only read the plant and change no order. The window guards against a surprise.
         """
-        inputs, nodes = best.path.inputs, self._nodes
-        stays = ((inputs[:, :1].abs() > 1 - AT_A_BOUND) & ((inputs - inputs[:, :1]).abs() < AT_A_BOUND)).all(2)
+        sides, nodes = self._objective.sides(best.path.inputs), self._nodes
+        stays = (sides * sides[:, :1] > 0).all(2)
         steps = nodes.steps[stays.cumprod(1).sum(1).minimum(best.end)]
         return nodes.allowed[(SATURATED_SHARE * steps).long().clamp_max(len(nodes.allowed) - 1)]
 

@@ -10,7 +10,7 @@ static int saturates_alike(int option, const float *error, const float *shift, c
 {
     for (int j = 0; j < P; j++) {
         const float law = dot(GAIN[option][j], error, N) + GAIN[option][j][N] + shift[j];
-        if (side_of(law, j, 0.0f) * side_of(unit[j], j, AT_A_BOUND) != 1) return 0;
+        if (side_of(law, j, AT_A_BOUND) * side_of(unit[j], j, AT_A_BOUND) != 1) return 0;
     }
     return 1;
 }

@@ -1,0 +1,53 @@
+"""Warn of what no status tells: a load that acted for a whole silence, and a setpoint where the model is a guess."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.batches import on_host
+from ...exceptions import RunWarning, warn
+from ..situation import Situation
+from .runtime import RunState, Runtime
+
+# A surprise after a silence of so many steps is worth a word, if it has left a reading so many half-ranges off.
+LONG_SILENCE, FAR_OFF = 10, 0.75
+# A model is a guess if its deviation over the longest hold is so many half-ranges, and so many times that at the task's
+# own setpoint.
+GUESS, TIMES_AS_UNSURE = 0.02, 10.0
+
+
+def caution(runtime: Runtime, state: RunState, situation: Situation, error: Tensor, elapsed: np.ndarray) -> None:
+    """Look at a decision that has just been made, at which the readings are off by an ``error`` ``(S, m)``."""
+    task, objective, sensors = runtime.task, runtime.controller.objective, state.estimate and state.estimate.sensors
+    if (
+        sensors is not None
+        and not task.wake
+        and (surprised := sensors.jumped & (elapsed >= LONG_SILENCE)[:, None]).any()
+    ):
+        far_off = on_host(error.abs() > FAR_OFF * objective.states.half_range[: objective.readings])
+        for index in np.flatnonzero((surprised & far_off).any(0)).tolist():
+            warn(
+                RunWarning(
+                    f"during one silence, a load moved {task.describe_state(index)} far from its setpoint, and a timer "
+                    "cannot answer that; plan with wake=True, or lower max_hold"
+                )
+            )
+    if state.outlook.setpoints.counts.any() and _is_a_guess(runtime, state, situation):
+        warn(
+            RunWarning(
+                "the setpoint lies where the model has no data, so it may be missed; learn with episodes or logs that "
+                "come near it"
+            )
+        )
+
+
+def _is_a_guess(runtime: Runtime, state: RunState, situation: Situation) -> bool:
+    matcher, objective, estimate = runtime.controller.matcher, runtime.controller.objective, situation.belief.state
+    assert matcher is not None
+    m, input = objective.readings, estimate.new_tensor(state.order.input)
+    wanted = torch.cat([state.outlook.setpoints.at(0), objective.setpoint[:m].expand(len(input), -1)])
+    variances = matcher.at(torch.cat([wanted, estimate[:, m:].repeat(2, 1)], 1), input.repeat(2, 1)).variance
+    there, planned = (variances.sqrt() / objective.states.half_range)[:, :m].amax(1).chunk(2)
+    return bool(((runtime.task.max_hold * there > GUESS) & (there > TIMES_AS_UNSURE * planned)).any())
