@@ -15,6 +15,7 @@ from tests.helpers import (
     Heater,
     Oven,
     Shed,
+    heater_data,
     heater_task,
     oven_log,
     pendulum_data,
@@ -133,6 +134,7 @@ def two_inputs(device, folder):
     controller = PLANNER.plan(model, stc.Task([(-1, 1)], [(-1, 1)] * 2, max_hold=2, input_levels=[None, [-1, 0, 1]]))
     plant = stc.plants.from_numpy(lambda x, u: 1.05 * x + 0.2 * np.diff(u))
     assert stc.simulate(plant, controller, steps=20, initial_state=[0.5]).late_error() < 0.01
+    assert stc.Learner(heater_task(max_hold=2), planner=PLANNER, device=device).fit(heater_data(30)).validate().trusted
 
 
 def weather_a_fleet_and_a_change(device, folder):
@@ -140,6 +142,7 @@ def weather_a_fleet_and_a_change(device, folder):
     learner = stc.Learner(task, planner=PLANNER, observer=True, device=device).fit(shed_log(0.1, 150))
     run = stc.simulate(Shed(), learner.controller, steps=30, setpoint=np.linspace(45, 50, 20)[:, None], seed=0)
     assert run.late_error() < 0.05
+    assert learner.validate().trusted
     options = {"runs": 3, "steps": 20, "region": [(44, 46)], "simulated": True, "progress": False}
     assert stc.evaluate(Shed(rows=1), learner.controller, task, **options).settled_share == 1
 

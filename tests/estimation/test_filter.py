@@ -9,8 +9,8 @@ from torch_stc.dynamics import Observer
 from torch_stc.dynamics.first_order import FirstOrderMatcher
 from torch_stc.dynamics.posterior import linear_posterior
 from torch_stc.estimation import Predictor, filter, prediction
-from torch_stc.identification import Run
-from torch_stc.identification.likelihood import innovations
+from torch_stc.identification import Run, likelihood
+from torch_stc.identification.likelihood import Filtered
 from torch_stc.identification.records import Records
 from torch_stc.identification.structure import Parts, Structure
 
@@ -67,7 +67,7 @@ def test_with_one_mode_it_is_gaussian_conditioning(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("loaded", [False, True])
-def test_identifications_likelihood_is_the_joint_density(seed, loaded):
+def test_identifications_likelihood_is_the_joint_density(seed, loaded, monkeypatch):
     random, logs = np.random.default_rng(seed), np.log([0.05, 0.1, 0.02, 0.3, 0.5])
     structure = Structure(1, 1, 0, (0,), np.array([0.3]), np.zeros((0, 3)), np.ones(3), loaded)
     slope, input_gain, inputs = (
@@ -87,6 +87,7 @@ def test_identifications_likelihood_is_the_joint_density(seed, loaded):
         np.log([0.07, 0.2, 0.1] * loaded),
         [],
         [],
+        [],
         np.zeros((0, 1)),
     )
 
@@ -99,5 +100,8 @@ def test_identifications_likelihood_is_the_joint_density(seed, loaded):
     density = multivariate_normal(mean[4::4], covariance[4::4, 4::4] + 0.3**2 * np.eye(STEPS))
     readings = density.rvs(random_state=random)
     records = Records([Run(tensor([0.1, *readings])[:, None], tensor(inputs))], stc.Task([(-1, 1)], [(-1, 1)]))
-    errors, log_deviations, _ = innovations(structure, parts.flat()[None], records)
-    assert -(errors**2 / 2 + log_deviations + np.log(2 * np.pi) / 2).sum() == pytest.approx(density.logpdf(readings))
+    # The records have their own units, and the model above is in the task's.
+    records.readings[:, 0, 0], records.targets[0], records.inputs[:, 0] = [0.1, *readings], readings, inputs
+    monkeypatch.setattr(likelihood, "OUTLYING", 1e3)
+    loss = Filtered(structure, parts.flat(), records).loss(records.counted)
+    assert -loss - STEPS * np.log(2 * np.pi) / 2 == pytest.approx(density.logpdf(readings))

@@ -7,7 +7,6 @@ from torch_stc.estimation.forecast import forecast
 from torch_stc.identification import Run, identify
 from torch_stc.identification.records import Records
 from torch_stc.identification.search import Search
-from torch_stc.identification.structure import Dynamics
 
 OPTIONS = {"effort": "quick", "buffered": False, "prior_mean": "linear", "device": torch.device("cpu")}
 
@@ -19,10 +18,12 @@ def test_the_gps_follow_the_fitted_model_far_from_the_data_too():
     for input in inputs:
         states.append(0.7 * states[-1] + 0.2 * np.sin(4 * states[-1]) + 0.3 * input)
     runs = [Run(torch.tensor(states + 0.003 * random.normal(size=301))[:, None], torch.tensor(inputs)[:, None])]
-    model, fit = identify(runs, task, None, **OPTIONS), Search(Records(runs, task)).best(None, thorough=False)
+    model, fit = identify(runs, task, None, **OPTIONS), Search(Records(runs, task)).quick(None)
     assert fit.parts.weights.size
     points = np.array([[0.3, 0.5], [-60, 0], [80, 1]])
-    expected = Dynamics(fit.structure, fit.structure.split(fit.theta[None]))(points[None])[0]
+    readings, inputs = fit.filtered.records.reading_box, fit.filtered.records.input_box
+    unit = np.hstack([box.to_unit(torch.tensor(points[:, [index]])) for index, box in enumerate((readings, inputs))])
+    expected = readings.from_unit(torch.from_numpy(fit.filtered.dynamics(unit)))
     np.testing.assert_allclose(model.predict(points[:, :1], points[:, 1:]).mean, expected, atol=1e-3)
 
 

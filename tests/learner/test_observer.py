@@ -90,7 +90,8 @@ def test_missing_readings_end_no_episode():
 @pytest.mark.slow
 def test_evaluate_and_sweep_take_it(oven):
     result = stc.evaluate(Oven(), oven.controller, oven.task, runs=3, region=[(20, 30)], progress=False)
-    assert (result.settled_share, result.coverage) == (1, None)
+    assert result.settled_share == 1
+    assert result.coverage > 0.85
     options = {"message_costs": [0.1], "seeds": [0], "episodes": 2, "planner": QUICK, "observer": True}
     swept = stc.sweep(Oven(), Oven.task(max_hold=4), **options, **SHORT)
     assert swept.records[0]["late_error"] < 0.05

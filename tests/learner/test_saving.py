@@ -37,7 +37,7 @@ def test_a_blank_learner_with_every_task_option(tmp_path):
     task = stc.Task([(0, 6), (-1, 1)], [(0, 1)], setpoint=[3, 0], angles=[0], min_hold=2, **costs)
     stc.Learner(task).save(tmp_path / "blank.pt")
     assert repr(stc.Learner.load(tmp_path / "blank.pt").task) == repr(task)
-    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 8
+    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 9
     with pytest.raises(ValueError, match="no controller yet"):
         stc.Controller.load(tmp_path / "blank.pt")
 
@@ -140,6 +140,18 @@ def test_version_8_keeps_its_decisions_and_a_run_that_has_fallen_back():
     live.load_state_dict(torch.load(DATA / "v8" / "run.pt", weights_only=True))
     assert [part.item() for part in live([50.0])] == pytest.approx(expected["resumed"], abs=1e-3)
     assert runs_of(live).state.fallback.degraded.all()
+
+
+def test_version_9_keeps_its_decisions_and_its_uncertainty():
+    expected, learner = (
+        json.loads((DATA / "v9" / "decisions.json").read_text()),
+        stc.Learner.load(DATA / "v9" / "learner.pt"),
+    )
+    live, ahead = learner.controller.start(), learner.forecast([[20.0]] * 5, [[0]] * 4 + [[80]] * 20)
+    for reading, order in zip(expected["readings"], expected["orders"], strict=True):
+        assert [part.item() for part in live([reading], elapsed=4)] == pytest.approx(order, abs=1e-3)
+    assert [ahead.mean[-1].item(), ahead.variance[-1].item()] == pytest.approx(expected["forecast"], rel=1e-5)
+    assert learner.controller.observer.tolerance == expected["tolerance"]
 
 
 def test_a_version_6_learner_opens_whole_after_an_adaptation():

@@ -6,8 +6,9 @@ from scipy.stats import multivariate_normal
 
 import torch_stc as stc
 from tests.helpers import QUICK, Heater, Oven, heater_step, heater_task, total
+from torch_stc.identification import likelihood
 from torch_stc.identification.dataset import Dataset
-from torch_stc.identification.likelihood import innovations
+from torch_stc.identification.likelihood import Filtered
 from torch_stc.identification.records import Records
 from torch_stc.identification.subspace import guess_model
 
@@ -21,7 +22,8 @@ def sparse_log(plant, readings=70, holds=(4, 15), inputs=(0, 100), step=lambda i
     return stc.Transitions.from_series(rows, held)
 
 
-def test_the_likelihood_is_that_of_the_joint_gaussian():
+def test_the_likelihood_is_that_of_the_joint_gaussian(monkeypatch):
+    monkeypatch.setattr(likelihood, "OUTLYING", 1e3)
     records = Records(Dataset(sparse_log(Heater(noise=0.3), 12)).runs(), heater_task())
     structure, theta = guess_model(Records(Dataset(sparse_log(Heater(), 60, (1, 2))).runs(), heater_task()), 1, 0)
     parts = structure.split(theta)._replace(log_noise=np.log([0.02]), log_process_noise=np.log([0.01]))
@@ -30,11 +32,11 @@ def test_the_likelihood_is_that_of_the_joint_gaussian():
     for input in records.inputs[:, 0, 0]:
         means.append(a * means[-1] + b * input + parts.slope[0, 1])
         variances.append(a**2 * variances[-1] + parts.process_noise[0] + b**2 * parts.input_variance[0])
-    steps = records.read[:, 0].nonzero()[0] + 1
+    steps = records.counted[0].nonzero()[0] + 1
     covariance = a ** np.abs(steps - steps[:, None]) * np.array(variances)[np.minimum(steps, steps[:, None])]
     joint = multivariate_normal(np.array(means)[steps], covariance + noise * np.eye(len(steps)))
     expected = -joint.logpdf(records.readings[steps, 0, 0]) - len(steps) * np.log(2 * np.pi) / 2
-    assert innovations(structure, parts.flat()[None], records).loss().item() == pytest.approx(expected)
+    assert Filtered(structure, parts.flat(), records).loss(records.counted) == pytest.approx(expected)
 
 
 def test_with_an_observer_it_controls_as_from_a_dense_log(oven):

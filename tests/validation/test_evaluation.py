@@ -1,9 +1,10 @@
+import numpy as np
 import pytest
 import torch
 from scipy.stats import binom
 
 import torch_stc as stc
-from tests.helpers import QUICK, pendulum_data
+from tests.helpers import QUICK, Oven, pendulum_data
 
 # With the input limited to ±1, exactly the starts with |x| < 1 can be saved.
 DOUBLING = stc.plants.from_numpy(lambda x, u: 2 * x + u)
@@ -66,3 +67,20 @@ def test_coverage_tells_a_calibrated_model_from_an_overconfident_one(task, model
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         evaluate(**options)
+
+
+def test_coverage_with_an_observer_is_that_of_the_filter(oven):
+    options = {"runs": 12, "steps": 150, "region": [(40, 60)], "progress": False}
+    drawn = stc.evaluate(stc.plants.from_model(oven.model), oven.controller, oven.task, **options)
+    assert 0.85 < drawn.coverage.item() <= 1
+    noisy = Oven()
+    noisy.NOISE = 10 * Oven.NOISE
+    assert stc.evaluate(noisy, oven.controller, oven.task, **options | {"runs": 2}).coverage < drawn.coverage - 0.1
+
+
+@pytest.mark.parametrize("explicit", [False, True])
+def test_coverage_with_disturbances_follows_their_rows(shed, explicit):
+    air = 20 + 10 * np.sin(np.arange(200) / 10)[:, None]
+    plant, model = stc.plants.from_model(shed.model, disturbances=air), shed.model if explicit else None
+    found = stc.evaluate(plant, shed.controller, shed.task, runs=10, region=[(40, 50)], model=model, progress=False)
+    assert found.coverage.item() > 0.6

@@ -1,4 +1,4 @@
-"""Bring the content of a file of an earlier format version to today's form."""
+"""Bring the content of a file of an earlier format version to today's form. No number changes."""
 
 from __future__ import annotations
 
@@ -11,8 +11,6 @@ import torch
 RENAMED_IN, ONE_TABLE_IN = 4, 6
 # Before this one, a lookahead had a preview of its own for a changing outlook, and no run fell back.
 RECEDING_IN = 8
-# Before this one, a run's test for drift kept more readings than these.
-SHORTER_TEST_IN, TESTED_READINGS = 9, 40
 RENAMED = {
     "aims": "target_map",
     "brinks": "terminal",
@@ -41,8 +39,7 @@ def current(content: dict[str, Any]) -> dict[str, Any]:
     version = content.get("version", 0)
     content = content if version >= RENAMED_IN else upgraded(content)
     content = content if version >= ONE_TABLE_IN else with_one_table(content)
-    content = content if version >= RECEDING_IN else with_a_horizon(content)
-    return content if version >= SHORTER_TEST_IN else with_a_shorter_test(content)
+    return content if version >= RECEDING_IN else with_a_horizon(content)
 
 
 def rename_tensors(old: dict[str, Any], prefix: str, today: dict[str, Any]) -> None:
@@ -128,14 +125,3 @@ def with_a_horizon(content: Any) -> Any:
         for kind, packed in fields["parts"]
     ]
     return result | {"kind": "receding"} if result["kind"] == "lookahead" else result
-
-
-def with_a_shorter_test(content: dict[str, Any]) -> dict[str, Any]:
-    """Return saved runs with only the newest readings of their test for drift."""
-    if not (estimate := content.get("runs", {}).get("estimate")) or not (test := estimate["drift"]):
-        return content
-    test = test | {
-        "readings": test["readings"][:, -TESTED_READINGS:],
-        "known": test["known"].clamp_max(TESTED_READINGS),
-    }
-    return content | {"runs": content["runs"] | {"estimate": estimate | {"drift": test}}}

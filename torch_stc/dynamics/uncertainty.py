@@ -16,7 +16,7 @@ from .kernel import decay, squared_distances
 class Uncertainty(Float64Module):
     """K draws. A correction is linear in the F features that the model was identified with.
 
-    They are those of z = (point − centre) / scale: z, 1, squares and cubes of inputs, their products with the state, and RBFs.
+    With z = (point − centre) / scale, they are z, 1, powers of inputs, their products with the state, and RBFs.
 
     Args:
         angles: The states that wrap.

@@ -24,13 +24,15 @@ from .scores import Regressors, Score, Scorer
 RELATIVE_ERROR = 0.1
 # The drift is reported above the first squared distance from that, in deviations, until it has been below the second
 # for so many readings.
-ALARM, ALL_CLEAR, CALM_READINGS = 16.0, 5.0, 10
+ALARM, ALL_CLEAR, CALM_READINGS = 18.0, 5.0, 10
 # The test keeps so many of the latest readings that had at least this Fisher information. Those at rest have none.
-MEMORY, LEAST_INFORMATION = 40, 3.0
+MEMORY, LEAST_INFORMATION = 60, 3.0
+# It also tests so many of the newest alone, since those from before a change hide it.
+RECENT = 15
 # A run's first few also have the error of the filter's start, and are not tested.
 UNTESTED = 3
 # One jump of the load misleads a few readings in a row, so the verdict must stand without any so many.
-LEFT_OUT = 4
+LEFT_OUT = 2
 # The variance of what a change leaves unexplained is measured. The filter's own counts for so many readings.
 PRIOR_READINGS = 2.0
 # In half-ranges: the least noise of a measured state, its spread, and the noise on the input.
@@ -75,6 +77,8 @@ def _with_reading(tolerance: float, drift: Drift, whitened: np.ndarray) -> Drift
     readings = np.concatenate([drift.readings[:, 1:], whitened[:, None]], 1)
     count = np.minimum(drift.known + 1, MEMORY + UNTESTED)
     found = distance(readings, count - UNTESTED, tolerance)
+    if count.max() - UNTESTED > RECENT:
+        found = np.fmax(found, distance(readings, np.minimum(count - UNTESTED, RECENT), tolerance))
     calm = (drift.calm + 1) * (found < ALL_CLEAR)
     return Drift(readings, count, calm, (found > ALARM) | (drift.drifting & (calm < CALM_READINGS)))
 

@@ -1,4 +1,4 @@
-"""Find the stretches of a log in which the plant did not follow its logged inputs: a defrost, a boiler at rest, a draught.
+"""Find the stretches of a log in which the plant did not follow its logged inputs, as in a defrost.
 
 Two ARX models take turns by a Markov chain, and only the first has the inputs. Both are fitted by expectation and
 maximisation (Hamilton, 1990).

@@ -1,6 +1,6 @@
 """The Kalman gains of P parameter vectors θ, for identification's filter.
 
-They come from the linear part of the model alone. So they depend only on which readings came and which inputs are known.
+They come from the model's linear part alone. So they depend only on which readings came and which inputs are known.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ class Pattern(NamedTuple):
 
     @classmethod
     def shared(cls, m: int, ages: np.ndarray, unknown_input: np.ndarray) -> Pattern:
-        """Return one sequence for all runs that miss few readings: a start, unknown inputs, and the steps after them."""
+        """Return one sequence for runs that miss few readings: a start, unknown inputs, and the steps after them."""
         if not unknown_input.any():
             length = min(ages.max() + 1, SETTLING)
             return cls(np.ones((length, 1, m), bool), np.zeros((length, 1), bool), np.minimum(ages, length - 1))
@@ -54,7 +54,7 @@ def kalman_gains(structure: Structure, parts: Parts, pattern: Pattern, rounding:
     covariance, back = np.repeat(start[:, None], pattern.read.shape[1], 1), flow.swapaxes(2, 3).copy()
     gains = np.zeros((len(pattern.read), *covariance.shape[:2], m, covariance.shape[2]))
     whiteners, units = np.zeros_like(gains[..., :m]), np.eye(m)
-    any_read, any_unknown = pattern.read.any((1, 2)).tolist(), pattern.unknown_input.any(1).tolist()
+    any_read, any_unknown = list(pattern.read.sum((1, 2))), list(pattern.unknown_input.sum(1))
     for step, (read, gain, whitener) in enumerate(zip(pattern.read, gains, whiteners, strict=True)):
         covariance = flow @ covariance @ back + noise
         if step < structure.dead_time:

@@ -113,7 +113,7 @@ def identify(
     if observer:
         model.observer = _observer(fit, units, task, buffered).to(device)
         if draws is not None:
-            model.observer.tolerance = tolerance(fit, draws.changes)
+            model.observer.tolerance = tolerance(fit, draws)
     return model
 
 

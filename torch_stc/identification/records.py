@@ -17,7 +17,7 @@ from .gains import Pattern
 MOST_STEPS, LONGEST_PIECE = 4000, 400
 # Each fold has so many stretches of time.
 FOLDS, STRETCHES = 5, 3
-# A sensor with a deadband repeats itself in this share of the steps at least, and so many changes show how wide that is.
+# A sensor with a deadband repeats itself in at least this share of the steps. So many changes show its width.
 REPEATING, LEAST_CHANGES = 0.3, 20
 # Data with less than this share of their readings are sparse. They may have up to so many times more steps.
 DENSE_SHARE, MOST_STRETCH = 0.9, 3.0

@@ -24,8 +24,9 @@ DELAY_PRICE = 1.0
 # Where no reading comes soon after a change, a response that first goes the wrong way fits as well as a dead time.
 # It would mislead short holds, so it has a price, and the dead time a lower one.
 SPARSE_DELAY_PRICE, INVERSE_PRICE, EARLY_STEPS = 0.2, 10.0, 6
-# A fit that starts from its neighbour's, and is then still so much worse per reading than the best, is not finished.
-HOPELESS = 0.05
+# A fit that starts from its neighbour's, and is then still so much worse than the best for each reading, and in all,
+# is not finished.
+HOPELESS, LEAST_HOPELESS = 0.05, 15.0
 READINGS_PER_NUMBER = 2
 # Sparse readings each tell more, since they lie farther apart.
 LEAST_CENTRES, MOST_CENTRES, READINGS_PER_CENTRE, SPARSE_READINGS_PER_CENTRE = 4, 40, 8, 3
@@ -44,6 +45,7 @@ class Search:
     def __init__(self, records: Records, *, hidden: bool = True) -> None:
         """Without ``hidden``, the readings are the whole state, and the input acts at once."""
         self.records, self._fits = records, dict[Shape, Fit]()
+        self._hopeless = max(HOPELESS * records.counted.sum(), LEAST_HOPELESS)
         self._most_hidden = MOST_HIDDEN * hidden
         self._most_dead_time = min(MOST_DEAD_TIME, int(records.lengths[0]) // 5) * hidden
         if records.sparse:
@@ -125,7 +127,7 @@ class Search:
         for order in range(shape.order - 1, self.records.m - 1, -1):
             shape = self._climb([Shape(order, shape.dead_time + later, shape.loaded) for later in (0, 1)], orders=(0,))
             fits += (lower := self._kinds(shape, rounds))
-            if self.score(self._best(lower)) > self.score(self._best(fits)) + 2 * HOPELESS * self.records.counted.sum():
+            if self.score(self._best(lower)) > self.score(self._best(fits)) + 2 * self._hopeless:
                 break
         return fits
 
@@ -166,7 +168,7 @@ class Search:
                 [descend(Filtered(*start, self.records), np.ones(self.records.m), 2) for start in starts]
             )
             rivals = [fit for each, fit in self._fits.items() if each.loaded == shape.loaded]
-            hopeless = rivals and tried.loss - min(fit.loss for fit in rivals) > HOPELESS * self.records.counted.sum()
+            hopeless = rivals and tried.loss - min(fit.loss for fit in rivals) > self._hopeless
             if not (hopeless and kin):
                 tried = descend(tried.filtered, tried.sizes, QUICK_ROUNDS, damping=tried.damping)
             self._fits[shape] = tried

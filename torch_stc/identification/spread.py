@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from .descent import Fit, covariance_root
-from .likelihood import NUDGE, nudged
+from .descent import Fit, covariance_root, descend
+from .likelihood import NUDGE, Filtered, nudged
+from .search import QUICK_ROUNDS
 from .selection import Candidate
 from .structure import Dynamics
 
@@ -48,9 +49,12 @@ def spread(candidates: list[Candidate]) -> Spread:
 
     scores = np.nan_to_num([each.score for each in candidates], posinf=1e9)
     chosen = random.choice(len(scores), PROPOSALS, p=softmax(-scores * len(fit.filtered.records) / READINGS_PER_SAMPLE))
-    for index in set(chosen.tolist()) - {0}:
-        changes[chosen == index] += _towards(fit, candidates[index].fit, root, steps)
     dead_times = np.array([each.fit.structure.dead_time for each in candidates])[chosen]
+    nearest = {dead_time: _at_dead_time(fit, dead_time) for dead_time in set(dead_times.tolist())}
+    for index in set(chosen.tolist()) - {0}:
+        rival = candidates[index].fit
+        start = nearest[rival.structure.dead_time]
+        changes[chosen == index] += start.theta - fit.theta + _towards(start, rival, root, steps)
 
     # Feedback hides whether a slow mode decays. Where the fit is stable, the prior is that the plant is too.
     radii = np.abs(
@@ -62,11 +66,15 @@ def spread(candidates: list[Candidate]) -> Spread:
 
 
 @np.errstate(all="ignore")
-def tolerance(fit: Fit, changes: np.ndarray) -> float:
+def tolerance(fit: Fit, draws: Spread) -> float:
     """Return how far the log of the model's gain may be from that of a plant that has not changed."""
     records, n, p = fit.filtered.records, fit.structure.n, fit.structure.p
-    responses = step_responses(fit, fit.theta + np.vstack([0 * changes[0], changes]), TYPICAL_HOLD)[..., :p]
-    of_draws = np.sqrt(((responses[1:] - responses[0]) ** 2).mean(0).sum() / (responses[0] ** 2).sum())
+    own = step_responses(fit, fit.theta[None], TYPICAL_HOLD)[0, ..., :p]
+    responses = step_responses(fit, fit.theta + draws.changes, 2 * TYPICAL_HOLD)[..., :p]
+    # Each draw is taken at the same steps after the input is ordered.
+    ages = np.arange(1, TYPICAL_HOLD + 1) + fit.structure.dead_time - draws.dead_times[:, None]
+    responses = np.pad(responses, ((0, 0), (1, 0), (0, 0), (0, 0)))[np.arange(len(ages))[:, None], ages.clip(0)]
+    of_draws = np.sqrt(((responses - own) ** 2).mean(0).sum() / (own**2).sum())
     # A load that comes after a valve moves the input along its curve, and the filter takes it to come before.
     slopes = _slopes(fit, fit.theta[None], MANY_POINTS)[0, ..., n : n + p]
     of_curve = CURVE_SHARE * np.sqrt(slopes.var(0).sum() / (slopes.mean(0) ** 2).sum())
@@ -94,6 +102,15 @@ def _slopes(fit: Fit, thetas: np.ndarray, count: int = POINTS) -> np.ndarray:
     points = fit.filtered.points[np.linspace(0, len(fit.filtered.points) - 1, count + 1, dtype=int)[1:]]
     models = (Dynamics(fit.structure, theta) for theta in thetas)
     return np.nan_to_num([each.jacobians(points, each.features(points)) for each in models])
+
+
+def _at_dead_time(fit: Fit, dead_time: int) -> Fit:
+    """Return the fit of the same states and features with any dead time."""
+    if dead_time == fit.structure.dead_time:
+        return fit
+    structure, filtered = fit.structure._replace(dead_time=dead_time), fit.filtered
+    start = Filtered(structure, fit.theta, filtered.records, filtered.states, fit.origin.fixed)
+    return descend(start, fit.sizes, QUICK_ROUNDS, free=~structure.entries("log_widths"))
 
 
 def _towards(fit: Fit, rival: Fit, root: np.ndarray, steps: int) -> np.ndarray:

@@ -125,7 +125,7 @@ class Structure(NamedTuple):
         return Parts(*pieces)
 
     def coefficients(self, parts: Parts) -> np.ndarray:
-        """Return the map ``(..., n, F)`` to the next state from the features: x, u, 1, and any powers of u, u ⊗ x and RBFs."""
+        """Return the map ``(..., n, F)`` to the next state from x, u, 1, and any powers of u, u ⊗ x and RBFs."""
         batch, n, ends = parts.slope.shape[:-2], self.n, np.eye(self.n)[:, self.ends]
         flow = np.eye(n)
         flow[list(self.parents), np.arange(self.m, n)] += self.paces

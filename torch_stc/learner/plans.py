@@ -72,7 +72,7 @@ class Plans:
         task = screened.task
         if self.modeller.observer or screened.dataset.is_sparse:
             model = self.modeller(screened, self.initial and self.initial.model, "thorough")
-            return model and Plan(model, planner.plan(model, task), screened.measured)
+            return None if model is None else Plan(model, planner.plan(model, task), screened.measured)
         with deferred_warnings() as warnings:
             self.update_initial(screened, planner, history)
         if (initial := self.initial) is None:

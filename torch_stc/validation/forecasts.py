@@ -80,7 +80,7 @@ class Series(NamedTuple):
 def forecasts(
     model: GPDynamics, task: Task, own: Records, other: Records | None, *, holds_out: bool
 ) -> Forecasts | None:
-    """Forecast ``other`` records, or else the model's ``own``. If it ``holds_out``, each fold's model has not seen it."""
+    """Forecast ``other`` records, or the model's ``own``. If it ``holds_out``, each fold's model has not seen it."""
     records, training = other or own, Series.of(own)
     series = Series.of(records)
     most = int(2 * RUN_SHARE * np.median(series.ages[np.isfinite(series.reached).any(1)] + 1))
@@ -94,7 +94,7 @@ def forecasts(
     steps = np.minimum(origins + ahead, len(series.ages) - 1)
     goes_on = series.ages[steps] == series.ages[origins] + ahead
     actual = np.where(goes_on[..., None], series.reached[steps], np.nan)
-    horizon = len(actual) - int(np.isfinite(actual).any((1, 2))[::-1].argmax())
+    horizon = len(actual) - int(np.argmax(np.isfinite(actual[::-1]).any((1, 2))))
     steps, actual = steps[:horizon], actual[:horizon]
     if not np.isfinite(actual).any() or len(own.ages) < FOLDS:
         return None

@@ -86,7 +86,10 @@ class Validation:
         return plot_validation(panels, self._task, self.trusted)
 
     def to_pandas(self) -> DataFrame:
-        """Return a table with a row for each figure: ``measure``, ``signal``, ``of``, ``steps``, ``value``, ``low``, ``high``."""
+        """Return a table with a row for each figure of the page. It needs pandas.
+
+        The columns are ``measure``, ``signal``, ``of``, ``steps``, ``value``, ``low`` and ``high``.
+        """
         return data_frame(self._rows)
 
     def __repr__(self) -> str:
@@ -188,9 +191,9 @@ class Validation:
         table = [[label, *(str(row) for row in rows if row.of == name)] for name, label in names.items()]
         yield from _table(["", MESSAGES, *self._readings], [line for line in table if len(line) > 1])
         yield from _wrapped(
-            f"The draws start at rest, under constant disturbances. With an observer or windows they meet a load of up to "
-            f"{LOAD / 2:.0%} of the inputs' range. A schedule or larger loads will take more. In the data, each change of an "
-            "input counts as a message.",
+            "The draws start at rest, under constant disturbances. With an observer or windows they meet a load of "
+            f"up to {LOAD / 2:.0%} of the inputs' range. A schedule or larger loads will take more. In the data, each "
+            "change of an input counts as a message.",
             "  ",
         )
 

@@ -24,7 +24,7 @@ QUANTILES = (0.05, 0.95)
 
 
 class Responses(NamedTuple):
-    """Of m readings to each of the p + d inputs, per unit of it. Row 0 is the model's, and the others are its draws'."""
+    """Of m readings to a unit of each of the p + d inputs. Row 0 is the model's, and the others are its draws'."""
 
     paths: np.ndarray  # (1 + K, LONGEST, m, p + d): after each step, with the dead time
     radii: np.ndarray  # (1 + K,): the spectral radius
@@ -51,7 +51,7 @@ def interval(values: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")
 def responses(model: GPDynamics, task: Task, rest: Linearisation) -> Responses:
     """Return them for the linearisation at rest. An input's slope is a secant, since it may rest in a dead zone."""
-    (m, p, d), n, matcher = task.sizes, len(rest.state), model.reduced(task.sizes[2])
+    (m, p, _), n, matcher = task.sizes, len(rest.state), model.reduced(task.sizes[2])
     states = Box(task.state_bounds if model.observer is None else model.observer.region).to(model.device)
     inputs, point = (
         Box(task.model_input_bounds).to(model.device),

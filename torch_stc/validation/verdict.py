@@ -17,6 +17,8 @@ from .responses import interval
 # At its best span and reading, a forecast's error may be this share of that of "no change", and this share of what
 # it would be without knowing how the inputs moved. On average it may be this multiple of ARX's.
 OF_NO_CHANGE, OF_UNMOVED, OF_ARX = 0.9, 0.5, 1.5
+# In half-ranges of the data. Errors below this are all alike.
+NEGLIGIBLE = 1e-3
 # In each of so many parts of the data, the plant may answer the inputs more or less strongly by this factor.
 PARTS, FACTOR = 3, 1.5
 # That is measured over so many steps, where the inputs move the readings by so many times what is left unexplained.
@@ -59,17 +61,20 @@ def _events(evidence: Evidence) -> Iterator[Warning]:
 def _of_the_model(evidence: Evidence) -> Iterator[Warning]:
     """Yield the first that holds, since each would explain the next."""
     found, is_identified = evidence.forecasts, evidence.model.uncertainty is not None
+    # The one move of a step test comes before every forecast.
+    has_moves = is_identified and not (evidence.log or evidence.screened).assumed
     if found is None:
         yield DataWarning("the data are too few to test a forecast on; gather more")
     elif (ratio := np.nanmin(_ratios(found, NO_CHANGE))) > OF_NO_CHANGE:
         yield DataWarning(
-            f'the model forecasts hardly better than "no change" does: at best, its error is {ratio:.2f} times as large. '
-            f"Check that the columns and their times belong together, or {EXCITE}"
+            f'the model forecasts hardly better than "no change" does: at best, its error is {ratio:.2f} times as '
+            f"large. Check that the columns and their times belong together, or {EXCITE}"
         )
-    elif is_identified and (ratio := np.nanmin(_ratios(found, UNMOVED))) > OF_UNMOVED:
+    elif has_moves and (ratio := np.nanmin(_ratios(found, UNMOVED))) > OF_UNMOVED:
         yield DataWarning(
-            f"the inputs explain little of what the readings did: knowing their moves removes only {max(1 - ratio, 0):.0%} of a "
-            f"forecast's error. Check that the logged inputs are those that acted, and when; or {EXCITE}"
+            f"the inputs explain little of what the readings did: knowing their moves removes only "
+            f"{max(1 - ratio, 0):.0%} of a forecast's error. Check that the logged inputs are those that acted, and "
+            f"when; or {EXCITE}"
         )
     elif (factors := _factors(found)) and max(*factors, *np.reciprocal(np.maximum(factors, 1e-9))) > FACTOR:
         shown = ", ".join(f"{factor:.2f}" for factor in factors)
@@ -79,8 +84,8 @@ def _of_the_model(evidence: Evidence) -> Iterator[Warning]:
         )
     elif is_identified and (ratio := np.exp(np.nanmean(np.log(_ratios(found, ARX))))) > OF_ARX:
         yield DataWarning(
-            f"the model's forecasts miss by {ratio:.1f} times as much as those of plain ARX, so it has not captured the "
-            "plant. If the dead time is over 10 steps, sample more slowly"
+            f"the model's forecasts miss by {ratio:.1f} times as much as those of plain ARX, so it has not captured "
+            "the plant. If the dead time is over 10 steps, sample more slowly"
         )
     elif is_identified:
         yield from _uncertain_responses(evidence)
@@ -89,7 +94,7 @@ def _of_the_model(evidence: Evidence) -> Iterator[Warning]:
 def _ratios(found: Forecasts, rival: str) -> np.ndarray:
     """Return the model's error over a rival's, for each span and reading."""
     ours, theirs = (np.array([found.errors(name, span) for span in found.spans()]) for name in (MODEL, rival))
-    return (ours + 1e-300) / (theirs + 1e-300)
+    return (ours + NEGLIGIBLE * found.scale) / (theirs + NEGLIGIBLE * found.scale)
 
 
 def _factors(found: Forecasts) -> list[float]:
@@ -110,9 +115,10 @@ def _uncertain_responses(evidence: Evidence) -> Iterator[Warning]:
     middle, low, high = interval(evidence.responses.paths[:, : max(RESPONSE_SPANS), :, : task.sizes[1]])
     sizes, widths = (np.square(part).cumsum(0)[np.subtract(RESPONSE_SPANS, 1)] for part in (middle, (high - low) / 2))
     shares = np.sqrt((widths + 1e-200) / (sizes + 1e-300)).min((0, 1))
-    for index in np.flatnonzero(shares > UNCERTAIN):
+    for index in np.flatnonzero(shares > UNCERTAIN).tolist():
         yield DataWarning(
-            f"the data leave the response to {task.describe_input(index)} uncertain by {min(shares[index], 10):.0%}; {EXCITE}"
+            f"the data leave the response to {task.describe_input(index)} uncertain by "
+            f"{min(shares[index], 10):.0%}; {EXCITE}"
         )
 
 
