@@ -11,6 +11,7 @@ nav:
   - Guides:
       - Your own plant: own-plant.md
       - Real sensors: rigs.md
+      - Before you switch on: validation.md
       - Windows and faults: windows.md
       - Weather and schedules: weather.md
       - Learning in service: service.md

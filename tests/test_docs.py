@@ -105,6 +105,15 @@ def test_real_sensors():
     assert names["ahead"].mean.shape == (10, 1)
 
 
+def test_before_you_switch_on():
+    page = run(examples("docs/validation.md"))["page"]
+    assert page.trusted
+    shown = re.search(r"^```text\n(.*?)\n```", (ROOT / "docs/validation.md").read_text(encoding="utf-8"), re.M | re.S)[
+        1
+    ]
+    assert re.findall("[A-Za-z]+", shown) == re.findall("[A-Za-z]+", str(page))
+
+
 @pytest.mark.slow
 def test_windows():
     with pytest.warns(stc.RunWarning, match="sensor fault"):
@@ -135,6 +144,7 @@ def test_weather(tmp_path):
     assert week.messages < 100
     assert (week.states - week.setpoints).square().mean().sqrt() < 0.4
     assert Path("week.png").exists()
+    assert names["verdict"].trusted
 
     payloads = re.findall(r"^```json\n(.*?)^```", (ROOT / "docs/weather.md").read_text(encoding="utf-8"), re.M | re.S)
     with contextlib.ExitStack() as stack:

@@ -70,7 +70,8 @@ def in_the_room(folder):
     signals = {"states": ["sensor.room"], "inputs": ["number.valve"], "disturbances": ["sensor.outdoor", "sensor.sun"]}
     log = stc.Transitions.read_csv(path, **signals, time="last_changed", signal="entity_id", value="state", dt=600)
     task, schedule = room.task(), room.schedule(15 * day)
-    live = stc.Learner(task, observer=True, seed=SEED).fit(log).controller.start()
+    learner, fitting = timed(lambda: stc.Learner(task, observer=True, seed=SEED).fit(log))
+    live = learner.controller.start()
     readings, seconds, elapsed = [room.reset()], [], 0
     while len(readings) <= 14 * day:
         ahead = {"disturbances": room.disturbances, "setpoint": schedule[len(readings) - 1 :][:day], "elapsed": elapsed}
@@ -80,7 +81,9 @@ def in_the_room(folder):
             readings, elapsed = [*readings, room.step(input)], elapsed + 1
         seconds.append(duration)
     cost = float(task.cost(torch.stack(readings[1 : 14 * day]) - schedule[1 : 14 * day]).sum())
-    yield "A decision, with a day of forecast", (np.median(seconds), cost + task.message_cost * len(seconds))
+    total = cost + task.message_cost * len(seconds)
+    yield "Fitting two weeks of the room", (fitting, total)
+    yield "A decision, with a day of forecast", (np.median(seconds), total)
 
 
 def on_the_cart_pole():

@@ -25,7 +25,6 @@ class HeldOut(NamedTuple):
     """Of K forecasts over H steps."""
 
     thetas: np.ndarray  # (FOLDS, size): the fits without each fold
-    origins: np.ndarray  # (K,): the steps at which the forecasts begin
     misses: np.ndarray  # (H, K, m). NaN where there is nothing to compare with
 
     def log_error(self, chosen: np.ndarray | bool = True) -> float:
@@ -45,7 +44,7 @@ def forecast_horizon(linear: Fit) -> int:
 def held_out(fit: Fit, horizon: int) -> HeldOut:
     """Fit again without each fold, and forecast that fold."""
     records, thetas, misses = fit.filtered.records, [], []
-    origins, rounds = forecast_origins(records), ROUNDS_WITH_RBFS if len(fit.structure.centres) else ROUNDS
+    origins, rounds = _origins(records), ROUNDS_WITH_RBFS if len(fit.structure.centres) else ROUNDS
     # All fits then share their features.
     free = ~fit.structure.entries("log_widths")
     for fold in range(FOLDS):
@@ -55,30 +54,26 @@ def held_out(fit: Fit, horizon: int) -> HeldOut:
             filtered = Filtered(fit.structure, filtered.theta, records, filtered.states)
         thetas.append(filtered.theta)
         misses.append(_misses(filtered, origins[records.folds[origins] == fold], horizon))
-    return HeldOut(np.array(thetas), origins, np.concatenate(misses, 1))
+    return HeldOut(np.array(thetas), np.concatenate(misses, 1))
 
 
-def forecast_origins(records: Records) -> np.ndarray:
-    """Return steps that follow a reading, from all over the data, fold after fold."""
+def _origins(records: Records) -> np.ndarray:
+    """Return steps that follow a reading, from all over the data."""
     steps = np.flatnonzero(np.roll(np.isfinite(records.targets).any(0), 1) & (records.ages > 0))
-    steps = steps[:: -(-len(steps) // MOST_ORIGINS) or 1]
-    return steps[records.folds[steps].argsort(kind="stable")]
+    return steps[:: len(steps) // MOST_ORIGINS + 1]
 
 
 @np.errstate(all="ignore")
 def _misses(filtered: Filtered, origins: np.ndarray, horizon: int) -> np.ndarray:
-    records, dynamics, (m, n, p) = (
-        filtered.records,
-        filtered.dynamics,
-        (filtered.structure.m, filtered.structure.n, filtered.structure.p),
-    )
+    records, dynamics, structure = filtered.records, filtered.dynamics, filtered.structure
+    m, n, p = structure.m, structure.n, structure.p
     steps = np.minimum(origins + np.arange(horizon)[:, None], len(records.ages) - 1)
     same_run = records.ages[steps] - records.ages[origins] == np.arange(horizon)[:, None]
     known = np.logical_and.accumulate(same_run & ~records.in_order(records.unknown_input)[steps])
     state, load, readings = filtered.states[origins, :n], filtered.states[origins, n:], []
     for step in steps:
         points = np.hstack([state, filtered.inputs[step]])
-        points[:, n : n + p * filtered.structure.loaded] += load[:, :p]
+        points[:, n : n + p * structure.loaded] += load[:, :p]
         state, load = dynamics(points), load @ dynamics.cycle.T
         state[:, :m] += records.target_turns.T[step]
         readings.append(state[:, :m].clip(*records.reach.T))

@@ -75,7 +75,7 @@ def identify(
     if effort == "thorough":
         candidates = choose(records, hint, hidden=observer)
         fit = candidates[0].fit
-        if records.sparse:
+        if records.sparse and not records.deadband.any():
             _check_responses(fit, task)
     else:
         search = Search(records, hidden=observer)

@@ -65,11 +65,11 @@ class Records:
     def __init__(self, runs: list[Run], task: Task) -> None:
         resolution, deadband = _resolution_and_deadband(runs)
         runs = [run._replace(readings=_reports(run.readings, deadband > 0)) for run in runs]
-        firsts = np.cumsum([0, *(len(run.inputs) for run in runs)])
-        pieces = sorted(
-            _within_budget([_without_escape(run, task) for run in runs], firsts), key=lambda each: -len(each[0].inputs)
-        )
-        errors, inputs = [task.error(run.readings.cpu()) for run, _ in pieces], [run.inputs.cpu() for run, _ in pieces]
+        pieces = _within_budget([_without_escape(run, task) for run in runs])
+        firsts = np.cumsum([0, *(len(piece.inputs) for piece in pieces)])
+        order = np.argsort(-np.diff(firsts), kind="stable")
+        errors = [task.error(pieces[index].readings.cpu()) for index in order]
+        inputs = [pieces[index].inputs.cpu() for index in order]
         self.m, self.p, self.d = task.sizes
         self.reading_box = _range_of(torch.cat(errors), task.state_bounds)
         self.input_box = _range_of(torch.cat(inputs), task.model_input_bounds)
@@ -95,7 +95,7 @@ class Records:
         self.reach = np.array([_reach(column) for column in np.moveaxis(self.readings, 2, 0)])
 
         self._runs, self.ages = self.present.T.nonzero()
-        self.folds = fold_of(np.array([first for _, first in pieces])[self._runs] + self.ages, firsts[-1])
+        self.folds = (firsts[order][self._runs] + self.ages) * STRETCHES * FOLDS // firsts[-1] % FOLDS
         self.targets, self.target_turns = (self.in_order(part).T.copy() for part in (self.readings[1:], self.turns))
         self.sparse = bool(np.isfinite(self.targets).mean() < DENSE_SHARE)
         self._mark(np.zeros_like(self.present))
@@ -127,11 +127,6 @@ class Records:
             self.pattern = Pattern(np.isfinite(self.readings[1:]), unknown_input, places)
         else:
             self.pattern = Pattern.shared(self.m, self.ages, unknown)
-
-
-def fold_of(steps: np.ndarray, total: int) -> np.ndarray:
-    """Return the fold of some steps, which are counted through all runs."""
-    return steps * STRETCHES * FOLDS // total % FOLDS
 
 
 def lagged(series: np.ndarray, lags: int) -> np.ndarray:
@@ -190,20 +185,19 @@ def _without_escape(run: Run, task: Task) -> Run:
     return Run(run.readings[: inside[-1] + 1], run.inputs[: inside[-1]])
 
 
-def _within_budget(runs: list[Run], firsts: np.ndarray) -> list[tuple[Run, int]]:
-    """Return pieces of the runs, each with its first step. Those of the runs are given."""
+def _within_budget(runs: list[Run]) -> list[Run]:
     total, read = sum(len(run.inputs) for run in runs), sum(int(run.readings.isfinite().any(1).sum()) for run in runs)
     most = int(MOST_STEPS * np.clip(DENSE_SHARE * total / max(read, 1), 1, MOST_STRETCH))
     longest = MOST_STEPS if total <= MOST_STEPS and read >= DENSE_SHARE * total else LONGEST_PIECE
     pieces = []
-    for run, first in zip(runs, firsts.tolist(), strict=False):
+    for run in runs:
         edges = np.linspace(0, len(run.inputs), -(-len(run.inputs) // longest) + 1).round().astype(int)
         # Each piece begins at a reading.
         steps = run.readings.isfinite().any(1).nonzero()[:, 0].numpy()
         edges = np.unique(steps[steps.searchsorted(edges).clip(max=len(steps) - 1)]) if len(steps) else edges[:0]
         for start, end in zip(edges, edges[1:], strict=False):
-            pieces.append((Run(_completed(run.readings[start : end + 1]), run.inputs[start:end]), first + start))
-    pieces = [piece for piece in pieces if piece[0].readings[0].isfinite().all()]
+            pieces.append(Run(_completed(run.readings[start : end + 1]), run.inputs[start:end]))
+    pieces = [piece for piece in pieces if piece.readings[0].isfinite().all()]
     count = min(len(pieces), max(1, len(pieces) * most // total))
     return [pieces[index] for index in np.linspace(0, len(pieces) - 1, count).round().astype(int)]
 

@@ -40,7 +40,7 @@ class Shape(NamedTuple):
 
 
 class Search:
-    """The linear fits of some records, each made once."""
+    """Fits of some records. Each linear one is made once."""
 
     def __init__(self, records: Records, *, hidden: bool = True) -> None:
         """Without ``hidden``, the readings are the whole state, and the input acts at once."""
@@ -94,15 +94,18 @@ class Search:
         With a precise sensor, one step's likelihood spends the RBFs on quick details that they cannot explain.
         """
         linear, records = self.linear_kin(fit), self.records
-        if (gains := slow_gains(linear.structure, linear.theta, records.pattern, records.rounding)) is None:
+        gains = (
+            None if records.sparse else slow_gains(linear.structure, linear.theta, records.pattern, records.rounding)
+        )
+        if gains is None:
             return None
         start = Filtered(linear.structure, linear.theta, records, linear.filtered.states, gains)
         slow = self._with_rbfs(descend(start, linear.sizes, QUICK_ROUNDS), THOROUGH_ROUNDS)
-        own, noises = (
-            Filtered(slow.structure, slow.theta, records, slow.filtered.states),
-            slow.structure.entries(*NOISES),
-        )
+        own = Filtered(slow.structure, slow.theta, records, slow.filtered.states)
+        noises = slow.structure.entries(*NOISES)
         found = descend(own, slow.sizes, QUICK_ROUNDS, free=noises)
+        if not np.isfinite(found.loss):
+            return None
         return found._replace(origin=slow.origin.at(np.where(noises, found.theta, slow.origin.theta)))
 
     def _at_other_dead_times(self, fit: Fit) -> list[Fit]:
@@ -176,11 +179,8 @@ class Search:
 
     def _with_bends(self, linear: Fit, rounds: int) -> Fit:
         """Let each input be bent, unless one was only on or off."""
-        if (
-            self.records.switched
-            or len(self.records) < LEAST_CENTRES * READINGS_PER_CENTRE
-            or not np.isfinite(linear.loss)
-        ):
+        too_few = len(self.records) < LEAST_CENTRES * READINGS_PER_CENTRE
+        if self.records.switched or too_few or not np.isfinite(linear.loss):
             return linear
         theta = linear.parts._replace(bends=np.zeros((self.records.p, 2))).flat()
         start = Filtered(linear.structure._replace(bent=True), theta, self.records, linear.filtered.states)

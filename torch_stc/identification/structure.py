@@ -187,9 +187,9 @@ class Dynamics:
         structure, count, n = self._structure, len(points), self._structure.n
         inputs, features = points[:, n : n + structure.p, None], [points, np.ones((count, 1))]
         if structure.bent:
-            features.append(np.dstack([inputs * inputs, inputs * inputs * inputs]).reshape(count, -1))
+            features.append(np.dstack([inputs * inputs, inputs * inputs * inputs]).reshape(count, 2 * structure.p))
         if structure.bilinear:
-            features.append((inputs * points[:, None, :n]).reshape(count, -1))
+            features.append((inputs * points[:, None, :n]).reshape(count, n * structure.p))
         if len(structure.centres):
             squares = cdist(points / self.widths, structure.centres / self.widths, "sqeuclidean")
             features.append(np.exp(-np.minimum(squares, 200) / 2))

@@ -91,7 +91,7 @@ class Evidence:
             runs = screened.dataset.runs(screened.unusable)
         else:
             runs = screened.dataset.runs(screened.unusable, shortest=1, most=MOST_RUNS)
-        if not any(run.readings[1:].isfinite().any() and run.readings.isfinite().any(0).all() for run in runs):
+        if not any(run.readings.isfinite().any(1).sum() > 1 and run.readings.isfinite().any(0).all() for run in runs):
             return None
         records = Records(runs, screened.task)
         events = find_events(records) if uncertainty is not None and uncertainty.has_events else None

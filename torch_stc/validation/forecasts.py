@@ -135,7 +135,7 @@ def _matchers(
     else:
         whole, setpoint = np.isfinite(training.readings + training.reached).all(1), task.setpoint.numpy()
         for fold in np.intersect1d(range(FOLDS), folds):
-            rows = whole & (its_folds != fold)
+            rows = whole & (its_folds != fold) if (its_folds[whole] != fold).any() else whole
             data = Transitions(
                 setpoint + training.readings[rows], training.inputs[rows], setpoint + training.reached[rows]
             )
