@@ -88,6 +88,7 @@ def test_the_model_does_not_hang_on_the_bounds_or_the_seed(oven):
     assert other.observer.dead_time == Oven.DEAD_TIME
 
 
+@pytest.mark.slow
 def test_the_curve_of_a_valve_is_found_through_the_noise():
     random, task = np.random.default_rng(0), stc.Task([(0, 1)], [(0, 1)], setpoint=[0.4])
     valves, state, readings = np.repeat(random.uniform(0, 1, 60), 10), np.zeros(2), []

@@ -49,10 +49,14 @@ def test_the_messages_to_expect_are_those_of_a_run(oven, page):
     [
         spoiling.another_plants_inputs,
         spoiling.inputs_logged_early,
-        spoiling.rows_shuffled,
         *(
             pytest.param(each, marks=pytest.mark.slow)
-            for each in (spoiling.wires_swapped_halfway, spoiling.units_change_halfway, spoiling.sensor_freezes)
+            for each in (
+                spoiling.rows_shuffled,
+                spoiling.wires_swapped_halfway,
+                spoiling.units_change_halfway,
+                spoiling.sensor_freezes,
+            )
         ),
     ],
 )

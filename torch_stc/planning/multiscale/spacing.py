@@ -35,13 +35,23 @@ def choose_spacing(controller: LookaheadController, design: LQDesign) -> float:
 
     error, deviation, cost = rolled(0.0)
     near = (error[..., : objective.readings].abs().amax(2) < NEAR).double()
-    for spacing in SPACINGS:
+    # A model that is never linearised anew also serves for all the inputs on their way.
+    for spacing in SPACINGS[1:] if design.lag and _is_curved(design) else SPACINGS:
         found, _, found_cost = rolled(spacing)
         agrees = ((found - error).abs() <= MISS_SHARE * deviation + MISS).all(2)
         agrees &= (found_cost - cost).abs() <= COST_SHARE * cost.abs()
         if near.any() and ((agrees * near).sum(1) >= ENOUGH * near.sum(1)).all():
             return spacing
     return 0.0
+
+
+def _is_curved(design: LQDesign) -> bool:
+    """Return whether the tangent at rest misses what some input does at one of its bounds."""
+    box, rest, scale = design.objective.inputs, design.equilibrium, design.objective.states.half_range
+    moves = torch.cat([torch.diag(end - rest.input) for end in (box.low, box.high)])
+    actual = design.matcher.mean(rest.state.expand(len(moves), -1), rest.input + moves) - rest.next_state
+    linear = moves @ rest.jacobian[:, len(rest.state) :].T
+    return bool(((actual - linear) / scale).norm() > MISS_SHARE * (linear / scale).norm())
 
 
 def _samples(controller: LookaheadController, design: LQDesign) -> Situation:
