@@ -82,7 +82,14 @@ class Search:
             fits.append(self._linear(loaded))
         else:
             fits += self._kinds(loaded, THOROUGH_ROUNDS)
-        return list({id(fit): fit for fit in [*fits, *self._at_other_dead_times(self._best(fits))]}.values())
+
+        # A linear model is a poor guide to a nonlinear one's dead time, and a hidden state can make up for a wrong one.
+        best = self._best(fits)
+        lower = self._best([fit for fit in fits if fit.structure.n < best.structure.n] or [best])
+        fits += self._at_other_dead_times(best)
+        if lower is not best and self.score(lower) < self.score(best) + 4 * self._hopeless:
+            fits += self._at_other_dead_times(lower)
+        return list({id(fit): fit for fit in fits}.values())
 
     def linear_kin(self, fit: Fit) -> Fit:
         """Return the linear model of the same shape."""
