@@ -27,8 +27,9 @@ RELATIVE_ERROR = 0.1
 ALARM, ALL_CLEAR, CALM_READINGS = 18.0, 5.0, 10
 # The test keeps so many of the latest readings that had at least this Fisher information. Those at rest have none.
 MEMORY, LEAST_INFORMATION = 60, 3.0
-# It also tests so many of the newest alone, since those from before a change hide it.
-RECENT = 15
+# It also tests so many of the newest alone, since those from before a change hide it. They lie at one operating point,
+# where a sound model may err so many times as much.
+RECENT, LOCAL = 15, 2.0
 # A run's first few also have the error of the filter's start, and are not tested.
 UNTESTED = 3
 # One jump of the load misleads a few readings in a row, so the verdict must stand without any so many.
@@ -78,7 +79,7 @@ def _with_reading(tolerance: float, drift: Drift, whitened: np.ndarray) -> Drift
     count = np.minimum(drift.known + 1, MEMORY + UNTESTED)
     found = distance(readings, count - UNTESTED, tolerance)
     if count.max() - UNTESTED > RECENT:
-        found = np.fmax(found, distance(readings, np.minimum(count - UNTESTED, RECENT), tolerance))
+        found = np.fmax(found, distance(readings, np.minimum(count - UNTESTED, RECENT), LOCAL * tolerance))
     calm = (drift.calm + 1) * (found < ALL_CLEAR)
     return Drift(readings, count, calm, (found > ALARM) | (drift.drifting & (calm < CALM_READINGS)))
 

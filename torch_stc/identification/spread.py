@@ -1,7 +1,8 @@
 """Draw the parameters θ that the data leave possible, for the structure that was chosen.
 
-Three things add up. Laplace's approximation has the noise. The jackknife over the folds has what is slow, such as a
-load, and what the structure cannot express. And each rival of another order or dead time moves θ to its own response.
+Four things add up. Laplace's approximation has the noise. The jackknife over the folds has what is slow, such as a
+load, and what the structure cannot express. The load that the data were taken under is unknown. And each rival of
+another order or dead time moves θ to its own response.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.special import softmax
 
 from .descent import Fit, covariance_root, descend
+from .holdout import HeldOut
 from .likelihood import NUDGE, Filtered, nudged
 from .search import QUICK_ROUNDS
 from .selection import Candidate
@@ -27,6 +29,8 @@ READINGS_PER_SAMPLE = 8
 # A rival's step response is matched to within this share of it.
 MATCH = 0.03
 TYPICAL_HOLD = 10
+# A load spreads so many times as far as it moves in one forecast, up to so many half-ranges of the inputs in the data.
+LOAD_FACTOR, LARGEST_LOAD = 1.5, 0.2
 # Beyond its draws, a gain may be off by the first share, and by the second share of how its slope varies in the data.
 LEAST_TOLERANCE, CURVE_SHARE = 0.015, 0.5
 # Where weather is measured, more of it is not. And an input that was only on or off has a curve that nobody has seen.
@@ -46,6 +50,7 @@ def spread(candidates: list[Candidate]) -> Spread:
     folds = (held_out.thetas - held_out.thetas.mean(0)) * (1 - 1 / len(held_out.thetas)) ** 0.5
     root = np.hstack([laplace_root(fit), folds.T])
     changes = random.standard_normal((PROPOSALS, root.shape[1])) @ root.T
+    changes += random.standard_normal((PROPOSALS, fit.structure.p)) @ _of_a_load(fit, held_out)
 
     scores = np.nan_to_num([each.score for each in candidates], posinf=1e9)
     chosen = random.choice(len(scores), PROPOSALS, p=softmax(-scores * len(fit.filtered.records) / READINGS_PER_SAMPLE))
@@ -102,6 +107,23 @@ def _slopes(fit: Fit, thetas: np.ndarray, count: int = POINTS) -> np.ndarray:
     points = fit.filtered.points[np.linspace(0, len(fit.filtered.points) - 1, count + 1, dtype=int)[1:]]
     models = (Dynamics(fit.structure, theta) for theta in thetas)
     return np.nan_to_num([each.jacobians(points, each.features(points)) for each in models])
+
+
+def _of_a_load(fit: Fit, held_out: HeldOut) -> np.ndarray:
+    """Return the changes ``(p, size)`` of θ for a deviation of a constant load on each input.
+
+    The data cannot tell the load that they were taken under. How far it moves shows in how the misses grow.
+    """
+    structure, steps = fit.structure, len(held_out.misses)
+    squares = np.ma.masked_invalid(held_out.misses**2)
+    early, late = (part.mean((0, 1)).filled(0).sum() for part in (squares[:1], squares[steps // 2 :]))
+    responses = step_responses(fit, fit.theta[None], steps)[0, steps // 2 :, :, : structure.p]
+    load = np.nan_to_num(LOAD_FACTOR * np.sqrt(max(late - early, 0) / (responses**2).mean(0).sum())).clip(
+        max=LARGEST_LOAD
+    )
+    changes = np.zeros((structure.p, len(fit.theta)))
+    structure.split(changes).slope[..., -1] = load * fit.parts.input_gain[structure.ends, : structure.p].T
+    return changes
 
 
 def _at_dead_time(fit: Fit, dead_time: int) -> Fit:
