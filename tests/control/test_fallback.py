@@ -25,8 +25,8 @@ def controller(oven, request):
 
 def after(holds):
     state = fallback.Fallback.start(1)
-    for cost, move in holds:
-        state = state.after(np.array([cost]), np.ones(1), np.array([move]))
+    for cost, move, *watched in holds:
+        state = state.after(np.array([cost]), np.ones(1), np.array([move]), np.array(watched or [0]))
     return bool(state.degraded[0])
 
 
@@ -38,6 +38,11 @@ def test_only_costly_holds_that_keep_moving_the_input_count():
     assert not after(([costly] * (fallback.LEAD - 1) + [calm] * fallback.LEAD) * 10)
     assert after([costly] * fallback.LEAD + [calm] * (fallback.MESSAGES - 1))
     assert not after([costly] * fallback.LEAD + [calm] * fallback.MESSAGES)
+
+
+def test_a_long_calm_under_a_window_outweighs_a_load_that_keeps_coming_back():
+    assert not after(([(20, 1)] * 6 + [(1, 1, 30)]) * 100)
+    assert after(([(20, 1)] * 6 + [(1, 1)]) * 100)
 
 
 @pytest.mark.slow

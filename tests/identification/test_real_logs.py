@@ -49,7 +49,7 @@ def test_defrosts_do_not_spoil_the_model_of_a_heat_pump():
         learner = fitted(HeatPump.task(), HeatPump(2).log())
     assert learner.observer.noise.item() == pytest.approx(0.05, rel=0.1)
     pump = HeatPump(3)
-    stc.simulate(pump, learner.controller, steps=300)
+    assert not stc.simulate(pump, learner.controller, steps=600).degraded.any()
     assert pump.error_between_defrosts() < 0.55
 
 

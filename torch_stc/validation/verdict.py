@@ -16,7 +16,7 @@ from .responses import interval
 
 # At its best span and reading, a forecast's error may be this share of that of "no change", and this share of what
 # it would be without knowing how the inputs moved. On average it may be this multiple of ARX's.
-OF_NO_CHANGE, OF_UNMOVED, OF_ARX = 0.9, 0.5, 1.5
+OF_NO_CHANGE, OF_UNMOVED, OF_ARX = 0.9, 0.42, 1.5
 # In half-ranges of the data. Errors below this are all alike.
 NEGLIGIBLE = 1e-3
 # In each of so many parts of the data, the plant may answer the inputs more or less strongly by this factor.

@@ -17,6 +17,8 @@ COSTLY = 8.0
 MOVE = 0.1
 # A run falls back once those holds outnumber the others, which were not costly, by so many.
 LEAD = 20
+# Under a window a silence shows that all of it was calm, so it counts once for every so many steps.
+CALM_STEPS = 4
 # It tries its plan again after so many messages.
 MESSAGES = 300
 
@@ -35,7 +37,11 @@ class Fallback(NamedTuple):
     def degraded(self) -> np.ndarray:
         return self.left > 0
 
-    def after(self, cost: np.ndarray, planned: np.ndarray, move: np.ndarray) -> Fallback:
-        """Return the state after holds with this ``cost`` for a ``planned`` one, and a ``move`` in half-ranges."""
-        lead = np.clip(self.lead + np.where(cost > COSTLY * planned, move > MOVE, -1), 0, LEAD)
+    def after(self, cost: np.ndarray, planned: np.ndarray, move: np.ndarray, watched: np.ndarray) -> Fallback:
+        """Return the state after holds with this ``cost`` for a ``planned`` one, and a ``move`` in half-ranges.
+
+        A window has ``watched`` so many of their steps.
+        """
+        calm = np.maximum(watched // CALM_STEPS, 1)
+        lead = np.clip(self.lead + np.where(cost > COSTLY * planned, move > MOVE, -calm), 0, LEAD)
         return Fallback(lead, np.where(lead >= LEAD, MESSAGES, np.maximum(self.left - 1, 0)))

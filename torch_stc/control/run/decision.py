@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._core.batches import on_host, on_rows
 from ...estimation import Belief
 from ..link import Link
+from ..rules.fallback import CALM_STEPS
 from ..situation import Situation
 from .cautions import caution
 from .runtime import RunState, Runtime, Target
@@ -55,9 +56,11 @@ def _supervised(
     error = objective.wrapped(situation.belief.state[:, : objective.readings] - situation.outlook.setpoints.at(0))
     if runtime.warns:
         caution(runtime, state, situation, error, elapsed)
-    cost, planned = np.stack([on_host(objective.error_cost(error)), rate]) * np.maximum(elapsed, 1)
+    # A window ends a silence soon after its error has begun.
+    lasted = np.clip(elapsed, 1, CALM_STEPS if runtime.task.wake else None)
+    cost, planned = on_host(objective.error_cost(error)) * lasted, rate * np.maximum(elapsed, 1)
     move = np.abs(state.order.input - held) / (np.ptp(runtime.task.input_bounds.numpy(), axis=1) / 2)
-    fallback = last.after(cost + Link.of(runtime.task).price, planned, move.max(1))
+    fallback = last.after(cost + Link.of(runtime.task).price, planned, move.max(1), elapsed * runtime.task.wake)
     filter = on_rows(last.degraded | fallback.degraded, tracker.filter.with_load, estimate.filter, fallback.degraded)
     return state._replace(fallback=fallback, estimate=estimate._replace(filter=filter))
 
