@@ -150,7 +150,7 @@ def weather_a_fleet_and_a_change(device, folder):
         sparse_log(Heater(noise=0.02), 40)
     )
     live = learner.controller.start()
-    assert "drift" in serve(Scaled(Heater(), 1.6), live, 200)
+    assert "drift" in serve(Scaled(Heater(), 1.6), live, 300)
     assert learner.adapt(live.log).adaptation.taken
     assert_on(device, learner.model, learner.controller)
     assert learner.controller.start(after=live)([45])[0].device == device

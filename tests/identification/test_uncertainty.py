@@ -33,7 +33,7 @@ def test_draws_spread_around_the_truth_and_less_with_more_data(oven, short):
     few, many = ends_of_a_step(short.model), ends_of_a_step(oven.model)
     assert few.min() < truth < few.max()
     assert many.min() < truth < many.max()
-    assert few.std() > 1.5 * many.std()
+    assert few.var() - Oven.NOISE**2 > 2 * (many.var() - Oven.NOISE**2)
 
 
 def test_the_gps_and_the_model_have_the_variance_of_the_draws(short):
