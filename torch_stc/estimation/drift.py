@@ -28,7 +28,7 @@ ALARM, ALL_CLEAR, CALM_READINGS = 18.0, 5.0, 10
 # The test keeps so many of the latest readings that had at least this Fisher information. Those at rest have none.
 MEMORY, LEAST_INFORMATION = 60, 3.0
 # It also tests so many of the newest alone, since those from before a change hide it. They lie at one operating point,
-# where a sound model may err so many times as much.
+# where a sound model's gains may err so many times as much.
 RECENT, LOCAL = 15, 2.0
 # A run's first few also have the error of the filter's start, and are not tested.
 UNTESTED = 3
@@ -79,12 +79,12 @@ def _with_reading(tolerance: float, drift: Drift, whitened: np.ndarray) -> Drift
     count = np.minimum(drift.known + 1, MEMORY + UNTESTED)
     found = distance(readings, count - UNTESTED, tolerance)
     if count.max() - UNTESTED > RECENT:
-        found = np.fmax(found, distance(readings, np.minimum(count - UNTESTED, RECENT), LOCAL * tolerance))
+        found = np.fmax(found, distance(readings, np.minimum(count - UNTESTED, RECENT), tolerance, LOCAL))
     calm = (drift.calm + 1) * (found < ALL_CLEAR)
     return Drift(readings, count, calm, (found > ALARM) | (drift.drifting & (calm < CALM_READINGS)))
 
 
-def distance(readings: np.ndarray, count: np.ndarray, tolerance: float) -> np.ndarray:
+def distance(readings: np.ndarray, count: np.ndarray, tolerance: float, of_gains: float = 1.0) -> np.ndarray:
     """Return the squared score over its variance ``(S,)``, from so many of the newest whitened readings."""
     longest = count.max()
     if longest <= LEFT_OUT:
@@ -97,7 +97,8 @@ def distance(readings: np.ndarray, count: np.ndarray, tolerance: float) -> np.nd
     information, score, squares = moments[..., :-1, :-1] + 1e-6 * unit, moments[..., :-1, -1:], moments[..., -1:, -1:]
     unexplained = squares - score.swapaxes(2, 3) @ np.linalg.solve(information + unit, score)
     variance = (unexplained + PRIOR_READINGS) / (np.maximum(count - LEFT_OUT, 0) + PRIOR_READINGS)[:, None, None, None]
-    covariance = variance * information + tolerance**2 * information @ information
+    allowed = tolerance * np.append(np.full(len(unit) - 1, of_gains), 1.0)
+    covariance = variance * information + information * allowed**2 @ information
     distances = (score.swapaxes(2, 3) @ np.linalg.solve(covariance, score))[..., 0, 0]
     least = distances.min(1, initial=np.inf, where=used[:, : distances.shape[1]])
     return np.where(count > LEFT_OUT, least, 0.0)
