@@ -14,6 +14,7 @@ from ._core.tensors import CPU, Array, as_count, as_number, as_tensor, as_vector
 from .control import Controller
 from .control.equilibrium import find_equilibrium
 from .control.objective import Objective
+from .control.rules.budget import Budget
 from .control.rules.windows import WindowRule
 from .control.situation import Situation
 from .dynamics import GPDynamics, Observer
@@ -116,6 +117,8 @@ def send_on_delta(
 
 def _allowed_hold(value: int, name: str, task: Task) -> int:
     hold = as_count(value, name)
+    if (budget := Budget.of(task)) is not None and hold < budget.period:
+        raise ValueError(f"{name} is {hold}, but the task's message_budget needs at least {budget.period}")
     if not task.min_hold <= hold <= task.max_hold:
         raise ValueError(f"{name} is {hold}, but the task allows {task.min_hold} to {task.max_hold}")
     return hold
@@ -124,7 +127,8 @@ def _allowed_hold(value: int, name: str, task: Task) -> int:
 def _longest_silence(plant: Linearised) -> int:
     task, A = plant.objective.task, plant.local.jacobian[:, : len(plant.local.state)]
     growth = max(float(np.abs(np.linalg.eigvals(A.cpu().numpy())).max()), 1 + 1e-12)
-    return min(max(int(math.log(MOST_GROWTH, growth)), task.min_hold), task.max_hold)
+    shortest = max(task.min_hold, budget.period if (budget := Budget.of(task)) else 1)
+    return min(max(int(math.log(MOST_GROWTH, growth)), shortest), task.max_hold)
 
 
 class Linearised(NamedTuple):

@@ -13,9 +13,6 @@ from ._core import finite_differences
 from ._core.tensors import Array, Float64Module, as_count, as_tensor, as_vector, as_vectors, check_semidefinite
 from .gaussian import Gaussian, widen
 
-# Slopes without a closed form are taken over this share of a half-range.
-STEP = 1e-3
-
 
 class Slopes(NamedTuple):
     """A convex quadratic that touches a cost at some points."""
@@ -38,6 +35,8 @@ class Cost(Float64Module):
     size: int
     # Whether the quadratic of ``slopes`` is nowhere below the cost, so that a step that it takes needs no check.
     lies_below_its_slopes = False
+    # Slopes without a closed form are taken over this share of a half-range.
+    step = 1e-3
 
     def forward(self, x: Array) -> Tensor:
         """Return the cost of ``(..., n)``, as ``(...)``."""
@@ -52,10 +51,12 @@ class Cost(Float64Module):
         Returns:
             The expected cost, ``(...)``.
         """
+        return self.expectation(self._mean_of(gaussian), gaussian.covariance)
+
+    def _mean_of(self, gaussian: Gaussian) -> Tensor:
         if not isinstance(gaussian, Gaussian):
             raise TypeError(f"expected takes a Gaussian(mean, covariance), found {type(gaussian).__name__}")
-        mean = as_vectors(gaussian.mean, "the mean", self.size, f"the cost takes {self.size}")
-        return self.expectation(mean, gaussian.covariance)
+        return as_vectors(gaussian.mean, "the mean", self.size, f"the cost takes {self.size}")
 
     def value(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -68,9 +69,9 @@ class Cost(Float64Module):
 
         The entries of x vary over about ``scale``, ``(n,)``.
         """
-        offsets = finite_differences.offsets(x, STEP) * scale
+        offsets = finite_differences.offsets(x, self.step) * scale
         values = self.value(x[..., None, :] + offsets).movedim(-1, 0)
-        gradient, hessian = finite_differences.derivatives(values, len(scale), STEP)
+        gradient, hessian = finite_differences.derivatives(values, len(scale), self.step)
         return Slopes(gradient / scale, finite_differences.convex(hessian) / scale / scale[:, None])
 
 
@@ -215,13 +216,3 @@ COSTS: dict[str, type[Cost]] = {
     "saturating": SaturatingCost,
     "polynomial": PolynomialCost,
 }
-
-
-def pack_cost(cost: Cost | None) -> dict[str, Any] | None:
-    if cost is None:
-        return None
-    return {"kind": next(name for name, kind in COSTS.items() if type(cost) is kind), "fields": cost.pack()}
-
-
-def unpack_cost(packed: dict[str, Any] | None) -> Cost | None:
-    return None if packed is None else COSTS[packed["kind"]](**packed["fields"])

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ._compat import current, rename_tensors
 from ._core.archive import VERSION, dumps, loads
 from ._core.tensors import Float64Module
+from ._core.user_code import code_of, with_code
 
 
 class Portable(Float64Module):
@@ -37,7 +38,7 @@ class Portable(Float64Module):
         key = prefix + "_extra_state"
         if key in state_dict and len(state_dict[key]):
             contents = loads(state_dict[key].cpu().numpy().tobytes())
-            source = self.from_contents(current(contents))
+            source = self.from_contents(with_code(current(contents), code_of(self)))
             if type(source) is not type(self):
                 raise ValueError(f"this state_dict is of a {type(source).__name__}, not a {type(self).__name__}")
             _become(self, source.to(next(self.buffers()).device))

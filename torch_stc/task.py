@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,12 +15,17 @@ from ._core.coordinates import Box, as_angles, as_bounds, wrap, wrap_around
 from ._core.input_levels import Levels, as_levels, snap
 from ._core.names import NAME_FIELDS, ColumnNames, Names, as_names, described, described_entry
 from ._core.rows import as_rows
-from ._core.tensors import CPU, Array, as_count, as_number, as_vector, as_vectors
-from .costs import COSTS, Cost, SaturatingCost, WeightedCost, pack_cost, unpack_cost
+from ._core.tensors import Array, as_count, as_number, as_tensor, as_vector, as_vectors
+from ._core.user_code import Function, code_of
+from .bands import as_bands, beyond, widths_around
+from .callable_cost import as_cost, pack_cost, unpack_cost
+from .costs import Cost, SaturatingCost, WeightedCost
 from .exceptions import DataWarning, warn
 
 MOST_LOSS = 0.8
 MOST_DELAY = 100
+# A run remembers when it sent each message of its budget.
+MOST_MESSAGES, MOST_STEPS = 10_000, 10**9
 # A run that passes its limits by no more than this many half-ranges has kept them.
 BREACH_TOLERANCE = 0.005
 # In half-ranges. It admits a value on a bound or a level that went through float32.
@@ -36,11 +40,15 @@ class Task:
         state_bounds: (low, high) per state: the region to plan for. It is not a constraint.
         input_bounds: (low, high) per input. No input leaves them.
         initial_state: Where episodes start, ``(n,)``. By default the plant chooses.
-        setpoint: The state to reach, ``(n,)``. By default the origin.
-        cost: Charged on ``x - setpoint`` at every step. By default it saturates, with
-            Q = diag(1 / half-range²).
-        input_cost: Charged on the input itself at every step.
-        message_cost: The price of one message, in units of ``cost``.
+        setpoint: The state to reach, ``(n,)``. By default the origin. With a ``band`` it is only the point inside that
+            episodes explore around, by default the middle.
+        band: (low, high) per state, with ±inf for an open side. ``cost`` is then charged on the distance to it.
+        cost: Charged on ``x - setpoint`` at every step. By default it saturates, with Q = diag(1 / half-range²). It
+            may be any differentiable torch function from ``(..., n)`` to ``(...)``.
+        input_cost: Charged on the input itself at every step. It may be such a function too.
+        input_price: What one unit of each input costs for a step, ``(p,)``, in units of ``cost``. It may be negative.
+        message_cost: The price of one message, in units of ``cost``. Under a budget it is the least price.
+        message_budget: (messages, steps). No span of so many steps has more messages, early ones included.
         max_hold: The longest silence, in plant steps.
         min_hold: The shortest. Equal to ``max_hold``, it gives a periodic controller.
         angles: The indices of the states that wrap at ±π. They are in radians.
@@ -81,6 +89,9 @@ class Task:
     state_names: Names | None
     input_names: Names | None
     disturbance_names: Names | None
+    band: Tensor | None
+    input_price: Tensor | None
+    message_budget: tuple[int, int] | None
 
     def __init__(
         self,
@@ -89,9 +100,12 @@ class Task:
         *,
         initial_state: Array | None = None,
         setpoint: Array | None = None,
-        cost: Cost | None = None,
-        input_cost: Cost | None = None,
+        band: Array | None = None,
+        cost: Callable[[Tensor], Tensor] | None = None,
+        input_cost: Callable[[Tensor], Tensor] | None = None,
+        input_price: Array | None = None,
         message_cost: float = 0.1,
+        message_budget: tuple[int, int] | None = None,
         max_hold: int = 10,
         min_hold: int = 1,
         angles: Iterable[int] = (),
@@ -119,25 +133,22 @@ class Task:
         fields["input_names"] = as_names(input_names, p, "input")
         fields["angles"] = as_angles(angles, n)
         fields["initial_state"] = None if initial_state is None else self._inside(initial_state, "initial_state")
-        fields["setpoint"] = (
-            self._inside([0.0] * n, "setpoint", "the default setpoint is the origin, so pass your own")
-            if setpoint is None
-            else self._inside(setpoint, "setpoint")
-        )
+        fields["state_limits"] = None if state_limits is None else self._checked_limits(state_limits)
+        fields["band"] = None if band is None else self._checked_band(band)
+        fields["setpoint"] = self._checked_setpoint(setpoint)
         if cost is None:
             cost = SaturatingCost(self._default_weight())
-        fields["cost"] = _checked_cost(cost, "cost", n, f"state_bounds describes {n} states")
+        fields["cost"] = as_cost(cost, "cost", self._errors_inside(), f"state_bounds describes {n} states")
+        inputs = f"input_bounds describes {p} inputs"
         fields["input_cost"] = (
-            None
-            if input_cost is None
-            else _checked_cost(input_cost, "input_cost", p, f"input_bounds describes {p} inputs")
+            None if input_cost is None else as_cost(input_cost, "input_cost", self.input_bounds, inputs)
         )
+        fields["input_price"] = None if input_price is None else as_vector(input_price, "input_price", p, inputs)
         fields["message_cost"] = as_number(message_cost, "message_cost")
         fields["max_hold"] = as_count(max_hold, "max_hold")
         fields["min_hold"] = as_count(min_hold, "min_hold")
         if self.min_hold > self.max_hold:
             raise ValueError(f"min_hold is {min_hold}, but must not exceed max_hold, which is {max_hold}")
-        fields["state_limits"] = None if state_limits is None else self._checked_limits(state_limits)
         fields["input_levels"] = (
             None if input_levels is None else as_levels(input_levels, self.input_bounds, self.input_names)
         )
@@ -150,6 +161,7 @@ class Task:
         fields["wake"] = bool(wake)
         fields["safe_input"] = None if safe_input is None else self._checked_safe_input(safe_input)
         fields["move_cost"] = None if move_cost is None else _checked_move_cost(move_cost, p)
+        fields["message_budget"] = None if message_budget is None else self._checked_budget(message_budget)
         self.check_setpoint(self.setpoint)
         self._check_radians()
 
@@ -159,9 +171,26 @@ class Task:
         state = as_vectors(state, "state", n, f"state_bounds describes {n} states", finite=False)
         return wrap(state - self.setpoint.to(state.device), self.angles)
 
+    @property
+    def widths(self) -> Tensor | None:
+        """How far any band reaches below the setpoint and then above it, ``(2 n,)``."""
+        return None if self.band is None else widths_around(self.setpoint, self.band)
+
+    def miss(self, state: Tensor, setpoint: Tensor | None = None, band: Tensor | None = None) -> Tensor:
+        """Return what the cost is charged on, ``(..., n)``: the distance to a setpoint, a band, or else its own."""
+        if band is not None:
+            setpoint = self.middle(band)
+            return beyond(wrap(state - setpoint, self.angles), widths_around(setpoint, band))
+        if setpoint is not None:
+            return wrap(state - setpoint, self.angles)
+        return beyond(self.error(state), None if self.widths is None else self.widths.to(state.device))
+
     def distance(self, state: Tensor) -> Tensor:
-        """Return √(eᵀQe), ``(...)``. A polynomial cost has no Q, and borrows the default one."""
-        error = self.error(state)
+        """Return √(eᵀQe), ``(...)``, for the distance e to the setpoint or the band."""
+        return self.norm(self.miss(as_tensor(state, "state", finite=False)))
+
+    def norm(self, error: Tensor) -> Tensor:
+        """Return √(eᵀQe), ``(...)``. A cost that has no Q borrows the default one."""
         weight = self.cost.Q if isinstance(self.cost, WeightedCost) else self._default_weight()
         return (error @ weight.to(error.device) * error).sum(-1).clamp_min(0).sqrt()
 
@@ -217,6 +246,28 @@ class Task:
             self.check_setpoint(rows[row], f"setpoint[{row}]" if len(rows) > 1 else "setpoint")
         return rows
 
+    def check_bands(self, band: Array) -> Tensor:
+        """Return one band or several as rows ``(s, n, 2)``, which all reach inside the bounds and the limits."""
+        bands = as_bands(band, len(self.state_bounds))
+        middles = self.middle(bands)
+        for row, index in (self.nearest_setpoint(middles) != middles).nonzero().tolist():
+            entry, (low, high) = described_entry("band", index, self.state_names), bands[row, index].tolist()
+            raise ValueError(
+                f"{entry} is ({low:g}, {high:g}){f' in row {row}' * (len(bands) > 1)}, all outside state_bounds or "
+                "state_limits; move it or widen them"
+            )
+        return bands
+
+    def middle(self, bands: Tensor) -> Tensor:
+        """Return the middle ``(..., n)`` of the part of bands ``(..., n, 2)`` that the bounds and the limits allow."""
+        allowed = (
+            self.state_bounds if self.state_limits is None else self.state_bounds.clamp(*self.state_limits.T[..., None])
+        )
+        centres = bands.mean(-1).nan_to_num(0, 0, 0)
+        turns = (centres - self._placed(centres)) * bands.isfinite().all(-1)
+        inner = (bands - turns[..., None]).clamp(*allowed.T[..., None])
+        return (inner.mean(-1) + turns).clamp(*bands.unbind(-1))
+
     def excess(self, state: Tensor) -> Tensor:
         """Return how far each entry of ``(..., n)`` lies outside ``state_limits``, in half-ranges."""
         if self.state_limits is None:
@@ -252,6 +303,52 @@ class Task:
     def idle_input(self) -> Tensor:
         """The allowed input nearest to zero, ``(p,)``: what acts before any order has arrived."""
         return self.admit(torch.zeros_like(self.input_bounds[:, 0]))
+
+    def _checked_band(self, value: Array) -> Tensor:
+        band, *later = self.check_bands(value)
+        if later:
+            raise ValueError("a task takes one band, (n, 2); give rows for the steps ahead to simulate or to a run")
+        return band
+
+    def _checked_setpoint(self, value: Array | None) -> Tensor:
+        if self.band is not None:
+            # One outside the band comes from ``replace(task, band=…)``.
+            middle = self.middle(self.band)
+            given = middle if value is None else self._inside(value, "setpoint")
+            return torch.where(given == given.clamp(*self.band.T), given, middle)
+        if value is None:
+            origin = [0.0] * len(self.state_bounds)
+            return self._inside(origin, "setpoint", "the default setpoint is the origin, so pass your own")
+        return self._inside(value, "setpoint")
+
+    def _errors_inside(self) -> Tensor:
+        """Return the least and the most error ``(n, 2)`` of a state inside the bounds."""
+        errors = self.state_bounds - self._placed(self.setpoint)[:, None]
+        for index in self.angles:
+            if errors[index].abs().max() > math.pi:
+                errors[index] = errors.new_tensor([-math.pi, math.pi])
+        return errors
+
+    def _checked_budget(self, value: Any) -> tuple[int, int]:
+        if not isinstance(value, Iterable) or len(pair := list(value)) != 2:
+            raise ValueError(f"message_budget must be (messages, steps), such as (10, 144), found {value!r}")
+        messages, steps = (as_count(entry, "each entry of message_budget") for entry in pair)
+        if messages > MOST_MESSAGES or steps > MOST_STEPS:
+            raise ValueError(
+                f"message_budget may have up to {MOST_MESSAGES:,} messages and {MOST_STEPS:,} steps, found "
+                f"{value!r}; state it for a shorter span"
+            )
+        if messages * self.max_hold < steps:
+            raise ValueError(
+                f"message_budget needs at least {math.ceil(steps / self.max_hold)} messages in {steps} steps, since "
+                f"max_hold is {self.max_hold}; allow that many, or raise max_hold to {math.ceil(steps / messages)}"
+            )
+        if self.loss:
+            raise ValueError(
+                "message_budget cannot be kept with loss, since a node repeats a lost message without being asked; "
+                "leave out one of the two, or use message_cost"
+            )
+        return messages, steps
 
     def _checked_limits(self, value: Array) -> Tensor | None:
         limits, n = as_bounds(value, "state_limits", finite=False), len(self.state_bounds)
@@ -300,6 +397,10 @@ class Task:
         from_columns = [name for name in NAME_FIELDS if isinstance(vars(self)[name], ColumnNames)]
         return vars(self) | costs | {"from_columns": from_columns}
 
+    def code(self) -> dict[str, Function | None]:
+        """Return the user's functions, which ``pack`` leaves out."""
+        return code_of(self.cost, self.input_cost)
+
     def problem(self) -> dict[str, Any]:
         """Return the same without the names, which change no decision."""
         return {name: value for name, value in self.pack().items() if name not in (*NAME_FIELDS, "from_columns")}
@@ -314,17 +415,6 @@ class Task:
         for name in fields.pop("from_columns", ()):
             fields[name] = ColumnNames(fields[name])
         return cls(**fields)
-
-
-def _checked_cost(cost: Cost, name: str, size: int, expected: str) -> Cost:
-    if type(cost) not in COSTS.values():
-        raise TypeError(
-            f"{name} must be a SaturatingCost, QuadraticCost or PolynomialCost, found {type(cost).__name__}; "
-            "wrap a matrix as QuadraticCost(Q)"
-        )
-    if cost.size != size:
-        raise ValueError(f"{name} takes {cost.size} entries, but {expected}")
-    return copy.deepcopy(cost).to(CPU)
 
 
 def _checked_move_cost(value: Array, p: int) -> Tensor | None:

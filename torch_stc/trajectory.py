@@ -40,6 +40,8 @@ class Trajectory:
         degraded: After which it was ``"degraded"``, ``(messages,)``.
         disturbances: Those during each step, ``(steps, d)``.
         setpoints: The schedule at each state, ``(steps + 1, n)``, or None if the setpoint was the task's.
+        bands: The band at each state, ``(steps + 1, n, 2)``, if the run was given any.
+        input_prices: Those of each step, ``(steps, p)``, if the run was given any.
     """
 
     states: Tensor
@@ -57,6 +59,8 @@ class Trajectory:
     degraded: Tensor = None  # type: ignore[assignment]
     disturbances: Tensor = None  # type: ignore[assignment]
     setpoints: Tensor | None = None
+    bands: Tensor | None = None
+    input_prices: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.disturbances is None:
@@ -94,18 +98,23 @@ class Trajectory:
     def state_cost(self, task: Task | None = None) -> float:
         """Return the task's cost, summed over every step after the start."""
         task = self._task(task)
-        return float(task.cost.value(task.error(self._as_planned(task)[1:])).sum())
+        return float(task.cost.value(self._misses(task)[1:]).sum())
+
+    def bill(self, task: Task | None = None) -> float:
+        """Return what the inputs cost at the run's prices, or else at the task's ``input_price``."""
+        prices = self._task(task).input_price if self.input_prices is None else self.input_prices
+        return 0.0 if prices is None else float((prices * self.inputs).sum())
 
     def total(self, task: Task | None = None) -> float:
-        """Return what the planner minimises: the state cost, any input cost, and the price of each message and move."""
-        task = self._task(task)
-        return float(total(task, self._as_planned(task)[1:], self.inputs, self.holds.new_tensor(self.messages)))
+        """Return what the planner minimises: the state cost, any input cost and bill, and each message and move."""
+        task, messages = self._task(task), self.holds.new_tensor(self.messages)
+        return float(total(task, self._misses(task)[1:], self.inputs, messages, self.input_prices))
 
     def late_error(self, task: Task | None = None) -> float:
-        """Return the largest √(eᵀQe) over the last quarter of the run, where e is the error."""
+        """Return the largest √(eᵀQe) over the last quarter of the run, for the distance e to the setpoint or band."""
         task = self._task(task)
-        late = self._as_planned(task)[math.ceil(0.75 * (len(self.states) - 1)) :]
-        return float(task.distance(late).nan_to_num(math.inf, math.inf).max())
+        late = self._misses(task)[math.ceil(0.75 * (len(self.states) - 1)) :]
+        return float(task.norm(late).nan_to_num(math.inf, math.inf).max())
 
     def breach(self, task: Task | None = None) -> float:
         """Return how far the run passed ``state_limits`` after it was first inside them, in half-ranges."""
@@ -131,6 +140,12 @@ class Trajectory:
         signals = torch.cat([self.states, pad(acting, (0, 0, 0, 1), value=math.nan)], 1)
         if self.setpoints is not None:
             names, signals = names + headings(None, n, "setpoint"), torch.cat([signals, self.setpoints], 1)
+        if self.bands is not None:
+            names += headings(None, n, "low") + headings(None, n, "high")
+            signals = torch.cat([signals, *self.bands.unbind(2)], 1)
+        if self.input_prices is not None:
+            names += headings(None, p, "price")
+            signals = torch.cat([signals, pad(self.input_prices, (0, 0, 0, 1), value=math.nan)], 1)
         hold = torch.full_like(signals[:, 0], math.nan).index_put((self.message_steps,), self.holds.double())
         lost = torch.zeros_like(hold, dtype=torch.bool).index_put((self.message_steps,), self.lost)
         columns = {"message": ~hold.isnan(), "hold": hold, "lost": lost}
@@ -138,9 +153,8 @@ class Trajectory:
             columns["early"] = torch.zeros_like(lost).index_put((self.message_steps,), self.early)
         return signal_frame("step", names, signals, **columns)
 
-    def _as_planned(self, task: Task) -> Tensor:
-        """Return the states, moved so that their errors from the task's setpoint are those from the schedule."""
-        return self._filled() if self.setpoints is None else self._filled() - self.setpoints + task.setpoint
+    def _misses(self, task: Task) -> Tensor:
+        return task.miss(self._filled(), self.setpoints, self.bands)
 
     def _filled(self) -> Tensor:
         """Return the states, with each missing reading replaced by the one before it, or else the first."""
@@ -162,21 +176,26 @@ class Trajectory:
         kinds += f", {int(self.faults.sum())} in a sensor fault" if self.faults.any() else ""
         kinds += f", {int(self.drifts.sum())} under drift" if self.drifts.any() else ""
         kinds += f", {int(self.degraded.sum())} degraded" if self.degraded.any() else ""
+        if self.input_prices is not None or (self.task is not None and self.task.input_price is not None):
+            kinds += f", a bill of {self.bill():.4g}"
         breach = 0.0 if self.task is None else self.breach()
         passed = f", passed state_limits by {breach:.2%} of a half-range" if breach else ""
         return f"Trajectory({len(self.inputs)} steps, {self.messages} messages{kinds}{passed}{ending})"
 
 
-def total(task: Task, states: Tensor, inputs: Tensor, messages: Tensor) -> Tensor:
+def total(task: Task, misses: Tensor, inputs: Tensor, messages: Tensor, prices: Tensor | None = None) -> Tensor:
     """Return the same as ``Trajectory.total`` for any batch of runs, ``(...)``.
 
     Args:
         task: It has the costs.
-        states: After each step, ``(..., T, n)``.
+        misses: Of the setpoint or the band, after each step, ``(..., T, n)``.
         inputs: During each, ``(..., T, p)``.
         messages: How many were sent, ``(...)``.
+        prices: Of the inputs, ``(T, p)``, if they are not the task's.
     """
-    cost = task.cost.value(task.error(states)).sum(-1) + task.message_cost * messages.double()
+    cost = task.cost.value(misses).sum(-1) + task.message_cost * messages.double()
+    if (prices := task.input_price if prices is None else prices) is not None:
+        cost = cost + (prices * inputs).sum((-2, -1))
     if task.input_cost is not None:
         cost = cost + task.input_cost.value(inputs).sum(-1)
     if task.move_cost is not None:

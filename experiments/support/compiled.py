@@ -46,10 +46,14 @@ class _Run:
         self._compiled, self._memory, self._hold, self.calls = compiled, (ctypes.c_float * 10_000)(), 0, []
         compiled.call("start", self._memory)
 
-    def __call__(self, reading, *, elapsed=None, setpoint=None, disturbances=None):
+    def __call__(self, reading, *, elapsed=None, setpoint=None, band=None, input_price=None, disturbances=None):
         call, input = self._compiled.call, (ctypes.c_float * self._compiled.inputs)()
         if setpoint is not None and call("set_setpoint", self._memory, _floats(setpoint)):
             raise ValueError("the setpoint was refused")
+        if band is not None and call("set_band", self._memory, *map(_floats, np.transpose(band))):
+            raise ValueError("the band was refused")
+        if input_price is not None and call("set_input_price", self._memory, _floats(input_price)):
+            raise ValueError("the price was refused")
         if disturbances is not None and call("set_disturbances", self._memory, _floats(disturbances)):
             raise ValueError("the disturbances were refused")
         *earlier, newest = np.atleast_2d(np.asarray(reading))

@@ -11,6 +11,8 @@ import torch
 RENAMED_IN, ONE_TABLE_IN = 4, 6
 # Before this one, a lookahead had a preview of its own for a changing outlook, and no run fell back.
 RECEDING_IN = 8
+# Before this one, a run had no band, no prices and no budget.
+BANDS_IN = 10
 RENAMED = {
     "aims": "target_map",
     "brinks": "terminal",
@@ -39,7 +41,19 @@ def current(content: dict[str, Any]) -> dict[str, Any]:
     version = content.get("version", 0)
     content = content if version >= RENAMED_IN else upgraded(content)
     content = content if version >= ONE_TABLE_IN else with_one_table(content)
-    return content if version >= RECEDING_IN else with_a_horizon(content)
+    content = content if version >= RECEDING_IN else with_a_horizon(content)
+    return content if version >= BANDS_IN else with_bands(content)
+
+
+def with_bands(content: dict[str, Any]) -> dict[str, Any]:
+    """Return saved runs with a band of no width wherever they were given a setpoint, and with no prices."""
+    if "runs" not in content:
+        return content
+    runs = content["runs"]
+    setpoints, inputs = runs["outlook"]["setpoints"], runs["order"]["input"]
+    widths = {"values": 0 * setpoints["values"][:, :1].repeat(1, 1, 2), "counts": setpoints["counts"].clamp_max(1)}
+    prices = {"values": torch.zeros_like(inputs[:, None]), "counts": 0 * setpoints["counts"]}
+    return content | {"runs": runs | {"outlook": runs["outlook"] | {"widths": widths, "prices": prices}, "ages": None}}
 
 
 def rename_tensors(old: dict[str, Any], prefix: str, today: dict[str, Any]) -> None:

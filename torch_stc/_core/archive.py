@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 FORMAT = "torch_stc"
-VERSION = 9
+VERSION = 10
 
 FilePath: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")

@@ -28,8 +28,10 @@ def as_rows(value: Array, name: str, size: int, expected: str) -> Tensor:
 
 
 def first_rows(rows: Tensor, count: int) -> Tensor:
-    """Return one plant's rows of so many steps, ``(count, size)``."""
-    return rows[:count] if count <= len(rows) else torch.cat([rows, rows[-1:].expand(count - len(rows), -1)])
+    """Return one plant's rows of so many steps, ``(count, ...)``."""
+    return (
+        rows[:count] if count <= len(rows) else torch.cat([rows, rows[-1:].expand(count - len(rows), *rows.shape[1:])])
+    )
 
 
 class Rows(NamedTuple):

@@ -15,6 +15,7 @@ from .._compat import current
 from .._core import archive
 from .._core.input_levels import snap
 from .._core.tensors import Array, Device, as_device, as_vectors, number_or
+from .._core.user_code import Function, check_code, with_code
 from ..dynamics import Observer
 from ..dynamics.first_order import FirstOrderMatcher
 from ..dynamics.posterior import Posterior
@@ -28,6 +29,7 @@ from .limits import Limits
 from .live import Live, runs_of
 from .objective import Objective
 from .outlook import Outlook
+from .rules.budget import Budget
 from .rules.moves import MoveRule
 from .rules.safety_filter import SAME_INPUT, keep_limits
 from .rules.windows import WindowRule
@@ -46,6 +48,8 @@ class Controller(Portable):
     kind: ClassVar[str | None] = None
     # Whether its holds rest on the model's predictions, so that ``evaluate`` should check those.
     predicts: ClassVar[bool] = False
+    # Whether a decision evaluates the task's costs.
+    needs_costs: ClassVar[bool] = True
 
     def __init_subclass__(cls, *, kind: str | None = None) -> None:
         """Register ``kind``, the name under which saved files know the class. It can never change."""
@@ -60,6 +64,7 @@ class Controller(Portable):
         self.matcher, self.observer = copy.deepcopy(matcher), copy.deepcopy(observer)
         self.window_rule: WindowRule | None = None
         self.move_rule: MoveRule | None = None
+        self.budget = Budget.of(task)
         # Whether a sensor's fault changes its orders. Those of files before version 5 only report it.
         self.fails_safe = True
         # How seldom its model need be linearised during a hold.
@@ -89,11 +94,12 @@ class Controller(Portable):
             The input ``(..., p)`` and the integer hold ``(...)``, both inside the task's limits.
 
         Raises:
-            TypeError: With an observer, a delay or disturbances, which need the memory of ``start``.
+            TypeError: With an observer, a delay, disturbances or a budget, which need the memory of ``start``.
         """
         task = self.objective.task
         if self.needs_memory:
             cause = "it predicts through the delay" if task.delay else "it follows the disturbances"
+            cause = "it counts its messages" if self.budget else cause
             cause = "it filters its readings" if self.observer else cause
             raise TypeError(
                 f"this controller needs memory, since {cause}; use live = controller.start(), then live(reading)"
@@ -146,14 +152,29 @@ class Controller(Portable):
         archive.write(path, "controller", self.contents())
 
     @staticmethod
-    def load(path: archive.FilePath, *, device: Device = None) -> Controller:
-        """Read a saved controller, or the controller of a saved learner, onto ``device``."""
-        device = as_device(device)
+    def load(
+        path: archive.FilePath,
+        *,
+        device: Device = None,
+        cost: Function | None = None,
+        input_cost: Function | None = None,
+    ) -> Controller:
+        """Read a saved controller, or the controller of a saved learner, onto ``device``.
+
+        A file holds no code, so pass again each function of your own that it was made with. A distilled controller
+        decides without them.
+        """
+        device, code = as_device(device), {"cost": cost, "input_cost": input_cost}
 
         def build(content: dict[str, Any]) -> Controller:
             if content["controller"] is None:
                 raise ValueError(f"{path} holds a learner that has no controller yet; use Learner.load")
-            return Controller.from_contents(current(content))
+            content = current(content)
+            searches = Controller.kinds[content["controller"]["kind"]].needs_costs
+            check_code(
+                content, code, needed={"controller": content["controller"], "task": searches and content["task"]}
+            )
+            return Controller.from_contents(with_code(content, code))
 
         return archive.read(path, ("controller", "learner"), build).to(device)
 
@@ -163,7 +184,12 @@ class Controller(Portable):
     def needs_memory(self) -> bool:
         """Whether a decision depends on more than the newest reading."""
         task = self.objective.task
-        return self.observer is not None or task.delay > 0 or task.disturbance_bounds is not None
+        return (
+            self.observer is not None
+            or task.delay > 0
+            or task.disturbance_bounds is not None
+            or self.budget is not None
+        )
 
     @property
     def follows_load(self) -> bool:
@@ -182,7 +208,14 @@ class Controller(Portable):
 
     def horizon(self, belief: Belief, outlook: Outlook) -> np.ndarray:
         """Return how many rows of its outlook each plant's decision looks at. By default only the present one."""
-        if (outlook.steps_until_setpoint_moves(self.objective.task) < self.objective.task.max_hold).any():
+        if not self.heeds(outlook):
+            warn(
+                RunWarning(
+                    "this controller does not take a band or a price as it runs, so it only tracks the band's middle; "
+                    "use the default planner's, or plan again if it is from an older file"
+                )
+            )
+        if (outlook.steps_until_schedule_moves(self.objective.task) < self.objective.task.max_hold).any():
             warn(
                 RunWarning(
                     "this controller does not look ahead, so it follows a schedule late; use the default planner's, "
@@ -190,6 +223,10 @@ class Controller(Portable):
                 )
             )
         return np.ones(len(belief.state), int)
+
+    def heeds(self, outlook: Outlook) -> bool:
+        """Return whether its decisions allow for the outlook's bands and prices."""
+        return not outlook.is_economic().any()
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
         """Return inputs ``(S, p)`` and whole holds ``(S,)``, before any limits. Every subclass gives this."""
@@ -232,10 +269,16 @@ class Controller(Portable):
 
     def first_situation(self, reading: Tensor) -> Situation:
         """Return the situation after the first readings ``(S, n)`` of S runs, leaving out any delay."""
+        task = self.objective.task
         if self.observer is None:
-            return Situation(Belief(reading, reading.new_zeros(*reading.shape, reading.shape[1])))
-        filter = Filter(self.predictor(), self.objective.task.angles)
-        return Situation(filter.belief(filter.read(filter.start(len(reading)), reading)[0]))
+            belief = Belief(reading, reading.new_zeros(*reading.shape, reading.shape[1]))
+        else:
+            filter = Filter(self.predictor(), task.angles)
+            belief = filter.belief(filter.read(filter.start(len(reading)), reading)[0])
+        if task.band is None and task.input_price is None:
+            return Situation(belief)
+        typical = reading.new_zeros(0) if self.matcher is None else self.matcher.typical_disturbance
+        return Situation(belief, None, Outlook.planned(task, typical, len(reading)))
 
     def target_shift(self, condition: Tensor) -> TargetShift:
         """Return how far setpoints and disturbances ``(S, m + d)`` move the steady-state target."""
@@ -263,6 +306,7 @@ class Controller(Portable):
             "observer": self.observer and self.observer.pack(),
             "window_rule": self.window_rule and self.window_rule.pack(),
             "move_rule": self.move_rule and self.move_rule.pack(),
+            "budget": self.budget and tuple(self.budget),
             "fails_safe": self.fails_safe,
             "spacing": self.spacing,
         }
@@ -275,6 +319,7 @@ class Controller(Portable):
         posterior, observer = fields.pop("posterior", None), fields.pop("observer", None)
         window_rule, fails_safe = fields.pop("window_rule", None), fields.pop("fails_safe", False)
         move_rule, spacing = fields.pop("move_rule", None), fields.pop("spacing", 0.0)
+        budget = fields.pop("budget", None)
         fields |= {
             "matcher": posterior and FirstOrderMatcher(Posterior(**posterior), task.sizes[2]),
             "observer": observer and Observer(**observer),
@@ -282,6 +327,7 @@ class Controller(Portable):
         controller = Controller.kinds[packed["kind"]].unpack(task, fields)
         controller.move_rule, controller.spacing = move_rule and MoveRule(**move_rule), spacing
         controller.window_rule, controller.fails_safe = window_rule and WindowRule(**window_rule), fails_safe
+        controller.budget = budget and Budget(*budget)
         return controller
 
     def get_extra_state(self) -> Tensor:

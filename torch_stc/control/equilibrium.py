@@ -10,11 +10,12 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor
 
+from ..bands import beyond
 from ..dynamics.first_order import FirstOrderMatcher
 from ..estimation.prediction import disturbed
 from ..exceptions import SetpointWarning, warn
 from .objective import Objective
-from .quadratic_forms import cost_forms
+from .quadratic_forms import cost_forms, noticed_errors
 
 # An equilibrium this close to the setpoint, in half-ranges, counts as holding it.
 CLOSE_ENOUGH = 0.02
@@ -41,10 +42,10 @@ class Linearisation(NamedTuple):
 def find_equilibrium(matcher: FirstOrderMatcher, objective: Objective) -> Linearisation:
     """Linearise at the cheapest equilibrium under the typical disturbance. Warn if that is off the setpoint."""
     search = _Search(matcher, objective, matcher.typical_disturbance)
-    n, m = search.n, objective.readings
+    m = objective.readings
     nearest = search.solve(search.first_guess, (search.state_rows, None))
     drift, _, deviation = search.drift(np.concatenate([np.zeros(m), nearest[m:]]))
-    miss = max(np.linalg.norm(search.state_rows[:, :n] @ nearest[:n]), np.abs(search.drift(nearest)[0]).max())
+    miss = max(search.miss(nearest), np.abs(search.drift(nearest)[0]).max())
     if miss > CLOSE_ENOUGH and (np.abs(drift) > 3 * deviation).any():
         equilibrium = search.local(nearest)
         state, input = (
@@ -111,29 +112,37 @@ class _Search:
     def __init__(self, matcher: FirstOrderMatcher, objective: Objective, disturbance: Tensor) -> None:
         self.matcher, self.objective, self.disturbance = matcher, objective, disturbance
         self.n, self.p = len(objective.setpoint), len(objective.inputs.centre)
-        self.state_rows, self.input_rows = self._cost_rows(np.zeros(self.n + self.p))
+        self.state_rows, self.input_rows = self._cost_rows(np.zeros(self.n + self.p), at_rest=True)
         # In these units a drift is the distance to the states that do not drift, however slow the plant.
         self.drift_unit = np.ones(self.n)
         self.first_guess = self._least_drift()
         _, slope, deviation = self.drift(self.first_guess)
         self.drift_unit = np.maximum(np.linalg.norm(slope, axis=1), 3 * deviation)
 
-    def _cost_rows(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _cost_rows(self, point: np.ndarray, *, at_rest: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return the costs of the state and of the input near a point, as sums of squares of about size 1."""
         objective = self.objective
-        Q, R = cost_forms(objective, *objective.setpoint.new_tensor(point).split([self.n, self.p]))
+        error, input = objective.setpoint.new_tensor(point).split([self.n, self.p])
+        Q, R = cost_forms(objective, error, input, noticed_errors(objective, error) if at_rest else None)
         # A cost with no curvature at the point still has a size, half a half-range away.
         far = objective.error_cost(torch.diag(objective.states.half_range / 2)).abs().max()
         size = max(np.abs(Q[:-1, :-1]).max(), float(far)) or 1.0
         return _rows(Q / size), _rows(R / size)
 
+    def miss(self, point: np.ndarray) -> float:
+        """Return how far a point lies from the setpoint or its band, or 0 if it costs no more than they do."""
+        objective, m, widths = self.objective, self.objective.readings, self.objective.task.widths
+        scale = objective.states.half_range[:m]
+        error = beyond(scale.new_tensor(point[:m]) * scale, None if widths is None else widths.to(scale.device))
+        if objective.error_cost(error) <= objective.error_cost(0 * error):
+            return 0.0
+        return float(np.linalg.norm(self.state_rows[:, :m] @ (error / scale).cpu().numpy()))
+
     def cheapest(self, start: np.ndarray) -> np.ndarray:
         """Return the equilibrium that costs least with the input's cost, from one that is best without it."""
         objective, point = self.objective, start
-        if objective.input_cost is None:
-            return start
-        if objective.cost.lies_below_its_slopes and objective.input_cost.lies_below_its_slopes:
-            return self.solve(start, (self.state_rows, self.input_rows))
+        if all(cost is None or cost.lies_below_its_slopes for cost in (objective.cost, objective.input_cost)):
+            return start if objective.input_cost is None else self.solve(start, (self.state_rows, self.input_rows))
         for _ in range(MOST_STEPS):
             trials = point + 0.5 ** np.arange(12)[:, None] * (self.solve(point, self._cost_rows(point)) - point)
             error, unit = objective.setpoint.new_tensor(trials).split([self.n, self.p], 1)

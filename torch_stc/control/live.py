@@ -11,6 +11,7 @@ from torch import Tensor
 from .._core import archive
 from .._core.tensors import CPU, Array, as_count, as_vector, as_vectors
 from ..estimation.silence import Window
+from ..schedule import Schedule
 from ..transitions import Transitions
 from .order import STATUS_NAMES
 from .outlook import as_forecast
@@ -53,6 +54,8 @@ class Live:
         *,
         elapsed: int | None = None,
         setpoint: Array | None = None,
+        band: Array | None = None,
+        input_price: Array | None = None,
         disturbances: Array | None = None,
         held: Array | None = None,
     ) -> tuple[Tensor, Tensor]:
@@ -64,6 +67,8 @@ class Live:
                 message.
             setpoint: A new one ``(n,)``, or a schedule ``(s, n)``. Row 0 is now, and the last row lasts. The rows
                 stay, and move on with time, until new ones come.
+            band: In place of a setpoint, ``(n, 2)`` or ``(s, n, 2)``, likewise.
+            input_price: ``(p,)``, or a tariff ``(s, p)``, likewise.
             disturbances: Their value now ``(d,)``, or a forecast ``(s, d)``, likewise. The first call needs them.
             held: The input that the plant really had since the last call, if that was not the one ordered.
         """
@@ -75,10 +80,10 @@ class Live:
             readings.numpy(force=True).reshape(-1, n),
             None if held is None else as_vector(held, "held", p, f"input_bounds describes {p} inputs").numpy(),
             disturbances,
-            setpoint,
-            None if elapsed is None else as_count(elapsed, "elapsed", least=0),
+            elapsed=None if elapsed is None else as_count(elapsed, "elapsed", least=0),
+            **Schedule.checked(self._runs.runtime.task, setpoint, band, input_price)._asdict(),
         )
-        order = self._runs.answer(ONLY_PLANT, [with_checked_outlook(self._runs, 0, report)])
+        order = self._runs.answer(ONLY_PLANT, [with_checked_forecast(self._runs, 0, report)])
         return self._tensor(order.input[0]), self._tensor(order.hold[0])
 
     def state_dict(self) -> dict[str, Any]:
@@ -110,11 +115,9 @@ def runs_of(live: Live) -> Runs:
     return live._runs  # noqa: SLF001
 
 
-def with_checked_outlook(runs: Runs, plant: int, report: Report) -> Report:
-    """Return a report whose schedule and forecast, as a user gave them, have passed their checks."""
-    task, setpoints, disturbances = runs.runtime.task, report.setpoints, report.disturbances
-    if setpoints is not None:
-        report = report._replace(setpoints=task.check_schedule(setpoints))
+def with_checked_forecast(runs: Runs, plant: int, report: Report) -> Report:
+    """Return a report whose forecast, as a user or a plant gave it, has passed its checks."""
+    task, disturbances = runs.runtime.task, report.disturbances
     if disturbances is not None:
         return report._replace(disturbances=as_forecast(task, disturbances))
     if task.sizes[2] and not runs.state.outlook.disturbances.counts[plant]:

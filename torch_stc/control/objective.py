@@ -7,14 +7,18 @@ import copy
 import torch
 from torch import Tensor
 
+from .._core import quadrature
 from .._core.coordinates import Box, wrap
 from .._core.input_levels import snap
 from .._core.tensors import Float64Module
+from ..bands import beyond
 from ..dynamics import Observer
 from ..task import Task
 
 # An input within so many half-ranges of a bound is at it.
 AT_A_BOUND = 1e-4
+# The most points of a quadrature over a band.
+POINTS = 25
 
 
 class Objective(Float64Module):
@@ -81,6 +85,15 @@ class Objective(Float64Module):
         """Return the expected cost ``(...)`` of a step that ends in ``(..., n)`` and ``(..., n, n)``."""
         m = self.readings
         return self.cost.expectation(self.error(mean)[..., :m], covariance[..., :m, :m])
+
+    def stage_cost(self, mean: Tensor, covariance: Tensor, input: Tensor) -> Tensor:
+        """Return the same with the task's band, plus the cost and the price of inputs that broadcast with it."""
+        m, widths, price = self.readings, self.task.widths, self.task.input_price
+        of_input = self.effort(input) + (0 if price is None else input @ price.to(input.device))
+        if widths is None:
+            return self.state_cost(mean, covariance) + of_input
+        widths, errors, spread = widths.to(mean.device), self.error(mean)[..., :m], covariance[..., :m, :m]
+        return quadrature.expectation(lambda x: self.cost.value(beyond(x, widths)), errors, spread, POINTS) + of_input
 
     def effort(self, input: Tensor) -> Tensor:
         """Return the cost ``(...)`` of applying ``(..., p)`` for one step."""

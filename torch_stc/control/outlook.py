@@ -1,4 +1,4 @@
-"""What runs know of the steps ahead: the schedule of the setpoint, and the forecast of the disturbances."""
+"""What runs know of the steps ahead: the setpoint and its band, the inputs' prices, and the disturbances."""
 
 from __future__ import annotations
 
@@ -16,8 +16,9 @@ from ..estimation.filter import ABSURD
 from ..exceptions import RunWarning, warn
 from ..task import Task
 
-# A controller that does not look ahead ends a hold once the schedule has moved by so many half-ranges.
-NOTABLE_MOVE = 0.02
+# A controller that does not look ahead ends a hold once the schedule has moved by so many half-ranges, or a
+# price has changed by this share.
+NOTABLE_MOVE, NOTABLE_CHANGE = 0.02, 0.25
 
 
 class Outlook(NamedTuple):
@@ -25,6 +26,16 @@ class Outlook(NamedTuple):
 
     setpoints: Rows
     disturbances: Rows
+    widths: Rows  # of the band around each setpoint
+    prices: Rows
+
+    @classmethod
+    def planned(cls, task: Task, typical_disturbance: Tensor, count: int) -> Outlook:
+        """Return that of so many plants which have been given nothing."""
+        (m, p, _), zeros = task.sizes, task.setpoint.new_zeros
+        widths = zeros(2 * m) if task.widths is None else task.widths
+        rows = task.setpoint, typical_disturbance, widths, zeros(p) if task.input_price is None else task.input_price
+        return cls._make(Rows.default(row.to(typical_disturbance.device), count) for row in rows)
 
     def after(self, steps: Steps) -> Outlook:
         return Outlook._make(signal.after(steps) for signal in self)
@@ -40,20 +51,27 @@ class Outlook(NamedTuple):
         )
 
     def at(self, steps: Steps) -> Tensor:
-        """Return all signals so many steps on, ``(S, m + d)``."""
-        return torch.cat([signal.at(steps) for signal in self], 1)
+        """Return the setpoints and the disturbances so many steps on, ``(S, m + d)``."""
+        return torch.cat([self.setpoints.at(steps), self.disturbances.at(steps)], 1)
 
     def changes(self) -> np.ndarray:
         """Return for which plants some row differs from the first."""
-        return self.setpoints.changes() | self.disturbances.changes()
+        return np.logical_or.reduce([signal.changes() for signal in self])
 
-    def steps_until_setpoint_moves(self, task: Task) -> np.ndarray:
-        """Return the longest hold ``(S,)`` that the present setpoint is good for."""
-        rows = self.setpoints.values[:, : task.max_hold]
-        if rows.shape[1] == 1:
-            return np.full(len(rows), task.max_hold)
-        moves = on_host(wrap(rows - rows[:, :1], task.angles).abs())
-        moved = (moves > NOTABLE_MOVE * np.ptp(task.state_bounds.numpy(), axis=1) / 2).any(2)
+    def is_economic(self) -> np.ndarray:
+        """Return which plants have a band of some width, or a price, in any row."""
+        return on_host(self.widths.values).any((1, 2)) | on_host(self.prices.values).any((1, 2))
+
+    def steps_until_schedule_moves(self, task: Task) -> np.ndarray:
+        """Return the longest hold ``(S,)`` that the present setpoint, band and prices are good for."""
+        signals = self.setpoints, self.widths, self.prices
+        count = min(max(signal.values.shape[1] for signal in signals), task.max_hold)
+        if count == 1:
+            return np.full(len(self.setpoints.counts), task.max_hold)
+        setpoints, widths, prices = (signal.span(0, count) for signal in signals)
+        moves = torch.cat([wrap(setpoints - setpoints[:, :1], task.angles), (widths - widths[:, :1]).nan_to_num(0)], 2)
+        moved = (on_host(moves.abs()) > NOTABLE_MOVE * np.tile(np.ptp(task.state_bounds.numpy(), axis=1) / 2, 3)).any(2)
+        moved |= on_host((prices - prices[:, :1]).abs() > NOTABLE_CHANGE * prices[:, :1].abs()).any(2)
         return np.where(moved.any(1), np.maximum(moved.argmax(1), task.min_hold), task.max_hold)
 
 

@@ -25,6 +25,7 @@ class Situation(NamedTuple):
     target: TargetShift | None = None
     outlook: Outlook | None = None  # from that step on. Its rows change only for a controller that looks along them
     degraded: np.ndarray | None = None  # (S,): whose runs have fallen back
+    earliest: np.ndarray | None = None  # (S, k): under a budget, the steps until each next message may come
 
     def disturbance(self, step: int) -> Tensor | None:
         """Return the disturbances ``(S, d)`` so many steps on, or None for the typical one."""

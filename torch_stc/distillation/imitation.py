@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ from ..estimation.silence import Striding, legs
 from ..exceptions import RunWarning, deferred_warnings, warn
 from ..simulation.rehearsal import Rehearsal, rehearse
 from ..task import BREACH_TOLERANCE
+from .coasting_design import design_coasting
 from .expert import Expert
 from .least_squares import cover, fit_ranges
 from .model_reduction import reduce_model
@@ -54,7 +56,7 @@ def distil(controller: Controller) -> ExplicitController:
     if isinstance(controller, ExplicitController):
         return copy.deepcopy(controller)
     with deferred_warnings():
-        imitation = _Imitation(controller)
+        imitation = _Imitation(_tracker(controller))
         best = None
         for round in range(ROUNDS):
             policy = imitation.fit()
@@ -67,6 +69,9 @@ def distil(controller: Controller) -> ExplicitController:
             imitation.aggregate(policy, round + 1)
     assert best is not None
     _, policy, result = best
+    if imitation.controller is not controller:
+        policy.objective.task, policy.budget = controller.task, controller.budget
+        result = imitation.against(controller, policy)
     ratio, breach = imitation.confirmed_ratio(policy, result), imitation.breach(result)
     faults = [f"costs {ratio - 1:.1%} more"] * (ratio > SHORTFALL)
     faults += [f"passes state_limits by {breach:.1%} of a half-range more"] * (breach > BREACH_TOLERANCE)
@@ -78,6 +83,22 @@ def distil(controller: Controller) -> ExplicitController:
             )
         )
     return policy
+
+
+def _ratio(totals: Tensor, originals: Tensor) -> Tensor:
+    """Return one plus the share by which some totals are higher. Under a negative price they can be negative."""
+    return 1 + (totals - originals).sum() / originals.abs().sum().clamp_min(1e-12)
+
+
+def _tracker(controller: Controller) -> Controller:
+    """Return the controller without its band, its price and its budget. Rules apply those to the explicit policy."""
+    task, budget = controller.task, controller.budget
+    if task.band is None and task.input_price is None and budget is None:
+        return controller
+    tracker, price = copy.deepcopy(controller), task.message_cost if budget is None else budget.price
+    tracker.objective.task = replace(task, band=None, input_price=None, message_budget=None, message_cost=price)
+    tracker.budget = None
+    return tracker
 
 
 class _Imitation:
@@ -95,6 +116,7 @@ class _Imitation:
         self.samples = self.expert.label(self._everywhere())
         self.gains, self.target_map = self.expert.gains(self.samples), fit_target_map(controller)
         self.covariance_weights = self._covariance_weights()
+        self.coasting_rule = design_coasting(controller, self.expert.local, self.expert.holds, self.expert.resting_hold)
 
     def run(self, controller: Controller, count: int, seed: int, beliefs: list[Belief] | None = None) -> Rehearsal:
         """Run on the model from the task's start and from all over the region. Each seed has its own starts."""
@@ -112,10 +134,15 @@ class _Imitation:
         loads = LARGEST_LOAD * loads**3 * objective.inputs.half_range
         return rehearse(controller, self.predictor, starts, self.steps, loads=loads, seed=seed, beliefs=beliefs)
 
+    def against(self, controller: Controller, policy: Controller) -> Rehearsal:
+        """Compare with another original from now on. Return the policy's runs of a check."""
+        self.controller, self.reference = controller, self.run(controller, CHECK_RUNS, 0)
+        return self.run(policy, CHECK_RUNS, 0)
+
     def ratio(self, result: Rehearsal) -> float:
         """Return the total of a check's runs over the original's, on those starts that the original can handle."""
         rows = self.reference.settled if self.reference.settled.any() else ~self.reference.settled
-        return float(result.totals[rows].sum() / self.reference.totals[rows].sum().clamp_min(1e-12))
+        return float(_ratio(result.totals[rows], self.reference.totals[rows]))
 
     def confirmed_ratio(self, policy: Controller, result: Rehearsal) -> float:
         """Return the same over more runs, for as long as chance could put it on either side of a shortfall."""
@@ -123,8 +150,10 @@ class _Imitation:
             return self.ratio(result)
         pairs = torch.stack([result.totals, self.reference.totals])[:, self.reference.settled]
         for check in range(MORE_CHECKS + 1):
-            ratio = pairs[0].sum() / pairs[1].sum().clamp_min(1e-12)
-            deviation = (pairs[0] - ratio * pairs[1]).norm() / pairs[1].sum().clamp_min(1e-12)
+            ratio = _ratio(*pairs)
+            deviation = (pairs[0] - pairs[1] - (ratio - 1) * pairs[1].abs()).norm() / pairs[1].abs().sum().clamp_min(
+                1e-12
+            )
             if check == MORE_CHECKS or (ratio - SHORTFALL).abs() > SURE * deviation:
                 break
             found, reference = (self.run(each, RUNS_PER_ROUND, ROUNDS + check) for each in (policy, self.controller))
@@ -187,7 +216,12 @@ class _Imitation:
             copy.deepcopy(self.limits),
         )
         explicit = ExplicitController(
-            objective.task, *parts, holds=holds, gains=self.gains, resting_hold=expert.resting_hold
+            objective.task,
+            *parts,
+            holds=holds,
+            gains=self.gains,
+            resting_hold=expert.resting_hold,
+            coasting_rule=self.coasting_rule,
         )
         explicit.window_rule = copy.deepcopy(self.controller.window_rule)
         # The C steps through each silence. That is the same at any spacing only for a linear model.

@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from .._compat import current
 from .._core import archive
 from .._core.tensors import Array, Device, as_count, as_device, as_number
+from .._core.user_code import Function, check_code, with_code
 from ..control import Controller
 from ..dynamics import GPDynamics, Observer
 from ..dynamics.regression import check_prior_mean
@@ -279,15 +280,26 @@ class Learner:
         archive.write(path, "learner", self.pack())
 
     @classmethod
-    def load(cls, path: archive.FilePath, *, device: Device = None, planner: Planner | None = None) -> Learner:
+    def load(
+        cls,
+        path: archive.FilePath,
+        *,
+        device: Device = None,
+        planner: Planner | None = None,
+        cost: Function | None = None,
+        input_cost: Function | None = None,
+    ) -> Learner:
         """Read a saved learner, ready to go on exactly where it stopped.
 
         Args:
             path: The file. Reading it runs no code from it.
             device: By default the CPU, wherever it was saved.
             planner: Replaces the saved one. A planner of your own is not saved, so pass it again.
+            cost: Likewise, if it was a function of your own.
+            input_cost: Likewise.
         """
-        return archive.read(path, ("learner",), lambda content: cls.unpack(current(content), device, planner))
+        code = {"cost": cost, "input_cost": input_cost}
+        return archive.read(path, ("learner",), lambda content: cls.unpack(current(content), device, planner, code))
 
     def plot(self) -> Figure:
         """Draw the learning curve."""
@@ -330,7 +342,11 @@ class Learner:
         return settings | self._experience.pack() | self._plans.pack()
 
     @classmethod
-    def unpack(cls, content: dict[str, Any], device: Device, planner: Planner | None) -> Learner:
+    def unpack(
+        cls, content: dict[str, Any], device: Device, planner: Planner | None, code: dict[str, Function | None]
+    ) -> Learner:
+        check_code(content, code, needed=content)
+        content = with_code(content, code)
         planner = saving.unpack_planner(content["planner"]) if planner is None else planner
         learner = cls(Task.unpack(content["task"]), planner=planner, device=device, **content["options"])
         learner._experience.restore(content, learner.device)

@@ -111,10 +111,10 @@ def concerns(warnings: list[Warning]) -> tuple[str, ...]:
 
 def without_link(task: Task) -> Task:
     """Return the task that episodes run under, since learning takes the plant as it is."""
-    if not (task.loss or task.delay or task.wake or task.move_cost is not None):
+    if not (task.loss or task.delay or task.wake or task.move_cost is not None or task.message_budget):
         return task
     with deferred_warnings():
-        return replace(task, loss=0.0, delay=0, wake=False, move_cost=None)
+        return replace(task, loss=0.0, delay=0, wake=False, move_cost=None, message_budget=None)
 
 
 def _pack(plan: Plan | None, shares_model: bool) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import torch
 
 from .._compat import current
 from .._core import archive
+from .._core.user_code import with_code
 from ..control import Controller
 from ..dynamics import GPDynamics, Hyperparameters
 from ..exceptions import RunWarning, warn
@@ -41,7 +42,9 @@ def pack_controller(controller: Controller) -> dict[str, Any] | None:
 
 
 def unpack_controller(packed: dict[str, Any] | None, task: Task, device: torch.device) -> Controller | None:
-    return None if packed is None else Controller.from_contents({"task": task.pack(), "controller": packed}).to(device)
+    if packed is None:
+        return None
+    return Controller.from_contents({"task": with_code(task.pack(), task.code()), "controller": packed}).to(device)
 
 
 def unpack_model(saved: dict[str, Any], transitions: Transitions, task: Task, prior_mean: str) -> GPDynamics:

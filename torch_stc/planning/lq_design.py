@@ -23,7 +23,7 @@ from ..dynamics.first_order import FirstOrderMatcher
 from ..estimation import Predictor
 from ..task import Task
 from .move_design import design_moves
-from .riccati import HeldLQ
+from .riccati import HeldLQ, Regulator
 from .window_design import design_window
 
 PLANNING_HOLDS = 6
@@ -43,7 +43,7 @@ class LQDesign:
 
     Attributes:
         equilibrium: The model, linearised there.
-        regulators: Of at most ``most_holds`` holds of up to ``longest`` steps, longest first.
+        regulators: Of at most ``most_holds`` holds of up to ``longest`` steps, and of ``including``. Longest first.
         resting: The regulator of the hold that is cheapest at rest.
         covariance: The covariance that decisions start from there.
         planning_holds: The few holds that value iteration uses.
@@ -52,7 +52,7 @@ class LQDesign:
         move_rule: With ``move_cost``, what keeps an input that is not worth moving.
     """
 
-    def __init__(self, model: GPDynamics, task: Task, longest: int, most_holds: int) -> None:
+    def __init__(self, model: GPDynamics, task: Task, longest: int, most_holds: int, including: int = 0) -> None:
         objective = self.objective = Objective(task, model.observer).to(model.device)
         self.observer, self.matcher = model.observer, model.reduced(task.sizes[2])
         predictor = self.predictor = Predictor(
@@ -65,10 +65,14 @@ class LQDesign:
         lag = self.lag = task.delay + (0 if model.observer is None else model.observer.dead_time)
         covariance = partial(predictor.resting_covariance, equilibrium.state, equilibrium.input, lag=lag)
         self.lq = HeldLQ(objective, self.equilibrium, covariance=covariance if lag or model.observer else None)
-        self.regulators = {hold: self.lq.regulator(hold) for hold in spaced_holds(task.min_hold, longest, most_holds)}
+
+        def regulators(longest: int) -> dict[int, Regulator]:
+            holds = {*spaced_holds(task.min_hold, longest, most_holds), max(including, task.min_hold)}
+            return {hold: self.lq.regulator(hold) for hold in sorted(holds, reverse=True)}
+
+        self.regulators = regulators(longest)
         if (useful := self._longest_useful_hold()) < longest:
-            holds = spaced_holds(task.min_hold, useful, most_holds)
-            self.regulators = {hold: self.lq.regulator(hold) for hold in holds}
+            self.regulators = regulators(useful)
         resting_hold = self.resting_hold = min(reversed(self.regulators), key=lambda hold: self.regulators[hold].rate)
         self.resting, self.covariance = self.regulators[resting_hold], covariance(resting_hold)
         self.planning_holds = thinned(list(self.regulators), PLANNING_HOLDS, keeping=resting_hold)

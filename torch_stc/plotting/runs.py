@@ -30,6 +30,10 @@ class Run(Protocol):
     @property
     def setpoints(self) -> Tensor | None: ...
     @property
+    def bands(self) -> Tensor | None: ...
+    @property
+    def input_prices(self) -> Tensor | None: ...
+    @property
     def holds(self) -> Tensor: ...
     @property
     def message_steps(self) -> Tensor: ...
@@ -53,7 +57,8 @@ def plot_runs(
 ) -> Figure:
     """Draw each signal and the holds over time. A dot marks each message, and a cross a lost one.
 
-    A window is shaded, and a diamond marks each message that it sent early. A sensor fault is grey.
+    A window is shaded, and a diamond marks each message that it sent early. A band is green, and a sensor fault grey.
+    Prices that a run was given have panels of their own.
 
     Args:
         runs: One run, or several by name.
@@ -64,7 +69,10 @@ def plot_runs(
     first, task = next(iter(named.values())), _task(named.values())
     n, p = first.states.shape[1], first.inputs.shape[1]
     measured = max((run.disturbances for run in named.values()), key=lambda table: table.numel())
-    labels = [*_style.signal_names(state_names, input_names, task, (n, p, measured.shape[1])), "hold"]
+    labels = _style.signal_names(state_names, input_names, task, (n, p, measured.shape[1]))
+    prices = next((run.input_prices for run in named.values() if run.input_prices is not None), measured[:, :0])
+    labels[n + p : n + p] = ["price" if p == 1 else f"price of\n{name}" for name in labels[n : n + prices.shape[1]]]
+    labels.append("hold")
     figure, axes = _style.figure(len(labels), 1, (8, 1 + 1.3 * len(labels)), sharex=True)
     entries: dict[str, Any] = {}
     marks: dict[str, Any] = {}
@@ -83,13 +91,20 @@ def plot_runs(
             (marks["lost message"],) = axes[-1].plot(lost, np.ones(len(lost)), "x", markersize=6, **look)
         marks |= _shade_windows(axes, run, look["color"]) | _shade_faults(axes, run) | _mark_breaches(axes, run)
         entries[f"{name}: " * bool(name) + f"{len(run.holds)} messages"] = line
-    for panel, values in zip(axes[n + p :], measured.T.numpy(), strict=False):
+    for panel, values in zip(axes[n + p :], prices.T.numpy(), strict=False):
+        panel.plot(values, color="0.35", linewidth=1, drawstyle="steps-post")
+    for panel, values in zip(axes[n + p + prices.shape[1] :], measured.T.numpy(), strict=False):
         panel.plot(values, color="0.35", linewidth=1)
     schedule = next((run.setpoints for run in named.values() if run.setpoints is not None), None)
     for panel, values in zip(axes, () if schedule is None else schedule.T.numpy(), strict=False):
         (marks["schedule"],) = panel.plot(values, color="black", linewidth=0.8, zorder=1)
+    bands = next((run.bands for run in named.values() if run.bands is not None), None)
+    if bands is None and schedule is None and task is not None and task.band is not None:
+        bands = task.band.expand(max(len(run.states) for run in named.values()), -1, -1)
+    for panel, band in zip(axes, () if bands is None else bands.transpose(0, 1).numpy(), strict=False):
+        marks |= _shade_band(panel, band)
     for index, level in enumerate(task.setpoint.tolist() if task else ()):
-        if schedule is None:
+        if schedule is None and bands is None:
             axes[index].axhline(level, color="0.7", linewidth=0.8, zorder=0)
         marks |= _style.limits(axes[index].axhline, task, index)
     for panel, label in zip(axes, labels, strict=True):
@@ -138,6 +153,18 @@ def plot_phase(
     if isinstance(runs, Mapping):
         _style.legend(panel, dict(zip(map(str, runs), lines, strict=True)))
     return figure
+
+
+def _shade_band(panel: Axes, band: np.ndarray) -> dict[str, Any]:
+    """Shade one reading's ``(steps + 1, 2)``. An open side reaches the edge of the panel."""
+    if not np.isfinite(band).any():
+        return {}
+    panel.plot(np.where(np.isfinite(band), band, np.nan), color="C2", linewidth=0.8, drawstyle="steps-post", zorder=1)
+    ends = panel.get_ylim()
+    low, high = band.clip(*ends).T
+    shade = panel.fill_between(range(len(band)), low, high, step="post", color="C2", alpha=0.13, linewidth=0)
+    panel.set_ylim(ends)
+    return {"band": shade}
 
 
 def _shade_windows(axes: list[Axes], run: Run, color: str) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from .._core.tensors import Array
 from ..control.order import Order
 from ..control.run import Report
 from ..plants.batch import Plants
+from ..schedule import Schedule
 from ..task import Task
 from ..trajectory import Trajectory
 from .policies import Policy
@@ -40,7 +41,7 @@ class Loop:
         seeds: For each plant's link, if any.
         limits: Maps a reason for ending a run to its test.
         most_missing: How many readings in a row may be NaN before that ends a run.
-        schedule: The setpoint at each step, ``(s, n)``, if it is not the task's.
+        schedule: Of every run.
 
     Attributes:
         record: None until the plants have been reset.
@@ -55,10 +56,10 @@ class Loop:
         limits: dict[str, Limit] | None = None,
         *,
         most_missing: float = 0,
-        schedule: Tensor | None = None,
+        schedule: Schedule | None = None,
     ) -> None:
         self._plants, self._task, self._limits = plants, task, limits or {}
-        self._most_missing, self._schedule, count = most_missing, schedule, len(seeds)
+        self._most_missing, self._schedule, count = most_missing, schedule or Schedule(), len(seeds)
         # A plant may draw from the same seed, and its noise must not follow the losses.
         lossy = seeds if task is not None and task.loss else ()
         self._links = [np.random.default_rng(None if seed is None else [seed, 1]) for seed in lossy]
@@ -114,7 +115,7 @@ class Loop:
     def _report(self, record: Record, row: int, orders: Order | None) -> Report:
         readings = torch.from_numpy(record["readings"][row, self._heard_at[row] + 1 : record.steps[row] + 1]).clone()
         if orders is None:
-            return Report(readings, None, self._forecasts[row], self._schedule)
+            return Report(readings, None, self._forecasts[row], **self._schedule._asdict())
         return Report(readings, torch.from_numpy(orders.input[row]), self._forecasts[row])
 
     def _admitted(self, rows: np.ndarray, inputs: np.ndarray) -> np.ndarray:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.rows import first_rows
 from ..control.order import DEGRADED, DRIFT, SENSOR_FAULT, Order
+from ..schedule import Schedule
 from ..task import Task
 from ..trajectory import Trajectory
 
@@ -53,7 +53,7 @@ class Record:
         self.write(rows, readings=readings)
 
     def trajectory(
-        self, row: int, task: Task | None, schedule: Tensor | None, stopped: str | None, truncated: bool
+        self, row: int, task: Task | None, schedule: Schedule, stopped: str | None, truncated: bool
     ) -> Trajectory:
         steps, (_, p, d) = self.steps[row], (0, 0, 0) if task is None else task.sizes
         sent = np.flatnonzero(self["holds"][row]) if "holds" in self._tables else np.zeros(0, int)
@@ -62,7 +62,7 @@ class Record:
             table = self[name][row] if name in self._tables else np.zeros((self._length, *shape), kind)
             return torch.from_numpy(table[entries]).clone()
 
-        status = column("status", sent, kind=int)
+        status, (setpoints, bands, prices) = column("status", sent, kind=int), schedule.over(steps)
         return Trajectory(
             column("readings", slice(steps + 1)),
             column("inputs", slice(steps), p),
@@ -77,5 +77,7 @@ class Record:
             drifts=status == DRIFT,
             degraded=status == DEGRADED,
             disturbances=column("disturbances", slice(steps), d),
-            setpoints=None if schedule is None else first_rows(schedule, steps + 1),
+            setpoints=setpoints,
+            bands=bands,
+            input_prices=prices,
         )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.batches import take
+from .._core.coordinates import Box
 from ..control import Controller
 from ..control.order import Order
 from ..control.run import Report, Runs, Runtime
@@ -27,7 +28,7 @@ NEAR = 0.3
 class Rehearsal(NamedTuple):
     totals: Tensor  # (S,)
     breaches: Tensor  # (S,): the farthest that each run passed a limit, in half-ranges
-    settled: Tensor  # (S,): whether each run ended near the setpoint
+    settled: Tensor  # (S,): whether each run ended near the setpoint or the band
     ends: Tensor  # (S, n): the last states
     messages: np.ndarray  # (S,)
     errors: np.ndarray  # (S, m): the root mean square of each reading's
@@ -79,7 +80,10 @@ def rehearse(
     states, inputs = plants.states[taken].cpu(), torch.from_numpy(record["inputs"][taken[0], taken[1] - 1])
     messages = torch.from_numpy(np.count_nonzero(record["holds"], 1) + steps - record.steps)
     readings, ends = states[..., : objective.readings], states[:, -1].to(starts.device)
-    totals, breaches = total(task, readings, inputs, messages), task.excess(readings).amax((1, 2))
-    settled = objective.unit_error(ends)[:, : objective.readings].abs().amax(1) < NEAR
-    errors = task.error(readings).square().mean(1).sqrt().numpy()
-    return Rehearsal(totals.to(starts.device), breaches.to(starts.device), settled, ends, messages.numpy(), errors)
+    misses = task.miss(readings)
+    totals, breaches = total(task, misses, inputs, messages), task.excess(readings).amax((1, 2))
+    is_near = (misses[:, -1] / Box(task.state_bounds).half_range).abs().amax(1) < NEAR
+    # A cost need not be least at the setpoint.
+    settled = is_near | (task.cost.value(misses[:, -1]) < task.cost.value(torch.zeros_like(misses[:, -1])))
+    totals, breaches, settled = (part.to(starts.device) for part in (totals, breaches, settled))
+    return Rehearsal(totals, breaches, settled, ends, messages.numpy(), misses.square().mean(1).sqrt().numpy())

@@ -7,6 +7,7 @@ from ..control.order import CAUSES_OF_A_FAULT
 from ..exceptions import RunWarning, warn
 from ..plants.batch import Separate
 from ..plants.protocol import Plant, check_plant
+from ..schedule import Schedule
 from ..trajectory import Trajectory
 from .loop import FINISHED, Loop, safety
 from .policies import AnyController, as_policy, gap_tolerance, task_of
@@ -21,6 +22,8 @@ def simulate(
     seed: int | None = None,
     safety_limits: Array | None = None,
     setpoint: Array | None = None,
+    band: Array | None = None,
+    input_price: Array | None = None,
 ) -> Trajectory:
     """Run the closed loop: measure, decide, and hold the input in silence.
 
@@ -36,6 +39,8 @@ def simulate(
         seed: For the link, and for a plant that draws random numbers.
         safety_limits: (low, high) per state, checked at every step. Use ±inf for no limit.
         setpoint: Another one ``(n,)``, or a schedule ``(s, n)`` with a row for each step. The last row lasts.
+        band: In place of a setpoint, ``(n, 2)`` or ``(s, n, 2)``, likewise.
+        input_price: ``(p,)``, or a tariff ``(s, p)``, likewise.
     """
     plant, steps = check_plant(plant), as_count(steps, "steps")
     task = task_of(controller)
@@ -46,12 +51,13 @@ def simulate(
         start = as_vector(initial_state, "initial_state", n, f"state_bounds describes {n} states")
     seed = None if seed is None else as_count(seed, "seed", least=0)
     limits = safety(safety_limits, task, start)
-    if setpoint is not None and task is None:
-        raise TypeError("setpoint needs a Controller, since a function of the state alone cannot follow it")
-    schedule = None if setpoint is None or task is None else task.check_schedule(setpoint)
+    for name, value in {"setpoint": setpoint, "band": band, "input_price": input_price}.items():
+        if value is not None and task is None:
+            raise TypeError(f"{name} needs a Controller, since a function of the state alone cannot follow it")
+    schedule = Schedule() if task is None else Schedule.checked(task, setpoint, band, input_price)
     plants, gaps = Separate([plant], [start], [seed], n), gap_tolerance(controller)
     loop = Loop(plants, task, [seed], limits, most_missing=gaps, schedule=schedule)
-    loop.run(as_policy(controller, task, scheduled=schedule is not None), steps)
+    loop.run(as_policy(controller, task, scheduled=schedule.is_given), steps)
     run = loop.trajectory()
     if run.stopped not in (None, FINISHED):
         warn(RunWarning(f"the run ended after {len(run.inputs)} of {steps} steps: {run.stopped}"))

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from ..baselines import design_periodic, linearise
 from ..control.holds import spaced_holds
+from ..control.rules.budget import Budget
 from ..exceptions import deferred_warnings
 from ..learner import Learner
 from ..plants import Plant
@@ -60,7 +61,10 @@ class Job:
     def _periodic_front(self, plant: Plant, learner: Learner, seed: int) -> Iterator[dict[str, Any]]:
         """Yield, for each period, the best LQR on the same learned model."""
         linear = linearise(learner.model, learner.task, None)
-        for hold in spaced_holds(learner.task.min_hold, learner.task.max_hold, FRONT_HOLDS):
+        budget = Budget.of(learner.task)
+        for hold in spaced_holds(
+            max(learner.task.min_hold, budget.period if budget else 1), learner.task.max_hold, FRONT_HOLDS
+        ):
             runs = []
             for weight in FRONT_INPUT_WEIGHTS:
                 try:

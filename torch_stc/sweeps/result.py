@@ -27,8 +27,8 @@ class Sweep:
             periodic LQR on the learned models.
     """
 
-    def __init__(self, contents: dict[Point, dict[str, Any]], options: dict[str, Any]) -> None:
-        self._contents, self._options = contents, options
+    def __init__(self, contents: dict[Point, dict[str, Any]], options: dict[str, Any], code: dict[str, Any]) -> None:
+        self._contents, self._options, self._code = contents, options, code
         self.records: list[dict[str, Any]] = [content["sweep"]["record"] for content in contents.values()]
         runs = [run for content in contents.values() for run in content["sweep"]["periodic"]]
         self.periodic: list[dict[str, Any]] = [
@@ -47,7 +47,7 @@ class Sweep:
             raise ValueError(f"this sweep has no point {(message_cost, seed)}; it has {list(self._contents)}")
         if error := content["sweep"]["record"]["error"]:
             raise ValueError(f"the run at price {message_cost:g} and seed {seed} failed: {error}")
-        return Learner.unpack(content, self._options.get("device"), self._options.get("planner"))
+        return Learner.unpack(content, self._options.get("device"), self._options.get("planner"), self._code)
 
     def controller(self, message_cost: float, seed: int) -> Controller:
         """Return the controller behind one point."""

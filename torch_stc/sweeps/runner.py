@@ -76,7 +76,7 @@ def sweep(
             if store and not content["sweep"]["record"]["error"]:
                 store.write(point, content)
             bar.update()
-    result = Sweep({point: done[point] for point in points}, options)
+    result = Sweep({point: done[point] for point in points}, options, task.code())
     if failed := [record for record in result.records if record["error"]]:
         first = "price {message_cost:g} and seed {seed}: {error}".format(**failed[0])
         warn(RunWarning(f"{len(failed)} of {len(points)} runs failed; see records. The first, at {first}"))

@@ -24,6 +24,7 @@ from ..plants.batch import Separate
 from ..plants.copies import copier
 from ..plants.protocol import Plant, check_plant
 from ..plotting.results import plot_region
+from ..schedule import Schedule
 from ..simulation.loop import Loop, safety
 from ..simulation.policies import AnyController, as_policy, check_controller, gap_tolerance
 from ..task import BREACH_TOLERANCE, Task, check_task
@@ -140,6 +141,8 @@ def evaluate(
     model: GPDynamics | None = None,
     safety_limits: Array | None = None,
     setpoint: Array | None = None,
+    band: Array | None = None,
+    input_price: Array | None = None,
     simulated: bool | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -159,6 +162,8 @@ def evaluate(
         model: Whose predictions to check. By default, the one inside a planned controller.
         safety_limits: As for ``simulate``. A run that leaves them has not settled.
         setpoint: As for ``simulate``. Every run has the same.
+        band: Likewise.
+        input_price: Likewise.
         simulated: Whether the plant may be copied, so that all runs go side by side and are decided at once. By
             default only the example plants and those of ``from_numpy``, ``from_torch``, ``from_ode``,
             ``from_control`` and ``from_model`` are. Pass False if your function keeps a state of its own.
@@ -182,7 +187,7 @@ def evaluate(
     ]
     limits = [safety(safety_limits, task, start) for start, _ in starts][0]
 
-    schedule, done = None if setpoint is None else task.check_schedule(setpoint), list[Trajectory]()
+    schedule, done = Schedule.checked(task, setpoint, band, input_price), list[Trajectory]()
     # A ``Live`` has the memory of one run, and so may a function.
     copied = copier(plant, simulated) if isinstance(controller, Controller) else None
     size = 1 if copied is None else RUNS_AT_ONCE
@@ -191,7 +196,7 @@ def evaluate(
             states, seeds = zip(*starts[first : first + size], strict=True)
             plants = Separate([plant if copied is None else copied() for _ in seeds], states, seeds, task.sizes[0])
             loop = Loop(plants, task, seeds, limits, most_missing=gap_tolerance(controller), schedule=schedule)
-            loop.run(as_policy(controller, task, len(seeds), scheduled=schedule is not None), steps, bar.update)
+            loop.run(as_policy(controller, task, len(seeds), scheduled=schedule.is_given), steps, bar.update)
             done += map(loop.trajectory, range(len(seeds)))
     late_error = task.setpoint.new_tensor([run.late_error() for run in done])
     sound = torch.tensor([not run.failed and run.breach() <= BREACH_TOLERANCE for run in done], device=CPU)

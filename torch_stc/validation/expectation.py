@@ -54,4 +54,4 @@ def as_logged(steps: Transitions, task: Task) -> np.ndarray | None:
     if not continues.any():
         return None
     changes = (steps.inputs != steps.inputs.roll(1, 0)).any(1)[continues]
-    return np.append(100 * changes.numpy().mean(), task.error(steps.next_states).square().nanmean(0).sqrt())
+    return np.append(100 * changes.numpy().mean(), task.miss(steps.next_states).square().nanmean(0).sqrt())

@@ -17,7 +17,9 @@ from ...task import Task
 from ..controller import Controller
 from ..limits import Limits
 from ..objective import Objective
+from ..outlook import Outlook
 from ..rbf import RBF
+from ..rules.coasting import CoastingRule
 from ..rules.safety_filter import keep_limits
 from ..situation import Situation, TargetShift
 
@@ -108,7 +110,10 @@ class ExplicitController(Controller, kind="explicit"):
         holds: ``(H,)``.
         gains: Each hold's linear law, ``(H, p, n + 1)``.
         resting_hold: The longest to which a hold is extended while its input stays at a bound.
+        coasting_rule: What takes a band and a price. Files before version 10 have none.
     """
+
+    needs_costs = False
 
     holds: Tensor
     gains: Tensor
@@ -126,24 +131,45 @@ class ExplicitController(Controller, kind="explicit"):
         holds: Tensor,
         gains: Tensor,
         resting_hold: int = 0,
+        coasting_rule: CoastingRule | None = None,
     ) -> None:
         super().__init__(task, matcher, observer)
-        self.resting_hold = resting_hold
+        self.resting_hold, self.coasting_rule = resting_hold, coasting_rule
         self.features, self.policy, self.target_map, self.limits = features, policy, target_map, limits
         self._register(holds=holds, gains=gains)
 
+    def heeds(self, outlook: Outlook) -> bool:
+        return self.coasting_rule is not None or super().heeds(outlook)
+
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        box, outlook, rule = self.objective.inputs, situation.outlook, self.coasting_rule
+        if rule is None or outlook is None or not outlook.is_economic().any():
+            input, hold = self._tracking(situation)
+        else:
+            coast, (setpoint, disturbance) = (
+                rule(self.objective, situation),
+                outlook.at(0).tensor_split([self.objective.readings], 1),
+            )
+            target = self.target_shift(torch.cat([setpoint + coast.offset, disturbance], 1))
+            input, hold = self._tracking(situation._replace(target=target))
+            input, hold = torch.where((coast.hold >= hold)[:, None], coast.input, input), hold.maximum(coast.hold)
+        if self.limits is None:
+            return input, hold
+        unit, hold = keep_limits(self.predictor(), self.objective, self.limits, situation, box.to_unit(input), hold)
+        return box.from_unit(unit), hold
+
+    def _tracking(self, situation: Situation) -> tuple[Tensor, Tensor]:
         box, (inputs, regrets) = self.objective.inputs, self.options(situation)
+        if situation.earliest is not None:
+            waits = self.holds.new_tensor(situation.earliest[:, :1]).clamp_max(self.holds[0])
+            regrets = regrets.masked_fill(self.holds < waits, torch.inf)
         best = regrets.argmin(1)
         input, hold = box.from_unit(inputs.take_along_dim(best.view(-1, 1, 1), 1).squeeze(1)), self.holds[best]
         if situation.target is not None or situation.belief.load is not None:
             input = input + situation.input_shift()
         if self.resting_hold:
             hold = self._while_saturated(situation, box.to_unit(input), hold)
-        if self.limits is None:
-            return input, hold
-        unit, hold = keep_limits(self.predictor(), self.objective, self.limits, situation, box.to_unit(input), hold)
-        return box.from_unit(unit), hold
+        return input, hold
 
     def _while_saturated(self, situation: Situation, unit: Tensor, hold: Tensor) -> Tensor:
         """Return the longest hold ``(S,)`` up to which each hold's linear law also asks for the bounds that are met.
@@ -183,6 +209,7 @@ class ExplicitController(Controller, kind="explicit"):
         parts = {name: getattr(self, name).pack() for name in ("features", "policy", "target_map")}
         return parts | {
             "limits": self.limits and self.limits.pack(),
+            "coasting_rule": self.coasting_rule and self.coasting_rule.pack(),
             "laws": super().pack() | {"resting_hold": self.resting_hold},
         }
 
@@ -193,8 +220,16 @@ class ExplicitController(Controller, kind="explicit"):
             RBFNetwork.unpack(fields["policy"]),
             RBFNetwork.unpack(fields["target_map"]),
         )
-        limits = Limits.unpack(fields["limits"])
-        return cls(task, fields["matcher"], fields["observer"], *parts, limits, **fields["laws"])
+        limits, rule = Limits.unpack(fields["limits"]), fields.get("coasting_rule")
+        return cls(
+            task,
+            fields["matcher"],
+            fields["observer"],
+            *parts,
+            limits,
+            coasting_rule=rule and CoastingRule(**rule),
+            **fields["laws"],
+        )
 
 
 def linear_inputs(gains: Tensor, error: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...dynamics.first_order import FirstOrderMatcher
 from ...task import Task
 from ..controller import Controller
+from ..outlook import Outlook
 from ..rbf import RBF
 from ..situation import Situation
 
@@ -30,6 +31,13 @@ class GridController(Controller, kind="grid"):
         error = self.objective.unit_error(situation.planned_state()).clamp(*self.objective.region().T)
         hold = self._rbfs["hold"](error)[:, 0].round() + self.objective.task.min_hold
         return self.objective.inputs.from_unit(self._rbfs["input"](error)) + situation.input_shift(), hold
+
+    def heeds(self, outlook: Outlook) -> bool:
+        """Its policies have the task's own band and price in them."""
+        own = Outlook.planned(self.objective.task, outlook.disturbances.at(0)[0], 1)
+        return bool(
+            (outlook.widths.values == own.widths.values).all() & (outlook.prices.values == own.prices.values).all()
+        )
 
     def cost_to_go(self, state: Tensor) -> Tensor:
         return self._rbfs["value"](self.objective.unit_error(state))[:, 0] + self._ceiling

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core.batches import on_host
 from ..._core.coordinates import wrap, wrap_around
 from ..._core.tensors import Float64Module
+from ...bands import edges
 from ...estimation.silence import Window
 from ..objective import Objective
+from ..outlook import Outlook
 
 # The present reading lies inside the window by at least this share of the noise margin.
 AROUND_THE_READING = 1 / 3
@@ -46,7 +49,14 @@ class WindowRule(Float64Module):
         self._register(margin=margin, noise_margin=noise_margin, stopping_distance=stopping_distance, pushes=pushes)
 
     def forward(
-        self, objective: Objective, path: Tensor, reading: Tensor, input: Tensor, hold: Tensor, setpoints: Tensor
+        self,
+        objective: Objective,
+        path: Tensor,
+        reading: Tensor,
+        input: Tensor,
+        hold: np.ndarray,
+        outlook: Outlook,
+        widening: np.ndarray,
     ) -> Window:
         """Return the windows ``(S, m)`` of orders after some readings.
 
@@ -56,7 +66,8 @@ class WindowRule(Float64Module):
             reading: ``(S, m)``.
             input: ``(S, p)``.
             hold: ``(S,)``.
-            setpoints: Now and at the end of the hold, ``(2, S, m)``.
+            outlook: From now on.
+            widening: A factor on the margins, ``(S,)``.
         """
         m, task = objective.readings, objective.task
         path = path[..., :m]
@@ -67,18 +78,22 @@ class WindowRule(Float64Module):
 
         # An angle is watched on the turn on which its sensor reports it.
         path = path + (reading + wrap(path[:, 0] - reading, task.angles) - path[:, 0])[:, None]
-        after_the_end = torch.arange(path.shape[1], device=hold.device) > hold[:, None]
+        after_the_end = torch.from_numpy(np.arange(path.shape[1]) > hold[:, None]).to(path.device)
         path = torch.where(after_the_end[..., None], path[:, :1], path)
         lowest, highest = torch.full_like(reading, -torch.inf), torch.full_like(reading, torch.inf)
         if task.state_limits is not None:
             turns = reading - wrap_around(reading, objective.states.centre[:m], task.angles)
             lowest, highest = (end + turns for end in task.state_limits.to(reading.device).T)
-        if task.angles:
-            setpoints = wrap_around(setpoints, reading, task.angles)
+        setpoints = wrap_around(outlook.setpoints.span(0, path.shape[1]), reading[:, None], task.angles)
+        band = torch.stack([setpoints + edge for edge in edges(outlook.widths.span(0, path.shape[1]))])
+        band = torch.where(after_the_end[..., None], band[:, :, :1], band)
+        # Where no input has a price, nothing is gained by hearing of a reading that is inside its band.
+        is_free = ~outlook.prices.values.flatten(1).bool().any(1, keepdim=True)
+        margin = (self.margin * reading.new_tensor(widening)[:, None]).maximum(self.noise_margin)
         raising, lowering = self._saturated(objective, input)
-        high = self._upper_threshold(path.amax(1), reading, setpoints.amin(0), highest, raising)
-        low = -self._upper_threshold(-path.amin(1), -reading, -setpoints.amax(0), -lowest, lowering)
-        usable = self.margin.isfinite() & low.isfinite() & high.isfinite()
+        high = self._upper_threshold(path.amax(1), reading, margin, band.amin(2), is_free, highest, raising)
+        low = -self._upper_threshold(-path.amin(1), -reading, margin, -band.amax(2).flip(0), is_free, -lowest, lowering)
+        usable = self.margin.isfinite() & path.isfinite().all(1) & ~(high - low).isnan()
         # While the inputs do all that they can against one side, a reading on that side would change no order.
         return _open_where(~usable | raising, low, ~usable | lowering, high)
 
@@ -88,14 +103,24 @@ class WindowRule(Float64Module):
         return (agreements > 0).all(2), (agreements < 0).all(2)
 
     def _upper_threshold(
-        self, top: Tensor, reading: Tensor, setpoint: Tensor, limit: Tensor, raising: Tensor
+        self,
+        top: Tensor,
+        reading: Tensor,
+        margin: Tensor,
+        band: Tensor,
+        is_free: Tensor,
+        limit: Tensor,
+        raising: Tensor,
     ) -> Tensor:
         """Return the threshold above the highest predicted reading. Near a limit it shrinks, as far as noise allows.
 
-        A reading that the inputs are ``raising`` as fast as they can may go half of the way that is left.
+        A reading that the inputs are ``raising`` as fast as they can may go half of the way to the next edge of its
+        ``band``, ``(2, S, m)``.
         """
-        margin = self.margin.maximum((setpoint - top) * raising / 2)
-        wanted = (top + margin).minimum(limit - self.stopping_distance)
+        (low, high), wanted = band, top + margin
+        wanted = torch.where(raising, wanted.maximum((top + torch.where(top < low, low, high)) / 2), wanted)
+        wanted = torch.where(is_free & (low < high) & (reading >= low), wanted.maximum(high), wanted)
+        wanted = wanted.minimum(limit - self.stopping_distance)
         least = top + (limit - top).clamp(self.noise_margin / 2, self.noise_margin)
         return wanted.maximum(least).maximum(reading + AROUND_THE_READING * self.noise_margin)
 

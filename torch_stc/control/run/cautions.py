@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batches import on_host
+from ...bands import beyond
 from ...exceptions import RunWarning, warn
 from ..situation import Situation
 from .runtime import RunState, Runtime
@@ -47,7 +48,9 @@ def _is_a_guess(runtime: Runtime, state: RunState, situation: Situation) -> bool
     matcher, objective, estimate = runtime.controller.matcher, runtime.controller.objective, situation.belief.state
     assert matcher is not None
     m, input = objective.readings, estimate.new_tensor(state.order.input)
-    wanted = torch.cat([state.outlook.setpoints.at(0), objective.setpoint[:m].expand(len(input), -1)])
+    own, given = objective.setpoint[:m].expand(len(input), -1), state.outlook.setpoints.at(0)
+    # Of a band, only the point nearest to the task's own setpoint need be known.
+    wanted = torch.cat([own - beyond(own - given, state.outlook.widths.at(0)), own])
     variances = matcher.at(torch.cat([wanted, estimate[:, m:].repeat(2, 1)], 1), input.repeat(2, 1)).variance
     there, planned = (variances.sqrt() / objective.states.half_range)[:, :m].amax(1).chunk(2)
     return bool(((runtime.task.max_hold * there > GUESS) & (there > TIMES_AS_UNSURE * planned)).any())

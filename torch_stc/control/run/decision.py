@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batches import on_host, on_rows
+from ...bands import beyond
 from ...estimation import Belief
 from ..link import Link
 from ..rules.fallback import CALM_STEPS
@@ -18,21 +19,28 @@ from .runtime import RunState, Runtime, Target
 
 
 def decide(
-    runtime: Runtime, state: RunState, belief: Belief, elapsed: np.ndarray, has_an_input: np.ndarray
+    runtime: Runtime,
+    state: RunState,
+    belief: Belief,
+    elapsed: np.ndarray,
+    has_an_input: np.ndarray,
+    earliest: np.ndarray | None,
 ) -> RunState:
     """Return the state with new inputs and holds. The order that it comes with has the inputs that were held."""
     controller, tracker = runtime.controller, runtime.tracker
     outlook = state.outlook.after(0 if tracker is None else tracker.estimator.lag)
+    # An input is paid for when it reaches the plant, before any dead time.
+    outlook = outlook._replace(prices=state.outlook.prices.after(runtime.task.delay))
     horizon = controller.horizon(belief, outlook)
     seen, target = outlook.until(horizon), None
-    if any(signal.counts.any() for signal in outlook) or runtime.task.sizes[2]:
+    if outlook.setpoints.counts.any() or runtime.task.sizes[2]:
         # A controller that looks along changing rows needs no steady-state target.
         state = state._replace(target=_retargeted(runtime, state.target, seen.at(0), ~seen.changes()))
         target = state.target.shift
-    situation = Situation(belief, target, seen, state.fallback.degraded)
+    situation = Situation(belief, target, seen, state.fallback.degraded, earliest)
     input, hold = map(on_host, controller.order(situation))
-    if outlook.setpoints.values.shape[1] > 1:
-        hold = np.where(horizon > 1, hold, np.minimum(hold, outlook.steps_until_setpoint_moves(runtime.task)))
+    if (horizon == 1).any():
+        hold = np.where(horizon > 1, hold, np.minimum(hold, outlook.steps_until_schedule_moves(runtime.task)))
 
     held, state = state.order.input, state._replace(order=state.order._replace(input=input, hold=hold))
     if controller.move_rule is not None:
@@ -54,6 +62,9 @@ def _supervised(
     objective, tracker, estimate, last = runtime.controller.objective, runtime.tracker, state.estimate, state.fallback
     assert situation.outlook is not None and tracker is not None and estimate is not None
     error = objective.wrapped(situation.belief.state[:, : objective.readings] - situation.outlook.setpoints.at(0))
+    error = beyond(error, situation.outlook.widths.at(0))
+    # A price makes it right to put up with some error.
+    rate = rate + on_host(situation.outlook.prices.at(0).abs() @ objective.inputs.half_range)
     if runtime.warns:
         caution(runtime, state, situation, error, elapsed)
     # A window ends a silence soon after its error has begun.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
+import numpy as np
 import torch
 
 from ..._core.batches import on_host, on_rows
@@ -46,13 +47,20 @@ def _going_on(runtime: Runtime, state: RunState, earlier: RunState) -> RunState:
     order = last._replace(window=window, min_hold=state.order.min_hold)
     given = Outlook._make(Rows(signal.values.to(device), signal.counts) for signal in earlier.outlook)
     outlook = state.outlook.updated(given._replace(setpoints=_allowed(task, given.setpoints)))
-    state = state._replace(order=order, outlook=outlook, log=earlier.log)
+    state = state._replace(order=order, outlook=outlook, log=earlier.log, ages=_ages(state, earlier))
     if runtime.tracker is None or earlier.log is None:
         return state
 
     steps = log.latest(earlier.log, task, REPLAYED_HOLDS * task.max_hold, device)
     estimate = runtime.tracker.midway(state.regrets.new_tensor(last.input), *steps)
     return with_failures(state._replace(estimate=estimate), earlier)
+
+
+def _ages(state: RunState, earlier: RunState) -> np.ndarray | None:
+    """Return those of the earlier run's messages that the new budget has room for."""
+    if state.ages is None or earlier.ages is None:
+        return state.ages
+    return np.column_stack([earlier.ages, state.ages])[:, : state.ages.shape[1]]
 
 
 def with_failures(state: RunState, earlier: RunState) -> RunState:

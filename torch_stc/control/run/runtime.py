@@ -19,6 +19,7 @@ from ..link import Link
 from ..objective import Objective
 from ..order import OK, Order
 from ..outlook import Outlook
+from ..rules.budget import Budget
 from ..rules.fallback import Fallback
 from ..rules.moves import MoveRule
 from ..rules.windows import WindowRule
@@ -34,6 +35,7 @@ class Decider(Protocol):
     observer: Observer | None
     window_rule: WindowRule | None
     move_rule: MoveRule | None
+    budget: Budget | None
     fails_safe: bool
 
     @property
@@ -67,6 +69,7 @@ class RunState(NamedTuple):
     regrets: Tensor  # (S, p): of the move rule
     fallback: Fallback
     log: Rows | None  # on the CPU
+    ages: np.ndarray | None  # (S, k): under a budget, of the last messages
 
 
 class Runtime:
@@ -102,17 +105,18 @@ class Runtime:
     def start(self, count: int) -> RunState:
         """Return the state of so many runs before their first message."""
         controller, task, (m, p, d) = self.controller, self.task, self.task.sizes
-        setpoint, zeros = task.setpoint.to(self.device), controller.objective.setpoint.new_zeros
+        zeros = controller.objective.setpoint.new_zeros
         typical = zeros(d) if controller.matcher is None else controller.matcher.typical_disturbance
         window = None if controller.window_rule is None else Window.open(count, m)
         idle = np.tile(task.idle_input.numpy(), (count, 1))
         no_shift = TargetShift(zeros(count, len(controller.objective.setpoint)), zeros(count, p))
         return RunState(
             Order(idle, np.zeros(count, int), window, np.full(count, OK), np.full(count, task.min_hold)),
-            Outlook(Rows.default(setpoint, count), Rows.default(typical, count)),
+            Outlook.planned(task, typical, count),
             None if self.tracker is None else self.tracker.start(count),
             Target(zeros(count, m + d) + torch.nan, no_shift),
             zeros(count, p),
             Fallback.start(count),
             log.start(task, count) if self._logs else None,
+            None if controller.budget is None else controller.budget.start(count),
         )

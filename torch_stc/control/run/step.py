@@ -27,22 +27,27 @@ def step(runtime: Runtime, state: RunState, message: Message) -> tuple[RunState,
     """Answer one message of each of S plants. The given state stays as it is."""
     last = state.order
     state, belief, known = take_in(runtime, state, message)
-    sensors = _guarded_sensors(runtime, state)
+    sensors, budget, earliest = _guarded_sensors(runtime, state), runtime.controller.budget, None
+    if budget is not None and state.ages is not None:
+        ages = budget.after(state.ages, message.elapsed)
+        state, earliest = state._replace(ages=ages), budget.earliest(ages)
 
     # A plant that is not decided for keeps its input, and is read again soon.
     state = state._replace(order=last._replace(input=message.held, hold=last.min_hold))
     decides = known if sensors is None else known & ~fail_safe.overrules(sensors)
-    state = on_rows(decides, partial(decide, runtime), state, belief, message.elapsed, last.hold > 0)
+    state = on_rows(decides, partial(decide, runtime), state, belief, message.elapsed, last.hold > 0, earliest)
 
     order = state.order._replace(status=_status(state))
     if sensors is not None and runtime.health is not None:
         order = fail_safe.amended(runtime.task, runtime.health, order, sensors)
     if last.window is not None:
-        window = _window(runtime, state, order, message.reading)
+        window = _window(runtime, state, order, message.reading, earliest)
         if sensors is not None:
             woke = last.window.outside(on_host(message.reading))
             window = fail_safe.watching(runtime.task, window, sensors, woke)
         order = order._replace(window=window)
+    if budget is not None and earliest is not None:
+        order = budget.kept(order, earliest)
     return state._replace(order=order), order
 
 
@@ -91,11 +96,13 @@ def _status(state: RunState) -> np.ndarray:
     return status
 
 
-def _window(runtime: Runtime, state: RunState, order: Order, reading: Tensor) -> Window:
+def _window(runtime: Runtime, state: RunState, order: Order, reading: Tensor, earliest: np.ndarray | None) -> Window:
     """Return the range of the readings that each hold should bring, with its margins."""
     rule, tracker, estimate = runtime.controller.window_rule, runtime.tracker, state.estimate
     assert rule is not None and tracker is not None and estimate is not None
     input, steps = reading.new_tensor(order.input), order.hold * rule.predicts
     path = tracker.path(estimate, input, steps, state.outlook.disturbances)
-    wanted = torch.stack([state.outlook.setpoints.at(0), state.outlook.setpoints.at(order.hold)])
-    return rule(runtime.controller.objective, path, reading, input, reading.new_tensor(order.hold), wanted)
+    widening = np.ones(len(input))
+    if (budget := runtime.controller.budget) is not None and earliest is not None:
+        widening = budget.widening(earliest, runtime.task.min_hold)
+    return rule(runtime.controller.objective, path, reading, input, order.hold, state.outlook, widening)

@@ -51,6 +51,7 @@ def _without_the_model(fresh: RunState, saved: dict[str, Any]) -> RunState:
     window = saved["order"]["window"] and Window.open(*fresh.outlook.setpoints.at(0).shape)
     parts = {"order": fresh.order._replace(window=window), "outlook": fresh.outlook, "log": fresh.log}
     state = fresh._replace(**{name: _shaped_like(like, saved[name]) for name, like in parts.items()})
+    state = state._replace(ages=None if saved["ages"] is None else saved["ages"].numpy())
     if not (isinstance(fresh.estimate, Estimate) and saved["estimate"]):
         return state
     sensors: Sensors = _shaped_like(fresh.estimate.sensors, saved["estimate"]["sensors"])

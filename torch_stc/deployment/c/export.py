@@ -69,6 +69,7 @@ def _check_resolution(task: Task) -> None:
 def _sources(controller: ExplicitController, name: str) -> tuple[str, str, str]:
     fields = sizes(controller) | {"name": name, "NAME": name.upper(), "signals": signal_macros(controller.task, name)}
     fields["min_hold"] = controller.task.min_hold
+    fields["messages"] = 0 if controller.budget is None else controller.budget.messages
 
     def filled(template: str, tables: str = "") -> str:
         text = (resources.files(__package__) / "templates" / template).read_text(encoding="ascii")
@@ -76,7 +77,7 @@ def _sources(controller: ExplicitController, name: str) -> tuple[str, str, str]:
 
     estimator = "full_state" if controller.observer is None else "filter"
     limits = "no_limits" if controller.limits is None else "safety_filter"
-    parts = ["basics", "model", estimator, "health", "window", "policy", limits, "moves", "run"]
+    parts = ["basics", "model", estimator, "health", "window", "budget", "policy", "coasting", limits, "moves", "run"]
     source = "\n".join([filled("top.c", tabulate(controller)), *(filled(f"{part}.c") for part in parts)])
     return filled("header.h"), source, filled("example.c", _stored_decision(controller))
 

@@ -15,8 +15,11 @@ from ...control.limits import MARGIN, HalfSpaces, Limits
 from ...control.link import Link
 from ...control.newton import SLACK
 from ...control.objective import AT_A_BOUND
+from ...control.outlook import Outlook
 from ...control.policies.explicit import LINEAR_REACH, ExplicitController
 from ...control.rules import fail_safe
+from ...control.rules.budget import Budget
+from ...control.rules.coasting import CLEARANCE, CoastingRule
 from ...control.rules.moves import LEAST_SHARE, MoveRule
 from ...control.rules.safety_filter import LEEWAY, SAME_INPUT
 from ...control.rules.windows import AROUND_THE_READING, WindowRule
@@ -63,7 +66,9 @@ def tabulate(controller: ExplicitController) -> str:
     if controller.limits is not None:
         _limits(tables, controller, controller.limits)
     _policy(tables, controller)
+    _coasting(tables, controller)
     _moves(tables, controller)
+    _budget(tables, controller)
     return str(tables)
 
 
@@ -250,6 +255,33 @@ def _policy(tables: Tables, controller: ExplicitController) -> None:
     tables.comment("How the setpoint and the disturbances move the steady-state target.")
     tables.fitted("TARGETS", controller.target_map)
     tables.floats(TARGETS_AT_ORIGIN=controller.target_map(units.new_zeros(1, m + d))[0])
+
+
+def _coasting(tables: Tables, controller: ExplicitController) -> None:
+    objective, (m, p, _), holds = controller.objective, controller.task.sizes, controller.holds
+    size, zeros = len(objective.setpoint) + p, holds.new_zeros
+    unused = zeros(len(holds), m, size), zeros(len(holds), m) + 1, zeros(m, p), zeros(size), zeros(())
+    rule, planned = controller.coasting_rule or CoastingRule(holds, *unused), Outlook.planned(controller.task, holds, 1)
+
+    tables.comment(
+        "The task's band and prices, and the linear model by which it coasts. A width past OPEN is infinite."
+    )
+    tables.counts(COASTS=int(controller.coasting_rule is not None), TRACKED=int(rule.tracked))
+    tables.floats(WIDTH=planned.widths.values.view(2, m) / objective.states.half_range[:m], OPEN=LARGEST / 10)
+    tables.floats(INPUT_PRICE=planned.prices.values.view(p) * objective.inputs.half_range, CLEARANCE=CLEARANCE)
+    tables.floats(COAST_RESPONSE=rule.responses, COAST_DEVIATION=rule.deviations, COAST_RESTING=rule.resting)
+    tables.floats(GIVING=rule.giving)
+
+
+def _budget(tables: Tables, controller: ExplicitController) -> None:
+    budget = controller.budget or Budget(1, 1, 1, 0.0, 0.0)
+
+    tables.comment("The budget. Without one, MESSAGES is 0.")
+    tables.counts(MESSAGES=0 if controller.budget is None else budget.messages, BUDGET_STEPS=budget.steps)
+    tables.counts(PERIOD=budget.period, LONGEST_WAIT=budget.longest_hold, MOST_SPARE=budget.most_spare)
+    tables.floats(
+        LOG_SPREAD=math.log(budget.spread), LEAST_PRICE_SHARE=budget.least_price / budget.price if budget.price else 1.0
+    )
 
 
 def _moves(tables: Tables, controller: ExplicitController) -> None:

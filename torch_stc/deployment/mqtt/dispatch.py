@@ -25,7 +25,7 @@ from .fleet import Fleet
 from .messages import Order, Reading, each_order, parse
 from .nodes import Node, Run
 from .state_file import StateFile
-from .timetables import FORECAST, SCHEDULE, Timetables
+from .timetables import FORECAST, PRICE, SCHEDULE, Timetables
 
 MOST_PLANTS = 1000
 # In a full service, a plant gives up its place after this many seconds of silence, or this many longest holds.
@@ -138,9 +138,12 @@ class Dispatcher:
         """The reading's own setpoint comes first, then a schedule, the run's last setpoint, and the task's."""
         task = self._fleet.task
         elapsed = run.elapsed(reading.step, task.max_hold)
-        setpoints = None if reading.setpoint else self.timetables.rows(SCHEDULE, plant, run.steps + elapsed)
-        if setpoints is None:
-            setpoints = np.array([reading.setpoint or run.setpoint or task.setpoint.tolist()])
+        wanted = None if reading.setpoint else self.timetables.rows(SCHEDULE, plant, run.steps + elapsed)
+        if wanted is None:
+            own = task.setpoint if task.band is None else task.band
+            wanted = np.array([reading.setpoint or run.setpoint or own.tolist()])
+        setpoints, bands = (wanted, None) if wanted.ndim == 2 else (None, wanted)
+        prices = self.timetables.rows(PRICE, plant, run.steps + elapsed)
         forecast = self.timetables.rows(FORECAST, plant, run.steps + elapsed)
         if reading.disturbances is not None:
             forecast = np.vstack([reading.disturbances, *([] if forecast is None else forecast[1:])])
@@ -148,7 +151,7 @@ class Dispatcher:
             forecast = as_forecast(task, forecast)
         elif task.sizes[2] and not run.orders:
             log.warning("a run begins with no forecast, so it assumes typical disturbances until one is published")
-        report = Report(reading.readings, run.input_in_force(reading), forecast, setpoints, elapsed)
+        report = Report(reading.readings, run.input_in_force(reading), forecast, setpoints, elapsed, bands, prices)
         return _Question(plant, run, reading, elapsed, report)
 
     def _decided(self, questions: list[_Question]) -> dict[str, Order]:

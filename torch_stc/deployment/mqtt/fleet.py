@@ -12,6 +12,7 @@ from ..._core.batches import joined, put, take
 from ..._core.rows import Rows
 from ...control import Controller
 from ...control.order import Order
+from ...control.outlook import Outlook
 from ...control.run import Message, Report, RunState, Runtime, log, step, storage
 from ...control.run.hand_over import REPLAYED_HOLDS, check_signals, taken_over, with_failures
 
@@ -62,8 +63,9 @@ class Fleet:
         news = message.news._replace(setpoints=Rows(allowed, wanted.counts))
         state, order = step(self._runtime, state, message._replace(news=news))
         assert state.log is not None
-        # Each report brings its setpoints, so none are kept. The log is kept for the next controller.
-        outlook = state.outlook._replace(setpoints=Rows(allowed[:, :1], 0 * wanted.counts))
+        # Each report brings its schedule and prices, so none are kept. The log is kept for the next controller.
+        forecasts = state.outlook.disturbances
+        outlook = Outlook.planned(self.task, forecasts.at(0)[0], len(slots))._replace(disturbances=forecasts)
         kept = log.newest(state.log, self.task, REPLAYED_HOLDS * self.task.max_hold)
         self._put(slots, state._replace(outlook=outlook, log=kept))
         return Answers(order, state.log, refused)

@@ -59,7 +59,7 @@ def parse(payload: bytes, n: int, d: int = 0) -> Reading:
     disturbances = fields.get("disturbances") if d else None
     return Reading(
         _step(fields["step"], "step"),
-        [_reading(row, n) for row in rows],
+        [as_numbers_or_nulls(row, "reading", n) for row in rows],
         None if setpoint is None else as_numbers(setpoint, "setpoint", n),
         None if order is None else _step(order, "order"),
         None if disturbances is None else as_numbers(disturbances, "disturbances", d),
@@ -74,7 +74,9 @@ def as_object(payload: bytes, needed: tuple[str, ...]) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise ValueError("it is not JSON") from error
     if not isinstance(fields, dict) or not set(needed) <= fields.keys():
-        raise ValueError("it must be an object with " + " and ".join(f'"{name}"' for name in needed))
+        raise ValueError(
+            "it must be an object" + " with " * bool(needed) + " and ".join(f'"{name}"' for name in needed)
+        )
     return fields
 
 
@@ -88,9 +90,9 @@ def _step(value: Any, name: str) -> int:
     return int(value)
 
 
-def _reading(value: Any, size: int) -> list[float | None]:
+def as_numbers_or_nulls(value: Any, name: str, size: int) -> list[float | None]:
     given = [0 if entry is None else entry for entry in value] if isinstance(value, list) else value
-    numbers = as_numbers(given, "reading", size, ", or null for a missing one")
+    numbers = as_numbers(given, name, size, ", or null for a missing one")
     return [None if entry is None else number for entry, number in zip(value, numbers, strict=True)]
 
 

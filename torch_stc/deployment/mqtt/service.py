@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from .access import ReadCheck
 from .dispatch import Dispatcher
 from .messages import MOST_BYTES
-from .timetables import FORECAST, SCHEDULE
+from .timetables import KINDS
 from .tuning import coalescing, without_delay
 
 # In seconds.
@@ -27,7 +27,7 @@ MOST_IN_FLIGHT, MOST_WAITING = 10_000, 10_000
 LARGEST_BATCH, MOST_READ_AHEAD = 128, 5000
 # The most bytes that a packet has beside its topic and its payload.
 PACKET_HEADER = 10
-TIMETABLE_TOPICS = (SCHEDULE, FORECAST, f"+/{SCHEDULE}", f"+/{FORECAST}")
+TIMETABLE_TOPICS = (*KINDS, *(f"+/{kind}" for kind in KINDS))
 ONLINE, OFFLINE = (b'{"status": "%s"}' % word for word in (b"online", b"offline"))
 # The MQTT versions to try until one is accepted, and whether with a last will. Only 5 hears that an order was refused.
 ATTEMPTS = (5, True), (3, True), (5, False), (3, False)
@@ -65,7 +65,7 @@ class BrokerLimits(NamedTuple):
 
 
 class Service:
-    """Answers ``topic/<plant>/reading`` on ``topic/<plant>/order``, and hears schedules and forecasts.
+    """Answers ``topic/<plant>/reading`` on ``topic/<plant>/order``, and hears schedules, prices and forecasts.
 
     ``between_batches`` is called after each batch's orders have left, and several times a second when there is none.
     """
@@ -277,7 +277,7 @@ class Service:
     def _on_message(self, client: Any, data: Any, message: Any) -> None:
         *named, kind = message.topic.removeprefix(f"{self._topic}/").split("/")
         plant = named[0] if named else None
-        if kind in (SCHEDULE, FORECAST):
+        if kind in KINDS:
             self._dispatcher.timetables.take(kind, plant, message.payload)
         elif plant is not None:
             self._on_reading(plant, message)

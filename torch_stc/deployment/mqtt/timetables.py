@@ -1,4 +1,4 @@
-"""Schedules and forecasts, which come on topics of their own: their payload, and their rows for a reading."""
+"""Schedules, prices and forecasts, which come on topics of their own: their payload, and their rows for a reading."""
 
 from __future__ import annotations
 
@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from dateutil import parser
 
+from ...bands import as_bands
 from ...control.policies.receding.nodes import horizon
 from ...task import Task
-from .messages import as_numbers, as_object, is_number
+from .messages import as_numbers, as_numbers_or_nulls, as_object, is_number
 
-SCHEDULE, FORECAST = "schedule", "forecast"
+KINDS = SCHEDULE, FORECAST, PRICE = "schedule", "forecast", "price"
 # In seconds. A Unix time beyond this is in milliseconds.
 LATEST_TIME = 1e11
 
@@ -24,7 +25,7 @@ log = logging.getLogger("torch_stc")
 class Timetable(NamedTuple):
     """K rows, and when each begins."""
 
-    values: np.ndarray  # (K, size)
+    values: np.ndarray  # (K, size), or (K, size, 2) of bands
     starts: np.ndarray  # (K,): in steps
     by_clock: bool  # whether those count from 1970, or else as the plant counts
     period: float | None
@@ -45,7 +46,7 @@ class Timetable(NamedTuple):
 
 
 class Timetables:
-    """The newest schedule and forecast for each plant that has its own, and for all others.
+    """The newest of each kind for each plant that has its own, and for all others.
 
     Args:
         task: The controller's.
@@ -55,7 +56,7 @@ class Timetables:
 
     def __init__(self, task: Task, dt: float | None, most_plants: int) -> None:
         self.task, self._dt, self._most_plants = task, dt, most_plants
-        self._tables: dict[str, dict[str | None, Timetable]] = {SCHEDULE: {}, FORECAST: {}}
+        self._tables: dict[str, dict[str | None, Timetable]] = {kind: {} for kind in KINDS}
         self._reported_as_over: set[str | None] = set()
 
     def take(self, kind: str, plant: str | None, payload: bytes) -> None:
@@ -85,10 +86,13 @@ class Timetables:
         return table.rows(now, count, interpolated=kind == FORECAST)
 
     def _parse(self, kind: str, payload: bytes) -> Timetable:
-        fields, (n, _, d) = as_object(payload, ("values",)), self.task.sizes
+        fields, (n, p, d) = as_object(payload, ()), self.task.sizes
         if kind == FORECAST and not d:
             raise ValueError("the controller's task has no disturbance_bounds")
-        values = _values(fields["values"], n if kind == SCHEDULE else d)
+        if kind == SCHEDULE and "values" not in fields and fields.keys() & {"low", "high"}:
+            values = _bands(fields, n)
+        else:
+            values = _values(fields.get("values"), "values", {SCHEDULE: n, PRICE: p, FORECAST: d}[kind])
         if len(values) == 1:
             return Timetable(values, np.zeros(1), False, None)
         if ("time" in fields) == ("step" in fields):
@@ -108,13 +112,24 @@ def _whom(plant: str | None) -> str:
     return "all plants" if plant is None else f"{plant!r:.80}"
 
 
-def _values(given: Any, size: int) -> np.ndarray:
+def _values(given: Any, name: str, size: int, null: float | None = None) -> np.ndarray:
     """Return rows ``(K, size)``. A flat list is one row, or for a single signal a row for each number."""
     if not isinstance(given, list) or not given:
-        raise ValueError(f'"values" must be a list of rows of {size} numbers')
+        raise ValueError(f'"{name}" must be a list of rows of {size} numbers')
     if not isinstance(given[0], list):
         given = [[entry] for entry in given] if size == 1 else [given]
-    return np.array([as_numbers(row, "values", size) for row in given])
+    rows = (as_numbers(row, name, size) if null is None else as_numbers_or_nulls(row, name, size) for row in given)
+    return np.array([[null if entry is None else entry for entry in row] for row in rows])
+
+
+def _bands(fields: dict[str, Any], n: int) -> np.ndarray:
+    """Return rows ``(K, n, 2)``. A side that is null or left out is open, and one of a single row lasts."""
+    low, high = (
+        _values(fields.get(name, [None] * n), name, n, end) for name, end in (("low", -np.inf), ("high", np.inf))
+    )
+    if len(low) != len(high) and min(len(low), len(high)) > 1:
+        raise ValueError(f'"low" has {len(low)} rows, and "high" {len(high)}')
+    return as_bands(np.stack(np.broadcast_arrays(low, high), 2), n).numpy()
 
 
 def _starts(given: Any, count: int, unit: float, by_clock: bool) -> np.ndarray:

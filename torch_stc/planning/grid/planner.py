@@ -30,7 +30,7 @@ class GridPlanner(BasePlanner):
 
     It minimises the sum over messages of E[cost + γ (max_hold − hold)], with γ = message_cost / max_hold.
     The states between messages are free. An ``input_cost`` is charged once per message, like the state's.
-    It refuses an observer, limits, levels, loss, wake, disturbances and a price of moves.
+    It refuses an observer, limits, levels, loss, wake, disturbances, a price of moves and a budget.
 
     Args:
         state_points: Grid points per state.
@@ -65,7 +65,7 @@ class GridPlanner(BasePlanner):
         holds = torch.arange(task.max_hold, task.min_hold - 1, -1, device=model.device)
         mean, covariance = (part.movedim(2, 0)[holds - 1].flatten(0, 1) for part in vars(paths).values())
         inputs, holds = inputs.repeat(len(holds), 1), holds.repeat_interleave(len(inputs))
-        costs = objective.state_cost(mean, covariance) + objective.effort(inputs)[:, None]
+        costs = objective.stage_cost(mean, covariance, inputs[:, None])
         gamma, rest = task.message_cost / task.max_hold, errors.abs().sum(1).argmin()
 
         def choose(expected: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,6 +108,7 @@ class GridPlanner(BasePlanner):
             "disturbance_bounds: its policies take the state alone": task.disturbance_bounds is not None,
             "move_cost: its policies do not know the last input": task.move_cost is not None,
             "wake: its holds do not allow for a window": task.wake,
+            "message_budget: its policies do not know the last messages": task.message_budget is not None,
         }
         for reason in (reason for reason, found in reasons.items() if found):
             raise ValueError(f"GridPlanner cannot plan with {reason}; use the default planner")

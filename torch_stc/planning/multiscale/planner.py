@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import as_count, as_number
-from ...control import Controller
+from ...control import Controller, RecedingController
 from ...control.holds import spaced_holds
 from ...control.link import Link
 from ...control.policies.lookahead import Censoring, LazySearch, LookaheadController, Reference
@@ -19,6 +19,7 @@ from ...control.situation import Situation
 from ...dynamics import GPDynamics
 from ...exceptions import ConvergenceWarning, deferred_warnings, warn
 from ...task import Task
+from ..budget_design import design_budget
 from ..lq_design import PLANNING_HOLDS, LQDesign
 from ..planner import BasePlanner, check_match, check_memory
 from ..routes import find_reference
@@ -75,7 +76,7 @@ class MultiscalePlanner(BasePlanner):
         self._check_size(task, len(model.gps))
         longest = max(task.min_hold, min(task.max_hold, LONGEST_INITIAL_HOLD))
         with deferred_warnings():
-            on_a_timer = replace(task, wake=False)
+            on_a_timer = replace(task, wake=False, band=None, input_price=None, message_budget=None)
         design = LQDesign(model, on_a_timer, longest, PLANNING_HOLDS)
         reference = find_reference(design, start_of(model, task), _reference_of(previous))
         if reference is not None:
@@ -90,7 +91,20 @@ class MultiscalePlanner(BasePlanner):
     @torch.no_grad()
     def finish(self, model: GPDynamics, task: Task, initial: Controller | None) -> Controller:
         self._check_size(task, len(model.gps))
-        design = LQDesign(model, task, task.max_hold, DECISION_HOLDS)
+        budget = None if task.message_budget is None else design_budget(model, task, start_of(model, task))
+        price = task.message_cost if budget is None else budget.price
+        # With never a message to spare, no window could be watched.
+        wake = task.wake and (budget is None or budget.most_spare > 0)
+        with deferred_warnings():
+            unpriced = replace(task, input_price=None, message_budget=None, message_cost=price, wake=wake)
+        controller = self._planned(model, unpriced, initial, 0 if budget is None else budget.period)
+        # Prices change as a run goes, so its decisions take them, and its value need not know them.
+        controller.objective.task = copy.deepcopy(task)
+        controller.budget = budget and budget._replace(longest_hold=min(budget.longest_hold, controller.lqr.holds[0]))
+        return controller
+
+    def _planned(self, model: GPDynamics, task: Task, initial: Controller | None, period: int) -> RecedingController:
+        design = LQDesign(model, task, task.max_hold, DECISION_HOLDS, period)
         controller, reference, start = design.controller(), _reference_of(initial), start_of(model, task)
         if reference is None:
             controller.spacing = choose_spacing(controller, design)

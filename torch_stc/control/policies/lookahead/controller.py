@@ -19,6 +19,7 @@ from ....task import Task
 from ...controller import Controller
 from ...limits import Limits
 from ...link import Link
+from ...outlook import Outlook
 from ...situation import Situation
 from .problem import Part, Problem
 from .search import Search
@@ -93,8 +94,15 @@ class LookaheadController(Controller, kind="lookahead"):
         """Return its part of a kind, if it has one."""
         return next((part for part in self.parts if isinstance(part, kind)), None)
 
+    def heeds(self, outlook: Outlook) -> bool:
+        """A plan takes them. Episodes are meant to stay near the setpoint, and a swing-up to get there."""
+        return True
+
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
         inputs, scores = self._options(situation, self.lqr.holds, best_only=True)
+        if situation.earliest is not None:
+            too_soon = np.array(self.lqr.holds)[:, None] < situation.earliest[:, 0].clip(max=self.lqr.holds[0])
+            scores = scores.masked_fill(torch.from_numpy(too_soon).to(scores.device), torch.inf)
         score, best = scores.min(0, keepdim=True)
         hold = torch.where(score.isfinite(), scores.new_tensor(self.lqr.holds)[best], torch.nan)[0]
         return self.objective.inputs.from_unit(inputs.take_along_dim(best[..., None], 0)[0]), hold

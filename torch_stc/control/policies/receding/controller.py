@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -34,6 +34,13 @@ class View(IntEnum):
     ONE_HOLD = 2  # to the fitted value or the reference of a swing-up, where no linear model leads to the setpoint
 
 
+class Group(NamedTuple):
+    """Plants that are searched together have this in common."""
+
+    view: View
+    is_economic: bool  # whether they have a band or a price
+
+
 class RecedingController(LookaheadController, kind="receding"):
     """Compares sequences of holds over one horizon, so that the cost to go enters only at its far end.
 
@@ -47,7 +54,7 @@ class RecedingController(LookaheadController, kind="receding"):
     def __init__(self, *arguments: Any, resting_rate: float | None = None, **named: Any) -> None:
         super().__init__(*arguments, **named)
         self.resting_rate = resting_rate
-        self._searches: tuple[tuple[tuple[View, torch.device], Search], ...] = ()
+        self._searches: tuple[tuple[tuple[Group, torch.device], Search], ...] = ()
 
     def horizon(self, belief: Belief, outlook: Outlook) -> np.ndarray:
         return np.where(self._far_round(belief, outlook), 1, horizon(self.lqr.holds[0]))
@@ -59,20 +66,20 @@ class RecedingController(LookaheadController, kind="receding"):
         return self._by_view(self._decide, situation)
 
     def options(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
-        def by_plant(view: View, some: Situation) -> tuple[Tensor, Tensor]:
-            if view == View.ONE_HOLD:
+        def by_plant(group: Group, some: Situation) -> tuple[Tensor, Tensor]:
+            if group.view == View.ONE_HOLD:
                 inputs, totals = LookaheadController.options(self, some, holds)
             else:
-                inputs, totals = self._search(view).options(some, holds)
+                inputs, totals = self._search(group).options(some, holds)
             return inputs.transpose(0, 1), totals.T
 
         inputs, totals = self._by_view(by_plant, situation)
         return inputs.transpose(0, 1), totals.T
 
-    def _decide(self, view: View, situation: Situation) -> tuple[Tensor, Tensor]:
-        if view == View.ONE_HOLD:
+    def _decide(self, group: Group, situation: Situation) -> tuple[Tensor, Tensor]:
+        if group.view == View.ONE_HOLD:
             return super().decide(situation)
-        unit, hold = self._search(view).order(situation)
+        unit, hold = self._search(group).order(situation)
         if self.limits is not None:
             # A plan keeps the limits only nearly, and only at its nodes.
             unit, hold = keep_limits(self.predictor(), self.objective, self.limits, situation, unit, hold)
@@ -80,23 +87,28 @@ class RecedingController(LookaheadController, kind="receding"):
 
     @torch.inference_mode()
     def _by_view(
-        self, answer: Callable[[View, Situation], tuple[Tensor, Tensor]], situation: Situation
+        self, answer: Callable[[Group, Situation], tuple[Tensor, Tensor]], situation: Situation
     ) -> tuple[Tensor, Tensor]:
         """Answer all plants that have the same view together."""
         groups = list(self._groups(situation))
         if len(groups) == 1:
             return answer(groups[0][0], situation)
-        answers = joined([answer(view, take(situation, rows)) for view, rows in groups])
+        answers = joined([answer(group, take(situation, rows)) for group, rows in groups])
         return take(answers, np.concatenate([rows for _, rows in groups]).argsort())
 
-    def _groups(self, situation: Situation) -> Iterator[tuple[View, np.ndarray]]:
+    def _groups(self, situation: Situation) -> Iterator[tuple[Group, np.ndarray]]:
         views = np.where((self.resting_rate is None) | self._swings(situation), View.ONE_HOLD, View.CONSTANT)
+        economic = np.zeros(len(views), bool)
         if situation.outlook is not None:
+            economic = situation.outlook.is_economic()
+            # The one-hold search knows no band and no price, so only a swing-up keeps it.
+            if self.resting_rate is None:
+                views = np.where(economic & ~self._swings(situation), View.CONSTANT, views)
             views = np.where(situation.outlook.changes(), View.SCHEDULED, views)
-        for view in map(View, np.unique(views)):
-            rows = np.flatnonzero(views == view)
-            size = len(rows) if view == View.ONE_HOLD else chunk_size(self._search(view).elements, self.device)
-            yield from ((view, rows[first : first + size]) for first in range(0, len(rows), size))
+        for group in map(Group._make, sorted(set(zip(map(View, views), economic.tolist(), strict=True)))):
+            rows = np.flatnonzero((views == group.view) & (economic == group.is_economic))
+            size = len(rows) if group.view == View.ONE_HOLD else chunk_size(self._search(group).elements, self.device)
+            yield from ((group, rows[first : first + size]) for first in range(0, len(rows), size))
 
     def _swings(self, situation: Situation) -> np.ndarray:
         swings = self._far_round(situation.belief, situation.outlook)
@@ -112,13 +124,15 @@ class RecedingController(LookaheadController, kind="receding"):
         error = on_host(objective.wrapped(belief.state[:, :m] - setpoint))
         return (np.abs(error[:, list(objective.task.angles)]) > LINEAR_ANGLE).any(1)
 
-    def _search(self, view: View) -> Search:
-        """Return the search for a view. Its model at rest is made once for each device."""
-        key = view, self.device
+    def _search(self, group: Group) -> Search:
+        """Return the search for a group. Its model at rest is made once for each device."""
+        key, view = (group, self.device), group.view
         if key not in dict(self._searches):
             grid = nodes(self.lqr.holds, Link.of(self.objective.task), view == View.SCHEDULED, self.device)
             parts = self.part(EstimationCost), self.part(Censoring), self.part(RedundancyCost)
-            design = Design(self.objective, self.predictor(), grid, self.value, self.lqr, *parts)
+            design = Design(
+                self.objective, self.predictor(), grid, self.value, self.lqr, *parts, self.budget, group.is_economic
+            )
             self._searches += ((key, Search(design)),)
         return dict(self._searches)[key]
 

@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ....estimation import Belief, Predictor
+from ...link import Link
 from ...objective import Objective
+from ...rules.budget import Budget
 from ...situation import Situation
 from ..lookahead import Censoring, EstimationCost, LQRGains, RedundancyCost, Value
 from .at_rest import AtRest
@@ -25,6 +28,13 @@ class Design(NamedTuple):
     estimation: EstimationCost | None
     censoring: Censoring | None
     redundancy: RedundancyCost | None
+    budget: Budget | None
+    is_economic: bool  # whether its plants have a band or a price
+
+    def link(self) -> Link:
+        """Return the link, with the price that the plan was made for."""
+        link, task = Link.of(self.objective.task), self.objective.task
+        return link if self.budget is None else link._replace(price=link.price + self.budget.price - task.message_cost)
 
     def woken_rate(self) -> Tensor:
         """Return what a step costs after a wake, beyond what the mean costs at rest."""
@@ -41,17 +51,26 @@ class Facts(NamedTuple):
     signals: Signals
     rest: AtRest
     cautious: Tensor | None  # (S,): whose runs have fallen back
+    earliest: Tensor | None  # (S, k): under a budget, the steps until each next message may come
 
     @classmethod
     def of(cls, design: Design, situation: Situation, rest: AtRest) -> Facts:
         objective, steps, state = design.objective, design.nodes.steps, situation.belief.state
         setpoints = objective.setpoint.expand(len(state), len(steps), -1)
         disturbances = design.predictor.matcher.typical_disturbance.expand(len(state), len(steps) - 1, -1)
+        widths = prices = earliest = None
         if situation.outlook is not None:
-            schedule, forecast = (signal.values for signal in situation.outlook)
+            schedule, forecast, band, _ = (signal.values for signal in situation.outlook)
             wanted = schedule[:, steps.clamp_max(schedule.shape[1] - 1)]
             setpoints = torch.cat([wanted, setpoints[..., objective.readings :]], 2)
             disturbances = forecast[:, design.nodes.middles.clamp_max(forecast.shape[1] - 1)]
+            if design.is_economic:
+                widths = band[:, steps.clamp_max(band.shape[1] - 1)]
+                paid = pad(situation.outlook.prices.span(0, sum(design.nodes.gaps)).cumsum(1), (0, 0, 1, 0))
+                prices = paid[:, steps].diff(dim=1) / design.nodes.lengths[:, None]
+        if design.budget is not None and situation.earliest is not None:
+            earliest = steps.new_tensor(situation.earliest)
         degraded = situation.degraded
         cautious = None if degraded is None or not degraded.any() else state.new_tensor(degraded)
-        return cls(situation.belief._replace(drift=rest.drift), Signals(setpoints, disturbances), rest, cautious)
+        signals = Signals(setpoints, disturbances, widths, prices)
+        return cls(situation.belief._replace(drift=rest.drift), signals, rest, cautious, earliest)

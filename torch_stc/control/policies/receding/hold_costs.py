@@ -12,12 +12,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...link import Link
+from ...._core import quadrature
+from ....bands import beyond
 from .design import Design, Facts
 from .linear_model import LinearModel, Path
+from .soft_band import chance_outside
 
 # The cost of a hold that loses the plant.
 NEVER = 1e12
+# The most points of a quadrature over the readings.
+POINTS = 64
 
 
 class HoldCosts(NamedTuple):
@@ -32,7 +36,7 @@ class HoldCosts(NamedTuple):
 
 def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
     """Carry the present covariance, and that at rest, along the model's path."""
-    objective, nodes, link = design.objective, design.nodes, Link.of(design.objective.task)
+    objective, nodes, link = design.objective, design.nodes, design.link()
     (flow, responses, noise), n = model.silence, len(objective.setpoint)
     starts = torch.stack([facts.belief.covariance, facts.rest.covariance])[:, :, None]
     covariances = torch.cat([starts, flow @ starts @ flow.mT + noise], 2)[..., :n, :n]
@@ -43,11 +47,11 @@ def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
         moves = responses[..., :n, :] * objective.level_gaps()
         covariances = torch.cat([covariances, covariances[1:] + pad(moves @ moves.mT / 12, (0, 0, 0, 0, 1, 0))])
 
-    of_spread = (
-        _cost_of_spread(design, facts, model.tangents.path, covariances).nan_to_num(NEVER, NEVER).clamp_max(NEVER)
-    )
-    of_spread = of_spread @ nodes.from_nodes + link.price
+    of_spread, share = _cost_of_spread(design, facts, model.tangents.path, covariances)
+    of_spread = of_spread.nan_to_num(NEVER, NEVER).clamp_max(NEVER) @ nodes.from_nodes + link.price
     of_filter = facts.rest.filter_costs.nan_to_num(NEVER, NEVER).clamp_max(NEVER) @ nodes.from_holds
+    if share is not None:
+        of_filter = of_filter * (share[:2] @ nodes.from_nodes).transpose(0, 1)
     now, at_rest = of_spread[:2] + of_filter.transpose(0, 1)
     rounded = of_spread[-1] + of_filter[:, 1]
     rate, best = (rounded / nodes.mean_lengths)[:, nodes.choices].min(1)
@@ -61,8 +65,11 @@ def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
     return HoldCosts(at_rest + excess - credit, later, rounded - at_rest, nodes.choices[best], deviations)
 
 
-def _cost_of_spread(design: Design, facts: Facts, path: Path, covariances: Tensor) -> Tensor:
-    """Return what covariances ``(..., S, F, n, n)`` add to the cost until each node, and to the cost to go from it."""
+def _cost_of_spread(design: Design, facts: Facts, path: Path, covariances: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Return what covariances ``(..., S, F, n, n)`` add to the cost until each node, and to the cost to go from it.
+
+    With a band, only a share of the design's quadratics acts at each node. That is returned too.
+    """
     objective, count, m = design.objective, covariances.shape[2], design.objective.readings
     readings = path.states[:, :count, :m]
     woken: Tensor | float = 0.0
@@ -76,8 +83,16 @@ def _cost_of_spread(design: Design, facts: Facts, path: Path, covariances: Tenso
         objective.wrapped(readings - facts.signals.setpoints[:, :count, :m]),
         design.nodes.lengths[: count - 1],
     )
-    per_step = (objective.cost.expectation(errors, silent) - objective.cost.value(errors)).clamp_min(0) + woken
+    cost, widths = objective.cost, None if facts.signals.widths is None else facts.signals.widths[:, :count]
+    if widths is None:
+        expected = cost.expectation(errors, silent)
+    else:
+        expected = quadrature.expectation(lambda x: cost.value(beyond(x, widths[:, :, None])), errors, silent, POINTS)
+    per_step = (expected - cost.value(beyond(errors, widths))).clamp_min(0) + woken
     during = ((gaps + 1) / 2 * per_step[..., 1:] + (gaps - 1) / 2 * per_step[..., :-1]).cumsum(2)
     scale = objective.states.half_range
     to_go = (covariances * (facts.rest.form[:, None, :-1, :-1] / scale / scale[:, None])).sum((3, 4))
-    return pad(during, (1, 0)) + to_go - to_go[..., :1]
+    if widths is None:
+        return pad(during, (1, 0)) + to_go - to_go[..., :1], None
+    share = chance_outside(errors, covariances.diagonal(dim1=3, dim2=4)[..., :m].sqrt(), widths).nan_to_num(1)
+    return pad(during, (1, 0)) + share * (to_go - to_go[..., :1]), share

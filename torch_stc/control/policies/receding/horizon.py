@@ -4,21 +4,20 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import torch
+import numpy as np
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ...._core.tensors import identity
-from ....costs import Expansion
 from ...link import Link
 from . import terms
 from .design import Design, Facts
 from .hold_costs import HoldCosts, hold_costs
-from .linear_model import LinearModel, Path
+from .linear_model import LinearModel
+from .soft_band import SoftBand
+from .terminal import Terminal
 from .terms import Quadratic, Term
 
-# A state is taken to stay within so many half-ranges of where it was expected.
-FARTHEST = 3.0
+# The edges of a band are rounded off by at least so many half-ranges.
+LEAST_SOFTNESS = 2e-3
 # A run that has fallen back allows for its inputs to act early or late by so many steps, in root mean square.
 CAUTIOUS_TIMING = 5.0
 
@@ -33,19 +32,25 @@ class Horizon(NamedTuple):
     others: Quadratic | None  # of the other terms. It is only a first guess at them
     other_terms: list[Term]
     change_weight: Tensor | None  # (S, p, p): of the change of the unit input at each later message
+    earliest: Tensor | None  # (S, k): as the budget allows each next message
+    surcharges: Tensor | None  # (k + 1,): what a message costs beyond the planned price, with so many in hand
 
 
 def pose(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool) -> Horizon:
     """Return the problem near the model's path. If that is only a guess, its end says nothing about the cost to go."""
-    objective, nodes, (belief, signals, rest, _) = design.objective, design.nodes, facts
+    objective, nodes, (belief, signals, rest) = design.objective, design.nodes, facts[:3]
     path = model.tangents.path
     costs = hold_costs(design, facts, model)
     span = nodes.resting_holds * costs.resting
     end = nodes.nearest[span.clamp_max(len(nodes.nearest) - 1)]
     gaps = nodes.lengths * (nodes.places < end[:, None])
 
-    readings = terms.of_readings(objective, model, signals, path, gaps)
-    found = [readings, terms.at_the_horizon(model, path, end, _cost_to_go(design, facts, model, path, end, is_a_plan))]
+    band, terminal = _soft_band(design, facts, costs), Terminal(design, facts, model, end)
+    readings = terms.of_readings(objective, model, signals, band, path, gaps)
+    found = [readings, terms.at_the_horizon(model, path, end, terminal.cost(band, scaled=is_a_plan))]
+    if signals.prices is not None:
+        found.append(terms.of_inputs(path, gaps, terms.bill(objective, signals.prices)))
+        found.append(terms.at_the_horizon(model, path, end, terminal.stored(signals.prices)))
     if objective.input_cost is not None:
         found.append(terms.of_inputs(path, gaps, terms.effort(objective, belief.load)))
     if design.redundancy is not None:
@@ -58,42 +63,24 @@ def pose(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool) -
     bounded = terms.along_the_path([term for term in found if term.cost.lies_below_its_slopes])
     others = [term for term in found if not term.cost.lies_below_its_slopes]
     guess = terms.along_the_path(others) if others else None
-    return Horizon(end, model, costs, bounded, guess, others, _change_weight(design, facts, model))
-
-
-def _cost_to_go(design: Design, facts: Facts, model: LinearModel, path: Path, end: Tensor, scaled: bool) -> Expansion:
-    """Return the cost to go from the horizon: the resting quadratic, ``scaled`` to the fitted value near the path."""
-    objective, resting, form = design.objective, design.lqr.error, facts.rest.form
-    scale, plants = objective.states.half_range, torch.arange(len(end), device=end.device)
-    reached = path.states[plants, end]
-    centre = _equilibrium(design, model, facts.signals.setpoints[plants, end] + resting * scale, end)
-    if objective.task.angles:
-        centre = reached - objective.wrapped(reached - centre)
-    curvature = form[:, :-1, :-1]
-    slope = curvature @ resting + form[:, :-1, -1]
-    if scaled and design.value.remainder is not None:
-        error = (reached - centre) / scale + resting
-        # Saturation makes the value higher than the quadratics. A fit that is lower would let a slow plant stall.
-        ratio = (design.value(error) / design.value.base(error)).clamp_min(1)
-        curvature, slope = curvature * ratio[:, None, None], slope * ratio[:, None]
-    return terms.quadratic(
-        *(part[:, None, None] for part in (curvature / scale / scale[:, None], slope / scale, centre))
+    budget, surcharges = design.budget, None
+    if budget is not None and facts.earliest is not None:
+        surcharges = gaps.new_tensor(budget.prices(np.arange(budget.messages + 1)) - budget.price)
+    return Horizon(
+        end, model, costs, bounded, guess, others, _change_weight(design, facts, model), facts.earliest, surcharges
     )
 
 
-def _equilibrium(design: Design, model: LinearModel, guess: Tensor, end: Tensor) -> Tensor:
-    """Return states ``(S, n)`` with the hidden ones at which some input would keep the readings at rest."""
-    m, scale = design.objective.readings, design.objective.states.half_range
-    if len(scale) == m:
-        return guess
-    flow, gain, offset = (part[torch.arange(len(end), device=end.device), end - 1] for part in model.intervals)
-    moves = flow - identity(flow)
-    drift = ((moves * guess[:, None]).sum(2) + gain @ design.lqr.input + offset) / scale
-    levers = torch.cat([moves[..., m:] * scale[m:], gain], 2) / scale[:, None]
-    normal = levers.mT @ levers
-    ridge = 1e-8 * normal.amax((1, 2), keepdim=True) * identity(normal)
-    shift = -torch.linalg.solve_ex(normal + ridge, (levers * drift[..., None]).sum(1)).result
-    return guess + pad(shift[:, : len(scale) - m].nan_to_num(0).clamp(-FARTHEST, FARTHEST), (m, 0)) * scale
+def _soft_band(design: Design, facts: Facts, costs: HoldCosts) -> SoftBand | None:
+    """Return the band at the nodes, with the readings' deviations half-way through a hold at rest."""
+    if facts.signals.widths is None:
+        return None
+    objective, middle = design.objective, design.nodes.nearest[(costs.resting + 1) // 2]
+    deviation = costs.deviations.take_along_dim(middle[:, None, None], 1)[:, 0].nan_to_num(0)
+    if design.censoring is not None:
+        deviation = deviation.minimum(design.censoring.margin / 2)
+    scale = objective.states.half_range[: objective.readings]
+    return SoftBand(facts.signals.widths, deviation.clamp(LEAST_SOFTNESS * scale, scale))
 
 
 def _change_weight(design: Design, facts: Facts, model: LinearModel) -> Tensor | None:

@@ -30,6 +30,8 @@ class Signals(NamedTuple):
 
     setpoints: Tensor  # (S, N + 1, n)
     disturbances: Tensor  # (S, N, d): in the middle of each interval
+    widths: Tensor | None = None  # (S, N + 1, 2 m). None where there is neither a band nor a price
+    prices: Tensor | None = None  # (S, N, p): the mean of each interval. None likewise
 
 
 class Intervals(NamedTuple):

@@ -45,6 +45,7 @@ class Nodes(NamedTuple):
     nearest: Tensor  # the node that is nearest to each step of the horizon
     choices: Tensor  # the holds that may be ordered, longest first. Each ends on a node
     allowed: Tensor  # (H + 1,): the nearest of those
+    rounded_up: Tensor  # (H + 1,): the shortest of those that is no shorter
     mean_lengths: Tensor  # (H + 1,): with the steps that lost messages add
     from_nodes: Tensor  # (F, H + 1): from values at the first F nodes to their mean where each hold really ends
     from_holds: Tensor  # (holds, H + 1): from values for the controller's holds to those for any
@@ -85,6 +86,7 @@ def nodes(holds: tuple[int, ...], link: Link, scheduled: bool, device: torch.dev
         "nearest": _nearest(steps, np.arange(steps[-1] + 1)),
         "choices": choices[::-1],
         "allowed": choices[_nearest(choices, lengths)],
+        "rounded_up": choices[np.searchsorted(choices, lengths)],
         "mean_lengths": lengths + float(link.overrun),
         "from_nodes": sum(chance * _interpolation(reached, lengths + late) for late, chance in enumerate(link.odds)),
         "from_holds": _interpolation(np.array(holds[::-1]), lengths)[::-1],

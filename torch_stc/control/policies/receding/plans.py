@@ -8,11 +8,11 @@ from torch.nn.functional import pad
 
 from ...link import Link
 from ...objective import Objective
-from . import box_qp
+from . import box_qp, timings
 from .horizon import Horizon
 from .linear_model import Path
 from .nodes import Nodes
-from .terms import Quadratic, expanded
+from .terms import Quadratic, evaluated, expanded
 
 # Newton's method takes at most so many steps after its first, and tries these shares of each.
 MOST_ROUNDS, FRACTIONS = 6, (1.0, 0.5, 0.2, 0.04)
@@ -26,18 +26,20 @@ class Plans:
     """For each of S plants, C sequences of K holds.
 
     Attributes:
-        holds: ``(S, C, K)``.
+        holds: ``(S, C, K)``, as any budget allows them.
         inputs: The best unit input of each hold, ``(S, C, K p)``.
         totals: What each plan costs up to the horizon and from there on, less a constant of its plant, ``(S, C)``.
     """
 
     def __init__(self, objective: Objective, nodes: Nodes, horizon: Horizon, holds: Tensor) -> None:
+        if horizon.earliest is not None:
+            holds = timings.put_off(nodes, holds, horizon.earliest)
         self._objective, self._nodes, self._horizon, self.holds = objective, nodes, horizon, holds
         self._plants, last = torch.arange(len(holds), device=holds.device)[:, None, None], len(nodes.gaps)
         times, sent = self._later_messages()
         # The node at which each hold begins, and then the last. A hold that is not needed begins and ends there.
         self._edges = pad(pad(torch.where(sent, nodes.nearest[times * sent], last), (1, 0)), (0, 1), value=last)
-        self._of_holds = self._hold_costs(sent)
+        self._of_holds = self._hold_costs(sent) + self._of_the_budget(times, sent)
 
         bounded = self._in_own_inputs(horizon.bounded)
         if horizon.change_weight is not None:
@@ -75,6 +77,15 @@ class Plans:
         if self._objective.task.input_levels is not None:
             later[..., : ROUNDED - 1] -= costs.rounding[whole][..., : ROUNDED - 1]
         return costs.first.gather(1, self.holds[..., 0]) + (later * sent[..., 1:]).sum(2)
+
+    def _of_the_budget(self, times: Tensor, sent: Tensor) -> Tensor | float:
+        """Return what the messages cost ``(S, C)`` beyond the planned price. Each leaves one fewer for the next."""
+        earliest, surcharges = self._horizon.earliest, self._horizon.surcharges
+        if earliest is None or surcharges is None:
+            return 0.0
+        freed = torch.searchsorted(earliest, times.flatten(1).contiguous(), right=True).view_as(times)
+        in_hand = (freed - torch.arange(times.shape[2], device=times.device)).clamp_min(0)
+        return (surcharges[in_hand] * sent).sum(2)
 
     def _in_own_inputs(self, shared: Quadratic) -> Quadratic:
         """A hold is a step of the input at its start, less the same step at its end."""
@@ -120,12 +131,8 @@ class Plans:
 
     def _costs(self, bounded: Quadratic, slopes: list[Tensor], inputs: Tensor) -> tuple[Tensor, list[Tensor]]:
         """Return the cost ``(S, C)`` of the mean under some inputs, and the signals of the terms with these slopes."""
-        total, signals = bounded(inputs), []
-        for term, slope in zip(self._horizon.other_terms, slopes, strict=True):
-            moved = (inputs[:, :, None] @ slope.flatten(3)).view(*inputs.shape[:2], *term.free.shape[1:])
-            signals.append(term.free[:, None] + moved)
-            total = total + (term.cost.value(signals[-1]) * term.weights[:, None]).sum(2)
-        return total, signals
+        total, signals = evaluated(self._horizon.other_terms, slopes, inputs)
+        return bounded(inputs) + total, signals
 
 
 def _change_form(weight: Tensor, sent: Tensor) -> Tensor:

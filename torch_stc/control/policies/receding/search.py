@@ -10,16 +10,19 @@ import torch
 from torch import Tensor
 
 from ...._core.batches import on_host, on_rows
-from ...link import Link
+from ....callable_cost import CallableCost
+from ...objective import Objective
 from ...situation import Situation
 from . import timings
 from .at_rest import RestingTables
 from .design import Design, Facts
-from .horizon import FARTHEST, Horizon, pose
+from .horizon import Horizon, pose
 from .linear_model import Path, linearised
 from .plans import NEGLIGIBLE, Plans
+from .relaxation import relaxed
 from .resting_model import RestingModel
 from .segmentation import proposals
+from .terminal import FARTHEST
 
 # The most rounds of a descent on each model in turn, under a constant outlook and under one that changes. The first
 # model is the one at rest. With no round, the holds stay and only their inputs are found again.
@@ -58,7 +61,9 @@ class Search:
     def __init__(self, design: Design) -> None:
         objective, predictor, nodes, value, lqr, tables = design[:6]
         self._design, self._predictor, self._objective, self._nodes = design, predictor, objective, nodes
-        self._scheduled, self._price = nodes.scheduled, Link.of(objective.task).price
+        self._scheduled, self._price = nodes.scheduled, design.link().price
+        # Otherwise the expansion along any path leads towards the best plans.
+        self._relaxes = design.is_economic or isinstance(objective.cost, CallableCost)
         self._tables = RestingTables(objective, predictor, value, lqr, tables)
         self._at_rest = RestingModel(predictor, objective, nodes, lqr, None if tables is None else tables.drifts)
         self.elements = len(nodes.steps) ** 2 * predictor.p * (predictor.n + predictor.p)
@@ -92,11 +97,13 @@ class Search:
 
     def _search(self, facts: Facts, situation: Situation) -> Best:
         guess, (first_rounds, *later_rounds) = self._guess(facts, situation), ROUNDS[self._scheduled]
-        model = self._at_rest.along(facts.belief, facts.signals, guess, facts.rest.drift_index)
-        horizon = pose(self._design, facts, model, is_a_plan=False)
+        horizon, near_the_best = self._near(facts, guess), None
+        if self._relaxes:
+            path, near_the_best = relaxed(self._nodes, horizon, self._price)
+            horizon = self._near(facts, _within_reach(path, guess, self._objective))
         openings = timings.openings(self._nodes, horizon.hold_costs.resting)
-        if self._scheduled:
-            openings = torch.cat([openings, proposals(self._nodes, horizon, self._price)], 1)
+        if self._scheduled or self._relaxes:
+            openings = torch.cat([openings, proposals(self._nodes, horizon, self._price, near_the_best)], 1)
         best = self._judged(facts, horizon, *self._descend(horizon, openings, first_rounds))
         if (going := ~on_host(best.settled)).any():
             misleads = (best.miss > FAR)[:, None, None]
@@ -143,6 +150,10 @@ class Search:
         settled = (miss < MISS_SHARE * size + MISS) & (change < FAR) & (overlooked <= OVERLOOKED * self._price)
         return Best(holds, path, horizon.end, miss, settled)
 
+    def _near(self, facts: Facts, guess: Path) -> Horizon:
+        model = self._at_rest.along(facts.belief, facts.signals, guess, facts.rest.drift_index)
+        return pose(self._design, facts, model, is_a_plan=False)
+
     def _along(self, facts: Facts, path: Path) -> Horizon:
         model = linearised(self._predictor, self._objective, self._nodes, facts.belief, facts.signals, path)
         return pose(self._design, facts, model, is_a_plan=True)
@@ -160,13 +171,16 @@ class Search:
             least, chosen = scores.min(1)
             going = going & (scores[:, 0] > least + NEGLIGIBLE * self._price / 10)
             chosen = chosen * going
-            holds = sequences.take_along_dim(chosen[:, None, None], 1)[:, 0]
+            holds = plans.holds.take_along_dim(chosen[:, None, None], 1)[:, 0]
             if not left or not going.any():
                 break
             sequences = timings.neighbours(self._nodes, holds, resting, REACH[self._scheduled])
-        states, inputs = plans.path(chosen, nominal.states[:, 0])
-        reach = FARTHEST * self._objective.states.half_range
-        return holds, Path(states.nan_to_num(0).clamp(nominal.states - reach, nominal.states + reach), inputs)
+        return holds, _within_reach(plans.path(chosen, nominal.states[:, 0]), nominal, self._objective)
 
     def _scores(self, plans: Plans) -> Tensor:
         return plans.totals - PATIENCE * self._price / self._design.lqr.holds[0] * plans.holds[..., 0]
+
+
+def _within_reach(path: Path, nominal: Path, objective: Objective) -> Path:
+    reach = FARTHEST * objective.states.half_range
+    return path._replace(states=path.states.nan_to_num(0).clamp(nominal.states - reach, nominal.states + reach))

@@ -13,14 +13,20 @@ from torch.nn.functional import pad
 from ...._core.tensors import identity
 from .horizon import Horizon
 from .nodes import SPARE_HOLDS, Nodes
+from .terms import Quadratic
 
 # Later inputs are not really free. So a change by a half-range costs this share of a message's price.
 CHANGE_PRICE = 0.1
 
 
-def proposals(nodes: Nodes, horizon: Horizon, price: float) -> Tensor:
-    """Return the best sequence that it finds for each count of messages, ``(S, C, K)``."""
-    responses, residuals = _sum_of_squares(nodes, horizon, price)
+def proposals(nodes: Nodes, horizon: Horizon, price: float, cost: Quadratic | None = None) -> Tensor:
+    """Return the best sequence that it finds for each count of messages, ``(S, C, K)``.
+
+    It judges them by a ``cost`` in the steps of the input at each node, by default the horizon's own expansion.
+    """
+    if cost is None:
+        cost = horizon.bounded if horizon.others is None else horizon.bounded.plus(horizon.others)
+    responses, residuals = _sum_of_squares(nodes, cost, price)
     (plants, count), steps, resting = residuals.shape[:2], nodes.steps, horizon.hold_costs.resting
     each, longest = torch.arange(plants, device=steps.device)[:, None], len(nodes.allowed) - 1
     # Entry (i, k) of these tables is the hold from node i to the end of interval k.
@@ -60,13 +66,12 @@ def proposals(nodes: Nodes, horizon: Horizon, price: float) -> Tensor:
     return nodes.allowed[torch.stack(found, 1).clamp(0, longest)]
 
 
-def _sum_of_squares(nodes: Nodes, horizon: Horizon, price: float) -> tuple[Tensor, Tensor]:
+def _sum_of_squares(nodes: Nodes, cost: Quadratic, price: float) -> tuple[Tensor, Tensor]:
     """Return the terms whose squares sum to twice the cost, less a constant.
 
     They are given as their responses ``(S, N, N, p, p)`` to a step of the input at each node, and their values
     ``(S, N, p)`` under an input of 0.
     """
-    cost = horizon.bounded if horizon.others is None else horizon.bounded.plus(horizon.others)
     count = len(nodes.gaps)
     p = cost.gradient.shape[1] // (count + 1)
     hessian, gradient = cost.hessian[:, :-p, :-p], cost.gradient[:, :-p]

@@ -15,6 +15,7 @@ from ...limits import MARGIN
 from ...objective import Objective
 from ..lookahead.parts import RedundancyCost
 from .linear_model import LinearModel, Path, Signals
+from .soft_band import SoftBand, outside
 
 # Passing a limit by δ half-ranges for a step costs δ² times this multiple of the cost to go from a half-range away.
 LIMIT_WEIGHT = 1e3
@@ -70,22 +71,41 @@ def expanded(terms: list[Term], slopes: list[Tensor], signals: list[Tensor]) -> 
     return reduce(Quadratic.plus, parts)
 
 
+def evaluated(terms: list[Term], slopes: list[Tensor], variables: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """Return the sum ``(S, C)`` of some terms at variables ``(S, C, X)``, and their signals. Slopes are as above."""
+    total, signals = torch.zeros_like(variables[..., 0]), []
+    for term, slope in zip(terms, slopes, strict=True):
+        moved = (variables[:, :, None] @ slope.flatten(3)).view(*variables.shape[:2], *term.free.shape[1:])
+        signals.append(term.free[:, None] + moved)
+        total = total + (term.cost.value(signals[-1]) * term.weights[:, None]).sum(2)
+    return total, signals
+
+
 def along_the_path(terms: list[Term]) -> Quadratic:
     """Return the same along the nominal path, in the steps of the input at all nodes. It serves all plans."""
     slopes = [term.steps.flatten(1, 2)[:, None] for term in terms]
     return Quadratic._make(part[:, 0] for part in expanded(terms, slopes, [term.nominal[:, None] for term in terms]))
 
 
-def of_readings(objective: Objective, model: LinearModel, signals: Signals, path: Path, gaps: Tensor) -> Term:
+def of_readings(
+    objective: Objective, model: LinearModel, signals: Signals, band: SoftBand | None, path: Path, gaps: Tensor
+) -> Term:
     """Return the task's cost at the nodes, summed by the trapezoid rule over intervals of ``gaps`` ``(S, N)``."""
     m, cost, setpoints = objective.readings, objective.cost, signals.setpoints[:, None, 1:, : objective.readings]
     weights = (gaps + 1) / 2 * (gaps > 0)
     weights[:, :-1] += (gaps[:, 1:] - 1).clamp_min(0) / 2
+
+    def error(readings: Tensor) -> Tensor:
+        return objective.wrapped(readings - setpoints)
+
     expansion = Expansion(
-        lambda readings: cost.value(objective.wrapped(readings - setpoints)),
-        lambda readings: cost.slopes(objective.wrapped(readings - setpoints), objective.states.half_range[:m]),
+        lambda readings: cost.value(error(readings)),
+        lambda readings: cost.slopes(error(readings), objective.states.half_range[:m]),
         cost.lies_below_its_slopes,
     )
+    if band is not None:
+        band = SoftBand(band.widths[:, None, 1:], band.deviation[:, None, None])
+        expansion = outside(band, expansion, error, identity(setpoints))
     return Term(model.free[..., :m], model.steps[..., :m], path.states[:, 1:, :m], weights, expansion)
 
 
@@ -133,6 +153,12 @@ def effort(objective: Objective, load: Tensor | None) -> Expansion:
     return Expansion(lambda unit: cost.value(acting(unit)), slopes, cost.lies_below_its_slopes)
 
 
+def bill(objective: Objective, prices: Tensor) -> Expansion:
+    """Return what unit inputs cost at the prices ``(S, N, p)`` of each interval, less a constant."""
+    slope = (prices * objective.inputs.half_range)[:, None]
+    return linear(slope, torch.zeros_like(slope))
+
+
 def redundancy(part: RedundancyCost) -> Expansion:
     """Return the faint cost on unit inputs that work against each other."""
     return quadratic(part.directions.T @ part.directions, 0 * part.idle, part.idle)
@@ -143,6 +169,11 @@ def at_the_horizon(model: LinearModel, path: Path, end: Tensor, cost: Expansion)
     plants = torch.arange(len(end), device=end.device)
     free, steps = model.free[plants, end - 1, None], model.steps[plants, :, :, end - 1, None]
     return Term(free, steps, path.states[plants, end, None], torch.ones_like(free[..., 0]), cost)
+
+
+def linear(slope: Tensor, centre: Tensor) -> Expansion:
+    """Return slopeᵀd, where d is the distance from the ``centre``."""
+    return quadratic(torch.diag_embed(torch.zeros_like(slope)), slope / 2, centre)
 
 
 def quadratic(curvature: Tensor, slope: Tensor, centre: Tensor) -> Expansion:

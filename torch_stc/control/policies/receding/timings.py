@@ -50,6 +50,16 @@ def beginning_with(nodes: Nodes, firsts: Tensor, holds: Tensor, resting: Tensor)
     return _allowed(nodes, torch.cat([first[:, None].expand_as(later[..., :1]), later], 3))
 
 
+def put_off(nodes: Nodes, holds: Tensor, earliest: Tensor) -> Tensor:
+    """Return sequences with each hold lengthened until its message may come, which is at the steps ``(S, k)``."""
+    lengths, time = list(holds.unbind(2)), torch.zeros_like(holds[..., 0])
+    for place, first_step in enumerate(earliest.T[: len(lengths)]):
+        least = nodes.rounded_up[(first_step[:, None] - time).clamp(0, len(nodes.rounded_up) - 1)]
+        lengths[place] = lengths[place].maximum(least)
+        time = time + lengths[place]
+    return torch.stack(lengths, 2)
+
+
 def _allowed(nodes: Nodes, lengths: Tensor) -> Tensor:
     return nodes.allowed[lengths.round().long().clamp(0, len(nodes.allowed) - 1)]
 

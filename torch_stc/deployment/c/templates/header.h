@@ -27,10 +27,12 @@ typedef struct {
     /* The rest is private. First the last order, and the sensors. */
     float ordered[${p}], low[${m}], high[${m}];
     int hold;
+    long age[${messages} + 1]; /* under a budget: of the last messages, newest first */
     ${name}_sensor sensor[${m}];
 
     /* Then the estimate, in half-ranges. */
     float condition[${m} + ${measured}]; /* the setpoint, and the newest disturbances */
+    float width[2][${m}], price[${p}]; /* how far the band reaches below and above that setpoint, and the inputs' prices */
     float target[${n} + ${p}]; /* how far those have moved the steady-state target */
     float acting[${measured} + 1]; /* the disturbances at the estimate's step */
     float regret[${p}]; /* of not moving each input, signed as the wanted change */
@@ -46,7 +48,7 @@ typedef struct {
     int loaded;
 } ${name}_memory;
 
-/* Begins a run, at the task's setpoint. */
+/* Begins a run, with the task's setpoint, band and prices. */
 void ${name}_start(${name}_memory *memory);
 
 /* Writes the input and returns the hold. `elapsed` counts the steps since the last call, and is 0 on the first.
@@ -67,6 +69,14 @@ void ${name}_observe(${name}_memory *memory, const float *reading);
 /* Sets the setpoint for the rest of the run, and returns 0. For one outside the bounds or the limits it returns -1,
  * and changes nothing. */
 int ${name}_set_setpoint(${name}_memory *memory, const float *setpoint);
+
+/* Sets a band in place of the setpoint, and returns 0. A side may be infinite. For one that is not (low, high), or that
+ * lies all outside the bounds or the limits, it returns -1, and changes nothing. */
+int ${name}_set_band(${name}_memory *memory, const float *low, const float *high);
+
+/* Sets what one unit of each input costs for a step, and returns 0. If one is not finite it returns -1, and changes
+ * nothing. */
+int ${name}_set_input_price(${name}_memory *memory, const float *price);
 
 /* Sets the present value of each measured disturbance, and returns 0. Call it before each decision; until the first
  * call they are at their mean in the data. If one is not finite it returns -1, and changes nothing. This code does

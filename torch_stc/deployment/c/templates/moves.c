@@ -11,9 +11,7 @@ static int keeps_limits(const Belief *belief, const float *unit, int hold)
 
 static void skip_small_moves(${name}_memory *memory, const Belief *belief, float *unit, int hold)
 {
-    float kept[P], load[P];
-    copy(load, belief->load, P);
-    for (int j = 0; j < D - N; j++) load[j] += belief->mean[N + j];
+    float kept[P];
     int row = 0, skips = 0;
     hold = hold > MIN_HOLD ? hold : MIN_HOLD;
     while (row < MOVE_HOLDS - 1 && MOVE_HOLD[row] > hold) row++;
@@ -22,7 +20,7 @@ static void skip_small_moves(${name}_memory *memory, const Belief *belief, float
         const float change = wanted - held, earlier = memory->regret[j] * change > 0.0f ? memory->regret[j] : 0.0f;
         const float regret = earlier + MOVE_CURVATURE[row][j] * change * fabsf(change);
         const int stays = fabsf(regret) < MOVE_PRICE[j];
-        const float steady = to_unit(to_input(RESTING_INPUT[j] + memory->target[N + j] - load[j], j), j);
+        const float steady = to_unit(to_input(RESTING_INPUT[j] + memory->target[N + j] - load_on(belief, j), j), j);
         const int settles = MOVE_CURVATURE[row][j] * (wanted - steady) * (wanted - steady) < MOVE_PRICE[j]
             && (steady - held) * change > change * change * LEAST_SHARE;
         kept[j] = stays ? held : settles ? steady : wanted;

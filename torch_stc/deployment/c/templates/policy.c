@@ -15,8 +15,13 @@ static int saturates_alike(int option, const float *error, const float *shift, c
     return 1;
 }
 
-/* Writes the input of the hold with the least regret, and returns that hold. */
-static int choose(const Belief *belief, const float *target, float *unit)
+static float load_on(const Belief *belief, int j)
+{
+    return belief->load[j] + (D > N ? belief->mean[D - P + j] : 0.0f);
+}
+
+/* Writes the input of the hold with the least regret, and returns that hold. Only the longest may be below `wait`. */
+static int choose(const Belief *belief, const float *target, long wait, float *unit)
 {
     float error[N], seen[N + 1], shift[P], basis[POLICY_GROUPS * POLICY_GROUP_SIZE];
     float uncertainty = DRIFT_WEIGHT * belief->drift_square;
@@ -28,15 +33,14 @@ static int choose(const Belief *belief, const float *target, float *unit)
 
     int best = 0;
     float least = INFINITY;
-    for (int option = 0; option < HOLDS; option++) {
+    for (int option = 0; option < HOLDS && (!option || HOLD[option] >= wait); option++) {
         const float regret = output(&POLICY, option, seen, basis);
         if (regret < least) {
             least = regret;
             best = option;
         }
     }
-    for (int j = 0; j < P; j++) shift[j] = target[N + j] - belief->load[j];
-    for (int j = 0; j < D - N; j++) shift[j] -= belief->mean[N + j];
+    for (int j = 0; j < P; j++) shift[j] = target[N + j] - load_on(belief, j);
     for (int j = 0; j < P; j++) {
         const float linear = clamp(dot(GAIN[best][j], error, N) + GAIN[best][j][N], -LINEAR_REACH, LINEAR_REACH);
         unit[j] = linear + output(&POLICY, HOLDS + best * P + j, seen, basis) + shift[j];

@@ -1,17 +1,5 @@
 /* ---- One run ---- */
 
-static const RBFNetwork TARGETS = {
-    M + MEASURED, TARGETS_GROUPS, TARGETS_GROUP_SIZE, N + P,
-    TARGETS_TRANSFORMS, TARGETS_CENTRES, TARGETS_WEIGHTS, TARGETS_LINEAR,
-};
-
-static void move_target(${name}_memory *memory)
-{
-    float basis[TARGETS_GROUPS * TARGETS_GROUP_SIZE];
-    evaluate_basis(&TARGETS, memory->condition, basis);
-    for (int i = 0; i < N + P; i++) memory->target[i] = output(&TARGETS, i, memory->condition, basis) - TARGETS_AT_ORIGIN[i];
-}
-
 static void forget_all(${name}_memory *memory, int midway)
 {
     forget(memory, midway);
@@ -97,7 +85,7 @@ static int look_ahead(const ${name}_memory *memory, Belief *belief)
 }
 
 /* Writes the unit input while no sensor has failed, and returns the hold. */
-static int control(${name}_memory *memory, const Belief *belief, int known, float *unit)
+static int control(${name}_memory *memory, const Belief *belief, int known, long wait, float *unit)
 {
     int hold = MIN_HOLD, stuck = M;
     for (int s = M - 1; s >= 0; s--) stuck = FAILS_SAFE && memory->sensor[s].symptom == STUCK ? s : stuck;
@@ -106,7 +94,7 @@ static int control(${name}_memory *memory, const Belief *belief, int known, floa
         probe(&memory->sensor[stuck], stuck, unit);
         hold = MAX_HOLD;
     } else if (known) {
-        hold = keep_limits(belief, unit, choose(belief, memory->target, unit));
+        hold = keep_limits(belief, unit, choose_in_band(memory, belief, wait, unit));
         if (PRICES_MOVES && memory->hold) skip_small_moves(memory, belief, unit, hold);
         /* After what may have been a spike, look again soon. */
         for (int s = 0; s < M; s++) hold = memory->spikes[s] ? MIN_HOLD : hold;
@@ -116,13 +104,13 @@ static int control(${name}_memory *memory, const Belief *belief, int known, floa
 }
 
 /* Writes the input and the window, and returns the hold. */
-static int answer(${name}_memory *memory, const float *reading, const Belief *belief, int known)
+static int answer(${name}_memory *memory, const float *reading, const Belief *belief, int known, const Allowance *allowance)
 {
     const int failed = FAILS_SAFE ? first_failed(memory) : M;
     float unit[P];
     int woke[M];
     for (int s = 0; s < M; s++) woke[s] = outside(memory, reading, s);
-    const int wanted = failed < M ? memory->sensor[failed].duration : control(memory, belief, known, unit);
+    const int wanted = failed < M ? memory->sensor[failed].duration : control(memory, belief, known, allowance->first, unit);
     const int hold = wanted > MIN_HOLD ? fewer(wanted, MAX_HOLD) : MIN_HOLD;
 
     for (int j = 0; j < P; j++) {
@@ -133,12 +121,12 @@ static int answer(${name}_memory *memory, const float *reading, const Belief *be
         else memory->held[j] = clamp(memory->sensor[failed].sound_input[j], INPUT_LOW[j], INPUT_HIGH[j]);
         unit[j] = to_unit(memory->held[j], j);
     }
-    if (WAKE && failed == M) place_thresholds(memory, reading, unit, hold);
+    if (WAKE && failed == M) place_thresholds(memory, reading, unit, hold, widening(allowance));
     else watch_nothing(memory);
     for (int s = 0; s < M && WAKE; s++) {
         if (memory->sensor[s].symptom != SOUND) watch_suspect(memory, s, woke[s]);
     }
-    return hold;
+    return MESSAGES > 0 ? keep_budget(memory, allowance, hold) : hold;
 }
 
 void ${name}_start(${name}_memory *memory)
@@ -149,6 +137,9 @@ void ${name}_start(${name}_memory *memory)
     copy(memory->ordered, IDLE_INPUT, P);
     for (int i = 0; i < N + P; i++) memory->target[i] = 0.0f;
     for (int k = 0; k < M + MEASURED; k++) memory->condition[k] = 0.0f;
+    for (int k = 0; k <= MESSAGES; k++) memory->age[k] = BUDGET_STEPS;
+    for (int side = 0; side < 2; side++) copy(memory->width[side], WIDTH[side], M);
+    copy(memory->price, INPUT_PRICE, P);
     for (int k = 0; k <= MEASURED; k++) memory->acting[k] = 0.0f;
     for (int j = 0; j < P; j++) memory->regret[j] = 0.0f;
     for (int s = 0; s < M; s++) {
@@ -180,7 +171,8 @@ int ${name}_decide(${name}_memory *memory, const float *reading, int elapsed, fl
         take_in_sound(memory, reading, 0, sensitivity);
         known = look_ahead(memory, &belief);
     }
-    memory->hold = answer(memory, reading, &belief, known);
+    const Allowance allowance = count_message(memory, memory->hold && elapsed > 0 ? elapsed : 0);
+    memory->hold = answer(memory, reading, &belief, known, &allowance);
     copy(memory->ordered, memory->held, P);
     copy(input, memory->held, P);
     return memory->hold;
@@ -206,7 +198,34 @@ int ${name}_set_setpoint(${name}_memory *memory, const float *setpoint)
         if (!(placed >= ALLOWED[s][0] && placed <= ALLOWED[s][1])) return -1;
     }
     copy(memory->condition, error, M);
-    move_target(memory);
+    for (int s = 0; s < M; s++) memory->width[0][s] = memory->width[1][s] = 0.0f;
+    find_target(memory->condition, memory->target);
+    return 0;
+}
+
+int ${name}_set_band(${name}_memory *memory, const float *low, const float *high)
+{
+    float middle[M];
+    for (int s = 0; s < M; s++) {
+        if (!(low[s] <= high[s])) return -1;
+        /* The band is counted from the middle of that part of it which the bounds and the limits allow. */
+        const float centre = (0.5f * (low[s] + high[s]) - ORIGIN[s]) / SCALE[s] - MIDDLE[s];
+        const float origin = ORIGIN[s] + (isfinite(centre) ? centre - wrap(centre, s) : 0.0f) * SCALE[s];
+        const float least = origin + ALLOWED[s][0] * SCALE[s], most = origin + ALLOWED[s][1] * SCALE[s];
+        middle[s] = clamp(0.5f * (clamp(low[s], least, most) + clamp(high[s], least, most)), low[s], high[s]);
+    }
+    if (${name}_set_setpoint(memory, middle)) return -1;
+    for (int s = 0; s < M; s++) {
+        memory->width[0][s] = (middle[s] - low[s]) / SCALE[s];
+        memory->width[1][s] = (high[s] - middle[s]) / SCALE[s];
+    }
+    return 0;
+}
+
+int ${name}_set_input_price(${name}_memory *memory, const float *price)
+{
+    if (!all_finite(price, P)) return -1;
+    for (int j = 0; j < P; j++) memory->price[j] = price[j] * INPUT_SCALE[j];
     return 0;
 }
 
@@ -217,6 +236,6 @@ int ${name}_set_disturbances(${name}_memory *memory, const float *disturbances)
         const float value = clamp(disturbances[k], DISTURBANCE_REACH[k][0], DISTURBANCE_REACH[k][1]);
         memory->condition[M + k] = (value - TYPICAL_DISTURBANCE[k]) / DISTURBANCE_SCALE[k];
     }
-    move_target(memory);
+    find_target(memory->condition, memory->target);
     return 0;
 }

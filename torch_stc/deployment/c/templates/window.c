@@ -35,12 +35,14 @@ static int saturated_push(const float *unit, int s)
     return (int)sum / P;
 }
 
-/* Returns how far a threshold lies from the reading, given the same of the farthest prediction, the setpoint and the
- * limit. A reading that the inputs push that way as fast as they can may go half of the way that is left. */
-static float threshold(int s, float top, float setpoint, float limit, int pushed)
+/* Returns how far a threshold lies from the reading, given the same of the farthest prediction, the band's edges and the
+ * limit. A reading that the inputs push that way as fast as they can may go half of the way to the next edge. */
+static float threshold(int s, float top, float margin, float near, float far, int is_free, float limit, int pushed)
 {
-    const float margin = larger(WINDOW_MARGIN[s], pushed ? 0.5f * (setpoint - top) : 0.0f);
-    const float wanted = smaller(top + margin, limit - STOPPING_DISTANCE[s]);
+    float wanted = top + margin;
+    if (pushed) wanted = larger(wanted, 0.5f * (top + (top < near ? near : far)));
+    if (is_free && near < far && near <= 0.0f) wanted = larger(wanted, far);
+    wanted = smaller(wanted, limit - STOPPING_DISTANCE[s]);
     const float least = top + clamp(limit - top, 0.5f * NOISE_MARGIN[s], NOISE_MARGIN[s]);
     return larger(larger(wanted, least), AROUND_THE_READING * NOISE_MARGIN[s]);
 }
@@ -53,9 +55,12 @@ static void watch_nothing(${name}_memory *memory)
     }
 }
 
-static void place_thresholds(${name}_memory *memory, const float *reading, const float *unit, int hold)
+static void place_thresholds(${name}_memory *memory, const float *reading, const float *unit, int hold, float factor)
 {
     float now[M], fall[M], rise[M];
+    /* Where no input has a price, nothing is gained by hearing of a reading that is inside its band. */
+    int is_free = 1;
+    for (int j = 0; j < P; j++) is_free &= memory->price[j] == 0.0f;
     predict_range(memory, unit, PREDICTS ? hold : 0, now, fall, rise);
     watch_nothing(memory);
     for (int s = 0; s < M; s++) {
@@ -63,13 +68,15 @@ static void place_thresholds(${name}_memory *memory, const float *reading, const
         const float error = to_error(value, s), off = wrap(now[s] - error, s);
         const float placed = MIDDLE[s] + wrap(error - MIDDLE[s], s);
         const float wanted = wrap(memory->condition[s] - error, s);
+        const float below = wanted - memory->width[0][s], above = wanted + memory->width[1][s];
+        const float margin = PREDICTS ? larger(factor * WINDOW_MARGIN[s], NOISE_MARGIN[s]) : WINDOW_MARGIN[s];
         const int push = saturated_push(unit, s);
-        const float down = PREDICTS ? threshold(s, fall[s] - off, -wanted, placed - LIMIT[s][0], push < 0) : WINDOW_MARGIN[s];
-        const float up = PREDICTS ? threshold(s, rise[s] + off, wanted, LIMIT[s][1] - placed, push > 0) : WINDOW_MARGIN[s];
+        const float down = PREDICTS ? threshold(s, fall[s] - off, margin, -above, -below, is_free, placed - LIMIT[s][0], push < 0) : margin;
+        const float up = PREDICTS ? threshold(s, rise[s] + off, margin, below, above, is_free, LIMIT[s][1] - placed, push > 0) : margin;
         const float low = value - down * SCALE[s], high = value + up * SCALE[s];
-        if (!WATCHED[s] || !isfinite(low + high + off)) continue;
+        if (!WATCHED[s] || !isfinite(value + off + fall[s] + rise[s])) continue;
         /* While the inputs do all that they can against one side, a reading on that side would change no order. */
-        if (push <= 0) memory->low[s] = low;
-        if (push >= 0) memory->high[s] = high;
+        if (push <= 0 && down < OPEN) memory->low[s] = low;
+        if (push >= 0 && up < OPEN) memory->high[s] = high;
     }
 }

@@ -1,0 +1,88 @@
+"""The cost to go from a plan's horizon."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...._core.tensors import identity
+from ....costs import Expansion
+from . import terms
+from .design import Design, Facts
+from .linear_model import LinearModel
+from .soft_band import SoftBand, outside
+
+# A state is taken to stay within so many half-ranges of where it was expected.
+FARTHEST = 3.0
+
+
+class Terminal:
+    """The model of S plants in the last interval before the nodes ``end``, ``(S,)``."""
+
+    def __init__(self, design: Design, facts: Facts, model: LinearModel, end: Tensor) -> None:
+        self._design, self._facts, self._end = design, facts, end
+        self._plants, self._scale = torch.arange(len(end), device=end.device), design.objective.states.half_range
+        self._reached, m = model.tangents.path.states[self._plants, end], design.objective.readings
+        flow, self._gain, self._offset = (part[self._plants, end - 1] for part in model.intervals)
+        self._moves = flow - identity(flow)
+        # What the hidden states and the inputs can do against a drift, all in half-ranges.
+        self._levers = torch.cat([self._moves[..., m:] * self._scale[m:], self._gain], 2) / self._scale[:, None]
+
+    def cost(self, band: SoftBand | None, *, scaled: bool) -> Expansion:
+        """Return the resting quadratic of what lies outside the band, ``scaled`` to the fitted value near the path."""
+        objective, value, resting = self._design.objective, self._design.value, self._design.lqr.error
+        scale, form, reached, m = self._scale, self._facts.rest.form, self._reached, objective.readings
+        centre = self._equilibrium(self._facts.signals.setpoints[self._plants, self._end] + resting * scale)
+        if objective.task.angles:
+            centre = reached - objective.wrapped(reached - centre)
+        curvature = form[:, :-1, :-1]
+        slope = curvature @ resting + form[:, :-1, -1]
+        if band is not None:
+            band, levers = SoftBand(band.widths[self._plants, self._end], band.deviation), self._along_equilibria()
+            reached = reached - (levers * band.inside((reached - centre)[:, :m])[:, None]).sum(2)
+        if scaled and value.remainder is not None:
+            error = (reached - centre) / scale + resting
+            # Saturation makes the value higher than the quadratics. A fit that is lower would let a slow plant stall.
+            ratio = (value(error) / value.base(error)).clamp_min(1)
+            curvature, slope = curvature * ratio[:, None, None], slope * ratio[:, None]
+        parts = curvature / scale / scale[:, None], slope / scale, centre
+        cost = terms.quadratic(*(part[:, None, None] for part in parts))
+        if band is None:
+            return cost
+        band = SoftBand._make(part[:, None, None] for part in band)
+        return outside(band, cost, lambda state: (state - centre[:, None, None])[..., :m], levers[:, None, None])
+
+    def stored(self, prices: Tensor) -> Expansion:
+        """Return, as a gain, what it would cost to buy the state later. ``prices`` are of each interval, ``(S, N, p)``.
+
+        Without it a slow plant would be run down towards the horizon. At the price nearest to zero, no plan gains by
+        buying only for this.
+        """
+        objective, nodes = self._design.objective, self._design.nodes
+        price = prices.take_along_dim(prices.abs().argmin(1, keepdim=True), 1)[:, 0]
+        of_the_interval = price * objective.inputs.half_range * nodes.lengths[self._end - 1, None]
+        pulls = pad(of_the_interval, (len(self._scale) - objective.readings, 0))[..., None]
+        costate = -(self._levers @ self._solved(pulls))[..., 0] / self._scale
+        return terms.linear(costate[:, None, None], self._reached[:, None, None])
+
+    def _equilibrium(self, guess: Tensor) -> Tensor:
+        """Return states ``(S, n)`` with the hidden ones at which some input would keep the readings at rest."""
+        m, scale = self._design.objective.readings, self._scale
+        if len(scale) == m:
+            return guess
+        drift = ((self._moves * guess[:, None]).sum(2) + self._gain @ self._design.lqr.input + self._offset) / scale
+        shift = -self._solved((self._levers * drift[..., None]).sum(1))
+        return guess + pad(shift[:, : len(scale) - m].clamp(-FARTHEST, FARTHEST), (m, 0)) * scale
+
+    def _along_equilibria(self) -> Tensor:
+        """Return how that equilibrium moves with the readings, ``(S, n, m)``."""
+        m, scale = self._design.objective.readings, self._scale[:, None]
+        hidden = -self._solved(self._levers.mT @ (self._moves[..., :m] / scale))[:, : len(scale) - m] * scale[m:]
+        return torch.cat([identity(hidden).expand(len(hidden), m, m), hidden], 1)
+
+    def _solved(self, right_side: Tensor) -> Tensor:
+        """Solve the levers' normal equations."""
+        normal = self._levers.mT @ self._levers
+        ridge = 1e-8 * normal.amax((1, 2), keepdim=True) * identity(normal)
+        return torch.linalg.solve_ex(normal + ridge, right_side).result.nan_to_num(0)
