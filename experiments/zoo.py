@@ -1,5 +1,6 @@
 """Random plants with random sensors and options, each beside LQG on its true equations, tuned on the scored runs."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch_stc as stc
 
 from .scoreboard import HIGHER, LOWER, Benchmark, Column, Table, committed
 from .support.common import quietly
-from .support.random_plants import Case
+from .support.random_plants import STEPS, Case
 
 # Times the rival's total: a case has failed above the first, and is sound up to the second.
 FAILURE, SOUND = 1.5, 1.15
@@ -40,6 +41,16 @@ STEP_RESPONSES = Table(
     Column("In the 90% range", ".0%", HIGHER, 0.05),
     Column("Median width", better=LOWER, share=0.2, summary=np.median),
 )
+BUDGET = 8, 200
+BUDGETS = Table(
+    "budget",
+    "Cases",
+    Column("Count", ".0f", summary=sum),
+    Column("Refused", ".0f", LOWER, summary=sum),
+    Column("Median state cost ÷ LQG", better=LOWER, summary=np.median),
+    Column("Worst", summary=max),
+    Column("Messages in 200 steps", ".1f"),
+)
 # In half-ranges of the input, and the steps after it at which the readings are compared.
 STEP, COMPARED, DRAWS = 0.3, [10, 25, 60], 40
 
@@ -63,6 +74,23 @@ def zoo_lqg(seed):
     return Case(seed).yardstick()
 
 
+def periodic_state_cost(seed):
+    case = Case(seed)
+    total, messages = case.yardstick(BUDGET[1] // BUDGET[0])
+    return total - case.price * messages
+
+
+def on_a_budget(trial, case, learner):
+    """The least price is next to nothing, so that the budget alone decides."""
+    task = replace(learner.task, message_budget=BUDGET, message_cost=1e-4)
+    try:
+        runs, _ = case.score(learner.planner.plan(learner.model, task))
+    except ValueError:
+        return BUDGETS.row("with windows", 1, 1, np.nan, np.nan, np.nan)
+    ratio = (runs.totals - case.price * runs.messages).mean() / trial.rival(periodic_state_cost, trial.seed)[0]
+    return BUDGETS.row("with windows", 1, 0, ratio, ratio, BUDGET[1] * runs.messages.mean() / STEPS)
+
+
 def one_case(trial):
     """A refusal counts as a failure that is told."""
     case, (best, their_messages) = Case(trial.seed), trial.rival(zoo_lqg, trial.seed)
@@ -81,6 +109,8 @@ def one_case(trial):
     yield EACH.row(case.name, ratio, messages, their_messages, told)
     if case.from_log and learner is not None:
         yield STEP_RESPONSES.row("from a log", *step_responses(case, learner.model))
+    if case.wake and learner is not None:
+        yield on_a_budget(trial, case, learner)
 
 
 BENCHMARKS = [Benchmark(one_case, ["the zoo"], seeds=range(40))]

@@ -16,6 +16,7 @@ PARTS = (
     "rigs",
     "ageing",
     "room",
+    "office",
     "compare",
     "limits",
     "paper",

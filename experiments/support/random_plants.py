@@ -144,12 +144,14 @@ class Case:
 
         return self.serve(decide, [self.service(run) for run in range(RUNS)]), statuses - {"ok"}
 
-    def yardstick(self):
-        """Return the mean total and the messages of the LQG that does best on the scored runs."""
-        holds = [hold for hold in (1, 2, 3, 5, 8, 12, 18, 25, 40, 60, 100) if hold <= self.max_hold]
+    def yardstick(self, period=None):
+        """Return the mean total and messages of the LQG that does best on the scored runs, at any or one ``period``."""
+        holds = (
+            [period] if period else [hold for hold in (1, 2, 3, 5, 8, 12, 18, 25, 40, 60, 100) if hold <= self.max_hold]
+        )
         grid = itertools.product(holds, (1e-3, 0.03, 1), (1e-3, 5e-3, 0.03))
         settings = [Setting(*each, np.inf, each[0]) for each in grid]
-        if self.wake:
+        if self.wake and not period:
             grid = itertools.product(holds[2::2], (0.01, 0.5), (3e-3, 0.02, 0.1), (0.02, 0.04, 0.08, 0.16))
             settings += [Setting(*each, heartbeat) for each in grid for heartbeat in {each[0], self.max_hold}]
         with np.errstate(all="ignore"):

@@ -144,7 +144,10 @@ class _Search:
         if all(cost is None or cost.lies_below_its_slopes for cost in (objective.cost, objective.input_cost)):
             return start if objective.input_cost is None else self.solve(start, (self.state_rows, self.input_rows))
         for _ in range(MOST_STEPS):
-            trials = point + 0.5 ** np.arange(12)[:, None] * (self.solve(point, self._cost_rows(point)) - point)
+            # Where the cost is flat, it stays.
+            trials = point + np.append(0, 0.5 ** np.arange(12))[:, None] * (
+                self.solve(point, self._cost_rows(point)) - point
+            )
             error, unit = objective.setpoint.new_tensor(trials).split([self.n, self.p], 1)
             of_state = objective.error_cost(error * objective.states.half_range)
             point, last = trials[int((of_state + objective.effort(objective.inputs.from_unit(unit))).argmin())], point

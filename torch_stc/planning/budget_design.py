@@ -50,9 +50,10 @@ def design_budget(model: GPDynamics, task: Task, start: Tensor) -> Budget:
     budget = budget._replace(longest_hold=max(int(longest), period))
     can_wake = task.wake and budget.most_spare > 0
     resting = min(round(period / RESTING_SHARE), budget.longest_hold) if can_wake else period
-    cheapest = dearest = max(_price_of(design, resting), task.message_cost, 1e-12)
+    cheapest = dearest = max(_price_of(design, period), 1e-12)
     if can_wake:
-        dearest = max(LOAD**2 * float(np.trace(design.lq.span(resting).cost[n + 1 :, n + 1 :])), cheapest)
+        dearest = max(LOAD**2 * float(np.trace(design.lq.span(resting).cost[n + 1 :, n + 1 :])), dearest)
+        cheapest = min(max(_price_of(design, resting), cheapest), dearest)
     return budget._replace(price=math.sqrt(cheapest * dearest), spread=math.sqrt(dearest / cheapest))
 
 
@@ -70,7 +71,7 @@ def _price_of(design: LQDesign, hold: int) -> float:
     own, shorter = rate(hold), spaced_holds(task.min_hold, hold, 4 * PLANNING_HOLDS)[1:]
     with np.errstate(invalid="ignore"):
         extras = [(own - rate(steps)) / (1 / steps - 1 / hold) for steps in shorter]
-    return task.message_cost + max((extra for extra in extras if math.isfinite(extra)), default=0.0)
+    return task.message_cost + max([0.0, *filter(math.isfinite, extras)])
 
 
 def _check_holds_the_plant(model: GPDynamics, design: LQDesign, budget: Budget, growth: float, start: Tensor) -> None:
@@ -112,6 +113,14 @@ def _arrives(model: GPDynamics, design: LQDesign, hold: int, start: Tensor) -> b
     reach = (offset / design.objective.states.half_range).abs().max().clamp_min(1e-9)
     near = design.equilibrium.state + offset * (NEAR / reach).clamp_max(1) * (not design.objective.spans_a_turn())
     steps = MESSAGES * hold + periodic.delay
-    runs = rehearse(controller, design.predictor, near.expand(RUNS, -1), steps, uncertainty=model.uncertainty)
+    # Only a filter would answer a load.
+    loads = (
+        start.new_tensor(np.linspace(-LOAD, LOAD, RUNS))[:, None]
+        * design.predictor.input_range
+        * (model.observer is not None)
+    )
+    runs = rehearse(
+        controller, design.predictor, near.expand(RUNS, -1), steps, loads=loads, uncertainty=model.uncertainty
+    )
     is_inside = design.objective.unit_error(runs.ends)[:, : design.objective.readings].abs().amax(1) < 1
     return bool((~is_inside).sum() <= FAILING)

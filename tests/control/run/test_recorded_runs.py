@@ -10,7 +10,7 @@ import torch
 
 import torch_stc as stc
 from torch_stc._core.batches import joined, take
-from torch_stc.control.live import runs_of, with_checked_outlook
+from torch_stc.control.live import runs_of, with_checked_forecast
 from torch_stc.control.run import Message, Report, step
 
 RUNS = Path(__file__).parents[2] / "data" / "v6" / "runs"
@@ -61,7 +61,7 @@ def test_a_batch_of_all_those_moments_gives_each_its_own_order_and_state(name):
         runs, (readings, options, _) = runs_of(live), event
         report = Report(readings, *map(options.get, ("held", "disturbances", "setpoint", "elapsed")))
         before.append(runs.state)
-        reports.append(with_checked_outlook(runs, 0, report))
+        reports.append(with_checked_forecast(runs, 0, report))
         live(readings, **options)
         after.append(runs.state)
     runtime, batch, expected = runs.runtime, joined(before), joined(after)

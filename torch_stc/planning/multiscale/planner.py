@@ -76,7 +76,7 @@ class MultiscalePlanner(BasePlanner):
         self._check_size(task, len(model.gps))
         longest = max(task.min_hold, min(task.max_hold, LONGEST_INITIAL_HOLD))
         with deferred_warnings():
-            on_a_timer = replace(task, wake=False, band=None, input_price=None, message_budget=None)
+            on_a_timer = replace(task, wake=False, input_price=None, message_budget=None)
         design = LQDesign(model, on_a_timer, longest, PLANNING_HOLDS)
         reference = find_reference(design, start_of(model, task), _reference_of(previous))
         if reference is not None:

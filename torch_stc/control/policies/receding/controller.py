@@ -15,6 +15,7 @@ from ...._core.tensors import chunk_size
 from ....estimation import Belief
 from ...link import Link
 from ...outlook import Outlook
+from ...rules.budget import Budget
 from ...rules.safety_filter import keep_limits
 from ...situation import Situation
 from ..lookahead import Censoring, EstimationCost, LookaheadController, RedundancyCost, Reference
@@ -54,7 +55,7 @@ class RecedingController(LookaheadController, kind="receding"):
     def __init__(self, *arguments: Any, resting_rate: float | None = None, **named: Any) -> None:
         super().__init__(*arguments, **named)
         self.resting_rate = resting_rate
-        self._searches: tuple[tuple[tuple[Group, torch.device], Search], ...] = ()
+        self._searches: tuple[tuple[tuple[Group, torch.device, Budget | None], Search], ...] = ()
 
     def horizon(self, belief: Belief, outlook: Outlook) -> np.ndarray:
         return np.where(self._far_round(belief, outlook), 1, horizon(self.lqr.holds[0]))
@@ -126,7 +127,7 @@ class RecedingController(LookaheadController, kind="receding"):
 
     def _search(self, group: Group) -> Search:
         """Return the search for a group. Its model at rest is made once for each device."""
-        key, view = (group, self.device), group.view
+        key, view = (group, self.device, self.budget), group.view
         if key not in dict(self._searches):
             grid = nodes(self.lqr.holds, Link.of(self.objective.task), view == View.SCHEDULED, self.device)
             parts = self.part(EstimationCost), self.part(Censoring), self.part(RedundancyCost)

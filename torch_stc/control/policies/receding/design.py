@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ....callable_cost import CallableCost
 from ....estimation import Belief, Predictor
 from ...link import Link
 from ...objective import Objective
@@ -30,6 +31,11 @@ class Design(NamedTuple):
     redundancy: RedundancyCost | None
     budget: Budget | None
     is_economic: bool  # whether its plants have a band or a price
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether its costs may be flat or have kinks, so that no expansion along a guess leads to the best plans."""
+        return self.is_economic or isinstance(self.objective.cost, CallableCost)
 
     def link(self) -> Link:
         """Return the link, with the price that the plan was made for."""

@@ -73,7 +73,7 @@ def _cost_of_spread(design: Design, facts: Facts, path: Path, covariances: Tenso
     objective, count, m = design.objective, covariances.shape[2], design.objective.readings
     readings = path.states[:, :count, :m]
     woken: Tensor | float = 0.0
-    silent = covariances[..., :m, :m]
+    silent = unwatched = covariances[..., :m, :m]
     if design.censoring is not None:
         ranges = readings.cummax(1).values - readings.cummin(1).values
         covariances, chance = design.censoring.censored(covariances, ranges)
@@ -87,6 +87,8 @@ def _cost_of_spread(design: Design, facts: Facts, path: Path, covariances: Tenso
     if widths is None:
         expected = cost.expectation(errors, silent)
     else:
+        # A wake deep inside the band costs nothing.
+        woken = woken * chance_outside(errors, unwatched, widths)
         expected = quadrature.expectation(lambda x: cost.value(beyond(x, widths[:, :, None])), errors, silent, POINTS)
     per_step = (expected - cost.value(beyond(errors, widths))).clamp_min(0) + woken
     during = ((gaps + 1) / 2 * per_step[..., 1:] + (gaps - 1) / 2 * per_step[..., :-1]).cumsum(2)
@@ -94,5 +96,5 @@ def _cost_of_spread(design: Design, facts: Facts, path: Path, covariances: Tenso
     to_go = (covariances * (facts.rest.form[:, None, :-1, :-1] / scale / scale[:, None])).sum((3, 4))
     if widths is None:
         return pad(during, (1, 0)) + to_go - to_go[..., :1], None
-    share = chance_outside(errors, covariances.diagonal(dim1=3, dim2=4)[..., :m].sqrt(), widths).nan_to_num(1)
+    share = chance_outside(errors, covariances[..., :m, :m], widths)
     return pad(during, (1, 0)) + share * (to_go - to_go[..., :1]), share

@@ -5,8 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ....callable_cost import CallableCost
+from ....costs import Expansion
 from ...link import Link
 from . import terms
 from .design import Design, Facts
@@ -16,8 +19,10 @@ from .soft_band import SoftBand
 from .terminal import Terminal
 from .terms import Quadratic, Term
 
-# The edges of a band are rounded off by at least so many half-ranges.
+# Edges and kinks are rounded off by at least so many half-ranges.
 LEAST_SOFTNESS = 2e-3
+# A hold at rest is charged this share of the cost to go, to break ties.
+FAINT = 0.1
 # A run that has fallen back allows for its inputs to act early or late by so many steps, in root mean square.
 CAUTIOUS_TIMING = 5.0
 
@@ -45,9 +50,12 @@ def pose(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool) -
     end = nodes.nearest[span.clamp_max(len(nodes.nearest) - 1)]
     gaps = nodes.lengths * (nodes.places < end[:, None])
 
-    band, terminal = _soft_band(design, facts, costs), Terminal(design, facts, model, end)
-    readings = terms.of_readings(objective, model, signals, band, path, gaps)
+    deviation, terminal = _deviation(design, costs) if design.relaxes else None, Terminal(design, facts, model, end)
+    band = None if signals.widths is None or deviation is None else SoftBand(signals.widths, deviation)
+    readings = terms.of_readings(objective, model, signals, deviation, path, gaps)
     found = [readings, terms.at_the_horizon(model, path, end, terminal.cost(band, scaled=is_a_plan))]
+    if isinstance(objective.cost, CallableCost):
+        found.append(readings._replace(cost=_towards_rest(design, facts, costs)))
     if signals.prices is not None:
         found.append(terms.of_inputs(path, gaps, terms.bill(objective, signals.prices)))
         found.append(terms.at_the_horizon(model, path, end, terminal.stored(signals.prices)))
@@ -71,16 +79,25 @@ def pose(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool) -
     )
 
 
-def _soft_band(design: Design, facts: Facts, costs: HoldCosts) -> SoftBand | None:
-    """Return the band at the nodes, with the readings' deviations half-way through a hold at rest."""
-    if facts.signals.widths is None:
-        return None
+def _deviation(design: Design, costs: HoldCosts) -> Tensor:
+    """Return that of the readings ``(S, m)``, half-way through a hold at rest. It rounds off edges and kinks."""
     objective, middle = design.objective, design.nodes.nearest[(costs.resting + 1) // 2]
     deviation = costs.deviations.take_along_dim(middle[:, None, None], 1)[:, 0].nan_to_num(0)
     if design.censoring is not None:
         deviation = deviation.minimum(design.censoring.margin / 2)
     scale = objective.states.half_range[: objective.readings]
-    return SoftBand(facts.signals.widths, deviation.clamp(LEAST_SOFTNESS * scale, scale))
+    return deviation.clamp(LEAST_SOFTNESS * scale, scale)
+
+
+def _towards_rest(design: Design, facts: Facts, costs: HoldCosts) -> Expansion:
+    """Return a faint cost of the readings. Where a user's own is flat, a plan would otherwise stray to its edge."""
+    objective, m = design.objective, design.objective.readings
+    scale = objective.states.half_range[:m]
+    weights = FAINT * facts.rest.form.diagonal(dim1=1, dim2=2)[:, :m] / scale**2 / costs.resting[:, None]
+    # An angle's setpoints need not lie on the turn of its path.
+    weights = weights * weights.new_tensor([index not in objective.task.angles for index in range(m)])
+    rest = facts.signals.setpoints[:, None, 1:, :m] + design.lqr.error[:m] * scale
+    return terms.quadratic(torch.diag_embed(weights)[:, None, None], torch.zeros_like(rest), rest)
 
 
 def _change_weight(design: Design, facts: Facts, model: LinearModel) -> Tensor | None:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ...._core.batches import on_host, on_rows
-from ....callable_cost import CallableCost
 from ...objective import Objective
 from ...situation import Situation
 from . import timings
@@ -62,8 +61,6 @@ class Search:
         objective, predictor, nodes, value, lqr, tables = design[:6]
         self._design, self._predictor, self._objective, self._nodes = design, predictor, objective, nodes
         self._scheduled, self._price = nodes.scheduled, design.link().price
-        # Otherwise the expansion along any path leads towards the best plans.
-        self._relaxes = design.is_economic or isinstance(objective.cost, CallableCost)
         self._tables = RestingTables(objective, predictor, value, lqr, tables)
         self._at_rest = RestingModel(predictor, objective, nodes, lqr, None if tables is None else tables.drifts)
         self.elements = len(nodes.steps) ** 2 * predictor.p * (predictor.n + predictor.p)
@@ -98,11 +95,11 @@ class Search:
     def _search(self, facts: Facts, situation: Situation) -> Best:
         guess, (first_rounds, *later_rounds) = self._guess(facts, situation), ROUNDS[self._scheduled]
         horizon, near_the_best = self._near(facts, guess), None
-        if self._relaxes:
+        if self._design.relaxes:
             path, near_the_best = relaxed(self._nodes, horizon, self._price)
             horizon = self._near(facts, _within_reach(path, guess, self._objective))
         openings = timings.openings(self._nodes, horizon.hold_costs.resting)
-        if self._scheduled or self._relaxes:
+        if self._scheduled or self._design.relaxes:
             openings = torch.cat([openings, proposals(self._nodes, horizon, self._price, near_the_best)], 1)
         best = self._judged(facts, horizon, *self._descend(horizon, openings, first_rounds))
         if (going := ~on_host(best.settled)).any():

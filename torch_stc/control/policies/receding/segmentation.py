@@ -24,6 +24,8 @@ def proposals(nodes: Nodes, horizon: Horizon, price: float, cost: Quadratic | No
 
     It judges them by a ``cost`` in the steps of the input at each node, by default the horizon's own expansion.
     """
+    # Without a price or a band, the best plans seldom have many more messages than at rest.
+    spare_holds = SPARE_HOLDS if cost is None else nodes.holds
     if cost is None:
         cost = horizon.bounded if horizon.others is None else horizon.bounded.plus(horizon.others)
     responses, residuals = _sum_of_squares(nodes, cost, price)
@@ -43,7 +45,7 @@ def proposals(nodes: Nodes, horizon: Horizon, price: float, cost: Quadratic | No
     totals = torch.full_like(first[:, 0], torch.inf).index_fill(1, nodes.places[:1], 0.0)
     residuals = residuals[:, None].expand(-1, count, -1, -1)
     holds, found = resting[:, None, None].repeat(1, count, nodes.holds), []
-    most = (steps[horizon.end] // resting + SPARE_HOLDS).clamp_max(nodes.holds)
+    most = (steps[horizon.end] // resting + spare_holds).clamp_max(nodes.holds)
     for place in range(int(most.max())):
         ahead = residuals * after[..., None]
         slopes = (responses * ahead[..., None]).sum(3).cumsum(2)

@@ -57,7 +57,8 @@ def outside(band: SoftBand, cost: Expansion, error: Callable[[Tensor], Tensor], 
     return Expansion(lambda signal: cost.value(moved(signal)), slopes, lies_below_its_slopes=False)
 
 
-def chance_outside(error: Tensor, deviation: Tensor, widths: Tensor) -> Tensor:
+def chance_outside(error: Tensor, covariance: Tensor, widths: Tensor) -> Tensor:
     """Return that of the likeliest of some readings ``(..., m)``. It is the share of a cost's curvature that acts."""
-    (low, high), deviation = edges(widths), deviation.clamp_min(1e-100)
-    return (torch.special.ndtr((error - high) / deviation) + torch.special.ndtr((low - error) / deviation)).amax(-1)
+    (low, high), deviation = edges(widths), covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-200).sqrt()
+    chances = torch.special.ndtr((error - high) / deviation) + torch.special.ndtr((low - error) / deviation)
+    return chances.amax(-1).nan_to_num(1)

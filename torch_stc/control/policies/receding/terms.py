@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...._core import quadrature
 from ...._core.coordinates import wrap_around
 from ...._core.tensors import identity
-from ....costs import Expansion, Slopes
+from ....callable_cost import CallableCost
+from ....costs import Cost, Expansion, Slopes
 from ...limits import MARGIN
 from ...objective import Objective
 from ..lookahead.parts import RedundancyCost
@@ -88,9 +91,12 @@ def along_the_path(terms: list[Term]) -> Quadratic:
 
 
 def of_readings(
-    objective: Objective, model: LinearModel, signals: Signals, band: SoftBand | None, path: Path, gaps: Tensor
+    objective: Objective, model: LinearModel, signals: Signals, deviation: Tensor | None, path: Path, gaps: Tensor
 ) -> Term:
-    """Return the task's cost at the nodes, summed by the trapezoid rule over intervals of ``gaps`` ``(S, N)``."""
+    """Return the task's cost at the nodes, summed by the trapezoid rule over intervals of ``gaps`` ``(S, N)``.
+
+    With a ``deviation`` ``(S, m)`` of the readings, it is about the expected cost.
+    """
     m, cost, setpoints = objective.readings, objective.cost, signals.setpoints[:, None, 1:, : objective.readings]
     weights = (gaps + 1) / 2 * (gaps > 0)
     weights[:, :-1] += (gaps[:, 1:] - 1).clamp_min(0) / 2
@@ -103,10 +109,23 @@ def of_readings(
         lambda readings: cost.slopes(error(readings), objective.states.half_range[:m]),
         cost.lies_below_its_slopes,
     )
-    if band is not None:
-        band = SoftBand(band.widths[:, None, 1:], band.deviation[:, None, None])
+    if deviation is not None and isinstance(cost, CallableCost):
+        expansion = _averaged(cost, error, deviation, objective.states.half_range[:m])
+    if deviation is not None and signals.widths is not None:
+        band = SoftBand(signals.widths[:, None, 1:], deviation[:, None, None])
         expansion = outside(band, expansion, error, identity(setpoints))
     return Term(model.free[..., :m], model.steps[..., :m], path.states[:, 1:, :m], weights, expansion)
+
+
+def _averaged(cost: Cost, error: Callable[[Tensor], Tensor], deviation: Tensor, scale: Tensor) -> Expansion:
+    """Return the expected cost of readings with independent ``deviation``s ``(S, m)``, by the smallest quadrature."""
+    points, weights = map(deviation.new_tensor, quadrature.rule(deviation.shape[1], 3))
+    offsets = (points[:, None] * deviation)[:, :, None, None]
+
+    def slopes(readings: Tensor) -> Slopes:
+        return Slopes._make(torch.tensordot(weights, part, 1) for part in cost.slopes(error(readings) + offsets, scale))
+
+    return Expansion(lambda readings: torch.tensordot(weights, cost.value(error(readings) + offsets), 1), slopes, False)
 
 
 def of_limits(objective: Objective, readings: Term, deviations: Tensor, form: Tensor) -> Term:
