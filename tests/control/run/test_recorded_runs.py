@@ -12,6 +12,7 @@ import torch_stc as stc
 from torch_stc._core.batches import joined, take
 from torch_stc.control.live import runs_of, with_checked_forecast
 from torch_stc.control.run import Message, Report, step
+from torch_stc.schedule import Schedule
 
 RUNS = Path(__file__).parents[2] / "data" / "v6" / "runs"
 pytestmark = [
@@ -59,7 +60,8 @@ def test_a_batch_of_all_those_moments_gives_each_its_own_order_and_state(name):
             live = controller.start(after=live if event == "take over" else None)
             continue
         runs, (readings, options, _) = runs_of(live), event
-        report = Report(readings, *map(options.get, ("held", "disturbances", "setpoint", "elapsed")))
+        setpoints = Schedule.checked(runs.runtime.task, options.get("setpoint"), None, None).setpoints
+        report = Report(readings, options.get("held"), options.get("disturbances"), setpoints, options.get("elapsed"))
         before.append(runs.state)
         reports.append(with_checked_forecast(runs, 0, report))
         live(readings, **options)
