@@ -14,6 +14,7 @@ nav:
       - Before you switch on: validation.md
       - Windows and faults: windows.md
       - Weather and schedules: weather.md
+      - A band, a tariff and a budget: costs.md
       - Learning in service: service.md
       - Limits and relays: limits.md
       - The trade-off: trade-off.md

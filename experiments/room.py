@@ -85,3 +85,13 @@ def pictures(trial):
     figure = week.plot(state_names=["room, °C"], input_names=["valve"])
     figure.set_figwidth(11)
     yield "week", figure
+
+    hour, options = np.arange(8 * DAY) / 6 % 24, {"cost": stc.QuadraticCost([[0.1]]), "message_cost": 0.005}
+    comfort = np.where(((hour >= 7) & (hour < 22))[:, None, None], [[20.5, 23.5]], [[17, 23.5]])
+    tariff = 0.25 * np.select([hour < 6, (hour >= 17) & (hour < 20)], [0.12, 0.45], 0.20)[:, None]
+    task = room.task(state_bounds=[(12, 28)], setpoint=None, band=comfort[50], input_price=[0.05], **options)
+    controller = learner.planner.plan(learner.model, task)
+    week = stc.simulate(room, controller, steps=7 * DAY, band=comfort, input_price=tariff, seed=trial.seed)
+    figure = week.plot(state_names=["room, °C"], input_names=["valve"])
+    figure.set_figwidth(11)
+    yield "tariff", figure

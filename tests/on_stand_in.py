@@ -156,6 +156,16 @@ def weather_a_fleet_and_a_change(device, folder):
     assert learner.controller.start(after=live)([45])[0].device == device
 
 
+def a_band_a_budget_and_a_function(device, folder):
+    model = stc.GPDynamics.fit(heater_data(30), device=device)
+    options = {"band": [(40, 50)], "input_price": [1e-5], "message_budget": (4, 16), "wake": True, "max_hold": 8}
+    controller = PLANNER.plan(model, heater_task(cost=lambda error: 0.01 * error.square().sum(-1), **options))
+    for each in (controller, controller.distil()):
+        assert_on(device, each)
+        run = stc.simulate(Heater(), each, steps=30, initial_state=[38], input_price=[[1e-5], [2e-5]])
+        assert run.late_error() < 0.05
+
+
 CASES = [
     the_stand_in_itself,
     with_the_state,
@@ -165,6 +175,7 @@ CASES = [
     a_swing_up,
     two_inputs,
     weather_a_fleet_and_a_change,
+    a_band_a_budget_and_a_function,
 ]
 
 if __name__ == "__main__":

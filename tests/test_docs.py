@@ -158,6 +158,23 @@ def test_weather(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_band_a_tariff_and_a_budget(monkeypatch):
+    weeks, simulate = [], stc.simulate
+
+    def for_two_days(*given, **options):
+        weeks.append(simulate(*given, **options | {"steps": 288}))
+        return weeks[-1]
+
+    monkeypatch.setattr(stc, "simulate", for_two_days)
+    run(examples("docs/costs.md"))
+    free, capped = weeks
+    dear = free.input_prices == free.input_prices.max()
+    assert free.inputs[dear].mean() < 0.5 * free.inputs[~dear].mean()
+    assert free.state_cost() < 0.25 * free.bill()
+    assert (capped.message_steps[6:] - capped.message_steps[:-6]).min() >= 144
+
+
+@pytest.mark.slow
 def test_limits(monkeypatch):
     evaluate = stc.evaluate
     monkeypatch.setattr(stc, "evaluate", lambda *given, **options: evaluate(*given, **options | {"runs": 3}))

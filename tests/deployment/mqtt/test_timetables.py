@@ -96,3 +96,23 @@ def test_orders_and_the_log_follow_them(noisy_shed, tmp_path, caplog):
     assert caplog.text.count("no forecast") == 1
     assert cold["input"][0] == pytest.approx(35 / 0.6, abs=2)
     assert typical["input"][0] < cold["input"][0] - 8
+
+
+def test_a_band_may_have_an_open_side(tables):
+    publish(tables, "schedule", step=[0, 2], low=[40, None], high=[50])
+    assert tables.rows("schedule", "a", 1)[:2].tolist() == [[[40, 50]], [[-np.inf, 50]]]
+
+
+def test_orders_follow_a_band_and_a_tariff(noisy_shed, caplog):
+    controller = noisy_shed.controller
+    dispatcher, live = Dispatcher(controller), controller.start()
+    band, tariff = np.repeat([[[40.0, 50]], [[46, 50]]], [20, 180], 0), np.repeat([[1e-5], [1e-4]], [30, 170], 0)
+    publish(dispatcher.timetables, "schedule", step=[0, 20], low=[40, 46], high=[50])
+    publish(dispatcher.timetables, "schedule", low=[50], high=[40])
+    assert "low at most high" in caplog.text
+    publish(dispatcher.timetables, "price", "a", step=[0, 30], values=[1e-5, 1e-4])
+    publish(dispatcher.timetables, "forecast", values=[20])
+    for step in (0, 8, 16):
+        input, hold = live([45], elapsed=8, band=band[step:], input_price=tariff[step:], disturbances=[20])
+        order = ask(dispatcher, step, [45])
+        assert (order["input"], order["hold"]) == (pytest.approx(input.tolist(), abs=1e-3), hold)
