@@ -15,11 +15,13 @@ from .task import Task
 from .trajectory import Trajectory
 from .transitions import Transitions
 from .validation import Validation
+from .validation.certificate import Certificate, certify
 from .validation.evaluation import Evaluation, evaluate
 
 __version__ = "0.5.0"
 
 __all__ = [
+    "Certificate",
     "Controller",
     "ConvergenceWarning",
     "DataError",
@@ -43,6 +45,7 @@ __all__ = [
     "Transitions",
     "Validation",
     "baselines",
+    "certify",
     "evaluate",
     "plants",
     "plotting",

@@ -19,10 +19,11 @@ from .control.rules.windows import WindowRule
 from .control.situation import Situation
 from .dynamics import GPDynamics, Observer
 from .dynamics.first_order import FirstOrderMatcher
+from .dynamics.local_model import LocalModel
 from .dynamics.posterior import linear_posterior
 from .exceptions import RunWarning, deferred_warnings, warn
 from .planning.move_design import design_moves
-from .planning.planner import check_match, check_memory
+from .planning.planner import as_model, check_memory
 from .planning.riccati import HeldLQ, Linearisation, Regulator
 from .task import Task, check_task
 
@@ -136,7 +137,7 @@ class Linearised(NamedTuple):
 
     objective: Objective
     local: Linearisation
-    matcher: FirstOrderMatcher
+    matcher: LocalModel
     observer: Observer | None
 
 
@@ -152,12 +153,13 @@ def design_periodic(plant: Linearised, hold: int, input_weight: float, heartbeat
 def linearise(model: Any, task: Task, resting_input: Array | None) -> Linearised:
     if task.state_limits is not None:
         warn(RunWarning("LQR does not know state_limits, and may cross them; use the default planner to keep them"))
-    if not isinstance(model, GPDynamics):
+    # A system of python-control is callable too.
+    if not callable(model) or hasattr(model, "ninputs") or hasattr(model, "A"):
         local = _given(model, task, resting_input)
         centre, noise = torch.cat([local.state, local.input]), torch.zeros_like(local.state)
         matcher = FirstOrderMatcher(linear_posterior(centre, local.next_state, local.jacobian, noise))
         return Linearised(Objective(task), local, matcher, None)
-    check_match(model, task)
+    model = as_model(model, task)
     if resting_input is not None:
         raise ValueError("a learned model finds its own resting input; leave resting_input out")
     objective, matcher = Objective(task, model.observer).to(model.device), model.reduced(task.sizes[2])
@@ -216,7 +218,7 @@ class _Linear(Controller):
 
 class _PeriodicLQR(_Linear, kind="periodic_lqr"):
     def __init__(
-        self, task: Task, matcher: FirstOrderMatcher | None, observer: Observer | None, *, gain: Tensor, hold: int
+        self, task: Task, matcher: LocalModel | None, observer: Observer | None, *, gain: Tensor, hold: int
     ) -> None:
         super().__init__(task, matcher, observer)
         self._register(_gain=gain)
@@ -237,7 +239,7 @@ class _SelfTriggeredLQR(_Linear, kind="self_triggered_lqr"):
     def __init__(
         self,
         task: Task,
-        matcher: FirstOrderMatcher | None,
+        matcher: LocalModel | None,
         observer: Observer | None,
         *,
         gain: Tensor,

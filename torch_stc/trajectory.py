@@ -33,7 +33,8 @@ class Trajectory:
         task: The controller's task, if it has one.
         lost: Which messages were lost, ``(messages,)``. Each has a hold of 1.
         truncated: Whether it stopped only because the plant's time ran out.
-        cut: The steps by which the window ended each hold early, ``(messages,)``.
+        succeeded: Whether it stopped because the plant reached its goal.
+        cut: The steps by which the window or a trigger ended each hold early, ``(messages,)``.
         windows: The (low, high) in force after each message, ``(messages, n, 2)``, or None without ``wake``.
         faults: After which messages the status was ``"sensor_fault"``, ``(messages,)``.
         drifts: After which it was ``"drift"``, ``(messages,)``.
@@ -52,6 +53,7 @@ class Trajectory:
     _: KW_ONLY
     lost: Tensor = None  # type: ignore[assignment]
     truncated: bool = False
+    succeeded: bool = False
     cut: Tensor = None  # type: ignore[assignment]
     windows: Tensor | None = None
     faults: Tensor = None  # type: ignore[assignment]
@@ -71,8 +73,8 @@ class Trajectory:
 
     @property
     def failed(self) -> bool:
-        """Whether the run ended early for any reason but the plant's time limit."""
-        return self.stopped is not None and not self.truncated
+        """Whether the run ended early for any reason but the plant's time limit or its goal."""
+        return self.stopped is not None and not (self.truncated or self.succeeded)
 
     @property
     def messages(self) -> int:
@@ -87,7 +89,7 @@ class Trajectory:
 
     @property
     def early(self) -> Tensor:
-        """Which messages a window sent before the hold was over, ``(messages,)``."""
+        """Which messages a window or a trigger sent before the hold was over, ``(messages,)``."""
         return pad(self.cut, (1, 0))[:-1] > 0
 
     @property

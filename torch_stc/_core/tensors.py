@@ -160,6 +160,11 @@ class Float64Module(nn.Module):
             # One memory layout, so that a loaded module repeats its results to the last digit.
             self.register_buffer(name, buffer.detach().clone(memory_format=torch.contiguous_format))
 
+    def _make_trainable(self, name: str) -> None:
+        """Turn a buffer into a parameter, which needs no gradient until the user asks for one."""
+        setattr(self, name, nn.Parameter(getattr(self, name).detach(), requires_grad=False))
+
     def pack(self) -> dict[str, Any]:
-        """Return the constructor's arguments as plain data, for saving. By default, the public buffers."""
-        return {name: buffer for name, buffer in self.named_buffers(recurse=False) if not name.startswith("_")}
+        """Return the constructor's arguments as plain data, for saving. By default, the public tensors."""
+        tensors = (*self.named_buffers(recurse=False), *self.named_parameters(recurse=False))
+        return {name: tensor.detach() for name, tensor in tensors if not name.startswith("_")}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import torch
@@ -48,6 +48,10 @@ class UserCode(Float64Module):
     @property
     def function(self) -> Function | None:
         return self._shared.function if self.module is None else self.module
+
+    def train(self, mode: bool = True) -> UserCode:
+        """Stay in eval mode, since dropout would make it random."""
+        return super().train(False)
 
     def forward(self, *arguments: Any) -> Any:
         if (function := self.function) is None:
@@ -95,9 +99,9 @@ def with_code(content: Any, code: Mapping[str, Function | None]) -> Any:
     return {key: item if key == "history" else with_code(item, code) for key, item in content.items()}
 
 
-def check_code(content: Any, code: Mapping[str, Function | None], *, needed: Any) -> None:
-    """Refuse a function that the content was not made with, and say which of those in ``needed`` are missing."""
-    known = set(_keywords(content))
+def check_code(content: Any, code: Mapping[str, Function | None], *, needed: Any, spare: Iterable[str] = ()) -> None:
+    """Refuse a function that the content was not made with, unless it is ``spare``, or one that ``needed`` lacks."""
+    known = {*_keywords(content), *spare}
     for keyword in (keyword for keyword, function in code.items() if function is not None and keyword not in known):
         raise ValueError(f"{keyword}= was given, but the file was made with no such function; leave it out")
     if missing := sorted(keyword for keyword in set(_keywords(needed)) if code.get(keyword) is None):

@@ -17,7 +17,10 @@ from .._core.input_levels import snap
 from .._core.tensors import Array, Device, as_device, as_vectors, number_or
 from .._core.user_code import Function, check_code, with_code
 from ..dynamics import Observer
-from ..dynamics.first_order import FirstOrderMatcher
+from ..dynamics.equations import check_saved_equations
+from ..dynamics.first_order import local_model
+from ..dynamics.local_model import LocalModel
+from ..dynamics.own_kernels import KernelMaker
 from ..dynamics.posterior import Posterior
 from ..estimation import Belief, Predictor
 from ..estimation.filter import Filter
@@ -41,7 +44,7 @@ class Controller(Portable):
     """A self-triggered controller: for a measured state, an input and how many steps to hold it.
 
     Planners and baselines make controllers. Each is a ``torch.nn.Module``: ``controller(state)`` decides, and
-    ``.to(device)`` moves it. Its results carry no gradient.
+    ``.to(device)`` moves it. Only a distilled one's input carries gradients.
     """
 
     kinds: ClassVar[dict[str, type[Controller]]] = {}
@@ -50,6 +53,9 @@ class Controller(Portable):
     predicts: ClassVar[bool] = False
     # Whether a decision evaluates the task's costs.
     needs_costs: ClassVar[bool] = True
+    # Whether it has a value function, and whether gradients pass through its input.
+    has_cost_to_go: ClassVar[bool] = False
+    is_differentiable: ClassVar[bool] = False
 
     def __init_subclass__(cls, *, kind: str | None = None) -> None:
         """Register ``kind``, the name under which saved files know the class. It can never change."""
@@ -58,7 +64,7 @@ class Controller(Portable):
         if kind is not None:
             cls.kinds[kind] = cls
 
-    def __init__(self, task: Task, matcher: FirstOrderMatcher | None = None, observer: Observer | None = None) -> None:
+    def __init__(self, task: Task, matcher: LocalModel | None = None, observer: Observer | None = None) -> None:
         super().__init__()
         self.objective = Objective(check_task(task), observer)
         self.matcher, self.observer = copy.deepcopy(matcher), copy.deepcopy(observer)
@@ -113,8 +119,26 @@ class Controller(Portable):
         batch = state.shape[:-1]
         if not batch.numel():
             return state.new_zeros(*batch, p), state.new_zeros(batch, dtype=torch.int64)
-        input, hold = self.order(self.first_situation(state.reshape(-1, n)))
+        decide = self._admitted_decision if self.is_differentiable else self.order
+        input, hold = decide(self.first_situation(state.reshape(-1, n)))
         return input.reshape(*batch, p), hold.reshape(batch)
+
+    def cost_to_go(self, state: Array) -> Tensor:
+        """Return the value function ``(...)``: how much more a run from ``(..., n)`` costs than one that rests.
+
+        It is differentiable in the state. With an observer, that is a run's first reading. Under a band or a price it
+        is that of tracking the band's middle for free.
+
+        Raises:
+            TypeError: For a distilled controller or a baseline, which have none.
+        """
+        if not self.has_cost_to_go:
+            raise TypeError("this controller has no value function; ask the planner's own, before distilling")
+        n = len(self.objective.task.setpoint)
+        state = as_vectors(state, "state", n, f"state_bounds describes {n} states", device=self.device)
+        flat = state.reshape(-1, n)
+        whole = flat if self.observer is None else self.first_situation(flat).belief.state
+        return self.value_at(whole).reshape(state.shape[:-1])
 
     def start(self, *, after: Live | None = None) -> Live:
         """Return the memory of one run. Call it with each reading, and it returns the input and the hold.
@@ -135,7 +159,8 @@ class Controller(Portable):
     def distil(self) -> Controller:
         """Return a small explicit policy that behaves like this controller, with no search.
 
-        Both are run on the model, and a ``RunWarning`` says if the new one falls short.
+        Both are run on the model, and a ``RunWarning`` says if the new one falls short. Its input is differentiable in
+        the state, and after ``requires_grad_()`` in its ``parameters()`` too.
         """
         from ..distillation import distil
 
@@ -158,25 +183,29 @@ class Controller(Portable):
         device: Device = None,
         cost: Function | None = None,
         input_cost: Function | None = None,
+        prior_mean: Function | None = None,
+        kernel: KernelMaker | None = None,
     ) -> Controller:
         """Read a saved controller, or the controller of a saved learner, onto ``device``.
 
         A file holds no code, so pass again each function of your own that it was made with. A distilled controller
         decides without them.
         """
-        device, code = as_device(device), {"cost": cost, "input_cost": input_cost}
+        device, of_the_model = as_device(device), {"prior_mean": prior_mean, "kernel": kernel}
+        code: dict[str, Any] = {"cost": cost, "input_cost": input_cost} | of_the_model
 
         def build(content: dict[str, Any]) -> Controller:
             if content["controller"] is None:
                 raise ValueError(f"{path} holds a learner that has no controller yet; use Learner.load")
             content = current(content)
             searches = Controller.kinds[content["controller"]["kind"]].needs_costs
-            check_code(
-                content, code, needed={"controller": content["controller"], "task": searches and content["task"]}
-            )
+            needed = {"controller": content["controller"], "task": searches and content["task"]}
+            check_code(content, code, needed=needed, spare=of_the_model)
             return Controller.from_contents(with_code(content, code))
 
-        return archive.read(path, ("controller", "learner"), build).to(device)
+        controller = archive.read(path, ("controller", "learner"), build).to(device)
+        check_saved_equations(controller)
+        return controller
 
     # What follows is for the library's other parts.
 
@@ -236,13 +265,16 @@ class Controller(Portable):
         """Return what it expects a step to cost in the long run ``(S,)``, if it can fall back when runs cost more."""
         return None
 
-    def cost_to_go(self, state: Tensor) -> Tensor | None:
-        """Return the cost to go ``(S,)`` from ``(S, n)``, if the controller knows it."""
-        return None
+    def value_at(self, state: Tensor) -> Tensor:
+        """Return the cost to go ``(S,)`` from whole states ``(S, n)``, if it ``has_cost_to_go``."""
+        raise NotImplementedError
 
     @torch.no_grad()
     def order(self, situation: Situation) -> tuple[Tensor, Tensor]:
         """Decide, within the task's bounds, levels and holds."""
+        return self._admitted_decision(situation)
+
+    def _admitted_decision(self, situation: Situation) -> tuple[Tensor, Tensor]:
         task, box = self.objective.task, self.objective.inputs
         input, hold = self.decide(situation)
         # A state of 1e200 overflows. The answer is then a neutral input, and a new measurement soon.
@@ -258,7 +290,7 @@ class Controller(Portable):
         input, hold = (
             self.order(situation) if self.needs_memory or self.window_rule or self.move_rule else self(readings)
         )
-        return self.cost_to_go(situation.belief.state), input, hold
+        return self.value_at(situation.belief.state) if self.has_cost_to_go else None, input.detach(), hold
 
     def predictor(self, *, averaged: bool = False) -> Predictor:
         """Return the model that carries its beliefs forward."""
@@ -321,7 +353,7 @@ class Controller(Portable):
         move_rule, spacing = fields.pop("move_rule", None), fields.pop("spacing", 0.0)
         budget = fields.pop("budget", None)
         fields |= {
-            "matcher": posterior and FirstOrderMatcher(Posterior(**posterior), task.sizes[2]),
+            "matcher": posterior and local_model(Posterior.unpack(posterior), task.sizes[2]),
             "observer": observer and Observer(**observer),
         }
         controller = Controller.kinds[packed["kind"]].unpack(task, fields)

@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 from torch import Tensor
 
 from ..bands import beyond
-from ..dynamics.first_order import FirstOrderMatcher
+from ..dynamics.local_model import LocalModel
 from ..estimation.prediction import disturbed
 from ..exceptions import SetpointWarning, warn
 from .objective import Objective
@@ -39,7 +39,7 @@ class Linearisation(NamedTuple):
     jacobian: Tensor  # (n, n + p)
 
 
-def find_equilibrium(matcher: FirstOrderMatcher, objective: Objective) -> Linearisation:
+def find_equilibrium(matcher: LocalModel, objective: Objective) -> Linearisation:
     """Linearise at the cheapest equilibrium under the typical disturbance. Warn if that is off the setpoint."""
     search = _Search(matcher, objective, matcher.typical_disturbance)
     m = objective.readings
@@ -61,7 +61,7 @@ def find_equilibrium(matcher: FirstOrderMatcher, objective: Objective) -> Linear
     return search.local(search.cheapest(nearest))
 
 
-def disturbed_target(matcher: FirstOrderMatcher, objective: Objective, disturbance: Tensor) -> tuple[Tensor, Tensor]:
+def disturbed_target(matcher: LocalModel, objective: Objective, disturbance: Tensor) -> tuple[Tensor, Tensor]:
     """Return the state and the input at which the plant would rest under a disturbance ``(d,)``.
 
     Weather often puts the setpoint out of reach for a while. The target then stays there, and its input passes the
@@ -73,14 +73,14 @@ def disturbed_target(matcher: FirstOrderMatcher, objective: Objective, disturban
     return search.in_own_units(cheapest + search.unbounded_step(nearest))
 
 
-def past_dead_zones(matcher: FirstOrderMatcher, objective: Objective, local: Linearisation) -> Linearisation:
+def past_dead_zones(matcher: LocalModel, objective: Objective, local: Linearisation) -> Linearisation:
     """Return the linearisation with a secant for each input whose tangent is far flatter, as in a dead zone."""
     jacobians = with_secants(matcher, objective, local.state[None], local.input[None], local.jacobian[None])
     return local._replace(jacobian=jacobians[0])
 
 
 def with_secants(
-    matcher: FirstOrderMatcher, objective: Objective, states: Tensor, inputs: Tensor, jacobians: Tensor
+    matcher: LocalModel, objective: Objective, states: Tensor, inputs: Tensor, jacobians: Tensor
 ) -> Tensor:
     """Return the same for the Jacobians at states ``(Q, n)`` and inputs ``(Q, p)`` or ``(Q, p + d)``."""
     (count, n), box, scale = states.shape, objective.inputs, objective.states.half_range
@@ -109,7 +109,7 @@ def redundant_inputs(objective: Objective, equilibrium: Linearisation) -> Tensor
 class _Search:
     """Least squares over (unit error, unit input), with the drift f(x, u) − x penalised heavily."""
 
-    def __init__(self, matcher: FirstOrderMatcher, objective: Objective, disturbance: Tensor) -> None:
+    def __init__(self, matcher: LocalModel, objective: Objective, disturbance: Tensor) -> None:
         self.matcher, self.objective, self.disturbance = matcher, objective, disturbance
         self.n, self.p = len(objective.setpoint), len(objective.inputs.centre)
         self.state_rows, self.input_rows = self._cost_rows(np.zeros(self.n + self.p), at_rest=True)
@@ -180,9 +180,9 @@ class _Search:
         scale = objective.states.half_range
         drift = objective.unit_error(local.next_state - local.state + objective.setpoint)
         slope = local.jacobian * torch.cat([scale, objective.inputs.half_range]) / scale[:, None]
-        variance = (local.covariance.diagonal() - self.matcher.posterior.noise).clamp_min(0)
+        variance = (local.covariance.diagonal() - self.matcher.noise).clamp_min(0)
         # A linear mean fitted to noisy data is unsure too, which the GP around it does not know.
-        deviation = (variance + self.matcher.posterior.noise / 9).sqrt() / scale
+        deviation = (variance + self.matcher.noise / 9).sqrt() / scale
         slope = slope.cpu().numpy() - np.eye(self.n, self.n + self.p)
         return (
             drift.cpu().numpy() / self.drift_unit,

@@ -39,6 +39,9 @@ class RBF(Float64Module):
         chunks = x.split(chunk_size(len(self.weights), x.device))
         return torch.cat([self.features(chunk) @ self.weights for chunk in chunks])
 
+    def make_trainable(self) -> None:
+        self._make_trainable("weights")
+
     def features(self, x: Tensor) -> Tensor:
         """Return every basis function at ``(Q, n)``, as ``(Q, G K)``."""
         return decay(squared_distances(x @ self.transforms.mT, self.centres)).transpose(0, 1).flatten(1)

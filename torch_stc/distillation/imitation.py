@@ -17,7 +17,7 @@ from ..control import Controller
 from ..control.link import Link
 from ..control.policies.explicit import ExplicitController, PolicyFeatures, RBFNetwork, linear_inputs
 from ..control.policies.lookahead.controller import LookaheadController
-from ..dynamics.first_order import FirstOrderMatcher
+from ..dynamics.local_model import LocalModel
 from ..estimation import Belief
 from ..estimation.covariance import CovarianceMap
 from ..estimation.estimator import first_inputs
@@ -225,7 +225,7 @@ class _Imitation:
         )
         explicit.window_rule = copy.deepcopy(self.controller.window_rule)
         # The C steps through each silence. That is the same at any spacing only for a linear model.
-        explicit.spacing = 0.0 if parts[0].posterior.weights.any() or parts[0].posterior.turning else math.inf
+        explicit.spacing = 0.0 if parts[0].posterior.weights.any() or parts[0].turning else math.inf
         explicit.move_rule = copy.deepcopy(self.controller.move_rule)
         return explicit.to(costs_to_go.device)
 
@@ -255,7 +255,7 @@ class _Imitation:
         usual = (self.seen.covariance * form).sum((1, 2)).median().clamp_min(1e-30)
         return form / usual, float((curvature * drift_covariance).sum() / usual)
 
-    def _small_model(self, weights: Tensor) -> FirstOrderMatcher:
+    def _small_model(self, weights: Tensor) -> LocalModel:
         """Fit the model along the holds that the samples choose."""
         samples, objective = self.samples, self.objective
         chosen = samples.inputs.take_along_dim(samples.regrets.argmin(1)[:, None, None], 1)[:, 0] - samples.shift

@@ -11,10 +11,14 @@ from torch.nn.functional import pad
 from .._core.coordinates import Box, wrap
 from .._core.tensors import identity
 from ..control.objective import Objective
+from ..dynamics.evidence import maximise_evidence
 from ..dynamics.features import ENDLESS, Features
 from ..dynamics.first_order import FirstOrderMatcher
 from ..dynamics.kernel import decay, spread_out, squared_distances
+from ..dynamics.local_model import LocalModel
 from ..dynamics.posterior import Posterior
+from ..dynamics.regression import pose
+from ..transitions import Transitions
 
 # The centres of all states together. Fewer are allowed where one decision takes many steps of the model.
 MOST_CENTRES, CENTRE_STEPS = 48, 420
@@ -27,26 +31,27 @@ GOOD_SHARE, GOOD = 0.2, 2e-5
 
 
 def reduce_model(
-    matcher: FirstOrderMatcher, objective: Objective, states: Tensor, inputs: Tensor, weights: Tensor, steps: int
+    matcher: LocalModel, objective: Objective, states: Tensor, inputs: Tensor, weights: Tensor, steps: int
 ) -> FirstOrderMatcher:
     """Fit the model's mean at some points, with ``weights`` ``(S,)``, for decisions that take ``steps`` of it.
 
     The new model's variance is constant: the old one's on average, plus what the fit misses.
     """
-    old, n, scale = matcher.posterior, states.shape[1], objective.states.half_range
-    features = Features(objective.task.angles, old.turning, objective.setpoint)
-    waves = 0, 2 * len(old.turning)
+    n, scale, step = states.shape[1], objective.states.half_range, matcher.at(states, inputs)
+    turning, lengthscales = _curvature(matcher, objective, Transitions(states, inputs, step.mean))
+    features = Features(objective.task.angles, turning, objective.setpoint)
+    waves = 0, 2 * len(turning)
     centre = pad(torch.cat([objective.setpoint, objective.inputs.centre, matcher.typical_disturbance]), waves)
     units = pad(
         torch.cat([scale, Box(objective.task.model_input_bounds).half_range.to(scale.device)]), waves, value=1.0
     )
     visible = features.visible(centre)
     points = (features(torch.cat([states, inputs], 1)) - centre) / units * visible
-    widths = torch.where(visible > 0, (old.lengthscales / units).clamp_max(WIDEST), ENDLESS)
+    widths = torch.where(visible > 0, (lengthscales / units).clamp_max(WIDEST), ENDLESS)
     # Along what a GP ignores, its basis functions stay flat.
-    widths = torch.where(old.lengthscales / units > 30 * WIDEST, old.lengthscales / units, widths)
+    widths = torch.where(lengthscales / units > 30 * WIDEST, lengthscales / units, widths)
 
-    step, weights = matcher.at(states, inputs), weights / weights.sum()
+    weights = weights / weights.sum()
     changes, variance = wrap(step.mean - states, features.angles) / scale, weights @ step.variance / scale**2
     rows = [_Row(points, *each, weights) for each in zip(widths, changes.T, strict=True)]
     good = (GOOD_SHARE**2 * variance + GOOD**2).tolist()
@@ -81,6 +86,16 @@ def reduce_model(
         ),
         matcher.disturbances,
     )
+
+
+def _curvature(matcher: LocalModel, objective: Objective, predicted: Transitions) -> tuple[tuple[int, ...], Tensor]:
+    """Return the angles that turn, and the lengthscales ``(n, D)`` of squared exponentials that suit its mean."""
+    if matcher.posterior.has_closed_forms:
+        return matcher.turning, matcher.posterior.lengthscales
+    some = predicted.take(slice(None, None, len(predicted) // CANDIDATES + 1))
+    regression = pose(some, "linear", objective.task.angle_centres)
+    lengthscales = maximise_evidence(regression, None).lengthscales
+    return regression.features.turning, regression.features.lengthscales(lengthscales)
 
 
 class _Row:

@@ -36,6 +36,8 @@ NOISE_RATIO_RANGE = (1e-8, 1e2)
 NOISE_SHARE = 1e-3
 # The least noise, as a share of the state's spread. It keeps covariances positive on an exactly linear plant.
 NOISE_FLOOR = 1e-7
+# SLSQP's work grows with the cube of the parameters, and a user's kernel may hold a network.
+MOST_DENSE = 100
 
 
 def maximise_evidence(regression: Regression, start: Hyperparameters | None) -> Hyperparameters:
@@ -109,13 +111,23 @@ class Evidence:
         # The covariance that comes with a unit of noise: its own, and the linear mean's.
         self.noise = torch.addmm(identity(targets), design.basis, design.basis.T)
         self.tilt = SIGNAL_SHARE * design.basis @ design.basis.T
-        shortest = max(SHORTEST, min(FEW_POINTS / len(targets), 3))
-        self.bounds = np.log([(shortest, LONGEST)] * self.shared.shape[1] + [NOISE_RATIO_RANGE])
+        self.shortest = max(SHORTEST, min(FEW_POINTS / len(targets), 3))
+        self.bounds = np.log([(self.shortest, LONGEST)] * self.shared.shape[1] + [NOISE_RATIO_RANGE])
         self.least_noise = (NOISE_SHARE**2 * targets.square().mean()).clamp_min(NOISE_FLOOR**2)
+
+    def correlations(self, theta: Tensor) -> Tensor:
+        return correlations(self.points / (self.shared @ theta[:-1].exp()))
+
+    def by_kernel(self, G: Tensor, correlations: Tensor, theta: Tensor) -> Tensor:
+        """Return tr(G ∂C) / 2N for each of the kernel's entries of θ. It may overwrite G."""
+        # ∂C/∂log ℓ = C (z_p − z_q)² turns into matrix products.
+        G.mul_(correlations)
+        z = self.points / (self.shared @ theta[:-1].exp())
+        return (G.sum(1) @ z.square() - (G @ z * z).sum(0)) @ self.shared / len(z)
 
     def solve(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the correlations C, the factor of C + tilt + r noise, its solve of y, and the best signal variance."""
-        kernel = correlations(self.points / (self.shared @ theta[:-1].exp()))
+        kernel = self.correlations(theta)
         factor = torch.linalg.cholesky(torch.addcmul(self.tilt, theta[-1].exp(), self.noise).add_(kernel))
         weights = torch.cholesky_solve(self.targets[:, None], factor)[:, 0]
         signal = (weights @ self.targets / len(weights)).maximum(self.least_noise / theta[-1].exp())
@@ -126,19 +138,17 @@ class Evidence:
         kernel, factor, weights, signal = self.solve(theta)
         misfit = weights @ self.targets / (len(weights) * signal)  # 1, unless the least noise sets the signal
         loss = (misfit + signal.log()) / 2 + factor.diagonal().log().mean()
-        # ∂loss = tr(G ∂C) / 2N, and ∂C/∂log ℓ = C (z_p − z_q)² turns into matrix products.
+        # ∂loss = tr(G ∂C) / 2N.
         G = torch.cholesky_inverse(factor).addr_(weights / signal, weights, alpha=-1)
         by_ratio = ((G * self.noise).sum() / len(G) * theta[-1].exp() + misfit - 1) / 2
-        G.mul_(kernel)
-        z = self.points / (self.shared @ theta[:-1].exp())
-        by_lengthscale = G.sum(1) @ z.square() - (G @ z * z).sum(0)
-        result = torch.cat([by_lengthscale @ self.shared / len(z), by_ratio[None], loss[None]]).cpu().numpy()
+        result = torch.cat([self.by_kernel(G, kernel, theta), by_ratio[None], loss[None]]).cpu().numpy()
         return float(result[-1]), result[:-1]
 
     def climb(self, start: np.ndarray, least_gain: float) -> np.ndarray:
         # L-BFGS-B finds the same optima, but wakes SciPy's BLAS threads, which then fight torch's for the cores.
+        method = "SLSQP" if len(start) <= MOST_DENSE else "L-BFGS-B"
         options = {"maxiter": 80, "ftol": least_gain / len(self.targets)}
         found = minimize(
-            self, start.clip(*self.bounds.T), jac=True, method="SLSQP", bounds=self.bounds, options=options
+            self, start.clip(*self.bounds.T), jac=True, method=method, bounds=self.bounds, options=options
         ).x
         return found.clip(*self.bounds.T)

@@ -14,15 +14,16 @@ from torch import Tensor
 
 from .._core.tensors import as_tensor
 from .features import ENDLESS, Features
-from .gp import PriorMean
+from .gp import PriorMean, Scaling
 from .hyperparameters import Hyperparameters
+from .own_kernels import OwnKernels, code_for_copies, without_scale
 from .regression import Regression, check_size, standardise
 
 CHECKED_POINTS = 16
 
 
 @torch.no_grad()
-def read_gps(gps: Sequence[Any]) -> tuple[Regression, Hyperparameters]:
+def read_gps(gps: Sequence[Any]) -> tuple[Regression, Hyperparameters, OwnKernels | None]:
     """Return what one GP per state holds, or say why moment matching cannot use it."""
     points, targets = _data(gps)
     n, size = targets.shape[1], points.shape[1]
@@ -34,9 +35,14 @@ def read_gps(gps: Sequence[Any]) -> tuple[Regression, Hyperparameters]:
         features, centre, spread, linear_variance = own.features, own.centre, own.spread, own.linear_variance
     linear_means = [_linear_mean(mean, centre, index) for index, mean in enumerate(means)]
     slope, offset = map(torch.stack, zip(*linear_means, strict=True))
-    kernels = [_kernel(gp, size, index) for index, gp in enumerate(gps)]
-    hyperparameters = Hyperparameters(*map(torch.stack, zip(*kernels, strict=True)))
-    return Regression(points, targets, features, centre, spread, slope, offset, linear_variance), hyperparameters
+    equations = None if own is None else own.equations
+    regression = Regression(points, targets, features, centre, spread, slope, offset, linear_variance, equations)
+    variances = map(torch.stack, zip(*(_variances(gp, index) for index, gp in enumerate(gps)), strict=True))
+    kernels = [without_scale(_part(gp, Kernel, index)) for index, gp in enumerate(gps)]
+    own_kernels = _own_kernels(kernels, getattr(gps[0], "scaling", None), regression)
+    scales = torch.ones_like(points[0]) if own_kernels is None else own_kernels.scales
+    lengthscales = torch.stack([_lengthscales(kernel, scales)[:size] for kernel in kernels])
+    return regression, Hyperparameters(lengthscales, *variances), own_kernels
 
 
 def in_float64(gps: Any) -> list[Any]:
@@ -105,19 +111,28 @@ def _linear_mean(mean: Any, centre: Tensor, index: int) -> tuple[Tensor, Tensor]
     return slope, mean(centre[None]).reshape(())
 
 
-def _kernel(gp: Any, size: int, index: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the lengthscales, the signal variance and the noise variance."""
+def _variances(gp: Any, index: int) -> tuple[Tensor, Tensor]:
+    """Return those of the signal and of the noise."""
     if type(gp.likelihood) is not gpytorch.likelihoods.GaussianLikelihood:
         raise ValueError(f"gps[{index}] has a {type(gp.likelihood).__name__}; it needs a GaussianLikelihood")
     kernel, noise = _part(gp, Kernel, index), gp.likelihood.noise.reshape(())
-    signal, active = torch.ones_like(noise), kernel.active_dims
-    if type(kernel) is ScaleKernel:
-        signal, kernel = kernel.outputscale.reshape(()), kernel.base_kernel
-    if type(kernel) is not RBFKernel:
-        raise ValueError(
-            f"gps[{index}] has a {type(kernel).__name__}, but moment matching needs an RBFKernel, alone or in a "
-            "ScaleKernel"
-        )
-    lengthscales = noise.new_full((size,), ENDLESS)
-    lengthscales[slice(None) if active is None else active] = kernel.lengthscale.flatten()
-    return lengthscales, signal, noise
+    return kernel.outputscale.reshape(()) if type(kernel) is ScaleKernel else torch.ones_like(noise), noise
+
+
+def _own_kernels(kernels: list[Kernel], scaling: Any, regression: Regression) -> OwnKernels | None:
+    """Return None for squared exponentials in the plant's own units."""
+    centred, centre = regression.centred, regression.centre
+    if isinstance(scaling, Scaling):
+        return OwnKernels(scaling.code, kernels, scaling.scales, scaling.origin, centred / scaling.scales)
+    if all(type(kernel) is RBFKernel for kernel in kernels):
+        return None
+    return OwnKernels(code_for_copies(kernels), kernels, torch.ones_like(centre), centre, centred)
+
+
+def _lengthscales(kernel: Kernel, scales: Tensor) -> Tensor:
+    """Return them in the plant's units. They are endless where the kernel has none."""
+    lengthscales, active = torch.full_like(scales, ENDLESS), kernel.active_dims
+    columns = slice(None) if active is None else active
+    if kernel.has_lengthscale and kernel.lengthscale.numel() in (1, len(scales[columns])):
+        lengthscales[columns] = kernel.lengthscale.flatten() * scales[columns]
+    return lengthscales

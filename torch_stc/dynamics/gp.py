@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from torch import Tensor, nn
 from .._core.coordinates import wrap
 from .features import Features
 from .hyperparameters import Hyperparameters
+from .own_kernels import OwnKernels
 from .regression import SIGNAL_SHARE, Regression
 from .uncertainty import Uncertainty
 
@@ -29,6 +31,7 @@ class StateGP(gpytorch.models.ExactGP):
 
     It starts in eval mode, where its parameters need no gradient. ``train()`` frees those that you have not frozen.
     If its targets come from an identified model, its posterior has that model's ``uncertainty`` on top of its own.
+    A user's kernel, its part of ``own``, sees the features after ``Scaling``.
     """
 
     def __init__(
@@ -37,6 +40,7 @@ class StateGP(gpytorch.models.ExactGP):
         hyperparameters: Hyperparameters,
         index: int,
         uncertainty: Uncertainty | None = None,
+        own: OwnKernels | None = None,
     ) -> None:
         points = regression.points
 
@@ -48,17 +52,22 @@ class StateGP(gpytorch.models.ExactGP):
             likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=positive())
             super().__init__(points, regression.targets[:, index].contiguous(), likelihood)
             self.mean_module = PriorMean(regression, index)
-            self.covar_module = gpytorch.kernels.ScaleKernel(
-                gpytorch.kernels.RBFKernel(ard_num_dims=points.shape[1], lengthscale_constraint=positive()),
-                outputscale_constraint=positive(),
-            )
+            self.scaling = None if own is None else Scaling(own)
+            if own is None:
+                kernel = gpytorch.kernels.RBFKernel(ard_num_dims=points.shape[1], lengthscale_constraint=positive())
+            else:
+                kernel = copy.deepcopy(own.each[index])
+            self.covar_module = gpytorch.kernels.ScaleKernel(kernel, outputscale_constraint=positive())
             self.double()
             # Tensors, because GPyTorch rounds a Python float through float32.
-            self.covar_module.base_kernel.lengthscale = hyperparameters.lengthscales[index]
+            if own is None:
+                kernel.lengthscale = hyperparameters.lengthscales[index]
             self.covar_module.outputscale = hyperparameters.signal_variances[index]
             likelihood.noise = hyperparameters.noise_variances[index]
         self._index, self._is_angle, self.uncertainty = index, index in regression.features.angles, uncertainty
         self.eval()
+        if regression.equations is not None:
+            regression.equations.requires_grad_(False)
 
     def train(self, mode: bool = True) -> StateGP:
         for parameter in self.parameters() if mode != self.training else ():
@@ -80,8 +89,12 @@ class StateGP(gpytorch.models.ExactGP):
 
     def forward(self, points: Tensor) -> MultivariateNormal:
         linear = self.mean_module
-        seen, size = linear.features(points), points.shape[-1]
-        if linear.turning:
+        seen, size, signal = linear.features(points), points.shape[-1], self.covar_module.outputscale
+        if self.scaling is not None:
+            covariance = self.covar_module(self.scaling(seen - linear.centre)).to_dense()
+            data = self.scaling(linear.features(self.train_inputs[0]) - linear.centre)
+            signal = self.covar_module(data, diag=True).mean()
+        elif linear.turning:
             # The product of RBF kernels on the rest, on the sines and on the cosines. The last two see one column.
             kernel, columns = self.covar_module.base_kernel, list(linear.turning)
             covariance = self.covar_module(seen[..., :size] * linear.features.visible(seen)[:size]).to_dense()
@@ -91,9 +104,7 @@ class StateGP(gpytorch.models.ExactGP):
         else:
             covariance = self.covar_module(seen).to_dense()
         basis = torch.nn.functional.pad(seen - linear.centre, (0, 1), value=1.0) @ linear.to_basis
-        covariance = (
-            covariance + (self.likelihood.noise + SIGNAL_SHARE * self.covar_module.outputscale) * basis @ basis.mT
-        )
+        covariance = covariance + (self.likelihood.noise + SIGNAL_SHARE * signal) * basis @ basis.mT
         return _Exact(linear(points), to_linear_operator(covariance))
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
@@ -129,13 +140,29 @@ class _Freezable(nn.Parameter):
         return copied
 
 
+class Scaling(nn.Module):
+    """From centred features to what a user's kernel sees. It also keeps the code that makes that kernel."""
+
+    scales: Tensor
+    origin: Tensor
+
+    def __init__(self, own: OwnKernels) -> None:
+        super().__init__()
+        self.code = own.code
+        self.register_buffer("scales", own.scales.clone())
+        self.register_buffer("origin", own.origin.clone())
+
+    def forward(self, centred: Tensor) -> Tensor:
+        return centred / self.scales + self.origin
+
+
 class PriorMean(gpytorch.means.Mean):
-    """The prior mean, which is linear in the features. It also keeps what defines those."""
+    """The prior mean: linear in the features, plus any equations. It also keeps what defines those."""
 
     def __init__(self, regression: Regression, index: int) -> None:
         super().__init__()
         self.angles, self.turning, centres = regression.features
-        self.linear_variance = regression.linear_variance
+        self.linear_variance, self.equations, self.index = regression.linear_variance, regression.equations, index
         shared = {"angle_centres": centres, "centre": regression.centre, "spread": regression.spread}
         own = {"slope": regression.slope[index], "offset": regression.offset[index], "to_basis": regression.to_basis}
         for name, buffer in (shared | own).items():
@@ -146,7 +173,8 @@ class PriorMean(gpytorch.means.Mean):
         return Features(self.angles, self.turning, self.angle_centres)
 
     def forward(self, points: Tensor) -> Tensor:
-        return (self.features(points) - self.centre) @ self.slope + self.offset
+        linear = (self.features(points) - self.centre) @ self.slope + self.offset
+        return linear if self.equations is None else linear + self.equations(points)[..., self.index]
 
 
 class _Exact(MultivariateNormal):

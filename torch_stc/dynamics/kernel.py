@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -42,10 +43,32 @@ def correlations(points: Tensor) -> Tensor:
     return decay(squared_distances(points, points))
 
 
-def pivoted_cholesky(points: Tensor, tolerance: float, most: int) -> tuple[Tensor, Tensor, Tensor]:
+class Correlation(Protocol):
+    """A kernel whose variance is about 1, on points ``(N, d)``."""
+
+    def matrix(self, points: Tensor) -> Tensor: ...
+    def column(self, points: Tensor, pivot: Tensor) -> Tensor: ...
+    def diagonal(self, points: Tensor) -> Tensor: ...
+
+
+class SquaredExponential:
+    """The default ``Correlation``."""
+
+    def matrix(self, points: Tensor) -> Tensor:
+        return correlations(points)
+
+    def column(self, points: Tensor, pivot: Tensor) -> Tensor:
+        return decay((points - points[pivot]).square().sum(1))
+
+    def diagonal(self, points: Tensor) -> Tensor:
+        return points.new_ones(len(points))
+
+
+def pivoted_cholesky(kernel: Correlation, points: Tensor, tolerance: float, most: int) -> tuple[Tensor, Tensor, Tensor]:
     """Factor the kernel matrix as ΦΦᵀ, always taking next the point that is explained worst.
 
     Args:
+        kernel: Any.
         points: ``(N, d)``.
         tolerance: Stop when no point has more unexplained variance than this.
         most: The largest rank.
@@ -55,14 +78,14 @@ def pivoted_cholesky(points: Tensor, tolerance: float, most: int) -> tuple[Tenso
     """
     most = min(most, len(points))
     rows = points.new_zeros(most, len(points))
-    unexplained = points.new_ones(len(points))
+    unexplained = kernel.diagonal(points)
     pivots, sizes = [], []
     for rank in range(most):
         size, pivot = unexplained.max(0, keepdim=True)
         # Looking at every eighth pivot spares a GPU most host round trips. Those past the end are zeroed.
         if rank and rank % 8 == 0 and size <= tolerance:
             break
-        column = decay((points - points[pivot]).square().sum(1)) - rows[:rank, pivot][:, 0] @ rows[:rank]
+        column = kernel.column(points, pivot) - rows[:rank, pivot][:, 0] @ rows[:rank]
         rows[rank] = column * torch.where(size > tolerance, size.rsqrt(), 0.0)
         unexplained = (unexplained - rows[rank].square()).index_fill_(0, pivot, 0.0)
         pivots.append(pivot)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -28,15 +29,17 @@ from ..gaussian import Gaussian
 from ..portable import Portable
 from ..transitions import Transitions, check_transitions
 from . import moments
-from .evidence import maximise_evidence
-from .features import Features
-from .first_order import FirstOrderMatcher
+from .evidence import SCOUT_POINTS, maximise_evidence
+from .first_order import local_model
 from .from_gpytorch import check_same_prior, in_float64, read_gps
 from .gp import StateGP
 from .hyperparameters import Hyperparameters
+from .local_model import LocalModel
 from .observer import Observer
+from .own_evidence import fit_own_kernels
+from .own_kernels import KernelMaker, OwnKernels, as_kernel_code
 from .posterior import Posterior, exact_posterior, reduced_posterior
-from .regression import Regression, pose
+from .regression import PriorMeanKind, Regression, pose
 from .uncertainty import Uncertainty
 
 # Per step, so that a rollout of ten steps stays within 1e-6.
@@ -61,14 +64,14 @@ class GPDynamics(Portable):
         transitions: The data.
         hyperparameters: The kernels. ``fit`` chooses them for you.
         prior_mean: ``"zero"``; ``"identity"``, where the GPs learn x' − x; or ``"linear"``, where they
-            learn what a least-squares linear fit leaves.
+            learn what a least-squares linear fit leaves. Or your own equations, where they learn what those miss: a
+            torch function or module from states ``(..., n)`` and inputs ``(..., p + d)`` to the next states.
         angles: The indices of the states that wrap at ±π. A mapping from index to angle centres the
             model's turn on that angle instead of 0, which keeps the seam away from a setpoint.
         device: By default, that of ``transitions``.
 
     Attributes:
         gps: One ``gpytorch.models.ExactGP`` per state, from (state, input) to that state's next value.
-        prior_mean: As given.
         observer: For a model that was learned from readings, how they relate to its state. Otherwise None.
     """
 
@@ -80,7 +83,7 @@ class GPDynamics(Portable):
         transitions: Transitions,
         hyperparameters: Hyperparameters,
         *,
-        prior_mean: str = "linear",
+        prior_mean: PriorMeanKind = "linear",
         angles: Iterable[int] | Mapping[int, float] = (),
         device: Device = None,
     ) -> None:
@@ -96,15 +99,16 @@ class GPDynamics(Portable):
         self,
         regression: Regression,
         kernels: Hyperparameters,
-        prior_mean: str,
+        prior_mean: PriorMeanKind,
         turns: Tensor,
         uncertainty: Uncertainty | None = None,
+        own: OwnKernels | None = None,
     ) -> None:
         kernels = Hyperparameters(*(tensor.to(regression.points.device) for tensor in vars(kernels).values()))
         self.gps = nn.ModuleList(
-            StateGP(regression, kernels, index, uncertainty) for index in range(len(regression.offset))
+            StateGP(regression, kernels, index, uncertainty, own) for index in range(len(regression.offset))
         )
-        self.prior_mean, self.observer = prior_mean, None
+        self._mean_kind, self.observer = "equations" if callable(prior_mean) else prior_mean, None
         # The whole turns that were added to each next state to bring it beside its state.
         self._register(_turns=turns)
         self._derived = _Derived()
@@ -114,14 +118,15 @@ class GPDynamics(Portable):
         cls,
         regression: Regression,
         kernels: Hyperparameters,
-        prior_mean: str,
+        prior_mean: PriorMeanKind,
         turns: Tensor,
         uncertainty: Uncertainty | None = None,
+        own: OwnKernels | None = None,
     ) -> GPDynamics:
         """Make a model of a regression problem as it stands. It is not part of the public API."""
         model = cls.__new__(cls)
         Portable.__init__(model)
-        cls._build(model, regression, kernels, prior_mean, turns, uncertainty)
+        cls._build(model, regression, kernels, prior_mean, turns, uncertainty, own)
         return model
 
     @classmethod
@@ -130,11 +135,11 @@ class GPDynamics(Portable):
 
         Args:
             gps: One per state, from (state, input) to that state's next value, all on the same transitions.
-                Each has an RBF kernel, scaled or not, a Gaussian likelihood, and a zero, constant or linear mean.
+                Each has any kernel, a Gaussian likelihood, and a zero, constant or linear mean.
         """
         given = in_float64(gps)
-        regression, kernels = read_gps(given)
-        model = cls.posed(regression, kernels, "given", torch.zeros_like(regression.targets))
+        regression, kernels, own = read_gps(given)
+        model = cls.posed(regression, kernels, "given", torch.zeros_like(regression.targets), own=own)
         for index, pair in enumerate(zip(given, model.gps, strict=True)):
             check_same_prior(*pair, index)
         return model
@@ -144,7 +149,8 @@ class GPDynamics(Portable):
         cls,
         transitions: Transitions,
         *,
-        prior_mean: str = "linear",
+        prior_mean: PriorMeanKind = "linear",
+        kernel: KernelMaker | None = None,
         angles: Iterable[int] | Mapping[int, float] = (),
         warm_start: Hyperparameters | None = None,
         device: Device = None,
@@ -156,16 +162,46 @@ class GPDynamics(Portable):
         Args:
             transitions: The data.
             prior_mean: As for the constructor.
+            kernel: A function from the number of the GP's inputs to a GPyTorch kernel, or one such for each state. By
+                default the squared exponential. It gets a scale, and sees the states and the inputs standardised. An
+                angle that turns has zeros in its column, and its sine and cosine after the inputs.
             angles: As for the constructor.
-            warm_start: Hyperparameters to search from, such as those of an earlier model.
+            warm_start: Hyperparameters of the default kernel to search from, such as those of an earlier model.
             device: By default, that of ``transitions``.
         """
         transitions = _placed(transitions, device)
         regression = pose(transitions, prior_mean, angles)
         if warm_start is not None:
             _check_fit(warm_start, regression, "warm_start")
-        hyperparameters = maximise_evidence(regression, warm_start)
-        return cls.posed(regression, hyperparameters, prior_mean, regression.targets - transitions.next_states)
+        code, turns = None if kernel is None else as_kernel_code(kernel), regression.targets - transitions.next_states
+
+        def fitted(regression: Regression) -> GPDynamics:
+            if code is None:
+                return cls.posed(regression, maximise_evidence(regression, warm_start), prior_mean, turns)
+            variances, own = fit_own_kernels(regression, code)
+            return cls.posed(regression, variances, prior_mean, turns, own=own)
+
+        if regression.equations is None or len(transitions) > SCOUT_POINTS:
+            return fitted(regression)
+        # A linear fit through few noisy transitions can do good equations more harm than they had.
+        return max(map(fitted, (regression, regression.without_linear_mean())), key=GPDynamics._log_evidence)
+
+    @torch.no_grad()
+    def _log_evidence(self) -> float:
+        priors = ((gp.likelihood(gp.forward(*gp.train_inputs)), gp.train_targets) for gp in self._state_gps())
+        return float(sum(prior.log_prob(targets) for prior, targets in priors))
+
+    @property
+    def prior_mean(self) -> PriorMeanKind:
+        """As given. A module is a copy, in float64."""
+        equations = self._state_gps()[0].mean_module.equations
+        return self._mean_kind if equations is None else equations.code.function
+
+    @property
+    def kernel(self) -> KernelMaker | None:
+        """As given. It is not part of the public API."""
+        own = self._current().own
+        return None if own is None else own.code.function
 
     @property
     def device(self) -> torch.device:
@@ -181,7 +217,7 @@ class GPDynamics(Portable):
 
     @property
     def hyperparameters(self) -> Hyperparameters:
-        """The kernels' parameters."""
+        """The kernels' parameters. For a kernel of your own, ``gps`` has them all."""
         return Hyperparameters(**vars(self._current().hyperparameters))
 
     @property
@@ -284,7 +320,7 @@ class GPDynamics(Portable):
             hidden = self.observer.typical[given.shape[-1] :]
             given = torch.cat([given, hidden.expand(*given.shape[:-1], -1)], -1)
         batch, state, input = self._flatten(given, input, 1)
-        jacobian = self.posterior().jacobian(state.detach(), input.detach())
+        jacobian = LocalModel(self.posterior()).at(state.detach(), input.detach()).jacobian
         jacobian = jacobian.reshape(*batch, *jacobian.shape[1:])
         return jacobian[..., : state.shape[1]].contiguous(), jacobian[..., state.shape[1] :].contiguous()
 
@@ -324,20 +360,32 @@ class GPDynamics(Portable):
     def posterior(self) -> Posterior:
         """Return the exact posterior of the GPs as they are now."""
         derived = self._current()
-        derived.exact = derived.exact or exact_posterior(derived.regression, derived.hyperparameters)
+        derived.exact = derived.exact or exact_posterior(derived.regression, derived.hyperparameters, derived.own)
         return derived.exact
 
     @_reusable()
-    def reduced(self, disturbances: int = 0) -> FirstOrderMatcher:
+    def reduced(self, disturbances: int = 0) -> LocalModel:
         """Return a small stand-in whose cost per query does not grow with the data. Its last inputs are not chosen."""
         derived = self._current()
-        derived.reduced = derived.reduced or reduced_posterior(derived.regression, derived.hyperparameters)
-        return FirstOrderMatcher(Posterior(**derived.reduced.pack()), disturbances)
+        derived.reduced = derived.reduced or reduced_posterior(derived.regression, derived.hyperparameters, derived.own)
+        return local_model(copy.deepcopy(derived.reduced), disturbances)
 
-    def reduced_on(self, transitions: Transitions, disturbances: int) -> FirstOrderMatcher:
+    def reduced_on(self, transitions: Transitions, disturbances: int) -> LocalModel:
         """Return the same for other data, with the kernels as they are."""
         regression = pose(transitions.to(self.device), self.prior_mean, self.angle_centres)
-        return FirstOrderMatcher(reduced_posterior(regression, self.hyperparameters), disturbances)
+        if regression.equations is not None and not self.regression().linear_variance:
+            regression = regression.without_linear_mean()
+        if (own := self._current().own) is not None:
+            # These kernels were fitted to the features of all the data.
+            rows = {"points": regression.points, "targets": regression.targets}
+            regression = self.regression()._replace(**rows)
+        return local_model(reduced_posterior(regression, self.hyperparameters, own), disturbances)
+
+    def widened(self, factor: float) -> GPDynamics:
+        """Return a model with the same mean, and so many times the variance."""
+        derived, (lengthscales, *variances) = self._current(), vars(self.hyperparameters).values()
+        kernels = Hyperparameters(lengthscales, *(factor * each for each in variances))
+        return self.posed(derived.regression, kernels, self.prior_mean, self._turns, own=derived.own)
 
     def regression(self) -> Regression:
         """Return its data and its prior mean."""
@@ -356,18 +404,19 @@ class GPDynamics(Portable):
         stamp, known = torch.cat([tensor.detach().flatten() for tensor in tensors]), self._derived.stamp
         if known is None or known.device != stamp.device or not torch.equal(known, stamp):
             derived = _Derived(stamp)
-            derived.regression, derived.hyperparameters = read_gps(self._state_gps())
+            derived.regression, derived.hyperparameters, derived.own = read_gps(self._state_gps())
             self._derived = derived
         return self._derived
 
     def contents(self) -> dict[str, Any]:
-        regression = self._current().regression
+        derived = self._current()
         return {
-            "regression": regression._asdict() | {"features": tuple(regression.features)},
+            "regression": derived.regression.pack(),
+            "kernels": derived.own and derived.own.pack(),
             "hyperparameters": vars(self.hyperparameters),
             # Their logarithms too, which a round trip would change in the last digit.
             "parameters": [parameter.detach() for parameter in self.gps.parameters()],
-            "prior_mean": self.prior_mean,
+            "prior_mean": self._mean_kind,
             "turns": self._turns,
             "observer": self.observer and self.observer.pack(),
             "uncertainty": self.uncertainty and self.uncertainty.pack(),
@@ -376,11 +425,10 @@ class GPDynamics(Portable):
     @classmethod
     @torch.no_grad()
     def from_contents(cls, contents: dict[str, Any]) -> GPDynamics:
-        fields = contents["regression"]
-        regression = Regression(**fields | {"features": Features(*fields["features"])})
+        regression, own = Regression.unpack(contents["regression"]), OwnKernels.unpack(contents.get("kernels"))
         kernels = Hyperparameters(**contents["hyperparameters"])
         uncertainty = contents.get("uncertainty") and Uncertainty(**contents["uncertainty"])
-        model = cls.posed(regression, kernels, contents["prior_mean"], contents["turns"], uncertainty)
+        model = cls.posed(regression, kernels, contents["prior_mean"], contents["turns"], uncertainty, own)
         for parameter, saved in zip(model.gps.parameters(), contents["parameters"], strict=True):
             parameter.copy_(saved)
         model.observer = contents["observer"] and Observer(**contents["observer"])
@@ -392,6 +440,7 @@ class _Derived:
 
     regression: Regression
     hyperparameters: Hyperparameters
+    own: OwnKernels | None
     exact: Posterior | None = None
     reduced: Posterior | None = None
 

@@ -1,4 +1,7 @@
-"""Moment matching: each query takes the series or the closed form, whichever is cheaper and accurate enough."""
+"""Moment matching: each query takes the series or the closed form, whichever is cheaper and accurate enough.
+
+A user's kernel or equations have neither, and take quadrature.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,7 @@ import torch
 from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
+from .._core import quadrature
 from .._core.coordinates import wrap_around
 from .._core.tensors import chunk_size, identity
 from .closed_form import closed_form
@@ -14,6 +18,8 @@ from .series import series, square_root, term_count, truncation_bound
 
 ORDERS = (1, 2, 3, 5, 8, 12, 20)
 MOST_NODES = 64
+# The points of a quadrature over all states: under a tolerance of at least ROUGH, and under a finer one.
+ROUGH, FEW_POINTS, MANY_POINTS = 1e-4, 32, 1024
 
 
 def predict(posterior: Posterior, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,7 +37,29 @@ def propagate(
     Entry ij of the covariance is within ``tolerance`` √(Σ_ii Σ_jj) of the closed form, rounding aside.
     The host waits a few times per order, never per query.
     """
+    if not posterior.has_closed_forms:
+        most = FEW_POINTS if tolerance >= ROUGH else MANY_POINTS
+        size = chunk_size(most * mean.shape[1] ** 2, mean.device)
+        chunks = zip(mean.split(size), covariance.split(size), input.split(size), strict=True)
+        means, covariances = zip(*(_by_quadrature(posterior, *chunk, most) for chunk in chunks), strict=True)
+        return torch.cat(means), torch.cat(covariances)
     return _over_angles(posterior, posterior.turning, mean, covariance, input, tolerance)
+
+
+def _by_quadrature(
+    posterior: Posterior, mean: Tensor, covariance: Tensor, input: Tensor, most_points: int
+) -> tuple[Tensor, Tensor]:
+    starts, weights = quadrature.points_around(mean, covariance, most_points)
+    steps = predict(posterior, starts.flatten(0, 1), input.repeat_interleave(len(weights), 0))
+    means, covariances = (part.unflatten(0, starts.shape[:2]).transpose(0, 1) for part in steps)
+    return _mixture(weights, wrap_around(means, starts.transpose(0, 1), posterior.angles), covariances)
+
+
+def _mixture(weights: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the moments of Q mixtures of K Gaussians, from ``(K,)``, ``(K, Q, n)`` and ``(K, Q, n, n)``."""
+    centre = torch.einsum("k,kqi->qi", weights, means)
+    scatter = (means - centre)[..., None] * (means - centre)[..., None, :]
+    return centre, torch.einsum("k,kqij->qij", weights, covariances + scatter)
 
 
 def _over_angles(
@@ -49,17 +77,13 @@ def _over_angles(
     n, lengthscales = mean.shape[1], posterior.lengthscales
     reach = (column.detach()[:, None] / lengthscales[:, :n]).norm(dim=-1).amax(1)
     reach = reach + deviation.detach() / lengthscales[:, -2 * len(posterior.turning) :].min().clamp_max(1)
-    count = int(min(4 + 30 * float(reach.max()), MOST_NODES)) if len(mean) and tolerance < 1e-4 else 5
+    count = int(min(4 + 30 * float(reach.max()), MOST_NODES)) if len(mean) and tolerance < ROUGH else 5
     nodes, weights = (mean.new_tensor(part) for part in hermegauss(count))
     steps = [_over_angles(posterior, angles[1:], mean + node * column, given, input, tolerance) for node in nodes]
     means, covariances = map(torch.stack, zip(*steps, strict=True))
     # Each node's result lies on the turn of its own start.
     starts = mean + nodes[:, None, None] * column
-    means = wrap_around(means, starts, posterior.turning)
-    weights = weights / weights.sum()
-    centre = torch.einsum("k,kqi->qi", weights, means)
-    scatter = (means - centre)[..., None] * (means - centre)[..., None, :]
-    return centre, torch.einsum("k,kqij->qij", weights, covariances + scatter)
+    return _mixture(weights / weights.sum(), wrap_around(means, starts, posterior.turning), covariances)
 
 
 def _series_or_closed_form(

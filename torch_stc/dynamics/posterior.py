@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.tensors import Float64Module, chunk_size, identity
+from .._core.tensors import Float64Module, identity
+from .equations import Equations
 from .features import Features
 from .hyperparameters import Hyperparameters
-from .kernel import correlations, decay, pivoted_cholesky, spread_out, squared_distances
+from .kernel import Correlation, SquaredExponential, decay, pivoted_cholesky, spread_out, squared_distances
+from .own_kernels import OwnKernels
 from .regression import SIGNAL_SHARE, Regression
 
 REDUCED_POINTS = 128
@@ -30,7 +32,8 @@ class Posterior(Float64Module):
         variance = signal (1 − ‖kᵀ factor‖² + ‖(φ − centre, 1)ᵀ linear_root − kᵀ linear_factor‖²) + noise
 
     The second norm is the variance of the linear mean. Every state has its own ``points``: centred, and divided by
-    its own lengthscales.
+    its own lengthscales. A user's ``equations`` add their change to the mean, and a user's ``kernels`` take the place
+    of the squared exponential.
     """
 
     centre: Tensor  # (D,)
@@ -48,9 +51,16 @@ class Posterior(Float64Module):
     angle_centres: Tensor  # (n,)
 
     def __init__(
-        self, angles: tuple[int, ...], ranks: tuple[int, ...], turning: tuple[int, ...] = (), **tensors: Tensor
+        self,
+        angles: tuple[int, ...],
+        ranks: tuple[int, ...],
+        turning: tuple[int, ...] = (),
+        equations: Equations | None = None,
+        kernels: OwnKernels | None = None,
+        **tensors: Tensor,
     ) -> None:
         super().__init__()
+        self.equations, self.kernels = equations, kernels
         self.angles, self.ranks, self.turning = angles, ranks, turning
         points = tensors["points"]
         # Files of version 1 take the linear mean as certain.
@@ -61,7 +71,18 @@ class Posterior(Float64Module):
         self._register(**certain | tensors)
 
     def pack(self) -> dict[str, Any]:
-        return super().pack() | {"angles": self.angles, "ranks": self.ranks, "turning": self.turning}
+        own = {"equations": self.equations and self.equations.pack(), "kernels": self.kernels and self.kernels.pack()}
+        return super().pack() | own | {"angles": self.angles, "ranks": self.ranks, "turning": self.turning}
+
+    @classmethod
+    def unpack(cls, packed: dict[str, Any]) -> Posterior:
+        equations, kernels = Equations.unpack(packed.get("equations")), OwnKernels.unpack(packed.get("kernels"))
+        return cls(**packed | {"equations": equations, "kernels": kernels})
+
+    @property
+    def has_closed_forms(self) -> bool:
+        """Whether its moments under a Gaussian have, turning angles aside."""
+        return self.equations is None and self.kernels is None
 
     @property
     def features(self) -> Features:
@@ -73,43 +94,62 @@ class Posterior(Float64Module):
         linear = centred @ self.linear_root[:, :-1] + self.linear_root[:, -1:]
         return centred / self.lengthscales[:, None], torch.addmm(self.offset, centred, self.slope.T), linear
 
+    def correlations(self, queries: Tensor, points: Tensor | None = None) -> Tensor:
+        """Return those of located queries with the ``points``, by default its own, ``(n, Q, N)``."""
+        points = self.points if points is None else points
+        return decay(squared_distances(queries, points)) if self.kernels is None else self.kernels(queries, points)
+
+    def prior_share(self, queries: Tensor) -> Tensor | float:
+        """Return their prior variance over the signal's, ``(n, Q)``."""
+        return 1.0 if self.kernels is None else self.kernels.diagonal(queries)
+
     def predict(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean ``(Q, n)`` and covariance ``(Q, n, n)`` after a known state."""
         queries, prior, linear = self.locate(state, input)
-        k = decay(squared_distances(queries, self.points))
-        mean = prior + (k @ self.weights[..., None])[..., 0].T
-        return mean, self.covariance_from(
-            (k @ self.factor).square().sum(-1), (linear - k @ self.linear_factor).square().sum(-1)
-        )
+        if self.equations is not None:
+            prior = prior + self.equations(torch.cat([state, input], 1))
+        k = self.correlations(queries)
+        return prior + (k @ self.weights[..., None])[..., 0].T, torch.diag_embed(self._variance(queries, k, linear))
 
-    def jacobian(self, state: Tensor, input: Tensor) -> Tensor:
-        """Return the mean's derivatives ``(Q, n, n + p)`` by the state and the input."""
-        gradients = []
-        for queries in self.locate(state, input)[0].split(chunk_size(self.weights.numel(), state.device), 1):
-            terms = decay(squared_distances(queries, self.points)) * self.weights[:, None]
-            gradients.append(terms @ self.points - terms.sum(-1, keepdim=True) * queries)
-        return self.features.chain(self.slope + torch.cat(gradients, 1).transpose(0, 1) / self.lengthscales, state)
+    def linearised(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the GPs' mean, its slopes ``(Q, n, n + p)`` and the variance. That is without any equations."""
+        queries, prior, linear = self.locate(state, input)
+        if self.kernels is None:
+            k = self.correlations(queries)
+            terms = k * self.weights[:, None]
+            gradient = terms @ self.points - terms.sum(-1, keepdim=True) * queries
+        else:
+            with torch.inference_mode(False), torch.enable_grad():
+                free = queries.detach().clone().requires_grad_()
+                k = self.correlations(free)
+                (gradient,) = torch.autograd.grad((k @ self.weights[..., None]).sum(), free)
+            k = k.detach()
+        jacobian = self.features.chain(self.slope + gradient.transpose(0, 1) / self.lengthscales, state)
+        return prior + (k @ self.weights[..., None])[..., 0].T, jacobian, self._variance(queries, k, linear)
+
+    def _variance(self, queries: Tensor, k: Tensor, linear: Tensor) -> Tensor:
+        explained, of_linear_mean = (
+            (k @ self.factor).square().sum(-1),
+            (linear - k @ self.linear_factor).square().sum(-1),
+        )
+        return self._variance_from(explained, of_linear_mean, self.prior_share(queries))
 
     def covariance_from(self, explained: Tensor, of_linear_mean: Tensor) -> Tensor:
         """Return the diagonal covariance ``(Q, n, n)`` from the two squared norms, each ``(n, Q)``."""
-        return torch.diag_embed(torch.addcmul(self.noise, _unknown_share(explained, of_linear_mean).T, self.signal))
+        return torch.diag_embed(self._variance_from(explained, of_linear_mean, 1.0))
+
+    def _variance_from(self, explained: Tensor, of_linear_mean: Tensor, prior_share: Tensor | float) -> Tensor:
+        return torch.addcmul(self.noise, ((prior_share - explained).clamp_min(0) + of_linear_mean).T, self.signal)
 
 
-def _unknown_share(explained: Tensor, of_linear_mean: Tensor) -> Tensor:
-    """Return the posterior variance as a share of the signal's, from the two squared norms."""
-    return (1 - explained).clamp_min(0) + of_linear_mean
-
-
-def exact_posterior(regression: Regression, hyperparameters: Hyperparameters) -> Posterior:
+def exact_posterior(regression: Regression, hyperparameters: Hyperparameters, own: OwnKernels | None) -> Posterior:
     """Condition on every transition. The factor drops only directions that rounding has already lost."""
-    return _stack(regression, hyperparameters, _condition_exactly)
+    return _stack(regression, hyperparameters, own, _condition_exactly)
 
 
-def reduced_posterior(
-    regression: Regression, hyperparameters: Hyperparameters, most: int = REDUCED_POINTS
-) -> Posterior:
+def reduced_posterior(regression: Regression, hyperparameters: Hyperparameters, own: OwnKernels | None) -> Posterior:
     """Project every transition onto a few of them, so that a query's cost is bounded."""
-    return _stack(regression, hyperparameters, partial(_condition_on_pivots, most=most))
+    return _stack(regression, hyperparameters, own, _condition_on_pivots)
 
 
 class _Solved(NamedTuple):
@@ -123,9 +163,9 @@ class _Solved(NamedTuple):
     linear_gram: Tensor  # the gram matrix that the linear mean is taken from
 
 
-def _factorise(points: Tensor, ratio: float) -> tuple[Tensor, Tensor]:
+def _factorise(correlation: Correlation, points: Tensor, ratio: float) -> tuple[Tensor, Tensor]:
     """Return the kernel matrix with the noise, and its Cholesky factor."""
-    kernel = correlations(points)
+    kernel = correlation.matrix(points)
     kernel.diagonal().add_(ratio)
     lower, failed = torch.linalg.cholesky_ex(kernel)
     if failed:
@@ -136,14 +176,14 @@ def _factorise(points: Tensor, ratio: float) -> tuple[Tensor, Tensor]:
     return kernel, lower
 
 
-def _condition_exactly(points: Tensor, columns: Tensor, ratio: float) -> _Solved:
-    kernel, lower = _factorise(points, ratio)
+def _condition_exactly(correlation: Correlation, points: Tensor, columns: Tensor, ratio: float) -> _Solved:
+    kernel, lower = _factorise(correlation, points, ratio)
     whitened = torch.linalg.solve_triangular(lower, columns, upper=False)
     weights, gram = torch.linalg.solve_triangular(lower.T, whitened, upper=True), whitened.T @ whitened
     # Dropping a part E of the kernel matrix changes a variance by the share ‖E‖ / ratio at most.
     negligible = max(1e-7 * ratio, 1e-14)
     tolerance = min(max(negligible / len(points), 1e-15), 0.5)
-    features, _, unexplained = pivoted_cholesky(points, tolerance, 600)
+    features, _, unexplained = pivoted_cholesky(correlation, points, tolerance, 600)
     basis = identity(kernel)
     if unexplained.max() <= tolerance:
         basis, values, _ = torch.linalg.svd(features, full_matrices=False)
@@ -153,10 +193,11 @@ def _condition_exactly(points: Tensor, columns: Tensor, ratio: float) -> _Solved
     return _Solved(points, weights, gram, gram - ratio * weights.T @ weights, factor, gram)
 
 
-def _condition_on_pivots(points: Tensor, columns: Tensor, ratio: float, most: int) -> _Solved:
-    features, pivots, unexplained = pivoted_cholesky(points, min(max(ratio / 100, 1e-12), 1e-4), most)
+def _condition_on_pivots(correlation: Correlation, points: Tensor, columns: Tensor, ratio: float) -> _Solved:
+    factorised = partial(pivoted_cholesky, correlation, points)
+    features, pivots, unexplained = factorised(min(max(ratio / 100, 1e-12), 1e-4), REDUCED_POINTS)
     if unexplained.mean() > max(ratio, COARSE):
-        features, pivots, unexplained = pivoted_cholesky(points, max(ratio, COARSE), MORE_POINTS * most)
+        features, pivots, unexplained = factorised(max(ratio, COARSE), MORE_POINTS * REDUCED_POINTS)
     # What the pivots cannot express acts as more noise on that transition.
     scale = (ratio + unexplained).rsqrt()[:, None]
     left, values, right = torch.linalg.svd(features * scale, full_matrices=False)
@@ -169,7 +210,8 @@ def _condition_on_pivots(points: Tensor, columns: Tensor, ratio: float, most: in
     if unexplained.mean() > ratio and columns.shape[1] > 1:
         # What the pivots lose is not white. Along nearly collinear data, a linear fit would explain it by wild slopes.
         rows = spread_out(points, LINEAR_POINTS)
-        whitened = torch.linalg.solve_triangular(_factorise(points[rows], ratio)[1], columns[rows], upper=False)
+        lower = _factorise(correlation, points[rows], ratio)[1]
+        whitened = torch.linalg.solve_triangular(lower, columns[rows], upper=False)
         linear_gram = whitened.T @ whitened
     factor = to_pivots * values * shrink.sqrt()
     return _Solved(points[pivots], to_pivots @ coefficients, gram, coefficients.T @ coefficients, factor, linear_gram)
@@ -194,13 +236,18 @@ def _with_linear_mean(solved: _Solved, ratio: float, to_basis: Tensor) -> dict[s
 
 
 def _stack(
-    regression: Regression, hyperparameters: Hyperparameters, condition: Callable[[Tensor, Tensor, float], _Solved]
+    regression: Regression, hyperparameters: Hyperparameters, own: OwnKernels | None, condition: Callable[..., _Solved]
 ) -> Posterior:
     centred, lengthscales = regression.centred, regression.features.lengthscales(hyperparameters.lengthscales)
-    ratios = (hyperparameters.noise_variances / hyperparameters.signal_variances).tolist()
-    basis, parts = regression.basis(centred), []
-    for scales, residuals, ratio in zip(lengthscales, regression.residuals.T, ratios, strict=True):
-        solved = condition(centred / scales, torch.cat([residuals[:, None], basis], 1), ratio)
+    signal = hyperparameters.signal_variances
+    if own is not None and own.are_squared_exponential and not regression.features.turning:
+        own = None
+    if own is not None:
+        lengthscales, signal = own.scales.expand_as(lengthscales), signal * own.levels
+    ratios, basis, parts = (hyperparameters.noise_variances / signal).tolist(), regression.basis(centred), []
+    for index, (scales, residuals, ratio) in enumerate(zip(lengthscales, regression.residuals.T, ratios, strict=True)):
+        correlation = SquaredExponential() if own is None else own.of_state(index)
+        solved = condition(correlation, centred / scales, torch.cat([residuals[:, None], basis], 1), ratio)
         parts.append(_with_linear_mean(solved, ratio, regression.to_basis))
     stacked = {name: _padded([part[name] for part in parts]) for name in parts[0]}
     correction = stacked.pop("correction")
@@ -208,11 +255,13 @@ def _stack(
         regression.features.angles,
         tuple(part["factor"].shape[1] for part in parts),
         regression.features.turning,
+        regression.equations,
+        own,
         centre=regression.centre,
         slope=regression.slope + correction[:, :-1],
         offset=regression.offset + correction[:, -1],
         lengthscales=lengthscales,
-        signal=hyperparameters.signal_variances,
+        signal=signal,
         noise=hyperparameters.noise_variances,
         angle_centres=regression.features.centres,
         **stacked,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -11,8 +11,12 @@ from torch.nn.functional import pad
 
 from .._core.coordinates import as_angles, wrap_around
 from .._core.tensors import as_vector, identity
+from .._core.user_code import Function
 from ..transitions import Transitions, check_transitions
-from .features import Features
+from .equations import Equations
+from .features import ENDLESS, Features
+
+PriorMeanKind: TypeAlias = str | Function
 
 PRIOR_MEANS = ("zero", "identity", "linear")
 MAX_KERNEL_BYTES = 4e9
@@ -24,7 +28,10 @@ COLLINEAR = 0.02
 
 
 class Regression(NamedTuple):
-    """Next states as ``offset + slope (φ − centre) + residual``, over the D features φ of the points (x, u)."""
+    """Next states as ``offset + slope (φ − centre) + residual``, over the D features φ of the points (x, u).
+
+    Any ``equations`` add their change to that.
+    """
 
     points: Tensor  # (N, n + p)
     targets: Tensor  # (N, n)
@@ -34,6 +41,7 @@ class Regression(NamedTuple):
     slope: Tensor  # (n, D)
     offset: Tensor  # (n,)
     linear_variance: float  # LINEAR_VARIANCE, or 0 if the prior mean is certain
+    equations: Equations | None = None
 
     @property
     def centred(self) -> Tensor:
@@ -43,7 +51,13 @@ class Regression(NamedTuple):
     @property
     def residuals(self) -> Tensor:
         """What is left for the GPs to explain, ``(N, n)``."""
-        return self.targets - self.offset - self.centred @ self.slope.T
+        residuals = self.targets - self.offset - self.centred @ self.slope.T
+        return residuals if self.equations is None else residuals - self.equations(self.points)
+
+    @property
+    def kernel_scales(self) -> Tensor:
+        """What a user's kernel has the centred features divided by, ``(D,)``."""
+        return torch.where(self.features.visible(self.spread) > 0, self.spread, ENDLESS)
 
     @property
     def to_basis(self) -> Tensor:
@@ -56,10 +70,27 @@ class Regression(NamedTuple):
         """Return the linear mean's basis functions ``(..., b)`` at ``(..., D)``."""
         return pad(centred, (0, 1), value=1.0) @ self.to_basis
 
+    def without_linear_mean(self) -> Regression:
+        """Return the same with the identity for its linear mean."""
+        n = len(self.offset)
+        return self._replace(slope=identity(self.centre)[:n], offset=self.centre[:n], linear_variance=0.0)
 
-def check_prior_mean(prior_mean: str) -> str:
-    if prior_mean not in PRIOR_MEANS:
-        raise ValueError(f"prior_mean must be one of {PRIOR_MEANS}, found {prior_mean!r}")
+    def pack(self) -> dict[str, Any]:
+        own = {"features": tuple(self.features), "equations": self.equations and self.equations.pack()}
+        return self._asdict() | own
+
+    @classmethod
+    def unpack(cls, packed: dict[str, Any]) -> Regression:
+        own = {"features": Features(*packed["features"]), "equations": Equations.unpack(packed.get("equations"))}
+        return cls(**packed | own)
+
+
+def check_prior_mean(prior_mean: PriorMeanKind) -> PriorMeanKind:
+    if not (callable(prior_mean) or (isinstance(prior_mean, str) and prior_mean in PRIOR_MEANS)):
+        raise ValueError(
+            f"prior_mean must be one of {PRIOR_MEANS}, or a torch function from states and inputs to the next states; "
+            f"found {prior_mean!r}"
+        )
     return prior_mean
 
 
@@ -73,8 +104,10 @@ def check_size(count: int) -> None:
         )
 
 
-def pose(transitions: Transitions, prior_mean: str, angles: Iterable[int] | Mapping[int, float]) -> Regression:
-    """Check the data, unwrap its angles, and fit the prior mean."""
+def pose(
+    transitions: Transitions, prior_mean: PriorMeanKind, angles: Iterable[int] | Mapping[int, float]
+) -> Regression:
+    """Check the data, unwrap its angles, and fit the prior mean. Under equations that is linear in what they miss."""
     check_prior_mean(prior_mean)
     count, n = check_transitions(transitions).states.shape
     if not transitions.whole().all():
@@ -88,8 +121,12 @@ def pose(transitions: Transitions, prior_mean: str, angles: Iterable[int] | Mapp
     states = wrap_around(transitions.states, angle_centres, indices)
     targets = wrap_around(transitions.next_states, states, indices)
     turning = tuple(index for index in indices if (states[:, index].max() - states[:, index].min()) > torch.pi)
+    points, change, equations = torch.cat([transitions.states, transitions.model_inputs], 1), targets - states, None
+    if callable(prior_mean):
+        # Equations hold all the way round, so what corrects them must have no seam either.
+        equations, turning = Equations.tried(prior_mean, points, standardise(points)[1], n, indices), indices
+        prior_mean, change = "linear", change - equations(points).detach()
     features = Features(indices, turning, angle_centres)
-    points = torch.cat([transitions.states, transitions.model_inputs], 1)
     seen = features(points)
     centre, spread = standardise(seen)
     # A sine and a cosine share their angle's lengthscale, so all three keep their own units.
@@ -101,13 +138,11 @@ def pose(transitions: Transitions, prior_mean: str, angles: Iterable[int] | Mapp
         slope, offset = slope * (1 - visible), offset * (1 - visible[:n])
     elif prior_mean == "linear" and count > seen.shape[1] + 2:
         # With fewer points a linear fit passes through them all, and would leave the GP no variance to report.
-        change = targets - states
         design = (seen - centre) / spread * visible
         gain = _slopes(design, (change - change.mean(0)) / spread[:n]) * spread[:n]
         slope, offset = slope + gain.T / spread * visible, offset + change.mean(0)
-    return Regression(
-        points, targets, features, centre, spread, slope, offset, LINEAR_VARIANCE * (prior_mean == "linear")
-    )
+    linear_variance = LINEAR_VARIANCE * (prior_mean == "linear")
+    return Regression(points, targets, features, centre, spread, slope, offset, linear_variance, equations)
 
 
 def _slopes(design: Tensor, changes: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .._core.coordinates import wrap
 from .._core.tensors import Float64Module
-from .first_order import FirstOrderMatcher, Step
+from .first_order import FirstOrderMatcher
 from .kernel import decay, squared_distances
+from .local_model import LocalModel, Step
 
 
 class Uncertainty(Float64Module):
@@ -67,7 +68,7 @@ class Uncertainty(Float64Module):
 class CorrectedMatcher(FirstOrderMatcher):
     """Q models side by side: each query's mean has its own correction, ``(Q, n, F)``. The slopes are shared."""
 
-    def __init__(self, matcher: FirstOrderMatcher, uncertainty: Uncertainty, corrections: Tensor) -> None:
+    def __init__(self, matcher: LocalModel, uncertainty: Uncertainty, corrections: Tensor) -> None:
         super().__init__(matcher.posterior, matcher.disturbances)
         self._uncertainty, self._corrections = uncertainty, corrections
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._core.batches import on_host, on_rows
 from .._core.coordinates import Box, wrap
 from ..dynamics import Observer
-from ..dynamics.first_order import FirstOrderMatcher, Step
+from ..dynamics.local_model import LocalModel, Step
 from ..task import Task
 from .prediction import Predictor
 from .scores import Regressors, Score, Scorer
@@ -104,10 +104,9 @@ def distance(readings: np.ndarray, count: np.ndarray, tolerance: float, of_gains
     return np.where(count > LEFT_OUT, least, 0.0)
 
 
-def gain_and_speed(matcher: FirstOrderMatcher, task: Task) -> Regressors:
+def gain_and_speed(matcher: LocalModel, task: Task) -> Regressors:
     """Return the regressors of each input's log gain about its mean in the data, and of the log speed."""
-    n = len(matcher.posterior.noise)
-    return partial(_gain_and_speed, matcher.posterior.centre[n : n + task.sizes[1]], task.angles)
+    return partial(_gain_and_speed, matcher.typical_input[: task.sizes[1]], task.angles)
 
 
 def _gain_and_speed(centre: Tensor, angles: tuple[int, ...], state: Tensor, input: Tensor, step: Step) -> Tensor:
@@ -121,12 +120,12 @@ def with_observer(predictor: Predictor, task: Task) -> Predictor:
     return Predictor(predictor.matcher, observer, predictor.input_range, spacing=predictor.spacing)
 
 
-def _observer_of_full_state(matcher: FirstOrderMatcher, task: Task) -> Observer:
+def _observer_of_full_state(matcher: LocalModel, task: Task) -> Observer:
     states, inputs = Box(task.state_bounds), Box(task.input_bounds)
     return Observer(
         dead_time=0,
         buffered=False,
-        noise=matcher.posterior.noise.cpu().sqrt().maximum(LEAST_NOISE * states.half_range),
+        noise=matcher.noise.cpu().sqrt().maximum(LEAST_NOISE * states.half_range),
         input_variance=(INPUT_NOISE * inputs.half_range) ** 2,
         reach=task.state_bounds.new_tensor([-torch.inf, torch.inf]).expand_as(task.state_bounds),
         region=task.state_bounds,

@@ -11,7 +11,7 @@ from .._core.batches import on_host
 from .._core.coordinates import Box, wrap
 from .._core.tensors import Array, as_tensor
 from ..dynamics import GPDynamics, Observer
-from ..dynamics.first_order import FirstOrderMatcher
+from ..dynamics.local_model import LocalModel
 from ..dynamics.uncertainty import CorrectedMatcher
 from ..gaussian import Gaussian
 from ..task import Task
@@ -89,7 +89,7 @@ def _from_filter(
 
 
 def filtered_forecasts(
-    matcher: FirstOrderMatcher, observer: Observer, task: Task, readings: Tensor, acting: Tensor
+    matcher: LocalModel, observer: Observer, task: Task, readings: Tensor, acting: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return S forecasts ``(S, s, m)`` and their covariances, from ``(k, S, m)`` and ``(k − 1 + s, S, p + d)``."""
     predictor = Predictor(matcher, observer, Box(task.input_bounds).half_range.to(matcher.device))

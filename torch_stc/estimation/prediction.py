@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from .._core.batches import on_host
 from .._core.coordinates import wrap
 from ..dynamics import Observer
-from ..dynamics.first_order import FirstOrderMatcher, Step
+from ..dynamics.local_model import LocalModel, Step
 from .affine import Affine
 from .covariance import CovarianceMap
 
@@ -74,7 +74,7 @@ class Predictor:
 
     def __init__(
         self,
-        matcher: FirstOrderMatcher,
+        matcher: LocalModel,
         observer: Observer | None,
         input_range: Tensor,
         *,
@@ -85,7 +85,7 @@ class Predictor:
         self.spacing = spacing
         self.wake, self.load_model = wake, UNDER_A_WINDOW if wake else ON_A_TIMER
         self.matcher, self.observer, self.input_range, self.averaged = matcher, observer, input_range, averaged
-        self.n, self.p = len(matcher.posterior.noise), len(input_range)
+        self.n, self.p = len(matcher.noise), len(input_range)
         self.size = self.n + self.p * (observer is not None)
         self._load_stays = torch.diag(pad(torch.ones_like(input_range), (self.n, 0)))
         self.planned_drift = max(self.load_model.planned_drift, 0.0 if observer is None else observer.drift)
@@ -127,7 +127,7 @@ class Predictor:
     def as_affine(self, step: Step, state: Tensor, drift_covariance: Tensor | None) -> Affine:
         """Return the same for the model as it has been found at these states."""
         flow, noise = self.linear(step)
-        change = wrap(step.mean - state, self.matcher.posterior.angles)
+        change = wrap(step.mean - state, self.matcher.angles)
         columns = torch.cat([change[..., None], step.jacobian[..., self.n :]], 2)
         if self.observer is None:
             return Affine(flow, columns, noise)

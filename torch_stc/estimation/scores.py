@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from ..dynamics.first_order import Step
+from ..dynamics.local_model import Step
 
 # Of the Student's t that an innovation is taken to follow in each mode.
 DEGREES_OF_FREEDOM = 4.0

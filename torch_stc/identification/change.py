@@ -19,7 +19,7 @@ from .._core.coordinates import wrap
 from .._core.tensors import identity
 from ..dynamics import GPDynamics, Hyperparameters
 from ..dynamics.evidence import maximise_evidence
-from ..dynamics.first_order import Step
+from ..dynamics.local_model import Step
 from ..dynamics.regression import pose
 from ..estimation.drift import gain_and_speed
 from ..task import Task
@@ -70,6 +70,9 @@ class Change:
             inputs = torch.cat([unscaled(self._points[:, n : n + p]), self._points[:, n + p :]], 1)
             return Transitions(states, inputs, states + speeds * (wrap(reached - states, self._task.angles) + added))
 
+        if model.kernel is not None or old.equations is not None:
+            options = {"prior_mean": model.prior_mean, "kernel": model.kernel, "angles": self._task.angle_centres}
+            return GPDynamics.fit(posed(old.targets), **options)
         prior_mean = "linear" if model.prior_mean == "given" else model.prior_mean
         regression = pose(data := posed(old.targets), prior_mean, self._task.angle_centres)
         if prior_mean == "linear" and not old.linear_variance:

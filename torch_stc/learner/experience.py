@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from ..simulation.policies import Policy
 from ..task import Task
 from ..trajectory import Trajectory
 from ..transitions import Transitions
+from ..validation.excursions import failed
 from .episodes import ESCAPED, summary, transmitted
 
 MOST_OUTDATED = 10_000
@@ -67,6 +69,10 @@ class Experience:
                 self.history.append(
                     {"episode": len(self.history) + 1, **summary(run), "transitions": len(self.dataset.transitions)}
                 )
+
+    def has_failed_twice(self) -> bool:
+        """Return whether two episodes in a row have failed. The first does not count, since it knew nothing."""
+        return any(failed(one) and failed(next) for one, next in pairwise(self.history[1:]))
 
     def _remember_ending(self, run: Trajectory) -> None:
         """Note the last message of a run that tripped. A fall out of the bounds has no single cause."""

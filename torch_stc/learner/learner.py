@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import asdict
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -17,19 +16,18 @@ from .._core.tensors import Array, Device, as_count, as_device, as_number
 from .._core.user_code import Function, check_code, with_code
 from ..control import Controller
 from ..dynamics import GPDynamics, Observer
-from ..dynamics.regression import check_prior_mean
+from ..dynamics.own_kernels import KernelMaker
+from ..dynamics.regression import PriorMeanKind
 from ..estimation.forecast import forecast
 from ..exceptions import DataError, NotLearnedError, deferred_warnings, warn
 from ..gaussian import Gaussian
 from ..identification.dataset import Dataset
 from ..planning import MultiscalePlanner, Planner
-from ..planning.planner import complete
-from ..plants.batch import Separate
-from ..plants.protocol import Plant, check_plant
+from ..planning.planner import BasePlanner, complete
+from ..plants.protocol import Plant
 from ..plotting.forecasts import plot_forecast
 from ..plotting.results import plot_history
-from ..simulation.loop import Limit, Loop, safety
-from ..simulation.policies import MOST_MISSING, AnyController, as_policy, check_controller, one_by_one
+from ..simulation.policies import AnyController, one_by_one
 from ..task import Task, check_task
 from ..transitions import Transitions, check_transitions
 from ..validation import Evidence, ScreenedData, Validation, check_adequate, least_transitions
@@ -37,7 +35,7 @@ from ..validation.findings import no_data, without_a_model
 from ..validation.verdict import findings
 from . import naming, saving
 from .adaptation import Adaptation, better_controller, examine
-from .episodes import ESCAPED, escaped
+from .course import Course
 from .experience import Experience
 from .exploration import Setting, ask_alone, choose_exploration
 from .modelling import Modeller
@@ -59,7 +57,8 @@ class Learner:
             default and 0.5 with an observer. With ``GridPlanner`` it is the paper's ε, 0.3 by default.
         buffered: Whether the plant stores the states between messages and sends them with the next one.
             Otherwise only holds of one step yield a transition.
-        prior_mean: As for ``GPDynamics``.
+        prior_mean: As for ``GPDynamics``. With equations, already the first episode explores around their controller.
+        kernel: As for ``GPDynamics.fit``.
         observer: Whether what the plant reports is a noisy, partial or late reading, and not its state. The task
             then describes the readings. Learning takes a reading at every step, and ``buffered`` says whether the
             finished controller will get them all.
@@ -80,7 +79,8 @@ class Learner:
         device: Device = None,
         exploration: float | None = None,
         buffered: bool = False,
-        prior_mean: str = "linear",
+        prior_mean: PriorMeanKind = "linear",
+        kernel: KernelMaker | None = None,
         observer: bool = False,
     ) -> None:
         self.task = check_task(task)
@@ -88,7 +88,7 @@ class Learner:
         complete(self.planner).check(task, observer=bool(observer))
         self.device = as_device(device)
         self._exploration = None if exploration is None else as_number(exploration, "exploration", most=1)
-        self._modeller = Modeller(bool(observer), bool(buffered), check_prior_mean(prior_mean))
+        self._modeller = Modeller.checked(task, self.device, bool(observer), bool(buffered), prior_mean, kernel)
         self._experience = Experience(task, seed, self.device)
         self._plans = Plans(self._modeller)
         self.adaptation: Adaptation | None = None
@@ -98,7 +98,8 @@ class Learner:
         """One dict per episode.
 
         It has ``episode``, ``steps``, ``messages``, ``state_cost``, ``late_error``, ``stopped`` and the number of
-        ``transitions`` so far. With ``state_limits`` it has ``breach``, and after a time limit ``truncated``.
+        ``transitions`` so far. With ``state_limits`` it has ``breach``, after a time limit ``truncated``, and
+        at the plant's goal ``succeeded``.
         """
         return self._experience.history
 
@@ -142,6 +143,7 @@ class Learner:
         explore_around: AnyController | None = None,
         checkpoint: archive.FilePath | None = None,
         sparse: bool = False,
+        setpoint: Array | None = None,
     ) -> Learner:
         """Run more episodes, each on all the data before it, and then plan. Return this learner.
 
@@ -160,11 +162,14 @@ class Learner:
                 copy is kept beside it.
             sparse: Whether to learn from the readings of its own messages alone, and to explore with held inputs.
                 That takes far fewer messages. ``safety_limits`` are still checked at every step.
+            setpoint: Another one ``(n,)``, or a schedule ``(s, n)``, that each episode explores along.
         """
-        plant, episodes, steps = check_plant(plant), as_count(episodes, "episodes"), as_count(steps, "steps")
-        limits = safety(safety_limits, self.task, self.task.initial_state)
-        limits[ESCAPED] = partial(escaped, self.task)
-        guide = None if explore_around is None else check_controller(explore_around, "explore_around")
+        course = Course.checked(plant, self.task, steps, safety_limits, explore_around, bool(sparse), setpoint)
+        episodes = as_count(episodes, "episodes")
+        if setpoint is not None and explore_around is None and complete(self.planner).explores_greedily:
+            raise ValueError("GridPlanner explores around one setpoint; leave setpoint out, or use the default planner")
+        if sparse and not self._modeller.buffered and (why := self._modeller.needs_whole_transitions("sparse=True")):
+            raise ValueError(why)
         if checkpoint is not None:
             saving.protect(checkpoint, self._experience.dataset.steps)
         with (
@@ -173,7 +178,7 @@ class Learner:
         ):
             for left in reversed(range(episodes)):
                 try:
-                    self._run_episode(plant, steps, limits, guide, bool(sparse))
+                    self._run_episode(course)
                     # Early models are poor, so only the last plan's warnings are worth the user's time.
                     if checkpoint is not None and left:
                         with deferred_warnings(), contextlib.suppress(DataError):
@@ -203,7 +208,9 @@ class Learner:
         self.task = naming.with_names_of(self.task, transitions)
         self._experience.dataset = self._experience.dataset.extended(naming.in_order_of(self.task, transitions))
         screened = self._screened()
-        check_adequate(screened.spread, self.task, sparse=screened.dataset.is_sparse)
+        # Equations say what the data do not show.
+        if not (callable(self._modeller.prior_mean) and len(screened.spread)):
+            check_adequate(screened.spread, self.task, sparse=screened.dataset.is_sparse)
         self._conclude(screened)
         if self._plans.full is None or self._plans.full.transitions < screened.measured:
             raise DataError(
@@ -288,6 +295,8 @@ class Learner:
         planner: Planner | None = None,
         cost: Function | None = None,
         input_cost: Function | None = None,
+        prior_mean: Function | None = None,
+        kernel: KernelMaker | None = None,
     ) -> Learner:
         """Read a saved learner, ready to go on exactly where it stopped.
 
@@ -297,8 +306,10 @@ class Learner:
             planner: Replaces the saved one. A planner of your own is not saved, so pass it again.
             cost: Likewise, if it was a function of your own.
             input_cost: Likewise.
+            prior_mean: Likewise.
+            kernel: Likewise.
         """
-        code = {"cost": cost, "input_cost": input_cost}
+        code = {"cost": cost, "input_cost": input_cost, "prior_mean": prior_mean, "kernel": kernel}
         return archive.read(path, ("learner",), lambda content: cls.unpack(current(content), device, planner, code))
 
     def plot(self) -> Figure:
@@ -337,18 +348,22 @@ class Learner:
         settings = {
             "task": self.task.pack(),
             "planner": saving.pack_planner(self.planner),
-            "options": asdict(self._modeller) | {"exploration": self._exploration},
+            "options": self._modeller.pack() | {"exploration": self._exploration},
         }
         return settings | self._experience.pack() | self._plans.pack()
 
+    def code(self) -> dict[str, Any]:
+        """Return the user's functions, which ``pack`` leaves out."""
+        prior_mean, kernel = self._modeller.prior_mean, self._modeller.kernel
+        return self.task.code() | {"prior_mean": prior_mean if callable(prior_mean) else None, "kernel": kernel}
+
     @classmethod
-    def unpack(
-        cls, content: dict[str, Any], device: Device, planner: Planner | None, code: dict[str, Function | None]
-    ) -> Learner:
+    def unpack(cls, content: dict[str, Any], device: Device, planner: Planner | None, code: dict[str, Any]) -> Learner:
         check_code(content, code, needed=content)
         content = with_code(content, code)
         planner = saving.unpack_planner(content["planner"]) if planner is None else planner
-        learner = cls(Task.unpack(content["task"]), planner=planner, device=device, **content["options"])
+        options = {name: code[name] if isinstance(each, dict) else each for name, each in content["options"].items()}
+        learner = cls(Task.unpack(content["task"]), planner=planner, device=device, **options)
         learner._experience.restore(content, learner.device)
         learner._plans.restore(content, learner.transitions, learner.task, complete(learner.planner))
         return learner
@@ -369,36 +384,30 @@ class Learner:
             raise NotLearnedError("this learner has no model or controller yet; call learn or fit first")
         return self._plans.full
 
-    def _run_episode(
-        self, plant: Plant, steps: int, limits: dict[str, Limit], guide: AnyController | None, sparse: bool
-    ) -> None:
-        planner, observer = complete(self.planner), self._modeller.observer
+    def _run_episode(self, course: Course) -> None:
+        planner, observer, sparse = complete(self.planner), self._modeller.observer, course.sparse
         with deferred_warnings():
             if len(self._experience.dataset):
                 self._plans.update_initial(self._screened(), planner, self.history)
-            greedy = planner.explores_greedily and guide is None and not sparse
-            exploration = choose_exploration(self._setting(guide, steps, sparse), greedy=greedy)
-
-        def loop_for(seed: int) -> Loop:
-            plants = Separate([plant], [self.task.initial_state], [seed], self.task.sizes[0])
-            return Loop(plants, without_link(self.task), [seed], limits, most_missing=MOST_MISSING * observer)
-
+            greedy = planner.explores_greedily and course.guide is None and not sparse
+            exploration = choose_exploration(self._setting(course, planner), greedy=greedy)
+        loop_for, policy = (
+            partial(course.loop, observer=observer),
+            one_by_one(exploration, self.task, "the exploration"),
+        )
         buffered = self._modeller.buffered or (observer and not sparse)
-        policy = one_by_one(exploration, self.task, "the exploration")
-        self._experience.run_episode(loop_for, policy, self.task, steps, buffered=buffered, sparse=sparse)
+        self._experience.run_episode(loop_for, policy, self.task, course.steps, buffered=buffered, sparse=sparse)
 
-    def _setting(self, guide: AnyController | None, steps: int, sparse: bool) -> Setting:
-        """Return what the next episode knows. It explores around the ``guide``, or else the initial policy."""
-        initial, policy = self._plans.initial, None
+    def _setting(self, course: Course, planner: BasePlanner) -> Setting:
+        """Return what the next episode knows."""
+        initial, task = self._plans.initial, without_link(self.task)
         # Episodes of a single step all start alike, and show nothing of how the state matters.
-        if initial and len(initial.model.transitions.states.unique(dim=0)) < least_transitions(self.task):
-            initial = None
-        if guide is not None:
-            policy = as_policy(guide, self.task, name="explore_around", learning=True, sparse=sparse)
-        elif initial is not None:
-            policy = as_policy(initial.controller, self.task, learning=True, sparse=sparse)
+        if initial is None or len(initial.model.transitions.states.unique(dim=0)) < least_transitions(task):
+            model = self._modeller.before_any_data(task, self.device)
+            initial = None if model is None else Plan(model, planner.initial_policy(model, task, None), 0)
+        policy = course.policy(initial, planner, has_failed=self._experience.has_failed_twice())
         return Setting(
-            task=without_link(self.task),
+            task=task,
             policy=None if policy is None else partial(ask_alone, policy),
             model=initial and initial.model,
             rate=self._exploration,
@@ -406,8 +415,8 @@ class Learner:
             attempts=len(self.history),
             endings=self._experience.endings,
             generator=self._experience.generator,
-            steps=steps,
-            sparse=sparse,
+            steps=course.steps,
+            sparse=course.sparse,
         )
 
     def _conclude(self, screened: ScreenedData) -> None:

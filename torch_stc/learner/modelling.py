@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
+from .._core.user_code import UserCode
 from ..dynamics import GPDynamics, Hyperparameters
+from ..dynamics.own_kernels import KernelMaker, as_kernel_code, new_kernels
+from ..dynamics.regression import PriorMeanKind, check_prior_mean
+from ..exceptions import DataError
 from ..identification import identify, least_readings
+from ..planning.planner import model_of_equations
 from ..task import Task
 from ..validation import ScreenedData
 
@@ -24,25 +30,66 @@ class Modeller:
 
     observer: bool
     buffered: bool
-    prior_mean: str
+    prior_mean: PriorMeanKind
+    kernel: KernelMaker | None = None
+
+    @classmethod
+    def checked(
+        cls, task: Task, device: torch.device, observer: bool, buffered: bool, prior_mean: PriorMeanKind, kernel: Any
+    ) -> Modeller:
+        """Return them, having tried any code of the user's. A module is copied."""
+        if callable(check_prior_mean(prior_mean)):
+            prior_mean = UserCode("prior_mean", prior_mean).to(device).function or prior_mean
+        modeller = cls(observer, buffered, prior_mean, kernel)
+        if observer and (refusal := modeller.needs_whole_transitions("observer=True")):
+            raise ValueError(refusal)
+        modeller.before_any_data(task, device)
+        if kernel is not None:
+            points = torch.eye(sum(task.sizes), dtype=torch.float64, device=device)
+            new_kernels(as_kernel_code(kernel), task.sizes[0], points)
+        return modeller
+
+    def needs_whole_transitions(self, cause: str) -> str | None:
+        """Return why identification, which the ``cause`` asks for, does not go with its options, if it does not."""
+        if callable(self.prior_mean):
+            return (
+                f"equations as the prior_mean do not work with {cause}: identification chooses hidden states of its "
+                "own, which your equations do not describe. Measure the whole state at each step, or leave them out"
+            )
+        if self.kernel is not None:
+            return (
+                f"a kernel does not work with {cause}: the GPs then only imitate an identified model, so it would "
+                "change nothing. Measure the whole state at each step, or leave it out"
+            )
+        return None
+
+    def before_any_data(self, task: Task, device: torch.device) -> GPDynamics | None:
+        """Return the model of its equations alone, if it has any."""
+        return model_of_equations(self.prior_mean, task, device) if callable(self.prior_mean) else None
+
+    def pack(self) -> dict[str, Any]:
+        prior_mean = UserCode("prior_mean").pack() if callable(self.prior_mean) else self.prior_mean
+        kernel = {} if self.kernel is None else {"kernel": UserCode("kernel").pack()}
+        return {"observer": self.observer, "buffered": self.buffered, "prior_mean": prior_mean} | kernel
 
     def __call__(self, screened: ScreenedData, earlier: GPDynamics | None, effort: str) -> GPDynamics | None:
         """Return a model that builds on an ``earlier`` one, or None if the data are too few for any."""
         task, device = screened.task, screened.dataset.transitions.states.device
         if self.observer or screened.dataset.is_sparse:
+            if refusal := self.needs_whole_transitions("readings that have gaps between them"):
+                raise DataError(refusal)
             runs = screened.dataset.runs(screened.unusable)
             if sum(int(run.readings[1:].isfinite().sum()) for run in runs) < least_readings(task) * task.sizes[0]:
                 return None
             hint = None if earlier is None else earlier.observer
-            return identify(runs, task, hint, effort=effort, device=device, **asdict(self))
+            return identify(runs, task, hint, effort=effort, device=device, **self.pack())
         data, warm_start = screened.spread, None if earlier is None else earlier.hyperparameters
         if not len(data):
             return None
 
-        def fitted(prior_mean: str, warm_start: Hyperparameters | None) -> GPDynamics:
-            options: dict[str, Any] = {"prior_mean": prior_mean, "angles": task.angle_centres}
-            kernels = GPDynamics.fit(data, warm_start=warm_start, **options).hyperparameters
-            return GPDynamics(data, _widened(kernels, len(data)), **options)
+        def fitted(prior_mean: PriorMeanKind, warm_start: Hyperparameters | None) -> GPDynamics:
+            options: dict[str, Any] = {"prior_mean": prior_mean, "kernel": self.kernel, "angles": task.angle_centres}
+            return GPDynamics.fit(data, warm_start=warm_start, **options).widened(_widening(len(data), sum(task.sizes)))
 
         model = fitted(self.prior_mean, warm_start)
         if self.prior_mean == "linear" and not task.angle_centres and _has_an_unseen_unstable_mode(model, task):
@@ -68,8 +115,7 @@ def _has_an_unseen_unstable_mode(model: GPDynamics, task: Task) -> bool:
     return bool(np.abs(poles).max() > 1 and variance < UNSEEN_VARIANCE)
 
 
-def _widened(kernels: Hyperparameters, count: int) -> Hyperparameters:
-    """Allow for the numbers that were fitted to the same data: a linear fit and a kernel. The mean stays as it is."""
-    fitted = 2 * kernels.lengthscales.shape[1] + 3
-    factor = count / max(count - fitted - 2, count / MOST_WIDENING)
-    return Hyperparameters(kernels.lengthscales, factor * kernels.signal_variances, factor * kernels.noise_variances)
+def _widening(count: int, size: int) -> float:
+    """Return the factor on the variance for what was fitted to the same data: a linear mean and a kernel."""
+    fitted = 2 * size + 3
+    return count / max(count - fitted - 2, count / MOST_WIDENING)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ..control import Controller
 from ..dynamics import GPDynamics
+from ..dynamics.equations import check_saved_equations
 from ..exceptions import RunWarning, SetpointWarning, deferred_warnings, warn
 from ..planning.planner import BasePlanner
 from ..task import Task
@@ -97,6 +98,7 @@ class Plans:
                 model = saving.unpack_model(saved, data, task, self.modeller.prior_mean)
             controller = saving.unpack_controller(packed["controller"], task, data.states.device)
             controller = planner.plan(model, task) if controller is None else controller
+            check_saved_equations(model)
             return Plan(model, controller, saved["transitions"], tuple(saved.get("concerns", ())))
 
         self.full = unpack(content, task)

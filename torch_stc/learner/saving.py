@@ -13,6 +13,7 @@ from .._core import archive
 from .._core.user_code import with_code
 from ..control import Controller
 from ..dynamics import GPDynamics, Hyperparameters
+from ..dynamics.regression import PriorMeanKind
 from ..exceptions import RunWarning, warn
 from ..identification.dataset import subset
 from ..planning import GridPlanner, MultiscalePlanner, Planner
@@ -47,7 +48,7 @@ def unpack_controller(packed: dict[str, Any] | None, task: Task, device: torch.d
     return Controller.from_contents({"task": with_code(task.pack(), task.code()), "controller": packed}).to(device)
 
 
-def unpack_model(saved: dict[str, Any], transitions: Transitions, task: Task, prior_mean: str) -> GPDynamics:
+def unpack_model(saved: dict[str, Any], transitions: Transitions, task: Task, prior_mean: PriorMeanKind) -> GPDynamics:
     if "contents" in saved:
         return GPDynamics.from_contents(saved["contents"]).to(transitions.states.device)
     # Version 1 kept only the kernels, and how many transitions the model saw.

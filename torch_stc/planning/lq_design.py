@@ -19,7 +19,7 @@ from ..control.policies.lookahead import Censoring, LookaheadController, LQRGain
 from ..control.policies.lookahead.problem import Part
 from ..control.quadratic_forms import minimum
 from ..dynamics import GPDynamics, Observer
-from ..dynamics.first_order import FirstOrderMatcher
+from ..dynamics.local_model import LocalModel
 from ..estimation import Predictor
 from ..task import Task
 from .move_design import design_moves
@@ -119,7 +119,7 @@ class LQDesign:
             return self.lookahead()
         return InitialPolicy(*self._arguments(), self._parts(), costs=self._hold_costs()).to(self.forms.device)
 
-    def _arguments(self) -> tuple[Task, FirstOrderMatcher, Observer | None, Value, LQRGains, Limits | None]:
+    def _arguments(self) -> tuple[Task, LocalModel, Observer | None, Value, LQRGains, Limits | None]:
         objective = self.objective
         value = Value(self.forms, objective.region(), None, self._rate())
         gains = self._tensor(np.stack([regulator.gain for regulator in self.regulators.values()]))

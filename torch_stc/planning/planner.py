@@ -6,11 +6,21 @@ from abc import ABC, abstractmethod
 from decimal import Decimal
 from typing import ClassVar, Protocol, cast, runtime_checkable
 
+import torch
+from torch import nn
+
+from .._core.coordinates import Box, spread_over
+from .._core.tensors import CPU
+from .._core.user_code import Function
 from ..control.controller import Controller
 from ..dynamics import GPDynamics
+from ..dynamics.equations import Equations
 from ..task import Task, check_task
+from ..transitions import Transitions
 
 MAX_PLAN_BYTES = 3e9
+# A model of equations alone takes so many pairs of opposite points for its data.
+PAIRS = 64
 
 
 @runtime_checkable
@@ -40,6 +50,10 @@ class BasePlanner(ABC):
         """Return a quick controller to explore with, which may build on the ``previous`` one."""
         return self.plan(model, task)
 
+    def careful_policy(self, model: GPDynamics, task: Task, initial: Controller) -> Controller:
+        """Return one to explore with that looks farther ahead than the ``initial`` policy of the same model."""
+        return initial
+
     def finish(self, model: GPDynamics, task: Task, initial: Controller | None) -> Controller:
         """Return the full plan, which may build on the ``initial`` policy of the same model."""
         return self.plan(model, task)
@@ -59,6 +73,27 @@ def complete(planner: Planner) -> BasePlanner:
         raise TypeError(f"planner must be an instance such as GridPlanner(), found {planner!r}")
     ours = isinstance(planner, BasePlanner) and planner.plan.__module__.startswith(__package__)
     return cast(BasePlanner, planner) if ours else _Foreign(planner)
+
+
+def as_model(model: GPDynamics | Function, task: Task) -> GPDynamics:
+    """Return a model that describes the task's plant. Equations become one that is sure of them."""
+    if callable(model) and not isinstance(model, GPDynamics):
+        tensors = [*model.parameters(), *model.buffers()] if isinstance(model, nn.Module) else []
+        return model_of_equations(model, check_task(task), tensors[0].device if tensors else CPU)
+    check_match(model, task)
+    return model
+
+
+@torch.no_grad()
+def model_of_equations(function: Function, task: Task, device: torch.device) -> GPDynamics:
+    """Return a model whose data are the equations' own, at the setpoint and all over the bounds."""
+    n, box = len(task.setpoint), Box(torch.cat([task.state_bounds, task.model_input_bounds]))
+    units = spread_over(box.low.new_tensor([[-1, 1]] * len(box.low)), PAIRS, skip=100)
+    rest = torch.cat([task.setpoint, box.centre[n:]])
+    points = torch.cat([rest[None], box.from_unit(torch.cat([units, -units]))]).to(device)
+    change = Equations.tried(function, points, box.half_range.to(device), n, task.angles)(points)
+    data = Transitions(points[:, :n], points[:, n:], points[:, :n] + change)
+    return GPDynamics.fit(data, prior_mean=function, angles=task.angle_centres)
 
 
 def check_match(model: GPDynamics, task: Task) -> None:

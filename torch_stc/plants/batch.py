@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -14,6 +14,13 @@ from .._core.tensors import CPU, Array, as_tensor
 from ..exceptions import RunWarning, warn
 from .environments import Environment
 from .protocol import Plant, offered_disturbances
+
+
+class Ending(NamedTuple):
+    """Why a plant has ended its run, if that was no failure."""
+
+    truncated: bool = False
+    succeeded: bool = False
 
 
 class Plants(Protocol):
@@ -34,8 +41,8 @@ class Plants(Protocol):
     def finished(self, rows: np.ndarray) -> np.ndarray:
         """Return which have ended their runs."""
 
-    def truncated(self, row: int) -> bool:
-        """Return whether one has done so only because its time ran out."""
+    def ending(self, row: int) -> Ending:
+        """Return why one has done so."""
 
     def close(self) -> None:
         """End the runs, for any reason."""
@@ -82,8 +89,8 @@ class Separate:
             self._clipped = True
             warn(
                 RunWarning(
-                    "the environment's action space clips some inputs, so the clipped ones were recorded; narrow "
-                    "input_bounds to the action space"
+                    "the environment's action space clips or rounds some inputs, so the changed ones were recorded; "
+                    + plant.fix
                 )
             )
         return applied
@@ -94,8 +101,8 @@ class Separate:
     def finished(self, rows: np.ndarray) -> np.ndarray:
         return np.array([bool(getattr(self._plants[row], "finished", False)) for row in rows.tolist()], bool)
 
-    def truncated(self, row: int) -> bool:
-        return bool(getattr(self._plants[row], "truncated", False))
+    def ending(self, row: int) -> Ending:
+        return Ending._make(bool(getattr(self._plants[row], name, False)) for name in Ending._fields)
 
     def close(self) -> None:
         self._endings.close()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,8 +12,10 @@ from .._core.batches import on_host
 from .._core.rows import Rows
 from .._core.tensors import CPU
 from ..control.objective import Objective
+from ..dynamics.draws import Draw
 from ..dynamics.uncertainty import Uncertainty
 from ..estimation import Predictor
+from .batch import Ending
 
 # A plant is lost once a state is so many half-ranges from the setpoint.
 GONE = 10.0
@@ -28,6 +32,7 @@ class Draws:
         loads: ``(S, p)``. They act from a third of the way on.
         seed: With the same, each plant has the same noise at each step, whatever it is ordered.
         uncertainty: If given, each plant takes one of its corrections and dead times, in their order.
+        functions: If given, each plant follows its own of these, or the model's mean, and has no other error.
 
     Attributes:
         states: The true ones at the start and after each step, ``(S, steps + 1, n)``.
@@ -42,6 +47,7 @@ class Draws:
         loads: Tensor | None,
         seed: int,
         uncertainty: Uncertainty | None = None,
+        functions: Draw | Literal["mean"] | None = None,
     ) -> None:
         self._model, self._objective, observer = model, objective, model.observer
         generator, count = torch.Generator(CPU).manual_seed(seed), len(starts)
@@ -49,14 +55,16 @@ class Draws:
         def normal(*shape: int) -> Tensor:
             return torch.randn(shape, generator=generator, dtype=starts.dtype, device=CPU).to(starts.device)
 
-        self._bias = normal(count, model.n)
-        self._state_noise = model.matcher.posterior.noise.sqrt() * normal(count, steps, model.n)
+        self._functions, self._bias = functions, normal(count, model.n)
+        self._state_noise = model.matcher.noise.sqrt() * normal(count, steps, model.n)
         self._added = starts.new_zeros(count, steps, model.p)
         self._sensor_noise = starts.new_zeros(count, steps + 1, objective.readings)
         self._on_the_way, self._uncertainty = self._added[:, :0], uncertainty
         self._dead_times = np.full(count, 0 if observer is None else observer.dead_time)
         if uncertainty is not None:
             self._dead_times = on_host(uncertainty.dead_times)[:count]
+        if isinstance(functions, Draw) and functions.dead_times is not None:
+            self._dead_times = functions.dead_times
         if observer is not None:
             self._added = observer.input_variance.sqrt() * normal(*self._added.shape)
             self._sensor_noise = observer.noise * normal(*self._sensor_noise.shape)
@@ -70,23 +78,30 @@ class Draws:
         return on_host(self.states[:, 0, : self._objective.readings] + self._sensor_noise[:, 0])
 
     def step(self, rows: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        matcher, objective = self._model.matcher, self._objective
+        objective = self._objective
         plants, now = torch.from_numpy(rows), torch.from_numpy(self._clocks[rows])
         acting = self.states.new_tensor(inputs)
         if longest := self._on_the_way.shape[1]:
             queue = Rows.queued(self._on_the_way[plants], acting)
             acting, self._on_the_way[plants] = queue.at(longest - self._dead_times[rows]), queue.span(1, longest)
         state, acting = self.states[plants, now], acting + self._added[plants, now]
-        mean, _, variance = matcher.at(state, acting)
-        if (uncertainty := self._uncertainty) is not None:
-            mean = mean + uncertainty.corrections(matcher.points(state, acting), uncertainty.draws[plants])
-        deviation = (variance - matcher.posterior.noise).clamp_min(0).sqrt()
-        reached = torch.addcmul(mean + self._state_noise[plants, now], deviation, self._bias[plants])
+        reached = self._reached(state, acting, rows, self._state_noise[plants, now])
         error = objective.unit_error(reached).nan_to_num(0).clamp(-GONE, GONE)
         self.states[plants, now + 1] = reached = objective.state(error)
         self._clocks[rows] += 1
         self._lost[rows] = np.abs(on_host(error)).max(1) == GONE
         return on_host(reached[:, : objective.readings] + self._sensor_noise[plants, now + 1])
+
+    def _reached(self, state: Tensor, acting: Tensor, rows: np.ndarray, noise: Tensor) -> Tensor:
+        matcher, plants = self._model.matcher, torch.from_numpy(rows)
+        if isinstance(self._functions, Draw):
+            return self._functions(*matcher.points(state, acting).tensor_split([state.shape[1]], 1), rows) + noise
+        if self._functions == "mean":
+            return matcher.mean(state, acting) + noise
+        mean, _, variance = matcher.at(state, acting)
+        if (uncertainty := self._uncertainty) is not None:
+            mean = mean + uncertainty.corrections(matcher.points(state, acting), uncertainty.draws[plants])
+        return torch.addcmul(mean + noise, (variance - matcher.noise).clamp_min(0).sqrt(), self._bias[plants])
 
     def applied(self, rows: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         return inputs
@@ -97,8 +112,8 @@ class Draws:
     def finished(self, rows: np.ndarray) -> np.ndarray:
         return self._lost[rows]
 
-    def truncated(self, row: int) -> bool:
-        return False
+    def ending(self, row: int) -> Ending:
+        return Ending()
 
     def close(self) -> None:
         pass

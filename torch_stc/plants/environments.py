@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,8 @@ from .._core.tensors import CPU, Array, as_tensor, as_vector
 from .protocol import Plant
 
 OLD_API = "env has the old gym API; use Gymnasium's, where reset takes a seed and step returns five values"
+# A last reward is a bonus if it is so many times the best before it.
+BONUS = 2.0
 CANNOT_START = (
     "this environment cannot be put at a given state, because env.unwrapped.state is not what is measured; "
     "leave initial_state out, and it chooses its own start"
@@ -22,10 +25,15 @@ CANNOT_START = (
 
 
 def from_gymnasium(env: Any, *, to_state: Callable[[Any], Array] | None = None) -> Plant:
-    """Make a plant of a Gymnasium environment with a ``Box`` action space. Its rewards are not used.
+    """Make a plant of a Gymnasium environment. Its rewards are not used for control.
 
-    Termination and truncation end a run. The environment chooses its own start. It can be put at a given one
-    only if it keeps that state in ``env.unwrapped.state``, as the classic control environments do.
+    A discrete action is an input, so list the actions as the task's ``input_levels``. The model is smooth in them.
+
+    Termination and truncation end a run. A termination is a success if ``info["is_success"]`` says so. Without that,
+    it is one if its reward is the run's best, and is either a bonus or the end of a penalty.
+
+    The environment chooses its own start. It can be put at a given one only if it keeps that state in
+    ``env.unwrapped.state``, as the classic control environments do.
 
     Args:
         env: The environment.
@@ -34,13 +42,10 @@ def from_gymnasium(env: Any, *, to_state: Callable[[Any], Array] | None = None) 
     space = getattr(env, "action_space", None)
     if space is None:
         raise TypeError(f"env must be a Gymnasium environment, found {type(env).__name__}; use gymnasium.make")
-    if not hasattr(space, "low") or not np.issubdtype(space.dtype, np.floating):
-        raise ValueError(
-            f"the action space is {space}, but the inputs must be continuous, not discrete: the model is "
-            "smooth in them and the planner searches between them. Use an environment with a Box of floats"
-        )
     if hasattr(env, "num_envs"):
         raise ValueError("env is a vector of environments; pass a single one")
+    if not any(hasattr(space, name) for name in ("low", "n", "nvec")):
+        raise ValueError(f"the action space is {space}, but must be a Box, Discrete, MultiDiscrete or MultiBinary")
     return Environment(env, to_state)
 
 
@@ -50,7 +55,8 @@ class Environment:
     def __init__(self, env: Any, to_state: Callable[[Any], Array] | None) -> None:
         self._env, self._to_state = env, to_state
         self._seed: int | None = None
-        self.finished = self.truncated = False
+        self.finished = self.truncated = self.succeeded = False
+        self._best_reward = -math.inf
         # The entries of a given start that the first step must still confirm.
         self._unconfirmed: Tensor | None = None
 
@@ -66,6 +72,7 @@ class Environment:
             raise TypeError(OLD_API)
         own = self._measure(result[0])
         self._seed, self.finished, self.truncated, self._unconfirmed = None, False, False, None
+        self.succeeded, self._best_reward = False, -math.inf
         if state is None:
             return own
         state = as_vector(state, "state", len(own), f"the environment has {len(own)} states")
@@ -82,16 +89,34 @@ class Environment:
 
     def applied(self, input: Array) -> Tensor:
         """Return what the action space lets through of an input, ``(p,)``."""
-        space = self._env.action_space
-        low, high = (as_tensor(end, "the action space", finite=False).flatten() for end in (space.low, space.high))
-        return as_vector(input, "input", len(low), f"the action space has {len(low)}").clamp(low, high)
+        low, high = (
+            as_tensor(end, "the action space", finite=False).flatten() for end in _ends(self._env.action_space)
+        )
+        input = as_vector(input, "input", len(low), f"the action space has {len(low)}").clamp(low, high)
+        return input.round() if self._is_discrete else input
+
+    @property
+    def fix(self) -> str:
+        """How a task orders only what it lets through."""
+        if not self._is_discrete:
+            return "narrow input_bounds to the action space"
+        pairs = zip(*(np.ravel(end).tolist() for end in _ends(self._env.action_space)), strict=True)
+        return f"give the task input_levels={[list(range(low, min(high, low + 99) + 1)) for low, high in pairs]}"
+
+    @property
+    def _is_discrete(self) -> bool:
+        return not np.issubdtype(self._env.action_space.dtype, np.floating)
 
     def step(self, input: Array) -> Tensor:
         space = self._env.action_space
-        result = self._env.step(self.applied(input).numpy().reshape(space.shape).astype(space.dtype))
+        action = self.applied(input).numpy().reshape(space.shape).astype(space.dtype)
+        result = self._env.step(action if action.ndim or not self._is_discrete else int(action))
         if len(result) != 5:
             raise TypeError(OLD_API)
-        observation, _, terminated, truncated, _ = result
+        observation, rewards, terminated, truncated, info = result
+        reward = float(np.sum(rewards))
+        self.succeeded = bool(terminated and info.get("is_success", _is_a_win(reward, self._best_reward)))
+        self._best_reward = max(self._best_reward, reward)
         self.finished, self.truncated = bool(terminated or truncated), bool(truncated and not terminated)
         state = self._measure(observation)
         if self._unconfirmed is not None:
@@ -126,6 +151,22 @@ class Environment:
         state = observation if self._to_state is None else self._to_state(observation)
         name = "the observation, which to_state can convert," if self._to_state is None else "to_state's result"
         return as_tensor(state, name, device=CPU, finite=False).flatten()
+
+
+def _ends(space: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the most action."""
+    if hasattr(space, "low"):
+        return space.low, space.high
+    if not hasattr(space, "start"):
+        return np.zeros(space.shape, int), np.ones(space.shape, int)
+    return np.asarray(space.start), np.asarray(space.start + getattr(space, "nvec", getattr(space, "n", 0)) - 1)
+
+
+def _is_a_win(last: float, best_before: float) -> bool:
+    """Return whether a run's last reward is a bonus, or ends a penalty for each step. A fall has neither."""
+    if best_before == -math.inf:
+        return False
+    return last >= best_before if best_before < 0 else last > BONUS * best_before
 
 
 def _can_copy(value: Any) -> bool:

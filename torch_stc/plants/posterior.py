@@ -57,7 +57,7 @@ class PosteriorPlant:
         self._draw, self.disturbances = Draw(self._posterior, self._random, self._uncertainty), self._rows
         self._on_the_way = self._start.new_zeros(1, 0, self._inputs)
         if observer is not None:
-            dead_time = observer.dead_time if self._draw.dead_time is None else self._draw.dead_time
+            dead_time = observer.dead_time if self._draw.dead_times is None else int(self._draw.dead_times[0])
             self._on_the_way = observer.earlier_input.repeat(1, dead_time, 1)
         return self._read()
 

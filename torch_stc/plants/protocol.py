@@ -14,11 +14,12 @@ from .._core.tensors import Array
 class Plant(Protocol):
     """A simulator or a rig. It receives float64 CPU tensors, and may return any kind of array.
 
-    Five more members are used if they exist:
+    Six more members are used if they exist:
 
     - ``reseed(seed)`` is called before a seeded run, for plants that draw random numbers.
     - ``finished`` is read after each step. If it is true, the run ends.
     - ``truncated``, if true then, says that time ran out and nothing failed.
+    - ``succeeded``, if true then, says that the plant has reached its goal.
     - ``end_episode()`` is called when a run ends for any reason, an exception included.
     - ``disturbances`` is read after the reset and each step, if the task has ``disturbance_bounds``. It is their
       value during the coming step ``(d,)``, or a forecast ``(s, d)`` from that step on, or a method that returns one.

@@ -1,8 +1,8 @@
-"""The pictures behind ``.plot()`` of a learner, an evaluation and a sweep."""
+"""The pictures behind ``.plot()`` of a learner, an evaluation, a certificate and a sweep."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from ..task import Task
 
 Records = Sequence[dict[str, Any]]
+
+GRID = 200
 
 
 def plot_history(history: Records) -> Figure:
@@ -72,23 +74,64 @@ def plot_region(
     return figure
 
 
-def plot_front(records: Records, periodic: Records) -> Figure:
+def plot_certificate(
+    contains: Callable[[np.ndarray], Any],
+    task: Task,
+    title: str,
+    starts: tuple[np.ndarray, np.ndarray] | None,
+    states: Sequence[int] | None,
+    state_names: Sequence[str] | None,
+) -> Figure:
+    """``starts`` are those of an evaluation, and which of them settled."""
+    from matplotlib.patches import Patch
+
+    setpoint, bounds = task.setpoint.numpy(), task.state_bounds.numpy()
+    chosen, labels = _style.plane(states, len(setpoint)), _style.names(state_names, task, len(setpoint), "state")
+    # A single state is drawn as a strip.
+    x, y = np.meshgrid(*(np.linspace(*ends, GRID) for ends in [*bounds[chosen], (-1, 1)][:2]))
+    points = np.tile(setpoint, (GRID, GRID, 1))
+    points[..., chosen] = np.dstack([x, y][: len(chosen)])
+    figure, (panel,) = _style.figure(1, 1, (6.2, 5.2 if len(chosen) > 1 else 2.2))
+    if (inside := np.asarray(contains(points))).any():
+        panel.contourf(x, y, inside, [0.5, 1.5], colors="C0", alpha=0.3)
+    entries: dict[str, Any] = {"certified": Patch(color="C0", alpha=0.3)}
+    if starts is not None:
+        (places, settled), marks = starts, {"settled": (".", "0.25"), "did not settle": ("x", "C3")}
+        places = np.column_stack([places[:, chosen], np.zeros(len(places))])[:, :2]
+        for (name, (marker, color)), rows in zip(marks.items(), (settled, ~settled), strict=True):
+            entries[name] = panel.scatter(*places[rows].T, marker=marker, color=color, s=18, linewidths=1)
+    for direction, index in zip((panel.axvline, panel.axhline), chosen, strict=False):
+        entries |= _style.limits(direction, task, index)
+    panel.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    panel.set_xlabel(labels[chosen[0]], **_style.PLAIN)
+    if len(chosen) > 1:
+        panel.set_ylabel(labels[chosen[1]], **_style.PLAIN)
+    else:
+        panel.set_yticks([])
+    panel.set_title(title + ", other states at the setpoint" * (len(setpoint) > 2 and bool(inside.any())))
+    _style.legend(figure, entries, loc="outside lower center", ncols=len(entries))
+    return figure
+
+
+def plot_front(records: Records, periodic: Records, varied: Sequence[str] = ()) -> Figure:
     good = [record for record in records if record["error"] is None]
     if not good:
         raise ValueError(f"every run of this sweep failed, so there is nothing to draw: {records[0]['error']}")
     figure, (panel,) = _style.figure(1, 1, (7, 4.6))
-    prices = sorted({record["message_cost"] for record in good})
-    groups = [
-        np.array([(run["messages"], run["state_cost"]) for run in good if run["message_cost"] == price])
-        for price in prices
-    ]
+    runs: dict[tuple[str, float], list[tuple[float, float]]] = {}
+    for run in good:
+        variant = ", ".join(f"{name} {run[name]}" for name in varied)
+        runs.setdefault((variant, run["message_cost"]), []).append((run["messages"], run["state_cost"]))
+    groups, one_price = [np.array(group) for group in runs.values()], len({price for _, price in runs}) == 1
     medians = np.array([np.median(group, axis=0) for group in groups])
-    panel.plot(*medians.T, color="0.4", linewidth=1, zorder=1)
+    for variant in dict.fromkeys(variant for variant, _ in runs):
+        panel.plot(*medians[[own == variant for own, _ in runs]].T, color="0.4", linewidth=1, zorder=1)
     entries: dict[str, Any] = {}
-    for index, (price, group, median) in enumerate(zip(prices, groups, medians, strict=True)):
+    for index, ((variant, price), group, median) in enumerate(zip(runs, groups, medians, strict=True)):
+        name = variant if variant and one_price else f"price {price:g}" + f", {variant}" * bool(variant)
         x_span, y_span = np.stack([median - group.min(0), group.max(0) - median], 1)[..., None]
         panel.plot(*group.T, ".", color=f"C{index}", alpha=0.5)
-        entries[f"price {price:g}"] = panel.errorbar(
+        entries[name] = panel.errorbar(
             median[0], median[1], xerr=x_span, yerr=y_span, fmt="o", color=f"C{index}", capsize=3
         )
     if periodic:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from .._core.coordinates import Box, as_bounds, wrap_around
 from .._core.tensors import Array
 from ..control.order import Order
 from ..control.run import Report
-from ..plants.batch import Plants
+from ..plants.batch import Ending, Plants
 from ..schedule import Schedule
 from ..task import Task
 from ..trajectory import Trajectory
@@ -23,6 +24,8 @@ from .record import Record
 
 # A test of one run's readings so far, (steps + 1, m).
 Limit: TypeAlias = Callable[[Tensor], bool]
+# Of the reading, the one that was last sent, and the steps since.
+Trigger: TypeAlias = Callable[[Tensor, Tensor, int], Any]
 
 DIVERGED = "the state was no longer finite"
 FINISHED = "the plant ended the run"
@@ -42,6 +45,7 @@ class Loop:
         limits: Maps a reason for ending a run to its test.
         most_missing: How many readings in a row may be NaN before that ends a run.
         schedule: Of every run.
+        trigger: It sends a message before its time.
 
     Attributes:
         record: None until the plants have been reset.
@@ -57,13 +61,15 @@ class Loop:
         *,
         most_missing: float = 0,
         schedule: Schedule | None = None,
+        trigger: Trigger | None = None,
     ) -> None:
+        self._trigger = _checked(trigger, task)
         self._plants, self._task, self._limits = plants, task, limits or {}
         self._most_missing, self._schedule, count = most_missing, schedule or Schedule(), len(seeds)
         # A plant may draw from the same seed, and its noise must not follow the losses.
         lossy = seeds if task is not None and task.loss else ()
         self._links = [np.random.default_rng(None if seed is None else [seed, 1]) for seed in lossy]
-        self._running, self._truncated = np.ones(count, bool), np.zeros(count, bool)
+        self._running, self._endings = np.ones(count, bool), [Ending()] * count
         self._missing, self._heard_at = np.zeros(count, int), np.full(count, -1)
         self._forecasts: list[Tensor | None] = [None] * count
         self.record: Record | None = None
@@ -83,7 +89,7 @@ class Loop:
     def trajectory(self, row: int = 0) -> Trajectory:
         """Return a run so far. The plants must have been reset."""
         assert self.record is not None
-        return self.record.trajectory(row, self._task, self._schedule, self.stopped[row], bool(self._truncated[row]))
+        return self.record.trajectory(row, self._task, self._schedule, self.stopped[row], self._endings[row])
 
     def _reset(self) -> Record:
         readings, everyone = self._plants.reset(), np.flatnonzero(self._running)
@@ -132,6 +138,9 @@ class Loop:
         while len(rows):
             readings, held = self._step(record, rows, order.input, steps), held + 1
             due = order.ends(np.full(len(rows), held), readings)
+            if self._trigger is not None and held >= (1 if self._task is None else self._task.min_hold):
+                for place in np.flatnonzero(~due & self._running[rows]):
+                    due[place] = _fires(self._trigger, record, rows[place], held)
             if not (goes_on := ~due & self._running[rows]).all():
                 cut = due & np.array([self.stopped[row] is None for row in rows.tolist()])
                 record.write(rows[cut], record.steps[rows[cut]] - held, cut=order.hold[cut] - held)
@@ -153,7 +162,7 @@ class Loop:
         self._running[rows] &= record.steps[rows] < steps
         for row in rows[self._running[rows] & self._plants.finished(rows)]:
             self._stop([row], FINISHED)
-            self._truncated[row] = self._plants.truncated(row)
+            self._endings[row] = self._plants.ending(row)
         return readings
 
     def _usable(self, rows: np.ndarray, readings: np.ndarray) -> np.ndarray:
@@ -174,6 +183,26 @@ class Loop:
     def _stop(self, rows: Sequence[int] | np.ndarray, reason: str) -> None:
         for row in rows:
             self._running[row], self.stopped[row] = False, reason
+
+
+def _checked(trigger: Trigger | None, task: Task | None) -> Trigger | None:
+    if trigger is not None and not callable(trigger):
+        raise TypeError(f"trigger must be a function of (reading, last_sent, elapsed), found {type(trigger).__name__}")
+    if trigger is not None and task is not None and task.message_budget is not None:
+        raise ValueError("a trigger could pass the message_budget; leave out one of the two, or plan with wake=True")
+    return trigger
+
+
+def _fires(trigger: Trigger, record: Record, row: int, held: int) -> bool:
+    reading, last_sent = (
+        torch.from_numpy(record["readings"][row, record.steps[row] - age].copy()) for age in (0, held)
+    )
+    answer = trigger(reading, last_sent, held)
+    if answer is None or math.prod(np.shape(answer)) != 1:
+        raise ValueError(
+            f"trigger must return one bool, found {answer!r:.80}; for several readings, end it with .any()"
+        )
+    return bool(answer)
 
 
 def safety(limits: Array | None, task: Task | None, start: Tensor | None) -> dict[str, Limit]:

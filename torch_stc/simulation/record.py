@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..control.order import DEGRADED, DRIFT, SENSOR_FAULT, Order
+from ..plants.batch import Ending
 from ..schedule import Schedule
 from ..task import Task
 from ..trajectory import Trajectory
@@ -53,7 +54,7 @@ class Record:
         self.write(rows, readings=readings)
 
     def trajectory(
-        self, row: int, task: Task | None, schedule: Schedule, stopped: str | None, truncated: bool
+        self, row: int, task: Task | None, schedule: Schedule, stopped: str | None, ending: Ending
     ) -> Trajectory:
         steps, (_, p, d) = self.steps[row], (0, 0, 0) if task is None else task.sizes
         sent = np.flatnonzero(self["holds"][row]) if "holds" in self._tables else np.zeros(0, int)
@@ -70,7 +71,8 @@ class Record:
             stopped,
             task,
             lost=column("lost", sent, kind=bool),
-            truncated=truncated,
+            truncated=ending.truncated,
+            succeeded=ending.succeeded,
             cut=column("cut", sent, kind=int),
             windows=column("windows", sent) if "windows" in self._tables else None,
             faults=status == SENSOR_FAULT,

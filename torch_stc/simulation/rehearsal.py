@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from .._core.coordinates import Box
 from ..control import Controller
 from ..control.order import Order
 from ..control.run import Report, Runs, Runtime
+from ..dynamics.draws import Draw
 from ..dynamics.uncertainty import Uncertainty
 from ..estimation import Belief, Predictor
 from ..plants.draws import Draws
@@ -32,6 +33,8 @@ class Rehearsal(NamedTuple):
     ends: Tensor  # (S, n): the last states
     messages: np.ndarray  # (S,)
     errors: np.ndarray  # (S, m): the root mean square of each reading's
+    misses: Tensor  # (S, T, m): of the setpoint or the band after each step, on the CPU
+    shortest_hold: int  # between any two messages
 
 
 @torch.no_grad()
@@ -43,6 +46,7 @@ def rehearse(
     *,
     loads: Tensor | None = None,
     uncertainty: Uncertainty | None = None,
+    functions: Draw | Literal["mean"] | None = None,
     seed: int = 0,
     beliefs: list[Belief] | None = None,
 ) -> Rehearsal:
@@ -55,6 +59,7 @@ def rehearse(
         steps: Of each run.
         loads: As for ``Draws``.
         uncertainty: As for ``Draws``.
+        functions: As for ``Draws``.
         seed: The same one gives every controller the same noise.
         beliefs: If given, those that were decided from are added to it.
     """
@@ -69,7 +74,7 @@ def rehearse(
             )
         return order
 
-    plants = Draws(model, objective, starts, steps, loads, seed, uncertainty)
+    plants = Draws(model, objective, starts, steps, loads, seed, uncertainty, functions)
     loop = Loop(plants, task, range(seed * count, (seed + 1) * count))
     loop.run(policy, steps)
     record = loop.record
@@ -86,4 +91,5 @@ def rehearse(
     # A cost need not be least at the setpoint.
     settled = is_near | (task.cost.value(misses[:, -1]) < task.cost.value(torch.zeros_like(misses[:, -1])))
     totals, breaches, settled = (part.to(starts.device) for part in (totals, breaches, settled))
-    return Rehearsal(totals, breaches, settled, ends, messages.numpy(), misses.square().mean(1).sqrt().numpy())
+    errors, holds = misses.square().mean(1).sqrt().numpy(), (record["holds"] - record["cut"])[record["holds"] > 0]
+    return Rehearsal(totals, breaches, settled, ends, messages.numpy(), errors, misses, int(holds.min()))

@@ -9,7 +9,7 @@ from ..plants.batch import Separate
 from ..plants.protocol import Plant, check_plant
 from ..schedule import Schedule
 from ..trajectory import Trajectory
-from .loop import FINISHED, Loop, safety
+from .loop import FINISHED, Loop, Trigger, safety
 from .policies import AnyController, as_policy, gap_tolerance, task_of
 
 
@@ -24,6 +24,7 @@ def simulate(
     setpoint: Array | None = None,
     band: Array | None = None,
     input_price: Array | None = None,
+    trigger: Trigger | None = None,
 ) -> Trajectory:
     """Run the closed loop: measure, decide, and hold the input in silence.
 
@@ -41,6 +42,8 @@ def simulate(
         setpoint: Another one ``(n,)``, or a schedule ``(s, n)`` with a row for each step. The last row lasts.
         band: In place of a setpoint, ``(n, 2)`` or ``(s, n, 2)``, likewise.
         input_price: ``(p,)``, or a tariff ``(s, p)``, likewise.
+        trigger: ``trigger(reading, last_sent, elapsed)`` is asked at each step of a hold, from ``min_hold`` on. If it
+            returns true, the plant sends at once.
     """
     plant, steps = check_plant(plant), as_count(steps, "steps")
     task = task_of(controller)
@@ -56,7 +59,7 @@ def simulate(
             raise TypeError(f"{name} needs a Controller, since a function of the state alone cannot follow it")
     schedule = Schedule() if task is None else Schedule.checked(task, setpoint, band, input_price)
     plants, gaps = Separate([plant], [start], [seed], n), gap_tolerance(controller)
-    loop = Loop(plants, task, [seed], limits, most_missing=gaps, schedule=schedule)
+    loop = Loop(plants, task, [seed], limits, most_missing=gaps, schedule=schedule, trigger=trigger)
     loop.run(as_policy(controller, task, scheduled=schedule.is_given), steps)
     run = loop.trajectory()
     if run.stopped not in (None, FINISHED):

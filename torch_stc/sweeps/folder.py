@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ from .._compat import current
 from .._core import archive
 from ..exceptions import RunWarning, warn
 from ..plants.examples import Example
-from .job import Job, Point
+from .job import Job
+from .points import Point
 
 # Settings that files of earlier format versions leave out, with the values that they stand for there.
 ADDED_SINCE_VERSION_1: dict[str, dict[str, Any]] = {
@@ -28,7 +30,7 @@ class Folder:
     def __init__(self, path: archive.FilePath, job: Job) -> None:
         self.path, self.job = Path(path), job
         self.path.mkdir(parents=True, exist_ok=True)
-        archive.check_writable(self._file((0.0, 0)))
+        archive.check_writable(self._file(Point(0.0, 0)))
 
     def read(self, point: Point) -> dict[str, Any] | None:
         """Return a finished point, if it is there. Refuse one that another sweep made."""
@@ -45,6 +47,13 @@ class Folder:
         for name, value in self._settings(point).items():
             if found.get(name) != value:
                 raise ValueError(f"{file} comes from a sweep that differs in its {name}; use a new folder")
+        if any(function is not None for function in self.job.learner(point).code().values()):
+            try:
+                self.job.restored(point, content)
+            except ValueError as error:
+                raise ValueError(
+                    f"{file} comes from a sweep with another function ({error}); use a new folder"
+                ) from error
         return content
 
     def write(self, point: Point, content: dict[str, Any]) -> None:
@@ -52,7 +61,9 @@ class Folder:
         archive.write(self._file(point), "learner", content | {"sweep": entry})
 
     def _file(self, point: Point) -> Path:
-        return self.path / "price_{!r}_seed_{}.pt".format(*point)
+        # A label is the user's text, and no part of a path.
+        variant = "_" + hashlib.sha256(repr(sorted(point.labels)).encode()).hexdigest()[:12] if point.labels else ""
+        return self.path / f"price_{point.message_cost!r}_seed_{point.seed}{variant}.pt"
 
     def _settings(self, point: Point) -> dict[str, Any]:
         learner = self.job.learner(point)
@@ -61,7 +72,7 @@ class Folder:
         plant = self.job.plant
         # Only the example plants can describe themselves. Any other is known by its class alone.
         name = plant.description if isinstance(plant, Example) else type(plant).__name__
-        return settings | {"plant": name, "episodes": self.job.episodes, "steps": self.job.steps}
+        return settings | {"plant": name} | self.job.learning(point)
 
 
 def _plain(value: Any) -> Any:

@@ -22,11 +22,10 @@ from ..plants import Plant
 from ..simulation import simulate
 from ..task import Task
 from ..trajectory import Trajectory
+from .points import OF_LEARNING, OF_THE_LEARNER, OF_THE_TASK, Point, Variations
 
 FRONT_HOLDS = 12
 FRONT_INPUT_WEIGHTS = (0.0, 0.01, 0.1, 1.0)
-
-Point = tuple[float, int]  # a price and a seed
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,22 +37,36 @@ class Job:
     episodes: int
     steps: int
     options: dict[str, Any]
+    variations: Variations
 
     def learner(self, point: Point) -> Learner:
-        return Learner(replace(self.task, message_cost=point[0]), seed=point[1], **self.options)
+        task = replace(self.task, message_cost=point.message_cost, **self._varied(point, OF_THE_TASK))
+        return Learner(task, seed=point.seed, **self.options | self._varied(point, OF_THE_LEARNER))
+
+    def learning(self, point: Point) -> dict[str, Any]:
+        """Return the arguments of ``learn``."""
+        return {"episodes": self.episodes, "steps": self.steps} | self._varied(point, OF_LEARNING)
+
+    def restored(self, point: Point, content: dict[str, Any]) -> Learner:
+        """Return a point's learner after its run. It refuses content that was made with other functions."""
+        blank = self.learner(point)
+        return Learner.unpack(content, blank.device, blank.planner, blank.code())
+
+    def _varied(self, point: Point, names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: self.variations[name][label] for name, label in point.labels if name in names}
 
     def __call__(self, point: Point) -> dict[str, Any]:
         """Return plain data: the packed learner with a ``sweep`` entry, or that entry alone after a failure."""
         try:
             with one_thread(), deferred_warnings() as warnings:
                 plant, learner = copy.deepcopy(self.plant), self.learner(point)
-                learner.learn(plant, episodes=self.episodes, steps=self.steps, progress=False)
-                run = simulate(plant, learner.controller, steps=self.steps, seed=point[1])
+                learner.learn(plant, progress=False, **self.learning(point))
+                run = simulate(plant, learner.controller, steps=self.steps, seed=point.seed)
                 if run.failed:
                     return failure(point, f"the learned controller's run ended early: {run.stopped}")
                 record = _record(point, run, len(learner.transitions))
                 record["warnings"] = "; ".join(map(str, warnings)) or None
-                periodic = list(self._periodic_front(plant, learner, point[1]))
+                periodic = list(self._periodic_front(plant, learner, point.seed))
         except Exception as error:
             return failure(point, f"{type(error).__name__}: {error}")
         return learner.pack() | {"sweep": {"record": record, "periodic": periodic}}
@@ -84,9 +97,7 @@ def failure(point: Point, error: str) -> dict[str, Any]:
 
 def _record(point: Point, run: Trajectory | None, transitions: float) -> dict[str, Any]:
     messages, cost, late = (math.nan,) * 3 if run is None else (run.messages, run.state_cost(), run.late_error())
-    return {
-        "message_cost": point[0],
-        "seed": point[1],
+    return point.record() | {
         "messages": messages,
         "state_cost": cost,
         "total": math.nan if run is None else run.total(),

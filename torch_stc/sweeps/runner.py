@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
@@ -14,12 +14,15 @@ from tqdm.auto import tqdm
 
 from .._core.archive import FilePath
 from .._core.tensors import Device, as_count, as_number
+from ..dynamics.own_kernels import KernelMaker
+from ..dynamics.regression import PriorMeanKind
 from ..exceptions import RunWarning, warn
 from ..planning import Planner
 from ..plants.protocol import Plant, check_plant
 from ..task import Task, check_task
 from .folder import Folder
-from .job import Job, Point, failure
+from .job import Job, failure
+from .points import Point, all_points, as_variations, listed
 from .result import Sweep
 
 
@@ -27,8 +30,9 @@ def sweep(
     plant: Plant,
     task: Task,
     *,
-    message_costs: Iterable[float],
+    message_costs: Iterable[float] | None = None,
     seeds: Iterable[int],
+    vary: Mapping[str, Iterable[Any]] | None = None,
     episodes: int = 10,
     steps: int = 100,
     n_jobs: int = 1,
@@ -38,16 +42,20 @@ def sweep(
     buffered: bool = False,
     device: Device = None,
     observer: bool = False,
+    prior_mean: PriorMeanKind = "linear",
+    kernel: KernelMaker | None = None,
 ) -> Sweep:
-    """Learn a controller for every price and seed, and run each once from the task's start.
+    """Learn a controller for every price, seed and variant, and run each once from the task's start.
 
     A run that fails is recorded, with one ``RunWarning`` at the end, and the others go on.
 
     Args:
         plant: A simulator. Every run gets its own copy.
-        task: Its ``message_cost`` is replaced.
-        message_costs: The prices.
+        task: What is not varied comes from it.
+        message_costs: The prices. By default the task's own.
         seeds: The learners' seeds.
+        vary: Maps arguments of ``Task`` or ``Learner``, or ``episodes`` or ``sparse``, to their values. Every
+            combination is run. Values may be a list, or a dict from your own labels to them.
         episodes: Per learner.
         steps: Per episode, and in the run that is measured.
         n_jobs: As for joblib: −1 is every core, or every worker of the active back end. It does not change
@@ -58,15 +66,22 @@ def sweep(
         buffered: As for ``Learner``.
         device: As for ``Learner``.
         observer: As for ``Learner``.
+        prior_mean: As for ``Learner``.
+        kernel: As for ``Learner``.
     """
-    prices = [as_number(price, "each of message_costs") for price in _listed(message_costs, "message_costs")]
-    seeds = [as_count(seed, "each of seeds", least=0) for seed in _listed(seeds, "seeds")]
-    points = sorted({(price, seed) for price in prices for seed in seeds})
+    prices = [check_task(task).message_cost] if message_costs is None else listed(message_costs, "message_costs")
+    prices, variations = [as_number(price, "each of message_costs") for price in prices], as_variations(vary)
+    seeds = [as_count(seed, "each of seeds", least=0) for seed in listed(seeds, "seeds")]
+    points = all_points(prices, seeds, variations)
     if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, found {n_jobs!r}")
     options = {"planner": planner, "buffered": buffered, "device": device, "observer": observer}
-    job = Job(_copied(plant), check_task(task), as_count(episodes, "episodes"), as_count(steps, "steps"), options)
-    job.learner(points[0])  # Bad options fail here, once, and not in every worker.
+    options |= {"prior_mean": prior_mean, "kernel": kernel}
+    job = Job(_copied(plant), check_task(task), episodes, as_count(steps, "steps"), options, variations)
+    # Bad options fail here, once, and not in every worker.
+    for point in all_points(prices[:1], seeds[:1], variations):
+        job.learner(point)
+        as_count(job.learning(point)["episodes"], "episodes")
 
     store = None if folder is None else Folder(folder, job)
     done = {point: content for point in points if store and (content := store.read(point))}
@@ -76,11 +91,9 @@ def sweep(
             if store and not content["sweep"]["record"]["error"]:
                 store.write(point, content)
             bar.update()
-    result = Sweep({point: done[point] for point in points}, options, task.code())
-    if failed := [record for record in result.records if record["error"]]:
-        first = "price {message_cost:g} and seed {seed}: {error}".format(**failed[0])
-        warn(RunWarning(f"{len(failed)} of {len(points)} runs failed; see records. The first, at {first}"))
-    return result
+    if failed := [f"{point}: {error}" for point in points if (error := done[point]["sweep"]["record"]["error"])]:
+        warn(RunWarning(f"{len(failed)} of {len(points)} runs failed; see records. The first, at {failed[0]}"))
+    return Sweep({point: done[point] for point in points}, job)
 
 
 def _run(job: Job, points: list[Point], n_jobs: int) -> Iterator[tuple[Point, dict[str, Any]]]:
@@ -90,8 +103,7 @@ def _run(job: Job, points: list[Point], n_jobs: int) -> Iterator[tuple[Point, di
     left = list(points)
     try:
         for content in parallel(delayed(job)(point) for point in points):
-            record = content["sweep"]["record"]
-            point = record["message_cost"], record["seed"]
+            point = next(each for each in left if each.record().items() <= content["sweep"]["record"].items())
             left.remove(point)
             yield point, content
     except BrokenExecutor as error:
@@ -101,13 +113,6 @@ def _run(job: Job, points: list[Point], n_jobs: int) -> Iterator[tuple[Point, di
         # A worker that dies takes the pool with it. Halving what is left finds the run at fault.
         for half in (left[: len(left) // 2], left[len(left) // 2 :]):
             yield from _run(job, half, n_jobs)
-
-
-def _listed(values: Iterable[Any], name: str) -> list[Any]:
-    listed = list(values) if isinstance(values, Iterable) else []
-    if not listed:
-        raise ValueError(f"{name} must list at least one value, found {values!r}")
-    return listed
 
 
 def _copied(plant: Plant) -> Plant:

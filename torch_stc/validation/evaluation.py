@@ -25,7 +25,7 @@ from ..plants.copies import copier
 from ..plants.protocol import Plant, check_plant
 from ..plotting.results import plot_region
 from ..schedule import Schedule
-from ..simulation.loop import Loop, safety
+from ..simulation.loop import Loop, Trigger, safety
 from ..simulation.policies import AnyController, as_policy, check_controller, gap_tolerance
 from ..task import BREACH_TOLERANCE, Task, check_task
 from ..trajectory import Trajectory
@@ -48,7 +48,8 @@ class Evaluation:
         messages: ``(K,)``.
         state_cost: ``(K,)``. A run that ended early is charged only for the steps that it had.
         late_error: ``(K,)``.
-        settled: ``(K,)``: whether the run did not fail, kept its limits, and had a late error within the tolerance.
+        settled: ``(K,)``: whether the run did not fail, kept its limits, and either had a late error within the
+            tolerance or ended at the plant's goal.
         coverage: ``(n,)``: of the holds that began inside ``state_bounds``, the share after which each state lay in
             the model's 95% interval. With an observer, that is the filter's for the next reading. None without a
             model.
@@ -112,6 +113,8 @@ class Evaluation:
         )
         if early := sum(run.failed for run in self.runs):
             lines.append(f"ended early {early}, counted as not settled")
+        if goals := sum(run.succeeded for run in self.runs):
+            lines.append(f"goal        reached in {goals}, which ended them")
         if faults := sum(bool(run.faults.any()) for run in self.runs):
             lines.append(f"sensor      fault reported in {faults}")
         if degraded := sum(bool(run.degraded.any()) for run in self.runs):
@@ -143,6 +146,7 @@ def evaluate(
     setpoint: Array | None = None,
     band: Array | None = None,
     input_price: Array | None = None,
+    trigger: Trigger | None = None,
     simulated: bool | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -164,6 +168,7 @@ def evaluate(
         setpoint: As for ``simulate``. Every run has the same.
         band: Likewise.
         input_price: Likewise.
+        trigger: As for ``simulate``. It must keep no state, unless ``simulated=False``.
         simulated: Whether the plant may be copied, so that all runs go side by side and are decided at once. By
             default only the example plants and those of ``from_numpy``, ``from_torch``, ``from_ode``,
             ``from_control`` and ``from_model`` are. Pass False if your function keeps a state of its own.
@@ -171,12 +176,7 @@ def evaluate(
         progress: Whether to show a progress bar.
     """
     plant, task, steps = check_plant(plant), check_task(task), as_count(steps, "steps")
-    tolerance, confidence = (
-        as_number(tolerance, "tolerance"),
-        as_number(confidence, "confidence", positive=True),
-    )
-    if confidence >= 1:
-        raise ValueError(f"confidence must be below 1, such as 0.95, found {confidence:g}")
+    tolerance, confidence = as_number(tolerance, "tolerance"), as_confidence(confidence)
     if model is not None:
         check_match(model, task)
     controller, (low, high) = check_controller(controller), _region(region, task)
@@ -195,7 +195,8 @@ def evaluate(
         for first in range(0, len(starts), size):
             states, seeds = zip(*starts[first : first + size], strict=True)
             plants = Separate([plant if copied is None else copied() for _ in seeds], states, seeds, task.sizes[0])
-            loop = Loop(plants, task, seeds, limits, most_missing=gap_tolerance(controller), schedule=schedule)
+            gaps = gap_tolerance(controller)
+            loop = Loop(plants, task, seeds, limits, most_missing=gaps, schedule=schedule, trigger=trigger)
             loop.run(as_policy(controller, task, len(seeds), scheduled=schedule.is_given), steps, bar.update)
             done += map(loop.trajectory, range(len(seeds)))
     late_error = task.setpoint.new_tensor([run.late_error() for run in done])
@@ -207,11 +208,17 @@ def evaluate(
         messages=torch.tensor([run.messages for run in done], device=CPU),
         state_cost=task.setpoint.new_tensor([run.state_cost() for run in done]),
         late_error=late_error,
-        settled=(late_error <= tolerance) & sound,
+        settled=((late_error <= tolerance) | sound.new_tensor([run.succeeded for run in done])) & sound,
         coverage=None if predictor is None else coverage(predictor, done, task),
         tolerance=tolerance,
         confidence=confidence,
     )
+
+
+def as_confidence(value: float) -> float:
+    if (confidence := as_number(value, "confidence", positive=True)) >= 1:
+        raise ValueError(f"confidence must be below 1, such as 0.95, found {confidence:g}")
+    return confidence
 
 
 def _region(region: Array | None, task: Task) -> np.ndarray:

@@ -21,5 +21,5 @@ def excursion(task: Task, state: Tensor) -> Tensor:
 
 
 def failed(entry: dict[str, Any]) -> bool:
-    """Return whether an episode of the history ended early for any reason but the plant's time limit."""
-    return entry.get("stopped") is not None and not entry.get("truncated")
+    """Return whether an episode of the history ended early for any reason but the plant's time limit or its goal."""
+    return entry.get("stopped") is not None and not (entry.get("truncated") or entry.get("succeeded"))

@@ -11,7 +11,7 @@ import torch
 from .._core.batches import on_host
 from .._core.coordinates import wrap
 from ..dynamics import GPDynamics
-from ..dynamics.first_order import FirstOrderMatcher
+from ..dynamics.local_model import LocalModel
 from ..dynamics.uncertainty import CorrectedMatcher
 from ..estimation.forecast import filtered_forecasts
 from ..identification.holdout import HORIZON, LEAST_HORIZON
@@ -125,7 +125,7 @@ def forecasts(
 
 def _matchers(
     model: GPDynamics, task: Task, training: Series, its_folds: np.ndarray, folds: np.ndarray
-) -> Iterator[tuple[np.ndarray, FirstOrderMatcher]]:
+) -> Iterator[tuple[np.ndarray, LocalModel]]:
     """Yield some of the forecasts, and their model. Its kernels stay as they are."""
     if folds[0] < 0:
         yield folds < 0, model.reduced(task.sizes[2])
@@ -143,7 +143,7 @@ def _matchers(
 
 
 def _by_the_model(
-    matcher: FirstOrderMatcher,
+    matcher: LocalModel,
     model: GPDynamics,
     task: Task,
     series: Series,

@@ -11,7 +11,7 @@ from torch.nn.functional import linear, pad
 from ..._core.coordinates import Box
 from ..._core.tensors import Float64Module, number_or
 from ...dynamics import Observer
-from ...dynamics.first_order import FirstOrderMatcher
+from ...dynamics.local_model import LocalModel
 from ...estimation import Belief
 from ...task import Task
 from ..controller import Controller
@@ -77,6 +77,10 @@ class RBFNetwork(Float64Module):
         basis = ((z.unsqueeze(2) * z.unsqueeze(1)).flatten(1) @ self._exponents).clamp_min(-200).exp_()
         return torch.addmm(z @ self.linear_part, basis, self.rbf.weights)
 
+    def make_trainable(self) -> None:
+        self._make_trainable("linear_part")
+        self.rbf.make_trainable()
+
     @staticmethod
     def design(rbf: RBF, x: Tensor) -> Tensor:
         """Return what the outputs are linear in: the basis functions, x and 1."""
@@ -89,7 +93,7 @@ class RBFNetwork(Float64Module):
         return cls(RBF(rbf.transforms, rbf.centres, weights[:count]), weights[count:])
 
     def pack(self) -> dict[str, Any]:
-        return {"rbf": self.rbf.pack(), "linear_part": self.linear_part}
+        return super().pack() | {"rbf": self.rbf.pack()}
 
     @classmethod
     def unpack(cls, packed: dict[str, Any]) -> RBFNetwork:
@@ -113,7 +117,7 @@ class ExplicitController(Controller, kind="explicit"):
         coasting_rule: What takes a band and a price. Files before version 10 have none.
     """
 
-    needs_costs = False
+    needs_costs, is_differentiable = False, True
 
     holds: Tensor
     gains: Tensor
@@ -121,7 +125,7 @@ class ExplicitController(Controller, kind="explicit"):
     def __init__(
         self,
         task: Task,
-        matcher: FirstOrderMatcher,
+        matcher: LocalModel,
         observer: Observer | None,
         features: PolicyFeatures,
         policy: RBFNetwork,
@@ -137,6 +141,8 @@ class ExplicitController(Controller, kind="explicit"):
         self.resting_hold, self.coasting_rule = resting_hold, coasting_rule
         self.features, self.policy, self.target_map, self.limits = features, policy, target_map, limits
         self._register(holds=holds, gains=gains)
+        self._make_trainable("gains")
+        policy.make_trainable()
 
     def heeds(self, outlook: Outlook) -> bool:
         return self.coasting_rule is not None or super().heeds(outlook)

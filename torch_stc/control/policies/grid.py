@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...dynamics.first_order import FirstOrderMatcher
+from ...dynamics.local_model import LocalModel
 from ...task import Task
 from ..controller import Controller
 from ..outlook import Outlook
@@ -20,9 +20,9 @@ HEADS = ("value", "input", "hold")
 class GridController(Controller, kind="grid"):
     """The paper's controller: RBF modules of the unit error for the value, the input and the hold."""
 
-    predicts = True
+    predicts = has_cost_to_go = True
 
-    def __init__(self, task: Task, rbfs: dict[str, RBF], matcher: FirstOrderMatcher, ceiling: float) -> None:
+    def __init__(self, task: Task, rbfs: dict[str, RBF], matcher: LocalModel, ceiling: float) -> None:
         super().__init__(task, matcher)
         self._rbfs, self._ceiling = torch.nn.ModuleDict(rbfs), ceiling
 
@@ -39,7 +39,7 @@ class GridController(Controller, kind="grid"):
             (outlook.widths.values == own.widths.values).all() & (outlook.prices.values == own.prices.values).all()
         )
 
-    def cost_to_go(self, state: Tensor) -> Tensor:
+    def value_at(self, state: Tensor) -> Tensor:
         return self._rbfs["value"](self.objective.unit_error(state))[:, 0] + self._ceiling
 
     def pack(self) -> dict[str, Any]:

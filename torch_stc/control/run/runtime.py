@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._core.rows import Rows
 from ...dynamics import Observer
-from ...dynamics.first_order import FirstOrderMatcher
+from ...dynamics.local_model import LocalModel
 from ...estimation import Belief, Predictor
 from ...estimation.health import Health
 from ...estimation.silence import Window
@@ -31,7 +31,7 @@ class Decider(Protocol):
     """What a run needs of its ``Controller``."""
 
     objective: Objective
-    matcher: FirstOrderMatcher | None
+    matcher: LocalModel | None
     observer: Observer | None
     window_rule: WindowRule | None
     move_rule: MoveRule | None

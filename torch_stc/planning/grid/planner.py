@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import as_count, identity
+from ..._core.user_code import Function
 from ...control.controller import Controller
 from ...control.objective import Objective
 from ...control.policies.grid import HEADS, GridController
 from ...control.rbf import RBF, LeastSquares
 from ...dynamics import GPDynamics
 from ...task import Task
-from ..planner import BasePlanner, check_match, check_memory
+from ..planner import BasePlanner, as_model, check_memory
 from ..value_iteration import iterate
 
 # In grid spacings. Narrower basis functions leave dips between the points, and wider ones ring.
@@ -54,9 +55,9 @@ class GridPlanner(BasePlanner):
         vars(self)["charge_next_hold"] = bool(self.charge_next_hold)
 
     @torch.no_grad()
-    def plan(self, model: GPDynamics, task: Task) -> Controller:
-        """Return the RBF policies for ``task``, on the model's device."""
-        check_match(model, task)
+    def plan(self, model: GPDynamics | Function, task: Task) -> Controller:
+        """Return the RBF policies for ``task``, on the model's device. The model may be equations."""
+        model = as_model(model, task)
         self.check(task, observer=model.observer is not None)
         objective = Objective(task).to(model.device)
         errors, inputs, spacing = self._grids(objective)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import as_count, as_number
+from ..._core.user_code import Function
 from ...control import Controller, RecedingController
 from ...control.holds import spaced_holds
 from ...control.link import Link
@@ -21,7 +22,7 @@ from ...exceptions import ConvergenceWarning, deferred_warnings, warn
 from ...task import Task
 from ..budget_design import design_budget
 from ..lq_design import PLANNING_HOLDS, LQDesign
-from ..planner import BasePlanner, check_match, check_memory
+from ..planner import BasePlanner, as_model, check_match, check_memory
 from ..routes import find_reference
 from . import sampling
 from .arrival import check_arrival, swinging_up
@@ -39,6 +40,8 @@ LONGEST_INITIAL_HOLD = 20
 VALUE_SPACING = 1.0
 # Every sample keeps its rollouts. So beyond this hold the centres become fewer in proportion, down to so many.
 LONG_HOLD, LEAST_RESOLUTION = 30, 128
+# Beyond so many states and inputs, they become fewer as the work of a sample grows.
+LARGE_PLANT, FEWEST_CENTRES = (8, 2), 32
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,8 @@ class MultiscalePlanner(BasePlanner):
     """Minimises the expected cost of every step, plus the input's cost, plus the price of every message.
 
     Args:
-        resolution: The most RBF centres. It need not grow with the number of states. Holds beyond 30 get fewer.
+        resolution: The most RBF centres. It need not grow with the number of states. Holds beyond 30 get fewer, and
+            so do plants with more than about 8 states and 2 inputs.
         tolerance: Stop when a round changes the cost to go by less than this share, on average.
         max_iterations: The most rounds. Each improves the inputs, and then sweeps the value. Running out of
             rounds gives a ``ConvergenceWarning``.
@@ -61,23 +65,21 @@ class MultiscalePlanner(BasePlanner):
 
     def __post_init__(self) -> None:
         vars(self).update(
-            resolution=as_count(self.resolution, "resolution", least=32),
+            resolution=as_count(self.resolution, "resolution", least=FEWEST_CENTRES),
             tolerance=as_number(self.tolerance, "tolerance", positive=True),
             max_iterations=as_count(self.max_iterations, "max_iterations"),
         )
 
-    def plan(self, model: GPDynamics, task: Task) -> Controller:
-        """Return a controller for ``task``, on the model's device."""
+    def plan(self, model: GPDynamics | Function, task: Task) -> Controller:
+        """Return a controller for ``task``, on the model's device. The model may be equations, as for a prior mean."""
+        model = as_model(model, task)
         return self.finish(model, task, self.initial_policy(model, task, None))
 
     @torch.no_grad()
     def initial_policy(self, model: GPDynamics, task: Task, previous: Controller | None) -> Controller:
         check_match(model, task)
         self._check_size(task, len(model.gps))
-        longest = max(task.min_hold, min(task.max_hold, LONGEST_INITIAL_HOLD))
-        with deferred_warnings():
-            on_a_timer = replace(task, wake=False, input_price=None, message_budget=None)
-        design = LQDesign(model, on_a_timer, longest, PLANNING_HOLDS)
+        design = _exploring_design(model, task)
         reference = find_reference(design, start_of(model, task), _reference_of(previous))
         if reference is not None:
             return design.lookahead(reference)
@@ -86,6 +88,15 @@ class MultiscalePlanner(BasePlanner):
         if model.observer is not None:
             policy.spacing = choose_spacing(policy, design)
             policy.parts.append(LazySearch(narrow=policy.spacing == math.inf))
+        return policy
+
+    @torch.no_grad()
+    def careful_policy(self, model: GPDynamics, task: Task, initial: Controller) -> Controller:
+        if _reference_of(initial) is not None:
+            return initial
+        design = _exploring_design(model, task)
+        policy = design.controller()
+        policy.spacing = choose_spacing(policy, design)
         return policy
 
     @torch.no_grad()
@@ -127,7 +138,10 @@ class MultiscalePlanner(BasePlanner):
     def _iterate(self, controller: LookaheadController, design: LQDesign, model: GPDynamics, swings: bool) -> None:
         """Fit the controller's value and its cost per step at rest."""
         objective, value, holds = controller.objective, controller.value, design.planning_holds
-        visited, resolution = objective.unit_error(model.transitions.states), self._resolution(objective.task)
+        visited, resolution = (
+            objective.unit_error(model.transitions.states),
+            self._resolution(objective.task, len(model.gps)),
+        )
         errors, value.remainder = sampling.nest(
             value.region, visited, controller.lqr.error, design.curvature, design.floor, resolution
         )
@@ -163,12 +177,14 @@ class MultiscalePlanner(BasePlanner):
     def check(self, task: Task, *, observer: bool = False) -> None:
         self._check_size(task, len(task.state_bounds))
 
-    def _resolution(self, task: Task) -> int:
-        return min(self.resolution, max(LEAST_RESOLUTION, self.resolution * LONG_HOLD // task.max_hold))
+    def _resolution(self, task: Task, n: int) -> int:
+        resolution = min(self.resolution, max(LEAST_RESOLUTION, self.resolution * LONG_HOLD // task.max_hold))
+        share = min(_averaging(*LARGE_PLANT) / _averaging(n, len(task.input_bounds)), 1)
+        return max(int(share * resolution), FEWEST_CENTRES)
 
     def _check_size(self, task: Task, n: int) -> None:
         p, link = len(task.input_bounds), Link.of(task)
-        centres = sampling.GROUPS * sampling.group_size(n, self._resolution(task))
+        centres = sampling.GROUPS * sampling.group_size(n, self._resolution(task, n))
         steps = (
             sum(spaced_holds(task.min_hold, task.max_hold, PLANNING_HOLDS))
             + task.max_hold
@@ -176,13 +192,22 @@ class MultiscalePlanner(BasePlanner):
         )
         features = (PLANNING_HOLDS + 4) * centres * len(link.odds)
         rollouts = steps * n * (6 * n + 4 * p + 4 * (p + 2) ** 2) + PLANNING_HOLDS * task.max_hold * 2 * (p + 2) ** 2
-        # Averaging each state's GP over a belief takes a few n × n matrices, and so does each candidate's end.
-        averaging = PLANNING_HOLDS * n**2 * (10 * n + 6 * (p + 2) ** 2)
         check_memory(
-            sampling.SAMPLES_PER_CENTRE * centres * (features + rollouts + averaging),
+            sampling.SAMPLES_PER_CENTRE * centres * (features + rollouts + _averaging(n, p)),
             f"a plan for {n} states, {centres:,} centres and holds of up to {task.max_hold:,} steps",
             "lower resolution or max_hold",
         )
+
+
+def _averaging(n: int, p: int) -> int:
+    """Return the numbers that one sample takes: a few n × n matrices for each state's GP and each candidate's end."""
+    return PLANNING_HOLDS * n**2 * (10 * n + 6 * (p + 2) ** 2)
+
+
+def _exploring_design(model: GPDynamics, task: Task) -> LQDesign:
+    with deferred_warnings():
+        on_a_timer = replace(task, wake=False, input_price=None, message_budget=None)
+    return LQDesign(model, on_a_timer, max(task.min_hold, min(task.max_hold, LONGEST_INITIAL_HOLD)), PLANNING_HOLDS)
 
 
 def _reference_of(controller: Controller | None) -> Reference | None:

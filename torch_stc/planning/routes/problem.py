@@ -60,8 +60,7 @@ class TrajectoryProblem:
         objective, error = self.objective, self.start.expand(len(self._gains), -1)
         # From the far side of a turn, it can do so only by chance.
         if any(
-            abs(objective.error(objective.state(self.start))[index]) > torch.pi / 2
-            for index in self.matcher.posterior.turning
+            abs(objective.error(objective.state(self.start))[index]) > torch.pi / 2 for index in self.matcher.turning
         ):
             return False
         for _ in range(self.steps):
@@ -73,7 +72,7 @@ class TrajectoryProblem:
         """Return the next errors ``(Q, n)``, the Jacobians, the deviations ``(Q, n)`` and the cost of variance."""
         objective, scale = self.objective, self.objective.states.half_range
         mean, jacobian, variance = self.matcher.at(objective.state(error), objective.inputs.from_unit(input))
-        variance_cost = ((variance - self.matcher.posterior.noise) / scale**2).sum(1)
+        variance_cost = ((variance - self.matcher.noise) / scale**2).sum(1)
         jacobian = jacobian * torch.cat([scale, objective.inputs.half_range]) / scale[:, None]
         return (
             self._bounded(mean),

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...._core.batches import on_host, take
 from ...._core.tensors import Float64Module, chunk_size, identity
 from ....dynamics import Observer
-from ....dynamics.first_order import FirstOrderMatcher
+from ....dynamics.local_model import LocalModel
 from ....task import Task
 from ...controller import Controller
 from ...limits import Limits
@@ -75,12 +75,12 @@ class LookaheadController(Controller, kind="lookahead"):
         parts: What amends the problem of each decision.
     """
 
-    predicts = True
+    predicts = has_cost_to_go = True
 
     def __init__(
         self,
         task: Task,
-        matcher: FirstOrderMatcher,
+        matcher: LocalModel,
         observer: Observer | None,
         value: Value,
         lqr: LQRGains,
@@ -198,7 +198,7 @@ class LookaheadController(Controller, kind="lookahead"):
             others = [resting + sign * span * identity(resting) for span in spans for sign in (1, -1)]
         return self.objective.admit(torch.cat([resting[None], *others]))
 
-    def cost_to_go(self, state: Tensor) -> Tensor:
+    def value_at(self, state: Tensor) -> Tensor:
         values = self.value(torch.cat([self.lqr.error[None], self.objective.unit_error(state)]))
         return values[1:] - values[0]
 

@@ -11,7 +11,7 @@ static Allowance count_message(${name}_memory *memory, int elapsed)
     Allowance allowance = {0, 0, 0};
     for (int k = MESSAGES - 1; k > 0; k--) {
         const long age = memory->age[k - 1];
-        memory->age[k] = elapsed < BUDGET_STEPS - age ? age + elapsed : BUDGET_STEPS;
+        memory->age[k] = elapsed < BUDGET_STEPS - age ? age + elapsed : (long)BUDGET_STEPS;
     }
     memory->age[0] = 0;
     /* Each message must also leave room for those after it, which cannot wait for more than the longest hold. */

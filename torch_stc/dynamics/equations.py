@@ -1,0 +1,116 @@
+"""A user's equations of the plant, as a part of the prior mean."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.coordinates import wrap
+from .._core.tensors import Float64Module, identity
+from .._core.user_code import Function, UserCode
+
+# A file keeps the equations' values at so many points, to know them again.
+PROBES = 8
+# The step of a central difference, as a share of the data's spread and of this share of the point's own size.
+STEP, OWN_SIZE = 1e-5, 1e-2
+EXPECTED = "map states (..., n) and inputs (..., p + d) to the next states (..., n)"
+
+
+class Equations(Float64Module):
+    """The change f(x, u) − x that they predict.
+
+    Their slopes are by differences. Autograd would be infinite where a tank is empty, and absent for a table.
+
+    Args:
+        code: f.
+        states: n.
+        angles: The indices of the states that wrap.
+        region: A box ``(n + p + d, 2)`` in which f has been finite.
+        spread: Of the points in it, ``(n + p + d,)``.
+        probes: A few of them.
+        values: The changes there, if they are from a file.
+    """
+
+    region: Tensor
+    spread: Tensor
+    probes: Tensor
+
+    def __init__(
+        self,
+        code: UserCode,
+        states: int,
+        angles: tuple[int, ...],
+        region: Tensor,
+        spread: Tensor,
+        probes: Tensor,
+        values: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.code, self.states, self.angles, self._saved = code, states, angles, values
+        self._register(region=region, spread=spread, probes=probes)
+
+    @classmethod
+    @torch.no_grad()
+    def tried(cls, function: Function, points: Tensor, spread: Tensor, n: int, angles: tuple[int, ...]) -> Equations:
+        """Return them for some points ``(N, n + p + d)``, or say what is wrong with them there."""
+        code, state, input = UserCode("prior_mean", function).to(points.device), points[:, :n], points[:, n:]
+        reached = code.tried(state, input, shape=state.shape, expected=EXPECTED)
+        if code(state.clone(), input.clone()).dtype != torch.float64:
+            raise ValueError("prior_mean returned float32, which is too coarse for its slopes; compute in float64")
+        for point in points[~reached.isfinite().all(1)].tolist():
+            shown = (", ".join(f"{entry:.4g}" for entry in part) for part in (point[:n], point[n:]))
+            raise ValueError(
+                "prior_mean is not finite at the state ({}) and the input ({}); clamp what it takes a root or a "
+                "logarithm of, or narrow the bounds".format(*shown)
+            )
+        alone = code.tried(state[-1:], input[-1:], shape=(1, n), expected=EXPECTED)
+        if not ((alone - reached[-1:]).abs() <= 1e-9 * (spread[:n] + alone.abs())).all():
+            raise ValueError(f"prior_mean gives a point another value in another batch; it must {EXPECTED}")
+        return cls(code, n, angles, torch.stack(points.aminmax(dim=0), 1), spread, points[:PROBES])
+
+    def forward(self, points: Tensor) -> Tensor:
+        """Return the change ``(..., n)`` at ``(..., n + p + d)``."""
+        change = self._change(points)
+        if change.isfinite().all():
+            return change
+        # A search looks far outside the data, where the equations need not be defined.
+        return torch.where(change.isfinite(), change, self._change(points.clamp(*self.region.T)).nan_to_num(0, 0, 0))
+
+    def linearised(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the change ``(Q, n)`` and its slopes ``(Q, n, n + p + d)``."""
+        steps, axes = STEP * (self.spread + OWN_SIZE * points.abs()), identity(points)
+        signs = torch.cat([0 * axes[:1], axes, -axes])
+        changes = self(torch.addcmul(points[:, None], signs, steps[:, None]))
+        rises = wrap(torch.sub(*changes[:, 1:].chunk(2, 1)), self.angles)
+        return changes[:, 0], rises.mT / (2 * steps[:, None])
+
+    def _change(self, points: Tensor) -> Tensor:
+        state, input = points.reshape(-1, points.shape[-1]).tensor_split([self.states], 1)
+        # The copies are for a function that works in place.
+        change = self.code(state.clone(), input.clone()) - state
+        return wrap(change, self.angles).reshape(*points.shape[:-1], self.states)
+
+    @torch.no_grad()
+    def check_saved(self) -> None:
+        """Refuse other equations than those of the file. Call it on their device, since they may hold tensors."""
+        if self._saved is not None:
+            state, input = self.probes.tensor_split([self.states], 1)
+            self.code.tried(state, input, shape=state.shape, expected=EXPECTED)
+            self.code.check_same(self(self.probes).cpu(), self._saved.cpu())
+
+    @torch.no_grad()
+    def pack(self) -> dict[str, Any]:
+        own = {"code": self.code.pack(), "states": self.states, "angles": self.angles, "values": self(self.probes)}
+        return super().pack() | own
+
+    @classmethod
+    def unpack(cls, packed: dict[str, Any] | None) -> Equations | None:
+        return None if packed is None else cls(**packed | {"code": UserCode(**packed["code"])})
+
+
+def check_saved_equations(*modules: torch.nn.Module) -> None:
+    for part in (part for module in modules for part in module.modules()):
+        if isinstance(part, Equations):
+            part.check_saved()

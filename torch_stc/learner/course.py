@@ -1,0 +1,71 @@
+"""One call of ``learn``: its checked options, and the policy that each of its episodes explores around."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+from .._core.tensors import Array, as_count
+from ..planning.planner import BasePlanner
+from ..plants.batch import Separate
+from ..plants.protocol import Plant, check_plant
+from ..schedule import Schedule
+from ..simulation.loop import Limit, Loop, safety
+from ..simulation.policies import MOST_MISSING, AnyController, Policy, as_policy, check_controller
+from ..task import Task
+from .episodes import ESCAPED, escaped, within_endings
+from .plans import Plan, without_link
+
+
+class Course(NamedTuple):
+    """What its episodes share."""
+
+    plant: Plant
+    task: Task
+    steps: int
+    limits: dict[str, Limit]
+    safety_limits: Array | None
+    guide: AnyController | None
+    sparse: bool
+    schedule: Schedule
+
+    @classmethod
+    def checked(
+        cls,
+        plant: Plant,
+        task: Task,
+        steps: int,
+        safety_limits: Array | None,
+        guide: AnyController | None,
+        sparse: bool,
+        setpoint: Array | None,
+    ) -> Course:
+        plant, steps = check_plant(plant), as_count(steps, "steps")
+        limits = safety(safety_limits, task, task.initial_state) | {ESCAPED: partial(escaped, task)}
+        guide = None if guide is None else check_controller(guide, "explore_around")
+        return cls(
+            plant, task, steps, limits, safety_limits, guide, sparse, Schedule.checked(task, setpoint, None, None)
+        )
+
+    def loop(self, seed: int, *, observer: bool) -> Loop:
+        plants, gaps = (
+            Separate([self.plant], [self.task.initial_state], [seed], self.task.sizes[0]),
+            MOST_MISSING * observer,
+        )
+        return Loop(plants, without_link(self.task), [seed], self.limits, most_missing=gaps, schedule=self.schedule)
+
+    def policy(self, initial: Plan | None, planner: BasePlanner, *, has_failed: bool) -> Policy | None:
+        """Return the user's guide, or else the initial policy.
+
+        That one is quick, and looks one hold ahead. A schedule needs more, and so does a plant that it ``has_failed``.
+        """
+        options: dict[str, Any] = {"learning": True, "sparse": self.sparse, "scheduled": self.schedule.is_given}
+        if self.guide is not None:
+            return as_policy(self.guide, self.task, name="explore_around", **options)
+        if initial is None:
+            return None
+        controller, task = initial.controller, without_link(self.task)
+        if has_failed or self.schedule.is_given:
+            task = within_endings(task, self.safety_limits) if has_failed else task
+            controller = planner.careful_policy(initial.model, task, controller)
+        return as_policy(controller, self.task, **options)
