@@ -18,6 +18,7 @@ nav:
       - Learning in service: service.md
       - Limits and relays: limits.md
       - The trade-off: trade-off.md
+      - Equations, kernels and certificates: research.md
       - Deploy: deployment.md
       - Sharp edges: sharp-edges.md
   - Background:

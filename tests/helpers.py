@@ -4,11 +4,13 @@ import itertools
 import os
 import shutil
 
+import gpytorch
 import numpy as np
 import pytest
 import torch
 
 import torch_stc as stc
+from torch_stc.distillation import imitation
 
 QUICK = stc.MultiscalePlanner(resolution=96)
 
@@ -276,3 +278,17 @@ def scheduled_total(learner, runs=8, steps=200):
         )
         totals.append(float(run.total()))
     return np.mean(totals)
+
+
+def nominal_pendulum(x, u):
+    """Its numbers are 10% off."""
+    return x + 0.2 * torch.stack([x[..., 1], 1.1 * x[..., 0].sin() - 0.9 * x[..., 1] + 1.1 * u[..., 0]], -1)
+
+
+def matern(size):
+    return gpytorch.kernels.MaternKernel(ard_num_dims=size)
+
+
+def hasty_distilling(patch):
+    for name, value in (("ROUNDS", 1), ("SAMPLES_PER_STATE", 100), ("MORE_CHECKS", 0)):
+        patch.setattr(imitation, name, value)

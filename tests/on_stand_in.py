@@ -17,6 +17,7 @@ from tests.helpers import (
     Shed,
     heater_data,
     heater_task,
+    matern,
     oven_log,
     pendulum_data,
     pendulum_step,
@@ -166,6 +167,22 @@ def a_band_a_budget_and_a_function(device, folder):
         assert run.late_error() < 0.05
 
 
+def equations_and_a_kernel(device, folder):
+    code = {"prior_mean": nominal_heater, "kernel": matern}
+    learner = stc.Learner(heater_task(max_hold=4), planner=PLANNER, seed=0, device=device, **code)
+    learner.learn(Heater(), episodes=1, steps=20, progress=False).save(folder / "learner.pt")
+    loaded = stc.Learner.load(folder / "learner.pt", device=device, **code)
+    small = loaded.controller.distil()
+    assert_on(device, loaded.model, loaded.controller, small)
+    assert loaded.model.rollout([30], [50], 2).mean.device == device
+    assert stc.simulate(stc.plants.from_model(loaded.model), small, steps=30).late_error() < 0.05
+    assert stc.certify(loaded.model, loaded.controller, confidence=0.01, steps=8, tolerance=2).share == 1
+
+
+def nominal_heater(x, u):
+    return x + 0.055 * (20 - x + 0.55 * u)
+
+
 CASES = [
     the_stand_in_itself,
     with_the_state,
@@ -176,6 +193,7 @@ CASES = [
     two_inputs,
     weather_a_fleet_and_a_change,
     a_band_a_budget_and_a_function,
+    equations_and_a_kernel,
 ]
 
 if __name__ == "__main__":

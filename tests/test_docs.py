@@ -12,7 +12,7 @@ import torch
 
 import torch_stc as stc
 from tests.deployment.mqtt.test_service import HOST, Site
-from tests.helpers import QUICK, needs, total
+from tests.helpers import QUICK, hasty_distilling, needs, total
 from torch_stc.distillation import imitation
 
 ROOT = Path(__file__).parents[1]
@@ -172,6 +172,21 @@ def test_a_band_a_tariff_and_a_budget(monkeypatch):
     assert free.inputs[dear].mean() < 0.5 * free.inputs[~dear].mean()
     assert free.state_cost() < 0.25 * free.bill()
     assert (capped.message_steps[6:] - capped.message_steps[:-6]).min() >= 144
+
+
+@pytest.mark.slow
+def test_from_equations_to_a_certificate(monkeypatch):
+    sweep, evaluate = stc.sweep, stc.evaluate
+    monkeypatch.setattr(stc, "sweep", lambda *given, **options: sweep(*given, **options | {"seeds": [0, 1]}, planner=QUICK))
+    monkeypatch.setattr(stc, "evaluate", lambda *given, **options: evaluate(*given, **options | {"runs": 40, "steps": 60}))
+    hasty_distilling(monkeypatch)
+    names = run(examples("docs/research.md"))
+    totals = names["table"].groupby("prior_mean").total.mean()
+    assert totals["equations"] < min(totals["none"], names["alone"].total())
+    certified, arrived = names["certificate"].contains(names["true"].starts), names["true"].settled
+    assert arrived[certified].all()
+    assert certified[arrived].double().mean() > 0.5
+    assert Path("certificate.png").exists()
 
 
 @pytest.mark.slow

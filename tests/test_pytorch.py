@@ -117,3 +117,19 @@ def test_a_simulation_calls_the_forward_hooks_of_a_controller_without_memory(con
     hooked, holds = copy.deepcopy(controller), []
     hooked.register_forward_hook(lambda _, __, decision: holds.append(int(decision[1])))
     assert stc.simulate(stc.plants.Pendulum(), hooked).holds.tolist() == holds
+
+
+def test_a_distilled_input_is_differentiable_in_the_state_and_the_weights(distilled, tmp_path):
+    small, state = copy.deepcopy(distilled), torch.tensor([0.2, -0.1], dtype=torch.float64)
+    assert not small(state)[0].requires_grad
+    assert torch.autograd.gradcheck(lambda x: small(x)[0], state.clone().requires_grad_())
+    before = small.requires_grad_()(state)[0]
+    before.backward()
+    with torch.no_grad():
+        size = sum(each.grad.square().sum() for each in small.parameters())
+        for each in small.parameters():
+            each += 0.01 * each.grad / size
+    small.save(tmp_path / "trained.pt")
+    for each in (small, small.start(), stc.Controller.load(tmp_path / "trained.pt")):
+        assert (each(state)[0] - before).item() == pytest.approx(0.01)
+    small.export_c(tmp_path, name="trained")

@@ -237,14 +237,17 @@ class Task:
 
     def check_schedule(self, setpoint: Array) -> Tensor:
         """Return one setpoint or several as rows ``(s, n)``, which all lie inside the bounds and the limits."""
-        (low, high), n = self.state_bounds.T, len(self.state_bounds)
+        n = len(self.state_bounds)
         rows = as_rows(setpoint, "setpoint", n, f"state_bounds describes {n} states")
-        outside = (self._placed(rows) - (low + high) / 2).abs() > (1 + SLACK) * (high - low) / 2
-        if self.state_limits is not None:
-            outside |= self.excess(rows) > 0
-        for row in outside.any(1).nonzero()[:, 0].tolist():
+        for row in self.is_outside(rows).nonzero()[:, 0].tolist():
             self.check_setpoint(rows[row], f"setpoint[{row}]" if len(rows) > 1 else "setpoint")
         return rows
+
+    def is_outside(self, state: Tensor) -> Tensor:
+        """Return whether states ``(..., n)`` lie outside the bounds or the limits."""
+        low, high = self.state_bounds.T
+        outside = (self._placed(state) - (low + high) / 2).abs() > (1 + SLACK) * (high - low) / 2
+        return (outside if self.state_limits is None else outside | (self.excess(state) > 0)).any(-1)
 
     def check_bands(self, band: Array) -> Tensor:
         """Return one band or several as rows ``(s, n, 2)``, which all reach inside the bounds and the limits."""

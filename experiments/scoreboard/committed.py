@@ -17,6 +17,7 @@ PARTS = (
     "ageing",
     "room",
     "office",
+    "research",
     "compare",
     "limits",
     "paper",

@@ -97,10 +97,16 @@ def test_a_users_gps_become_a_model(mean, kernel):
 
 
 @pytest.mark.parametrize(
+    "kernel", [kernels.MaternKernel, lambda: kernels.ScaleKernel(kernels.RBFKernel()) + kernels.LinearKernel()]
+)
+def test_gps_with_any_kernel_keep_their_posterior(kernel):
+    gps = users(kernel=kernel)
+    assert_agree(stc.GPDynamics.from_gpytorch(gps), [gp.eval() for gp in gps])
+
+
+@pytest.mark.parametrize(
     ("gps", "message"),
     [
-        (lambda: users(kernel=kernels.MaternKernel), "MaternKernel"),
-        (lambda: users(kernel=lambda: kernels.RBFKernel() + kernels.RBFKernel()), "AdditiveKernel"),
         (lambda: users(kind=Scaling), "does more than"),
         (lambda: users() * 2, "4 GPs need 4 states"),
         (lambda: [], "empty"),

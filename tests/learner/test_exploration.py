@@ -1,10 +1,12 @@
 import itertools
 
+import numpy as np
 import pytest
 import torch
 
 import torch_stc as stc
-from tests.helpers import QUICK, Heater, heater_task, linear_data
+from experiments.support.researched import HARD
+from tests.helpers import QUICK, Heater, heater_data, heater_task, linear_data
 from torch_stc.control.run import Report
 from torch_stc.learner.exploration import EpsilonGreedy, Probing, Setting
 
@@ -62,3 +64,22 @@ def test_learning_keeps_min_hold(options):
     assert len(spans) > 15
     assert min(spans) == 5
     assert stc.simulate(Heater(), learner.controller).states[-1].item() == pytest.approx(45, abs=1.5)
+
+
+@pytest.mark.slow
+def test_after_two_crashes_it_keeps_away_from_where_episodes_end():
+    case = HARD["Moore–Greitzer"]
+    learner = stc.Learner(case.task, planner=QUICK, seed=0).learn(case.plant(), episodes=5, progress=False)
+    assert [episode["stopped"] is None for episode in learner.history[1:]] == [False, False, True, True]
+    # Predictive control on the true equations has 20.8.
+    assert stc.simulate(case.plant(), learner.controller).total() < 20.8
+
+
+def test_it_explores_along_a_schedule():
+    schedule = np.repeat([[45.0], [70], [30]], 30, 0)
+    learner = stc.Learner(heater_task(), planner=QUICK, seed=0).fit(heater_data(20))
+    states = learner.learn(Heater(), episodes=1, steps=90, setpoint=schedule, progress=False).transitions.states[20:]
+    assert states.max() > 60
+    assert states[-1] < 42
+    with pytest.raises(ValueError, match="one setpoint"):
+        stc.Learner(heater_task(), planner=stc.GridPlanner()).learn(Heater(), setpoint=schedule)

@@ -1,4 +1,5 @@
 import copy
+from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
@@ -6,7 +7,8 @@ import pytest
 import torch
 
 import torch_stc as stc
-from tests.helpers import OwnPlanner
+from tests.helpers import QUICK, OwnPlanner
+from torch_stc.validation.excursions import failed
 
 
 def pendulum(**options):
@@ -54,8 +56,8 @@ def test_actions_are_what_the_space_holds():
 
 
 def test_what_is_refused():
-    with pytest.raises(ValueError, match="must be continuous, not discrete"):
-        stc.plants.from_gymnasium(gymnasium.make("CartPole-v1"))
+    with pytest.raises(ValueError, match="must be a Box, Discrete"):
+        stc.plants.from_gymnasium(SimpleNamespace(action_space=gymnasium.spaces.Text(3)))
     with pytest.raises(TypeError, match="from_gymnasium"):
         stc.simulate(gymnasium.make("Pendulum-v1"), idle)
 
@@ -87,7 +89,7 @@ def test_it_swings_up_from_hanging_still():
 
 def test_inputs_that_the_space_clips_are_recorded_as_applied():
     task = stc.Task([(-np.pi, np.pi), (-8, 8)], [(-10, 10)], angles=[0])
-    with pytest.warns(stc.RunWarning, match="clips some inputs"):
+    with pytest.warns(stc.RunWarning, match="clips or rounds some inputs"):
         learner = stc.Learner(task, planner=stc.GridPlanner(), seed=0).learn(pendulum(), episodes=1, progress=False)
     rates = learner.model.predict(learner.transitions.states[5], [[0], [1]]).mean[:, 1]
     assert rates.diff().item() == pytest.approx(0.15, abs=0.005)
@@ -131,3 +133,44 @@ def test_the_old_api_is_named():
     env.reset = lambda seed=None: np.zeros(2)
     with pytest.raises(TypeError, match="old gym API"):
         stc.plants.from_gymnasium(env).reset()
+
+
+@pytest.mark.filterwarnings("ignore::torch_stc.DataWarning")
+def test_ending_at_the_goal_is_success():
+    car = stc.plants.from_gymnasium(gymnasium.make("MountainCarContinuous-v0"))
+    task = stc.Task([(-1.2, 0.6), (-0.07, 0.07)], [(-1, 1)], setpoint=[0.5, 0])
+
+    def pump(state):
+        return [1.0 if state[1] >= 0 else -1.0], 3
+
+    options = {"steps": 200, "progress": False}
+    result = stc.evaluate(car, pump, task, runs=3, region=[(-0.6, -0.4), (0, 0)], **options)
+    assert result.settled_share == 1
+    assert "reached in 3" in str(result)
+    learner = stc.Learner(task, planner=stc.GridPlanner(state_points=3, input_points=3), seed=0, exploration=0.1)
+    history = learner.learn(car, episodes=1, explore_around=pump, **options).history
+    assert history[0]["succeeded"]
+    assert not failed(history[0])
+
+
+@pytest.mark.parametrize(("name", "succeeds"), [("CartPole-v1", False), ("MountainCar-v0", True)])
+def test_a_fall_is_no_success_and_the_end_of_a_penalty_is(name, succeeds):
+    run = stc.simulate(
+        stc.plants.from_gymnasium(gymnasium.make(name)), lambda x: [(1 + succeeds) * (x[1] >= 0)], steps=199, seed=0
+    )
+    assert (run.stopped is not None, run.succeeded, run.failed) == (True, succeeds, not succeeds)
+
+
+def test_discrete_actions_are_input_levels():
+    acrobot = stc.plants.from_gymnasium(gymnasium.make("Acrobot-v1"))
+    with pytest.warns(stc.RunWarning, match=r"input_levels=\[\[0, 1, 2\]\]"):
+        assert stc.simulate(acrobot, lambda _: [1.7], steps=3).inputs.flatten().tolist() == [2] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_stc.RunWarning", "ignore::torch_stc.DataWarning")
+def test_it_balances_with_discrete_actions():
+    plant = stc.plants.from_gymnasium(gymnasium.make("CartPole-v1"))
+    task = stc.Task([(-2.4, 2.4), (-3, 3), (-0.2, 0.2), (-3, 3)], [(0, 1)], input_levels=[[0, 1]], max_hold=3)
+    learner = stc.Learner(task, planner=QUICK, seed=0).learn(plant, episodes=3, steps=50, progress=False)
+    assert stc.simulate(plant, learner.controller, steps=150, seed=1).stopped is None

@@ -8,7 +8,7 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 import torch_stc as stc
-from tests.helpers import QUICK, Failing
+from tests.helpers import QUICK, Failing, nominal_pendulum, pendulum_step
 
 OPTIONS = {"message_costs": [1.0, 0.01], "seeds": [0, 1], "episodes": 2, "steps": 24, "progress": False}
 PLANT = stc.plants.Pendulum(noise=0.01)
@@ -131,3 +131,35 @@ def test_a_sweep_as_a_table(result):
     assert result.to_pandas()[["message_cost", "seed", "total"]].to_dict("records") == [
         {key: record[key] for key in ("message_cost", "seed", "total")} for record in result.records
     ]
+
+
+def test_it_varies_any_option_of_the_task_and_the_learner(tmp_path):
+    vary = {"max_hold": [2, 6], "prior_mean": {"none": "linear", "$own/../": nominal_pendulum}}
+    options = {"message_costs": None, "seeds": [0], "episodes": 1, "folder": tmp_path}
+    result = sweep(vary=vary, **options)
+    table = result.to_pandas()
+    assert table[["max_hold", "prior_mean"]].to_numpy().tolist() == [[h, p] for h in (2, 6) for p in vary["prior_mean"]]
+    assert table.messages[1] >= 12 > table.messages[3]
+    learner = result.learner(max_hold=6, prior_mean="$own/../")
+    assert (learner.task.max_hold, learner.model.prior_mean) == (6, nominal_pendulum)
+    assert len(result.plot().legends[0].texts) == 5
+    assert sweep(vary=vary, **options).records == result.records
+    with pytest.raises(ValueError, match="more than one point"):
+        result.learner(max_hold=6)
+    with pytest.raises(ValueError, match="another function"):
+        sweep(vary=vary | {"prior_mean": {"$own/../": pendulum_step}}, **options)
+
+
+@pytest.mark.parametrize(
+    ("vary", "message"),
+    [
+        ({"max_hold": [3, 0]}, "max_hold must be"),
+        ({"hold": [3]}, "names 'hold'"),
+        ({"prior_mean": "zero"}, "at least one value"),
+        ({"cost": [lambda e: e.sum(-1), lambda e: e.sum(-1)]}, "different names"),
+        ({"episodes": [0]}, "episodes must be"),
+    ],
+)
+def test_a_bad_variant_is_refused_before_any_run(vary, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(Failing(0, AssertionError), vary=vary)

@@ -37,7 +37,7 @@ def number_or(tensor: Tensor, fallback: float) -> float:
     if torch.compiler.is_compiling():
         return fallback
     try:
-        return float(tensor)
+        return float(tensor.detach())
     except RuntimeError as error:
         if "vmap" not in str(error):
             raise

@@ -107,7 +107,10 @@ class Equations(Float64Module):
 
     @classmethod
     def unpack(cls, packed: dict[str, Any] | None) -> Equations | None:
-        return None if packed is None else cls(**packed | {"code": UserCode(**packed["code"])})
+        if packed is None:
+            return None
+        fields: dict[str, Any] = packed | {"code": UserCode(**packed["code"])}
+        return cls(**fields)
 
 
 def check_saved_equations(*modules: torch.nn.Module) -> None:

@@ -377,8 +377,7 @@ class GPDynamics(Portable):
             regression = regression.without_linear_mean()
         if (own := self._current().own) is not None:
             # These kernels were fitted to the features of all the data.
-            rows = {"points": regression.points, "targets": regression.targets}
-            regression = self.regression()._replace(**rows)
+            regression = self.regression()._replace(points=regression.points, targets=regression.targets)
         return local_model(reduced_posterior(regression, self.hyperparameters, own), disturbances)
 
     def widened(self, factor: float) -> GPDynamics:

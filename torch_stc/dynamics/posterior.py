@@ -77,7 +77,8 @@ class Posterior(Float64Module):
     @classmethod
     def unpack(cls, packed: dict[str, Any]) -> Posterior:
         equations, kernels = Equations.unpack(packed.get("equations")), OwnKernels.unpack(packed.get("kernels"))
-        return cls(**packed | {"equations": equations, "kernels": kernels})
+        fields: dict[str, Any] = packed | {"equations": equations, "kernels": kernels}
+        return cls(**fields)
 
     @property
     def has_closed_forms(self) -> bool:

@@ -81,8 +81,8 @@ class Regression(NamedTuple):
 
     @classmethod
     def unpack(cls, packed: dict[str, Any]) -> Regression:
-        own = {"features": Features(*packed["features"]), "equations": Equations.unpack(packed.get("equations"))}
-        return cls(**packed | own)
+        features, equations = Features(*packed["features"]), Equations.unpack(packed.get("equations"))
+        return cls(**packed)._replace(features=features, equations=equations)
 
 
 def check_prior_mean(prior_mean: PriorMeanKind) -> PriorMeanKind:

@@ -71,8 +71,8 @@ class Change:
             return Transitions(states, inputs, states + speeds * (wrap(reached - states, self._task.angles) + added))
 
         if model.kernel is not None or old.equations is not None:
-            options = {"prior_mean": model.prior_mean, "kernel": model.kernel, "angles": self._task.angle_centres}
-            return GPDynamics.fit(posed(old.targets), **options)
+            data, angles = posed(old.targets), self._task.angle_centres
+            return GPDynamics.fit(data, prior_mean=model.prior_mean, kernel=model.kernel, angles=angles)
         prior_mean = "linear" if model.prior_mean == "given" else model.prior_mean
         regression = pose(data := posed(old.targets), prior_mean, self._task.angle_centres)
         if prior_mean == "linear" and not old.linear_variance:

@@ -67,5 +67,5 @@ class Course(NamedTuple):
         controller, task = initial.controller, without_link(self.task)
         if has_failed or self.schedule.is_given:
             task = within_endings(task, self.safety_limits) if has_failed else task
-            controller = planner.careful_policy(initial.model, task, controller)
+            controller = planner.careful_policy(initial.model, task, controller, scheduled=self.schedule.is_given)
         return as_policy(controller, self.task, **options)

@@ -38,7 +38,7 @@ class Modeller:
         cls, task: Task, device: torch.device, observer: bool, buffered: bool, prior_mean: PriorMeanKind, kernel: Any
     ) -> Modeller:
         """Return them, having tried any code of the user's. A module is copied."""
-        if callable(check_prior_mean(prior_mean)):
+        if callable(prior_mean := check_prior_mean(prior_mean)):
             prior_mean = UserCode("prior_mean", prior_mean).to(device).function or prior_mean
         modeller = cls(observer, buffered, prior_mean, kernel)
         if observer and (refusal := modeller.needs_whole_transitions("observer=True")):

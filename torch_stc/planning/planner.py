@@ -50,8 +50,8 @@ class BasePlanner(ABC):
         """Return a quick controller to explore with, which may build on the ``previous`` one."""
         return self.plan(model, task)
 
-    def careful_policy(self, model: GPDynamics, task: Task, initial: Controller) -> Controller:
-        """Return one to explore with that looks farther ahead than the ``initial`` policy of the same model."""
+    def careful_policy(self, model: GPDynamics, task: Task, initial: Controller, *, scheduled: bool) -> Controller:
+        """Return one to explore with that looks farther ahead than the ``initial`` policy, along any schedule."""
         return initial
 
     def finish(self, model: GPDynamics, task: Task, initial: Controller | None) -> Controller:

@@ -89,19 +89,23 @@ class Draws:
         error = objective.unit_error(reached).nan_to_num(0).clamp(-GONE, GONE)
         self.states[plants, now + 1] = reached = objective.state(error)
         self._clocks[rows] += 1
-        self._lost[rows] = np.abs(on_host(error)).max(1) == GONE
+        self._lost[rows] |= np.abs(on_host(error)).max(1) == GONE
         return on_host(reached[:, : objective.readings] + self._sensor_noise[plants, now + 1])
 
     def _reached(self, state: Tensor, acting: Tensor, rows: np.ndarray, noise: Tensor) -> Tensor:
         matcher, plants = self._model.matcher, torch.from_numpy(rows)
         if isinstance(self._functions, Draw):
-            return self._functions(*matcher.points(state, acting).tensor_split([state.shape[1]], 1), rows) + noise
+            return self._functions(state, matcher.points(state, acting)[:, state.shape[1] :], rows) + noise
         if self._functions == "mean":
             return matcher.mean(state, acting) + noise
         mean, _, variance = matcher.at(state, acting)
         if (uncertainty := self._uncertainty) is not None:
             mean = mean + uncertainty.corrections(matcher.points(state, acting), uncertainty.draws[plants])
         return torch.addcmul(mean + noise, (variance - matcher.noise).clamp_min(0).sqrt(), self._bias[plants])
+
+    def give_up(self, rows: np.ndarray) -> None:
+        """End some runs after their next step."""
+        self._lost[rows] = True
 
     def applied(self, rows: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         return inputs

@@ -88,7 +88,7 @@ def plot_certificate(
     setpoint, bounds = task.setpoint.numpy(), task.state_bounds.numpy()
     chosen, labels = _style.plane(states, len(setpoint)), _style.names(state_names, task, len(setpoint), "state")
     # A single state is drawn as a strip.
-    x, y = np.meshgrid(*(np.linspace(*ends, GRID) for ends in [*bounds[chosen], (-1, 1)][:2]))
+    x, y = np.meshgrid(*(np.linspace(low, high, GRID) for low, high in [*bounds[chosen], (-1, 1)][:2]))
     points = np.tile(setpoint, (GRID, GRID, 1))
     points[..., chosen] = np.dstack([x, y][: len(chosen)])
     figure, (panel,) = _style.figure(1, 1, (6.2, 5.2 if len(chosen) > 1 else 2.2))
@@ -99,7 +99,7 @@ def plot_certificate(
         (places, settled), marks = starts, {"settled": (".", "0.25"), "did not settle": ("x", "C3")}
         places = np.column_stack([places[:, chosen], np.zeros(len(places))])[:, :2]
         for (name, (marker, color)), rows in zip(marks.items(), (settled, ~settled), strict=True):
-            entries[name] = panel.scatter(*places[rows].T, marker=marker, color=color, s=18, linewidths=1)
+            entries[name] = panel.scatter(places[rows, 0], places[rows, 1], marker=marker, color=color, s=18, linewidths=1)
     for direction, index in zip((panel.axvline, panel.axhline), chosen, strict=False):
         entries |= _style.limits(direction, task, index)
     panel.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))

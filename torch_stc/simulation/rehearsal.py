@@ -34,6 +34,7 @@ class Rehearsal(NamedTuple):
     messages: np.ndarray  # (S,)
     errors: np.ndarray  # (S, m): the root mean square of each reading's
     misses: Tensor  # (S, T, m): of the setpoint or the band after each step, on the CPU
+    lost: np.ndarray  # (S,)
     shortest_hold: int  # between any two messages
 
 
@@ -47,6 +48,7 @@ def rehearse(
     loads: Tensor | None = None,
     uncertainty: Uncertainty | None = None,
     functions: Draw | Literal["mean"] | None = None,
+    patience: int | None = None,
     seed: int = 0,
     beliefs: list[Belief] | None = None,
 ) -> Rehearsal:
@@ -60,14 +62,18 @@ def rehearse(
         loads: As for ``Draws``.
         uncertainty: As for ``Draws``.
         functions: As for ``Draws``.
+        patience: A run that has sent so many messages from outside the bounds is lost. Such runs take most of the time.
         seed: The same one gives every controller the same noise.
         beliefs: If given, those that were decided from are added to it.
     """
     objective, task, count = controller.objective, controller.objective.task, len(starts)
-    runs = Runs(Runtime(controller, tests_drift=False, logs=False), count)
+    runs, strays = Runs(Runtime(controller, tests_drift=False, logs=False), count), np.zeros(count, int)
 
     def policy(rows: np.ndarray, reports: Sequence[Report]) -> Order:
         order = runs.answer(rows, [as_sent(runs.runtime, report) for report in reports])
+        if patience is not None:
+            strays[rows] += task.is_outside(torch.stack([report.readings[-1] for report in reports])).numpy()
+            plants.give_up(rows[strays[rows] > patience])
         if beliefs is not None and runs.runtime.tracker is not None and runs.state.estimate is not None:
             beliefs.append(
                 runs.runtime.tracker.belief(*take((runs.state.estimate, runs.state.outlook.disturbances), rows))
@@ -91,5 +97,6 @@ def rehearse(
     # A cost need not be least at the setpoint.
     settled = is_near | (task.cost.value(misses[:, -1]) < task.cost.value(torch.zeros_like(misses[:, -1])))
     totals, breaches, settled = (part.to(starts.device) for part in (totals, breaches, settled))
+    lost = record.steps < steps
     errors, holds = misses.square().mean(1).sqrt().numpy(), (record["holds"] - record["cut"])[record["holds"] > 0]
-    return Rehearsal(totals, breaches, settled, ends, messages.numpy(), errors, misses, int(holds.min()))
+    return Rehearsal(totals, breaches, settled, ends, messages.numpy(), errors, misses, lost, int(holds.min()))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 from ..learner import Learner
 from ..task import Task
 
-Label: TypeAlias = str | float | bool | None
+Label: TypeAlias = str | int | float | None
 # For each option that varies, its values by their labels.
 Variations: TypeAlias = dict[str, dict[Label, Any]]
 

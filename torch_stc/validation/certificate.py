@@ -51,10 +51,12 @@ FIRST_RUNS = 96
 AT_REST, FAR, NEARER, DECADES = 16, 24, 24, 1.5
 LEAST_TRIAL_STEPS, MOST_TRIAL_STEPS, TRIAL_HOLDS = 400, 2000, 12
 # By default a run arrives within so many half-ranges, or so many times what the noise alone leaves.
-LEAST_TOLERANCE, OVER_THE_NOISE = 0.05, 1.5
+LEAST_TOLERANCE, MOST_TOLERANCE, OVER_THE_NOISE = 0.05, 1.0, 2.0
 # By default it lasts for so many steps, or twice as long as this share of the trial runs take to arrive.
 LEAST_STEPS, IN_TIME = 100, 0.9
 MOST_STEPS = 20_000
+# A run has failed once it has sent so many messages from outside the bounds.
+PATIENCE = 25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -189,14 +191,15 @@ class _Runs:
         model, starts = self.model, readings.to(self.model.device)
         if model.observer is not None:
             starts = torch.cat([starts, model.observer.start[starts.shape[1] :].expand(len(starts), -1)], 1)
-        functions = "mean" if on_the_mean else Draw(model.posterior(), self.random, model.uncertainty, len(starts))
+        draw = None if on_the_mean else Draw(model.posterior(), self.random, model.uncertainty, len(starts))
         seed = int(self.random.integers(2**31))
-        return rehearse(self.controller, self._world, starts, steps, functions=functions, seed=seed)
+        return rehearse(self.controller, self._world, starts, steps, functions=draw or "mean", patience=PATIENCE, seed=seed)
 
     def distances(self, runs: Rehearsal) -> np.ndarray:
-        """Return those from the goal after each step, in half-ranges, ``(S, T)``. They are infinite past a limit."""
+        """Return those from the goal after each step, in half-ranges, ``(S, T)``. A failed run's are infinite."""
         distances = (runs.misses / Box(self.task.state_bounds).half_range).norm(dim=2).numpy()
-        return np.where(on_host(runs.breaches)[:, None] <= BREACH_TOLERANCE, distances, np.inf)
+        failed = runs.lost | (on_host(runs.breaches) > BREACH_TOLERANCE)
+        return np.where(failed[:, None], np.inf, distances)
 
 
 def _late(steps: int) -> int:
@@ -210,14 +213,17 @@ def _trial(runs: _Runs, region: Region, steps: int | None, tolerance: float | No
     reaches = box.low.new_tensor(np.r_[np.zeros(AT_REST), np.ones(FAR), np.logspace(0, -DECADES, NEARER)])[:, None]
     starts = task.setpoint + reaches * (spread_over(torch.stack([box.low, box.high], 1), len(reaches)) - task.setpoint)
     distances = runs.distances(runs(starts, longest, on_the_mean=True))
-    at_rest = distances[:AT_REST, longest // 2 :].max()
-    tolerance = tolerance or min(max(LEAST_TOLERANCE, OVER_THE_NOISE * at_rest), NEAR)
+    at_rest = distances[:AT_REST, longest // 2 :]
+    if tolerance is None:
+        # Noise may widen it, but an offset may not.
+        is_centred = np.median(at_rest) < NEAR / 2
+        tolerance = min(max(LEAST_TOLERANCE, OVER_THE_NOISE * at_rest.max() if is_centred else 0), MOST_TOLERANCE)
     # The last step at which each was still outside.
     arrivals = ((distances > tolerance) * np.arange(1, longest + 1)).max(1)
     times = arrivals[AT_REST:][arrivals[AT_REST:] < _late(longest)]
     steps = steps or min(max(LEAST_STEPS, 2 * int(np.quantile(times, IN_TIME)) if len(times) else 0), longest)
     failing = on_host(region.value(starts))[arrivals >= _late(steps)]
-    return _Trial(steps, tolerance, float(failing.min(initial=math.inf)), bool(at_rest <= tolerance))
+    return _Trial(steps, tolerance, float(failing.min(initial=math.inf)), bool(at_rest.max() <= tolerance))
 
 
 def _attempts(runs: _Runs, whole: Region, trial: _Trial, confidence: float) -> Certificate:

@@ -82,6 +82,6 @@ def _of_draws(model: GPDynamics, points: Tensor, mean: Tensor) -> tuple[Tensor, 
         draws = mean + uncertainty.features(points) @ uncertainty.draws.mT
         dead_time = 0 if model.observer is None else model.observer.dead_time
         return torch.cat([mean[None], draws]), [dead_time, *uncertainty.dead_times.tolist()]
-    random, queries = np.random.default_rng(0), points.tensor_split([mean.shape[1]], 1)
+    random, (state, input) = np.random.default_rng(0), points.tensor_split([mean.shape[1]], 1)
     functions = (Draw(model.posterior(), random) for _ in range(GP_DRAWS))
-    return torch.stack([mean, *(function(*queries) for function in functions)]), [0] * (1 + GP_DRAWS)
+    return torch.stack([mean, *(function(state, input) for function in functions)]), [0] * (1 + GP_DRAWS)

@@ -42,7 +42,7 @@ def export_c(controller: Controller, folder: archive.FilePath, name: str) -> Pat
     archive.check_writable(paths[0])
 
     _check_resolution(controller.task)
-    explicit = distil(controller).to(CPU)
+    explicit = distil(controller).to(CPU).requires_grad_(False)
     for path, text in zip(paths, _sources(explicit, name), strict=True):
         archive.replace(path, text.encode("ascii"))
     return folder

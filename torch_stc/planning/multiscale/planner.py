@@ -91,8 +91,9 @@ class MultiscalePlanner(BasePlanner):
         return policy
 
     @torch.no_grad()
-    def careful_policy(self, model: GPDynamics, task: Task, initial: Controller) -> Controller:
-        if _reference_of(initial) is not None:
+    def careful_policy(self, model: GPDynamics, task: Task, initial: Controller, *, scheduled: bool) -> Controller:
+        # A swing-up's reference already reaches to the end.
+        if _reference_of(initial) is not None and not scheduled:
             return initial
         design = _exploring_design(model, task)
         policy = design.controller()
