@@ -177,8 +177,12 @@ def test_a_band_a_tariff_and_a_budget(monkeypatch):
 @pytest.mark.slow
 def test_from_equations_to_a_certificate(monkeypatch):
     sweep, evaluate = stc.sweep, stc.evaluate
-    monkeypatch.setattr(stc, "sweep", lambda *given, **options: sweep(*given, **options | {"seeds": [0, 1]}, planner=QUICK))
-    monkeypatch.setattr(stc, "evaluate", lambda *given, **options: evaluate(*given, **options | {"runs": 40, "steps": 60}))
+    monkeypatch.setattr(
+        stc, "sweep", lambda *given, **options: sweep(*given, **options | {"seeds": [0, 1]}, planner=QUICK)
+    )
+    monkeypatch.setattr(
+        stc, "evaluate", lambda *given, **options: evaluate(*given, **options | {"runs": 40, "steps": 60})
+    )
     hasty_distilling(monkeypatch)
     names = run(examples("docs/research.md"))
     totals = names["table"].groupby("prior_mean").total.mean()

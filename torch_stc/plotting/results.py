@@ -99,7 +99,9 @@ def plot_certificate(
         (places, settled), marks = starts, {"settled": (".", "0.25"), "did not settle": ("x", "C3")}
         places = np.column_stack([places[:, chosen], np.zeros(len(places))])[:, :2]
         for (name, (marker, color)), rows in zip(marks.items(), (settled, ~settled), strict=True):
-            entries[name] = panel.scatter(places[rows, 0], places[rows, 1], marker=marker, color=color, s=18, linewidths=1)
+            entries[name] = panel.scatter(
+                places[rows, 0], places[rows, 1], marker=marker, color=color, s=18, linewidths=1
+            )
     for direction, index in zip((panel.axvline, panel.axhline), chosen, strict=False):
         entries |= _style.limits(direction, task, index)
     panel.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))

@@ -102,7 +102,8 @@ class Transitions:
         """Make one run of T steps. ``+`` joins runs, and never takes one for the sequel of another.
 
         A missing reading stays NaN in ``states`` and ``next_states``. The steps before the first reading and after
-        the last are left out. A DataFrame or a Series gives its names.
+        the last are left out. A DataFrame or a Series gives its names. An index of times puts the rows in order,
+        and a hole in it begins a new run.
 
         Args:
             readings: A row for each step, ``(T, n)``, or ``(T,)`` for one. NaN is missing, and most may be.
@@ -119,7 +120,7 @@ class Transitions:
         states: Sequence[Column],
         inputs: Sequence[Column],
         disturbances: Sequence[Column] = (),
-        time: Column | None = None,
+        time: Column | Sequence[Column] | None = None,
         dt: float | None = None,
         signal: Column | None = None,
         value: Column | None = None,
@@ -137,11 +138,13 @@ class Transitions:
             states: The state columns, by name or by position from 0. Letter case and stray spaces do not matter.
             inputs: The input columns.
             disturbances: The columns of the measured disturbances.
-            time: A column of numbers or timestamps. Without it, gaps cannot be seen.
-            dt: Puts irregular rows on steps of this length, in seconds for timestamps. An input keeps its last
-                value, and a step without a reading has NaN, as in ``from_series``.
+            time: A column of numbers or timestamps, or those of the date and the time of day. Without it,
+                gaps cannot be seen.
+            dt: Puts irregular rows on steps of this length, in seconds for dates of any form. An input keeps its
+                last value, and a step without a reading has NaN, as in ``from_series``.
             signal: For the long form, in which each row has one value: the column that says of which signal.
                 ``states``, ``inputs`` and ``disturbances`` then name signals. It needs ``time`` and ``dt``.
+                ``"climate.den:current_temperature"`` names another column of one signal's rows, or one of their tags.
             value: The column of those values.
             episode: A column whose value changes where the plant was reset. With a numeric ``time``, the rows
                 of episodes that ran side by side may be mixed.

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.names import Names, column_names
 from .._core.tensors import CPU, Array, as_tensor
+from ..exceptions import DataWarning, warn
+from .logs.clocks import runs_backwards
+from .logs.times import JITTER
 
 
 def from_arrays(readings: Array, inputs: Array, disturbances: Array | None) -> dict[str, Any]:
     """Return the packed steps of one run. ``Transitions.from_series`` describes the arguments."""
+    given, holes = _by_their_times({"readings": readings, "inputs": inputs, "disturbances": disturbances})
+    readings, inputs, disturbances = given.values()
     table = _columns(readings, "readings", readings.device if isinstance(readings, Tensor) else CPU)
     if table.isinf().any():
         raise ValueError(f"readings is infinite in row {int(table.isinf().nonzero()[0, 0])}; a missing one is NaN")
@@ -23,7 +29,47 @@ def from_arrays(readings: Array, inputs: Array, disturbances: Array | None) -> d
     acting = _acting(inputs, "inputs", table, used)
     measured = acting[:, :0] if disturbances is None else _acting(disturbances, "disturbances", table, used)
     names = {"state_names": _names(readings), "input_names": _names(inputs), "disturbance_names": _names(disturbances)}
-    return steps_of(table, acting, measured) | names
+    runs = [
+        steps_of(*run) for run in zip(*(each.tensor_split(holes) for each in (table, acting, measured)), strict=True)
+    ]
+    return {name: torch.cat([run[name] for run in runs]) for name in runs[0]} | names
+
+
+def _by_their_times(given: dict[str, Any]) -> tuple[dict[str, Any], list[int]]:
+    """Return the tables with the oldest row first, and the rows that follow a hole. Only an index of times can tell."""
+    timed = {name: table for name, table in given.items() if _times(table) is not None}
+    if not timed:
+        return given, []
+    if any(runs_backwards(_times(table)) for table in timed.values()):
+        if len(timed) < sum(table is not None for table in given.values()):
+            raise ValueError("an index has its newest row first, and another table has none; sort them all by time")
+        timed = {name: table.iloc[::-1] if runs_backwards(_times(table)) else table for name, table in timed.items()}
+    (first, times), *others = ((name, _times(table)) for name, table in timed.items())
+    intervals = np.diff(times)
+    period = np.sort(intervals)[(len(intervals) - 1) // 2] if len(intervals) else 1.0
+    regular = np.abs(intervals - period) <= JITTER * period
+    if not period > 0 or 2 * regular.sum() < len(regular):
+        raise ValueError(f"the index of {first} has no fixed period; sort and resample it, or pass .to_numpy()")
+    for name, own in others:
+        # An input may be stamped with the end of its step.
+        alike = [times[: len(own)], *([times[1:]] if len(own) == len(times) - 1 else [])]
+        if len(own) <= len(times) and not any((np.abs(own - each) < period / 2).all() for each in alike):
+            raise ValueError(f"{name} has other times in its index than {first}; align them, as with .reindex")
+    if len(holes := np.flatnonzero(~regular) + 1):
+        where = timed[first].index[holes[0]]
+        warn(DataWarning(f"the index of {first} has {len(holes)} holes, the first before {where}; each begins a run"))
+    return given | timed, holes.tolist()
+
+
+def _times(table: Any) -> Any:
+    """Return the seconds ``(T,)`` of a pandas index of dates or durations, or None."""
+    index: Any = getattr(table, "index", None)
+    if hasattr(index, "to_timestamp"):
+        index = index.to_timestamp()
+    values = np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
+    if values.dtype.kind not in "mM":
+        return None
+    return (values - np.zeros(1, values.dtype)) / np.timedelta64(1, "s")
 
 
 def steps_of(readings: Tensor, inputs: Tensor, disturbances: Tensor) -> dict[str, Any]:

@@ -193,7 +193,9 @@ class _Runs:
             starts = torch.cat([starts, model.observer.start[starts.shape[1] :].expand(len(starts), -1)], 1)
         draw = None if on_the_mean else Draw(model.posterior(), self.random, model.uncertainty, len(starts))
         seed = int(self.random.integers(2**31))
-        return rehearse(self.controller, self._world, starts, steps, functions=draw or "mean", patience=PATIENCE, seed=seed)
+        return rehearse(
+            self.controller, self._world, starts, steps, functions=draw or "mean", patience=PATIENCE, seed=seed
+        )
 
     def distances(self, runs: Rehearsal) -> np.ndarray:
         """Return those from the goal after each step, in half-ranges, ``(S, T)``. A failed run's are infinite."""

@@ -49,15 +49,6 @@ def grafana(rows):
     return "sep=,\nTime," + ",".join(NAMES) + "\n" + "\n".join(map(",".join, sorted(cells)))
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, encoding="utf-8", options=LONG, **changed):
-        (tmp_path / "history.csv").write_text(text, encoding=encoding)
-        return stc.Transitions.read_csv(tmp_path / "history.csv", **options | changed)
-
-    return read
-
-
 def assert_the_table(log, steps=990):
     found = torch.cat([log.states, log.inputs, log.disturbances], 1)
     np.testing.assert_allclose(found[:steps], TABLE[:steps], atol=1e-9)

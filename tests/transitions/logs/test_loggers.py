@@ -57,8 +57,8 @@ def test_every_form_gives_the_clean_transitions(read, form):
 
 def test_a_second_unit_is_refused(read):
     texts = lines("{x},{u} W", "temp,power")
-    texts[40] = texts[40].replace(" W", " kW")
-    with pytest.raises(ValueError, match="line 41 has '60 kW'"):
+    texts[40] = texts[40].replace(" W", " kA")
+    with pytest.raises(ValueError, match="line 41 has '60 kA'"):
         read(texts, BY_NAME)
 
 

@@ -14,7 +14,11 @@ HOUR, DAY = 3600.0, 86_400.0
 # Numbers in this range are Unix times in seconds, from 1998 to 2096. Databases also count them in these finer units.
 UNIX_TIMES, UNIX_UNITS = (0.9e9, 4e9), (1.0, 1e3, 1e6, 1e9)
 # A spreadsheet counts the same years in days.
-SERIAL_DATES = (35_800, 71_900)
+SERIAL_DATES, SERIAL_EPOCH = (35_800, 71_900), 36_526
+# With ``dt`` in seconds, a log of fewer steps must have it in the unit of its times, or may have.
+NO_STEPS, FEW_STEPS = 4, 30
+# From this step on, in seconds, a spreadsheet's rounded dates are taken to the whole second.
+COARSE_STEP = 5.0
 # Daylight saving time begins and ends on a Sunday of these months, at the latest in this hour.
 SWITCHING_MONTHS, LAST_SWITCHING_HOUR, SUNDAY = (3, 4, 9, 10, 11), 3, 6
 # A signal is in the order of time if at most this share of its rows step back.
@@ -31,8 +35,11 @@ def read(cells: list[str], lines: list[int], signals: list[np.ndarray], dt: floa
     """Return the clock of some rows. Each of the ``signals`` lists its own among them, the first reading's first."""
     if times.are_numbers(cells):
         moments = numbers.column(cells, lines, "time", mark)
-        dt, day = _step_and_day(moments, moments[signals[0]], dt)
-        return Clock((moments - _first(moments)) / dt, day / dt, [])
+        step, day = _step_and_day(moments, moments[signals[0]], dt)
+        if day != 1:
+            return Clock((moments - _first(moments)) / step, day / step, [])
+        seconds = ((moments - SERIAL_EPOCH) * DAY).round(0 if dt >= COARSE_STEP else 3)
+        return _clock(seconds, dt, _switching_hours(seconds, signals))
     readings = times.timestamps(cells, lines)
     seconds, zoned = _unambiguous(readings, lines)
     known = np.isfinite(seconds)
@@ -42,10 +49,13 @@ def read(cells: list[str], lines: list[int], signals: list[np.ndarray], dt: floa
             f"the time on line {lines[first]} has a zone and that on line {lines[second]} has none, so they cannot "
             "be put in order; export all times in UTC"
         )
-    start, hours = _first(seconds), [] if zoned.any() else _switching_hours(seconds, signals)
-    return Clock(
-        (seconds - start) / dt, DAY / dt, [((hour - start) / dt, (hour + HOUR - start) / dt) for hour in hours]
-    )
+    return _clock(seconds, dt, [] if zoned.any() else _switching_hours(seconds, signals))
+
+
+def _clock(seconds: np.ndarray, dt: float, switching_hours: list[float]) -> Clock:
+    start = _first(seconds)
+    changes = [((hour - start) / dt, (hour + HOUR - start) / dt) for hour in switching_hours]
+    return Clock((seconds - start) / dt, DAY / dt, changes)
 
 
 def runs_backwards(moments: np.ndarray) -> bool:
@@ -60,17 +70,18 @@ def _first(moments: np.ndarray) -> float:
 
 
 def _step_and_day(moments: np.ndarray, of_a_reading: np.ndarray, dt: float) -> tuple[float, float]:
-    """Return the lengths of a step and a day, in the column's unit. For dates, ``dt`` may be in seconds."""
-    middle = np.sort(moments[np.isfinite(moments)])[np.isfinite(moments).sum() // 2 :][:1]
+    """Return the lengths of a step and a day, in the column's unit. For dates, ``dt`` is in seconds if it can be."""
+    span, middle = np.nanmax(moments - _first(moments)), np.nanmedian(moments)
+    intervals = np.diff(np.unique(of_a_reading[np.isfinite(of_a_reading)]))
+    usual = np.median(intervals) if len(intervals) else dt
     for unit in UNIX_UNITS:
-        if len(middle) and UNIX_TIMES[0] <= middle[0] / unit <= UNIX_TIMES[1]:
-            intervals = np.diff(np.unique(of_a_reading[np.isfinite(of_a_reading)]))
-            usual = np.median(intervals) if len(intervals) else dt
-            # A sensor is often read a hundred times in a step, and hardly ever once in ten.
-            return min(dt, dt * unit, key=lambda step: abs(math.log(step / (3 * usual)))), DAY * unit
-    is_serial = len(middle) and SERIAL_DATES[0] <= middle[0] <= SERIAL_DATES[1] and (moments % 1 > 0).any()
-    # Taken as they stand, such times would not fill two steps.
-    if is_serial and np.nanmax(moments) - np.nanmin(moments) < 2 * dt:
+        if UNIX_TIMES[0] <= middle / unit <= UNIX_TIMES[1]:
+            steps = span / (dt * unit)
+            is_in_its_unit = steps < NO_STEPS or (steps < FEW_STEPS and dt >= usual) or abs(dt - usual) < 0.01 * dt
+            return dt if is_in_its_unit else dt * unit, DAY * unit
+    is_serial = SERIAL_DATES[0] <= middle <= SERIAL_DATES[1] and (moments % 1 > 0).any()
+    # Seconds since a start may lie in the same range. A step is then far nearer to the rows' own interval.
+    if is_serial and (span < 2 * dt or dt / usual > DAY**0.5):
         return dt / DAY, 1.0
     return dt, math.inf
 

@@ -44,7 +44,9 @@ def find_layout(
                     places = {column: _place(header, column, index + 1) for column in columns}
                     return lines, Layout(index + span, delimiter, len(header), header, places)
                 nearest = max(nearest, header, key=lambda cells: _likeness(cells, keys))
-    raise ValueError(_long_form(names, lines) or _not_found(names, nearest))
+    raise ValueError(
+        _long_form([name for name in names if key(name) not in map(key, nearest)], lines) or _not_found(names, nearest)
+    )
 
 
 def layout_of_header(cells: list[str], line: int, earlier: Layout) -> Layout | None:

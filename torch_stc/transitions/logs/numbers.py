@@ -12,10 +12,14 @@ import numpy as np
 
 MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?", "nat", "<na>"}
 MISSING |= {"inf", "+inf", "-inf", "infinity", "-infinity", "unavailable", "unknown", "undefined"}
-SWITCHES = dict.fromkeys(["on", "true", "open", "yes", "heating", "home", "detected"], 1.0)
+SWITCHES = dict.fromkeys(["on", "true", "open", "yes", "heating", "cooling", "home", "detected"], 1.0)
 SWITCHES |= dict.fromkeys(["off", "false", "closed", "no", "idle", "not_home", "clear"], 0.0)
 # A column's unit is looked for in about so many of its cells.
 UNIT_SAMPLE = 2000
+
+# Dashboards write each value of these units with the prefix that suits its size.
+PREFIXES = {"n": -9, "µ": -6, "μ": -6, "m": -3, "": 0, "k": 3, "M": 6, "G": 9}
+SCALED_UNITS = ("W", "Wh", "VA", "var", "V", "A", "J", "Pa", "bar", "Hz", "N", "g", "m", "s", "L", "Ω")
 
 _SHEET_ERROR = re.compile(r"#[A-Z][A-Z/0_]*[!?]?|#{3,}")
 _TIDY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
@@ -93,14 +97,29 @@ def split_unit(cell: str) -> tuple[str, str]:
 
 
 def without_unit(cells: list[str]) -> list[str]:
-    """Return a column without the unit that most of its numbers carry. Any other unit stays, and is refused later."""
+    """Return a column without the unit that most of its numbers carry. Any other unit stays, and is refused later.
+
+    If that unit comes with several prefixes, as W and kW, the numbers are those without a prefix.
+    """
     sample = [cell for cell in cells[:: len(cells) // UNIT_SAMPLE + 1] if any(map(str.isdigit, cell))]
     units = Counter(split_unit(cell)[1] for cell in sample or cells)
     for common, _ in units.most_common(1):
         if common:
             pairs = {cell: split_unit(cell) for cell in set(cells)}
-            return [pairs[cell][0] if pairs[cell][1] == common else cell for cell in cells]
+            exponents = _exponents(common, {unit for _, unit in pairs.values()})
+            return [
+                pairs[cell][0] + exponents[pairs[cell][1]] if pairs[cell][1] in exponents else cell for cell in cells
+            ]
     return cells
+
+
+def _exponents(common: str, units: set[str]) -> dict[str, str]:
+    """Return what to append to a number for each unit that the column may have."""
+    for base in SCALED_UNITS:
+        family = {prefix + base: f"e{power}" * bool(power) for prefix, power in PREFIXES.items()}
+        if common in family and len(units & family.keys()) > 1:
+            return family
+    return {common: ""}
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:

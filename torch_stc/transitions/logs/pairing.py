@@ -20,7 +20,8 @@ def paired(table: Table, request: Request, notes: list[str]) -> dict[str, np.nda
     """Return the rows of ``Transitions``, from a table with one row for each step."""
     time, episode, acting = request.time, request.episode, request.inputs + request.disturbances
     names = [name for name in request.columns if name != episode]
-    table = table._replace(columns=table.columns | {name: numbers.without_unit(table.columns[name]) for name in names})
+    columns = {name: table.columns[name] for name in request.columns}
+    table = table._replace(columns=columns | {name: numbers.without_unit(columns[name]) for name in names})
     if time is not None and episode is not None:
         table = _untangled(table, time, episode)
     numeric = [table.columns[name] for name in names]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,22 +12,24 @@ import torch
 from ..._core.names import NAME_FIELDS, Names, column_names
 from ...exceptions import DataWarning, warn
 from . import numbers
-from .layout import Column
+from .layout import Column, key
 from .pairing import paired
-from .request import Request
+from .request import DATE_AND_TIME, Request
 from .resampling import resampled
 from .signals import histories
 from .table import Table, read_table
 
 # Rows under the header that may hold units or descriptions.
 MOST_UNIT_ROWS = 3
+_DATE, _TIME_OF_DAY = re.compile(r"\d+[./-]\w+[./-]\d+"), re.compile(r"\d?\d:\d\d(:\d\d([.,]\d+)?)? ?([AP]M)?", re.I)
 
 
 def read_log(path: str | PathLike[str], request: Request) -> dict[str, Any]:
     """Return the packed ``Transitions`` of a file."""
     notes: list[str] = []
     try:
-        table = read_table(Path(path), request.columns, request.numeric, request.encoding)
+        table = read_table(Path(path), request)
+        table, request = _with_whole_times(table, request), request._replace(date=None)
         table = table if request.signal is not None else _without_unit_rows(table, request.signals)
         if request.dt is None:
             rows = paired(table, request, notes)
@@ -47,6 +50,26 @@ def _names(table: Table, columns: list[Column]) -> Names | None:
     return column_names(column if isinstance(column, str) else header.get(column) for column in columns)
 
 
+def _with_whole_times(table: Table, request: Request) -> Table:
+    """Join a column of dates and one of the time of day. They are found by their names, if one alone will not do."""
+    if request.time is None:
+        return table
+    names: list[Column | None] = [request.date, request.time]
+    if request.date is None:
+        names = [request.time if key(str(request.time)) == name else name for name in DATE_AND_TIME]
+        if request.time not in names or not all(name in table.columns for name in names):
+            return table
+    dates, clocks = (table.columns[name] for name in names if name is not None)
+    pairs = [pair for pair in zip(dates, clocks, strict=True) if all(pair)][MOST_UNIT_ROWS:]
+    if request.date is None:
+        days = len({date for date, _ in pairs})
+        is_needed = days > 1 if names[1] == request.time else days < len(pairs)
+        if not (is_needed and all(_DATE.fullmatch(date) and _TIME_OF_DAY.fullmatch(clock) for date, clock in pairs)):
+            return table
+    joined = [f"{date} {clock}" if date and clock else "" for date, clock in zip(dates, clocks, strict=True)]
+    return table._replace(columns=table.columns | {request.time: joined})
+
+
 def _without_unit_rows(table: Table, names: list[Column]) -> Table:
     def is_text(row: int) -> bool:
         cells = [numbers.split_unit(table.columns[name][row])[0] for name in names]
@@ -61,4 +84,4 @@ def _without_unit_rows(table: Table, names: list[Column]) -> Table:
     while skip < min(MOST_UNIT_ROWS, len(table.lines)) and is_text(skip):
         skip += 1
     columns = {name: cells[skip:] for name, cells in table.columns.items()}
-    return table._replace(lines=table.lines[skip:], columns=columns)
+    return table._replace(lines=table.lines[skip:], columns=columns, tags=table.tags[skip:])

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 from ..._core.tensors import as_count, as_number
 from .layout import Column, key
 
+DATE_AND_TIME = "date", "time"
+
 
 class Request(NamedTuple):
     """What to read of a log. ``Transitions.read_csv`` describes the fields."""
@@ -17,6 +19,7 @@ class Request(NamedTuple):
     inputs: list[Column]
     disturbances: list[Column]
     time: Column | None
+    date: Column | None  # if the time of day has a column of its own
     dt: float | None
     signal: Column | None
     value: Column | None
@@ -29,7 +32,10 @@ class Request(NamedTuple):
         if dt is not None:
             dt = as_number(dt.total_seconds() if isinstance(dt, timedelta) else dt, "dt", positive=True)
         groups = _columns(states, "states"), _columns(inputs, "inputs"), _columns(disturbances, "disturbances", least=0)
-        request = cls(*groups, time, dt, *rest)
+        if isinstance(time, list | tuple) and len(time) != 2:
+            raise ValueError(f"time must be one column, or those of the date and the time of day; found {time!r}")
+        date, time = time if isinstance(time, list | tuple) else (None, time)
+        request = cls(*groups, time, date, dt, *rest)
         for names in (request.signals, _columns(request.columns, "time, episode, signal and value")):
             if len(set(names)) < len(names):
                 raise ValueError(f"each column may be named once, found {names}")
@@ -54,7 +60,14 @@ class Request(NamedTuple):
     @property
     def columns(self) -> list[Column]:
         """All columns that are needed."""
-        return self.numeric + [column for column in (self.time, self.episode, self.signal) if column is not None]
+        others = self.time, self.date, self.episode, self.signal
+        return self.numeric + [column for column in others if column is not None]
+
+    @property
+    def further_columns(self) -> list[str]:
+        """Those that are read if the table has them: the other half of the time, and any that follow a colon."""
+        named = [str(name).rpartition(":")[2] for name in self.signals if self.signal is not None and ":" in str(name)]
+        return named + list(DATE_AND_TIME) * (self.time is not None and self.date is None)
 
     def signal_among(self, labels: Iterable[str], wanted: Column) -> list[str]:
         """Return the labels that are spelled as a signal's name, or else those that differ only in case and spaces."""

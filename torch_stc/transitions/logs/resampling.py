@@ -14,6 +14,8 @@ from .signals import History, Signal
 MOST_STEPS = 10_000_000
 # A hole is a silence of this multiple of a signal's long ones, and of at least so many steps. A day always is one.
 HOLE_FACTOR, LEAST_HOLE = 5.0, 24.0
+# The loss of this share of a log, or of a day, is worth a word.
+NOTABLE_SHARE = 0.1
 # A sensor that logs only changes repeats a value in at most this share of its rows, as after a restart.
 MOST_REPEATS = 0.05
 # It ends a silence with a change of at most so many of its smallest, or of this multiple of a step's usual change.
@@ -42,6 +44,7 @@ def resampled(histories: list[History], request: Request, notes: list[str]) -> d
             causes[f"{empty[0]!r}, which has no value"] += 1
             continue
         history = _aligned(history, n, p)
+        notes += _late_start(history, n)
         sensors = [_sensor(signal, history.day) for signal in history.signals[:n]]
         longest = max(sensor.hole for sensor in sensors)
         stretches = list(_between_holes(history.signals, longest))
@@ -69,6 +72,21 @@ def resampled(histories: list[History], request: Request, notes: list[str]) -> d
     if found:
         notes.append(f"its {len(rows['starts'])} steps are in {rows['starts'].sum()} runs. Cuts: {found}")
     return rows
+
+
+def _late_start(history: History, n: int) -> list[str]:
+    """Return a note if much of the readings' time is lost because another signal has no row yet."""
+    first, last = (
+        min(signal.times[0] for signal in history.signals[:n]),
+        max(each.times[-1] for each in history.signals),
+    )
+    latest = max(history.signals[n:], key=lambda signal: signal.times[0])
+    if (lost := latest.times[0] - first) <= max(LEAST_HOLE, min(NOTABLE_SHARE * (last - first), history.day)):
+        return []
+    return [
+        f"its first {lost:.0f} steps were left out, since {latest.name!r} has no row before. A home server keeps most "
+        "states for only some days"
+    ]
 
 
 def _aligned(history: History, n: int, p: int) -> History:

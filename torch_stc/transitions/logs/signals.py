@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -11,10 +10,11 @@ import numpy as np
 from . import clocks, numbers
 from .layout import Column
 from .request import Request
-from .table import Table
+from .sources import check_one_series, sources
+from .table import ENTITY, Table
 
-# What a wide table has in the cells of the signals that did not change.
-NO_ROW = {"", "null", "undefined"}
+# So many rows that lie whole hours apart are no chance.
+LEAST_MEANS = 12
 # More than this share of a signal's rows may not contradict another row of the same time.
 MOST_CONFLICTS = 0.2
 
@@ -42,13 +42,10 @@ def histories(table: Table, request: Request, notes: list[str]) -> list[History]
     """Return the history of each episode."""
     assert request.time is not None
     assert request.dt is not None
-    rows = _wide_rows(table, request) if request.signal is None else _long_rows(table, request)
+    found = sources(table, request, notes)
+    rows, cells = [source.rows for source in found], [numbers.without_unit(source.cells) for source in found]
     used = np.unique(np.concatenate(rows))
     lines, stamps = np.array(table.lines), [table.columns[request.time][row] for row in used.tolist()]
-    cells = [
-        numbers.without_unit([column[row] for row in own.tolist()])
-        for own, column in zip(rows, _value_columns(table, request), strict=True)
-    ]
     places = [np.searchsorted(used, own) for own in rows]
     numbered = (pair for own, column in zip(rows, cells, strict=True) for pair in zip(lines[own], column, strict=True))
     mark = request.decimal or numbers.decimal_mark(numbered, table.delimiter)
@@ -64,34 +61,36 @@ def histories(table: Table, request: Request, notes: list[str]) -> list[History]
         signal = Signal(name, clock.steps[places[index]], values)
         for label, part in _by_episode(table, request, own).items():
             part = part[np.isfinite(signal.times[part])]
-            episodes[label][index] = _in_order(signal.take(part), lines[own[part]], clock.changes, notes)
+            notes += check_one_series(table, request, name, own[part], signal.times[part])
+            ordered = _in_order(signal.take(part), lines[own[part]], clock.changes, notes)
+            if ENTITY in table.header[:1] and name in request.states and (request.signal is None or ":" in str(name)):
+                ordered = _without_repeats(ordered)
+            # An hourly mean of the weather does no harm.
+            elif ENTITY in table.header[:1] and name not in request.disturbances:
+                ordered = _without_hourly_means(ordered, clock.day / 24, notes)
+            episodes[label][index] = ordered
     return [History(signals, clock.day, clock.changes) for signals in episodes.values()]
 
 
-def _value_columns(table: Table, request: Request) -> list[list[str]]:
-    return [table.columns[name if request.value is None else request.value] for name in request.signals]
+def _without_repeats(signal: Signal) -> Signal:
+    """Home Assistant repeats an attribute when another one changes. That would pass for a sensor that is sampled."""
+    is_new = np.diff(signal.values, prepend=np.nan) != 0
+    is_new[-1:] = True
+    return signal.take(is_new)
 
 
-def _wide_rows(table: Table, request: Request) -> list[np.ndarray]:
-    rows = [np.flatnonzero([cell.lower() not in NO_ROW for cell in table.columns[name]]) for name in request.signals]
-    for name in (name for name, own in zip(request.signals, rows, strict=True) if not len(own)):
-        raise ValueError(f"it has no value under {name!r}")
-    return rows
-
-
-def _long_rows(table: Table, request: Request) -> list[np.ndarray]:
-    assert request.signal is not None
-    by_label, rows = defaultdict(list), []
-    for row, label in enumerate(table.columns[request.signal]):
-        by_label[label].append(row)
-    for name in request.signals:
-        labels = request.signal_among(by_label, name)
-        if not labels:
-            close = difflib.get_close_matches(str(name), by_label, 1)
-            hint = f"did you mean {close[0]!r}?" if close else f"it has {list(filter(None, by_label))!r:.300}"
-            raise ValueError(f"no row has the signal {name!r} under {request.signal!r}; {hint}")
-        rows.append(np.sort(np.concatenate([by_label[label] for label in labels])))
-    return rows
+def _without_hourly_means(signal: Signal, hour: float, notes: list[str]) -> Signal:
+    """Drop the rows that Home Assistant writes for the days whose states it has purged. They lie whole hours apart."""
+    hours = np.diff(signal.times) / hour
+    count = int(np.cumprod((np.abs(hours - hours.round()) < 1e-7) & (hours > 0.5)).sum()) + 1
+    if count < LEAST_MEANS or hour <= 1 or np.median(hours[: count - 1]) > 1.5:
+        return signal
+    has_states = count < len(signal.times)
+    notes.append(
+        f"the first {count} rows of {signal.name!r} lie whole hours apart, as do the hourly means that Home Assistant "
+        f"keeps beyond its 10 days of states{', and were left out' * has_states}. Export only the days that have states"
+    )
+    return signal.take(slice(count, None)) if has_states else signal
 
 
 def _by_episode(table: Table, request: Request, rows: np.ndarray) -> dict[str, np.ndarray]:
