@@ -10,6 +10,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - Your own plant: own-plant.md
+      - Logs: logs.md
       - Real sensors: rigs.md
       - Before you switch on: validation.md
       - Windows and faults: windows.md
@@ -19,7 +20,9 @@ nav:
       - Limits and relays: limits.md
       - The trade-off: trade-off.md
       - Equations, kernels and certificates: research.md
-      - Deploy: deployment.md
+      - A link, and C: deployment.md
+      - The MQTT service: mqtt.md
+      - A real home: home.md
       - Sharp edges: sharp-edges.md
   - Background:
       - Method: method.md

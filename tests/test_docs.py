@@ -2,7 +2,9 @@
 
 import contextlib
 import inspect
+import queue
 import re
+import time
 from operator import attrgetter
 from pathlib import Path
 
@@ -11,11 +13,15 @@ import pytest
 import torch
 
 import torch_stc as stc
+from experiments.support.homes import Den
 from tests.deployment.mqtt.test_service import HOST, Site
+from tests.deployment.mqtt.zigbee import OUTDOORS, ROOMS, Valve, write_export
 from tests.helpers import QUICK, hasty_distilling, needs, total
 from torch_stc.distillation import imitation
 
 ROOT = Path(__file__).parents[1]
+# Ten minutes of a home, in seconds.
+STEP = 0.15
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -157,6 +163,49 @@ def test_weather(tmp_path):
         assert not re.search("skipped|no forecast", site.said("service"))
 
 
+@needs("mosquitto")
+@pytest.mark.slow
+def test_a_home_from_its_export_to_three_valves_through_a_restart(tmp_path):
+    from paho.mqtt import client, enums
+
+    write_export(Path("history.csv"))
+    run(examples("docs/home.md"))
+    page = (ROOT / "docs/home.md").read_text(encoding="utf-8")
+    den = re.search(r"^```toml\n(.*?)^```", page, re.M | re.S)[1]
+    text = "".join(den.replace("den", name).replace("Den", name.title()) for name in ROOMS)
+    Path("devices.toml").write_text(text)
+    valves = {name: Valve(name, Den(seed + 10), power) for seed, (name, power) in enumerate(ROOMS.items())}
+    by_topic, inbox = {f"{valve.topic}/set": valve for valve in valves.values()}, queue.SimpleQueue()
+
+    with contextlib.ExitStack() as stack:
+        site, bridge = Site(tmp_path, stack), client.Client(enums.CallbackAPIVersion.VERSION2)
+        site.broker()
+        bridge.on_message = lambda _, __, message: inbox.put(message)
+        bridge.connect(HOST, site.port), bridge.subscribe([(topic, 1) for topic in by_topic]), bridge.loop_start()
+        stack.callback(bridge.disconnect)
+
+        def serve(steps):
+            options = "--dt", STEP, "--devices", tmp_path / "devices.toml", "--state", tmp_path / "runs.pt"
+            service = site.serve(tmp_path / "rooms", *options)
+            for _ in range(steps):
+                # The valves step between two of the service's steps.
+                time.sleep((STEP / 2 - time.time()) % STEP)
+                messages = [(OUTDOORS, b"%.1f" % valves["den"].plant.disturbances[0, 0])]
+                while not inbox.empty():
+                    command = inbox.get()
+                    messages += by_topic[command.topic].take(command.payload)
+                for topic, payload in [*messages, *(each for valve in valves.values() for each in valve.step())]:
+                    bridge.publish(topic, payload)
+            service.kill(), service.wait()
+
+        serve(50), serve(70)
+        assert "resumed the runs of 3 plants" in site.said("service")
+        assert not re.search("ERROR|skipped|Traceback", site.said("service"))
+    for valve in valves.values():
+        assert np.mean(valve.plant.true[-40:]) == pytest.approx(21, abs=0.7)
+        assert 0 < len(valve.commands) < valve.reports / 2
+
+
 @pytest.mark.slow
 def test_a_band_a_tariff_and_a_budget(monkeypatch):
     weeks, simulate = [], stc.simulate
@@ -168,8 +217,9 @@ def test_a_band_a_tariff_and_a_budget(monkeypatch):
     monkeypatch.setattr(stc, "simulate", for_two_days)
     run(examples("docs/costs.md"))
     free, capped = weeks
-    dear = free.input_prices == free.input_prices.max()
-    assert free.inputs[dear].mean() < 0.5 * free.inputs[~dear].mean()
+    for first_dear in (102, 246):
+        before, after = free.inputs[first_dear - 4 : first_dear + 4].chunk(2)
+        assert before.mean() > after.mean() + 0.3
     assert free.state_cost() < 0.25 * free.bill()
     assert (capped.message_steps[6:] - capped.message_steps[:-6]).min() >= 144
 

@@ -129,7 +129,7 @@ def test_without_pandas_the_error_says_how_to_get_it(monkeypatch):
 
 
 def serve(controller, path):
-    dispatcher = Dispatcher(controller, csv_log=CsvLog(path, controller.task))
+    dispatcher = Dispatcher(controller, csv_log=path)
     for step in range(3):
         dispatcher.answer("a", json.dumps({"step": step, "reading": [20 + step]}).encode())
     dispatcher.close()

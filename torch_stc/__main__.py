@@ -14,9 +14,10 @@ from urllib.parse import urlsplit
 
 from ._core import archive
 from ._core.tensors import as_count, as_number
-from .control import Controller
-from .deployment.mqtt.csv_log import CsvLog
+from .deployment.mqtt.catalogue import DEFAULT, SUFFIX, own_file
+from .deployment.mqtt.csv_log import beside
 from .deployment.mqtt.dispatch import FORGET_AFTER, MOST_PLANTS, Dispatcher
+from .deployment.mqtt.gateway import Gateway
 from .deployment.mqtt.log_reader import read_plants
 from .deployment.mqtt.service import Broker, Service
 from .deployment.mqtt.tuning import tune_process
@@ -37,9 +38,11 @@ def _parser() -> argparse.ArgumentParser:
         help="correct a learner for a plant that has changed",
         description="Adapt a learner to the service's log, say what changed, and save it.",
     )
-    adapt.add_argument("learner", type=Path, help="a saved learner")
+    adapt.add_argument("learner", type=Path, help="a saved learner, or the folder that is served")
     adapt.add_argument("--log", type=Path, required=True, metavar="CSV", help="as serve --log wrote it")
-    adapt.add_argument("--out", type=Path, required=True, metavar="FILE", help="it may be the learner's own file")
+    adapt.add_argument(
+        "--out", type=Path, metavar="FILE", help="it may be the learner's own; default: NAME.pt beside it, for --plant"
+    )
     adapt.add_argument("--plant", metavar="NAME", help="use only this plant's rows; default: all plants")
 
     serve = commands.add_parser(
@@ -48,15 +51,23 @@ def _parser() -> argparse.ArgumentParser:
         help="answer plants' readings over MQTT",
         description='Answer {"step": 40, "reading": [...]} on TOPIC/<plant>/reading with '
         '{"step": 40, "input": [...], "hold": 12} on TOPIC/<plant>/order, until Ctrl-C or SIGTERM. '
-        "SIGHUP loads the file again.",
+        "SIGHUP loads the files again.",
     )
-    serve.add_argument("file", type=Path, help="a saved controller or learner")
+    serve.add_argument(
+        "file", type=Path, help="a saved controller or learner, or a folder with <plant>.pt and default.pt"
+    )
     serve.add_argument(
         "--broker", required=True, metavar="HOST:PORT", help="the port is 1883 by default, 8883 with TLS"
     )
     serve.add_argument("--topic", required=True, help="the prefix of every topic")
     serve.add_argument(
-        "--dt", type=float, metavar="SECONDS", help="of a plant step, for schedules and forecasts that go by the clock"
+        "--dt",
+        type=float,
+        metavar="SECONDS",
+        help="of a plant step, for devices and for schedules that go by the clock",
+    )
+    serve.add_argument(
+        "--devices", type=Path, metavar="TOML", help="the topics of devices that speak their own messages"
     )
     serve.add_argument("--log", type=Path, metavar="CSV", help="append what is heard to this file")
     serve.add_argument("--state", type=Path, metavar="FILE", help="keep each plant's run here, and resume from it")
@@ -111,28 +122,32 @@ def _serve(options: argparse.Namespace) -> None:
         signal.signal(number, lambda *_: stop.set())
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    broker, controller = _broker(options), Controller.load(options.file)
-    most_plants = as_count(options.max_plants, "--max-plants")
+    broker, most_plants = _broker(options), as_count(options.max_plants, "--max-plants")
     forget_after = as_number(options.forget_after, "--forget-after")
     dt = None if options.dt is None else as_number(options.dt, "--dt", positive=True)
-    others = [path.resolve() for path in (options.file, options.log) if path is not None]
+    if options.devices is not None and dt is None:
+        raise ValueError("--devices needs --dt, the seconds in a plant step, since the service then keeps the clock")
+    others = [path.resolve() for path in (options.file, options.log, options.devices) if path is not None]
     if options.state is not None and options.state.resolve() in others:
         raise ValueError("--state would replace the controller or the log; give it a file of its own")
-    csv_log = None if options.log is None else CsvLog(options.log, controller.task)
-    dispatcher = Dispatcher(controller, most_plants, csv_log, forget_after, dt, options.state)
-    service = Service(dispatcher, broker, options.topic, dispatcher.keep_state)
+    dispatcher = Dispatcher(options.file, most_plants, options.log, forget_after, dt, options.state)
+    gateway = None if options.devices is None or dt is None else Gateway(dispatcher, options.devices, dt)
+    service = Service(dispatcher, broker, options.topic, dispatcher.keep_state, gateway)
     if hasattr(signal, "SIGHUP"):
-        signal.signal(signal.SIGHUP, lambda *_: service.soon(lambda: dispatcher.reload(options.file)))
+        signal.signal(signal.SIGHUP, lambda *_: service.soon(lambda: service.reload(options.file)))
     tune_process()
     service.run(stop)
     logging.getLogger("torch_stc").info("stopped")
 
 
 def _adapt(options: argparse.Namespace) -> None:
-    learner = Learner.load(options.learner)
-    if archive.check_writable(options.out).exists() and options.out.samefile(options.log):
+    source, out = _files_to_adapt(options)
+    learner, own_log = Learner.load(source), beside(options.log, source.stem)
+    if archive.check_writable(out).exists() and out.samefile(options.log):
         raise ValueError("--out would replace the log; choose another file")
-    logs = read_plants(options.log, learner.task, MOST_STEPS, options.plant)
+    logs = read_plants(own_log if own_log.exists() else options.log, learner.task, MOST_STEPS, options.plant)
+    if options.learner.is_dir() and options.plant is None:
+        logs = {name: log for name, log in logs.items() if name not in {path.stem for path in source.parent.iterdir()}}
     if not logs:
         raise ValueError(
             f"{options.log} has no rows" + f" of the plant {options.plant!r}" * (options.plant is not None)
@@ -146,9 +161,26 @@ def _adapt(options: argparse.Namespace) -> None:
     if all(changed):
         print(learner.adapt(sum((logs[name] for name in names[1:]), logs[names[0]])).adaptation)
     else:
-        advice = " To adapt to one of them, pass --plant, and serve it under its own --topic." * any(changed)
+        advice = " To adapt to one of them, pass --plant, and serve the folder." * any(changed)
         print(f"{sum(changed)} of these {len(changed)} plants have changed; kept the old controller.{advice}")
-    learner.save(options.out)
+    # A copy that changes nothing would keep a later default.pt from the plant.
+    if options.out is not None or (learner.adaptation is not None and learner.adaptation.taken):
+        learner.save(out)
+        print(f"wrote {out}")
+
+
+def _files_to_adapt(options: argparse.Namespace) -> tuple[Path, Path]:
+    """Return the learner to read, and the file to write."""
+    source, out, plant = options.learner, options.out, options.plant
+    if source.is_dir():
+        has_its_own = plant is not None and own_file(source, plant).exists()
+        source = own_file(source, plant) if has_its_own else source / (DEFAULT + SUFFIX)
+    elif out is None and plant is None:
+        raise ValueError("pass --out, or --plant to write that plant's own file beside the learner")
+    if out is not None and not out.is_dir():
+        return source, out
+    folder = out or source.parent
+    return source, folder / source.name if plant is None else own_file(folder, plant)
 
 
 def main() -> None:

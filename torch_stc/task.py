@@ -159,7 +159,7 @@ class Task:
         if wake not in (True, False):
             raise TypeError(f"wake must be True or False, found {wake!r}; the window's width is derived from the model")
         fields["wake"] = bool(wake)
-        fields["safe_input"] = None if safe_input is None else self._checked_safe_input(safe_input)
+        fields["safe_input"] = None if safe_input is None else self.check_safe_input(safe_input)
         fields["move_cost"] = None if move_cost is None else _checked_move_cost(move_cost, p)
         fields["message_budget"] = None if message_budget is None else self._checked_budget(message_budget)
         self.check_setpoint(self.setpoint)
@@ -359,7 +359,7 @@ class Task:
             raise ValueError(f"state_limits has {len(limits)} pairs, but state_bounds describes {n} states")
         return limits if limits.isfinite().any() else None
 
-    def _checked_safe_input(self, value: Array) -> Tensor:
+    def check_safe_input(self, value: Array) -> Tensor:
         p = len(self.input_bounds)
         input = as_vector(value, "safe_input", p, f"input_bounds describes {p} inputs")
         allowed = self.admit(input)

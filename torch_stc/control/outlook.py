@@ -56,7 +56,7 @@ class Outlook(NamedTuple):
 
     def changes(self) -> np.ndarray:
         """Return for which plants some row differs from the first."""
-        return np.array([signal.changes() for signal in self]).any(0).reshape(-1)
+        return np.asarray(np.any([signal.changes() for signal in self], 0))
 
     def is_economic(self) -> np.ndarray:
         """Return which plants have a band of some width, or a price, in any row."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import shutil
 import signal
 import sys
 
@@ -14,7 +15,6 @@ from tests.deployment.mqtt.test_service import HOST, Site, wait_until
 from tests.helpers import Oven, needs
 from tests.learner.test_adaptation import Scaled
 from torch_stc.__main__ import main
-from torch_stc.deployment.mqtt.csv_log import CsvLog
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
 from torch_stc.deployment.mqtt.log_reader import read_plants
 
@@ -32,7 +32,7 @@ def field(oven, tmp_path_factory):
     """A folder with a learner, and the log of an unchanged oven and a changed one."""
     folder = tmp_path_factory.mktemp("field")
     oven.save(folder / "oven.pt")
-    dispatcher = Dispatcher(oven.controller, csv_log=CsvLog(folder / "field.csv", oven.task))
+    dispatcher = Dispatcher(oven.controller, csv_log=folder / "field.csv")
     report(dispatcher, "old", Oven(), 150), report(dispatcher, "new=1", Scaled(Oven(), 1.7))
     assert {name: json.loads(status)["status"] for name, status in dispatcher.statuses.items()} == {
         "old": "ok",
@@ -61,8 +61,18 @@ def test_the_log_reads_back_plant_by_plant(field, oven):
 
 def test_the_command_adapts_only_if_every_plant_has_changed(adapt, tmp_path):
     assert "1 of these 2 plants have changed; kept the old controller" in adapt()
-    assert "took the new controller" in adapt("--plant", "new=1")
-    assert stc.simulate(Scaled(Oven(), 1.7), stc.Controller.load(tmp_path / "out.pt"), seed=0).late_error() < 0.02
+    assert (tmp_path / "out.pt").exists()
+
+
+def test_in_a_folder_a_plant_that_has_changed_gets_its_own_file(field, tmp_path, monkeypatch):
+    default = shutil.copy(field / "oven.pt", tmp_path / "default.pt").read_bytes()
+    for plant in ("old", "new=1"):
+        arguments = ["adapt", tmp_path, "--log", field / "field.csv", "--plant", plant]
+        monkeypatch.setattr(sys, "argv", ["torch_stc", *map(str, arguments)])
+        main()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["default.pt", "new=1.pt"]
+    assert (tmp_path / "default.pt").read_bytes() == default
+    assert stc.simulate(Scaled(Oven(), 1.7), stc.Controller.load(tmp_path / "new=1.pt"), seed=0).late_error() < 0.02
 
 
 def test_the_command_names_what_is_wrong(adapt, field, tmp_path):

@@ -86,7 +86,7 @@ def test_plants_are_limited_and_a_long_silence_starts_afresh(distilled_oven, cap
 
 @pytest.mark.filterwarnings("ignore::torch_stc.DataWarning")
 def test_the_journal_gives_back_what_buffering_plants_did(distilled_oven, tmp_path):
-    dispatcher = Dispatcher(distilled_oven, csv_log=CsvLog(tmp_path / "field.csv", distilled_oven.task))
+    dispatcher = Dispatcher(distilled_oven, csv_log=tmp_path / "field.csv")
     plants = {"=1+1": Oven(), 'b,"c"': Oven(-10)}
     unsent, rows = {name: [plant.reset()] for name, plant in plants.items()}, {name: [] for name in plants}
     for _ in range(5):
@@ -170,7 +170,7 @@ def test_plants_that_keep_sending_lose_their_place_only_by_the_clock(distilled_o
 
 
 def journalled(controller, path, steps, plant="a"):
-    dispatcher = Dispatcher(controller, csv_log=CsvLog(path, controller.task))
+    dispatcher = Dispatcher(controller, csv_log=path)
     for step in steps:
         ask(dispatcher, step, [20.25 + step], plant)
     return dispatcher
@@ -210,7 +210,7 @@ def test_no_cell_of_the_journal_is_a_formula(distilled_oven, tmp_path, plant):
 def test_an_order_has_its_window_and_a_null_reading_is_missing(tmp_path, caplog):
     task = stc.Task([(-1, 1)] * 2, [(-1, 1)], min_hold=2, max_hold=4, safe_input=[0.25])
     controller = stc.baselines.send_on_delta(([[0.9, 0.1], [0, 0.9]], [[0], [0.1]]), task, delta=[0.25, float("inf")])
-    dispatcher = Dispatcher(controller, csv_log=CsvLog(tmp_path / "field.csv", task))
+    dispatcher = Dispatcher(controller, csv_log=tmp_path / "field.csv")
     order = ask(dispatcher, 0, [0.5, 0.0])
     assert [order[key] for key in ("status", "low", "high", "min_hold")] == ["ok", [0.25, None], [0.75, None], 2]
     while order["status"] == "ok":

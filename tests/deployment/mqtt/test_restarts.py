@@ -10,7 +10,6 @@ from tests.deployment.mqtt.test_dispatch import as_order, ask, transitions
 from tests.deployment.mqtt.test_timetables import publish
 from tests.helpers import QUICK, Heater, Oven, heater_data, heater_task, uniform
 from torch_stc._core import archive
-from torch_stc.deployment.mqtt.csv_log import CsvLog
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
 
 
@@ -126,14 +125,17 @@ def test_a_bad_state_file_is_logged_and_kept_aside(distilled_oven, controller, t
     first = Dispatcher(controller if spoil == "other signals" else distilled_oven, state=path)
     ask(first, 0, [0.1, 0.1] if spoil == "other signals" else [45]), first.close()
     content = archive.loads(path.read_bytes())
-    plants = json.loads(content["plants"])
+    (fleet,) = content["fleets"]
+    plants = json.loads(fleet["plants"])
     spoiled = {
         "cut": path.read_bytes()[:-99],
         "text": b"mine",
         "empty": b"",
         "a controller": archive.dumps(content | {"kind": "controller"}),
         "newer": archive.dumps(content | {"version": 99}),
-        "fewer runs": archive.dumps(content | {"plants": json.dumps(plants | {"b": plants["a"]})}),
+        "fewer runs": archive.dumps(
+            content | {"fleets": [fleet | {"plants": json.dumps(plants | {"b": plants["a"]})}]}
+        ),
     }.get(spoil, path.read_bytes())
     path.write_bytes(spoiled)
     dispatcher = Dispatcher(distilled_oven, state=path)
@@ -159,8 +161,7 @@ def test_orders_go_on_while_the_state_cannot_be_written(distilled_oven, tmp_path
 
 def test_the_log_loses_no_step_in_a_restart(distilled_oven, tmp_path):
     for steps in (range(3), range(3, 6)):
-        csv_log = CsvLog(tmp_path / "field.csv", distilled_oven.task)
-        dispatcher = Dispatcher(distilled_oven, csv_log=csv_log, state=tmp_path / "state.pt")
+        dispatcher = Dispatcher(distilled_oven, csv_log=tmp_path / "field.csv", state=tmp_path / "state.pt")
         for step in steps:
             ask(dispatcher, step, [20.25 + step])
         dispatcher.close()

@@ -60,8 +60,11 @@ class Site:
         return process
 
     def serve(self, controller, *options, **environment):
-        controller.save(self.folder / "controller.pt")
-        command = [sys.executable, "-m", "torch_stc", "serve", self.folder / "controller.pt", "--topic", "hall/ovens"]
+        """The controller may be a folder of them."""
+        path = controller if isinstance(controller, Path) else self.folder / "controller.pt"
+        if path is not controller:
+            controller.save(path)
+        command = [sys.executable, "-m", "torch_stc", "serve", path, "--topic", "hall/ovens"]
         command += ["--broker", f"{HOST}:{self.port}", *options]
         process = self.launch("service", command, OMP_NUM_THREADS="1", **environment)
         wait_until(lambda: "serving" in self.said("service") or process.poll() is not None)

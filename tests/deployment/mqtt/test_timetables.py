@@ -7,7 +7,6 @@ import pytest
 import torch_stc as stc
 from tests.deployment.mqtt.test_dispatch import ask
 from tests.helpers import Shed
-from torch_stc.deployment.mqtt.csv_log import CsvLog
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
 from torch_stc.deployment.mqtt.timetables import Timetables
 
@@ -17,7 +16,7 @@ NOW = 1_800_000_000
 @pytest.fixture
 def tables(monkeypatch):
     monkeypatch.setattr(time, "time", lambda: NOW)
-    return Timetables(Shed.task(), 60, 2)
+    return Timetables(lambda plant: [Shed.task()], 60, 2)
 
 
 def publish(tables, kind, plant=None, **fields):
@@ -76,7 +75,7 @@ def test_a_bad_one_is_logged_and_the_last_stays(tables, caplog, fields, cause):
 
 def test_orders_and_the_log_follow_them(noisy_shed, tmp_path, caplog):
     controller, path = noisy_shed.controller, tmp_path / "field.csv"
-    dispatcher, live = Dispatcher(controller, csv_log=CsvLog(path, controller.task)), controller.start()
+    dispatcher, live = Dispatcher(controller, csv_log=path), controller.start()
     schedule, air = np.repeat([45.0, 50], [20, 180])[:, None], np.linspace(10, 30, 200)[:, None]
     publish(dispatcher.timetables, "schedule", time=0, values=[45, 50])
     assert "--dt" in caplog.text

@@ -10,6 +10,7 @@ import logging
 import math
 import re
 from datetime import datetime, timezone
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
@@ -36,13 +37,12 @@ class CsvLog:
         fitting = [header for header in headers(task) if header.startswith(first)]
         if not fitting:
             raise ValueError(f"{path} is not a log of this controller's columns, so it is kept; choose another file")
-        self._header = fitting[0]
+        self.header = fitting[0]
         self._write(b"")
 
     def run_log(self, plant: str, known_from: int) -> RunLog:
         """Return the writer of a new run. No part of its label is a formula, wherever a spreadsheet splits it."""
-        name = re.sub(r"[^\w.-]|^-", lambda sign: "".join(f"%{byte:02X}" for byte in sign[0].encode()), plant)
-        return RunLog(self, f"run {next(self._numbers)} since {self._started} of {name}", known_from)
+        return RunLog(self, f"run {next(self._numbers)} since {self._started} of {_quoted(plant)}", known_from)
 
     def append(self, rows: list[list]) -> None:
         try:
@@ -58,7 +58,43 @@ class CsvLog:
             if whole < size:
                 log.warning("dropped the unfinished last row of %s", self._path)
                 file.truncate(whole)
-            file.write(rows if whole else self._header + rows)
+            file.write(rows if whole else self.header + rows)
+
+
+class CsvLogs:
+    """One file for all plants with the same columns. A controller with others gets one beside it, ``field.den.csv``."""
+
+    def __init__(self, path: Path, tasks: dict[str, Task]) -> None:
+        """``tasks`` are by their files' names. A path that fits none of them is refused."""
+        self._path, self._logs = path, dict[tuple[str, bytes], CsvLog | None]()
+        refusals = []
+        for task in tasks.values():
+            try:
+                self._shared = CsvLog(path, task)
+                return
+            except ValueError as error:
+                refusals.append(error)
+        raise refusals[0]
+
+    def of(self, name: str, task: Task) -> CsvLog | None:
+        """Return the log for the controller of this name, or log why there is none."""
+        if self._shared.header in (own := headers(task)):
+            return self._shared
+        if (key := (name, own[0])) not in self._logs:
+            try:
+                self._logs[key] = CsvLog(beside(self._path, name), task)
+            except (OSError, ValueError) as error:
+                self._logs[key] = None
+                log.error("the plants of %r are not logged, but orders go on: %s", name, error)
+        return self._logs[key]
+
+
+def beside(path: Path, name: str) -> Path:
+    return path.with_name(f"{path.stem}.{_quoted(name)}{path.suffix}")
+
+
+def _quoted(name: str) -> str:
+    return re.sub(r"[^\w.-]|^-", lambda sign: "".join(f"%{byte:02X}" for byte in sign[0].encode()), name)
 
 
 def headers(task: Task) -> tuple[bytes, bytes]:

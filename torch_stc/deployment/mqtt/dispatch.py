@@ -7,9 +7,11 @@ import json
 import logging
 import operator
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +22,9 @@ from ...control.order import CAUSES_OF_A_FAULT, OK, SENSOR_FAULT, STATUS_NAMES
 from ...control.outlook import as_forecast
 from ...control.run import Report
 from ...exceptions import deferred_warnings
-from .csv_log import CsvLog, RunLog
+from ...task import Task
+from .catalogue import DEFAULT, Catalogue
+from .csv_log import CsvLogs, RunLog
 from .fleet import Fleet
 from .messages import Order, Reading, each_order, parse
 from .nodes import Node, Run
@@ -56,7 +60,7 @@ class Dispatcher:
     """Keeps one run per plant.
 
     Args:
-        controller: For all of them.
+        source: A controller for all of them, its file, or a folder with a file for each.
         most_plants: Readings from further plants are logged and skipped, until a silent plant gives up its place.
         csv_log: Where to write what is heard, if anywhere.
         forget_after: The seconds of silence after which a plant does so in any case.
@@ -66,27 +70,37 @@ class Dispatcher:
     Attributes:
         timetables: The schedules and forecasts.
         statuses: For each plant whose status is new, the payload that says so. The service takes them out.
+        of_devices: What the gateway knows of each plant's device, which is kept with the runs.
     """
 
     def __init__(
         self,
-        controller: Controller,
+        source: Controller | Path,
         most_plants: int = MOST_PLANTS,
-        csv_log: CsvLog | None = None,
+        csv_log: Path | None = None,
         forget_after: float = FORGET_AFTER,
         dt: float | None = None,
         state: archive.FilePath | None = None,
     ) -> None:
-        self._fleet, self.timetables = Fleet(controller), Timetables(controller.task, dt, most_plants)
-        self._most_plants, self._csv_log, self._forget_after = most_plants, csv_log, forget_after
+        self._state_path = None if state is None else Path(state)
+        with _logged_warnings():
+            self._catalogue = Catalogue.of(source, self._state_path)
+        self.timetables = Timetables(lambda plant: self._catalogue.tasks(plant), dt, most_plants)
+        self._most_plants, self._forget_after = most_plants, forget_after
+        tasks = {name: fleet.task for name, fleet in self._catalogue.fleets.items() if fleet}
+        self._csv_logs = None if csv_log is None else CsvLogs(csv_log, tasks)
         # The plant that has been silent longest comes first.
         self._nodes: dict[str, Node] = {}
         self._waiting: dict[str, _Wait] = {}
         self.statuses: dict[str, bytes] = {}
+        self.of_devices: dict[str, dict[str, Any]] = {}
         self._state_file = None if state is None else StateFile(state, self._pack)
         if self._state_file is not None:
             with _logged_warnings():
                 self._state_file.resume(self._restore)
+
+    def task_of(self, plant: str) -> Task:
+        return self._fleet(plant).task
 
     def answer(self, plant: str, payload: bytes) -> bytes | None:
         """Return the order for a payload, or log why there is none."""
@@ -94,33 +108,61 @@ class Dispatcher:
 
     def answer_all(self, messages: Sequence[tuple[str, bytes]]) -> list[bytes | None]:
         """Do the same for the payloads of different plants, all at once."""
-        orders, questions = dict[str, Order](), []
+        readings = {}
         for plant, payload in messages:
-            try:
-                reading = parse(payload, *self._fleet.task.sizes[::2])
-                run = self._node(plant, reading.step).run_of(reading, self._fleet.task.max_hold)
+            with _skipping(plant):
+                readings[plant] = parse(payload, *self.task_of(plant).sizes[::2])
+        orders = self.answer_readings(readings)
+        return [orders[plant].payload() if plant in orders else None for plant, _ in messages]
+
+    def answer_readings(self, readings: dict[str, Reading]) -> dict[str, Order]:
+        """Return the orders of those plants that get one. Those that share a controller are decided together."""
+        orders, questions = dict[str, Order](), defaultdict[Fleet, list[_Question]](list)
+        for plant, reading in readings.items():
+            with _skipping(plant):
+                max_hold = self.task_of(plant).max_hold
+                run = self._node(plant, reading.step, max_hold).run_of(reading, max_hold)
                 if (repeated := run.repeated_order(reading)) is not None:
                     orders[plant] = repeated
                 else:
-                    questions.append(self._question(plant, run, reading))
-            except ValueError as error:
-                log.warning("skipped a reading of %.80r: %s", plant, error)
-            except Exception:
-                log.exception("failed on a reading of %.80r", plant)
-        # A batch may be larger than the service, and then its later plants take the places of earlier ones.
-        orders |= self._decided([each for each in questions if each.plant in self._nodes])
-        return [orders[plant].payload() if plant in orders else None for plant, _ in messages]
+                    questions[run.fleet].append(self._question(plant, run, reading))
+        for fleet, own in questions.items():
+            # A batch may be larger than the service, and then its later plants take the places of earlier ones.
+            orders |= self._decided(fleet, [each for each in own if each.plant in self._nodes])
+        return orders
 
     def reload(self, path: archive.FilePath) -> None:
-        """Serve a file's controller from now on, or log why the old one stays."""
+        """Serve a file or a folder as it is now. Each plant keeps its run, unless its signals are others."""
+        with _logged_warnings():
+            self._catalogue = self._catalogue.reloaded(Path(path), self._state_path)
+            moves = defaultdict[tuple[Fleet, Fleet | None], list[str]](list)
+            for plant, node in self._nodes.items():
+                if node.run is not None and node.run.fleet is not (fleet := self._catalogue.fleet(plant)):
+                    moves[node.run.fleet, fleet].append(plant)
+            for (old, new), plants in moves.items():
+                self._move(plants, old, new)
+        self.note_change()
+
+    def _move(self, plants: list[str], old: Fleet, new: Fleet | None) -> None:
+        runs = [run for plant in plants for run in self._nodes[plant].runs()]
         try:
-            with _logged_warnings():
-                self._fleet.hand_over(Controller.load(path))
+            if new is None:
+                raise ValueError("no file serves them any more")
+            slots = new.take_over(old, [run.slot for run in runs])
         except Exception as error:
-            log.error("kept the old controller, since %s cannot be served: %s", path, error)
+            log.warning("ended the runs of %.200r: %s", plants, error)
+            for plant in plants:
+                self._forget(plant)
             return
-        self.timetables.task = self._fleet.task
-        log.info("loaded %s", path)
+        is_served = old in self._catalogue.fleets.values()
+        for run, slot in zip(runs, slots, strict=True):
+            if is_served:
+                old.end(run.slot)
+            run.fleet, run.slot = new, slot
+
+    def note_change(self) -> None:
+        if self._state_file is not None:
+            self._state_file.note_change(urgent=False)
 
     def keep_state(self) -> None:
         """Write any state file, if that is due."""
@@ -136,7 +178,7 @@ class Dispatcher:
 
     def _question(self, plant: str, run: Run, reading: Reading) -> _Question:
         """The reading's own setpoint comes first, then a schedule, the run's last setpoint, and the task's."""
-        task = self._fleet.task
+        task = run.fleet.task
         elapsed = run.elapsed(reading.step, task.max_hold)
         wanted = None if reading.setpoint else self.timetables.rows(SCHEDULE, plant, run.steps + elapsed)
         if wanted is None:
@@ -144,9 +186,9 @@ class Dispatcher:
             wanted = np.array([reading.setpoint or run.setpoint or own.tolist()])
         setpoints, bands = (wanted, None) if wanted.ndim == 2 else (None, wanted)
         prices = self.timetables.rows(PRICE, plant, run.steps + elapsed)
-        forecast = self.timetables.rows(FORECAST, plant, run.steps + elapsed)
+        forecast = self.timetables.rows(FORECAST, plant, run.steps + elapsed) if task.sizes[2] else None
         if reading.disturbances is not None:
-            forecast = np.vstack([reading.disturbances, *([] if forecast is None else forecast[1:])])
+            forecast = _with_measured(forecast, reading.disturbances, run.fleet)
         if forecast is not None:
             forecast = as_forecast(task, forecast)
         elif task.sizes[2] and not run.orders:
@@ -154,21 +196,23 @@ class Dispatcher:
         report = Report(reading.readings, run.input_in_force(reading), forecast, setpoints, elapsed, bands, prices)
         return _Question(plant, run, reading, elapsed, report)
 
-    def _decided(self, questions: list[_Question]) -> dict[str, Order]:
+    def _decided(self, fleet: Fleet, questions: list[_Question]) -> dict[str, Order]:
         """Return each plant's order. One plant's failure leaves the others alone."""
         if not questions:
             return {}
         try:
-            answers = self._fleet.answer([each.run.slot for each in questions], [each.report for each in questions])
+            answers = fleet.answer([each.run.slot for each in questions], [each.report for each in questions])
         except Exception:
             if len(questions) > 1:
-                return {plant: order for each in questions for plant, order in self._decided([each]).items()}
+                return {plant: order for each in questions for plant, order in self._decided(fleet, [each]).items()}
             log.exception("failed on a reading of %.80r", questions[0].plant)
             return {}
         orders, has_failed = {}, False
         for row, ((plant, run, reading, elapsed, _), order) in enumerate(
             zip(questions, each_order([each.reading.step for each in questions], answers.order), strict=True)
         ):
+            if reading.safe_input is not None:
+                order = Order(order.step, reading.safe_input, fleet.task.max_hold, STATUS_NAMES[SENSOR_FAULT])
             run.note(reading, elapsed, order)
             if run.run_log is not None:
                 run.run_log.write(run.steps, answers.log, row, elapsed)
@@ -197,9 +241,14 @@ class Dispatcher:
         node.status, self.statuses[plant] = status, json.dumps(status | {"step": order.step}).encode()
         return True
 
-    def _node(self, plant: str, step: int) -> Node:
+    def _fleet(self, plant: str) -> Fleet:
+        if (fleet := self._catalogue.fleet(plant)) is None:
+            raise ValueError(f"it has no controller; the folder needs a sound {plant:.80}.pt, or else a default.pt")
+        return fleet
+
+    def _node(self, plant: str, step: int, max_hold: int) -> Node:
         if plant not in self._nodes and len(self._nodes) >= self._most_plants:
-            self._make_room(plant, step)
+            self._make_room(plant, step, max_hold)
         node = self._nodes.pop(plant, None) or Node(partial(self._begin, plant), self._end)
         self._nodes[plant] = node
         return node
@@ -207,22 +256,26 @@ class Dispatcher:
     def _begin(self, plant: str, first: Reading, earlier: Run | None) -> Run:
         # A sensor that had failed, and reads the same again, has not been mended by a reboot.
         reads_the_same = earlier is not None and any(map(operator.eq, first.readings[-1], earlier.last.readings[-1]))
-        slot = self._fleet.begin(earlier.slot if earlier and reads_the_same else None)
-        run = Run(slot, first, first, None, first.step)
-        run.run_log = self._run_log(plant, first.step + self._fleet.task.delay)
+        fleet = self._fleet(plant)
+        run = Run(
+            fleet, fleet.begin(earlier.slot if earlier and reads_the_same else None), first, first, None, first.step
+        )
+        run.run_log = self._run_log(plant, first.step + fleet.task.delay)
         return run
 
     def _run_log(self, plant: str, known_from: int) -> RunLog | None:
-        return None if self._csv_log is None else self._csv_log.run_log(plant, known_from)
+        name = plant if plant in self._catalogue.fleets else DEFAULT
+        csv_log = self._csv_logs and self._csv_logs.of(name, self.task_of(plant))
+        return csv_log.run_log(plant, known_from) if csv_log else None
 
     def _end(self, run: Run) -> None:
-        self._fleet.end(run.slot)
+        run.fleet.end(run.slot)
         if run.run_log is not None:
             run.run_log.close()
 
-    def _make_room(self, newcomer: str, step: int) -> None:
+    def _make_room(self, newcomer: str, step: int, max_hold: int) -> None:
         """Forget the plant that has been silent longest, or raise a ``ValueError`` if even that one may come back."""
-        (name, quietest), max_hold = next(iter(self._nodes.items())), self._fleet.task.max_hold
+        name, quietest = next(iter(self._nodes.items()))
         now, wait = time.monotonic(), self._waiting.pop(newcomer, None)
         if wait is None or wait.since < quietest.heard_at:
             wait = _Wait(now, 0, step)
@@ -235,30 +288,81 @@ class Dispatcher:
                 del self._waiting[next(iter(self._waiting))]
             raise ValueError(f"{self._most_plants} plants are served already; raise --max-plants")
         log.warning("%.80r has long been silent, and gives its place to %.80r", name, newcomer)
-        self._nodes.pop(name).close()
+        self._forget(name)
+
+    def _forget(self, plant: str) -> None:
+        self._nodes.pop(plant).close()
         # An empty payload clears the one that the broker has retained.
-        self.statuses[name] = b""
+        self.statuses[plant] = b""
 
     def _runs(self) -> list[Run]:
         return [run for node in self._nodes.values() for run in node.runs()]
 
     def _pack(self) -> dict[str, Any]:
         """JSON takes a fraction of the time that torch needs for so many small objects."""
-        plants = {plant: [node.status, [run.pack() for run in node.runs()]] for plant, node in self._nodes.items()}
-        return self._fleet.pack([run.slot for run in self._runs()]) | {"plants": json.dumps(plants)}
+        by_fleet = defaultdict[Fleet, dict[str, Node]](dict)
+        for plant, node in self._nodes.items():
+            if node.run is not None:
+                by_fleet[node.run.fleet][plant] = node
+        fleets = [
+            fleet.pack([run.slot for node in nodes.values() for run in node.runs()])
+            | {"plants": json.dumps({plant: node.pack() for plant, node in nodes.items()})}
+            for fleet, nodes in by_fleet.items()
+        ]
+        return {"fleets": fleets, "devices": json.dumps(self.of_devices)}
 
     def _restore(self, content: dict[str, Any]) -> None:
-        nodes, statuses, slots = {}, {}, itertools.count()
-        for plant, (status, packed) in json.loads(content["plants"]).items():
-            node, runs = Node(partial(self._begin, plant), self._end), [Run.unpack(next(slots), run) for run in packed]
+        """Resume each run whose plant still has a controller of its signals. If none has, the file is refused."""
+        failures = []
+        # Before version 10, the content was that of one fleet.
+        for packed in content.get("fleets", [content]):
+            rows, groups = itertools.count(), defaultdict[Fleet | None, dict[str, Any]](dict)
+            for plant, (status, runs) in json.loads(packed["plants"]).items():
+                groups[self._catalogue.fleet(plant)][plant] = status, {next(rows): run for run in runs}
+            if (count := next(rows)) != len(packed["runs"]["order"]["hold"]):
+                raise ValueError(f"it names {count} runs, and holds {len(packed['runs']['order']['hold'])}")
+            for fleet, plants in groups.items():
+                try:
+                    self._resume(fleet, packed | {"version": content["version"]}, plants)
+                except ValueError as error:
+                    failures.append((list(plants), error))
+        if failures and not self._nodes:
+            raise failures[0][1]
+        for names, cause in failures:
+            log.warning("the runs of %.200r cannot be resumed: %s", names, cause)
+        self.of_devices = json.loads(content.get("devices", "{}"))
+        log.info("resumed the runs of %d plants", len(self._nodes))
+
+    def _resume(self, fleet: Fleet | None, packed: dict[str, Any], plants: dict[str, Any]) -> None:
+        """Each plant has its status, and its packed runs by their rows."""
+        if fleet is None:
+            raise ValueError("no file serves them")
+        slots = iter(fleet.restore(packed, [row for _, runs in plants.values() for row in runs]))
+        for plant, (status, saved) in plants.items():
+            node = Node(partial(self._begin, plant), self._end)
+            runs = [Run.unpack(fleet, next(slots), run) for run in saved.values()]
             for run in runs:
                 run.run_log = self._run_log(plant, run.steps)
-            (node.run, node.restart), node.status, nodes[plant] = [*runs, None][:2], status, node
+            (node.run, node.restart), node.status, self._nodes[plant] = [*runs, None][:2], status, node
             if status:
-                statuses[plant] = json.dumps(status | {"step": runs[0].last.step}).encode()
-        self._fleet.restore(content, next(slots))
-        self._nodes, self.statuses = nodes, statuses
-        log.info("resumed the runs of %d plants", len(nodes))
+                self.statuses[plant] = json.dumps(status | {"step": runs[0].last.step}).encode()
+
+
+def _with_measured(forecast: np.ndarray | None, measured: Sequence[float | None], fleet: Fleet) -> np.ndarray:
+    """Return the forecast with its first row as it was measured. Without one, what was not is typical."""
+    forecast = fleet.typical_disturbance[None] if forecast is None else forecast
+    first = [other if value is None else value for value, other in zip(measured, forecast[0], strict=True)]
+    return np.vstack([first, *forecast[1:]])
+
+
+@contextmanager
+def _skipping(plant: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        log.warning("skipped a reading of %.80r: %s", plant, error)
+    except Exception:
+        log.exception("failed on a reading of %.80r", plant)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The runs of all plants that the service knows, as one batch. Each run has a slot in it."""
+"""The runs of all plants that share a controller, as one batch. Each run has a slot in it."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..._core.batches import joined, put, take
+from ..._core.batches import joined, on_host, put, take
 from ..._core.rows import Rows
 from ...control import Controller
 from ...control.order import Order
@@ -32,6 +32,18 @@ class Fleet:
         self._runtime, self.task = Runtime(controller), controller.task
         self._hold(self._runtime.start(1))
         self._free = [0]
+
+    @property
+    def typical_disturbance(self) -> np.ndarray:
+        return on_host(self._runtime.start(1).outlook.disturbances.at(0)[0])
+
+    @classmethod
+    def tried(cls, controller: Controller) -> Fleet:
+        """Return one whose controller has decided once. A file that opens and cannot decide is so refused in time."""
+        fleet = cls(controller)
+        fleet.answer([slot := fleet.begin()], [Report(fleet.task.setpoint[None])])
+        fleet.end(slot)
+        return fleet
 
     @torch.inference_mode()
     def begin(self, after: int | None = None) -> int:
@@ -70,26 +82,25 @@ class Fleet:
         self._put(slots, state._replace(outlook=outlook, log=kept))
         return Answers(order, state.log, refused)
 
-    def hand_over(self, controller: Controller) -> None:
-        """Let another controller go on with every run. After an error, the old one still has them."""
-        check_signals(self.task, controller.task)
-        runtime = Runtime(controller)
-        # A file that opens and cannot decide is refused in time.
-        fresh, report = runtime.start(1), Report(runtime.task.setpoint[None])
-        step(runtime, fresh, Message.of([report], fresh.order, runtime.task, runtime.device))
-        self._hold(taken_over(runtime, self._state))
-        self._runtime, self.task = runtime, controller.task
+    def take_over(self, earlier: Fleet, slots: Sequence[int]) -> list[int]:
+        """Go on with some runs of another controller for the same signals. Return their slots here."""
+        check_signals(earlier.task, self.task)
+        return self._adopt(taken_over(self._runtime, earlier.runs(slots)))
+
+    def runs(self, slots: Sequence[int]) -> RunState:
+        return take(self._state, np.array(slots, int))
 
     def pack(self, slots: Sequence[int]) -> dict[str, Any]:
-        return storage.pack(self._runtime, take(self._state, np.array(slots, int)))
+        return storage.pack(self._runtime, self.runs(slots))
 
-    def restore(self, content: dict[str, Any], count: int) -> None:
-        """Take so many packed runs in place of all. Their slots count from 0."""
-        state = storage.unpack(self._runtime, content) if count else self._runtime.start(1)
-        if len(state.order.hold) != max(count, 1):
-            raise ValueError(f"it names {count} runs, and holds {len(state.order.hold)}")
-        self._hold(state)
-        self._free = [] if count else [0]
+    def restore(self, content: dict[str, Any], rows: Sequence[int]) -> list[int]:
+        """Go on with some of the packed runs. Return their slots."""
+        return self._adopt(take(storage.unpack(self._runtime, content), np.array(rows, int)))
+
+    def _adopt(self, state: RunState) -> list[int]:
+        first = len(self._state.order.hold)
+        self._hold(self._state, state)
+        return list(range(first, first + len(state.order.hold)))
 
     @torch.inference_mode()
     def _hold(self, *states: RunState) -> None:

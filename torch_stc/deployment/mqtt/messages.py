@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ...control.order import STATUS_NAMES
@@ -21,7 +21,10 @@ class Reading(NamedTuple):
     readings: list[list[float | None]]  # the newest k, oldest first. None is a missing one
     setpoint: list[float] | None
     order: int | None  # the step of the order that is in force
-    disturbances: list[float] | None = None  # as the node measures them now
+    disturbances: Sequence[float | None] | None = None  # as the node measures them now. None is one that it does not
+    # Only the gateway gives these two.
+    held: list[float] | None = None  # the input since the last order, as the device could take it
+    safe_input: list[float] | None = None  # what the device must get, since it has fallen silent
 
 
 class Order(NamedTuple):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .csv_log import RunLog
+from .fleet import Fleet
 from .messages import Order, Reading
 
 # A reading may name any of a plant's last so many orders as the one in force. Fewer are kept until it names one.
@@ -22,7 +23,8 @@ COUNTER_SIZES, WRAP_SLACK = (2**15, 2**16, 2**31, 2**32), 100
 class Run:
     """What the service knows of a run by the node's own count. The controller's memory is in the fleet."""
 
-    slot: int  # in the fleet
+    fleet: Fleet
+    slot: int  # in that
     first: Reading
     last: Reading
     setpoint: list[float] | None  # the last that the node has sent
@@ -54,7 +56,7 @@ class Run:
         order = self.orders.get(self.last.step)
         if reading.order is not None:
             order = self.orders.get(reading.order, order)
-        return order and order.input
+        return reading.held or (order and order.input)
 
     def note(self, reading: Reading, elapsed: int, order: Order) -> None:
         """Remember a reading that has been answered."""
@@ -73,14 +75,14 @@ class Run:
             del self.orders[step]
 
     def pack(self) -> list[Any]:
-        """Return it as JSON takes it, without its slot and its log."""
+        """Return it as JSON takes it, without its fleet, its slot and its log."""
         return [self.first, self.last, self.setpoint, self.steps, self.counter_size, list(self.orders.values())]
 
     @classmethod
-    def unpack(cls, slot: int, packed: list[Any]) -> Run:
+    def unpack(cls, fleet: Fleet, slot: int, packed: list[Any]) -> Run:
         first, last, setpoint, steps, counter_size, orders = packed
         by_step = {order[0]: Order(*order) for order in orders}
-        return cls(slot, Reading(*first), Reading(*last), setpoint, steps, counter_size, by_step)
+        return cls(fleet, slot, Reading(*first), Reading(*last), setpoint, steps, counter_size, by_step)
 
 
 class Node:
@@ -126,6 +128,9 @@ class Node:
 
     def runs(self) -> list[Run]:
         return [run for run in (self.run, self.restart) if run is not None]
+
+    def pack(self) -> list[Any]:
+        return [self.status, [run.pack() for run in self.runs()]]
 
     def close(self) -> None:
         for run in self.runs():

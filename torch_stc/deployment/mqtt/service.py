@@ -11,12 +11,14 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from .access import ReadCheck
 from .dispatch import Dispatcher
+from .gateway import Gateway
 from .messages import MOST_BYTES
-from .timetables import KINDS
+from .timetables import KINDS, SCHEDULE
 from .tuning import coalescing, without_delay
 
 # In seconds.
@@ -68,15 +70,24 @@ class Service:
     """Answers ``topic/<plant>/reading`` on ``topic/<plant>/order``, and hears schedules, prices and forecasts.
 
     ``between_batches`` is called after each batch's orders have left, and several times a second when there is none.
+    A ``gateway`` adds the topics of plain devices.
     """
 
     def __init__(
-        self, dispatcher: Dispatcher, broker: Broker, topic: str, between_batches: Callable[[], object] = int
+        self,
+        dispatcher: Dispatcher,
+        broker: Broker,
+        topic: str,
+        between_batches: Callable[[], object] = int,
+        gateway: Gateway | None = None,
     ) -> None:
         if not topic or set(topic) & set("+#\0") or topic.endswith("/"):
             raise ValueError(f"the topic must be a plain prefix such as plant/ovens, with no + or #; found {topic!r}")
         self._dispatcher, self._broker, self._topic = dispatcher, broker, topic
+        # From the number of each subscription that the broker has not yet answered to its topics.
+        self._gateway, self._asked = gateway, dict[int, list[str]]()
         self._served, self._refusal, self._wait = False, "", FIRST_RETRY
+        self._reading_topic, self._listens = f"{topic}/+/reading", False
         self._between_batches, self._own_status, self._publishes_status = between_batches, f"{topic}/status", True
         # By their topics. A broker that restarts may have lost them.
         self._statuses = {self._own_status: ONLINE}
@@ -117,6 +128,19 @@ class Service:
         """Have a job done between two readings. A signal's handler may call this."""
         self._jobs.append(job)
 
+    def reload(self, path: Path) -> None:
+        """Read the controllers and any devices again."""
+        self._dispatcher.reload(path)
+        self._unsent.extend(self._new_statuses())
+        if self._gateway is not None:
+            before = set(self._gateway.listeners)
+            self._gateway.reload()
+            self._subscribe(sorted(self._gateway.listeners.keys() - before))
+
+    def _subscribe(self, topics: list[str]) -> None:
+        if topics and (number := self._client.subscribe([(topic, 1) for topic in topics])[1]) is not None:
+            self._asked[number] = topics
+
     def run(self, stop: threading.Event) -> None:
         """Serve until ``stop`` is set. A first connection that fails is an error, and later ones are tried again."""
         attempts = iter(ATTEMPTS[1:])
@@ -145,7 +169,7 @@ class Service:
 
     def _connect_and_serve(self, stop: threading.Event) -> str:
         """Return why the connection ended, or nothing if it was asked to."""
-        self._refusal, retained = "", self._limits.retains
+        self._refusal, self._listens, retained = "", False, self._limits.retains
         if self._with_will:
             self._client.will_set(self._own_status, OFFLINE, retain=retained)
         try:
@@ -165,7 +189,10 @@ class Service:
             self._send()
         # No batch is decided while the orders of the last still wait.
         is_ready = bool(self._readings) and not self._unsent
-        if self._client.loop(0 if is_ready else POLL) or self._refusal:
+        wait = (
+            0 if is_ready else POLL if self._gateway is None or not self._listens else min(POLL, self._gateway.wait())
+        )
+        if self._client.loop(wait) or self._refusal:
             return True
         self._check.poll()
         self._between_batches()
@@ -175,6 +202,8 @@ class Service:
             with coalescing(self._client.socket()):
                 batch = self._next_batch()
             self._answer(batch)
+        if self._gateway is not None and self._listens and not self._unsent:
+            self._unsent.extend([*self._gateway.commands(), *self._new_statuses()])
         return False
 
     def _next_batch(self) -> list[tuple[str, bytes]]:
@@ -242,20 +271,22 @@ class Service:
         if not self._with_will:
             log.warning("the broker refuses a last will on %s, so nobody is told if the service dies", self._own_status)
         # Retained schedules and forecasts then come before the first reading.
-        client.subscribe([(f"{self._topic}/{ending}", 1) for ending in (*TIMETABLE_TOPICS, "+/reading")])
+        of_devices = [] if self._gateway is None else self._gateway.listeners
+        self._subscribe([*(f"{self._topic}/{each}" for each in TIMETABLE_TOPICS), *of_devices, self._reading_topic])
         self._new_statuses()
         self._unsent.extend(self._statuses.items())
 
     def _on_subscribe(self, client: Any, data: Any, number: Any, reasons: Any, properties: Any) -> None:
-        for ending, reason in zip(TIMETABLE_TOPICS, reasons, strict=False):
-            if reason.is_failure:
-                log.warning("the broker's access rules keep %s/%s from the service", self._topic, ending)
-        if reasons[-1].is_failure:
-            self._refusal = "the broker refused the subscription"
-        else:
-            self._served, self._wait = True, FIRST_RETRY
-            self._check.subscribed()
-            log.info("serving %s/+/reading on %s", self._topic, self._broker)
+        for topic, reason in zip(self._asked.pop(number, ()), reasons, strict=False):
+            if topic != self._reading_topic:
+                if reason.is_failure:
+                    log.warning("the broker's access rules keep %s from the service", topic)
+            elif reason.is_failure:
+                self._refusal = "the broker refused the subscription"
+            else:
+                self._served, self._listens, self._wait = True, True, FIRST_RETRY
+                self._check.subscribed()
+                log.info("serving %s on %s", topic, self._broker)
 
     def _on_publish(self, client: Any, data: Any, number: int, reason: Any, properties: Any) -> None:
         topic = self._in_flight.pop(number, None)
@@ -275,18 +306,29 @@ class Service:
             self._check.accepted()
 
     def _on_message(self, client: Any, data: Any, message: Any) -> None:
+        if self._gateway is not None and message.topic in self._gateway.listeners:
+            self._check.heard()
+            self._gateway.hear(message.topic, message.payload, retained=message.retain)
+            return
         *named, kind = message.topic.removeprefix(f"{self._topic}/").split("/")
         plant = named[0] if named else None
+        # A topic of a device that has left the file is still heard.
+        if not message.topic.startswith(f"{self._topic}/") or len(named) > 1:
+            return
         if kind in KINDS:
-            self._dispatcher.timetables.take(kind, plant, message.payload)
-        elif plant is not None:
+            is_new = self._dispatcher.timetables.take(kind, plant, message.payload)
+            if is_new and kind == SCHEDULE and self._gateway is not None and not message.retain:
+                self._gateway.note_schedule(plant)
+        elif plant is not None and kind == "reading":
             self._on_reading(plant, message)
 
     def _on_reading(self, plant: str, message: Any) -> None:
         self._check.heard()
         if message.topic == self._check.topic:
             return
-        if message.retain:
+        if self._gateway is not None and plant in self._gateway.devices:
+            log.warning("skipped a reading of %.80r: --devices says where its readings come from", plant)
+        elif message.retain:
             log.warning("skipped a reading of %.80r: the broker had retained it, so its age is unknown", plant)
         elif len(self._readings) >= MOST_WAITING or (self._waiting >= MOST_WAITING and plant in self._readings):
             log.warning("skipped a reading of %.80r: %d are waiting; distil the controller", plant, MOST_WAITING)

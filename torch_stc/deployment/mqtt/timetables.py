@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import time
+from collections.abc import Callable
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -45,48 +47,79 @@ class Timetable(NamedTuple):
         return len(self.values) > 1 and self.period is None and now > self.starts[-1] + 1
 
 
+class _Published(NamedTuple):
+    """A payload, and what it is to the tasks of each size that have asked. None if it does not fit them."""
+
+    payload: bytes
+    tables: dict[tuple[int, int, int], Timetable | None]
+
+
 class Timetables:
     """The newest of each kind for each plant that has its own, and for all others.
 
     Args:
-        task: The controller's.
+        tasks: Gives a plant's task in a list, if it has one, and for None those of all plants.
         dt: The seconds in a plant step, if they are known.
         most_plants: How many may have their own.
     """
 
-    def __init__(self, task: Task, dt: float | None, most_plants: int) -> None:
-        self.task, self._dt, self._most_plants = task, dt, most_plants
-        self._tables: dict[str, dict[str | None, Timetable]] = {kind: {} for kind in KINDS}
+    def __init__(self, tasks: Callable[[str | None], list[Task]], dt: float | None, most_plants: int) -> None:
+        self._tasks, self._dt, self._most_plants = tasks, dt, most_plants
+        self._tables: dict[str, dict[str | None, _Published]] = {kind: {} for kind in KINDS}
         self._reported_as_over: set[str | None] = set()
 
-    def take(self, kind: str, plant: str | None, payload: bytes) -> None:
-        """Keep a payload for a plant, or for all. An empty one withdraws it, and a bad one changes nothing."""
+    def take(self, kind: str, plant: str | None, payload: bytes) -> bool:
+        """Keep a payload for a plant, or for all, and return whether it is news.
+
+        An empty one withdraws the last, and a bad one changes nothing.
+        """
         tables = self._tables[kind]
+        if payload == (tables[plant].payload if plant in tables else b""):
+            return False
         try:
             if not payload:
                 tables.pop(plant, None)
             elif plant is not None and plant not in tables and len(tables) - (None in tables) >= self._most_plants:
                 raise ValueError(f"{self._most_plants} plants have their own already; raise --max-plants")
             else:
-                tables[plant] = self._parse(kind, payload)
+                tables[plant] = self._published(kind, payload, self._tasks(plant))
                 self._reported_as_over -= {plant} if kind == FORECAST else set()
         except ValueError as error:
             log.warning("skipped a %s for %s: %s", kind, _whom(plant), error)
+            return False
+        return True
 
     def rows(self, kind: str, plant: str, step: int) -> np.ndarray | None:
         """Return the rows for a plant that reports now, at its own count ``step``, if there are any."""
         owner = plant if plant in self._tables[kind] else None
-        if (table := self._tables[kind].get(owner)) is None:
+        if (published := self._tables[kind].get(owner)) is None:
+            return None
+        (task,) = self._tasks(plant)
+        if task.sizes not in published.tables:
+            published.tables[task.sizes] = None
+            try:
+                published.tables[task.sizes] = self._parse(kind, published.payload, task)
+            except ValueError as error:
+                log.warning("the %s for %s does not fit %.80r: %s", kind, _whom(owner), plant, error)
+        if (table := published.tables[task.sizes]) is None:
             return None
         now = time.time() / self._dt if table.by_clock and self._dt else step
         if kind == FORECAST and table.is_over(now) and owner not in self._reported_as_over:
             self._reported_as_over.add(owner)
             log.warning("the forecast for %s has run out, so its last row lasts; publish a new one", _whom(owner))
-        count = horizon(self.task.max_hold) + self.task.delay
+        count = horizon(task.max_hold) + task.delay
         return table.rows(now, count, interpolated=kind == FORECAST)
 
-    def _parse(self, kind: str, payload: bytes) -> Timetable:
-        fields, (n, p, d) = as_object(payload, ()), self.task.sizes
+    def _published(self, kind: str, payload: bytes, tasks: list[Task]) -> _Published:
+        """Return it if it fits one of the tasks. A plant without a controller may get one later."""
+        as_object(payload, ())
+        for task in tasks[1:]:
+            with contextlib.suppress(ValueError):
+                return _Published(payload, {task.sizes: self._parse(kind, payload, task)})
+        return _Published(payload, {task.sizes: self._parse(kind, payload, task) for task in tasks[:1]})
+
+    def _parse(self, kind: str, payload: bytes, task: Task) -> Timetable:
+        fields, (n, p, d) = as_object(payload, ()), task.sizes
         if kind == FORECAST and not d:
             raise ValueError("the controller's task has no disturbance_bounds")
         if kind == SCHEDULE and "values" not in fields and fields.keys() & {"low", "high"}:

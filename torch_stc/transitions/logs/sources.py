@@ -99,7 +99,7 @@ def check_one_series(table: Table, request: Request, name: Column, rows: np.ndar
         return []
     ordered = sorted((min(each), max(each), series) for series, each in spans.items())
     overlaps = [(one, other) for one, other in zip(ordered, ordered[1:], strict=False) if other[0] < one[1]]
-    first, second = (dict(each[2]) for each in (overlaps or [ordered[:2]])[0])
+    first, second = (dict(each[2]) for each in (overlaps[0] if overlaps else ordered[:2]))
     tag = next(tag for tag in first | second if first.get(tag) != second.get(tag))
     finding = (
         f"{name!r} has rows whose {tag!r} is {first.get(tag, '')!r}, and others where it is {second.get(tag, '')!r}"
