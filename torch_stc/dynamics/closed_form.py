@@ -1,7 +1,16 @@
 """Exact moment matching for any covariance, at N² exponentials per query and pair of states.
 
 The textbook βᵀLβ − μ² cancels on clean data, until covariances turn negative. This is the centred form,
-L_pq = η_p η_q exp(δ_pq), in which the subtraction is done by expm1. ``docs/method.md`` has the formulas.
+L_pq = η_p η_q exp(δ_pq), in which the subtraction is done by expm1. Over the state coordinates, with
+z_p = Λ_i⁻¹(x_p − μ), z_q = Λ_j⁻¹(x_q − μ), R_i = ΣΛ_i⁻¹ + I, R_ij = Σ(Λ_i⁻¹ + Λ_j⁻¹) + I, and T = R⁻¹Σ for each R:
+
+    δ_pq = ½ z_pᵀ(T_ij − T_i) z_p + ½ z_qᵀ(T_ij − T_j) z_q + z_pᵀ T_ij z_q + ½ log(|R_i| |R_j| / |R_ij|)
+
+    Cov[mean_i, mean_j] = Σ_pq β_p η_p β_q η_q expm1(δ_pq)
+    E[variance_i]       = α² (1 − ηᵀC⁻¹η − Σ_pq C⁻¹_pq η_p η_q expm1(δ_pq))
+
+η_p is the expected correlation with training point p, α² the signal variance, C the training points' correlations plus
+the noise ratio on the diagonal, and β = C⁻¹y. A prior mean with slope A adds AΣAᵀ and a cross-covariance with the GPs.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper. ``docs/method.md`` lists the departures."""
+"""Algorithm 1 of the paper. ``docs/paper.md`` lists the departures."""
 
 from __future__ import annotations
 
