@@ -2,6 +2,7 @@ import copy
 import json
 import pickle
 import shutil
+import time
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,19 @@ import pytest
 import torch
 
 import torch_stc as stc
-from tests.helpers import QUICK, Failing, OwnPlanner, pendulum_data, same_decisions, scheduled_total
+from tests.helpers import (
+    QUICK,
+    Failing,
+    OwnPlanner,
+    matern,
+    nominal_pendulum,
+    pendulum_data,
+    same_decisions,
+    scheduled_total,
+)
 from torch_stc.control.live import runs_of
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
+from torch_stc.deployment.mqtt.gateway import Gateway
 
 DATA = Path(__file__).parents[1] / "data"
 SHORT = {"steps": 30, "progress": False}
@@ -152,6 +163,39 @@ def test_version_9_keeps_its_decisions_and_its_uncertainty():
         assert [part.item() for part in live([reading], elapsed=4)] == pytest.approx(order, abs=1e-3)
     assert [ahead.mean[-1].item(), ahead.variance[-1].item()] == pytest.approx(expected["forecast"], rel=1e-5)
     assert learner.controller.observer.tolerance == expected["tolerance"]
+
+
+CODE_OF_VERSION_10 = {
+    "band": {},
+    "distilled": {},
+    "own code": {"prior_mean": nominal_pendulum, "kernel": matern, "cost": lambda error: (error**2).sum(-1).log1p()},
+}
+
+
+@pytest.mark.parametrize("name", CODE_OF_VERSION_10)
+def test_version_10_keeps_its_band_its_price_its_budget_and_its_code(name):
+    expected = json.loads((DATA / "v10" / "decisions.json").read_text())[name]
+    live = stc.Controller.load(DATA / "v10" / f"{name.replace(' ', '_')}.pt", **CODE_OF_VERSION_10[name]).start()
+    for reading, order in zip(expected["readings"], expected["orders"], strict=True):
+        assert [part.item() for part in live(reading, **expected["given"])] == pytest.approx(order, abs=1e-3)
+
+
+def test_a_version_10_learner_opens_whole():
+    learner = stc.Learner.load(DATA / "v10" / "band.pt")
+    assert (len(learner.transitions), learner.task.message_budget) == (149, (8, 100))
+    assert (learner.task.band.tolist(), learner.task.input_price.tolist()) == ([[42, 48]], [1e-4])
+
+
+def test_a_version_10_service_goes_on_with_its_devices(tmp_path, monkeypatch):
+    expected, folder = json.loads((DATA / "v10" / "decisions.json").read_text())["service"], DATA / "v10"
+    monkeypatch.setattr(time, "time", lambda: now)
+    now, state = expected["steps"][0][0], shutil.copy(folder / "service.pt", tmp_path)
+    gateway = Gateway(Dispatcher(folder / "distilled.pt", dt=600, state=state), folder / "devices.toml", 600)
+    for began, reading, commands in expected["steps"]:
+        now = began
+        gateway.hear("shed/state", b"%g" % reading, retained=False)
+        now += 600
+        assert [payload.decode() for _, payload in gateway.commands()] == commands
 
 
 def test_a_version_6_learner_opens_whole_after_an_adaptation():

@@ -60,7 +60,7 @@ class Outlook(NamedTuple):
 
     def is_economic(self) -> np.ndarray:
         """Return which plants have a band of some width, or a price, in any row."""
-        return on_host(self.widths.values).any((1, 2)) | on_host(self.prices.values).any((1, 2))
+        return np.asarray(on_host(self.widths.values).any((1, 2)) | on_host(self.prices.values).any((1, 2)))
 
     def steps_until_schedule_moves(self, task: Task) -> np.ndarray:
         """Return the longest hold ``(S,)`` that the present setpoint, band and prices are good for."""
