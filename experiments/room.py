@@ -89,6 +89,7 @@ def pictures(trial):
     hour, options = np.arange(8 * DAY) / 6 % 24, {"cost": stc.QuadraticCost([[0.1]]), "message_cost": 0.02}
     comfort = np.where(((hour >= 7) & (hour < 22))[:, None, None], [[20.5, 23.5]], [[17, 23.5]])
     tariff = 0.25 * np.select([hour < 6, (hour >= 17) & (hour < 19)], [0.12, 0.45], 0.20)[:, None]
+    options["disturbance_names"] = learner.task.disturbance_names
     task = room.task(state_bounds=[(12, 28)], setpoint=None, band=comfort[50], input_price=[0.05], **options)
     controller = learner.planner.plan(learner.model, task)
     week = stc.simulate(room, controller, steps=7 * DAY, band=comfort, input_price=tariff, seed=trial.seed)
