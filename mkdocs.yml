@@ -4,6 +4,7 @@ strict: true
 use_directory_urls: false  # so that the site opens from the disk
 exclude_docs: "*.py\n__pycache__/"
 hooks: [docs/hooks.py]
+extra_css: [site.css]
 
 nav:
   - Home: index.md
@@ -42,7 +43,7 @@ validation:
 theme:
   name: material
   font: false  # no request leaves the reader's machine
-  features: [content.code.copy, navigation.sections, navigation.footer, toc.follow]
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.follow, toc.integrate]
 
 markdown_extensions:
   - pymdownx.highlight
