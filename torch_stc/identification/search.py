@@ -18,7 +18,7 @@ from .subspace import guess_dead_time, guess_model
 
 MOST_DEAD_TIME, MOST_HIDDEN = 10, 4
 # Beyond BIC, a hidden state or a load must gain this much log likelihood per reading: every plan pays for it.
-STATE_PRICE = 0.015
+LIKELIHOOD_PER_STATE = 0.015
 # A lag and a step of dead time can be the same model. The lag then wins.
 DELAY_PRICE = 1.0
 # Where no reading comes soon after a change, a response that first goes the wrong way fits as well as a dead time.
@@ -221,7 +221,7 @@ class Search:
         """Return minus the log of its evidence, by BIC, and the prices of its shape."""
         structure, count = fit.structure, self.records.counted.sum()
         numbers = len(fit.theta) - fit.parts.weights.size
-        price = STATE_PRICE * count * (structure.n + structure.loaded)
+        price = LIKELIHOOD_PER_STATE * count * (structure.n + structure.loaded)
         if self.records.sparse:
             price += SPARSE_DELAY_PRICE * structure.dead_time + INVERSE_PRICE * _inverse_share(fit)
         else:

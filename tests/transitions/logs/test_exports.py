@@ -141,6 +141,18 @@ def test_a_thermostat_is_read_by_its_columns(read):
         read(text, options=CLIMATE, inputs=["sensor.air:hvac_action"])
 
 
+def test_neither_the_case_nor_the_order_of_its_columns_matters(read):
+    times = {step: f"{START + timedelta(minutes=10 * step):%FT%T}Z" for step in (0, 1, 4, 6, 9, 12, 16, 20, 25, 29)}
+    rows = [["entity_id", "state", "last_changed", "current_temperature", "hvac_action"]]
+    rows += [["climate.den", "heat", time, f"{20 + int(step**0.5) / 10}", "idle"] for step, time in times.items()]
+    rows += [[NAMES[2], "5", times[step], "", ""] for step in (0, 29)]
+    forms = rows, [row[::-1] for row in rows], [[name.upper() for name in rows[0]], *rows[1:]]
+    usual, *others = (read("\n".join(map(",".join, form)), options=CLIMATE) for form in forms)
+    assert usual.states[:9, 0].tolist() == [20] + [20.1] * 3 + [20.2] * 5
+    for other in others:
+        np.testing.assert_array_equal(other.next_states, usual.next_states)
+
+
 def test_a_name_with_a_colon_is_first_taken_as_it_stands(read):
     assert_the_table(read(home_assistant(changes()).replace("sensor.room", "zwave:state"), states=["zwave:state"]))
 

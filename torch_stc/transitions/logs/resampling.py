@@ -118,7 +118,9 @@ def _sensor(signal: Signal, day: float) -> _Sensor:
     silent, quantum = (gaps > 1.5) & (gaps <= hole), changes[changes > 1e-9 * changes.max()].min()
     ordinary = changes[gaps <= 1.5] if (gaps <= 1.5).any() else np.zeros(1)
     small = max(SMALL_QUANTA * quantum, SMALL_FACTOR * np.median(ordinary))
-    if (changes == 0).mean() > MOST_REPEATS or (silent.any() and np.median(changes[silent]) > small):
+    # The last row may only mark the end of the export.
+    repeats = (changes[:-1] == 0).sum() / len(changes)
+    if repeats > MOST_REPEATS or (silent.any() and np.median(changes[silent]) > small):
         return _Sensor(hole, -1.0)
     return _Sensor(hole, max(small, SMALL_FACTOR * np.quantile(ordinary, 0.99)))
 

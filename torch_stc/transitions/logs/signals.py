@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from . import clocks, numbers
-from .layout import Column
+from .layout import Column, key
 from .request import Request
 from .sources import check_one_series, sources
 from .table import ENTITY, Table
 
+HOME_ASSISTANTS_COLUMNS = {key(ENTITY), key("last_changed")}
 # So many rows that lie whole hours apart are no chance.
 LEAST_MEANS = 12
 # More than this share of a signal's rows may not contradict another row of the same time.
@@ -53,6 +54,7 @@ def histories(table: Table, request: Request, notes: list[str]) -> list[History]
     if len(undated := np.flatnonzero(~np.isfinite(clock.steps))):
         notes.append(f"dropped {len(undated)} rows without a time (first on line {lines[used[undated[0]]]})")
 
+    is_home_assistants = set(map(key, table.header)) >= HOME_ASSISTANTS_COLUMNS
     episodes: dict[str, list[Signal]] = defaultdict(
         lambda: [Signal(name, *np.zeros((2, 0))) for name in request.signals]
     )
@@ -63,10 +65,10 @@ def histories(table: Table, request: Request, notes: list[str]) -> list[History]
             part = part[np.isfinite(signal.times[part])]
             notes += check_one_series(table, request, name, own[part], signal.times[part])
             ordered = _in_order(signal.take(part), lines[own[part]], clock.changes, notes)
-            if ENTITY in table.header[:1] and name in request.states and (request.signal is None or ":" in str(name)):
+            if is_home_assistants and name in request.states and (request.signal is None or ":" in str(name)):
                 ordered = _without_repeats(ordered)
             # An hourly mean of the weather does no harm.
-            elif ENTITY in table.header[:1] and name not in request.disturbances:
+            elif is_home_assistants and name not in request.disturbances:
                 ordered = _without_hourly_means(ordered, clock.day / 24, notes)
             episodes[label][index] = ordered
     return [History(signals, clock.day, clock.changes) for signals in episodes.values()]
