@@ -41,30 +41,30 @@ def restarted(live, controller):
     return new
 
 
-@pytest.mark.parametrize("restarts", [False, True])
-def test_every_decision_stays_also_through_restarts(name, restarts):
+@pytest.mark.slow
+def test_every_decision_stays_through_restarts(name):
     (controller, events), live = recorded(name), None
     for place, event in enumerate(events):
         if event in ("start", "take over"):
             live = controller.start(after=live if event == "take over" else None)
             continue
-        live = restarted(live, controller) if restarts and place % 3 == 0 else live
+        live = restarted(live, controller) if place % 3 == 0 else live
         assert_same(*live(event[0], **event[1]), torch.stack(live.window), live.status, event[2])
 
 
-def test_a_batch_of_all_those_moments_gives_each_its_own_order_and_state(name):
+def test_every_decision_stays_and_a_batch_of_all_those_moments_gives_each_its_own(name):
     (controller, events), live = recorded(name), None
     before, reports, after = [], [], []
     for event in events:
         if event in ("start", "take over"):
             live = controller.start(after=live if event == "take over" else None)
             continue
-        runs, (readings, options, _) = runs_of(live), event
+        runs, (readings, options, order) = runs_of(live), event
         setpoints = Schedule.checked(runs.runtime.task, options.get("setpoint"), None, None).setpoints
         report = Report(readings, options.get("held"), options.get("disturbances"), setpoints, options.get("elapsed"))
         before.append(runs.state)
         reports.append(with_checked_forecast(runs, 0, report))
-        live(readings, **options)
+        assert_same(*live(readings, **options), torch.stack(live.window), live.status, order)
         after.append(runs.state)
     runtime, batch, expected = runs.runtime, joined(before), joined(after)
     found, _ = step(runtime, batch, Message.of(reports, batch.order, runtime.task, runtime.device))
