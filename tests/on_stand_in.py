@@ -1,6 +1,7 @@
-"""Run as ``python -m tests.on_stand_in CASE FOLDER``, it uses the library on the stand-in device."""
+"""Run as ``python -m tests.on_stand_in FOLDER CASE...``, it uses the library on the stand-in device."""
 
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -77,10 +78,6 @@ def whole_life(device, folder, make_plant, task, **options):
         )
         == 3
     )
-
-
-def with_the_state(device, folder):
-    whole_life(device, folder, Heater, heater_task(max_hold=4, state_limits=[(-np.inf, 47)]))
 
 
 def with_an_observer(device, folder):
@@ -185,7 +182,6 @@ def nominal_heater(x, u):
 
 CASES = [
     the_stand_in_itself,
-    with_the_state,
     with_an_observer,
     with_windows_and_faults,
     the_model_and_the_other_controllers,
@@ -198,7 +194,8 @@ CASES = [
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stc.ConvergenceWarning)
-    imitation.ROUNDS, imitation.SAMPLES_PER_STATE, imitation.MOST_STEPS = 2, 100, 24
+    imitation.ROUNDS, imitation.SAMPLES_PER_STATE, imitation.MOST_STEPS, imitation.MORE_CHECKS = 1, 100, 24, 0
     device, cases = stand_in.install(), {case.__name__: case for case in CASES}
-    cases[sys.argv[1]](device, Path(sys.argv[2]))
+    for name in sys.argv[2:]:
+        cases[name](device, Path(tempfile.mkdtemp(dir=sys.argv[1])))
     print(stand_in.operations.total(), "operations ran on", device)

@@ -47,9 +47,10 @@ def test_every_tensor_is_made_on_the_chosen_device(device, planner, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not stand_in.AVAILABLE, reason="this torch cannot add a device from Python")
-@pytest.mark.parametrize("case", [case.__name__ for case in on_stand_in.CASES])
-def test_on_a_second_device(case, tmp_path):
-    command = [sys.executable, "-m", "tests.on_stand_in", case, tmp_path]
+@pytest.mark.parametrize("third", range(3))
+def test_on_a_second_device(third, tmp_path):
+    cases = [case.__name__ for case in on_stand_in.CASES[third::3]]
+    command = [sys.executable, "-m", "tests.on_stand_in", tmp_path, *cases]
     result = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
     assert result.returncode == 0, result.stderr
 

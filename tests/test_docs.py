@@ -111,6 +111,7 @@ def test_real_sensors():
     assert names["ahead"].mean.shape == (10, 1)
 
 
+@pytest.mark.slow
 def test_before_you_switch_on():
     page = run(examples("docs/validation.md"))["page"]
     assert page.trusted

@@ -10,6 +10,8 @@ import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
+import pytest
+
 import torch_stc as stc
 
 ROOT = Path(stc.__file__).parent
@@ -123,6 +125,7 @@ assert snapshot() == before
 """
 
 
+@pytest.mark.slow
 def test_importing_and_learning_change_no_global_state():
     result = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

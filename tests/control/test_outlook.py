@@ -154,6 +154,7 @@ def test_a_forecast_of_the_readings_uses_the_disturbances(learner):
     assert ahead.mean[:, 0].tolist() == pytest.approx(readings[20:], abs=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observer", [False, True])
 def test_episodes_take_the_plants_disturbances(observer):
     learner = stc.Learner(Shed.task(), planner=QUICK, observer=observer, seed=0)

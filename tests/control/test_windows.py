@@ -117,6 +117,7 @@ def test_both_ends_of_the_holds(heater, holds):
     assert run.late_error() < 0.08
 
 
+@pytest.mark.slow
 def test_a_window_guards_a_limit(heater, oven):
     limited = {"state_limits": [(-np.inf, 46.5)], "message_cost": 1.0}
     woken, timed = (
@@ -203,6 +204,7 @@ def test_saved_files_and_state_dicts_keep_the_window(heater, tmp_path):
     assert other.task.safe_input.tolist() == [10]
 
 
+@pytest.mark.slow
 def test_learning_evaluating_and_sweeping_imitate_the_node():
     plant, task = Heater(noise=0.05, load=jump), heater_task(wake=True, max_hold=40)
     result = stc.sweep(

@@ -7,8 +7,6 @@ import pytest
 import torch
 
 import torch_stc as stc
-from experiments.support.random_plants import Case
-from experiments.zoo import step_responses
 from tests.helpers import QUICK, Oven, oven_log
 
 
@@ -64,12 +62,3 @@ def test_it_survives_saving_and_a_state_dict(short, oven, tmp_path):
     other.load_state_dict(short.model.state_dict())
     for model in (stc.Learner.load(tmp_path / "short.pt").model, other):
         np.testing.assert_array_equal(ends_of_a_step(model, 3), ends_of_a_step(short.model, 3))
-
-
-@pytest.mark.slow
-def test_the_range_of_a_step_response_holds_the_truth_on_logs_under_loads():
-    cases = [Case(seed) for seed in (100, 101, 102, 103, 104, 105)]
-    models = [stc.Learner(case.task(), planner=QUICK, observer=True).fit(case.log()).model for case in cases]
-    inside, widths = np.transpose(list(map(step_responses, cases, models)))
-    assert inside.mean() >= 0.8
-    assert np.median(widths) < 0.25

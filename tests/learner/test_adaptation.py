@@ -102,12 +102,14 @@ def test_an_empty_log_gets_a_warning(oven):
         stc.Learner(oven.task).adapt(oven.transitions)
 
 
+@pytest.mark.slow
 def test_the_change_is_found_where_it_began(oven):
     live = oven.controller.start()
     serve(Scaled(Oven(), 1.7, 300), live, 500)
     assert 170 < len(adaptation.examine(oven.model, oven.task, live.log).steps) < 270
 
 
+@pytest.mark.slow
 def test_a_change_that_is_over_is_not_taken(oven, stronger):
     live = oven.controller.start()
     serve(Oven(), live, 300)
@@ -140,6 +142,7 @@ def test_with_disturbances_windows_limits_and_a_delay(name, request):
     assert QUICK.plan(found, task).start()([45], disturbances=[20])[0].item() == pytest.approx(25 / 0.6 / 1.7, abs=2)
 
 
+@pytest.mark.slow
 def test_the_whole_state_and_a_delay():
     learner = stc.Learner(heater_task(delay=2), planner=QUICK).fit(heater_data())
     live = learner.controller.start()

@@ -39,6 +39,7 @@ def test_the_likelihood_is_that_of_the_joint_gaussian(monkeypatch):
     assert Filtered(structure, parts.flat(), records).loss(records.counted) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_with_an_observer_it_controls_as_from_a_dense_log(oven):
     learner = stc.Learner(Oven.task(), planner=QUICK, observer=True).fit(sparse_log(Oven()))
     sparse, dense = (total(stc.simulate(Oven(), each.controller, seed=0)) for each in (learner, oven))
@@ -70,6 +71,7 @@ def test_two_sensors_that_are_never_read_together():
     assert learner.model.predict([0.3, 0.0], [0.5]).mean.tolist() == pytest.approx([0.32, 0.03], abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -33,6 +33,7 @@ def test_a_rehearsal_with_an_observer_is_like_the_rig(oven):
     assert (imagined.states - real.states).abs().max() < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("count", [15, 40])
 def test_a_learners_bands_cover_also_on_few_transitions(task, count):

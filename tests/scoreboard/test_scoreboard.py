@@ -35,14 +35,15 @@ def test_the_manual_has_the_committed_figures():
     assert marked | {"zoo cases"} == {name for tables in figures.values() for name in tables} == set(Table.by_name)
 
 
+@pytest.mark.slow
 def test_a_tiny_part_runs_and_a_worse_figure_is_named(tmp_path):
-    command = [sys.executable, "-m", "experiments.scoreboard", "limits", "--cases", "relay", "--jobs", "1"]
+    command = [sys.executable, "-m", "experiments.scoreboard", "compare", "--cases", "oven", "--jobs", "1"]
     done = subprocess.run(
         [*command, "--output", tmp_path], cwd=committed.MANUAL.parents[1], capture_output=True, text=True
     )
-    assert "| heater on a relay |" in done.stdout, done.stderr
+    assert "| oven |" in done.stdout, done.stderr
     assert "Slipped:" in done.stdout
-    found = json.loads((tmp_path / "scoreboard.json").read_text())["figures"]["limits"]
-    committed.part("limits")
-    worse = {"relay": {"heater on a relay": {"Total": [9.0, 9.0]}}}
-    assert [(each.slipped, each.text.split(":")[0]) for each in changes(found, worse)] == [(True, "relay")]
+    found = json.loads((tmp_path / "scoreboard.json").read_text())["figures"]["compare"]
+    committed.part("compare")
+    worse = {"textbook": {"oven": {"÷ periodic": [9.0, 9.0]}}}
+    assert [(each.slipped, each.text.split(":")[0]) for each in changes(found, worse)] == [(True, "textbook")]

@@ -53,6 +53,7 @@ def test_the_controller_behind_a_point_repeats_it(result):
         result.controller(0.5, 1)
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_records(result):
     assert sweep(n_jobs=2).records == result.records
 
@@ -84,6 +85,7 @@ def test_runs_use_one_thread_and_give_the_others_back():
         torch.set_num_threads(before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "n_jobs", "message"), [(lambda: 1 / 0, 1, "ZeroDivisionError"), (lambda: os._exit(1), 2, "worker died")]
 )
@@ -96,6 +98,7 @@ def test_one_failed_run_loses_no_other(result, fault, n_jobs, message):
         partial.controller(1.0, 1)
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes(result, tmp_path):
     presses = [KeyboardInterrupt()]
 
@@ -133,6 +136,7 @@ def test_a_sweep_as_a_table(result):
     ]
 
 
+@pytest.mark.slow
 def test_it_varies_any_option_of_the_task_and_the_learner(tmp_path):
     vary = {"max_hold": [2, 6], "prior_mean": {"none": "linear", "$own/../": nominal_pendulum}}
     options = {"message_costs": None, "seeds": [0], "episodes": 1, "folder": tmp_path}

@@ -37,6 +37,7 @@ def test_the_region_is_most_of_the_true_one_and_no_more(sure):
     assert "It assumes" in str(sure)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_stc.RunWarning", "ignore::torch_stc.ConvergenceWarning")
 def test_with_few_noisy_data_it_is_empty():
     empty = certificate(5, 0.2)
@@ -76,6 +77,7 @@ def test_it_takes_an_observer_a_window_and_a_controller_without_a_value(oven, wa
         assert "hidden states" in str(found)
 
 
+@pytest.mark.slow
 def test_it_takes_equations_limits_a_band_and_a_link():
     task = heater_task(band=[(40, 46)], state_limits=[(-np.inf, 60)], loss=0.1, delay=1, max_hold=20)
     controller = stc.baselines.periodic_lqr(heater_step, heater_task(), hold=10)

@@ -64,6 +64,7 @@ def test_the_command_adapts_only_if_every_plant_has_changed(adapt, tmp_path):
     assert (tmp_path / "out.pt").exists()
 
 
+@pytest.mark.slow
 def test_in_a_folder_a_plant_that_has_changed_gets_its_own_file(field, tmp_path, monkeypatch):
     default = shutil.copy(field / "oven.pt", tmp_path / "default.pt").read_bytes()
     for plant in ("old", "new=1"):

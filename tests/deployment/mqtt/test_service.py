@@ -292,7 +292,7 @@ def test_an_idle_service_has_written_its_state_and_statuses_outlive_the_broker(s
     broker, service, node = site.broker(), site.serve(distilled_oven, "--state", path), site.node("a")
     for reading in (40.0, 43.0, 46.0):
         node(torch.tensor([reading])), live([reading])
-    wait_until(lambda: path.exists() and "[[46.0]]" in torch.load(path)["plants"])
+    wait_until(lambda: path.exists() and "[[46.0]]" in str(torch.load(path)["fleets"]))
     broker.kill(), broker.wait()
     site.broker()
     listener = Listener(site)

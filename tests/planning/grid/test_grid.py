@@ -6,6 +6,7 @@ import torch_stc as stc
 from tests.helpers import linear_data, same_decisions
 
 
+@pytest.mark.slow
 def test_the_papers_settings_stabilise_with_few_messages():
     plant = stc.plants.Pendulum()
     learner = stc.Learner(plant.task(message_cost=0), planner=stc.GridPlanner(), seed=0).learn(plant, progress=False)

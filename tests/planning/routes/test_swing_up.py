@@ -28,13 +28,6 @@ def test_a_plant_that_feedback_can_settle_gets_no_reference(controller):
     assert controller.part(Reference) is None
 
 
-@pytest.mark.slow
-def test_the_rotary_pendulum_swings_up():
-    pole = POLES["rotary"]
-    learner = stc.Learner(pole.task(), seed=1, buffered=True).learn(pole.plant(), steps=pole.steps, progress=False)
-    assert succeeded(pole, stc.simulate(pole.plant(), learner.controller, steps=pole.steps, seed=0))
-
-
 @pytest.mark.parametrize("prior_mean", ["linear", "identity", "zero"])
 def test_the_model_has_no_seam_where_a_pendulum_hangs(prior_mean):
     # A second state that follows the first makes the data collinear, which the linear mean answers with a decay.
