@@ -42,23 +42,14 @@ def restarted(live, controller):
 
 
 @pytest.mark.slow
-def test_every_decision_stays_through_restarts(name):
+def test_every_decision_stays_through_restarts_and_in_a_batch_of_all_those_moments(name):
     (controller, events), live = recorded(name), None
+    before, reports, after = [], [], []
     for place, event in enumerate(events):
         if event in ("start", "take over"):
             live = controller.start(after=live if event == "take over" else None)
             continue
         live = restarted(live, controller) if place % 3 == 0 else live
-        assert_same(*live(event[0], **event[1]), torch.stack(live.window), live.status, event[2])
-
-
-def test_every_decision_stays_and_a_batch_of_all_those_moments_gives_each_its_own(name):
-    (controller, events), live = recorded(name), None
-    before, reports, after = [], [], []
-    for event in events:
-        if event in ("start", "take over"):
-            live = controller.start(after=live if event == "take over" else None)
-            continue
         runs, (readings, options, order) = runs_of(live), event
         setpoints = Schedule.checked(runs.runtime.task, options.get("setpoint"), None, None).setpoints
         report = Report(readings, options.get("held"), options.get("disturbances"), setpoints, options.get("elapsed"))

@@ -68,12 +68,10 @@ def test_one_input_follows_a_circle():
 
     random, turned = np.random.default_rng(0), 0.05 * np.arange(300)
     x, u = random.uniform([-2, -2, -np.pi], [2, 2, np.pi], (300, 3)), random.uniform([0, -2], [1, 2], (300, 2))
-    task = stc.Task([(-2, 2), (-2, 2), (-np.pi, np.pi)], [(0, 1), (-2, 2)], angles=[2])
+    task = stc.Task([(-2, 2), (-2, 2), (-np.pi, np.pi)], [(0, 1), (-2, 2)], angles=[2], initial_state=[1, 0, np.pi / 2])
     learner = stc.Learner(task, planner=QUICK, seed=0).fit(stc.Transitions(x, u, step(x.T, u.T).T))
     circle = np.c_[np.cos(turned), np.sin(turned), (turned + 1.5 * np.pi) % math.tau - np.pi]
-    run = stc.simulate(
-        stc.plants.from_numpy(step), learner.controller, steps=126, initial_state=circle[0], setpoint=circle
-    )
+    run = stc.simulate(stc.plants.from_numpy(step), learner.controller, steps=126, setpoint=circle)
     assert run.messages == 13
     assert (run.states - run.setpoints)[:, :2].abs().max() < 0.05
 

@@ -6,6 +6,8 @@ judge the holds so far, as if later inputs were free. For each count of messages
 
 from __future__ import annotations
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -37,7 +39,7 @@ def proposals(nodes: Nodes, horizon: Horizon, price: float, cost: Quadratic | No
     first, later = (
         table[:, lengths.clamp(0, longest)].masked_fill(~is_allowed, torch.inf) for table in horizon.hold_costs[:2]
     )
-    curvatures = (responses[..., None] * responses[..., None, :]).sum(3).cumsum(2)
+    curvatures = _dot(responses[..., None], responses[..., None, :], 3).cumsum(2)
     inverses = _inverse(curvatures + 1e-100 * identity(curvatures))
     left = steps[horizon.end][:, None] - steps[:-1]
     may_be_last = (left > resting[:, None] // 2) & (left <= longest + resting[:, None] // 2)
@@ -48,10 +50,10 @@ def proposals(nodes: Nodes, horizon: Horizon, price: float, cost: Quadratic | No
     most = (steps[horizon.end] // resting + spare_holds).clamp_max(nodes.holds)
     for place in range(int(most.max())):
         ahead = residuals * after[..., None]
-        slopes = (responses * ahead[..., None]).sum(3).cumsum(2)
-        inputs = -(inverses * slopes[..., None, :]).sum(4).clamp(-1, 1)
-        gains = ((2 * slopes + (curvatures * inputs[..., None, :]).sum(4)) * inputs).sum(3)
-        reached = totals[..., None] + (ahead.square().sum(3).cumsum(2) + gains) / 2
+        slopes = _dot(responses, ahead[..., None], 3).cumsum(2)
+        inputs = -_dot(inverses, slopes[..., None, :], 4).clamp(-1, 1)
+        gains = _dot(2 * slopes + _dot(curvatures, inputs[..., None, :], 4), inputs, 3)
+        reached = totals[..., None] + (_dot(ahead, ahead, 3).cumsum(2) + gains) / 2
 
         at_the_end = reached[each[:, 0], :, horizon.end - 1].masked_fill(~may_be_last, torch.inf)
         sequence = holds[each[:, 0], at_the_end.argmin(1)].index_fill(1, nodes.places[place : place + 1], longest)
@@ -59,7 +61,7 @@ def proposals(nodes: Nodes, horizon: Horizon, price: float, cost: Quadratic | No
 
         least, origin = (reached + (later if place else first))[..., :-1].nan_to_num(torch.inf, torch.inf).min(1)
         ends = nodes.places[:-1]
-        moved = ((responses[each, origin] - responses[:, 1:]) * inputs[each, origin, ends][:, :, None, None]).sum(4)
+        moved = _dot(responses[each, origin] - responses[:, 1:], inputs[each, origin, ends][:, :, None, None], 4)
         holds = holds[each, origin]
         holds[..., place] = lengths[origin, ends]
         # Nothing leads back to the first node.
@@ -83,6 +85,11 @@ def _sum_of_squares(nodes: Nodes, cost: Quadratic, price: float) -> tuple[Tensor
     factor = torch.linalg.cholesky_ex(hessian.flip(1, 2)).L.flip(1, 2)
     values = torch.linalg.solve_triangular(factor, gradient[..., None], upper=True)
     return factor.unflatten(2, (count, p)).unflatten(1, (count, p)).permute(0, 1, 3, 4, 2), values.view(-1, count, p)
+
+
+def _dot(left: Tensor, right: Tensor, dim: int) -> Tensor:
+    """Sum their product over the inputs. Over so short a dimension, ``Tensor.sum`` is many times slower."""
+    return reduce(torch.add, map(torch.mul, left.unbind(dim), right.unbind(dim)))
 
 
 def _inverse(matrices: Tensor) -> Tensor:
