@@ -99,6 +99,7 @@ def test_a_total_is_the_distance_the_bill_and_the_messages(priced):
     assert [panel.get_ylabel() for panel in run.plot().axes] == ["state", "input", "price", "hold"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("price", "max_hold", "rest"), [(0.03, 40, 39.75), (-0.03, 40, 50.25), (0.03, 3, 39.75)])
 def test_it_rests_where_the_price_meets_the_cost(heater, price, max_hold, rest):
     # At rest u = (x − 20) / 0.6, so 0.1 d² + price u is least at a distance d of price / 0.12.
@@ -107,6 +108,7 @@ def test_it_rests_where_the_price_meets_the_cost(heater, price, max_hold, rest):
     assert run.holds[-2] == max_hold
 
 
+@pytest.mark.slow
 def test_it_comes_near_the_best_inputs_under_a_tariff(priced):
     def cost(power):
         air = [20.0]

@@ -93,6 +93,7 @@ def test_a_lasting_offset_is_worth_a_move_in_the_end(oven):
     assert errors(stc.simulate(Oven(-4, 100), controller, steps=400, seed=0))[-50:].mean().abs() < 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

@@ -111,6 +111,7 @@ def test_a_run_sends_exactly_when_the_hold_or_the_window_says(heater, link):
     assert run.to_pandas().early.sum() == run.early.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holds", [{"max_hold": 1}, {"min_hold": 8, "max_hold": 8}, {"max_hold": 300}])
 def test_both_ends_of_the_holds(heater, holds):
     run = stc.simulate(Heater(load=jump), plan(heater, **holds), steps=220)

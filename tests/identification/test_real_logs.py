@@ -81,6 +81,7 @@ def test_a_sensor_that_reports_on_change_brings_no_fault_and_no_storm():
     assert np.mean((daytime(den) - 21) ** 2) < np.mean((daytime(under_the_thermostat) - 21) ** 2)
 
 
+@pytest.mark.slow
 def test_the_model_does_not_hang_on_the_bounds_or_the_seed(oven):
     other = stc.Learner(stc.Task([(0, 300)], [(-50, 100)], setpoint=[40]), planner=QUICK, observer=True, seed=5)
     state, models = oven.observer.typical + 0.3, (oven.model, other.fit(oven_log()).model)

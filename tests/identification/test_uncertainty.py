@@ -24,6 +24,7 @@ def ends_of_a_step(model, draws=40):
     return np.array(ends)
 
 
+@pytest.mark.slow
 def test_draws_spread_around_the_truth_and_less_with_more_data(oven, short):
     plant = Oven()
     plant.reset()

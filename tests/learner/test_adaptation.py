@@ -83,6 +83,7 @@ def test_the_status_returns_when_the_plant_does(oven):
     assert statuses[-1] == "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "alter",
     [lambda _: 44.0, lambda _: -127.0, lambda _: np.nan, lambda value: 44 + 0.1 * np.sin(1e4 * value)],

@@ -41,6 +41,7 @@ def test_awkward_units_and_an_unknown_resting_input():
     assert run.inputs[-1].item() == pytest.approx(1500, rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_input_that_throws_the_plant_out_in_one_step():
     plant = stc.plants.from_numpy(lambda x, u: 1.1 * x + 60 * u)
     learner = stc.Learner(stc.Task([(-1, 1)], [(-1, 1)], initial_state=[0.5]), planner=QUICK, seed=0)

@@ -30,6 +30,7 @@ SHORT = {"steps": 30, "progress": False}
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stc.ConvergenceWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planner", [QUICK, stc.GridPlanner(state_points=7)], ids=["multiscale", "grid"])
 def test_two_and_two_episodes_are_four(task, planner, tmp_path):
     def start(episodes):

@@ -49,6 +49,7 @@ def test_with_an_observer_it_controls_as_from_a_dense_log(oven):
     assert learner.observer.dead_time == Oven.DEAD_TIME
 
 
+@pytest.mark.slow
 def test_without_an_observer_the_gps_learn_a_curve():
     def curve(power):
         return 100 * (power / 100) ** 2
@@ -59,6 +60,7 @@ def test_without_an_observer_the_gps_learn_a_curve():
         assert model.predict([40.0], [power]).mean.item() == pytest.approx(heater_step(40, curve(power)), abs=0.06)
 
 
+@pytest.mark.slow
 def test_two_sensors_that_are_never_read_together():
     random, state, rows = np.random.default_rng(0), np.zeros(2), []
     inputs = np.repeat(random.uniform(-1, 1, 60), 6)

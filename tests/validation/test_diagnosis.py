@@ -70,6 +70,7 @@ def test_episodes_that_keep_ending_early():
     assert any("ended early, most because the plant ended the run" in text for text in learning(Tripping()))
 
 
+@pytest.mark.slow
 def test_a_hidden_state_is_named_until_there_is_an_observer():
     assert "not the whole state" in said(lambda: stc.Learner(Oven.task(), planner=QUICK).fit(oven_log(200)))[0]
     assert said(lambda: stc.Learner(Oven.task(), planner=QUICK, observer=True).fit(oven_log(200))) == []
@@ -79,6 +80,7 @@ def test_an_input_that_saturates_early_is_no_fault():
     assert learning(Heater(actuator=lambda now, before: min(now, 100)), heater_task(input_bounds=[(0, 255)])) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "plant", [stc.plants.Pendulum(noise=0.02), stc.plants.BatchReactor(), stc.plants.TwoTanks()], ids=type
 )

@@ -69,6 +69,7 @@ def test_bad_input(options, message):
         evaluate(**options)
 
 
+@pytest.mark.slow
 def test_coverage_with_an_observer_is_that_of_the_filter(oven):
     options = {"runs": 12, "steps": 150, "region": [(40, 60)], "progress": False}
     drawn = stc.evaluate(stc.plants.from_model(oven.model), oven.controller, oven.task, **options)

@@ -139,6 +139,7 @@ def test_in_an_arduino_library_the_cores_main_runs(exports, tmp_path):
     assert run(tmp_path / "sketch") == "sketch\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("middle", "resolved"), [(3e3, True), (1e7, False)])
 def test_readings_that_float_cannot_resolve_are_warned_of(middle, resolved, tmp_path):
     task = stc.Task([(middle - 2, middle + 2)], [(0, 100)], setpoint=[middle + 0.4])

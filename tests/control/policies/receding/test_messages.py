@@ -25,6 +25,7 @@ def mean_total(plant, controller, starts, steps=120):
     return np.mean([run.total() - run.task.message_cost * (run.holds.sum() - steps) / run.holds[-1] for run in runs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.filterwarnings("ignore::torch_stc.ConvergenceWarning", "ignore::torch_stc.RunWarning")
 def test_on_its_own_model_it_is_as_good_as_the_best_periodic_lqr(seed):
