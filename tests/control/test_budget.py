@@ -124,3 +124,10 @@ def test_what_cannot_count_messages_says_so(model):
         stc.baselines.periodic_lqr(model, task, hold=4)
     with pytest.raises(TypeError, match="counts its messages"):
         stc.baselines.periodic_lqr(model, task, hold=5)([0.0, 0.0])
+
+
+def test_a_plan_spans_the_holds_that_the_budget_forces(oven):
+    # After large loads a short hold is the cheapest at rest, and three of those end before the first of 25 steps does.
+    tasks = Oven.task(max_hold=25, message_budget=(8, 200), message_cost=1e-4), Oven.task(min_hold=25, max_hold=25)
+    budgeted, periodic = (stc.simulate(Stormy(), QUICK.plan(oven.model, task), steps=800, seed=1) for task in tasks)
+    assert budgeted.state_cost() == pytest.approx(periodic.state_cost(), rel=0.03)

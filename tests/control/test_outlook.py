@@ -46,9 +46,12 @@ def test_the_window_guards_against_a_wrong_forecast(noisy_shed):
             self.first = self.clock
             return reading
 
-    run = stc.simulate(Misled(noise=0.1), noisy_shed.controller, steps=120, seed=0)
-    assert 50 < run.message_steps[run.early][0] < 60
-    assert errors(run)[-20:].abs().max() < 1.5
+    for seed in range(4):
+        run = stc.simulate(Misled(noise=0.1), noisy_shed.controller, steps=120, seed=seed)
+        # The timer may happen to end first, and the wake then follows that message.
+        assert run.message_steps[run.message_steps > 50][0] < 57
+        assert run.message_steps[run.early][0] > 50
+        assert errors(run)[-20:].abs().max() < 1.5
 
 
 def test_rows_stay_and_move_on(learner):

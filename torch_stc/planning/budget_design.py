@@ -17,11 +17,11 @@ from ..task import Task
 from .lq_design import PLANNING_HOLDS, LQDesign
 
 # Under a window, a plant at rest is to use this share of its messages. The others are for wakes.
-RESTING_SHARE = 0.5
+RESTING_SHARE = 0.7
 # The last message in hand is worth as much as a load of so many half-ranges costs over such a hold.
 LOAD = 0.05
-# A run is not made to wait for more than so many of the budget's periods.
-LONGEST_WAIT = 3
+# This share of the messages, rounded down, is kept for even waits after the others have been spent at once.
+RESERVE = 0.5
 # A plant whose slowest mode keeps less than this share of an error in each step needs no message to stay in place.
 STABLE = 0.999
 # No learned model predicts a hold in which errors grow by more than the first factor. A run is not made to wait for
@@ -46,7 +46,8 @@ def design_budget(model: GPDynamics, task: Task, start: Tensor) -> Budget:
         growth = float(np.abs(np.linalg.eigvals(design.lq.step[:n, :n])).max())
         if growth > STABLE:
             _check_holds_the_plant(model, design, budget, growth, start)
-    longest = min(task.max_hold, LONGEST_WAIT * period, math.log(SAFE_GROWTH, growth) if growth > 1 else math.inf)
+    wait = math.ceil(budget.steps / max(int(RESERVE * budget.messages), 1))
+    longest = min(task.max_hold, wait, math.log(SAFE_GROWTH, growth) if growth > 1 else math.inf)
     budget = budget._replace(longest_hold=max(int(longest), period))
     can_wake = task.wake and budget.most_spare > 0
     resting = min(round(period / RESTING_SHARE), budget.longest_hold) if can_wake else period

@@ -43,8 +43,9 @@ class LQDesign:
 
     Attributes:
         equilibrium: The model, linearised there.
-        regulators: Of at most ``most_holds`` holds of up to ``longest`` steps, and of ``including``. Longest first.
-        resting: The regulator of the hold that is cheapest at rest.
+        regulators: Of at most ``most_holds`` holds of up to ``longest`` steps, and of ``period``. Longest first.
+        sustainable: Those of ``period`` steps or more, which a budget lets a run keep up.
+        resting: The one of these that is cheapest at rest.
         covariance: The covariance that decisions start from there.
         planning_holds: The few holds that value iteration uses.
         floor: The least of the cost to go.
@@ -52,7 +53,7 @@ class LQDesign:
         move_rule: With ``move_cost``, what keeps an input that is not worth moving.
     """
 
-    def __init__(self, model: GPDynamics, task: Task, longest: int, most_holds: int, including: int = 0) -> None:
+    def __init__(self, model: GPDynamics, task: Task, longest: int, most_holds: int, period: int = 0) -> None:
         objective = self.objective = Objective(task, model.observer).to(model.device)
         self.observer, self.matcher = model.observer, model.reduced(task.sizes[2])
         predictor = self.predictor = Predictor(
@@ -67,13 +68,14 @@ class LQDesign:
         self.lq = HeldLQ(objective, self.equilibrium, covariance=covariance if lag or model.observer else None)
 
         def regulators(longest: int) -> dict[int, Regulator]:
-            holds = {*spaced_holds(task.min_hold, longest, most_holds), max(including, task.min_hold)}
+            holds = {*spaced_holds(task.min_hold, longest, most_holds), max(period, task.min_hold)}
             return {hold: self.lq.regulator(hold) for hold in sorted(holds, reverse=True)}
 
         self.regulators = regulators(longest)
         if (useful := self._longest_useful_hold()) < longest:
             self.regulators = regulators(useful)
-        resting_hold = self.resting_hold = min(reversed(self.regulators), key=lambda hold: self.regulators[hold].rate)
+        self.sustainable = {hold: regulator for hold, regulator in self.regulators.items() if hold >= period}
+        resting_hold = self.resting_hold = min(reversed(self.sustainable), key=lambda hold: self.regulators[hold].rate)
         self.resting, self.covariance = self.regulators[resting_hold], covariance(resting_hold)
         self.planning_holds = thinned(list(self.regulators), PLANNING_HOLDS, keeping=resting_hold)
 

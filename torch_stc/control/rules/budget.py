@@ -72,7 +72,7 @@ class Budget(NamedTuple):
     def kept(self, order: Order, earliest: np.ndarray) -> Order:
         """Return the order with no message before its time.
 
-        A window could send one, so with none in hand it is open. That hold then ends once the window can watch again.
+        A window could send one, so with none in hand it is open. That hold is then as near the period as it may be.
         """
         hold, window = order.hold, order.window
         if window is not None:
@@ -80,5 +80,5 @@ class Budget(NamedTuple):
             window = Window._make(
                 np.where(unwatched[:, None], *ends) for ends in zip(Window.open(1), window, strict=True)
             )
-            hold = np.where(unwatched, np.minimum(hold, np.maximum(earliest[:, :2].max(1), self.period // 2)), hold)
+            hold = np.where(unwatched, np.minimum(hold, self.period), hold)
         return order._replace(hold=np.maximum(hold, np.minimum(earliest[:, 0], self.longest_hold)), window=window)

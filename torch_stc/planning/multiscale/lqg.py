@@ -34,7 +34,8 @@ def estimation_cost(design: LQDesign) -> EstimationCost | None:
         forms.append(drifts.new_tensor(lq.covariance_form(regulator.form, hold)))
         extra = (forms[-1] * covariance).sum((1, 2)) + drifts**2 * lq.drift_cost(regulator.form, hold)
         rates.append(lq.certain_rate(regulator, hold) + extra / (hold + lq.link.overrun))
-    least, best = torch.stack(rates).nan_to_num(torch.inf, torch.inf).min(0)
+    # The longest holds come first.
+    least, best = torch.stack(rates[: len(design.sustainable)]).nan_to_num(torch.inf, torch.inf).min(0)
     chosen = best, torch.arange(len(drifts), device=drifts.device)
 
     # An error costs something now, and what the next reading leaves of it costs again.

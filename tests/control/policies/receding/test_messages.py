@@ -10,6 +10,7 @@ import torch
 
 import torch_stc as stc
 from experiments.support.compiled import Compiled
+from experiments.support.random_plants import Case
 from tests.helpers import QUICK, Heater, Oven, Shed, heater_data, heater_step, heater_task, linear_data, needs, uniform
 from torch_stc.control.policies.receding.search import Search
 from torch_stc.control.run import Report, Runs, Runtime
@@ -136,3 +137,13 @@ def test_plants_with_schedules_of_their_own_are_searched_together(shed, monkeypa
     assert sizes == [5]
     alone = [shed.controller.start()([45.0], disturbances=[20.0], setpoint=each) for each in schedules]
     np.testing.assert_allclose(np.c_[together.input, together.hold], [np.hstack(each) for each in alone], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_oscillator_takes_the_long_holds_that_it_plans():
+    # Its best hold lies beyond half a period, where a held input loses control. If that peak of the cost bars the
+    # first hold alone, each plan is one short hold and then long ones, which never come.
+    case = Case(228)
+    controller = case.learner().controller
+    run = stc.simulate(case, controller, steps=600, seed=0)
+    assert run.messages < 30

@@ -54,13 +54,16 @@ def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
         of_filter = of_filter * (share[:2] @ nodes.from_nodes).transpose(0, 1)
     now, at_rest = of_spread[:2] + of_filter.transpose(0, 1)
     rounded = of_spread[-1] + of_filter[:, 1]
-    rate, best = (rounded / nodes.mean_lengths)[:, nodes.choices].min(1)
+    rates = (rounded / nodes.mean_lengths)[:, nodes.choices]
+    if design.budget is not None:
+        rates = rates.masked_fill(nodes.choices < design.budget.period, torch.inf)
+    rate, best = rates.min(1)
     credit = rate[:, None] * nodes.mean_lengths
     excess = now - at_rest
     if design.censoring is not None:
         # The cost of the filter's covariance knows no window, and overrates a large one. A long first hold would seem
-        # to save that cost. So of what the present belief adds, only the rises count.
-        excess = pad(excess[:, nodes.allowed].diff(dim=1).clamp_min(0).cumsum(1), (1, 0))
+        # to save that cost. So the present belief adds no less to a hold than to any shorter one.
+        excess = excess[:, nodes.allowed].cummax(1).values
     later = (rounded - credit).clamp_min(0)
     return HoldCosts(at_rest + excess - credit, later, rounded - at_rest, nodes.choices[best], deviations)
 

@@ -1,14 +1,14 @@
 /* ---- The budget: at most MESSAGES in any span of BUDGET_STEPS ---- */
 
 typedef struct {
-    long first, second; /* the steps until the next two messages may come */
+    long first; /* the steps until the next message may come */
     int spare; /* how many may come at once */
 } Allowance;
 
 /* Counts the present message. */
 static Allowance count_message(${name}_memory *memory, int elapsed)
 {
-    Allowance allowance = {0, 0, 0};
+    Allowance allowance = {0, 0};
     for (int k = MESSAGES - 1; k > 0; k--) {
         const long age = memory->age[k - 1];
         memory->age[k] = elapsed < BUDGET_STEPS - age ? age + elapsed : (long)BUDGET_STEPS;
@@ -17,7 +17,6 @@ static Allowance count_message(${name}_memory *memory, int elapsed)
     /* Each message must also leave room for those after it, which cannot wait for more than the longest hold. */
     for (int k = 0; k < MESSAGES; k++) {
         const long freed = BUDGET_STEPS - memory->age[k], for_the_later = k ? allowance.first - LONGEST_WAIT : freed;
-        allowance.second = for_the_later + (k ? LONGEST_WAIT : 0);
         allowance.first = freed > for_the_later ? freed : for_the_later;
         allowance.spare += allowance.first <= MIN_HOLD;
     }
@@ -31,13 +30,12 @@ static float widening(const Allowance *allowance)
     return MESSAGES > 0 ? sqrtf(larger(expf(LOG_SPREAD * (1.0f - 2.0f * share)), LEAST_PRICE_SHARE)) : 1.0f;
 }
 
-/* Returns a hold that the budget allows. With no message in hand, the window is open until it can watch again. */
+/* Returns a hold that the budget allows. With no message in hand, the window is open. */
 static int keep_budget(${name}_memory *memory, const Allowance *allowance, int hold)
 {
     if (WAKE && allowance->first > MIN_HOLD) {
-        const long longest = allowance->second > PERIOD / 2 ? allowance->second : PERIOD / 2;
         watch_nothing(memory);
-        hold = hold < longest ? hold : (int)longest;
+        hold = hold < PERIOD ? hold : PERIOD;
     }
     const int wait = allowance->first < LONGEST_WAIT ? (int)allowance->first : LONGEST_WAIT;
     return hold > wait ? hold : wait;
