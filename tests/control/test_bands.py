@@ -247,3 +247,33 @@ def test_it_learns_validates_sweeps_and_adapts_with_a_band():
     assert learner.adapt(learner.transitions).controller.task.is_same_problem(task)
     result = stc.sweep(Heater(), task, message_costs=[0.01], seeds=[0], episodes=2, planner=QUICK, progress=False)
     assert result.records[0]["late_error"] < 0.05
+
+
+def tank(growth=1.0):
+    """A level that a pump raises against a steady demand of half its flow."""
+
+    def step(level, pump):
+        return level + (growth - 1) * (level - 4) + 0.2 * (pump - 0.5)
+
+    return step
+
+
+@pytest.mark.parametrize(("growth", "most"), [(1.0, 4), (1.003, 2 + 12)])
+def test_a_store_is_not_filled_for_what_it_is_worth_at_the_horizon(growth, most):
+    task = stc.Task([(0, 8)], [(0, 1)], band=[(2, INF)], input_price=[0.02], message_cost=0.01, max_hold=40)
+    plant = stc.plants.from_torch(tank(), initial_state=[3])
+    run = stc.simulate(plant, QUICK.plan(tank(growth), task), steps=300)
+    # A model that grows gains by storing what the horizon will drain, 120 steps of 0.1, and no more.
+    assert run.states.max() < most
+
+
+def test_a_users_cost_leaves_the_band_free_and_guards_its_edges():
+    def huber(distance):
+        return ((distance**2 + 0.01).sqrt() - 0.1).sum(-1)
+
+    task = stc.Task([(0, 8)], [(0, 1)], band=[(2.5, 6.5)], cost=huber, message_cost=0.01, max_hold=40)
+    plant = stc.plants.from_torch(tank(), initial_state=[4])
+    run = stc.simulate(plant, QUICK.plan(tank(), task), steps=240, input_price=10 * TARIFF)
+    # The 20 dear steps drain 2, which the band has room for.
+    assert run.inputs[80:100].mean() < 0.05
+    assert 2.4 < run.states.min() < run.states.max() < 6.6

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...._core.tensors import identity
 from ....callable_cost import CallableCost
 from ....costs import Expansion
 from ...link import Link
@@ -15,7 +16,7 @@ from . import terms
 from .design import Design, Facts
 from .hold_costs import HoldCosts, hold_costs
 from .linear_model import LinearModel
-from .soft_band import SoftBand
+from .soft_band import SoftBand, outside
 from .terminal import Terminal
 from .terms import Quadratic, Term
 
@@ -55,7 +56,7 @@ def pose(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool) -
     readings = terms.of_readings(objective, model, signals, deviation, path, gaps)
     found = [readings, terms.at_the_horizon(model, path, end, terminal.cost(band, scaled=is_a_plan))]
     if isinstance(objective.cost, CallableCost):
-        found.append(readings._replace(cost=_towards_rest(design, facts, costs)))
+        found.append(readings._replace(cost=_towards_rest(design, facts, costs, band)))
     if signals.prices is not None:
         found.append(terms.of_inputs(path, gaps, terms.bill(objective, signals.prices)))
         found.append(terms.at_the_horizon(model, path, end, terminal.stored(signals.prices)))
@@ -89,15 +90,19 @@ def _deviation(design: Design, costs: HoldCosts) -> Tensor:
     return deviation.clamp(LEAST_SOFTNESS * scale, scale)
 
 
-def _towards_rest(design: Design, facts: Facts, costs: HoldCosts) -> Expansion:
-    """Return a faint cost of the readings. Where a user's own is flat, a plan would otherwise stray to its edge."""
+def _towards_rest(design: Design, facts: Facts, costs: HoldCosts, band: SoftBand | None) -> Expansion:
+    """Return a faint cost outside the band. Where a user's own is flat, a plan would otherwise stray to its edge."""
     objective, m = design.objective, design.objective.readings
     scale = objective.states.half_range[:m]
     weights = FAINT * facts.rest.form.diagonal(dim1=1, dim2=2)[:, :m] / scale**2 / costs.resting[:, None]
     # An angle's setpoints need not lie on the turn of its path.
     weights = weights * weights.new_tensor([index not in objective.task.angles for index in range(m)])
     rest = facts.signals.setpoints[:, None, 1:, :m] + design.lqr.error[:m] * scale
-    return terms.quadratic(torch.diag_embed(weights)[:, None, None], torch.zeros_like(rest), rest)
+    cost = terms.quadratic(torch.diag_embed(weights)[:, None, None], torch.zeros_like(rest), rest)
+    if band is None:
+        return cost
+    band = SoftBand(band.widths[:, None, 1:], band.deviation[:, None, None])
+    return outside(band, cost, lambda readings: readings - rest, identity(rest))
 
 
 def _change_weight(design: Design, facts: Facts, model: LinearModel) -> Tensor | None:

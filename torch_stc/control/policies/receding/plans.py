@@ -16,6 +16,9 @@ from .terms import Quadratic, evaluated, expanded
 
 # Newton's method takes at most so many steps after its first, and tries these shares of each.
 MOST_ROUNDS, FRACTIONS = 6, (1.0, 0.5, 0.2, 0.04)
+# A first step of more than so many half-ranges is taken only if it lowers the cost. Near a kink, a smaller one misses
+# alike in all plans, and to mend that in some of them would buy messages.
+FAR_STEP = 0.5
 # Totals that differ by less than this share of a message's price count as equal.
 NEGLIGIBLE = 0.02
 # With ``input_levels``, the inputs of so many holds are rounded. The later ones pay what rounding costs on average.
@@ -113,6 +116,11 @@ class Plans:
         """Take Newton's steps along each plan's own path, while the last promised too much for one that could win."""
         terms, tolerance = self._horizon.other_terms, NEGLIGIBLE * Link.of(self._objective.task).price
         slopes = [-term.steps[self._plants, self._edges].diff(dim=2).flatten(2, 3) for term in terms]
+        # Where a cost has little curvature, the first step can lead far from the path that it was expanded along.
+        nominal = self._nominal_inputs().clamp(*bounds)
+        of_the_step, of_the_path = (self._costs(bounded, slopes, each)[0] for each in (inputs, nominal))
+        is_far = (inputs - nominal).abs().amax(2) > FAR_STEP
+        inputs = torch.where((is_far & (of_the_step > of_the_path))[..., None], nominal, inputs)
         totals, signals = self._costs(bounded, slopes, inputs)
         going = torch.ones_like(totals[:, :1], dtype=torch.bool)
         for _ in range(MOST_ROUNDS):
@@ -128,6 +136,11 @@ class Plans:
             inputs = inputs + step.new_tensor([0, *FRACTIONS])[best][..., None] * step
             totals, signals = self._costs(bounded, slopes, inputs)
         return inputs, totals
+
+    def _nominal_inputs(self) -> Tensor:
+        """Return those that the path of the linearisation has where each hold begins, ``(S, C, K p)``."""
+        starts = self._edges[..., :-1].clamp_max(len(self._nodes.gaps) - 1)
+        return self._horizon.model.tangents.path.inputs[self._plants, starts].flatten(2)
 
     def _costs(self, bounded: Quadratic, slopes: list[Tensor], inputs: Tensor) -> tuple[Tensor, list[Tensor]]:
         """Return the cost ``(S, C)`` of the mean under some inputs, and the signals of the terms with these slopes."""

@@ -15,13 +15,15 @@ from .soft_band import SoftBand, outside
 
 # A state is taken to stay within so many half-ranges of where it was expected.
 FARTHEST = 3.0
+# A state that is left at the horizon is worth at most this share of the least that a plan could pay for it.
+RESALE = 0.9
 
 
 class Terminal:
     """The model of S plants in the last interval before the nodes ``end``, ``(S,)``."""
 
     def __init__(self, design: Design, facts: Facts, model: LinearModel, end: Tensor) -> None:
-        self._design, self._facts, self._end = design, facts, end
+        self._design, self._facts, self._model, self._end = design, facts, model, end
         self._plants, self._scale = torch.arange(len(end), device=end.device), design.objective.states.half_range
         self._reached, m = model.tangents.path.states[self._plants, end], design.objective.readings
         flow, self._gain, self._offset = (part[self._plants, end - 1] for part in model.intervals)
@@ -56,15 +58,19 @@ class Terminal:
     def stored(self, prices: Tensor) -> Expansion:
         """Return, as a gain, what it would cost to buy the state later. ``prices`` are of each interval, ``(S, N, p)``.
 
-        Without it a slow plant would be run down towards the horizon. At the price nearest to zero, no plan gains by
-        buying only for this.
+        Without it a slow plant would be run down towards the horizon. No plan may gain by buying only for this, or it
+        would fill a store without end: an integrator loses nothing, and its model may even grow.
         """
         objective, nodes = self._design.objective, self._design.nodes
         price = prices.take_along_dim(prices.abs().argmin(1, keepdim=True), 1)[:, 0]
         of_the_interval = price * objective.inputs.half_range * nodes.lengths[self._end - 1, None]
         pulls = pad(of_the_interval, (len(self._scale) - objective.readings, 0))[..., None]
         costate = -(self._levers @ self._solved(pulls))[..., 0] / self._scale
-        return terms.linear(costate[:, None, None], self._reached[:, None, None])
+        pulses = -self._model.steps[self._plants, :, :, self._end - 1].diff(dim=1)
+        gains = -(pulses * costate[:, None, None]).sum(3)
+        bills = prices * objective.inputs.half_range * nodes.lengths[:, None]
+        best_return = (gains / bills).nan_to_num(0, 0, 0).amax((1, 2)).clamp_min(1)
+        return terms.linear((RESALE * costate / best_return[:, None])[:, None, None], self._reached[:, None, None])
 
     def _equilibrium(self, guess: Tensor) -> Tensor:
         """Return states ``(S, n)`` with the hidden ones at which some input would keep the readings at rest."""
