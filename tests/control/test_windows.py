@@ -224,3 +224,12 @@ def test_what_cannot_keep_a_window_says_so(heater):
         plan(heater)([45.0])
     with pytest.raises(TypeError, match="wake must be True or False"):
         heater_task(wake=0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_stc.RunWarning")
+def test_the_window_of_a_distilled_copy_does_not_excuse_a_forecast_that_its_input_ignores(noisy_shed):
+    small, cold_front = noisy_shed.controller.distil(), [[20.0]] + [[5.0]] * 40
+    steady, warned = small.start(), small.start()
+    assert steady([45.0], disturbances=cold_front[:1]) == warned([45.0], disturbances=cold_front)
+    assert steady.window == warned.window

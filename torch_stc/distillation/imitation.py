@@ -224,6 +224,9 @@ class _Imitation:
             coasting_rule=self.coasting_rule,
         )
         explicit.window_rule = copy.deepcopy(self.controller.window_rule)
+        if explicit.window_rule is not None:
+            # Its input answers only the present disturbances.
+            explicit.window_rule.foresees = False
         # The C steps through each silence. That is the same at any spacing only for a linear model.
         explicit.spacing = 0.0 if parts[0].posterior.weights.any() or parts[0].turning else math.inf
         explicit.move_rule = copy.deepcopy(self.controller.move_rule)

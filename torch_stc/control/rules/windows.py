@@ -29,6 +29,7 @@ class WindowRule(Float64Module):
         stopping_distance: How far inside a limit the node wakes, so that there is time to act.
         predicts: Without, the margin lies around the present reading, as in send-on-delta.
         pushes: ``(m, p)``. 1 where more of an input raises a reading, -1 where it lowers it, and 0 if that is unclear.
+        foresees: Without, the path is that under the present disturbances, so that the node wakes when they change.
     """
 
     margin: Tensor
@@ -43,9 +44,11 @@ class WindowRule(Float64Module):
         stopping_distance: Tensor,
         predicts: bool = True,
         pushes: Tensor | None = None,
+        foresees: bool = True,
     ) -> None:
         super().__init__()
-        self.predicts, pushes = predicts, torch.zeros_like(margin[:, None]) if pushes is None else pushes
+        self.predicts, self.foresees = predicts, foresees
+        pushes = torch.zeros_like(margin[:, None]) if pushes is None else pushes
         self._register(margin=margin, noise_margin=noise_margin, stopping_distance=stopping_distance, pushes=pushes)
 
     def forward(
@@ -125,7 +128,7 @@ class WindowRule(Float64Module):
         return wanted.maximum(least).maximum(reading + AROUND_THE_READING * self.noise_margin)
 
     def pack(self) -> dict[str, Any]:
-        return super().pack() | {"predicts": self.predicts}
+        return super().pack() | {"predicts": self.predicts, "foresees": self.foresees}
 
 
 def _open_where(below: Tensor, low: Tensor, above: Tensor, high: Tensor) -> Window:

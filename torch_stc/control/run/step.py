@@ -101,7 +101,8 @@ def _window(runtime: Runtime, state: RunState, order: Order, reading: Tensor, ea
     rule, tracker, estimate = runtime.controller.window_rule, runtime.tracker, state.estimate
     assert rule is not None and tracker is not None and estimate is not None
     input, steps = reading.new_tensor(order.input), order.hold * rule.predicts
-    path = tracker.path(estimate, input, steps, state.outlook.disturbances)
+    forecast = state.outlook.disturbances
+    path = tracker.path(estimate, input, steps, forecast if rule.foresees else forecast.until(1))
     widening = np.ones(len(input))
     if (budget := runtime.controller.budget) is not None and earliest is not None:
         widening = budget.widening(earliest, runtime.task.min_hold)
