@@ -26,7 +26,10 @@ PROGRESS, UNFINISHED = 0.99, 0.25
 
 
 def check_arrival(controller: RecedingController, start: Tensor) -> None:
-    """Follow one run in legs of a few holds. Warn if it loses the plant, or stalls with much of the way to go."""
+    """Follow one run in legs of a few holds. Warn if it loses the plant, or stalls with much of the way to go.
+
+    The run follows the model's mean, since a single draw may be an unlikely one.
+    """
     objective, task, m = controller.objective, controller.objective.task, controller.objective.readings
     # Each leg begins as a run does, with the idle input on its way through the delay.
     steps = max(min(HOLDS_PER_LEG * task.max_hold, MOST_STEPS), DELAYS_PER_LEG * task.delay)
@@ -37,7 +40,7 @@ def check_arrival(controller: RecedingController, start: Tensor) -> None:
     # The first leg may well have to lead away.
     state, left = start[None], math.inf
     for _ in range(MOST_LEGS):
-        run = rehearse(controller, controller.predictor(), state, steps)
+        run = rehearse(controller, controller.predictor(), state, steps, functions="mean")
         state, distance = run.ends, objective.unit_error(run.ends)[0, :m].abs().max()
         if run.settled and (task.input_levels is None or distance < NEAR_WITH_LEVELS):
             return
