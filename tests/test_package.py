@@ -129,3 +129,10 @@ assert snapshot() == before
 def test_importing_and_learning_change_no_global_state():
     result = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_a_warning_names_the_users_own_line(model):
+    task = stc.plants.Pendulum().task(band=[(-0.1, 0.1), (-1, 1)])
+    with pytest.warns(stc.RunWarning) as caught:
+        stc.simulate(stc.plants.Pendulum(), stc.baselines.periodic_lqr(model, task, hold=2), steps=4)
+    assert {each.filename for each in caught} == {__file__}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -39,9 +40,17 @@ def warn(warning: Warning) -> None:
     """Issue a warning, or hand it to the enclosing ``deferred_warnings``."""
     held = _deferred.get()
     if held is None:
-        warnings.warn(warning, stacklevel=3)
+        warnings.warn(warning, stacklevel=_level_of_the_user())
     else:
         held.append(warning)
+
+
+def _level_of_the_user() -> int:
+    """Return how far up the stack the user's own call lies. Python shows a warning once for each such line."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_stc", "torch"):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 @contextmanager
