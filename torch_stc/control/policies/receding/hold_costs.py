@@ -62,8 +62,11 @@ def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
     excess = now - at_rest
     if design.censoring is not None:
         # The cost of the filter's covariance knows no window, and overrates a large one. A long first hold would seem
-        # to save that cost. So the present belief adds no less to a hold than to any shorter one.
-        excess = excess[:, nodes.allowed].cummax(1).values
+        # to save that cost. So of what the present belief adds, only the rises count.
+        rises = excess[:, nodes.allowed].diff(dim=1).clamp_min(0)
+        # Past half an oscillator's period the cost at rest falls, which would pass for such a rise.
+        rises = rises * (at_rest[:, nodes.allowed].diff(dim=1) >= 0)
+        excess = pad(rises.cumsum(1), (1, 0))
     later = (rounded - credit).clamp_min(0)
     return HoldCosts(at_rest + excess - credit, later, rounded - at_rest, nodes.choices[best], deviations)
 
