@@ -62,3 +62,13 @@ def test_with_an_observer(oven):
     run = stc.simulate(Oven(), QUICK.plan(oven.model, Oven.task(loss=0.3, delay=2)), steps=150, seed=0)
     assert run.lost.any()
     assert run.late_error() < 0.02
+
+
+@pytest.mark.parametrize(("loss", "one_hold"), [(0.0, False), (0.001, False), (0.3, True), (0.8, True)])
+def test_an_unstable_plant_tries_each_overrun_where_it_matters(model, loss, one_hold, tmp_path):
+    QUICK.plan(model, stc.plants.Pendulum().task(loss=loss)).save(tmp_path / "lossy.pt")
+    assert stc.Controller.load(tmp_path / "lossy.pt").one_hold == one_hold
+
+
+def test_a_stable_plant_keeps_its_plans_over_a_lossy_link(oven):
+    assert not QUICK.plan(oven.model, Oven.task(loss=0.8)).one_hold

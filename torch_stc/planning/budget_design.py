@@ -42,8 +42,7 @@ def design_budget(model: GPDynamics, task: Task, start: Tensor) -> Budget:
     with deferred_warnings():
         unbudgeted = replace(task, message_budget=None, input_price=None)
         design = LQDesign(model, unbudgeted, task.max_hold, PLANNING_HOLDS)
-        n, period = design.predictor.n, max(budget.period, task.min_hold)
-        growth = float(np.abs(np.linalg.eigvals(design.lq.step[:n, :n])).max())
+        n, period, growth = design.predictor.n, max(budget.period, task.min_hold), design.growth
         if growth > STABLE:
             _check_holds_the_plant(model, design, budget, growth, start)
     wait = math.ceil(budget.steps / max(int(RESERVE * budget.messages), 1))

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from ..callable_cost import CallableCost
 from ..control import InitialPolicy, RecedingController
 from ..control.equilibrium import find_equilibrium, past_dead_zones, redundant_inputs
 from ..control.holds import spaced_holds, thinned
@@ -36,6 +37,8 @@ LARGEST_FORM = 1e50
 CHECKED_OVERRUN = 25
 # The cost of a redundant input, per step and squared half-range, as a share of the state cost's curvature.
 REDUNDANCY_WEIGHT = 3e-4
+# An overrun in which errors grow by more than this factor is too long to be taken as a small delay.
+OVERRUN_GROWTH = 1.15
 
 
 class LQDesign:
@@ -97,10 +100,28 @@ class LQDesign:
         useful = max(hold for hold, regulator in self.regulators.items() if not regulator.rate > affordable)
         return max(useful, ALWAYS_USEFUL)
 
+    @property
+    def growth(self) -> float:
+        """The factor by which an error at rest grows in each step of a silence."""
+        n = self.predictor.n
+        return float(np.abs(np.linalg.eigvals(self.lq.step[:n, :n])).max())
+
+    def _overruns_matter(self) -> bool:
+        """Return whether lost messages can lose the plant, since a plan of several holds takes them to be on time.
+
+        The one-hold lookahead would waste messages under a cost that is not least at rest, so that keeps its plans.
+        """
+        is_plain = self.objective.input_cost is None and not isinstance(self.objective.cost, CallableCost)
+        longest = self.lq.link.longest
+        return is_plain and longest > 0 and self.growth**longest > OVERRUN_GROWTH
+
     def controller(self) -> RecedingController:
         """Return a controller whose cost to go is the quadratics alone."""
         controller = RecedingController(
-            *self._arguments(), self._parts(), resting_rate=self._rate_of_state_and_messages()
+            *self._arguments(),
+            self._parts(),
+            resting_rate=self._rate_of_state_and_messages(),
+            one_hold=self._overruns_matter(),
         )
         controller.window_rule, controller.move_rule = self.window_rule, self.move_rule
         return controller.to(self.forms.device)

@@ -32,7 +32,7 @@ class View(IntEnum):
 
     CONSTANT = 0  # over a few holds, under a constant outlook
     SCHEDULED = 1  # along the rows of a schedule or a forecast
-    ONE_HOLD = 2  # to the fitted value or the reference of a swing-up, where no linear model leads to the setpoint
+    ONE_HOLD = 2  # to the fitted value or the reference of a swing-up, where one linear model would mislead
 
 
 class Group(NamedTuple):
@@ -49,12 +49,15 @@ class RecedingController(LookaheadController, kind="receding"):
         *arguments: As for a lookahead.
         resting_rate: What the linear-quadratic design expects a step to cost at rest. Files up to version 7 have none.
             Their controllers never fall back, and look one hold ahead under a constant outlook.
+        one_hold: Whether to look one hold ahead under a constant outlook, which tries each overrun on the GPs.
         **named: As for a lookahead.
     """
 
-    def __init__(self, *arguments: Any, resting_rate: float | None = None, **named: Any) -> None:
+    def __init__(
+        self, *arguments: Any, resting_rate: float | None = None, one_hold: bool = False, **named: Any
+    ) -> None:
         super().__init__(*arguments, **named)
-        self.resting_rate = resting_rate
+        self.resting_rate, self.one_hold = resting_rate, one_hold or resting_rate is None
         self._searches: tuple[tuple[tuple[Group, torch.device, Budget | None], Search], ...] = ()
 
     def horizon(self, belief: Belief, outlook: Outlook) -> np.ndarray:
@@ -98,12 +101,12 @@ class RecedingController(LookaheadController, kind="receding"):
         return take(answers, np.concatenate([rows for _, rows in groups]).argsort())
 
     def _groups(self, situation: Situation) -> Iterator[tuple[Group, np.ndarray]]:
-        views = np.where((self.resting_rate is None) | self._swings(situation), View.ONE_HOLD, View.CONSTANT)
+        views = np.where(self.one_hold | self._swings(situation), View.ONE_HOLD, View.CONSTANT)
         economic = np.zeros(len(views), bool)
         if situation.outlook is not None:
             economic = situation.outlook.is_economic()
             # The one-hold search knows no band and no price, so only a swing-up keeps it.
-            if self.resting_rate is None:
+            if self.one_hold:
                 views = np.where(economic & ~self._swings(situation), View.CONSTANT, views)
             views = np.where(situation.outlook.changes(), View.SCHEDULED, views)
         for group in map(Group._make, sorted(set(zip(map(View, views), economic.tolist(), strict=True)))):
@@ -141,4 +144,4 @@ class RecedingController(LookaheadController, kind="receding"):
         return super().__getstate__() | {"_searches": ()}
 
     def pack(self) -> dict[str, Any]:
-        return super().pack() | {"resting_rate": self.resting_rate}
+        return super().pack() | {"resting_rate": self.resting_rate, "one_hold": self.one_hold}
