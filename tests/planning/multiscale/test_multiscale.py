@@ -128,7 +128,7 @@ def test_spaced_holds_are_distinct_and_include_both_limits(low, high):
     assert (holds[0], holds[-1], len(set(holds))) == (high, low, min(6, high - low + 1))
 
 
-@pytest.mark.parametrize("current_weight", [0, 1])
+@pytest.mark.parametrize("current_weight", [0, 1, 3])
 @pytest.mark.slow
 def test_a_slow_plant_at_a_limit_neither_stalls_nor_chatters(current_weight, tmp_path):
     """A motor whose speed takes a hundred holds to arrive, on the most current that is allowed."""
@@ -139,7 +139,7 @@ def test_a_slow_plant_at_a_limit_neither_stalls_nor_chatters(current_weight, tmp
     controller = stc.Controller.load(tmp_path / "motor.pt")
     run = stc.simulate(stc.plants.from_numpy(lambda x, u: A @ x + B @ u), controller, steps=300)
     assert run.states[-1, 0] > -0.7
-    assert run.messages < 60
+    assert run.messages < 40
     assert run.breach() == 0
 
 

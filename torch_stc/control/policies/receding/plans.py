@@ -113,7 +113,10 @@ class Plans:
         return low, high
 
     def _refined(self, bounded: Quadratic, inputs: Tensor, promised: Tensor, *bounds: Tensor) -> tuple[Tensor, Tensor]:
-        """Take Newton's steps along each plan's own path, while the last promised too much for one that could win."""
+        """Take Newton's steps along each plan's own path, while the last misjudged the cost of one that could win.
+
+        An error of either sign counts: an expansion beyond a limit or an edge also charges a plan inside it.
+        """
         terms, tolerance = self._horizon.other_terms, NEGLIGIBLE * Link.of(self._objective.task).price
         slopes = [-term.steps[self._plants, self._edges].diff(dim=2).flatten(2, 3) for term in terms]
         # Where a cost has little curvature, the first step can lead far from the path that it was expanded along.
@@ -124,8 +127,9 @@ class Plans:
         totals, signals = self._costs(bounded, slopes, inputs)
         going = torch.ones_like(totals[:, :1], dtype=torch.bool)
         for _ in range(MOST_ROUNDS):
-            could_win = promised + self._of_holds <= (totals + self._of_holds).amin(1, keepdim=True)
-            going = going & (could_win & (totals > promised + tolerance + 1e-9 * totals.abs())).any(1, keepdim=True)
+            error = (totals - promised).abs()
+            could_win = totals - error + self._of_holds <= (totals + self._of_holds).amin(1, keepdim=True)
+            going = going & (could_win & (error > tolerance + 1e-9 * totals.abs())).any(1, keepdim=True)
             if not going.any():
                 break
             cost = bounded.plus(expanded(terms, slopes, signals))
