@@ -58,8 +58,8 @@ class Task:
             step later.
         delay: The steps from a reading until the input that answers it acts.
         wake: Whether the node watches a window while it sleeps, and sends at once when a reading leaves it.
-        safe_input: The order while a sensor has failed, ``(p,)``. By default the last one that answered a sound
-            reading.
+        safe_input: The order while a sensor has failed, ``(p,)``. By default the one at which the model rests at the
+            setpoint, or with levels the nearest that is no stronger.
         disturbance_bounds: (low, high) per signal that is measured or forecast and cannot be chosen, such as the
             weather.
         move_cost: The price of changing an input by any amount, in units of ``cost``. One number, or ``(p,)``.
@@ -246,7 +246,7 @@ class Task:
     def is_outside(self, state: Tensor) -> Tensor:
         """Return whether states ``(..., n)`` lie outside the bounds or the limits."""
         low, high = self.state_bounds.T
-        outside = (self._placed(state) - (low + high) / 2).abs() > (1 + SLACK) * (high - low) / 2
+        outside = (self.placed(state) - (low + high) / 2).abs() > (1 + SLACK) * (high - low) / 2
         return (outside if self.state_limits is None else outside | (self.excess(state) > 0)).any(-1)
 
     def check_bands(self, band: Array) -> Tensor:
@@ -267,7 +267,7 @@ class Task:
             self.state_bounds if self.state_limits is None else self.state_bounds.clamp(*self.state_limits.T[..., None])
         )
         centres = bands.mean(-1).nan_to_num(0, 0, 0)
-        turns = (centres - self._placed(centres)) * bands.isfinite().all(-1)
+        turns = (centres - self.placed(centres)) * bands.isfinite().all(-1)
         inner = (bands - turns[..., None]).clamp(*allowed.T[..., None])
         return (inner.mean(-1) + turns).clamp(*bands.unbind(-1))
 
@@ -275,21 +275,21 @@ class Task:
         """Return how far each entry of ``(..., n)`` lies outside ``state_limits``, in half-ranges."""
         if self.state_limits is None:
             return torch.zeros_like(state)
-        (low, high), state = self.state_limits.T, self._placed(state)
+        (low, high), state = self.state_limits.T, self.placed(state)
         return torch.maximum(low - state, state - high).nan_to_num(0).clamp_min(0) / (
             self.state_bounds.diff()[:, 0] / 2
         )
 
     def nearest_setpoint(self, setpoint: Tensor) -> Tensor:
         """Return the setpoints inside the bounds and the limits that are nearest to ``(..., n)``."""
-        placed, (low, high) = self._placed(setpoint), self.state_bounds.to(setpoint.device).T
+        placed, (low, high) = self.placed(setpoint), self.state_bounds.to(setpoint.device).T
         slack = SLACK * (high - low) / 2
         nearest = torch.where((placed < low - slack) | (placed > high + slack), placed.clamp(low, high), placed)
         if self.state_limits is not None:
             nearest = nearest.clamp(*self.state_limits.to(setpoint.device).T)
         return torch.where(nearest == placed, setpoint, nearest)
 
-    def _placed(self, state: Tensor) -> Tensor:
+    def placed(self, state: Tensor) -> Tensor:
         """Return states with their angles on the turn that the bounds describe."""
         return wrap_around(state, self.state_bounds.mean(1).to(state.device), self.angles) if self.angles else state
 
@@ -326,7 +326,7 @@ class Task:
 
     def _errors_inside(self) -> Tensor:
         """Return the least and the most error ``(n, 2)`` of a state inside the bounds."""
-        errors = self.state_bounds - self._placed(self.setpoint)[:, None]
+        errors = self.state_bounds - self.placed(self.setpoint)[:, None]
         for index in self.angles:
             if errors[index].abs().max() > math.pi:
                 errors[index] = errors.new_tensor([-math.pi, math.pi])

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 import torch_stc as stc
 from tests.helpers import QUICK, Faulty, Heater, Oven, heater_data, heater_task
@@ -55,10 +56,33 @@ def test_a_frozen_reading_shows_once_the_input_moves(waking_oven):
     assert steps <= 80
 
 
-@pytest.mark.parametrize("fault", ["missing", "stuck low"])
-def test_without_a_safe_input_the_last_sound_order_stays(oven, fault):
-    run, steps, faults = faulty_run(Faulty(Oven(), 101, 200, lambda _: FAULTS[fault]), oven.controller.start(), 180)
-    assert run.inputs[steps[faults][0] :].eq(run.inputs[100]).all()
+@pytest.mark.parametrize("fault", ["missing", "far below", "stuck low"])
+@pytest.mark.parametrize("setpoint", [50, 65])
+def test_without_a_safe_input_it_rests_at_the_setpoint(oven, fault, setpoint):
+    plant = Faulty(Oven(), 3, math.inf, lambda _: FAULTS[fault])
+    with pytest.warns(stc.RunWarning, match="sensor fault"):
+        run = stc.simulate(plant, oven.controller.start(), steps=200, setpoint=[setpoint], seed=0)
+    assert run.inputs[0].item() == 100
+    assert run.inputs[-100:].numpy() == pytest.approx((setpoint - 20) / 0.6, abs=1.5)
+    assert plant.true[-1] == pytest.approx(setpoint, abs=1)
+
+
+@pytest.mark.parametrize(("levels", "safe"), [([0, 100], 0), ([0, 40, 80, 100], 40), ([90, 100], 90)])
+def test_without_a_safe_input_a_level_is_no_stronger_than_the_resting_input(heater, levels, safe):
+    live = QUICK.plan(heater, heater_task(setpoint=[65], input_levels=[levels])).start()
+    assert live([20])[0].item() == 100
+    inputs = [live([math.nan])[0].item() for _ in range(15)]
+    assert (live.status, inputs[-1]) == ("sensor_fault", safe)
+
+
+@pytest.mark.parametrize(("wake", "jump", "allowed"), [(False, 3, 0.3), (True, 15, 1.5), (False, 15, 1.5)])
+@pytest.mark.parametrize(("setpoint", "limits", "side"), [(35, (-math.inf, 36), -1), (65, (64, math.inf), 1)])
+def test_a_stuck_sensor_and_its_probe_keep_the_limits(oven, wake, jump, allowed, setpoint, limits, side):
+    """The one step of full input that answers a large jump is all that passes the limit."""
+    task = Oven.task(setpoint=[setpoint], initial_state=[setpoint], state_limits=[limits], max_hold=40, wake=wake)
+    plant = Faulty(Oven(), 150, math.inf, lambda _: setpoint + jump * side)
+    faulty_run(plant, QUICK.plan(oven.model, task).start(), 600)
+    assert 35 * task.excess(torch.tensor(plant.true[150:])[:, None]).max() < allowed
 
 
 @pytest.mark.parametrize("fault", ["missing", "far below", "far above"])

@@ -39,13 +39,17 @@ def _checked(value: Array, name: str, low: float, high: float) -> tuple[float, .
     return tuple(values)
 
 
-def snap(input: Tensor, levels: Levels | None) -> Tensor:
-    """Move each entry of ``(..., p)`` to its nearest level."""
+def snap(input: Tensor, levels: Levels | None, *, no_stronger: bool = False) -> Tensor:
+    """Move each entry of ``(..., p)`` to its nearest level, or to the nearest that lies no farther from zero."""
     if levels is None:
         return input
     columns = list(input.unbind(-1))
     for index, listed in enumerate(levels):
         if listed is not None:
             values = input.new_tensor(listed)
-            columns[index] = values[(columns[index][..., None] - values).abs().argmin(-1, keepdim=True)][..., 0]
+            wanted = columns[index][..., None]
+            distances = (wanted - values).abs()
+            if no_stronger:
+                distances = distances.masked_fill(values.abs() > wanted.abs().maximum(values.abs().min()), torch.inf)
+            columns[index] = values[distances.argmin(-1, keepdim=True)][..., 0]
     return torch.stack(columns, -1)

@@ -235,6 +235,28 @@ class Controller(Portable):
         safe_unit, safe_hold = keep_limits(self.predictor(), self.objective, limits, situation, unit, hold)
         return ((safe_unit - unit).abs().amax(1) < SAME_INPUT) & (safe_hold >= hold)
 
+    def safe_input(self, outlook: Outlook) -> Tensor:
+        """Return the inputs ``(S, p)`` to hold without a reading.
+
+        Unless the task has one, it is the resting input. A relay stays off where that lies between its levels.
+        """
+        task = self.objective.task
+        if task.safe_input is not None:
+            return task.safe_input.to(self.device).repeat(len(outlook.setpoints.counts), 1)
+        return snap(self.resting_input(outlook), task.input_levels, no_stronger=True)
+
+    def resting_input(self, outlook: Outlook) -> Tensor:
+        """Return the inputs ``(S, p)`` at which the model rests at the present setpoint, within their bounds."""
+        with deferred_warnings():
+            return self.objective.inputs.clip(self.planned_target()[1] + self.target_shift(outlook.at(0)).input)
+
+    def planned_target(self) -> tuple[Tensor, Tensor]:
+        """Return the state and the input at which the model rests at the task's own setpoint."""
+        if self._planned_target is None or self._planned_target[0].device != self.device:
+            with deferred_warnings():
+                self._planned_target = find_equilibrium(self.predictor().matcher, self.objective)[:2]
+        return self._planned_target
+
     def horizon(self, belief: Belief, outlook: Outlook) -> np.ndarray:
         """Return how many rows of its outlook each plant's decision looks at. By default only the present one."""
         if not self.heeds(outlook):
@@ -324,11 +346,9 @@ class Controller(Portable):
             return torch.zeros_like(objective.setpoint), torch.zeros_like(objective.inputs.centre)
         setpoint, disturbance = condition.tensor_split([objective.readings])
         matcher, moved = self.predictor().matcher, objective.around(setpoint)
-        if self._planned_target is None or self._planned_target[0].device != self.device:
-            with deferred_warnings():
-                self._planned_target = find_equilibrium(matcher, objective)[:2]
+        state, input = self.planned_target()
         new = disturbed_target(matcher, moved, disturbance) if len(disturbance) else find_equilibrium(matcher, moved)
-        return new[0] - self._planned_target[0], new[1] - self._planned_target[1]
+        return new[0] - state, new[1] - input
 
     def contents(self) -> dict[str, Any]:
         if self.kind is None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,12 +18,17 @@ VISIBLE_DEVIATIONS, LEAST_VISIBLE = 6.0, 0.01
 MISSED_MOVES, LONGEST = 3.0, 10
 # In half-ranges, it moves its input by at least the first, to get past friction, and by up to the second, to be quick.
 LEAST_MOVE, MOST_MOVE = 0.3, 1.0
+# A plant that lags goes on moving after a probe, so its effect is taken over so many times its length.
+AFTERMATH = 2
 
 
 class Probe(NamedTuple):
     input: int  # the index of the input that moves the reading most
     move: float  # in half-ranges
     steps: int
+    # The most that each reading ``(m,)`` rises and falls, in half-ranges, for a half-range more of the input.
+    rise: np.ndarray
+    fall: np.ndarray
 
 
 def visible_moves(predictor: Predictor, task: Task) -> Tensor:
@@ -35,7 +41,8 @@ def visible_moves(predictor: Predictor, task: Task) -> Tensor:
 def design_probes(predictor: Predictor, task: Task) -> list[Probe]:
     """Return each sensor's probe. Where it can, it takes a quarter of ``max_hold`` after dead time and delay."""
     assert predictor.observer is not None
-    responses, quick = _step_responses(predictor, task), max(task.max_hold // 4, 2)
+    signed, quick = _step_responses(predictor, task), max(task.max_hold // 4, 2)
+    responses = signed.abs().cummax(0).values
     probes = []
     for response, needed in zip(responses.unbind(1), MISSED_MOVES * visible_moves(predictor, task), strict=True):
         input = int(response[quick].argmax())
@@ -43,7 +50,9 @@ def design_probes(predictor: Predictor, task: Task) -> list[Probe]:
         level_gap = 2 / (len(levels) - 1) if levels else 0.0
         move = max(float((needed / response[quick, input]).clamp(LEAST_MOVE, MOST_MOVE)), level_gap)
         steps = max(int((move * response[:, input] < 0.999 * needed).sum()), 2)
-        probes.append(Probe(input, move, steps + predictor.observer.dead_time + task.delay))
+        steps += predictor.observer.dead_time + task.delay
+        effect = signed[: AFTERMATH * steps + 1, :, input].numpy()
+        probes.append(Probe(input, move, steps, *(np.max(side * effect, 0).clip(1e-9) for side in (1, -1))))
     return probes
 
 
@@ -59,4 +68,4 @@ def _step_responses(predictor: Predictor, task: Task) -> Tensor:
     responses = [0 * B]
     for _ in range(LONGEST * task.max_hold):
         responses.append((A @ responses[-1] + B).clamp(-1e100, 1e100))
-    return (torch.stack(responses)[:, :m].abs() / Box(task.state_bounds).half_range[:, None]).cummax(0).values
+    return torch.stack(responses)[:, :m] / Box(task.state_bounds).half_range[:, None]

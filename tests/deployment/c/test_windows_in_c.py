@@ -15,7 +15,7 @@ from torch_stc.distillation import imitation
 
 pytestmark = [needs("cc"), pytest.mark.slow]
 PLANTS = {"observer": lambda: Oven(20, since=70), "state": lambda: Heater(load=lambda step: 0.4 * (step >= 70))}
-PLANTS["rival"] = PLANTS["observer"]
+PLANTS |= {"rival": PLANTS["observer"], "limited": Oven, "levels": Oven}
 
 
 @pytest.fixture(scope="module")
@@ -26,6 +26,8 @@ def exports(oven, waking_oven, tmp_path_factory):
         "observer": waking_oven,
         "state": QUICK.plan(stc.GPDynamics.fit(heater_data()), limited),
         "rival": stc.baselines.send_on_delta(oven.model, Oven.task(max_hold=12), delta=1.5),
+        "limited": QUICK.plan(oven.model, Oven.task(max_hold=20, state_limits=[(48.5, 53)])),
+        "levels": QUICK.plan(oven.model, Oven.task(input_levels=[[0, 30, 60, 100]])),
     }
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(imitation, "ROUNDS", 1)

@@ -16,7 +16,7 @@ from ...estimation.silence import Window
 from ...estimation.tracker import Interval, followed_steps
 from ..order import DEGRADED, DRIFT, OK, SENSOR_FAULT, Order
 from ..rules import fail_safe
-from . import log
+from . import faults, log
 from .decision import decide
 from .message import Message
 from .runtime import RunState, Runtime
@@ -38,8 +38,8 @@ def step(runtime: Runtime, state: RunState, message: Message) -> tuple[RunState,
     state = on_rows(decides, partial(decide, runtime), state, belief, message.elapsed, last.hold > 0, earliest)
 
     order = state.order._replace(status=_status(state))
-    if sensors is not None and runtime.health is not None:
-        order = fail_safe.amended(runtime.task, runtime.health, order, sensors)
+    if sensors is not None:
+        order = faults.amended(runtime, order, sensors, state.outlook)
     if last.window is not None:
         window = _window(runtime, state, order, message.reading, earliest)
         if sensors is not None:

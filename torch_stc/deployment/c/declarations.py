@@ -32,7 +32,7 @@ class Tables:
         for name, values in lists.items():
             self._lines += _wrapped(f"static const int {name}[] = {{{', '.join(map(str, values or [0]))}}};")
 
-    def floats(self, **tables: Tensor | float | tuple[float, ...] | list[float]) -> None:
+    def floats(self, **tables: Tensor | np.ndarray | float | tuple[float, ...] | list[float]) -> None:
         for name, table in tables.items():
             values = table.cpu().numpy() if isinstance(table, Tensor) else np.array(table, dtype=float)
             # C has no empty arrays.

@@ -175,9 +175,9 @@ def _filter(tables: Tables, controller: ExplicitController) -> None:
 
 def _health(tables: Tables, controller: ExplicitController) -> None:
     task, observer = controller.task, controller.observer
-    reach = task.setpoint.new_tensor([[-torch.inf, torch.inf]]) if observer is None else observer.reach
-    predictor = controller.predictor()
-    probes = [Probe(0, 0, 0)] * len(task.setpoint) if observer is None else design_probes(predictor, task)
+    everywhere, m = task.setpoint.new_tensor([[-torch.inf, torch.inf]]), len(task.setpoint)
+    reach, predictor = everywhere if observer is None else observer.reach, controller.predictor()
+    probes = [Probe(0, 0, 0, np.ones(m), np.ones(m))] * m if observer is None else design_probes(predictor, task)
 
     tables.comment("The sensors' health. REACH is the least and the most that each can report.")
     tables.counts(FAILS_SAFE=int(controller.fails_safe), HAS_SAFE_INPUT=int(task.safe_input is not None))
@@ -185,12 +185,17 @@ def _health(tables: Tables, controller: ExplicitController) -> None:
         MISSING_PATIENCE=health.patience(task, health.Symptom.MISSING),
         RANGE_PATIENCE=health.patience(task, health.Symptom.OUT_OF_RANGE),
         SUSPECT_HOLD=math.ceil(task.max_hold / fail_safe.READINGS_PER_HOLD),
+        JUMP_HOLD=fail_safe.hold_after_a_jump(task),
     )
     tables.floats(SAFE_INPUT=task.idle_input if task.safe_input is None else task.safe_input)
+    tables.floats(PLANNED_INPUT=controller.planned_target()[1])
+    tables.counts(HAS_LIMITS=int(task.state_limits is not None))
     tables.floats(REACH=_errors(controller, reach), AT_THE_END=2e-6 + resolution(task.state_bounds))
     tables.floats(ABSURD=filter.ABSURD, VISIBLE=visible_moves(predictor, task), TIGHT=fail_safe.TIGHT)
     tables.integers(PROBED_INPUT=[each.input for each in probes], PROBE_STEPS=[each.steps for each in probes])
     tables.floats(PROBE_MOVE=[each.move for each in probes], LEAST_MOVE=LEAST_MOVE)
+    tables.floats(PROBE_RISE=np.stack([each.rise for each in probes]), EXCESS_WEIGHT=fail_safe.EXCESS_WEIGHT)
+    tables.floats(PROBE_FALL=np.stack([each.fall for each in probes]))
     names = "MISS_DEVIATIONS", "LEAST_MISS", "MOST_MISS", "VISIBLE_AT_THE_END", "LARGE_MOVE"
     tables.floats(**{name: getattr(health, name) for name in names})
 

@@ -76,19 +76,77 @@ static void take_in_sound(${name}_memory *memory, const float *reading, int step
 static int longest_hold(const ${name}_sensor *sensor)
 {
     const int hold = fewer(SUSPECT_HOLD, sensor->patience - sensor->duration);
-    if (sensor->symptom == SOUND) return sensor->jumped ? MAX_HOLD / 2 : MAX_HOLD;
+    if (sensor->symptom == SOUND) return sensor->jumped ? JUMP_HOLD : MAX_HOLD;
     return sensor->symptom == MISSING ? hold : fewer(hold, sensor->duration);
 }
 
-/* Moves an input back if the controller has gone far on the suspect reading, and else further on, as room allows. */
-static void probe(const ${name}_sensor *sensor, int s, float *unit)
+/* Returns a move back if the controller has gone far on the suspect reading, and else further on, as room allows. */
+static float probing_move(const ${name}_sensor *sensor, int s)
 {
     const int j = PROBED_INPUT[s];
-    for (int k = 0; k < P; k++) unit[k] = to_unit(sensor->last_input[k], k);
+    const float last = to_unit(sensor->last_input[j], j);
     const float gone = (sensor->last_input[j] - sensor->sound_input[j]) / INPUT_SCALE[j];
-    float move = (gone == 0.0f ? -unit[j] : gone) < 0.0f ? -PROBE_MOVE[s] : PROBE_MOVE[s];
+    float move = (gone == 0.0f ? -last : gone) < 0.0f ? -PROBE_MOVE[s] : PROBE_MOVE[s];
     if (fabsf(gone) >= LEAST_MOVE) move = copysignf(larger(PROBE_MOVE[s], fabsf(gone)), -gone);
-    unit[j] += fabsf(unit[j] + move) > larger(1.0f + 1e-6f, fabsf(unit[j] - move)) ? -move : move;
+    return fabsf(last + move) > larger(1.0f + 1e-6f, fabsf(last - move)) ? -move : move;
+}
+
+static float resting_input(const ${name}_memory *memory, int j)
+{
+    return clamp(PLANNED_INPUT[j] + memory->target[N + j] * INPUT_SCALE[j], INPUT_LOW[j], INPUT_HIGH[j]);
+}
+
+/* Finds how far the probe of sensor s may move its input up and down, before the setpoint or the estimate would meet
+ * a limit. */
+static void find_room(const ${name}_memory *memory, int s, float *up, float *down)
+{
+    *up = *down = INFINITY;
+    for (int i = 0; i < M; i++) {
+        const float setpoint = MIDDLE[i] + wrap(memory->condition[i] - MIDDLE[i], i);
+        const float estimate = MIDDLE[i] + wrap(memory->sensor[i].estimate - MIDDLE[i], i);
+        const float above = larger(LIMIT[i][1] - larger(estimate, setpoint), 0.0f);
+        const float below = larger(smaller(estimate, setpoint) - LIMIT[i][0], 0.0f);
+        *up = smaller(*up, smaller(above / PROBE_RISE[s][i], below / PROBE_FALL[s][i]));
+        *down = smaller(*down, smaller(below / PROBE_RISE[s][i], above / PROBE_FALL[s][i]));
+    }
+}
+
+/* Writes the unit input that tests a stuck sensor. Where the limits cut its move, the opposite one may be larger. */
+static void probe(const ${name}_memory *memory, int s, float *unit)
+{
+    const ${name}_sensor *sensor = &memory->sensor[s];
+    const int j = PROBED_INPUT[s];
+    for (int k = 0; k < P; k++) unit[k] = to_unit(sensor->last_input[k], k);
+    const float last = unit[j], move = probing_move(sensor, s);
+    unit[j] += move;
+    if (!HAS_LIMITS) return;
+
+    float up, down, best = -INFINITY;
+    find_room(memory, s, &up, &down);
+    const float resting = to_unit(resting_input(memory, j), j), sound = to_unit(sensor->sound_input[j], j);
+    const float least = larger(resting, sound) - down, most = smaller(resting, sound) + up;
+    for (int side = 1; side >= -1; side -= 2) {
+        const float wanted = last + (float)side * move, allowed = smaller(larger(wanted, least), most);
+        const float option = to_unit(to_input(allowed, j), j);
+        const float excess = larger(larger(option - most, least - option), 0.0f);
+        const float merit = fabsf(option - last) - EXCESS_WEIGHT * excess;
+        if (merit > best) unit[j] = option;
+        if (allowed == wanted && excess == 0.0f && side == 1) return;
+        best = merit;
+    }
+}
+
+/* Returns the task's safe input, or else the one that rests at the setpoint, on a level that is no stronger. */
+static float safe_input(const ${name}_memory *memory, int j)
+{
+    const float wanted = HAS_SAFE_INPUT ? clamp(SAFE_INPUT[j], INPUT_LOW[j], INPUT_HIGH[j]) : resting_input(memory, j);
+    if (HAS_SAFE_INPUT || FIRST_LEVEL[j] == FIRST_LEVEL[j + 1]) return wanted;
+    float nearest = IDLE_INPUT[j];
+    for (int k = FIRST_LEVEL[j]; k < FIRST_LEVEL[j + 1]; k++) {
+        const int is_no_stronger = fabsf(LEVEL[k]) <= larger(fabsf(wanted), fabsf(IDLE_INPUT[j]));
+        if (is_no_stronger && fabsf(LEVEL[k] - wanted) < fabsf(nearest - wanted)) nearest = LEVEL[k];
+    }
+    return nearest;
 }
 
 /* Watches a suspect only for its recovery, and not at all if it has just woken the node. */

@@ -91,7 +91,7 @@ static int control(${name}_memory *memory, const Belief *belief, int known, long
     for (int s = M - 1; s >= 0; s--) stuck = FAILS_SAFE && memory->sensor[s].symptom == STUCK ? s : stuck;
     for (int j = 0; j < P; j++) unit[j] = to_unit(memory->held[j], j);
     if (stuck < M) {
-        probe(&memory->sensor[stuck], stuck, unit);
+        probe(memory, stuck, unit);
         hold = MAX_HOLD;
     } else if (known) {
         hold = keep_limits(belief, unit, choose_in_band(memory, belief, wait, unit));
@@ -117,8 +117,7 @@ static int answer(${name}_memory *memory, const float *reading, const Belief *be
         /* Rounding must not move an input that is to stay. */
         const int stays = PRICES_MOVES && failed == M && unit[j] == to_unit(memory->held[j], j) && memory->held[j] == memory->ordered[j];
         if (failed == M) memory->held[j] = stays ? memory->held[j] : to_input(unit[j], j);
-        else if (HAS_SAFE_INPUT) memory->held[j] = clamp(SAFE_INPUT[j], INPUT_LOW[j], INPUT_HIGH[j]);
-        else memory->held[j] = clamp(memory->sensor[failed].sound_input[j], INPUT_LOW[j], INPUT_HIGH[j]);
+        else memory->held[j] = safe_input(memory, j);
         unit[j] = to_unit(memory->held[j], j);
     }
     if (WAKE && failed == M) place_thresholds(memory, reading, unit, hold, widening(allowance));
