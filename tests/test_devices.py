@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torch_stc as stc
-from tests import on_stand_in, stand_in
+from tests import on_device, stand_in
 from tests.helpers import QUICK, covariance_error, pendulum_data, uniform
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -45,13 +45,23 @@ def test_every_tensor_is_made_on_the_chosen_device(device, planner, tmp_path):
     assert not any(tensor.isnan().any() for tensor in tensors)
 
 
+def run_cases(device, folder, cases):
+    command = [sys.executable, "-m", "tests.on_device", device, folder, *(case.__name__ for case in cases)]
+    return subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not stand_in.AVAILABLE, reason="this torch cannot add a device from Python")
 @pytest.mark.parametrize("third", range(3))
 def test_on_a_second_device(third, tmp_path):
-    cases = [case.__name__ for case in on_stand_in.CASES[third::3]]
-    command = [sys.executable, "-m", "tests.on_stand_in", tmp_path, *cases]
-    result = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
+    result = run_cases(stand_in.NAME, tmp_path, on_device.CASES[third::3])
+    assert result.returncode == 0, result.stderr
+
+
+@cuda
+@pytest.mark.parametrize("case", on_device.CASES, ids=lambda case: case.__name__)
+def test_on_cuda(case, tmp_path):
+    result = run_cases("cuda", tmp_path, [case])
     assert result.returncode == 0, result.stderr
 
 

@@ -68,18 +68,27 @@ def steady_traffic(path, minutes):
     return np.percentile(all_latencies, 99), busy / (minutes * PERIOD), gigabytes, timed(dispatcher.close)[1]
 
 
+def batched_decision(file, count, device):
+    """Return a function that decides for so many plants at once, and brings the orders to the host."""
+    controller = stc.Controller.load(file, device=device)
+    readings = controller.objective.setpoint.new_tensor(np.linspace(21, 60, count)[:, None])
+    situation = controller.first_situation(readings)
+    return lambda: [part.tolist() for part in controller.order(situation)]
+
+
+def decision_seconds(file, count, device):
+    """Return the least time of a few batched decisions. The first warms up, and is enough if it is long."""
+    decide = batched_decision(file, count, device)
+    first = timed(decide)[1]
+    return first if first > 10 else min(timed(decide)[1] for _ in range(3))
+
+
 def operations(path, count):
     """Return the operations and the reads to the host of a batched search on the stand-in, and its CPU time."""
     from tests import stand_in
 
-    def decision(device):
-        controller = stc.Controller.load(path / "searching.pt", device=device)
-        readings = controller.objective.setpoint.new_tensor(np.linspace(21, 60, count)[:, None])
-        situation = controller.first_situation(readings)
-        return lambda: [part.tolist() for part in controller.order(situation)]
-
-    on_the_cpu, on_the_device = decision("cpu"), decision(stand_in.install())
-    seconds = min(timed(on_the_cpu)[1] for _ in range(5))
+    seconds = decision_seconds(path / "searching.pt", count, "cpu")
+    on_the_device = batched_decision(path / "searching.pt", count, stand_in.install())
     stand_in.operations.clear()
     stand_in.reads.clear()
     on_the_device()

@@ -1,4 +1,4 @@
-"""Run as ``python -m tests.on_stand_in FOLDER CASE...``, it uses the library on the stand-in device."""
+"""Run as ``python -m tests.on_device DEVICE FOLDER CASE...``, it uses the library on CUDA or on the stand-in."""
 
 import sys
 import tempfile
@@ -39,11 +39,11 @@ def assert_on(device, *modules):
     } == {device}
 
 
-def the_stand_in_itself(device, folder):
+def the_device_itself(device, folder):
     here, there = torch.ones(2, dtype=torch.float64), torch.tensor([1.0, 2.0], dtype=torch.float64, device=device)
     assert (there @ there + here.sum()).item() == 7
     for mixed in (lambda: here + there, lambda: torch.cat([there, here]), lambda: here[there > 1]):
-        with pytest.raises(RuntimeError, match="one device"):
+        with pytest.raises(RuntimeError, match="device"):
             mixed()
     with pytest.raises(TypeError):
         there.numpy()
@@ -176,12 +176,22 @@ def equations_and_a_kernel(device, folder):
     assert stc.certify(loaded.model, loaded.controller, confidence=0.01, steps=8, tolerance=2).share == 1
 
 
+def a_cost_with_a_tensor_in_it(device, folder):
+    here, there = torch.tensor([0.01]), torch.tensor([0.01], device=device)
+    for weight in (here, there):
+        with pytest.raises(ValueError, match=r"Write w.to\(x\)"):
+            stc.Learner(heater_task(cost=lambda error, w=weight: (w * error**2).sum(-1)), device=device)
+        task = heater_task(max_hold=2, cost=lambda error, w=weight: (w.to(error) * error**2).sum(-1))
+        controller = stc.Learner(task, planner=PLANNER, device=device).fit(heater_data(30)).controller
+        assert stc.simulate(Heater(), controller, steps=40).late_error() < 0.05
+
+
 def nominal_heater(x, u):
     return x + 0.055 * (20 - x + 0.55 * u)
 
 
 CASES = [
-    the_stand_in_itself,
+    the_device_itself,
     with_an_observer,
     with_windows_and_faults,
     the_model_and_the_other_controllers,
@@ -190,12 +200,14 @@ CASES = [
     weather_a_fleet_and_a_change,
     a_band_a_budget_and_a_function,
     equations_and_a_kernel,
+    a_cost_with_a_tensor_in_it,
 ]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stc.ConvergenceWarning)
     imitation.ROUNDS, imitation.SAMPLES_PER_STATE, imitation.MOST_STEPS, imitation.MORE_CHECKS = 1, 100, 24, 0
-    device, cases = stand_in.install(), {case.__name__: case for case in CASES}
-    for name in sys.argv[2:]:
-        cases[name](device, Path(tempfile.mkdtemp(dir=sys.argv[1])))
-    print(stand_in.operations.total(), "operations ran on", device)
+    kind, folder, *names = sys.argv[1:]
+    device = stand_in.install() if kind == stand_in.NAME else torch.device(kind, 0)
+    cases = {case.__name__: case for case in CASES}
+    for name in names:
+        cases[name](device, Path(tempfile.mkdtemp(dir=folder)))
