@@ -15,8 +15,8 @@ from ._core.user_code import UserCode
 from .costs import COSTS, Cost
 from .gaussian import Gaussian
 
-# The function is tried at so many points. A file keeps its values at the first few, to know it again.
-TRIED, KEPT = 512, 16
+# The function is tried at so many points. A file keeps its values there, to know it again.
+TRIED = 512
 # The most points of a quadrature: for the many expectations of a plan, and for one that a user asks for.
 PLANNING_POINTS, EXACT_POINTS = 9, 4096
 
@@ -38,10 +38,10 @@ class CallableCost(Cost):
     def __init__(self, code: UserCode, region: Tensor, values: Tensor | None = None) -> None:
         super().__init__()
         self.code, self.size = code, len(region)
-        found = values if code.function is None else _tried(code, region)[:KEPT]
+        found = values if code.function is None else _tried(code, region)
         assert found is not None
         if values is not None:
-            code.check_same(found, values)
+            code.check_same(found[: len(values)], values)
         self._register(region=region, values=found if values is None else values)
 
     def value(self, x: Tensor) -> Tensor:
@@ -77,6 +77,13 @@ def as_cost(cost: Any, name: str, region: Tensor, expected: str) -> Cost:
         is_checked = cost.code.keyword == name and torch.equal(cost.region, region)
         return cost if is_checked else CallableCost(UserCode(name, cost.code.function), region)
     return cost
+
+
+def try_on(device: torch.device, *costs: Cost | None) -> None:
+    """Call each user's function there, so that a tensor which stays behind is named before any plant moves."""
+    for cost in costs:
+        if isinstance(cost, CallableCost) and cost.code.function is not None:
+            copy.deepcopy(cost.code).to(device)(cost.region.T.to(device, copy=True))
 
 
 def pack_cost(cost: Cost | None) -> dict[str, Any] | None:

@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -6,7 +7,8 @@ import torch
 
 import torch_stc as stc
 from experiments.support.researched import HARD
-from tests.helpers import QUICK, Heater, heater_data, heater_task, linear_data
+from experiments.support.textbook import OTHERS
+from tests.helpers import QUICK, Heater, OwnPlanner, heater_data, heater_task, linear_data
 from torch_stc.control.run import Report
 from torch_stc.learner.exploration import EpsilonGreedy, Probing, Setting
 
@@ -83,3 +85,36 @@ def test_it_explores_along_a_schedule():
     assert states[-1] < 42
     with pytest.raises(ValueError, match="one setpoint"):
         stc.Learner(heater_task(), planner=stc.GridPlanner()).learn(Heater(), setpoint=schedule)
+
+
+@pytest.mark.parametrize("observer", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_first_inputs_start_small_and_grow_while_the_plant_stays_within_its_bounds(observer, seed):
+    def first_episode(gain):
+        inputs, states = [], []
+
+        def heat(x, u):
+            inputs.append(u[0]), states.append(x[0])
+            return x + 0.05 * (20 - x + gain * u)
+
+        learner = stc.Learner(heater_task(), planner=OwnPlanner(), observer=observer, seed=seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            learner.learn(stc.plants.from_numpy(heat), episodes=1, progress=False)
+        return np.array(inputs), np.array(states)
+
+    inputs, _ = first_episode(0.6)
+    assert inputs[:5].max() < 10
+    assert inputs.max() > 70
+    # At half of its power, this one would rest at 520.
+    inputs, states = first_episode(10)
+    assert len(inputs) == 100
+    assert 60 < states.max() < 90
+
+
+def test_a_plant_that_falls_before_the_inputs_have_grown_gets_random_ones_again():
+    case = OTHERS["levitation"]
+    for seed in range(3):
+        learner = stc.Learner(case.task, planner=QUICK, seed=seed).learn(case.plant(), episodes=3, progress=False)
+        assert learner.history[0]["steps"] < 15
+        assert stc.simulate(case.plant(), learner.controller).late_error() < 0.01

@@ -16,6 +16,10 @@ Function: TypeAlias = Callable[..., Any]
 ROUNDING = 1e-6
 
 
+class MisplacedTensorError(ValueError):
+    """A user's function holds a tensor that does not follow its argument to another device."""
+
+
 class _Shared:
     """Copies of a module share its function, which may be a method of something large."""
 
@@ -56,13 +60,24 @@ class UserCode(Float64Module):
     def forward(self, *arguments: Any) -> Any:
         if (function := self.function) is None:
             raise ValueError(_lacking([self.keyword]))
-        return function(*arguments)
+        try:
+            return function(*arguments)
+        except RuntimeError as error:
+            if "device" not in str(error):
+                raise
+            raise MisplacedTensorError(
+                f"{self.keyword} is called on the CPU and on the chosen device, but holds a tensor that lies on only "
+                f"one ({error}). Write w.to(x) for each such tensor w, where x is its argument, or make it a "
+                "torch.nn.Module with w as a buffer"
+            ) from error
 
     def tried(self, *arguments: Tensor, shape: tuple[int, ...], expected: str) -> Tensor:
         """Return its result in float64, or say how that is not of the ``expected`` kind."""
         given = " and ".join(str(tuple(each.shape)) for each in arguments)
         try:
             result = self(*(each.clone() for each in arguments))
+        except MisplacedTensorError:
+            raise
         except Exception as error:
             raise ValueError(
                 f"{self.keyword} failed on float64 tensors of shape {given}: {error}. It must {expected}, in torch"

@@ -21,11 +21,14 @@ from ..control.run import Report
 from ..dynamics import GPDynamics
 from ..simulation.policies import Policy
 from ..task import Task
+from ..transitions import Transitions
 from ..validation.excursions import ABSURD, excursion
 from .safe_exploration import LinearLimitCheck, ModelLimitCheck
 
 # The most that a random input may move a state, in half-ranges.
 LARGEST_RESPONSE = 0.3
+# The first random inputs span this share of their range, and grow to all of it in so many steps.
+FIRST_SIZE, GROWING_STEPS = 0.02, 15
 # A state and an input within this many half-ranges of those that ended an episode count as the same.
 SAME = 0.1
 # A random input may last for this many steps, or for this share of a long episode.
@@ -47,6 +50,7 @@ class Setting(NamedTuple):
     generator: torch.Generator  # the source of all randomness
     steps: int  # of the episode
     sparse: bool = False  # whether only the newest reading of a message is used
+    earlier: Transitions | None = None  # the steps of the episodes and logs before
 
 
 def ask_alone(policy: Policy, message: Report) -> tuple[Tensor, int]:
@@ -136,30 +140,32 @@ class EpsilonGreedy(Exploration):
 
 
 class RandomInputs(Exploration):
-    """Random inputs, for a plant of which nothing is known yet. With limits, they start small and grow."""
+    """Random inputs, for a plant of which nothing is known yet.
 
-    FIRST_SIZE, GROWTH, CANDIDATES = 0.02, 1.15, 16
+    They start small, around the idle input, and grow. A linear fit of the steps so far caps their size, and chooses
+    those that keep the plant inside its bounds and limits.
+    """
+
+    CANDIDATES = 16
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        # Still no policy after an earlier episode means that it was thrown out at once: try more gently, in turns.
-        self._size = torch.full_like(self.inputs.centre, 0.25 ** (setting.attempts % 4))
-        self._limit_check = None if self.task.state_limits is None else LinearLimitCheck(self.task)
-        self._steps = 0
+        self._limit_check = LinearLimitCheck(self.task, setting.earlier)
+        self._steps = 0 if setting.earlier is None else len(setting.earlier)
+        # Still no fit after an earlier episode means that it was thrown out at once: try more gently, in turns.
+        gentleness = 0.25 ** (setting.attempts % 4) if self._limit_check.responses() is None else 1.0
+        self._size = torch.full_like(self.inputs.centre, gentleness)
 
     def choose(self, message: Report) -> tuple[Tensor, int]:
         # Only the extremes of a small range would ever reach another level.
         least = 0.75 * Objective(self.task).level_gaps() if self.task.input_levels else 0 * self._size
-        if self._limit_check is None:
-            return self.inputs.from_unit(self._size.maximum(least) * self._signed()), self._hold()
         self._limit_check.hear(message)
         self._steps += len(message.readings)
-        size, responses = (
-            self._size * self.FIRST_SIZE * self.GROWTH ** min(self._steps, 200),
-            self._limit_check.responses(),
-        )
+        size = self._size * FIRST_SIZE ** (1 - min(self._steps / GROWING_STEPS, 10))
+        responses = self._limit_check.responses()
         size = size if responses is None else size.minimum(LARGEST_RESPONSE / responses)
-        size, hold = size.clamp_max(1).maximum(least), 1 if responses is None else self._hold()
+        # No hold is longer than all the steps before it, since they are all that is known.
+        size, hold = size.clamp_max(1).maximum(least), 1 if responses is None else min(self._hold(), self._steps)
         middle = self.inputs.to_unit(self.task.idle_input).clamp(size - 1, 1 - size)
         candidates = self.task.admit(self.inputs.from_unit(middle + size * self._signed(self.CANDIDATES)))
         breaches = self._limit_check.breach(candidates, max(hold, self.task.min_hold))

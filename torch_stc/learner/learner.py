@@ -14,6 +14,7 @@ from .._compat import current
 from .._core import archive
 from .._core.tensors import Array, Device, as_count, as_device, as_number
 from .._core.user_code import Function, check_code, with_code
+from ..callable_cost import try_on
 from ..control import Controller
 from ..dynamics import GPDynamics, Observer
 from ..dynamics.own_kernels import KernelMaker
@@ -37,7 +38,7 @@ from . import naming, saving
 from .adaptation import Adaptation, better_controller, examine
 from .course import Course
 from .experience import Experience
-from .exploration import Setting, ask_alone, choose_exploration
+from .exploration import GROWING_STEPS, Setting, ask_alone, choose_exploration
 from .modelling import Modeller
 from .plans import Plan, Plans, concerns, without_link
 
@@ -87,6 +88,7 @@ class Learner:
         self.planner = MultiscalePlanner() if planner is None else planner
         complete(self.planner).check(task, observer=bool(observer))
         self.device = as_device(device)
+        try_on(self.device, task.cost, task.input_cost)
         self._exploration = None if exploration is None else as_number(exploration, "exploration", most=1)
         self._modeller = Modeller.checked(task, self.device, bool(observer), bool(buffered), prior_mean, kernel)
         self._experience = Experience(task, seed, self.device)
@@ -401,8 +403,11 @@ class Learner:
     def _setting(self, course: Course, planner: BasePlanner) -> Setting:
         """Return what the next episode knows."""
         initial, task = self._plans.initial, without_link(self.task)
+        earlier = self._experience.dataset.steps
         # Episodes of a single step all start alike, and show nothing of how the state matters.
-        if initial is None or len(initial.model.transitions.states.unique(dim=0)) < least_transitions(task):
+        knows_little = initial is None or len(initial.model.transitions.states.unique(dim=0)) < least_transitions(task)
+        # The controller of a model that has seen only the first small inputs would order wild ones.
+        if knows_little or (len(earlier) < GROWING_STEPS and not callable(self._modeller.prior_mean)):
             model = self._modeller.before_any_data(task, self.device)
             initial = None if model is None else Plan(model, planner.initial_policy(model, task, None), 0)
         policy = course.policy(initial, planner, has_failed=self._experience.has_failed_twice())
@@ -417,6 +422,7 @@ class Learner:
             generator=self._experience.generator,
             steps=course.steps,
             sparse=course.sparse,
+            earlier=earlier,
         )
 
     def _conclude(self, screened: ScreenedData) -> None:

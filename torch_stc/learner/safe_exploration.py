@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.batches import take
-from .._core.coordinates import Box
+from .._core.coordinates import Box, wrap
 from .._core.tensors import CPU
 from ..control import Controller
 from ..control.equilibrium import find_equilibrium
@@ -17,6 +17,8 @@ from ..control.run.step import take_in
 from ..dynamics import GPDynamics
 from ..estimation.prediction import disturbed
 from ..task import Task
+from ..transitions import Transitions
+from ..validation.excursions import excursion
 
 # A linear fit is asked this many steps ahead, and keeps this many half-ranges from the limits.
 LINEAR_STEPS, LINEAR_CLEARANCE = 4, 0.1
@@ -53,25 +55,33 @@ class ModelLimitCheck:
 
 
 class LinearLimitCheck:
-    """The same before there is a model: a linear fit through the steps of this episode."""
+    """The same before there is a model, by a linear fit through the steps so far. The bounds count too."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, earlier: Transitions | None = None) -> None:
         self._task, self._states, self._inputs = task, Box(task.state_bounds), Box(task.input_bounds)
-        self._readings: list[Tensor] = []
+        self._reading = task.setpoint
         self._rows: list[Tensor] = []
         self._linear_fit: Tensor | None = None
+        if earlier is not None:
+            self._add(*(part.to(CPU) for part in (earlier.states, earlier.inputs, earlier.next_states)))
 
     def hear(self, message: Report) -> None:
-        n = len(self._states.centre)
-        for reading in self._task.error(message.readings) / self._states.half_range:
-            if message.held is not None:
-                held = self._inputs.to_unit(message.held)
-                self._rows.append(torch.cat([self._readings[-1], held, held.new_ones(1), reading - self._readings[-1]]))
-            self._readings.append(reading)
-        rows = [row for row in self._rows if row.isfinite().all()]
-        if rows and len(rows) > len(rows[0]) - n:
-            table = torch.stack(rows)
+        if message.held is not None:
+            before = torch.cat([self._reading[None], message.readings[:-1]])
+            self._add(before, message.held.expand(len(before), -1), message.readings)
+        self._reading = message.readings[-1]
+
+    def _add(self, states: Tensor, inputs: Tensor, next_states: Tensor) -> None:
+        n, error = states.shape[1], self._unit_error(states)
+        changes = wrap(next_states - states, self._task.angles) / self._states.half_range
+        rows = torch.cat([error, self._inputs.to_unit(inputs), torch.ones_like(error[:, :1]), changes], 1)
+        self._rows += rows[rows.isfinite().all(1)].unbind()
+        if len(self._rows) > rows.shape[1] - n:
+            table = torch.stack(self._rows)
             self._linear_fit = torch.linalg.pinv(table[:, :-n], rtol=1e-7) @ table[:, -n:]
+
+    def _unit_error(self, states: Tensor) -> Tensor:
+        return self._task.error(states) / self._states.half_range
 
     def responses(self) -> Tensor | None:
         """Return the most that a half-range of each input moves a state in one step, ``(p,)``, once that is known."""
@@ -82,9 +92,10 @@ class LinearLimitCheck:
         total = torch.zeros_like(inputs[:, 0])
         if self._linear_fit is None:
             return total
-        error, rest = self._readings[-1].expand(len(inputs), -1), self._inputs.to_unit(inputs)
+        error, rest = self._unit_error(self._reading).expand(len(inputs), -1), self._inputs.to_unit(inputs)
         for _ in range(max(hold, LINEAR_STEPS)):
             error = error + torch.cat([error, rest, torch.ones_like(rest[:, :1])], 1) @ self._linear_fit
             for side in (LINEAR_CLEARANCE, -LINEAR_CLEARANCE):
-                total += self._task.excess(self._task.setpoint + (error + side) * self._states.half_range).sum(1)
+                state = self._task.setpoint + (error + side) * self._states.half_range
+                total += self._task.excess(state).sum(1) + (excursion(self._task, state) - 1).clamp_min(0)
         return total
