@@ -114,6 +114,41 @@ def test_an_influx_query_that_failed_is_refused(read, annotations):
         read("".join(flux_tables()) + annotations + ",error,reference\n,out of memory,\n", options=INFLUX)
 
 
+def windows(stamps, result, rows):
+    """As ``aggregateWindow`` writes them. Each signal's windows are stamped at their start, 0, or their end, 1."""
+    head = f"#group,false,false,true,true,false,false,true\n#default,{result},,,,,,\n"
+    head += ",result,table,_start,_stop,_time,_value,entity_id\n"
+    times = [f"{START + timedelta(minutes=10 * step):%FT%TZ}" for step in range(len(TABLE) + 1)]
+    return head + "".join(
+        f",,0,{times[0]},{times[-1]},{times[step + stamp]},{value:g},{name}\n"
+        for name, column, stamp in zip(NAMES, TABLE.T, stamps, strict=True)
+        for step, value in enumerate(column[:rows])
+    )
+
+
+@pytest.mark.parametrize(("result", "rows"), [("_result", 1000), ("mean", 995)])
+def test_influx_inputs_that_are_stamped_at_their_windows_ends_are_refused(read, result, rows):
+    for stamps in ((1, 1, 1), (0, 1, 0)):
+        with pytest.raises(ValueError, match="'switch.heat' comes from aggregateWindow.*timeSrc"):
+            read(windows(stamps, result, rows), options=INFLUX)
+    assert_the_table(read(windows((0, 0, 0), result, rows), options=INFLUX))
+    assert len(read(windows((1, 0, 1), result, rows), options=INFLUX)) > 990
+
+
+def test_a_word_in_a_history_is_counted(read):
+    rows = changes()
+    rows[40], rows[50] = (NAMES[0], "about 18.57", rows[40][2]), (NAMES[0], "unavailable", rows[50][2])
+    with pytest.warns(stc.DataWarning, match="1 cells of 'sensor.room' .*'about 18.57' on line 42"):
+        read(home_assistant(rows), options=LONG)
+
+
+def test_heating_and_cooling_in_a_row_for_each_step(read):
+    text = "t,x,u\n" + "\n".join(
+        f"{row},{row},{word}" for row, word in enumerate(["Heating", "idle", "cooling", "off"])
+    )
+    assert read(text, options=WIDE).inputs.flatten().tolist() == [1, 0, -1]
+
+
 def thermostats(*entities, air=slice(None)):
     """As the history panel writes them: a row ends with the last attribute that its entity has."""
     lines = [
@@ -133,8 +168,8 @@ def test_a_thermostat_is_read_by_its_columns(read):
     assert_the_table(log)
     assert log.state_names == ("climate.den:current_temperature",)
     assert_the_table(read(text.replace("heating", "cooling").replace("idle", "off"), options=CLIMATE))
-    with pytest.warns(stc.DataWarning, match="both heating and cooling"):
-        read(text.replace("heating", "cooling", 5), options=CLIMATE)
+    both = read(text.replace("heating", "cooling", 5), options=CLIMATE).inputs
+    assert (both[7:12].unique().tolist(), both.abs().equal(log.inputs), both[-100:].min()) == ([-1], True, 0)
     with pytest.raises(ValueError, match="did you mean 'current_temperature'"):
         read(text, options=CLIMATE, states=["climate.den:current_temp"])
     with pytest.raises(ValueError, match="no value of 'sensor.air:hvac_action'"):

@@ -48,7 +48,9 @@ def parse(cell: str, mark: str) -> float | None:
 
 
 def column(cells: list[str], lines: list[int], name: str | int, mark: str, *, strict: bool = False) -> np.ndarray:
-    """Return a column's values. A switch gives 1 and 0. Any other word is a missing value, if such words are rare.
+    """Return a column's values. A switch gives 1 and 0, and cooling beside heating gives −1.
+
+    Any other word is a missing value, if such words are rare.
 
     Args:
         cells: Without their unit.
@@ -62,6 +64,8 @@ def column(cells: list[str], lines: list[int], name: str | int, mark: str, *, st
             return np.nan_to_num(np.array(list(map(float, cells))), nan=np.nan, posinf=np.nan, neginf=np.nan)
     known = {cell: parse(cell, mark) for cell in set(cells)}
     switches = {cell: SWITCHES[cell.lower()] for cell in known if is_switch(cell)}
+    if any(cell.lower() == "heating" for cell in switches):
+        switches |= {cell: -1.0 for cell in switches if cell.lower() == "cooling"}
     is_binary = all(value is None or value in (0, 1) or math.isnan(value) for value in known.values())
     if is_binary or (strict and not any(switches.values())):
         known |= switches

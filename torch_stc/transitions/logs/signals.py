@@ -43,7 +43,7 @@ def histories(table: Table, request: Request, notes: list[str]) -> list[History]
     """Return the history of each episode."""
     assert request.time is not None
     assert request.dt is not None
-    found = sources(table, request, notes)
+    found = sources(table, request)
     rows, cells = [source.rows for source in found], [numbers.without_unit(source.cells) for source in found]
     used = np.unique(np.concatenate(rows))
     lines, stamps = np.array(table.lines), [table.columns[request.time][row] for row in used.tolist()]
@@ -60,6 +60,7 @@ def histories(table: Table, request: Request, notes: list[str]) -> list[History]
     )
     for index, (name, own) in enumerate(zip(request.signals, rows, strict=True)):
         values = numbers.column(cells[index], lines[own].tolist(), name, mark, strict=True)
+        notes += _words(name, cells[index], lines[own], values)
         signal = Signal(name, clock.steps[places[index]], values)
         for label, part in _by_episode(table, request, own).items():
             part = part[np.isfinite(signal.times[part])]
@@ -72,6 +73,15 @@ def histories(table: Table, request: Request, notes: list[str]) -> list[History]
                 ordered = _without_hourly_means(ordered, clock.day / 24, notes)
             episodes[label][index] = ordered
     return [History(signals, clock.day, clock.changes) for signals in episodes.values()]
+
+
+def _words(name: Column, cells: list[str], lines: np.ndarray, values: np.ndarray) -> list[str]:
+    """Return a note if some cells gave no value, and are no usual mark for a missing one."""
+    rows = [row for row in np.flatnonzero(np.isnan(values)).tolist() if not numbers.is_missing(cells[row])]
+    if not rows:
+        return []
+    first = f"{cells[rows[0]]!r:.60} on line {lines[rows[0]]}"
+    return [f"{len(rows)} cells of {name!r} are no numbers, and count as missing (the first is {first})"]
 
 
 def _without_repeats(signal: Signal) -> Signal:

@@ -29,7 +29,7 @@ class Source(NamedTuple):
         )
 
 
-def sources(table: Table, request: Request, notes: list[str]) -> list[Source]:
+def sources(table: Table, request: Request) -> list[Source]:
     """Return that of each of the request's signals."""
     if request.signal is None:
         found = [_in_its_column(table, name) for name in request.signals]
@@ -41,8 +41,6 @@ def sources(table: Table, request: Request, notes: list[str]) -> list[Source]:
     for name, source in zip(request.signals, found, strict=True):
         if not len(source.rows):
             raise ValueError(f"it has no value of {name!r}")
-        if {"heating", "cooling"} <= set(map(str.lower, set(source.cells))):
-            notes.append(f"{name!r} has both heating and cooling, and both count as 1; export one season")
     return found
 
 

@@ -51,10 +51,12 @@ def _from_influx(lines: list[str], request: Request) -> Table | None:
     if (found := influx.records(lines, request.columns)) is None:
         return None
     delimiter, records = found
-    if not all(any(key(str(column)) in named for named, _ in records.values()) for column in request.columns):
+    found_cells = [record.cells for record in records.values()]
+    if not all(any(key(str(column)) in named for named in found_cells) for column in request.columns):
         return None
-    cells = {column: [named.get(key(str(column)), "") for named, _ in records.values()] for column in request.columns}
-    tags = [tags for _, tags in records.values()]
+    influx.check_windows(records.values(), request)
+    cells = {column: [named.get(key(str(column)), "") for named in found_cells] for column in request.columns}
+    tags = [record.tags for record in records.values()]
     return Table(list(records), cells, delimiter, [], [*tags[0]], tags)
 
 
