@@ -5,14 +5,17 @@ import configparser
 import graphlib
 import os
 import re
+import runpy
 import subprocess
 import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+import torch
 
 import torch_stc as stc
+from torch_stc._core import archive
 
 ROOT = Path(stc.__file__).parent
 LAYERS = [
@@ -136,3 +139,10 @@ def test_a_warning_names_the_users_own_line(model):
     with pytest.warns(stc.RunWarning) as caught:
         stc.simulate(stc.plants.Pendulum(), stc.baselines.periodic_lqr(model, task, hold=2), steps=4)
     assert {each.filename for each in caught} == {__file__}
+
+
+def test_a_torch_whose_files_can_run_code_is_refused(monkeypatch):
+    assert f"torch>={archive.OLDEST_TORCH}\n" in (ROOT.parent / "setup.cfg").read_text()
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.9.1+cpu"))
+    with pytest.raises(ImportError, match="needs torch 2.10"):
+        runpy.run_path(archive.__file__)

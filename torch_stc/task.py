@@ -191,8 +191,21 @@ class Task:
 
     def norm(self, error: Tensor) -> Tensor:
         """Return √(eᵀQe), ``(...)``. A cost that has no Q borrows the default one."""
-        weight = self.cost.Q if isinstance(self.cost, WeightedCost) else self._default_weight()
-        return (error @ weight.to(error.device) * error).sum(-1).clamp_min(0).sqrt()
+        return (error @ self._weight().to(error.device) * error).sum(-1).clamp_min(0).sqrt()
+
+    def extent(self, norm: float) -> Tensor:
+        """Return how far each state ``(n,)`` can be off within such a norm, in its own units. It may be inf."""
+        scale = Box(self.state_bounds).half_range
+        weight = self._weight() * scale * scale[:, None]
+        inverse = torch.linalg.pinv(weight, hermitian=True)
+        is_bounded = (inverse @ weight).diagonal() > 1 - SLACK
+        return torch.where(is_bounded, norm * scale * inverse.diagonal().sqrt(), torch.inf)
+
+    def describe_extent(self, extent: Tensor) -> str:
+        """Return an amount ``(n,)`` of each state as a message speaks of it."""
+        names = self.state_names or [f"state {index}" for index in range(len(extent))]
+        pairs = zip(extent.tolist(), names, strict=True)
+        return ", ".join(f"{amount:.3g} in {name}" for amount, name in pairs if math.isfinite(amount))
 
     def describe_state(self, index: int) -> str:
         """Return one state as a message speaks of it."""
@@ -381,6 +394,9 @@ class Task:
                         "If that is in degrees, convert the state to radians, or leave it out of angles"
                     )
                 )
+
+    def _weight(self) -> Tensor:
+        return self.cost.Q if isinstance(self.cost, WeightedCost) else self._default_weight()
 
     def _default_weight(self) -> Tensor:
         return torch.diag(Box(self.state_bounds).half_range ** -2)

@@ -147,3 +147,27 @@ def test_it_adapts():
     serve(Scaled(Heater(noise=0.02), 1.6), live, 300)
     assert learner.adapt(live.log).adaptation.taken
     assert learner.model.linearise([45], [30])[1].item() == pytest.approx(1.6 * 0.03, rel=0.1)
+
+
+@pytest.mark.parametrize("varied", [0, 30])
+def test_other_equations_are_refused_wherever_they_differ(tmp_path, varied):
+    def equations(gain):
+        return lambda x, u: x + 0.05 * (10 - x) + gain * u
+
+    inputs, states = [0.0] * 10 + uniform(0, varied).abs().tolist(), [20.0]
+    for input in inputs:
+        states.append(equations(1)(states[-1], input))
+    task, log = stc.Task([(0, 40)], [(0, 1)], setpoint=[20]), stc.Transitions.from_series(states, inputs)
+    stc.Learner(task, planner=QUICK, prior_mean=equations(1)).fit(log).save(path := tmp_path / "own.pt")
+    for load in (stc.Learner.load, stc.Controller.load):
+        load(path, prior_mean=equations(1))
+        with pytest.raises(ValueError, match="gives other values"):
+            load(path, prior_mean=equations(0.5))
+
+
+def test_another_kernel_is_refused_after_a_log_that_begins_at_rest(tmp_path):
+    log = heater_data(20)
+    log = stc.Transitions([[20.0]] * 8, [[0.0]] * 8, [[20.0]] * 8) + log
+    stc.Learner(heater_task(), planner=QUICK, kernel=matern).fit(log).save(tmp_path / "own.pt")
+    with pytest.raises(ValueError, match="gives other values"):
+        stc.Learner.load(tmp_path / "own.pt", kernel=lambda size: MaternKernel(0.5, ard_num_dims=size))

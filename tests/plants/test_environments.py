@@ -120,6 +120,21 @@ def test_a_start_in_other_units_is_refused():
         stc.plants.from_gymnasium(Dial(), to_state=np.degrees).reset([10])
 
 
+def test_evaluate_runs_from_the_environments_own_starts_if_it_takes_no_others():
+    class Hidden(Dial):
+        def reset(self, *, seed=None):
+            self.state = np.random.default_rng(seed).uniform(0.002, 0.004, 1)
+            return self.state, {}
+
+    plant, task = stc.plants.from_gymnasium(Hidden(), to_state=np.degrees), stc.Task([(-90, 90)], [(-1, 1)])
+    result = stc.evaluate(plant, lambda x: -np.radians(x), task, runs=4, steps=8, progress=False)
+    assert result.settled_share == 1
+    assert len(result.starts.unique()) == 4
+    assert result.starts.flatten().tolist() == pytest.approx([np.degrees(0.003)] * 4, rel=0.34)
+    with pytest.raises(ValueError, match="leave region out"):
+        stc.evaluate(plant, idle, task, region=[(1, 2)], progress=False)
+
+
 def test_a_copy_keeps_an_edit():
     env = Dial()
     env.gain = 3.0

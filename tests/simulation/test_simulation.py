@@ -56,3 +56,9 @@ def test_mistakes_are_named(controller, task):
         stc.simulate(stc.plants.Pendulum(), stc.Learner(task))
     with pytest.raises(ValueError, match="initial_state has 3 entries"):
         stc.simulate(stc.plants.Pendulum(), controller, initial_state=[0, 0, 0])
+
+
+def test_rows_of_inputs_are_not_held_as_several_inputs():
+    with pytest.raises(ValueError, match=r"shape \(3, 1\).*only the row for now"):
+        stc.simulate(stc.plants.from_numpy(lambda x, u: x + u[0], initial_state=[0]), lambda x: ([[1], [2], [3]], 3))
+    assert stc.simulate(INTEGRATOR, lambda x: [[2]], steps=2).states[-1].item() == 4

@@ -1,6 +1,7 @@
 import os
 
 import joblib
+import numpy as np
 import pandas
 import pytest
 import torch
@@ -167,3 +168,18 @@ def test_it_varies_any_option_of_the_task_and_the_learner(tmp_path):
 def test_a_bad_variant_is_refused_before_any_run(vary, message):
     with pytest.raises(ValueError, match=message):
         sweep(Failing(0, AssertionError), vary=vary)
+
+
+def lag(gain, noise=0.0):
+    random = np.random.default_rng()
+    return stc.plants.from_numpy(lambda x, u: 0.9 * x + gain * u + random.normal(0, noise, 1))
+
+
+@pytest.mark.parametrize(("noise", "other_gain"), [(0, 0.2001), (0.002, 0.3)])
+def test_a_folder_knows_its_plant_by_how_it_behaves(tmp_path, noise, other_gain):
+    task = stc.Task([(-1, 1)], [(-1, 1)], initial_state=[0.5], max_hold=2)
+    options = {"seeds": [0], "episodes": 1, "steps": 24, "planner": QUICK, "progress": False, "folder": tmp_path}
+    first = stc.sweep(lag(0.2, noise), task, **options)
+    assert stc.sweep(lag(0.2, noise), task, **options).records == first.records
+    with pytest.raises(ValueError, match="differs in its plant"):
+        stc.sweep(lag(other_gain, noise), task, **options)

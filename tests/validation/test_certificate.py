@@ -106,3 +106,18 @@ def test_the_cost_to_go_takes_any_batch_and_passes_gradients(controller, control
     assert oven.controller.cost_to_go([[20.0], [49]]).diff() < 0
     with pytest.raises(TypeError, match="no value function"):
         controllers["periodic"].cost_to_go([0, 0])
+
+
+def test_the_claim_is_in_the_plants_units():
+    task = heater_task(state_names=["°C"])
+    model = stc.GPDynamics.fit(heater_data(30) + stc.Transitions([[45.0]], [[40.0]], [[45.2]]))
+    found = stc.certify(model, QUICK.plan(model, task), confidence=0.01, steps=60, tolerance=0.5)
+    assert found.deviation.item() == pytest.approx(35 * found.error)
+    assert f"within {35 * found.error:.3g} in °C of its goal" in " ".join(str(found).split())
+
+
+def test_the_extent_of_a_norm_is_that_of_its_ellipse():
+    weight = torch.tensor([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 0]]).double()
+    task, directions = stc.Task([(-3, 3)] * 3, [(-1, 1)], cost=stc.QuadraticCost(weight)), uniform(0, 20_000, 3)
+    on_the_ellipse = 0.2 * directions / task.norm(directions)[:, None]
+    assert task.extent(0.2).tolist() == pytest.approx([*on_the_ellipse.abs().amax(0)[:2].tolist(), np.inf], rel=1e-3)

@@ -85,3 +85,18 @@ def test_coverage_with_disturbances_follows_their_rows(shed, explicit):
     plant, model = stc.plants.from_model(shed.model, disturbances=air), shed.model if explicit else None
     found = stc.evaluate(plant, shed.controller, shed.task, runs=10, region=[(40, 50)], model=model, progress=False)
     assert found.coverage.item() > 0.6
+
+
+def test_a_function_that_keeps_a_state_is_not_shared_between_runs():
+    def late():
+        on_the_way = [np.zeros(1)] * 2
+        return stc.plants.from_numpy(lambda x, u: (on_the_way.append(u), 0.9 * x + 0.1 * on_the_way.pop(0))[1])
+
+    controller = stc.baselines.periodic_lqr(([[0.9]], [[0.1]]), TASK, hold=5)
+    options = {"runs": 6, "steps": 40, "progress": False}
+    found, expected = (stc.evaluate(late(), controller, TASK, simulated=each, **options) for each in (None, False))
+    torch.testing.assert_close(found.state_cost, expected.state_cost)
+
+
+def test_the_tolerance_is_shown_in_the_plants_units():
+    assert "up to 0.1 in state 0" in str(evaluate(runs=2))

@@ -17,7 +17,14 @@ import torch
 from torch import Tensor
 
 FORMAT = "torch_stc"
-VERSION = 10
+VERSION = 11
+# Before this one, a file can get past ``weights_only`` and run code (CVE-2025-32434, CVE-2026-24747).
+OLDEST_TORCH = "2.10"
+if torch.__version__ < OLDEST_TORCH:
+    raise ImportError(
+        f"torch_stc needs torch {OLDEST_TORCH} or newer, since under {torch.__version__} a saved file could run code; "
+        "upgrade torch"
+    )
 
 FilePath: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")

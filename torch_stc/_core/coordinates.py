@@ -73,6 +73,12 @@ class Box(Float64Module):
         return value.clamp(self.low, self.high)
 
 
+def distinct_rows(points: Tensor, count: int) -> Tensor:
+    """Return up to so many different rows of ``(N, k)``, from all over them."""
+    rows = points.unique(dim=0)
+    return rows[:: math.ceil(len(rows) / count)]
+
+
 def spread_over(region: Tensor, count: int, skip: int = 0) -> Tensor:
     """Return points ``(count, k)`` of a fixed low-discrepancy sequence in bounds ``(k, 2)``."""
     sequence = qmc.Halton(len(region), scramble=False).fast_forward(skip + 1).random(count)

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.coordinates import wrap
+from .._core.coordinates import distinct_rows, spread_over, wrap
 from .._core.tensors import Float64Module, identity
 from .._core.user_code import Function, UserCode
 
-# A file keeps the equations' values at so many points, to know them again.
-PROBES = 8
+# A file keeps the equations' values at so many points of the data, and at as many between those, to know them again.
+PROBES = 32
 # The step of a central difference, as a share of the data's spread and of this share of the point's own size.
 STEP, OWN_SIZE = 1e-5, 1e-2
 EXPECTED = "map states (..., n) and inputs (..., p + d) to the next states (..., n)"
@@ -29,7 +29,7 @@ class Equations(Float64Module):
         angles: The indices of the states that wrap.
         region: A box ``(n + p + d, 2)`` in which f has been finite.
         spread: Of the points in it, ``(n + p + d,)``.
-        probes: A few of them.
+        probes: Where a file keeps their values.
         values: The changes there, if they are from a file.
     """
 
@@ -68,7 +68,11 @@ class Equations(Float64Module):
         alone = code.tried(state[-1:], input[-1:], shape=(1, n), expected=EXPECTED)
         if not ((alone - reached[-1:]).abs() <= 1e-9 * (spread[:n] + alone.abs())).all():
             raise ValueError(f"prior_mean gives a point another value in another batch; it must {EXPECTED}")
-        return cls(code, n, angles, torch.stack(points.aminmax(dim=0), 1), spread, points[:PROBES])
+        region = torch.stack(points.aminmax(dim=0), 1)
+        # A signal that never varied in the data still has its part in the equations.
+        probed = region + spread[:, None] * region.new_tensor([0, 1]) * (region.diff() == 0)
+        probes = torch.cat([distinct_rows(points, PROBES), spread_over(probed, PROBES)])
+        return cls(code, n, angles, region, spread, probes)
 
     def forward(self, points: Tensor) -> Tensor:
         """Return the change ``(..., n)`` at ``(..., n + p + d)``."""
@@ -98,7 +102,9 @@ class Equations(Float64Module):
         if self._saved is not None:
             state, input = self.probes.tensor_split([self.states], 1)
             self.code.tried(state, input, shape=state.shape, expected=EXPECTED)
-            self.code.check_same(self(self.probes).cpu(), self._saved.cpu())
+            # Each state counts in its own units.
+            scale = (self.spread + OWN_SIZE * self.probes.abs().amax(0))[: self.states].cpu()
+            self.code.check_same(self(self.probes).cpu() / scale, self._saved.cpu() / scale)
 
     @torch.no_grad()
     def pack(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
+from .._core.coordinates import distinct_rows
 from .._core.tensors import CPU, Float64Module
 from .._core.user_code import Function, UserCode
 
@@ -75,7 +76,7 @@ class OwnKernels(Float64Module):
         self.code, self.kernels = code, nn.ModuleList(copy.deepcopy(kernel) for kernel in kernels)
         self.requires_grad_(False).eval()
         levels = torch.stack([OwnKernel(kernel, origin).diagonal(points).mean() for kernel in self.each])
-        self._register(scales=scales, origin=origin, levels=levels, probes=points[:PROBES])
+        self._register(scales=scales, origin=origin, levels=levels, probes=distinct_rows(points, PROBES))
 
     @property
     def each(self) -> list[Kernel]:
@@ -117,7 +118,7 @@ class OwnKernels(Float64Module):
                 raise ValueError("kernel= makes a kernel with other parameters than were saved; pass that function")
             kernel.load_state_dict(state)
         own = cls(code, kernels, packed["scales"].cpu(), packed["origin"].cpu(), probes)
-        own.levels.copy_(packed["levels"])
+        own.levels, own.probes = packed["levels"].cpu(), probes
         code.check_same(own._values(), packed["values"].cpu())
         return own
 

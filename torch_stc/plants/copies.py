@@ -6,6 +6,10 @@ import copy
 from collections.abc import Callable
 from functools import partial
 
+import torch
+from torch import Tensor
+
+from ..task import Task
 from .adapters import FunctionPlant
 from .examples import BatchReactor, CartPole, Pendulum, TwoTanks
 from .posterior import PosteriorPlant
@@ -14,15 +18,32 @@ from .room import Room
 
 # A subclass may do anything, so these are exact types. The first kind replaces its state at each reset.
 SHALLOW, DEEP = (FunctionPlant, PosteriorPlant), (BatchReactor, CartPole, Pendulum, Room, TwoTanks)
+# After one other input, a function is watched for so many steps.
+LONGEST_MEMORY = 20
 
 
-def copier(plant: Plant, simulated: bool | None) -> Callable[[], Plant] | None:
+def copier(plant: Plant, simulated: bool | None, start: Tensor, task: Task) -> Callable[[], Plant] | None:
     """Return what makes copies of a plant, or None unless it is known or said to be ``simulated``."""
     if simulated is not None and not simulated:
+        return None
+    if type(plant) is FunctionPlant and not simulated and _remembers(copy.copy(plant), start, task):
         return None
     if type(plant) in SHALLOW:
         return partial(copy.copy, plant)
     return partial(_copied, plant) if simulated or type(plant) in DEEP else None
+
+
+def _remembers(plant: Plant, start: Tensor, task: Task) -> bool:
+    """Return whether a function's answer to one state and input changes. Its copies would share what it keeps."""
+    low, high = task.input_bounds.T
+    farther_bound = torch.where(task.idle_input < (low + high) / 2, high, low)
+
+    def answer(input: Tensor) -> Tensor:
+        plant.reset(start)
+        return torch.as_tensor(plant.step(task.admit(input))).nan_to_num()
+
+    first, _ = answer(task.idle_input), answer(farther_bound)
+    return any(not torch.equal(answer(task.idle_input), first) for _ in range(LONGEST_MEMORY))
 
 
 def _copied(plant: Plant) -> Plant:

@@ -18,10 +18,19 @@ from .protocol import Plant
 OLD_API = "env has the old gym API; use Gymnasium's, where reset takes a seed and step returns five values"
 # A last reward is a bonus if it is so many times the best before it.
 BONUS = 2.0
-CANNOT_START = (
-    "this environment cannot be put at a given state, because env.unwrapped.state is not what is measured; "
-    "leave initial_state out, and it chooses its own start"
-)
+
+
+class CannotStartError(ValueError):
+    """An environment chooses its own starts, so it refuses the argument that asked for another."""
+
+    def __init__(self, argument: str = "initial_state") -> None:
+        super().__init__(argument)
+
+    def __str__(self) -> str:
+        return (
+            "this environment cannot be put at a given state, because env.unwrapped.state is not what is measured; "
+            f"leave {self.args[0]} out, and it chooses its own start"
+        )
 
 
 def from_gymnasium(env: Any, *, to_state: Callable[[Any], Array] | None = None) -> Plant:
@@ -78,7 +87,7 @@ class Environment:
         state = as_vector(state, "state", len(own), f"the environment has {len(own)} states")
         inner = self._inner()
         if inner.shape != own.shape or not torch.allclose(inner, own, atol=1e-5):
-            raise ValueError(CANNOT_START)
+            raise CannotStartError
         # Any change of units agrees at zero, so those entries have proved nothing yet.
         self._unconfirmed = (own.abs() < 1e-3) & (state != own)
         seen_as_is = isinstance(result[0], np.ndarray) and np.array_equal(result[0], inner.numpy())
@@ -139,13 +148,13 @@ class Environment:
         try:
             return as_vector(inner, "state")  # type: ignore[arg-type]
         except ValueError:
-            raise ValueError(CANNOT_START) from None
+            raise CannotStartError from None
 
     def _confirm(self, inner: Tensor, measured: Tensor) -> None:
         # An angle may be measured a whole turn away.
         difference = wrap(inner - measured, tuple(range(len(inner))))[self._unconfirmed]
         if (difference.abs() > 1e-4 * (1 + measured.abs().max())).any():
-            raise ValueError(CANNOT_START)
+            raise CannotStartError
 
     def _measure(self, observation: Any) -> Tensor:
         state = observation if self._to_state is None else self._to_state(observation)

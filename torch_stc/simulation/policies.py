@@ -123,7 +123,14 @@ def one_by_one(decide: Callable[[Report], Any], task: Task | None, name: str) ->
     def checked(decision: Any) -> tuple[np.ndarray, int]:
         nonlocal size
         input, hold = decision if isinstance(decision, tuple) and len(decision) == 2 else (decision, 1)
-        input = as_tensor(input, f"the input of {name}", device=CPU, finite=False).numpy(force=True).flatten()
+        given = as_tensor(input, f"the input of {name}", device=CPU, finite=False).numpy(force=True)
+        input = given.flatten()
+        # Only a task tells a column of several inputs from one input's rows in time.
+        if given.ndim > 1 and len(given) > 1 and (task is None or given.shape != (size, 1)):
+            raise ValueError(
+                f"{name} returned an input of shape {given.shape}, but an order has one value for each input, (p,). "
+                "Return only the row for now, or flatten a column of several inputs"
+            )
         size = len(input) if size is None else size
         if len(input) != size:
             expected = "it first returned" if task is None else "input_bounds describes"

@@ -14,6 +14,7 @@ from ..exceptions import RunWarning, warn
 from ..plants.examples import Example
 from .job import Job
 from .points import Point
+from .signature import is_same_plant, signature
 
 # Settings that files of earlier format versions leave out, with the values that they stand for there.
 ADDED_SINCE_VERSION_1: dict[str, dict[str, Any]] = {
@@ -31,6 +32,7 @@ class Folder:
         self.path, self.job = Path(path), job
         self.path.mkdir(parents=True, exist_ok=True)
         archive.check_writable(self._file(Point(0.0, 0)))
+        self._signature = signature(job)
 
     def read(self, point: Point) -> dict[str, Any] | None:
         """Return a finished point, if it is there. Refuse one that another sweep made."""
@@ -47,6 +49,7 @@ class Folder:
         for name, value in self._settings(point).items():
             if found.get(name) != value:
                 raise ValueError(f"{file} comes from a sweep that differs in its {name}; use a new folder")
+        self._check_plant(file, content["sweep"].get("signature"))
         if any(function is not None for function in self.job.learner(point).code().values()):
             try:
                 self.job.restored(point, content)
@@ -57,8 +60,17 @@ class Folder:
         return content
 
     def write(self, point: Point, content: dict[str, Any]) -> None:
-        entry = content["sweep"] | {"settings": self._settings(point)}
+        entry = content["sweep"] | {"settings": self._settings(point), "signature": self._signature}
         archive.write(self._file(point), "learner", content | {"sweep": entry})
+
+    def _check_plant(self, file: Path, saved: dict[str, Any] | None) -> None:
+        if saved is not None and not is_same_plant(saved, self._signature):
+            raise ValueError(f"{file} comes from a sweep that differs in its plant; use a new folder")
+        if saved is None and not isinstance(self.job.plant, Example):
+            raise ValueError(
+                f"{file} is from an older release, and does not say how its plant behaved; use a new folder. "
+                "Learner.load still opens it"
+            )
 
     def _file(self, point: Point) -> Path:
         # A label is the user's text, and no part of a path.
@@ -70,7 +82,6 @@ class Folder:
         blank = learner.pack() | {"task": learner.task.problem()}
         settings = {name: _plain(blank[name]) for name in ("task", "planner", "options")}
         plant = self.job.plant
-        # Only the example plants can describe themselves. Any other is known by its class alone.
         name = plant.description if isinstance(plant, Example) else type(plant).__name__
         return settings | {"plant": name} | self.job.learning(point)
 

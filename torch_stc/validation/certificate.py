@@ -64,7 +64,9 @@ class Certificate:
     """What ``certify`` returns. It prints its claim and its assumptions.
 
     Attributes:
-        error: What runs end within, as ``Trajectory.late_error``. None if the region is empty.
+        deviation: How far each state ``(n,)`` ends from its goal at most, in its own units. None if the region is
+            empty.
+        error: The same as one number, which bounds ``Trajectory.late_error``. None if it is empty.
         shortest_hold: The fewest steps between two of their messages. None if it is empty.
         level: The region's highest cost to go. None if it is empty.
         share: Of ``state_bounds``, within any limits, that the region covers.
@@ -73,6 +75,7 @@ class Certificate:
         confidence: As given.
     """
 
+    deviation: Tensor | None
     error: float | None
     shortest_hold: int | None
     level: float | None
@@ -111,15 +114,15 @@ class Certificate:
         return plot_certificate(self.contains, self._task, title, starts, states, state_names)
 
     def __repr__(self) -> str:
-        if self._region is None:
+        if self.deviation is None:
             return textwrap.fill(f"The certified region is empty: {self._notes[0]}.", 100)
         where = "all of the bounds" if self.level == math.inf else f"where the cost to go is at most {self.level:.4g}"
         limits = ", keeps state_limits" * (self._task.state_limits is not None)
         claim = (
             f"Claim, at {100 * self.confidence:g}% confidence, from {self.runs} runs. Draw a plant from the model's "
             f"posterior, and a start uniformly from the region. With probability at least {1 - RISK:.0%}, the run "
-            f"stays within {self.error:.3g} of its goal from step {_late(self.steps)} to {self.steps}{limits}, and has "
-            f"no hold shorter than {self.shortest_hold}."
+            f"stays within {self._task.describe_extent(self.deviation)} of its goal from step {_late(self.steps)} to "
+            f"{self.steps}{limits}, and has no hold shorter than {self.shortest_hold}."
         )
         lines = [f"Region: {where}. It covers {100 * self.share:.3g}% of the bounds.", claim, "It assumes that:"]
         paragraphs = [textwrap.fill(line, 100) for line in lines]
@@ -245,14 +248,17 @@ def _attempts(runs: _Runs, whole: Region, trial: _Trial, confidence: float) -> C
                 break
             error, hold = max(error, float(task.norm(done.misses[:, late:]).max())), min(hold, done.shortest_hold)
         else:
-            found = error, hold, region.level, min(sample.share, 1.0), trial.steps, count, confidence
+            deviation = task.extent(error).minimum(trial.tolerance * Box(task.state_bounds).half_range)
+            found = deviation, error, hold, region.level, min(sample.share, 1.0), trial.steps, count, confidence
             return Certificate(*found, _task=task, _region=region, _notes=_assumptions(runs.model, task))
     plants = "draws of the model" if trial.rests else "the model's mean"
     cause = (
         f"on {plants}, runs from near the setpoint do not all stay within {trial.tolerance:.3g} half-ranges of it from "
         f"step {late + 1} on. Learn from more data, or raise tolerance or steps"
     )
-    return Certificate(None, None, None, 0.0, trial.steps, 0, confidence, _task=task, _region=None, _notes=(cause,))
+    return Certificate(
+        None, None, None, None, 0.0, trial.steps, 0, confidence, _task=task, _region=None, _notes=(cause,)
+    )
 
 
 def runs_needed(doubt: float) -> int:

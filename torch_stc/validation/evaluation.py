@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -22,6 +22,7 @@ from ..estimation import Predictor
 from ..planning.planner import check_match
 from ..plants.batch import Separate
 from ..plants.copies import copier
+from ..plants.environments import CannotStartError
 from ..plants.protocol import Plant, check_plant
 from ..plotting.results import plot_region
 from ..schedule import Schedule
@@ -111,6 +112,8 @@ class Evaluation:
             f"settled     {int(self.settled.sum())} of {len(self.runs)} within {self.tolerance:g}: at least "
             f"{bound:.1f}% at {100 * self.confidence:g}% confidence"
         )
+        if (task := self.runs[0].task) and (extent := task.describe_extent(task.extent(self.tolerance))):
+            lines.append(f"tolerance   up to {extent}")
         if early := sum(run.failed for run in self.runs):
             lines.append(f"ended early {early}, counted as not settled")
         if goals := sum(run.succeeded for run in self.runs):
@@ -119,7 +122,7 @@ class Evaluation:
             lines.append(f"sensor      fault reported in {faults}")
         if degraded := sum(bool(run.degraded.any()) for run in self.runs):
             lines.append(f"fallback    degraded in {degraded}, which cost far more than planned")
-        if (task := self.runs[0].task) and task.state_limits is not None:
+        if task and task.state_limits is not None:
             count, worst = int((self.breach > BREACH_TOLERANCE).sum()), float(self.breach.max())
             lines.append(f"limits      passed in {count}, counted as not settled; worst {worst:.1%} of a half-range")
         if self.coverage is not None:
@@ -154,14 +157,14 @@ def evaluate(
     """Run a controller from starts drawn uniformly and independently from a region.
 
     Args:
-        plant: It must accept a start in ``reset``.
+        plant: It must accept a start in ``reset``. A Gymnasium environment that cannot runs from its own starts.
         controller: As for ``simulate``.
         task: Gives the cost, the setpoint, the inputs that are allowed, the limits and the link.
         runs: The number of starts.
         steps: The plant steps in each run.
         region: (low, high) per state. Equal ends fix a state. By default the task's ``state_bounds``,
             within its ``state_limits``.
-        tolerance: The largest late error that counts as settled.
+        tolerance: The largest ``Trajectory.late_error`` that counts as settled.
         confidence: Of the lower bound on the chance of settling.
         model: Whose predictions to check. By default, the one inside a planned controller.
         safety_limits: As for ``simulate``. A run that leaves them has not settled.
@@ -171,7 +174,7 @@ def evaluate(
         trigger: As for ``simulate``. It must keep no state, unless ``simulated=False``.
         simulated: Whether the plant may be copied, so that all runs go side by side and are decided at once. By
             default only the example plants and those of ``from_numpy``, ``from_torch``, ``from_ode``,
-            ``from_control`` and ``from_model`` are. Pass False if your function keeps a state of its own.
+            ``from_control`` and ``from_model`` are, unless your function answers the same question in two ways.
         seed: For the starts and the plant.
         progress: Whether to show a progress bar.
     """
@@ -187,18 +190,27 @@ def evaluate(
     ]
     limits = [safety(safety_limits, task, start) for start, _ in starts][0]
 
-    schedule, done = Schedule.checked(task, setpoint, band, input_price), list[Trajectory]()
+    schedule, gaps = Schedule.checked(task, setpoint, band, input_price), gap_tolerance(controller)
     # A ``Live`` has the memory of one run, and so may a function.
-    copied = copier(plant, simulated) if isinstance(controller, Controller) else None
+    copied = copier(plant, simulated, starts[0][0], task) if isinstance(controller, Controller) else None
     size = 1 if copied is None else RUNS_AT_ONCE
-    with tqdm(total=len(starts), desc="evaluating", unit="run", disable=not progress) as bar:
+
+    def run_from(starts: Sequence[tuple[Tensor | None, int]]) -> Iterator[Trajectory]:
         for first in range(0, len(starts), size):
             states, seeds = zip(*starts[first : first + size], strict=True)
             plants = Separate([plant if copied is None else copied() for _ in seeds], states, seeds, task.sizes[0])
-            gaps = gap_tolerance(controller)
             loop = Loop(plants, task, seeds, limits, most_missing=gaps, schedule=schedule, trigger=trigger)
             loop.run(as_policy(controller, task, len(seeds), scheduled=schedule.is_given), steps, bar.update)
-            done += map(loop.trajectory, range(len(seeds)))
+            yield from map(loop.trajectory, range(len(seeds)))
+
+    with tqdm(total=len(starts), desc="evaluating", unit="run", disable=not progress) as bar:
+        try:
+            done = list(run_from(starts))
+        except CannotStartError as error:
+            if region is not None:
+                raise CannotStartError("region") from error
+            bar.reset()
+            done = list(run_from([(None, seed) for _, seed in starts]))
     late_error = task.setpoint.new_tensor([run.late_error() for run in done])
     sound = torch.tensor([not run.failed and run.breach() <= BREACH_TOLERANCE for run in done], device=CPU)
     predictor = _predictor(model, controller)

@@ -46,7 +46,9 @@ def is_safer_today(runs):
 
 def as_recorded(state, order):
     window = state.order.window and Window(*np.array(order[2])[:, None])
-    return state._replace(order=state.order._replace(input=np.array([order[0]]), hold=np.array([order[1]]), window=window))
+    return state._replace(
+        order=state.order._replace(input=np.array([order[0]]), hold=np.array([order[1]]), window=window)
+    )
 
 
 def restarted(live, controller):

@@ -179,3 +179,9 @@ def test_c_knows_a_sensor_at_the_end_of_its_range(tmp_path):
     compiled = Compiled(small.export_c(tmp_path, name="bath"), "bath")
     python, c = (drive(Bath(0, 0.25), each.start(), 200)[1] for each in (small, compiled))
     np.testing.assert_allclose(c, python, atol=0.1)
+
+
+@pytest.mark.parametrize("flag", ["-ffast-math", "-ffinite-math-only"])
+def test_it_refuses_a_build_without_the_tests_for_nan(exports, tmp_path, flag):
+    with pytest.raises(RuntimeError, match="fast math removes"):
+        run("cc", flag, "-c", exports["plain"][1].folder / "plain.c", "-o", tmp_path / "plain.o")

@@ -33,7 +33,9 @@ def holds(task: Task, health: Health, hold: np.ndarray, sensors: Sensors) -> np.
     return np.where(sensors.failed.any(1), since_the_failure.clip(task.min_hold, task.max_hold), hold)
 
 
-def probing_input(task: Task, health: Health, sensors: Sensors, setpoint: np.ndarray, resting: np.ndarray) -> np.ndarray:
+def probing_input(
+    task: Task, health: Health, sensors: Sensors, setpoint: np.ndarray, resting: np.ndarray
+) -> np.ndarray:
     """Return the input ``(p,)`` that tests the stuck sensor of one plant, whose model rests at ``resting``."""
     stuck = (sensors.symptom == Symptom.STUCK).argmax()
     probe, last, sound = health.probes[stuck], sensors.last_input[stuck], sensors.sound_input[stuck]
@@ -64,7 +66,9 @@ def _room(task: Task, probe: Probe, readings: np.ndarray) -> tuple[float, float]
     (low, high), scale = task.state_limits.numpy().T, np.ptp(task.state_bounds.numpy(), axis=1) / 2
     readings = task.placed(torch.from_numpy(readings)).numpy()
     above, below = (np.nanmin(gaps, 0).clip(0) / scale for gaps in (high - readings, readings - low))
-    up, down = (np.minimum(one / probe.rise, other / probe.fall).min() for one, other in ((above, below), (below, above)))
+    up, down = (
+        np.minimum(one / probe.rise, other / probe.fall).min() for one, other in ((above, below), (below, above))
+    )
     half_range = np.ptp(task.input_bounds[probe.input].numpy()) / 2
     return up * half_range, down * half_range
 
