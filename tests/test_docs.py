@@ -2,9 +2,7 @@
 
 import contextlib
 import inspect
-import queue
 import re
-import time
 from operator import attrgetter
 from pathlib import Path
 
@@ -14,14 +12,14 @@ import torch
 
 import torch_stc as stc
 from experiments.support.homes import Den
+from tests.deployment.mqtt.home import Home
+from tests.deployment.mqtt.test_devices_on_a_broker import STEP, Bridge
 from tests.deployment.mqtt.test_service import HOST, Site
 from tests.deployment.mqtt.zigbee import OUTDOORS, ROOMS, Valve, write_export
 from tests.helpers import QUICK, hasty_distilling, needs, total
 from torch_stc.distillation import imitation
 
 ROOT = Path(__file__).parents[1]
-# Ten minutes of a home, in seconds.
-STEP = 0.15
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -166,9 +164,7 @@ def test_weather(tmp_path):
 
 @needs("mosquitto")
 @pytest.mark.slow
-def test_a_home_from_its_export_to_three_valves_through_a_restart(tmp_path):
-    from paho.mqtt import client, enums
-
+def test_a_home_from_its_export_to_three_valves_through_a_restart(tmp_path, monkeypatch):
     write_export(Path("history.csv"))
     run(examples("docs/home.md"))
     page = (ROOT / "docs/home.md").read_text(encoding="utf-8")
@@ -176,28 +172,15 @@ def test_a_home_from_its_export_to_three_valves_through_a_restart(tmp_path):
     text = "".join(den.replace("den", name).replace("Den", name.title()) for name in ROOMS)
     Path("devices.toml").write_text(text)
     valves = {name: Valve(name, Den(seed + 10), power) for seed, (name, power) in enumerate(ROOMS.items())}
-    by_topic, inbox = {f"{valve.topic}/set": valve for valve in valves.values()}, queue.SimpleQueue()
 
     with contextlib.ExitStack() as stack:
-        site, bridge = Site(tmp_path, stack), client.Client(enums.CallbackAPIVersion.VERSION2)
+        site = Site(tmp_path, stack)
         site.broker()
-        bridge.on_message = lambda _, __, message: inbox.put(message)
-        bridge.connect(HOST, site.port), bridge.subscribe([(topic, 1) for topic in by_topic]), bridge.loop_start()
-        stack.callback(bridge.disconnect)
+        bridge = Bridge(site, valves.values(), OUTDOORS)
 
         def serve(steps):
-            options = "--dt", STEP, "--devices", tmp_path / "devices.toml", "--state", tmp_path / "runs.pt"
-            service = site.serve(tmp_path / "rooms", *options)
-            for _ in range(steps):
-                # The valves step between two of the service's steps.
-                time.sleep((STEP / 2 - time.time()) % STEP)
-                messages = [(OUTDOORS, b"%.1f" % valves["den"].plant.disturbances[0, 0])]
-                while not inbox.empty():
-                    command = inbox.get()
-                    messages += by_topic[command.topic].take(command.payload)
-                for topic, payload in [*messages, *(each for valve in valves.values() for each in valve.step())]:
-                    bridge.publish(topic, payload)
-            service.kill(), service.wait()
+            service = site.serve(tmp_path / "rooms", "--dt", STEP, "--devices", tmp_path / "devices.toml")
+            bridge.run(steps), service.kill(), service.wait()
 
         serve(50), serve(70)
         assert "resumed the runs of 3 plants" in site.said("service")
@@ -205,6 +188,12 @@ def test_a_home_from_its_export_to_three_valves_through_a_restart(tmp_path):
     for valve in valves.values():
         assert np.mean(valve.plant.true[-40:]) == pytest.approx(21, abs=0.7)
         assert 0 < len(valve.commands) < valve.reports / 2
+
+    (tmp_path / "week").mkdir()
+    valve, random = Valve("den", Den(20)), np.random.default_rng(0)
+    home = Home(stc.Controller.load("rooms/den.pt"), tmp_path / "week", monkeypatch, den, valve, "den")
+    home.outdoors, valve.loses = OUTDOORS, lambda: random.random() < 0.1
+    assert np.abs(np.subtract(home.run(7 * 144).device.plant.true, 21)).max() < 2
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import logging
 import os
 import signal
@@ -10,16 +11,19 @@ import ssl
 import sys
 import threading
 from pathlib import Path
-from urllib.parse import urlsplit
+from typing import Any
+from urllib.parse import quote, urlsplit
 
 from ._core import archive
 from ._core.tensors import as_count, as_number
-from .deployment.mqtt.catalogue import DEFAULT, SUFFIX, own_file
+from .deployment.mqtt.broker import Broker
+from .deployment.mqtt.catalogue import DEFAULT, SUFFIX, Catalogue, own_file
 from .deployment.mqtt.csv_log import beside
 from .deployment.mqtt.dispatch import FORGET_AFTER, MOST_PLANTS, Dispatcher
 from .deployment.mqtt.gateway import Gateway
 from .deployment.mqtt.log_reader import read_plants
-from .deployment.mqtt.service import Broker, Service
+from .deployment.mqtt.service import Service
+from .deployment.mqtt.state_file import remembered_devices
 from .deployment.mqtt.tuning import tune_process
 from .learner import Learner
 from .learner.adaptation import MOST_STEPS, examine
@@ -27,6 +31,8 @@ from .learner.adaptation import MOST_STEPS, examine
 USERNAME, PASSWORD = "TORCH_STC_USERNAME", "TORCH_STC_PASSWORD"
 # Of a log's plants, adapt examines those that were heard last.
 MOST_EXAMINED = 20
+
+log = logging.getLogger("torch_stc")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -70,7 +76,13 @@ def _parser() -> argparse.ArgumentParser:
         "--devices", type=Path, metavar="TOML", help="the topics of devices that speak their own messages"
     )
     serve.add_argument("--log", type=Path, metavar="CSV", help="append what is heard to this file")
-    serve.add_argument("--state", type=Path, metavar="FILE", help="keep each plant's run here, and resume from it")
+    keeping = serve.add_mutually_exclusive_group()
+    keeping.add_argument(
+        "--state", type=Path, metavar="FILE", help="keep each plant's run here; default: beside the controllers"
+    )
+    keeping.add_argument(
+        "--no-state", action="store_true", help="keep nothing, so that a restart begins every run anew"
+    )
     serve.add_argument("--max-plants", type=int, default=MOST_PLANTS, metavar="N", help="default: %(default)s")
     serve.add_argument(
         "--forget-after",
@@ -130,14 +142,41 @@ def _serve(options: argparse.Namespace) -> None:
     others = [path.resolve() for path in (options.file, options.log, options.devices) if path is not None]
     if options.state is not None and options.state.resolve() in others:
         raise ValueError("--state would replace the controller or the log; give it a file of its own")
-    dispatcher = Dispatcher(options.file, most_plants, options.log, forget_after, dt, options.state)
-    gateway = None if options.devices is None or dt is None else Gateway(dispatcher, options.devices, dt)
+    state = options.state or (None if options.no_state else _default_state(options, broker))
+    remembered = {} if options.devices is None else remembered_devices(state)
+    try:
+        dispatcher = Dispatcher(options.file, most_plants, options.log, forget_after, dt, state)
+        has_devices = options.devices is not None or dispatcher.of_devices
+        gateway = Gateway(dispatcher, options.devices, dt or 1.0) if has_devices else None
+    except (OSError, ValueError):
+        if remembered:
+            _leave_safe(remembered, broker, options.topic, stop)
+        raise
     service = Service(dispatcher, broker, options.topic, dispatcher.keep_state, gateway)
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, lambda *_: service.soon(lambda: service.reload(options.file)))
     tune_process()
     service.run(stop)
-    logging.getLogger("torch_stc").info("stopped")
+    log.info("stopped")
+
+
+def _default_state(options: argparse.Namespace, broker: Broker) -> Path | None:
+    """Return a file beside the controllers. Services that share those differ in their topic or their broker."""
+    name = quote(f"{options.topic}@{broker.host}-{broker.port}.state", safe="@")
+    path = options.file / name if options.file.is_dir() else options.file.with_name(f"{options.file.stem}.{name}")
+    try:
+        return archive.check_writable(path)
+    except OSError as error:
+        log.error("a restart will forget setpoints and faults, since no state can be kept: %s with --state", error)
+        return None
+
+
+def _leave_safe(remembered: dict[str, Any], broker: Broker, topic: str, stop: threading.Event) -> None:
+    """Send the safe inputs to the devices of an earlier run, which a power cut may have left on."""
+    idle = Dispatcher(Catalogue({}, {}))
+    idle.of_devices = remembered
+    with contextlib.suppress(ConnectionError):
+        Service(idle, broker, topic, gateway=Gateway(idle, None, 1.0)).run(stop, only_to_part=True)
 
 
 def _adapt(options: argparse.Namespace) -> None:

@@ -16,6 +16,7 @@ PARTS = (
     "rigs",
     "ageing",
     "room",
+    "devices",
     "office",
     "research",
     "compare",

@@ -2,8 +2,8 @@ import copy
 import json
 import pickle
 import shutil
-import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,8 +21,9 @@ from tests.helpers import (
     scheduled_total,
 )
 from torch_stc.control.live import runs_of
+from torch_stc.deployment.mqtt import gateway
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
-from torch_stc.deployment.mqtt.gateway import Gateway
+from torch_stc.deployment.mqtt.state_file import remembered_devices
 
 DATA = Path(__file__).parents[1] / "data"
 SHORT = {"steps": 30, "progress": False}
@@ -49,7 +50,7 @@ def test_a_blank_learner_with_every_task_option(tmp_path):
     task = stc.Task([(0, 6), (-1, 1)], [(0, 1)], setpoint=[3, 0], angles=[0], min_hold=2, **costs)
     stc.Learner(task).save(tmp_path / "blank.pt")
     assert repr(stc.Learner.load(tmp_path / "blank.pt").task) == repr(task)
-    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 10
+    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 11
     with pytest.raises(ValueError, match="no controller yet"):
         stc.Controller.load(tmp_path / "blank.pt")
 
@@ -187,16 +188,44 @@ def test_a_version_10_learner_opens_whole():
     assert (learner.task.band.tolist(), learner.task.input_price.tolist()) == ([[42, 48]], [1e-4])
 
 
-def test_a_version_10_service_goes_on_with_its_devices(tmp_path, monkeypatch):
-    expected, folder = json.loads((DATA / "v10" / "decisions.json").read_text())["service"], DATA / "v10"
-    monkeypatch.setattr(time, "time", lambda: now)
-    now, state = expected["steps"][0][0], shutil.copy(folder / "service.pt", tmp_path)
-    gateway = Gateway(Dispatcher(folder / "distilled.pt", dt=600, state=state), folder / "devices.toml", 600)
-    for began, reading, commands in expected["steps"]:
-        now = began
-        gateway.hear("shed/state", b"%g" % reading, retained=False)
+def served_on(version, folder, monkeypatch):
+    """Return the commands at each step after a restart from a fixture, and those that its own release sent."""
+    steps = json.loads((DATA / version / "decisions.json").read_text())["service"]["steps"]
+    monkeypatch.setattr(gateway, "time", SimpleNamespace(time=lambda: now, monotonic=lambda: now))
+    now, state, found = steps[0][0], shutil.copy(DATA / version / "service.pt", folder), []
+    dispatcher = Dispatcher(DATA / "v10" / "distilled.pt", dt=600, state=state)
+    served = gateway.Gateway(dispatcher, DATA / version / "devices.toml", 600)
+    for _, reading, _ in steps:
+        served.hear("shed/state", b"%g" % reading, retained=False)
         now += 600
-        assert [payload.decode() for _, payload in gateway.commands()] == commands
+        found.append([payload.decode() for _, payload in served.commands()])
+    assert dispatcher._nodes["shed"].run.first.step == 3_000_001
+    return found, [commands for *_, commands in steps]
+
+
+def test_a_version_10_service_goes_on_with_its_devices(tmp_path, monkeypatch):
+    """It had last sent 27. Today's sends again after a restart, and under a budget that is a new decision."""
+    found, expected = (
+        [int(each) for step in steps for each in step] for steps in served_on("v10", tmp_path, monkeypatch)
+    )
+    assert (found[0], found[-1]) == (pytest.approx(27, abs=1), pytest.approx(expected[-1], abs=3))
+
+
+def test_a_version_11_service_goes_on_with_its_devices(tmp_path, monkeypatch):
+    found, expected = served_on("v11", tmp_path, monkeypatch)
+    assert found == expected
+
+
+def test_version_11_knows_its_equations_and_its_devices():
+    code, expected = (
+        CODE_OF_VERSION_10["own code"],
+        json.loads((DATA / "v11" / "decisions.json").read_text())["own code"],
+    )
+    controller = stc.Controller.load(DATA / "v11" / "own_code.pt", **code)
+    assert [part.item() for part in controller(expected["state"])] == pytest.approx(expected["order"], abs=1e-3)
+    idle = Dispatcher(controller)
+    idle.of_devices = remembered_devices(DATA / "v11" / "service.pt")
+    assert gateway.Gateway(idle, None, 600).parting_commands() == [("shed/set", b"20")]
 
 
 def test_a_version_6_learner_opens_whole_after_an_adaptation():

@@ -1,5 +1,5 @@
 """All that exists only for older files."""
 
-from .migration import current, rename_tensors
+from .migration import current, current_service, rename_tensors
 
-__all__ = ["current", "rename_tensors"]
+__all__ = ["current", "current_service", "rename_tensors"]

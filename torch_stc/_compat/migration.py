@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from typing import Any
 
@@ -13,6 +14,8 @@ RENAMED_IN, ONE_TABLE_IN = 4, 6
 RECEDING_IN = 8
 # Before this one, a run had no band, no prices and no budget.
 BANDS_IN = 10
+# Before this one, the gateway remembered what it had sent, and kept the time of day.
+ACTUATORS_IN = 11
 RENAMED = {
     "aims": "target_map",
     "brinks": "terminal",
@@ -43,6 +46,28 @@ def current(content: dict[str, Any]) -> dict[str, Any]:
     content = content if version >= ONE_TABLE_IN else with_one_table(content)
     content = content if version >= RECEDING_IN else with_a_horizon(content)
     return content if version >= BANDS_IN else with_bands(content)
+
+
+def current_service(content: dict[str, Any]) -> dict[str, Any]:
+    """Return the content of the service's file in today's form, but for its runs."""
+    if content["version"] >= ACTUATORS_IN:
+        return content
+
+    def without_safe_inputs(fleet: dict[str, Any]) -> dict[str, Any]:
+        plants = {
+            plant: [status, [[first[:6], last[:6], *rest] for first, last, *rest in runs]]
+            for plant, (status, runs) in json.loads(fleet["plants"]).items()
+        }
+        return fleet | {"plants": json.dumps(plants)}
+
+    def memory(old: dict[str, Any]) -> dict[str, Any]:
+        kept = {name: old[name] for name in ("step", "values", "heard_at", "rows", "order", "is_silent", "has_news")}
+        return kept | {"layout": old["layout"].removeprefix("Device(signals=").partition(", inputs=[Signal(")[0]}
+
+    plants = {plant: memory(old) for plant, old in json.loads(content.get("devices", "{}")).items()}
+    # Before version 10, the content was that of one fleet.
+    fleets = list(map(without_safe_inputs, content.get("fleets", [content])))
+    return content | {"fleets": fleets, "devices": json.dumps(plants and {"plants": plants}), "timetables": []}
 
 
 def with_bands(content: dict[str, Any]) -> dict[str, Any]:

@@ -19,8 +19,9 @@ import torch_stc as stc
 from experiments.node import Node
 from experiments.support.compiled import run
 from tests.helpers import Oven, needs, program
+from torch_stc.deployment.mqtt.broker import Broker
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
-from torch_stc.deployment.mqtt.service import Broker, Service
+from torch_stc.deployment.mqtt.service import Service
 
 pytestmark = needs("mosquitto")
 HOST = "127.0.0.1"
@@ -304,6 +305,21 @@ def test_an_idle_service_has_written_its_state_and_statuses_outlive_the_broker(s
     assert listener.on("a/order")[0]["input"] == pytest.approx(live([48.0])[0].tolist(), rel=1e-9)
     service.terminate()
     wait_until(lambda: listener.on("status")[-1] == {"status": "offline"})
+
+
+@pytest.mark.slow
+def test_a_setpoint_and_a_schedule_outlive_a_restart_by_default(site, distilled_oven):
+    site.broker()
+    service, listener = site.serve(distilled_oven), Listener(site)
+    listener.client.publish("hall/ovens/b/schedule", '{"values": [30]}')
+    listener.client.publish("hall/ovens/a/reading", '{"step": 0, "reading": [50], "setpoint": [30]}')
+    wait_until(lambda: listener.on("a/order"))
+    service.terminate(), service.wait()
+    site.serve(distilled_oven)
+    for plant in "abc":
+        listener.send(plant, 5, [49.9])
+    wait_until(lambda: listener.on("c/order"))
+    assert [listener.on(f"{plant}/order")[-1]["input"][0] < 20 for plant in "abc"] == [True, True, False]
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 import json
 import time
+from datetime import datetime, timezone
 
 import numpy as np
 import pytest
@@ -63,6 +64,7 @@ def test_a_forecast_that_has_run_out_is_logged_once(tables, caplog):
         ({"values": [40, 41], "time": "2027-01-15T08:00:00"}, "with a zone"),
         ({"values": [40, 41], "time": 1000 * NOW}, "Unix seconds"),
         ({"values": [40, 41], "step": [0, 9], "repeat": 5}, "period"),
+        ({"values": [40, 41], "time": 0, "zone": "../Berlin"}, "such as"),
         ({}, '"values"'),
     ],
 )
@@ -115,3 +117,41 @@ def test_orders_follow_a_band_and_a_tariff(noisy_shed, caplog):
         input, hold = live([45], elapsed=8, band=band[step:], input_price=tariff[step:], disturbances=[20])
         order = ask(dispatcher, step, [45])
         assert (order["input"], order["hold"]) == (pytest.approx(input.tolist(), abs=1e-3), hold)
+
+
+@pytest.fixture
+def in_berlin(monkeypatch):
+    monkeypatch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3"), time.tzset()
+    yield
+    monkeypatch.undo(), time.tzset()
+
+
+@pytest.mark.parametrize(
+    ("offset", "zone", "winter", "summer"),
+    [
+        ("", {"zone": "Europe/Berlin"}, 5, 4),
+        ("-05:00", {"zone": "America/New_York"}, 11, 10),
+        ("+01:00", {}, 5, 4),
+        ("Z", {}, 6, 6),
+        ("+03:00", {}, 3, 3),
+    ],
+)
+def test_a_daily_schedule_follows_its_zone(in_berlin, monkeypatch, caplog, offset, zone, winter, summer):
+    tables = Timetables(lambda plant: [Shed.task()], 3600, 2)
+    times = [f"2027-01-06T{hour}:00:00{offset}" for hour in ("06", "22")]
+    publish(tables, "schedule", time=times, values=[50, 40], repeat=86400, **zone)
+    # From midnight in UTC, the rows ahead pass the change in Berlin on 28 March, and in New York two weeks before.
+    change = datetime(2027, 3, 14 if "-" in offset else 28, tzinfo=timezone.utc).timestamp()
+    monkeypatch.setattr(time, "time", lambda: change - 86400)
+    rises = np.flatnonzero(np.diff(tables.rows("schedule", "a", 0)[:, 0]) > 0) + 1
+    assert rises[:3].tolist() == [winter, 24 + summer, 48 + summer]
+    assert ('add "zone"' in caplog.text) == (offset == "+03:00")
+
+
+def test_a_restart_keeps_those_that_the_broker_does_not(noisy_shed, tmp_path):
+    first = Dispatcher(noisy_shed.controller, state=tmp_path / "state.pt")
+    first.timetables.take("schedule", "ü", b'{"values": [40]}')
+    first.timetables.take("forecast", None, b'{"values": [10]}', retained=True)
+    first.note_change(), first.close()
+    tables = Dispatcher(noisy_shed.controller, state=tmp_path / "state.pt").timetables
+    assert (first_rows(tables, "schedule", "ü"), tables.rows("forecast", "ü", 0)) == ([40], None)

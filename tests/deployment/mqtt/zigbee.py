@@ -10,33 +10,81 @@ ROOMS = {"den": 1.0, "hall": 0.7, "study": 1.3}
 OUTDOORS = "garden/sensor/temperature/state"
 
 
-class Valve:
-    """It publishes its whole state as JSON: when its reading changes, once an hour, and after a command."""
+class Device:
+    """It publishes its whole state as JSON: when its reading changes, once an hour, and after a command.
 
-    def __init__(self, name, plant, power=1.0):
-        self.topic, self.plant, self.power = f"zigbee2mqtt/{name.title()} valve", plant, power
-        self.state = {"local_temperature": plant.reset()[0], "pi_heating_demand": 0, "battery": 90, "linkquality": 120}
-        self.commands, self.reports, self.quiet_for, self.is_dead, self.loses = [], 0, 6, False, 0
+    ``loses`` is asked of each command, and a device that ``is_dead`` neither hears nor speaks.
+    """
+
+    def __init__(self, topic, plant, power, state):
+        self.topic, self.plant, self.power = topic, plant, power
+        self.state = {"local_temperature": float(plant.reset()[0]), "linkquality": 120} | state
+        self.commands, self.reports, self.quiet_for, self.is_dead, self.loses = [], 0, 6, False, lambda: False
 
     def report(self):
         self.reports, self.quiet_for = self.reports + 1, 0
         return [] if self.is_dead else [(self.topic, json.dumps(self.state).encode())]
 
     def take(self, payload):
-        (opening,) = json.loads(payload).values()
-        assert type(opening) is int
-        assert 0 <= opening <= 100
-        self.commands.append(opening)
-        if self.loses:
-            self.loses -= 1
+        command = json.loads(payload)
+        self.commands.append(command[self.FIELD])
+        if self.is_dead or self.loses():
             return []
-        self.state["pi_heating_demand"] = opening
+        self.obey(command)
         return self.report()
 
     def step(self):
         before, self.quiet_for = self.state["local_temperature"], self.quiet_for + 1
-        self.state["local_temperature"] = self.plant.step([self.power * self.state["pi_heating_demand"] / 100])[0]
+        self.state["local_temperature"] = float(self.plant.step([self.power * self.opening])[0])
         return self.report() if self.state["local_temperature"] != before or self.quiet_for >= 6 else []
+
+
+class Valve(Device):
+    """Shelly's SBTR-001AEU. It keeps a ``valve_position`` only in ``manual_mode``, and its demand cannot be written."""
+
+    FIELD = "valve_position"
+
+    def __init__(self, name, plant, power=1.0):
+        state = {"valve_position": 0, "pi_heating_demand": 0, "manual_mode": False}
+        super().__init__(f"zigbee2mqtt/{name.title()} valve", plant, power, state)
+
+    @property
+    def opening(self):
+        return self.state["valve_position"] / 100
+
+    def obey(self, command):
+        assert command.keys() <= {"valve_position", "manual_mode"}
+        assert type(command["valve_position"]) is int
+        assert 0 <= command["valve_position"] <= 100
+        self.state["manual_mode"] = command.get("manual_mode", self.state["manual_mode"])
+        if self.state["manual_mode"]:
+            self.state["valve_position"] = command["valve_position"]
+
+
+class Plug(Device):
+    """A heater on a relay. Its thermometer is a device of its own, and unless it ``echoes`` it says nothing."""
+
+    FIELD, THERMOMETER = "state", "zigbee2mqtt/thermometer"
+
+    def __init__(self, plant, power=1.0, words=("OFF", "ON"), echoes=True):
+        super().__init__("zigbee2mqtt/plug", plant, power, {"state": words[0]})
+        self.words, self.echoes, self.is_blind = words, echoes, False
+
+    @property
+    def opening(self):
+        return self.words.index(self.state["state"])
+
+    def obey(self, command):
+        self.state["state"] = command["state"]
+
+    def report(self):
+        return [(self.topic, json.dumps({"state": self.state["state"]}).encode())] * (self.echoes and not self.is_dead)
+
+    def step(self):
+        self.quiet_for += 1
+        self.state["local_temperature"] = float(self.plant.step([self.power * self.opening])[0])
+        reading = [(self.THERMOMETER, b"%.2f" % self.state["local_temperature"])] * (not self.is_blind)
+        return reading + self.report() * (self.quiet_for % 6 == 0)
 
 
 def write_export(path, days=10):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import json
 import logging
 import operator
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -16,9 +17,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._compat import current_service
 from ..._core import archive
 from ...control import Controller
-from ...control.order import CAUSES_OF_A_FAULT, OK, SENSOR_FAULT, STATUS_NAMES
+from ...control.order import SENSOR_FAULT, STATUS_NAMES
 from ...control.outlook import as_forecast
 from ...control.run import Report
 from ...exceptions import deferred_warnings
@@ -29,6 +31,7 @@ from .fleet import Fleet
 from .messages import Order, Reading, each_order, parse
 from .nodes import Node, Run
 from .state_file import StateFile
+from .statuses import Statuses
 from .timetables import FORECAST, PRICE, SCHEDULE, Timetables
 
 MOST_PLANTS = 1000
@@ -69,13 +72,14 @@ class Dispatcher:
 
     Attributes:
         timetables: The schedules and forecasts.
+        board: The plants' statuses.
         statuses: For each plant whose status is new, the payload that says so. The service takes them out.
         of_devices: What the gateway knows of each plant's device, which is kept with the runs.
     """
 
     def __init__(
         self,
-        source: Controller | Path,
+        source: Controller | Catalogue | Path,
         most_plants: int = MOST_PLANTS,
         csv_log: Path | None = None,
         forget_after: float = FORGET_AFTER,
@@ -84,7 +88,7 @@ class Dispatcher:
     ) -> None:
         self._state_path = None if state is None else Path(state)
         with _logged_warnings():
-            self._catalogue = Catalogue.of(source, self._state_path)
+            self._catalogue = source if isinstance(source, Catalogue) else Catalogue.of(source, self._state_path)
         self.timetables = Timetables(lambda plant: self._catalogue.tasks(plant), dt, most_plants)
         self._most_plants, self._forget_after = most_plants, forget_after
         tasks = {name: fleet.task for name, fleet in self._catalogue.fleets.items() if fleet}
@@ -92,15 +96,21 @@ class Dispatcher:
         # The plant that has been silent longest comes first.
         self._nodes: dict[str, Node] = {}
         self._waiting: dict[str, _Wait] = {}
-        self.statuses: dict[str, bytes] = {}
-        self.of_devices: dict[str, dict[str, Any]] = {}
+        self.board = Statuses()
+        self.statuses = self.board.news
+        self._reserved: set[str] = set()
+        self.of_devices: dict[str, Any] = {}
         self._state_file = None if state is None else StateFile(state, self._pack)
         if self._state_file is not None:
             with _logged_warnings():
                 self._state_file.resume(self._restore)
 
     def task_of(self, plant: str) -> Task:
-        return self._fleet(plant).task
+        return self.fleet_of(plant).task
+
+    def reserve(self, plants: Iterable[str]) -> None:
+        """Give these plants places of their own, beside those that the others share."""
+        self._reserved = self.timetables.reserved = set(plants)
 
     def answer(self, plant: str, payload: bytes) -> bytes | None:
         """Return the order for a payload, or log why there is none."""
@@ -160,9 +170,9 @@ class Dispatcher:
                 old.end(run.slot)
             run.fleet, run.slot = new, slot
 
-    def note_change(self) -> None:
+    def note_change(self, *, urgent: bool = False) -> None:
         if self._state_file is not None:
-            self._state_file.note_change(urgent=False)
+            self._state_file.note_change(urgent=urgent)
 
     def keep_state(self) -> None:
         """Write any state file, if that is due."""
@@ -211,52 +221,35 @@ class Dispatcher:
         for row, ((plant, run, reading, elapsed, _), order) in enumerate(
             zip(questions, each_order([each.reading.step for each in questions], answers.order), strict=True)
         ):
-            if reading.safe_input is not None:
-                order = Order(order.step, reading.safe_input, fleet.task.max_hold, STATUS_NAMES[SENSOR_FAULT])
             run.note(reading, elapsed, order)
             if run.run_log is not None:
                 run.run_log.write(run.steps, answers.log, row, elapsed)
-            is_news = self._note_status(plant, order, answers.refused.get(row))
+            is_news = self.board.note_order(plant, order, answers.refused.get(row))
             has_failed |= is_news and order.status == STATUS_NAMES[SENSOR_FAULT]
             orders[plant] = order
-        if self._state_file is not None:
-            # No order tells of a failed sensor that a restart could forget.
-            self._state_file.note_change(urgent=has_failed)
+        # No order tells of a failed sensor that a restart could forget.
+        self.note_change(urgent=has_failed)
         return orders
 
-    def _note_status(self, plant: str, order: Order, refused: tuple[list[float], list[float]] | None) -> bool:
-        """Have a plant's status published if it is new, and return whether it is."""
-        node, status = self._nodes[plant], dict[str, Any](status=order.status)
-        if refused is not None:
-            note = (
-                f"the setpoint {refused[0]} lies outside the bounds or the limits, so the nearest allowed one is used"
-            )
-            status |= {"setpoint": refused[1], "note": note}
-        if status == node.status:
-            return False
-        if node.status or status != {"status": STATUS_NAMES[OK]}:
-            remark = f"; {status['note']}" if refused else ""
-            remark += f"; {CAUSES_OF_A_FAULT}" * (order.status == STATUS_NAMES[SENSOR_FAULT])
-            log.warning("the status of %.80r is %s at step %d%s", plant, order.status, order.step, remark)
-        node.status, self.statuses[plant] = status, json.dumps(status | {"step": order.step}).encode()
-        return True
-
-    def _fleet(self, plant: str) -> Fleet:
+    def fleet_of(self, plant: str) -> Fleet:
         if (fleet := self._catalogue.fleet(plant)) is None:
             raise ValueError(f"it has no controller; the folder needs a sound {plant:.80}.pt, or else a default.pt")
         return fleet
 
     def _node(self, plant: str, step: int, max_hold: int) -> Node:
-        if plant not in self._nodes and len(self._nodes) >= self._most_plants:
+        if plant not in self._nodes and plant not in self._reserved and self._is_full():
             self._make_room(plant, step, max_hold)
         node = self._nodes.pop(plant, None) or Node(partial(self._begin, plant), self._end)
         self._nodes[plant] = node
         return node
 
+    def _is_full(self) -> bool:
+        return len(self._nodes) - sum(plant in self._nodes for plant in self._reserved) >= self._most_plants
+
     def _begin(self, plant: str, first: Reading, earlier: Run | None) -> Run:
         # A sensor that had failed, and reads the same again, has not been mended by a reboot.
         reads_the_same = earlier is not None and any(map(operator.eq, first.readings[-1], earlier.last.readings[-1]))
-        fleet = self._fleet(plant)
+        fleet = self.fleet_of(plant)
         run = Run(
             fleet, fleet.begin(earlier.slot if earlier and reads_the_same else None), first, first, None, first.step
         )
@@ -275,7 +268,7 @@ class Dispatcher:
 
     def _make_room(self, newcomer: str, step: int, max_hold: int) -> None:
         """Forget the plant that has been silent longest, or raise a ``ValueError`` if even that one may come back."""
-        name, quietest = next(iter(self._nodes.items()))
+        name, quietest = next(each for each in self._nodes.items() if each[0] not in self._reserved)
         now, wait = time.monotonic(), self._waiting.pop(newcomer, None)
         if wait is None or wait.since < quietest.heard_at:
             wait = _Wait(now, 0, step)
@@ -292,8 +285,7 @@ class Dispatcher:
 
     def _forget(self, plant: str) -> None:
         self._nodes.pop(plant).close()
-        # An empty payload clears the one that the broker has retained.
-        self.statuses[plant] = b""
+        self.board.forget(plant)
 
     def _runs(self) -> list[Run]:
         return [run for node in self._nodes.values() for run in node.runs()]
@@ -306,16 +298,18 @@ class Dispatcher:
                 by_fleet[node.run.fleet][plant] = node
         fleets = [
             fleet.pack([run.slot for node in nodes.values() for run in node.runs()])
-            | {"plants": json.dumps({plant: node.pack() for plant, node in nodes.items()})}
+            | {"plants": json.dumps({plant: [self.board.of_run(plant), node.pack()] for plant, node in nodes.items()})}
             for fleet, nodes in by_fleet.items()
         ]
-        return {"fleets": fleets, "devices": json.dumps(self.of_devices)}
+        devices = json.dumps(self.of_devices, default=dataclasses.asdict)
+        return {"fleets": fleets, "devices": devices, "timetables": self.timetables.pack()}
 
     def _restore(self, content: dict[str, Any]) -> None:
         """Resume each run whose plant still has a controller of its signals. If none has, the file is refused."""
-        failures = []
-        # Before version 10, the content was that of one fleet.
-        for packed in content.get("fleets", [content]):
+        content, failures = current_service(content), []
+        self.of_devices = json.loads(content["devices"])
+        self.timetables.restore(content["timetables"])
+        for packed in content["fleets"]:
             rows, groups = itertools.count(), defaultdict[Fleet | None, dict[str, Any]](dict)
             for plant, (status, runs) in json.loads(packed["plants"]).items():
                 groups[self._catalogue.fleet(plant)][plant] = status, {next(rows): run for run in runs}
@@ -330,7 +324,6 @@ class Dispatcher:
             raise failures[0][1]
         for names, cause in failures:
             log.warning("the runs of %.200r cannot be resumed: %s", names, cause)
-        self.of_devices = json.loads(content.get("devices", "{}"))
         log.info("resumed the runs of %d plants", len(self._nodes))
 
     def _resume(self, fleet: Fleet | None, packed: dict[str, Any], plants: dict[str, Any]) -> None:
@@ -343,9 +336,8 @@ class Dispatcher:
             runs = [Run.unpack(fleet, next(slots), run) for run in saved.values()]
             for run in runs:
                 run.run_log = self._run_log(plant, run.steps)
-            (node.run, node.restart), node.status, self._nodes[plant] = [*runs, None][:2], status, node
-            if status:
-                self.statuses[plant] = json.dumps(status | {"step": runs[0].last.step}).encode()
+            (node.run, node.restart), self._nodes[plant] = [*runs, None][:2], node
+            self.board.restore(plant, status, runs[0].last.step)
 
 
 def _with_measured(forecast: np.ndarray | None, measured: Sequence[float | None], fleet: Fleet) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,11 @@ class Fleet:
     @property
     def typical_disturbance(self) -> np.ndarray:
         return on_host(self._runtime.start(1).outlook.disturbances.at(0)[0])
+
+    @cached_property
+    def safe_input(self) -> list[float]:
+        """The task's, or else the controller's for the task's own setpoint."""
+        return self._runtime.controller.safe_input(self._runtime.start(1).outlook)[0].tolist()
 
     @classmethod
     def tried(cls, controller: Controller) -> Fleet:

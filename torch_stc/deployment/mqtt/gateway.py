@@ -1,261 +1,207 @@
-"""Stand in for the node of a plain device: count its steps, keep its readings, watch its window, and command it."""
+"""Serve the plants of a file of devices: keep their clock, hand each its messages, and leave none without its input."""
 
 from __future__ import annotations
 
 import logging
-import math
 import time
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from ...task import Task
-from .devices import DISTURBANCES, READINGS, SETPOINTS, Device, payloads, read_devices
+from .device_node import PATIENCE, DeviceNode, Memory
+from .devices import Device, payloads, read_devices
 from .dispatch import Dispatcher
-from .messages import Order, Reading
+from .presence import AVAILABILITY, Presence, watchers
+from .statuses import SERVICE_FAULT, Fault
 
-# After a pause of the service of more steps than this, what a device last said is no longer taken to hold.
-LONGEST_PAUSE = 3
-# A command that the device contradicts is sent again after 1, 2, 4, … steps, so many times.
-MOST_REPEATS = 3
-# It contradicts one by more than its resolution and this share of the input's range.
-ECHO_SHARE = 0.02
+UNLISTED = "it is not among the devices any more"
 
 log = logging.getLogger("torch_stc")
 
-
-@dataclass
-class Memory:
-    """What is known of one plant's device, as JSON takes it. Steps count from 1970."""
-
-    layout: str  # the ``Device`` that it is of
-    step: int  # the last that has been looked at
-    values: dict[str, list[float | None]]  # the newest of each signal, by its kind
-    heard_at: dict[str, list[float]]  # and when, in Unix seconds
-    echoes: list[float | None]  # each input as the device has told it since the last command
-    rows: list[list[float | None]] = field(default_factory=list)  # the readings at each step since the last order
-    order: list[Any] | None = None  # the fields of the ``Order`` in force
-    sent: list[Any] | None = None  # the device's own values of the last commands
-    sent_at: int = 0
-    repeats: int = 0
-    is_silent: bool = False
-    has_news: bool = False  # whether its setpoint or schedule has changed since that order
-
-    @classmethod
-    def start(cls, device: Device, step: int, now: float) -> Memory:
-        values = {kind: [None] * len(signals) for kind, signals in device.signals.items()}
-        heard_at = {kind: [now] * len(signals) for kind, signals in device.signals.items()}
-        return cls(repr(device), step, values, heard_at, [None] * len(device.inputs))  # type: ignore[arg-type]
+Command = tuple[str, bytes]
 
 
 class Gateway:
-    """Serves the plants of a file of devices.
+    """Its clock starts at the time of day, and never jumps. A restart goes on from where it stood.
 
     Args:
-        dispatcher: It decides for them, and keeps their memories with its runs.
-        path: The file.
+        dispatcher: It decides for the plants, and keeps their memories with its runs.
+        path: The file. Without one, it only brings the devices that it remembers to their safe inputs.
         dt: The seconds in a plant step.
 
     Attributes:
-        devices: By their plants.
+        devices: Those that are served, by their plants.
         listeners: The plants that each topic matters to.
+        wills: The safe commands, for the broker to send if the service dies.
     """
 
-    def __init__(self, dispatcher: Dispatcher, path: Path, dt: float) -> None:
-        self._dispatcher, self._path, self._dt = dispatcher, path, dt
-        self._memories = {plant: Memory(**kept) for plant, kept in dispatcher.of_devices.items()}
-        self._complaints: set[tuple[str, str]] = set()
-        self._take(read_devices(path))
-        if not self.devices:
+    def __init__(self, dispatcher: Dispatcher, path: Path | None, dt: float) -> None:
+        self._dispatcher, self._path, self._dt, self._presence = dispatcher, path, dt, Presence()
+        own_time, time_of_day = dispatcher.of_devices.get("clock", [time.time()] * 2)
+        # If the time of day has gone back, the pause may have had any length.
+        pause = time.time() - time_of_day
+        self._origin = own_time + (pause if pause >= 0 else (PATIENCE + 2) * dt) - time.monotonic()
+        self._nodes = {
+            plant: DeviceNode(Memory.unpack(packed), self._presence, dt)
+            for plant, packed in dispatcher.of_devices.get("plants", {}).items()
+        }
+        self._complaints: dict[tuple[str, str], list[str]] = {}
+        self.devices: dict[str, Device] = {}
+        self._take({} if path is None else read_devices(path))
+        if path is not None and not self.devices:
             raise ValueError(f"{path} has no plant that can be served")
 
     def reload(self) -> None:
-        """Read the file again, and check it against today's controllers. If it is bad, the old one stays."""
+        """Read the file again, and check it against today's controllers. Where it is bad, the old entries stay."""
         try:
-            devices = read_devices(self._path)
+            listed = {} if self._path is None else read_devices(self._path)
         except (OSError, ValueError) as error:
             log.error("kept the old devices: %s", error)
-            devices = self._listed
-        self._take(devices)
+            listed = self._listed
+        self._take(listed)
 
-    def _take(self, devices: dict[str, Device]) -> None:
-        self._listed, self.devices, memories = devices, dict[str, Device](), dict[str, Memory]()
-        self.listeners: dict[str, list[str]] = {}
-        for plant, device in devices.items():
+    def _take(self, listed: dict[str, Device]) -> None:
+        self._listed, now = listed, self._now()
+        for plant, device in listed.items():
+            node = self._nodes.setdefault(plant, DeviceNode(Memory(self._step_now()), self._presence, self._dt))
             try:
-                device.check(self._dispatcher.task_of(plant))
+                self._serve(plant, node, device, now)
             except ValueError as error:
-                log.error("the device of %r gets no commands: %s", plant, error)
-                continue
-            known = self._memories.get(plant)
-            is_known = known is not None and known.layout == repr(device)
-            memories[plant] = known if known and is_known else Memory.start(device, self._now(), time.time())
-            self.devices[plant] = device
-            for topic in device.topics():
+                log.error("cannot serve the device of %r: %s", plant, error)
+                node.give_up(str(error))
+                if not node.memory.actuators and (safe := device.safe_without_a_task()):
+                    node.set_actuators(device.inputs, *safe)
+        for plant in self._nodes.keys() - listed.keys():
+            self._nodes[plant].give_up(UNLISTED)
+            self._nodes[plant].set_actuators([], [], [])
+        self.devices = {plant: node.serving.device for plant, node in self._nodes.items() if node.serving}
+        self._leave_to_their_new_plants()
+        self._dispatcher.reserve(listed)
+        self._list_topics()
+        self._step: int | None = None
+        self._note_change(urgent=True)
+
+    def _serve(self, plant: str, node: DeviceNode, device: Device, now: float) -> None:
+        """Serve a new entry, or else the old one. Raise a ``ValueError`` if neither fits the plant's controller."""
+        fleet = self._dispatcher.fleet_of(plant)
+        try:
+            device.check(fleet.task, self._dt)
+        except ValueError as error:
+            if node.serving is None or node.serving.device == device:
+                raise
+            device = node.serving.device
+            device.check(fleet.task, self._dt)
+            log.error("kept the old device of %r: %s", plant, error)
+        node.serve(device, fleet.task, fleet.safe_input, now)
+
+    def _leave_to_their_new_plants(self) -> None:
+        """Drop each actuator that another plant now serves, as after a renaming."""
+        served = {input.address for device in self.devices.values() for input in device.inputs}
+        for node in self._nodes.values():
+            node.memory.retired = [each for each in node.memory.retired if each.input.address not in served]
+            if node.serving is None:
+                node.memory.actuators = [each for each in node.memory.actuators if each.input.address not in served]
+
+    def _list_topics(self) -> None:
+        self.listeners: dict[str, list[str]] = {}
+        self._watchers: set[str] = set()
+        for plant, node in self._nodes.items():
+            device, inputs = self.devices.get(plant), [actuator.input for actuator in node.actuators]
+            heard = {input.echo.topic for input in inputs if input.echo} | (device.topics() if device else set())
+            watched = [*(device.sensor_topics() if device else ()), *(input.device_topic for input in inputs)]
+            watching = {watcher for topic in watched if topic for watcher in watchers(topic)}
+            self._watchers |= watching
+            for topic in heard | watching:
                 self.listeners.setdefault(topic, []).append(plant)
-        self._memories, self._step = memories, -1
-        self._dispatcher.of_devices = {plant: vars(memory) for plant, memory in memories.items()}
+        self.wills: set[Command] = {
+            command
+            for node in self._nodes.values()
+            for command in payloads([actuator.command(actuator.safe) for actuator in node.memory.actuators])
+        }
 
     def wait(self) -> float:
-        """Return the seconds until the next step."""
-        return 0.0 if self._now() != self._step else -time.time() % self._dt
+        """Return the seconds until it has work."""
+        return 0.0 if self._step_now() != self._step else -self._now() % self._dt
 
     def hear(self, topic: str, payload: bytes, *, retained: bool) -> None:
-        """Take in a device's message. A retained one is of unknown age, so it does not count as a reading."""
-        for plant in self.listeners[topic] if payload else ():
-            device, memory = self.devices[plant], self._memories[plant]
-            self._catch_up(memory)
-            try:
-                self._hear(device, memory, topic, payload, retained)
-            except ValueError as error:
-                if (plant, topic) not in self._complaints:
-                    log.warning("skipped a message for %r on %.120r, as any more like it: %s", plant, topic, error)
-                self._complaints.add((plant, topic))
-        self._dispatcher.note_change()
+        """Take in a message on one of the ``listeners``."""
+        nodes = {plant: self._nodes[plant] for plant in self.listeners[topic]}
+        if topic in self._watchers:
+            self._hear_of_presence(topic, payload, retained, list(nodes.values()))
+        elif payload:
+            age = self._presence.age(topic, payload, retained=retained)
+            for plant, node in nodes.items():
+                complaints = node.hear(topic, payload, age, self._now())
+                if complaints and complaints != self._complaints.get((plant, topic)):
+                    log.warning("skipped a message for %r on %.120r: %s", plant, topic, complaints[0])
+                self._complaints[plant, topic] = complaints
+        self._note_change()
 
-    def _hear(self, device: Device, memory: Memory, topic: str, payload: bytes, retained: bool) -> None:
-        for index, own in enumerate(device.availability()):
-            if own == topic and b"offline" in payload[:100]:
-                memory.heard_at[READINGS][index] = -math.inf
-        for kind, signals in device.signals.items():
-            for index, signal in enumerate(signals):
-                if signal is None or signal.topic != topic or (retained and kind == READINGS):
-                    continue
-                if (value := signal.read(payload)) is not None and not math.isnan(value):
-                    memory.has_news |= kind == SETPOINTS and value != memory.values[kind][index]
-                    memory.values[kind][index], memory.heard_at[kind][index] = value, time.time()
-        for index, echo in enumerate(device.echoes()):
-            if echo is not None and echo.topic == topic and not retained and (value := echo.read(payload)) is not None:
-                memory.echoes[index] = None if math.isnan(value) else value
+    def _hear_of_presence(self, topic: str, payload: bytes, retained: bool, nodes: list[DeviceNode]) -> None:
+        is_back, device_topic = self._presence.hear(topic, payload, retained=retained), topic.removesuffix(AVAILABILITY)
+        for node in nodes:
+            if topic.endswith(AVAILABILITY) and self._presence.is_offline(device_topic):
+                node.forget_readings(device_topic)
+            for actuator in node.actuators if is_back else ():
+                if (own := actuator.input.device_topic) and topic in watchers(own):
+                    actuator.doubt()
+                    self._step = None
+
+    def note_connection(self) -> None:
+        """Trust nothing that was sent or heard before a new connection to the broker."""
+        for node in self._nodes.values():
+            for actuator in node.actuators:
+                actuator.doubt()
+        self._step = None
 
     def note_schedule(self, plant: str | None) -> None:
         """Have a plant, or all, decided for at the next step."""
-        for name, memory in self._memories.items():
-            memory.has_news |= plant in (None, name)
+        for name, node in self._nodes.items():
+            node.memory.has_news |= plant in (None, name)
 
-    def commands(self) -> list[tuple[str, bytes]]:
-        """Return the topics and payloads that are due. It does its work once in each step."""
-        if (step := self._now()) == self._step:
+    def commands(self) -> list[Command]:
+        """Return the topics and payloads that are due. It works once in each step, and again after news."""
+        now = self._now()
+        if (step := int(now // self._dt)) == self._step:
             return []
-        self._step, due, commands = step, {}, []
-        for plant, memory in self._memories.items():
-            if memory.step != step and (reading := self._reading(plant, step)) is not None:
-                due[plant] = reading
-        for plant, order in self._dispatcher.answer_readings(due).items():
-            commands += self._ordered(plant, order)
-        for plant in self._memories:
-            commands += self._repeated(plant, step)
-        self._dispatcher.note_change()
+        self._step, commands, has_news = step, [], False
+        due = {plant: reading for plant, node in self._nodes.items() if (reading := node.question(now))}
+        orders = self._dispatcher.answer_readings(due)
+        for plant, node in list(self._nodes.items()):
+            if plant in due:
+                node.answer(orders.get(plant))
+            commands += payloads(node.commands(step))
+            if plant in self._listed or node.actuators:
+                has_news |= self._dispatcher.board.note_fault(plant, node.fault(step), step)
+            else:
+                self._release(plant, step)
+        self._note_change(urgent=has_news)
         return commands
 
-    def _now(self) -> int:
-        return int(time.time() // self._dt)
+    def _release(self, plant: str, step: int) -> None:
+        del self._nodes[plant]
+        self._dispatcher.board.release(plant, Fault(SERVICE_FAULT, UNLISTED), step)
+        self._list_topics()
 
-    def _catch_up(self, memory: Memory) -> None:
-        """Pass the steps at which the service did not look."""
-        if not 0 <= (missed := self._now() - memory.step) <= LONGEST_PAUSE + 1:
-            memory.rows, memory.values[READINGS] = [], [None] * len(memory.values[READINGS])
-        elif missed > 1:
-            memory.rows += [list(memory.values[READINGS])] * (missed - 1) * bool(memory.rows or memory.order)
-        else:
-            return
-        memory.step = self._now() - 1
+    def parting_commands(self) -> list[Command]:
+        """Return the safe input for each device that has not confirmed it, since the service is stopping."""
+        step, commands = self._step_now(), []
+        for plant, node in self._nodes.items():
+            node.trouble = "the service has stopped"
+            commands += payloads(node.parting_commands(step))
+            self._dispatcher.board.note_fault(plant, node.fault(step), step)
+        self._note_change()
+        return commands
 
-    def _reading(self, plant: str, step: int) -> Reading | None:
-        """Note a step's readings. Return what the plant's node would send now, if anything."""
-        device, memory, task = self.devices[plant], self._memories[plant], self._dispatcher.task_of(plant)
-        self._catch_up(memory)
-        heard_since = time.time() - (device.silent_after or task.max_hold * self._dt)
-        fresh = {
-            kind: [
-                value if at >= heard_since else None for value, at in zip(values, memory.heard_at[kind], strict=True)
-            ]
-            for kind, values in memory.values.items()
-        }
-        is_silent, memory.step = min(memory.heard_at[READINGS]) < heard_since, step
-        if None in fresh[READINGS] and not is_silent:
-            # It waits for a first reading.
-            memory.rows = []
-            return None
-        memory.rows = [*memory.rows[-task.max_hold :], fresh[READINGS]]
-        order = memory.order and Order(*memory.order)
-        if order and is_silent == memory.is_silent and not _is_due(order, step, memory, task):
-            return None
-        if is_silent != memory.is_silent:
-            log.warning(
-                "the device of %r %s", plant, "is silent, so it gets the safe input" if is_silent else "is back"
-            )
-        setpoint = memory.values[SETPOINTS]
-        safe_input = device.safe_input or (None if task.safe_input is None else task.safe_input.tolist())
-        reading = Reading(
-            step,
-            memory.rows,
-            [float(each or 0) for each in setpoint] if setpoint and None not in setpoint else None,
-            None,
-            fresh[DISTURBANCES] if any(each is not None for each in fresh[DISTURBANCES]) else None,
-            order.input if order else None,
-            safe_input if is_silent else None,
-        )
-        memory.rows, memory.is_silent, memory.has_news = [], is_silent, False
-        return reading
+    def is_confirmed(self) -> bool:
+        """Return whether every device has said that it has its input."""
+        return all(actuator.is_confirmed for node in self._nodes.values() for actuator in node.actuators)
 
-    def _ordered(self, plant: str, order: Order) -> list[tuple[str, bytes]]:
-        """Take an order. Return the commands of those inputs that it changes for the device."""
-        device, memory, bounds = (
-            self.devices[plant],
-            self._memories[plant],
-            self._dispatcher.task_of(plant).input_bounds,
-        )
-        pairs = zip(device.inputs, order.input, bounds.tolist(), strict=True)
-        sent, applied = map(list, zip(*(signal.command(value, *ends) for signal, value, ends in pairs), strict=True))
-        changed = [index for index, value in enumerate(sent) if memory.sent is None or value != memory.sent[index]]
-        memory.order, memory.sent = list(order._replace(input=applied)), sent
-        if changed:
-            memory.sent_at, memory.repeats = order.step, 0
-        return self._send(plant, changed)
+    def _note_change(self, *, urgent: bool = False) -> None:
+        plants = {plant: node.memory for plant, node in self._nodes.items()}
+        self._dispatcher.of_devices = {"clock": [self._now(), time.time()], "plants": plants} if plants else {}
+        self._dispatcher.note_change(urgent=urgent)
 
-    def _repeated(self, plant: str, step: int) -> list[tuple[str, bytes]]:
-        """Return the commands that the device has contradicted, as after one was lost, if it is time to try again."""
-        device, memory = self.devices[plant], self._memories[plant]
-        if memory.order is None or memory.repeats > MOST_REPEATS or step - memory.sent_at < 2**memory.repeats:
-            return []
-        facts = (
-            device.inputs,
-            memory.echoes,
-            Order(*memory.order).input,
-            self._dispatcher.task_of(plant).input_bounds.tolist(),
-        )
-        wrong = [
-            index
-            for index, (signal, echo, value, (low, high)) in enumerate(zip(*facts, strict=True))
-            if echo is not None
-            and abs((low + echo * (high - low) if signal.words else echo) - value)
-            > ECHO_SHARE * (high - low) + abs(signal.resolution / signal.scale)
-        ]
-        if not wrong:
-            return []
-        memory.sent_at, memory.repeats = step, memory.repeats + 1
-        if memory.repeats > MOST_REPEATS:
-            log.error("the device of %r does not take its commands: it was sent %s; check its mode", plant, memory.sent)
-            return []
-        return self._send(plant, wrong)
+    def _now(self) -> float:
+        return self._origin + time.monotonic()
 
-    def _send(self, plant: str, indices: list[int]) -> list[tuple[str, bytes]]:
-        device, memory = self.devices[plant], self._memories[plant]
-        assert memory.sent is not None
-        for index in indices:
-            memory.echoes[index] = None
-        return payloads([device.inputs[index] for index in indices], [memory.sent[index] for index in indices])
-
-
-def _is_due(order: Order, step: int, memory: Memory, task: Task) -> bool:
-    """Return whether a node would send: its hold is over, or a reading has left its window."""
-    if not 0 <= (held := step - order.step) < order.hold:
-        return True
-    if held < task.min_hold or memory.is_silent:
-        return False
-    # News is no reason that a budget has allowed for.
-    if memory.has_news and task.message_budget is None:
-        return True
-    triples = () if order.window is None else zip(memory.rows[-1], *order.window, strict=True)
-    return any(value is not None and not low <= value <= high for value, low, high in triples)
+    def _step_now(self) -> int:
+        return int(self._now() // self._dt)

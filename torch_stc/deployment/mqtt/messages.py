@@ -22,9 +22,7 @@ class Reading(NamedTuple):
     setpoint: list[float] | None
     order: int | None  # the step of the order that is in force
     disturbances: Sequence[float | None] | None = None  # as the node measures them now. None is one that it does not
-    # Only the gateway gives these two.
-    held: list[float] | None = None  # the input since the last order, as the device could take it
-    safe_input: list[float] | None = None  # what the device must get, since it has fallen silent
+    held: list[float] | None = None  # the input that a plain device has had since the last order
 
 
 class Order(NamedTuple):

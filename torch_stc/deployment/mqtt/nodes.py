@@ -96,12 +96,10 @@ class Node:
         run: The present one.
         restart: The run that a second copy of the first reading began, until the next tells if the node restarted.
         heard_at: When its last reading came, by ``time.monotonic``.
-        status: The fields that the service has last published of it, but for the step.
     """
 
     def __init__(self, begin: Callable[[Reading, Run | None], Run], end: Callable[[Run], None]) -> None:
         self._begin, self._end, self.heard_at = begin, end, time.monotonic()
-        self.status: dict[str, Any] = {}
         self.run: Run | None = None
         self.restart: Run | None = None
         self._stale: list[int] = []
@@ -130,7 +128,7 @@ class Node:
         return [run for run in (self.run, self.restart) if run is not None]
 
     def pack(self) -> list[Any]:
-        return [self.status, [run.pack() for run in self.runs()]]
+        return [run.pack() for run in self.runs()]
 
     def close(self) -> None:
         for run in self.runs():

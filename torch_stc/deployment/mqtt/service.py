@@ -4,27 +4,29 @@ from __future__ import annotations
 
 import itertools
 import logging
-import math
 import select
-import ssl
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from .access import ReadCheck
+from .broker import KEEP_ALIVE, Broker, BrokerLimits
 from .dispatch import Dispatcher
 from .gateway import Gateway
 from .messages import MOST_BYTES
 from .timetables import KINDS, SCHEDULE
 from .tuning import coalescing, without_delay
+from .wills import Wills
 
 # In seconds.
-KEEP_ALIVE, POLL, FIRST_RETRY, LONGEST_RETRY = 30, 0.2, 0.2, 5.0
-# Orders that wait for the broker, unless it states its own limit; and readings that wait for their order.
-MOST_IN_FLIGHT, MOST_WAITING = 10_000, 10_000
+POLL, FIRST_RETRY, LONGEST_RETRY = 0.2, 0.2, 5.0
+# At its end, the service sends the safe inputs up to so many times, and waits so many seconds for each echo.
+PARTING_TRIES, PARTING_WAIT = 3, 0.7
+# Readings that wait for their order.
+MOST_WAITING = 10_000
 # The most readings that are decided at once, and the most packets that are read to find them.
 LARGEST_BATCH, MOST_READ_AHEAD = 128, 5000
 # The most bytes that a packet has beside its topic and its payload.
@@ -35,35 +37,6 @@ ONLINE, OFFLINE = (b'{"status": "%s"}' % word for word in (b"online", b"offline"
 ATTEMPTS = (5, True), (3, True), (5, False), (3, False)
 
 log = logging.getLogger("torch_stc")
-
-
-@dataclass(frozen=True)
-class Broker:
-    """Where to connect, and as whom."""
-
-    host: str
-    port: int
-    username: str | None = None
-    password: str | None = field(default=None, repr=False)
-    tls: ssl.SSLContext | None = None
-    client_id: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.host}:{self.port}"
-
-
-class BrokerLimits(NamedTuple):
-    """What a broker has said that it takes (MQTT 5, 3.2.2.3)."""
-
-    in_flight: int = MOST_IN_FLIGHT
-    qos: int = 1
-    retains: bool = True
-    packet_bytes: float = math.inf
-
-    @classmethod
-    def of(cls, properties: Any, retains: bool) -> BrokerLimits:
-        names = "ReceiveMaximum", "MaximumQoS", "RetainAvailable", "MaximumPacketSize"
-        return cls._make(map(getattr, [properties] * len(names), names, cls(retains=retains)))
 
 
 class Service:
@@ -86,6 +59,7 @@ class Service:
         self._dispatcher, self._broker, self._topic = dispatcher, broker, topic
         # From the number of each subscription that the broker has not yet answered to its topics.
         self._gateway, self._asked = gateway, dict[int, list[str]]()
+        self._stop_once_listening: threading.Event | None = None
         self._served, self._refusal, self._wait = False, "", FIRST_RETRY
         self._reading_topic, self._listens = f"{topic}/+/reading", False
         self._between_batches, self._own_status, self._publishes_status = between_batches, f"{topic}/status", True
@@ -98,31 +72,24 @@ class Service:
         self._waiting = 0
         # From the number of each order that the broker has not yet acknowledged to its topic.
         self._in_flight: dict[int, str] = {}
-        self._limits = BrokerLimits()
+        self._limits, self._wills = BrokerLimits(), Wills(broker)
         self._check = ReadCheck(topic, lambda topic: self._client.publish(topic, qos=self._limits.qos).mid)
         self._use_version(5)
 
     def _use_version(self, version: int, with_will: bool = True) -> None:
         """Make the client, for MQTT 5 or 3."""
-        try:
-            from paho.mqtt import client, enums, packettypes, properties
-        except ImportError as error:
-            raise ImportError('the service needs paho-mqtt 2.2; run pip install ".[mqtt]" in a clone') from error
-        broker, protocol = self._broker, client.MQTTv5 if version == 5 else client.MQTTv311
-        self._version, self._with_will = version, with_will
-        self._client = client.Client(enums.CallbackAPIVersion.VERSION2, broker.client_id, protocol=protocol)
+        self._version, self._with_will, self._client = version, with_will, self._broker.client(version)
+        from paho.mqtt import packettypes, properties
+
         self._client.max_inflight_messages_set(0)
         self._client.on_socket_open, self._client.on_connect = without_delay, self._on_connect
         self._client.on_subscribe, self._client.on_message = self._on_subscribe, self._on_message
         self._client.on_publish = self._on_publish
-        if broker.username is not None:
-            self._client.username_pw_set(broker.username, broker.password)
-        if broker.tls is not None:
-            self._client.tls_set_context(broker.tls)
         # By default a broker hands over only a few readings at a time, which would keep each batch that small.
         asked = properties.Properties(packettypes.PacketTypes.CONNECT)
         asked.ReceiveMaximum = MOST_WAITING
-        self._client.connect_async(broker.host, broker.port, KEEP_ALIVE, properties=asked if version == 5 else None)
+        address = self._broker.host, self._broker.port
+        self._client.connect_async(*address, KEEP_ALIVE, properties=asked if version == 5 else None)
 
     def soon(self, job: Callable[[], None]) -> None:
         """Have a job done between two readings. A signal's handler may call this."""
@@ -131,19 +98,31 @@ class Service:
     def reload(self, path: Path) -> None:
         """Read the controllers and any devices again."""
         self._dispatcher.reload(path)
-        self._unsent.extend(self._new_statuses())
-        if self._gateway is not None:
+        if self._gateway is None:
+            self._unsent.extend(self._new_statuses())
+        else:
             before = set(self._gateway.listeners)
             self._gateway.reload()
             self._subscribe(sorted(self._gateway.listeners.keys() - before))
 
     def _subscribe(self, topics: list[str]) -> None:
-        if topics and (number := self._client.subscribe([(topic, 1) for topic in topics])[1]) is not None:
+        from paho.mqtt.subscribeoptions import SubscribeOptions
+
+        # A timetable that the broker retains need not be kept in the state, but only MQTT 5 tells which those are.
+        timetables = {f"{self._topic}/{each}" for each in TIMETABLE_TOPICS}
+        asked = [
+            (topic, SubscribeOptions(1, retainAsPublished=topic in timetables) if self._version == 5 else 1)
+            for topic in topics
+        ]
+        if asked and (number := self._client.subscribe(asked)[1]) is not None:
             self._asked[number] = topics
 
-    def run(self, stop: threading.Event) -> None:
-        """Serve until ``stop`` is set. A first connection that fails is an error, and later ones are tried again."""
-        attempts = iter(ATTEMPTS[1:])
+    def run(self, stop: threading.Event, *, only_to_part: bool = False) -> None:
+        """Serve until ``stop`` is set. A first connection that fails is an error, and later ones are tried again.
+
+        However it ends, any devices get their safe inputs. It may connect only for that.
+        """
+        attempts, self._stop_once_listening = iter(ATTEMPTS[1:]), stop if only_to_part else None
         try:
             while reason := self._connect_and_serve(stop):
                 if self._served:
@@ -160,12 +139,26 @@ class Service:
                         "and access rules"
                     )
         finally:
+            if self._gateway is not None and self._served:
+                self._part(self._gateway)
             self._send()
             # A broker publishes no last will after a clean end.
             if self._served:
                 self._client.publish(self._own_status, OFFLINE, retain=self._limits.retains)
             self._client.disconnect()
             self._dispatcher.close()
+
+    def _part(self, gateway: Gateway) -> None:
+        """Send the safe inputs, and withdraw the wills if the broker has taken those."""
+        for _ in range(PARTING_TRIES):
+            self._unsent.extend([*gateway.parting_commands(), *self._new_statuses()])
+            deadline = time.monotonic() + PARTING_WAIT
+            while time.monotonic() < deadline and (self._unsent or self._in_flight or not gateway.is_confirmed()):
+                self._send()
+                if self._client.loop(PARTING_WAIT / 10):
+                    log.error("no connection to %s, so only the broker's wills can send the safe inputs", self._broker)
+                    return
+        self._wills.withdraw()
 
     def _connect_and_serve(self, stop: threading.Event) -> str:
         """Return why the connection ended, or nothing if it was asked to."""
@@ -202,7 +195,11 @@ class Service:
             with coalescing(self._client.socket()):
                 batch = self._next_batch()
             self._answer(batch)
-        if self._gateway is not None and self._listens and not self._unsent:
+        if self._stop_once_listening is not None:
+            if self._listens:
+                self._stop_once_listening.set()
+        elif self._gateway is not None and self._listens and not self._unsent:
+            self._wills.keep(self._gateway.wills, self._version, self._limits.qos)
             self._unsent.extend([*self._gateway.commands(), *self._new_statuses()])
         return False
 
@@ -275,6 +272,8 @@ class Service:
         self._subscribe([*(f"{self._topic}/{each}" for each in TIMETABLE_TOPICS), *of_devices, self._reading_topic])
         self._new_statuses()
         self._unsent.extend(self._statuses.items())
+        if self._gateway is not None:
+            self._gateway.note_connection()
 
     def _on_subscribe(self, client: Any, data: Any, number: Any, reasons: Any, properties: Any) -> None:
         for topic, reason in zip(self._asked.pop(number, ()), reasons, strict=False):
@@ -316,8 +315,10 @@ class Service:
         if not message.topic.startswith(f"{self._topic}/") or len(named) > 1:
             return
         if kind in KINDS:
-            is_new = self._dispatcher.timetables.take(kind, plant, message.payload)
-            if is_new and kind == SCHEDULE and self._gateway is not None and not message.retain:
+            is_new = self._dispatcher.timetables.take(kind, plant, message.payload, retained=message.retain)
+            if is_new:
+                self._dispatcher.note_change()
+            if is_new and kind == SCHEDULE and self._gateway is not None:
                 self._gateway.note_schedule(plant)
         elif plant is not None and kind == "reading":
             self._on_reading(plant, message)

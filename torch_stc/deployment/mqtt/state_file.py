@@ -1,12 +1,15 @@
-"""The file of ``serve --state``: when it is written, and what becomes of a bad one."""
+"""The file that keeps the service's state: when it is written, and what becomes of a bad one."""
 
 from __future__ import annotations
 
+import json
 import logging
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+from ..._compat import current_service
 from ..._core import archive
 
 # In seconds. It is written at most once in the first. A large one waits so many times as long as writing it takes,
@@ -58,3 +61,13 @@ class StateFile:
                 log.error("could not write to %s, but orders go on: %s", self._path, error)
             self._has_failed = True
         self._next_write = start + min(max(WAIT_PER_WRITE * (time.monotonic() - start), SHORTEST_WAIT), LONGEST_WAIT)
+
+
+def remembered_devices(path: Path | None) -> dict[str, Any]:
+    """Return what a file holds of the gateway, if it can be read. The file stays as it is."""
+    if path is None:
+        return {}
+    try:
+        return archive.read(path, (KIND,), lambda content: json.loads(current_service(content)["devices"]))
+    except (OSError, ValueError):
+        return {}

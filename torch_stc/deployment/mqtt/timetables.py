@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import logging
 import time
+import zoneinfo
 from collections.abc import Callable
-from datetime import datetime
+from datetime import datetime, timedelta, timezone, tzinfo
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +20,21 @@ from .messages import as_numbers, as_numbers_or_nulls, as_object, is_number
 
 KINDS = SCHEDULE, FORECAST, PRICE = "schedule", "forecast", "price"
 # In seconds. A Unix time beyond this is in milliseconds.
-LATEST_TIME = 1e11
+LATEST_TIME, DAY = 1e11, 86_400
 
 log = logging.getLogger("torch_stc")
+
+
+class LocalTime(NamedTuple):
+    """The clocks of a zone, which daylight saving time sets."""
+
+    zone: tzinfo | None  # None is this machine's
+    dt: float
+
+    def __call__(self, steps: np.ndarray) -> np.ndarray:
+        """Return what they show at some steps since 1970, in steps."""
+        moments = (datetime.fromtimestamp(step * self.dt, timezone.utc).astimezone(self.zone) for step in steps)
+        return np.array([moment.replace(tzinfo=timezone.utc).timestamp() for moment in moments]) / self.dt
 
 
 class Timetable(NamedTuple):
@@ -31,10 +44,12 @@ class Timetable(NamedTuple):
     starts: np.ndarray  # (K,): in steps
     by_clock: bool  # whether those count from 1970, or else as the plant counts
     period: float | None
+    local_time: LocalTime | None = None  # if the starts are by that
 
     def rows(self, now: float, count: int, *, interpolated: bool) -> np.ndarray:
         """Return the rows of so many steps from ``now``. Before its start, the first row holds."""
         steps = now + np.arange(1 if len(self.values) == 1 else count)
+        steps = steps if self.local_time is None else self.local_time(steps)
         if interpolated:
             return np.column_stack([np.interp(steps, self.starts, each, period=self.period) for each in self.values.T])
         # A row begins at the step that is nearest to its start.
@@ -52,6 +67,7 @@ class _Published(NamedTuple):
 
     payload: bytes
     tables: dict[tuple[int, int, int], Timetable | None]
+    is_retained: bool = False  # by the broker
 
 
 class Timetables:
@@ -60,34 +76,48 @@ class Timetables:
     Args:
         tasks: Gives a plant's task in a list, if it has one, and for None those of all plants.
         dt: The seconds in a plant step, if they are known.
-        most_plants: How many may have their own.
+        most_plants: How many may have their own, beside those that are ``reserved``.
     """
 
     def __init__(self, tasks: Callable[[str | None], list[Task]], dt: float | None, most_plants: int) -> None:
         self._tasks, self._dt, self._most_plants = tasks, dt, most_plants
         self._tables: dict[str, dict[str | None, _Published]] = {kind: {} for kind in KINDS}
+        self.reserved: set[str] = set()
         self._reported_as_over: set[str | None] = set()
 
-    def take(self, kind: str, plant: str | None, payload: bytes) -> bool:
+    def take(self, kind: str, plant: str | None, payload: bytes, *, retained: bool = False) -> bool:
         """Keep a payload for a plant, or for all, and return whether it is news.
 
         An empty one withdraws the last, and a bad one changes nothing.
         """
-        tables = self._tables[kind]
+        tables, exempt = self._tables[kind], {None, *self.reserved}
         if payload == (tables[plant].payload if plant in tables else b""):
             return False
         try:
             if not payload:
                 tables.pop(plant, None)
-            elif plant is not None and plant not in tables and len(tables) - (None in tables) >= self._most_plants:
+            elif plant not in tables and plant not in exempt and len(tables.keys() - exempt) >= self._most_plants:
                 raise ValueError(f"{self._most_plants} plants have their own already; raise --max-plants")
             else:
-                tables[plant] = self._published(kind, payload, self._tasks(plant))
+                tables[plant] = self._published(kind, payload, self._tasks(plant))._replace(is_retained=retained)
                 self._reported_as_over -= {plant} if kind == FORECAST else set()
         except ValueError as error:
             log.warning("skipped a %s for %s: %s", kind, _whom(plant), error)
             return False
         return True
+
+    def pack(self) -> list[tuple[str, str | None, str]]:
+        """Return those that the broker will not hand over again. One that it retains may be withdrawn meanwhile."""
+        return [
+            (kind, plant, published.payload.decode("latin-1"))
+            for kind, tables in self._tables.items()
+            for plant, published in tables.items()
+            if not published.is_retained
+        ]
+
+    def restore(self, packed: list[tuple[str, str | None, str]]) -> None:
+        for kind, plant, text in packed:
+            self._tables[kind][plant] = _Published(text.encode("latin-1"), {})
 
     def rows(self, kind: str, plant: str, step: int) -> np.ndarray | None:
         """Return the rows for a plant that reports now, at its own count ``step``, if there are any."""
@@ -134,11 +164,14 @@ class Timetables:
         if by_clock and self._dt is None:
             raise ValueError('"time" needs the length of a plant step; start the service with --dt SECONDS')
         unit = self._dt if by_clock and self._dt else 1.0
-        starts = _starts(fields["time" if by_clock else "step"], len(values), unit, by_clock)
-        period = fields.get("repeat")
+        given, period, zone = fields["time" if by_clock else "step"], fields.get("repeat"), _zone(fields.get("zone"))
+        starts = _starts(given, len(values), unit, by_clock, zone)
         if period is not None and not (is_number(period) and period / unit > np.ptp(starts)):
             raise ValueError('"repeat" must be a period that is longer than from the first row to the last')
-        return Timetable(values, starts, by_clock, period and period / unit)
+        if not by_clock or period is None or period % DAY or not (zone or _is_in_this_machines_zone(given)):
+            return Timetable(values, starts, by_clock, period and period / unit)
+        local_time = LocalTime(zone, unit)
+        return Timetable(values, local_time(starts), by_clock, period / unit, local_time)
 
 
 def _whom(plant: str | None) -> str:
@@ -165,23 +198,43 @@ def _bands(fields: dict[str, Any], n: int) -> np.ndarray:
     return as_bands(np.stack(np.broadcast_arrays(low, high), 2), n).numpy()
 
 
-def _starts(given: Any, count: int, unit: float, by_clock: bool) -> np.ndarray:
+def _starts(given: Any, count: int, unit: float, by_clock: bool, zone: tzinfo | None) -> np.ndarray:
     """Return the step at which each row begins. After a single start, the rows are a step apart."""
     listed = given if isinstance(given, list) else [given]
-    moments = list(map(_seconds, listed)) if by_clock else as_numbers(listed, "step", len(listed))
+    moments = [_seconds(each, zone) for each in listed] if by_clock else as_numbers(listed, "step", len(listed))
     starts = np.array(moments) / unit + (0 if isinstance(given, list) else np.arange(count))
     if len(starts) != count or (np.diff(starts) <= 0).any():
         raise ValueError(f"its {count} rows need one start, or one each in rising order")
     return starts
 
 
-def _seconds(moment: Any) -> float:
+def _zone(name: Any) -> tzinfo | None:
+    try:
+        return None if name is None else zoneinfo.ZoneInfo(name)
+    except (ValueError, TypeError, KeyError, OSError):
+        raise ValueError(f'"zone" must be a name such as "Europe/Berlin", found {name!r:.60}') from None
+
+
+def _is_in_this_machines_zone(given: Any) -> bool:
+    """Return whether the first time has this machine's offset from UTC. Another one cannot tell when clocks are set."""
+    first = given[0] if isinstance(given, list) else given
+    if not isinstance(first, str) or first.upper().endswith("Z"):
+        return False
+    moment = parser.isoparse(first)
+    if moment.utcoffset() not in (own := moment.astimezone().utcoffset(), timedelta(0)):
+        log.warning(
+            '%s stays at its offset all year; for daylight saving time, add "zone", as in "Europe/Berlin"', first
+        )
+    return moment.utcoffset() == own
+
+
+def _seconds(moment: Any, zone: tzinfo | None) -> float:
     if is_number(moment) and abs(moment) < LATEST_TIME:
         return float(moment)
     try:
         parsed: datetime = parser.isoparse(moment)
-        if parsed.tzinfo is not None:
-            return parsed.timestamp()
+        if parsed.tzinfo or zone:
+            return parsed.replace(tzinfo=parsed.tzinfo or zone).timestamp()
     except (ValueError, TypeError, OverflowError, AttributeError):
         pass
     raise ValueError(f'"time" must be Unix seconds, or ISO 8601 with a zone; found {moment!r:.60}')
