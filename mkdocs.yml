@@ -31,6 +31,7 @@ nav:
       - Results: results.md
       - Performance: performance.md
   - API reference: api.md
+  - Changelog: changelog.md
   - Development:
       - Architecture: architecture.md
       - Contributing: contributing.md

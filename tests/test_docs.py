@@ -20,7 +20,7 @@ from tests.helpers import QUICK, hasty_distilling, needs, total
 from torch_stc.distillation import imitation
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -265,7 +265,7 @@ def test_the_trade_off(monkeypatch):
 
 
 def test_every_page_with_examples_is_run():
-    assert all(f'examples("docs/{page.name}")' in Path(__file__).read_text() for page in PAGES[2:] if examples(page))
+    assert all(f'examples("docs/{page.name}")' in Path(__file__).read_text() for page in PAGES[3:] if examples(page))
 
 
 def test_the_reference_has_every_name_and_only_real_members():

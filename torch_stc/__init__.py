@@ -18,7 +18,7 @@ from .validation import Validation
 from .validation.certificate import Certificate, certify
 from .validation.evaluation import Evaluation, evaluate
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "Certificate",

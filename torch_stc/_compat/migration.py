@@ -61,8 +61,10 @@ def current_service(content: dict[str, Any]) -> dict[str, Any]:
         return fleet | {"plants": json.dumps(plants)}
 
     def memory(old: dict[str, Any]) -> dict[str, Any]:
-        kept = {name: old[name] for name in ("step", "values", "heard_at", "rows", "order", "is_silent", "has_news")}
-        return kept | {"layout": old["layout"].removeprefix("Device(signals=").partition(", inputs=[Signal(")[0]}
+        layout = old["layout"].removeprefix("Device(signals=").partition(", inputs=[Signal(")[0]
+        sensors = {"layout": layout, "values": old["values"], "heard_at": old["heard_at"]}
+        kept = {name: old[name] for name in ("step", "rows", "order", "is_silent", "has_news")}
+        return kept | {"sensors": sensors, "ledger": {"sent_at": [old["sent_at"]]}, "actuators": [], "retired": []}
 
     plants = {plant: memory(old) for plant, old in json.loads(content.get("devices", "{}")).items()}
     # Before version 10, the content was that of one fleet.

@@ -301,6 +301,15 @@ def test_a_budget_counts_every_command(build, noisy_shed, trouble):
     assert np.subtract(home.sent[5:], home.sent[:-5]).min() >= 60
 
 
+def test_a_relay_without_an_echo_keeps_its_budget_for_control(build, shed):
+    task = Shed.task(input_levels=[[0, 100]], wake=True, max_hold=40, message_budget=(16, 60))
+    errors = []
+    for echoes in (True, False):
+        home = build(QUICK.plan(shed.model, task), text=PLUG, device=plug(echoes=echoes), state=None)
+        errors.append(np.std(home.run(200).readings))
+    assert errors[1] < 1.1 * errors[0]
+
+
 def test_a_listed_device_has_its_place(build, noisy_shed):
     home = build(most_plants=1)
     noisy_shed.controller.save(home.folder / "rooms" / "default.pt")

@@ -103,7 +103,7 @@ class Actuator:
             return may_guess and min(waited, step - self._heard_at) >= pace.trusted
         if self.echoes:
             return waited >= max(min(doubling, LONGEST_WAIT), pace.period * (self.tries > 1))
-        return may_guess and waited >= min(doubling, pace.longest or LONGEST_WAIT)
+        return may_guess and waited >= max(min(doubling, pace.longest or LONGEST_WAIT), pace.period)
 
     def send(self, step: int) -> tuple[Input, Any]:
         """Return the command that goes out now."""

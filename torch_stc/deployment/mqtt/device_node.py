@@ -5,18 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ...control.order import SENSOR_FAULT, STATUS_NAMES
-from ...control.rules.budget import LONG_AGO, Budget
+from ...control.rules.budget import Budget
 from ...task import Task
 from .actuator import TRIES, Actuator, Pace
 from .devices import DISTURBANCES, READINGS, SETPOINTS, Device, Input
+from .ledger import Ledger
 from .messages import Order, Reading
-from .presence import Presence
+from .presence import STAMP_RESOLUTION, Presence
+from .sensors import Sensors, Values
 from .statuses import ACTUATOR_FAULT, SERVICE_FAULT, Fault
 
 # For so many steps a sensor may have no value, and the service may be away, before the device counts as silent.
@@ -30,25 +30,24 @@ class Memory:
     """What outlives the service, as JSON takes it. Times and steps are by the gateway's clock."""
 
     step: int  # the last that has been looked at
-    layout: str = ""  # the signals that the next two are of
-    values: dict[str, list[float | None]] = field(default_factory=dict)  # the newest of each, by its kind
-    heard_at: dict[str, list[float]] = field(default_factory=dict)  # since when each has had its value, or none
-    rows: list[list[float | None]] = field(default_factory=list)  # the readings at each step since the last order
+    sensors: Sensors = field(default_factory=Sensors)
+    rows: list[Values] = field(default_factory=list)  # the readings at each step since the last order
     order: Sequence[Any] | None = None  # the fields of the ``Order`` in force
     held: list[float] | None = None  # the mean of the inputs that the device has had since then
     held_for: int = 0  # in steps
     is_silent: bool = False
     has_news: bool = False  # whether its setpoint or schedule has changed since that order
-    sent_at: list[int] = field(default_factory=list)  # under a budget, the steps of the last commands, newest first
+    ledger: Ledger = field(default_factory=Ledger)
     actuators: list[Actuator] = field(default_factory=list)
     retired: list[Actuator] = field(default_factory=list)  # those that have left the file, and may not be safe yet
 
     @classmethod
     def unpack(cls, packed: dict[str, Any]) -> Memory:
-        actuators, retired = (
-            [Actuator.unpack(**each) for each in packed.get(name, ())] for name in ("actuators", "retired")
-        )
-        return replace(cls(**packed), actuators=actuators, retired=retired)
+        memory = cls(**packed)
+        memory.sensors, memory.ledger = Sensors(**packed["sensors"]), Ledger(**packed["ledger"])
+        memory.actuators = [Actuator.unpack(**each) for each in packed["actuators"]]
+        memory.retired = [Actuator.unpack(**each) for each in packed["retired"]]
+        return memory
 
 
 class Serving(NamedTuple):
@@ -56,7 +55,6 @@ class Serving(NamedTuple):
 
     device: Device
     task: Task
-    budget: Budget | None
     silent_after: float  # in seconds
     pace: Pace
 
@@ -83,19 +81,18 @@ class DeviceNode:
         memory, budget = self.memory, Budget.of(task)
         longest = None if device.repeat_every is None else int(device.repeat_every / self._dt + 1e-9)
         pace = Pace(task.max_hold, longest, budget.period if budget else 0)
-        self.serving = Serving(device, task, budget, device.silent_after or task.max_hold * self._dt, pace)
-        self.trouble = None
-        if memory.layout != repr(device.signals):
-            memory.layout, memory.rows, memory.has_news = repr(device.signals), [], True
-            memory.values = {kind: [None] * len(signals) for kind, signals in device.signals.items()}
-            memory.heard_at = {kind: [now] * len(signals) for kind, signals in device.signals.items()}
+        self.serving = Serving(device, task, device.silent_after or task.max_hold * self._dt, pace)
+        self.trouble, memory.ledger.budget = None, budget
+        if not memory.sensors.is_of(device):
+            memory.sensors, memory.rows, memory.has_news = Sensors.start(device, now), [], True
         if memory.order and len(Order(*memory.order).input) != len(device.inputs):
             memory.order = memory.held = None
         self.set_actuators(device.inputs, device.bounds(task), device.safe_input or safe_input)
 
     def give_up(self, why: str) -> None:
         """Hold the safe input from now on."""
-        self.serving, self.trouble, self.memory.order = None, why, None
+        self.serving, self.trouble = None, why
+        self.memory.order = self.memory.ledger.budget = None
 
     def set_actuators(self, inputs: list[Input], bounds: list[tuple[float, float]], safe: list[float]) -> None:
         """Keep what is known of those that stay, and retire the others."""
@@ -117,27 +114,27 @@ class DeviceNode:
                 if signal is not None and signal.topic == topic:
                     with _noting(complaints):
                         self._take(kind, index, signal.read(payload), age, now)
-        for actuator in self.actuators if age is None or age <= PATIENCE * self._dt else ():
+        is_recent = age is None or age <= PATIENCE * self._dt + STAMP_RESOLUTION
+        for actuator in self.actuators if is_recent else ():
             if actuator.input.echo is not None and actuator.input.echo.topic == topic:
                 with _noting(complaints):
                     actuator.hear(payload, step)
         return complaints
 
     def _take(self, kind: str, index: int, value: float | None, age: float | None, now: float) -> None:
-        values, heard_at = self.memory.values[kind], self.memory.heard_at[kind]
-        if value is None or (kind == READINGS and (age is None or math.isinf(age))):
-            return
-        if not math.isnan(value):
-            self.memory.has_news |= kind == SETPOINTS and value != values[index]
-            values[index], heard_at[index] = value, now - (age or 0) if kind == READINGS else now
-        elif kind != SETPOINTS and values[index] is not None:
-            values[index], heard_at[index] = None, now
+        """A reading counts from when it was taken, so one of unknown age does not count."""
+        sensors = self.memory.sensors
+        if value is not None and kind != READINGS:
+            self.memory.has_news |= kind == SETPOINTS and not math.isnan(value) and value != sensors.values[kind][index]
+            sensors.take(kind, index, value, now)
+        elif value is not None and age is not None and math.isfinite(age):
+            sensors.take(kind, index, value, now - age)
 
     def forget_readings(self, topic: str | None = None) -> None:
         """Count the sensors on a topic, or all, as silent until they are heard again."""
-        for index, signal in enumerate(self.serving.device.signals[READINGS] if self.serving else ()):
-            if signal is not None and topic in (None, signal.topic):
-                self.memory.values[READINGS][index], self.memory.heard_at[READINGS][index] = None, -math.inf
+        for index, own in enumerate(self.serving.device.sensor_topics() if self.serving else ()):
+            if topic in (None, own):
+                self.memory.sensors.forget(index)
 
     def question(self, now: float) -> Reading | None:
         """Note a new step's readings. Return what the plant's node would send now, if anything."""
@@ -148,14 +145,15 @@ class DeviceNode:
         self._note_inputs([actuator.has for actuator in memory.actuators], 1)
         for actuator in memory.actuators:
             actuator.settle()
-        readings, is_silent = self._readings(now)
+        readings, is_silent = self._readings(self.serving, now)
         memory.step, memory.rows = step, [*memory.rows[-self.serving.task.max_hold :], readings]
-        if not self._is_due(step, is_silent):
+        if not self._is_due(self.serving.task, step, is_silent):
             return None
         for actuator in memory.actuators:
             if is_silent != memory.is_silent or not actuator.echoes:
                 actuator.remind()
-        setpoint, disturbances = memory.values[SETPOINTS], self._fresh(DISTURBANCES, now)
+        setpoint = memory.sensors.values[SETPOINTS]
+        disturbances = memory.sensors.since(DISTURBANCES, now - self.serving.silent_after)
         reading = Reading(
             step,
             memory.rows,
@@ -177,7 +175,7 @@ class DeviceNode:
         for actuator, value in zip(self.actuators, self._wanted(), strict=True):
             if value is not None:
                 actuator.want(value)
-        return self._sent(self._due(step) if self._may_send(step) else [], step)
+        return self._sent(self._due(step) if memory.ledger.may_send(step) else [], step)
 
     def parting_commands(self, step: int) -> list[tuple[Input, Any]]:
         """Return the safe input for each actuator that is not known to have it. No budget holds these back."""
@@ -206,7 +204,7 @@ class DeviceNode:
         if self.serving is None or missed in (-1, 0):
             return
         if 0 < missed <= PATIENCE:
-            memory.rows += [list(memory.values[READINGS])] * missed
+            memory.rows += [list(memory.sensors.values[READINGS])] * missed
             self._note_inputs([actuator.has for actuator in memory.actuators], missed)
         else:
             memory.rows = []
@@ -221,30 +219,19 @@ class DeviceNode:
             pairs = zip(memory.held or inputs, inputs, strict=True)
             memory.held = [mean + (value - mean) * steps / memory.held_for for mean, value in pairs]
 
-    def _fresh(self, kind: str, now: float) -> list[float | None]:
-        assert self.serving is not None
-        pairs = zip(self.memory.values[kind], self.memory.heard_at[kind], strict=True)
-        return [value if now - heard_at <= self.serving.silent_after else None for value, heard_at in pairs]
-
-    def _readings(self, now: float) -> tuple[list[float | None], bool]:
+    def _readings(self, serving: Serving, now: float) -> tuple[Values, bool]:
         """Return those that count now, and whether some sensor is silent."""
-        assert self.serving is not None
-        readings, memory, is_silent = self._fresh(READINGS, now), self.memory, False
-        for index, signal in enumerate(self.serving.device.signals[READINGS]):
-            assert signal is not None
-            if readings[index] != memory.values[READINGS][index]:
-                self.forget_readings(signal.topic)
-            is_offline = self._presence.is_offline(signal.topic)
-            is_missing = readings[index] is None and now - memory.heard_at[READINGS][index] > PATIENCE * self._dt
-            readings[index], is_silent = None if is_offline else readings[index], is_silent or is_offline or is_missing
-        return readings, is_silent
+        sensors, offline = self.memory.sensors, list(map(self._presence.is_offline, serving.device.sensor_topics()))
+        is_silent = sensors.is_silent(now - serving.silent_after, now - PATIENCE * self._dt) or any(offline)
+        pairs = zip(sensors.values[READINGS], offline, strict=True)
+        return [None if is_offline else value for value, is_offline in pairs], is_silent
 
-    def _is_due(self, step: int, is_silent: bool) -> bool:
-        assert self.serving is not None
-        memory, task, budget = self.memory, self.serving.task, self.serving.budget
+    def _is_due(self, task: Task, step: int, is_silent: bool) -> bool:
+        """Return whether a node would send: its hold is over, a reading has left its window, or there is news."""
+        memory, budget = self.memory, self.memory.ledger.budget
         if is_silent and not memory.is_silent:
             return True
-        if not self._may_send(step):
+        if not memory.ledger.may_send(step):
             return False
         if memory.order is None:
             return is_silent or None not in memory.rows[-1]
@@ -254,7 +241,7 @@ class DeviceNode:
         if held < task.min_hold:
             return False
         if memory.is_silent:
-            return not is_silent and self._may_guess(step)
+            return not is_silent and memory.ledger.may_guess(step)
         # News is no reason that a budget has allowed for.
         if memory.has_news and budget is None:
             return True
@@ -277,26 +264,13 @@ class DeviceNode:
         return [*ordered, *safe[len(ordered) :]]
 
     def _due(self, step: int) -> list[Actuator]:
-        pace = Pace() if self.serving is None else self.serving.pace
-        return [each for each in self.actuators if each.is_due(step, pace, may_guess=self._may_guess(step))]
+        pace, may_guess = self.serving.pace if self.serving else Pace(), self.memory.ledger.may_guess(step)
+        return [each for each in self.actuators if each.is_due(step, pace, may_guess=may_guess)]
 
     def _sent(self, actuators: list[Actuator], step: int) -> list[tuple[Input, Any]]:
-        if actuators and self.serving is not None and self.serving.budget is not None:
-            self.memory.sent_at = [step, *self.memory.sent_at][: self.serving.budget.messages]
+        if actuators:
+            self.memory.ledger.note(step)
         return [actuator.send(step) for actuator in actuators]
-
-    def _ages(self, budget: Budget, step: int) -> np.ndarray:
-        ages = [step - sent_at for sent_at in self.memory.sent_at if sent_at <= step]
-        return np.array([*ages, *[LONG_AGO] * budget.messages][: budget.messages])
-
-    def _may_send(self, step: int) -> bool:
-        budget = self.serving and self.serving.budget
-        return not budget or bool(budget.earliest(self._ages(budget, step)[None])[0, 0] <= 0)
-
-    def _may_guess(self, step: int) -> bool:
-        """Return whether half of any budget is in hand. The other half is kept for commands that are surely needed."""
-        budget = self.serving and self.serving.budget
-        return not budget or bool(2 * (self._ages(budget, step) < budget.steps).sum() < budget.messages)
 
 
 @contextmanager

@@ -12,6 +12,8 @@ from dateutil import parser
 from .messages import MOST_BYTES, is_number
 
 AVAILABILITY, BRIDGE = "/availability", "/bridge/state"
+# A time of day may be cut to whole seconds.
+STAMP_RESOLUTION = 1.0
 
 
 def watchers(topic: str) -> list[str]:

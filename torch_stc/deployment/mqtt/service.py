@@ -198,7 +198,7 @@ class Service:
         if self._stop_once_listening is not None:
             if self._listens:
                 self._stop_once_listening.set()
-        elif self._gateway is not None and self._listens and not self._unsent:
+        elif self._gateway is not None and self._listens:
             self._wills.keep(self._gateway.wills, self._version, self._limits.qos)
             self._unsent.extend([*self._gateway.commands(), *self._new_statuses()])
         return False
