@@ -11,7 +11,7 @@ from .scoreboard import HIGHER, LOWER, Benchmark, Column, Table
 from .support.textbook import NoisySensors
 
 RUNS, LAST_STEPS = 4, 20
-TRIALS = {"cart-pole": (3, 5, 10), "rotary": (10,)}
+TRIALS = {"cart-pole": (3, 5, 7, 10), "rotary": (10,)}
 SUCCESS = Column("Runs that succeed", ".0%", HIGHER, least=0.1)
 SWING_UPS = Table("swing-ups", "Plant and trials", SUCCESS, Column("Messages", ".0f"), Column("Steps", ".0f"))
 RETURNS = Table(

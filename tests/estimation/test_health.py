@@ -75,14 +75,24 @@ def test_without_a_safe_input_a_level_is_no_stronger_than_the_resting_input(heat
     assert (live.status, inputs[-1]) == ("sensor_fault", safe)
 
 
-@pytest.mark.parametrize(("wake", "jump", "allowed"), [(False, 3, 0.3), (True, 15, 1.5), (False, 15, 1.5)])
+@pytest.mark.parametrize(("setpoint", "limits", "stuck_at"), [(35, (-math.inf, 36), 31), (65, (64, math.inf), 69)])
+def test_a_probe_orders_nothing_that_would_rest_beyond_a_limit(oven, setpoint, limits, stuck_at):
+    task = Oven.task(setpoint=[setpoint], initial_state=[setpoint], state_limits=[limits], max_hold=40)
+    plant = Faulty(Oven(), 150, math.inf, lambda _: stuck_at)
+    run, steps, faults = faulty_run(plant, QUICK.plan(oven.model, task).start(), 300)
+    probe = run.inputs[steps[faults][0] - 1].item()
+    assert abs(20 + 0.6 * probe - setpoint) > 3
+    assert limits[0] < 20 + 0.6 * probe < limits[1]
+
+
+@pytest.mark.parametrize("wake", [False, True])
 @pytest.mark.parametrize(("setpoint", "limits", "side"), [(35, (-math.inf, 36), -1), (65, (64, math.inf), 1)])
-def test_a_stuck_sensor_and_its_probe_keep_the_limits(oven, wake, jump, allowed, setpoint, limits, side):
+def test_a_sensor_that_sticks_with_a_jump_is_read_again_before_a_limit_is_passed(oven, wake, setpoint, limits, side):
     """The one step of full input that answers a large jump is all that passes the limit."""
     task = Oven.task(setpoint=[setpoint], initial_state=[setpoint], state_limits=[limits], max_hold=40, wake=wake)
-    plant = Faulty(Oven(), 150, math.inf, lambda _: setpoint + jump * side)
+    plant = Faulty(Oven(), 150, math.inf, lambda _: setpoint + 15 * side)
     faulty_run(plant, QUICK.plan(oven.model, task).start(), 600)
-    assert 35 * task.excess(torch.tensor(plant.true[150:])[:, None]).max() < allowed
+    assert 35 * task.excess(torch.tensor(plant.true[150:])[:, None]).max() < 1.5
 
 
 @pytest.mark.parametrize("fault", ["missing", "far below", "far above"])

@@ -9,6 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._core.tensors import CPU
 from ..task import Task
 from .adapters import FunctionPlant
 from .examples import BatchReactor, CartPole, Pendulum, TwoTanks
@@ -40,7 +41,7 @@ def _remembers(plant: Plant, start: Tensor, task: Task) -> bool:
 
     def answer(input: Tensor) -> Tensor:
         plant.reset(start)
-        return torch.as_tensor(plant.step(task.admit(input))).nan_to_num()
+        return torch.as_tensor(plant.step(task.admit(input)), device=CPU).nan_to_num()
 
     first, _ = answer(task.idle_input), answer(farther_bound)
     return any(not torch.equal(answer(task.idle_input), first) for _ in range(LONGEST_MEMORY))

@@ -76,7 +76,7 @@ static void take_in_sound(${name}_memory *memory, const float *reading, int step
 static int longest_hold(const ${name}_sensor *sensor)
 {
     const int hold = fewer(SUSPECT_HOLD, sensor->patience - sensor->duration);
-    if (sensor->symptom == SOUND) return sensor->jumped ? JUMP_HOLD : MAX_HOLD;
+    if (sensor->symptom == SOUND) return sensor->jumped ? (int)JUMP_HOLD : (int)MAX_HOLD;
     return sensor->symptom == MISSING ? hold : fewer(hold, sensor->duration);
 }
 
