@@ -253,12 +253,12 @@ def test_version_7_keeps_its_decisions_and_its_runs(tmp_path):
     assert len(stc.Learner.load(DATA / "v7" / "learner.pt").transitions) == 149
 
 
-def test_an_older_controller_reports_a_fault_and_keeps_its_decisions(tmp_path):
-    stc.Controller.load(DATA / "v4" / "distilled.pt").save(tmp_path / "again.pt")
-    live = stc.Controller.load(tmp_path / "again.pt").start()
-    holds = [int(live([reading])[1]) for reading in [20.0] + [float("nan")] * 6]
+def test_an_older_controller_fails_safe():
+    controller = stc.Controller.load(DATA / "v4" / "distilled.pt")
+    live = controller.start()
+    inputs = [live([reading])[0].item() for reading in [20.0] + [float("nan")] * 12]
     assert live.status == "sensor_fault"
-    assert min(holds[2:]) > 3
+    assert inputs[-1] == pytest.approx(controller.planned_target()[1].item())
 
 
 def test_a_state_dict_of_version_2_loads(controller, model):

@@ -14,7 +14,7 @@ RENAMED_IN, ONE_TABLE_IN = 4, 6
 RECEDING_IN = 8
 # Before this one, a run had no band, no prices and no budget.
 BANDS_IN = 10
-# Before this one, the gateway remembered what it had sent, and kept the time of day.
+# Before this one, the gateway remembered what it had sent, and not every controller failed safe.
 ACTUATORS_IN = 11
 RENAMED = {
     "aims": "target_map",
@@ -45,7 +45,16 @@ def current(content: dict[str, Any]) -> dict[str, Any]:
     content = content if version >= RENAMED_IN else upgraded(content)
     content = content if version >= ONE_TABLE_IN else with_one_table(content)
     content = content if version >= RECEDING_IN else with_a_horizon(content)
-    return content if version >= BANDS_IN else with_bands(content)
+    content = content if version >= BANDS_IN else with_bands(content)
+    return content if version >= ACTUATORS_IN else failing_safe(content)
+
+
+def failing_safe(content: Any) -> Any:
+    """Return the content without the flag that let a controller report a sensor's fault and not act on it."""
+    if not isinstance(content, dict):
+        return content
+    kept = ((key, item) for key, item in content.items() if key != "fails_safe")
+    return {key: item if key == "history" else failing_safe(item) for key, item in kept}
 
 
 def current_service(content: dict[str, Any]) -> dict[str, Any]:

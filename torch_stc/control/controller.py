@@ -71,8 +71,6 @@ class Controller(Portable):
         self.window_rule: WindowRule | None = None
         self.move_rule: MoveRule | None = None
         self.budget = Budget.of(task)
-        # Whether a sensor's fault changes its orders. Those of files before version 5 only report it.
-        self.fails_safe = True
         # How seldom its model need be linearised during a hold.
         self.spacing = 0.0
         self._planned_target: tuple[Tensor, Tensor] | None = None
@@ -359,7 +357,6 @@ class Controller(Portable):
             "window_rule": self.window_rule and self.window_rule.pack(),
             "move_rule": self.move_rule and self.move_rule.pack(),
             "budget": self.budget and tuple(self.budget),
-            "fails_safe": self.fails_safe,
             "spacing": self.spacing,
         }
         return {"task": self.objective.task.pack(), "controller": {"kind": self.kind, "fields": self.pack() | shared}}
@@ -369,7 +366,7 @@ class Controller(Portable):
         packed = contents["controller"]
         task, fields = Task.unpack(contents["task"]), dict(packed["fields"])
         posterior, observer = fields.pop("posterior", None), fields.pop("observer", None)
-        window_rule, fails_safe = fields.pop("window_rule", None), fields.pop("fails_safe", False)
+        window_rule = fields.pop("window_rule", None)
         move_rule, spacing = fields.pop("move_rule", None), fields.pop("spacing", 0.0)
         budget = fields.pop("budget", None)
         fields |= {
@@ -378,7 +375,7 @@ class Controller(Portable):
         }
         controller = Controller.kinds[packed["kind"]].unpack(task, fields)
         controller.move_rule, controller.spacing = move_rule and MoveRule(**move_rule), spacing
-        controller.window_rule, controller.fails_safe = window_rule and WindowRule(**window_rule), fails_safe
+        controller.window_rule = window_rule and WindowRule(**window_rule)
         controller.budget = budget and Budget(*budget)
         return controller
 

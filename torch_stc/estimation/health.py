@@ -63,14 +63,10 @@ class Sensors(NamedTuple):
 
 
 class Health:
-    """Checks each reading before the filter takes it in. It holds no memory: each method takes the ``Sensors``.
+    """Checks each reading before the filter takes it in. It holds no memory: each method takes the ``Sensors``."""
 
-    Attributes:
-        withholds: Whether suspect readings are kept from the filter, and change the orders.
-    """
-
-    def __init__(self, predictor: Predictor, task: Task, *, withholds: bool) -> None:
-        self._task, self._predictor, self.withholds = task, predictor, withholds
+    def __init__(self, predictor: Predictor, task: Task) -> None:
+        self._task, self._predictor = task, predictor
         box, observer = Box(task.state_bounds), predictor.observer
         self._middle, self._scale = box.centre.numpy(), box.half_range.numpy()
         self._visible, self._angles = visible_moves(predictor, task).numpy(), list(task.angles)

@@ -168,7 +168,7 @@ class Tracker:
                 before, on_host(reading), expected, deviations, on_host(interval.held), unread
             )
             # A failed sensor has misled the belief.
-            recovered = before.failed.any(1) & ~sensors.failed.any(1) & self.health.withholds
+            recovered = before.failed.any(1) & ~sensors.failed.any(1)
             state = on_rows(recovered, self._forget, estimate.filter, unread)
             estimate = estimate._replace(filter=state, sensors=sensors)
         return self._take_in(estimate, reading)
@@ -176,7 +176,7 @@ class Tracker:
     def _take_in(self, estimate: Estimate, reading: Tensor) -> Estimate:
         """Give the filter the readings that were examined last."""
         sensors, test = estimate.sensors, estimate.drift
-        if sensors is not None and self.health is not None and self.health.withholds:
+        if sensors is not None:
             reading = sensors.sound(reading)
         state: Any
         state, scores = self.filter.read(estimate.filter, reading)

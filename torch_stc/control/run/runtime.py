@@ -36,7 +36,6 @@ class Decider(Protocol):
     window_rule: WindowRule | None
     move_rule: MoveRule | None
     budget: Budget | None
-    fails_safe: bool
 
     @property
     def follows_load(self) -> bool: ...
@@ -99,7 +98,7 @@ class Runtime:
         self.tracker, self.health, self.warns = None, None, tests_drift
         if tracks and controller.matcher is not None:
             predictor, follows_load = controller.predictor(), controller.follows_load
-            self.health = Health(predictor, self.task, withholds=controller.fails_safe) if guards else None
+            self.health = Health(predictor, self.task) if guards else None
             self.tracker = Tracker(
                 predictor, self.task, follows_load=follows_load, health=self.health, tests_drift=tests_drift
             )

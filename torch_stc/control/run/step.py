@@ -11,7 +11,6 @@ from torch import Tensor
 from ..._core.batches import on_host, on_rows
 from ..._core.rows import revised
 from ...estimation import Belief
-from ...estimation.health import Sensors
 from ...estimation.silence import Window
 from ...estimation.tracker import Interval, followed_steps
 from ..order import DEGRADED, DRIFT, OK, SENSOR_FAULT, Order
@@ -27,7 +26,8 @@ def step(runtime: Runtime, state: RunState, message: Message) -> tuple[RunState,
     """Answer one message of each of S plants. The given state stays as it is."""
     last = state.order
     state, belief, known = take_in(runtime, state, message)
-    sensors, budget, earliest = _guarded_sensors(runtime, state), runtime.controller.budget, None
+    sensors = None if state.estimate is None else state.estimate.sensors
+    budget, earliest = runtime.controller.budget, None
     if budget is not None and state.ages is not None:
         ages = budget.after(state.ages, message.elapsed)
         state, earliest = state._replace(ages=ages), budget.earliest(ages)
@@ -78,13 +78,6 @@ def _silence(runtime: Runtime, last: Order, message: Message, reading: Tensor) -
     watched = (message.elapsed < last.hold) | ~last.window.outside(on_host(reading)).any(1)
     silent = had_the_order & watched & (message.readings.counts == 1)
     return silent * (np.minimum(message.elapsed, last.hold) - runtime.overrun)
-
-
-def _guarded_sensors(runtime: Runtime, state: RunState) -> Sensors | None:
-    """Return what is known of the sensors, if a fault is to change the orders and not only the status."""
-    if state.estimate is None or runtime.health is None or not runtime.health.withholds:
-        return None
-    return state.estimate.sensors
 
 
 def _status(state: RunState) -> np.ndarray:

@@ -180,7 +180,7 @@ def _health(tables: Tables, controller: ExplicitController) -> None:
     probes = [Probe(0, 0, 0, np.ones(m), np.ones(m))] * m if observer is None else design_probes(predictor, task)
 
     tables.comment("The sensors' health. REACH is the least and the most that each can report.")
-    tables.counts(FAILS_SAFE=int(controller.fails_safe), HAS_SAFE_INPUT=int(task.safe_input is not None))
+    tables.counts(HAS_SAFE_INPUT=int(task.safe_input is not None), HAS_LIMITS=int(task.state_limits is not None))
     tables.counts(
         MISSING_PATIENCE=health.patience(task, health.Symptom.MISSING),
         RANGE_PATIENCE=health.patience(task, health.Symptom.OUT_OF_RANGE),
@@ -189,7 +189,6 @@ def _health(tables: Tables, controller: ExplicitController) -> None:
     )
     tables.floats(SAFE_INPUT=task.idle_input if task.safe_input is None else task.safe_input)
     tables.floats(PLANNED_INPUT=controller.planned_target()[1])
-    tables.counts(HAS_LIMITS=int(task.state_limits is not None))
     tables.floats(REACH=_errors(controller, reach), AT_THE_END=2e-6 + resolution(task.state_bounds))
     tables.floats(ABSURD=filter.ABSURD, VISIBLE=visible_moves(predictor, task), TIGHT=fail_safe.TIGHT)
     tables.integers(PROBED_INPUT=[each.input for each in probes], PROBE_STEPS=[each.steps for each in probes])

@@ -87,7 +87,7 @@ class DeviceNode:
             memory.sensors, memory.rows, memory.has_news = Sensors.start(device, now), [], True
         if memory.order and len(Order(*memory.order).input) != len(device.inputs):
             memory.order = memory.held = None
-        self.set_actuators(device.inputs, device.bounds(task), device.safe_input or safe_input)
+        self.set_actuators(device.inputs, device.bounds(task), safe_input)
 
     def give_up(self, why: str) -> None:
         """Hold the safe input from now on."""

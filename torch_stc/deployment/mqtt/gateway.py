@@ -90,7 +90,7 @@ class Gateway:
             device = node.serving.device
             device.check(fleet.task, self._dt)
             log.error("kept the old device of %r: %s", plant, error)
-        node.serve(device, fleet.task, fleet.safe_input, now)
+        node.serve(device, fleet.task, device.safe_input or fleet.safe_input, now)
 
     def _leave_to_their_new_plants(self) -> None:
         """Drop each actuator that another plant now serves, as after a renaming."""

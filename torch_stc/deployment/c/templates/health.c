@@ -67,7 +67,7 @@ static int first_failed(const ${name}_memory *memory)
 static void take_in_sound(${name}_memory *memory, const float *reading, int steps, float sensitivity[P][N])
 {
     float sound[M], deviation[2];
-    for (int s = 0; s < M; s++) sound[s] = FAILS_SAFE && memory->sensor[s].symptom != SOUND ? NAN : reading[s];
+    for (int s = 0; s < M; s++) sound[s] = memory->sensor[s].symptom != SOUND ? NAN : reading[s];
     take_in(memory, sound, steps, sensitivity);
     for (int s = 0; s < M; s++) memory->sensor[s].estimate = expect(memory, s, sensitivity, deviation);
 }

@@ -53,7 +53,7 @@ static void follow(${name}_memory *memory, int steps, int silence, const float *
     }
     pass(memory, followed, silence, says_all(memory, reading, followed), sensitivity);
     for (int s = 0; s < M; s++) examine(memory, s, reading[s], steps, sensitivity);
-    const int recovered = FAILS_SAFE && had_failed && first_failed(memory) == M;
+    const int recovered = had_failed && first_failed(memory) == M;
     if (recovered) forget_all(memory, 1);
     take_in_sound(memory, reading, recovered ? 0 : followed, sensitivity);
 }
@@ -88,7 +88,7 @@ static int look_ahead(const ${name}_memory *memory, Belief *belief)
 static int control(${name}_memory *memory, const Belief *belief, int known, long wait, float *unit)
 {
     int hold = MIN_HOLD, stuck = M;
-    for (int s = M - 1; s >= 0; s--) stuck = FAILS_SAFE && memory->sensor[s].symptom == STUCK ? s : stuck;
+    for (int s = M - 1; s >= 0; s--) stuck = memory->sensor[s].symptom == STUCK ? s : stuck;
     for (int j = 0; j < P; j++) unit[j] = to_unit(memory->held[j], j);
     if (stuck < M) {
         probe(memory, stuck, unit);
@@ -99,14 +99,14 @@ static int control(${name}_memory *memory, const Belief *belief, int known, long
         /* After what may have been a spike, look again soon. */
         for (int s = 0; s < M; s++) hold = memory->spikes[s] ? MIN_HOLD : hold;
     }
-    for (int s = 0; s < M && FAILS_SAFE; s++) hold = fewer(hold, longest_hold(&memory->sensor[s]));
+    for (int s = 0; s < M; s++) hold = fewer(hold, longest_hold(&memory->sensor[s]));
     return hold;
 }
 
 /* Writes the input and the window, and returns the hold. */
 static int answer(${name}_memory *memory, const float *reading, const Belief *belief, int known, const Allowance *allowance)
 {
-    const int failed = FAILS_SAFE ? first_failed(memory) : M;
+    const int failed = first_failed(memory);
     float unit[P];
     int woke[M];
     for (int s = 0; s < M; s++) woke[s] = outside(memory, reading, s);
