@@ -169,7 +169,9 @@ class RandomInputs(Exploration):
         middle = self.inputs.to_unit(self.task.idle_input).clamp(size - 1, 1 - size)
         candidates = self.task.admit(self.inputs.from_unit(middle + size * self._signed(self.CANDIDATES)))
         breaches = self._limit_check.breach(candidates, max(hold, self.task.min_hold))
-        return candidates[breaches.argmin()], 1 if breaches.min() > 0 else hold
+        # A sparse episode spends messages on its limits, and not on its bounds.
+        looks_again = breaches.min() > 0 and not (self.setting.sparse and self.task.state_limits is None)
+        return candidates[breaches.argmin()], 1 if looks_again else hold
 
     def _hold(self) -> int:
         longest = max(LONGEST_RANDOM_HOLD, int(RANDOM_HOLD_SHARE * self.setting.steps))
