@@ -301,6 +301,19 @@ def test_a_budget_counts_every_command(build, noisy_shed, trouble):
     assert np.subtract(home.sent[5:], home.sent[:-5]).min() >= 60
 
 
+def test_a_budget_does_not_put_off_the_fault_of_a_device_that_does_not_obey(build, noisy_shed):
+    home = build(QUICK.plan(noisy_shed.model, replace(noisy_shed.task, message_budget=(5, 60), max_hold=40)))
+    home.run(20).device.loses, home.device.state["valve_position"] = lambda: True, 100
+    assert home.hear(home.device.report()).run(4).status() == "actuator_fault"
+
+
+def test_a_switch_that_takes_numbers_is_not_near_its_other_level(build, relay):
+    text = PLUG.replace('words = ["OFF", "ON"]', "scale = 0.01, resolution = 1")
+    home = switched_on(build(relay, text=text, device=plug(words=[0, 1])).run(10))
+    home.device.loses = lambda: True
+    assert home.run(25).status() == "actuator_fault"
+
+
 def test_a_relay_without_an_echo_keeps_its_budget_for_control(build, shed):
     task = Shed.task(input_levels=[[0, 100]], wake=True, max_hold=40, message_budget=(16, 60))
     errors = []

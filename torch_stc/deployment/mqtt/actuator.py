@@ -10,9 +10,10 @@ from .devices import Input
 
 # A command that is not confirmed goes again after 1, 2, 4, … steps, and then every so many.
 LONGEST_WAIT = 6
-# After so many tries, a device that has not confirmed has failed, unless it rests near the command.
-TRIES = 3
-# Near is within its resolution and this share of the input's range.
+# A device has failed if it has not confirmed for over so many steps. One that rests near the command has after so many
+# tries.
+UNCONFIRMED_STEPS, TRIES = 3, 3
+# Near is within half of its resolution and this share of the input's range.
 NEAR = 0.02
 
 
@@ -42,7 +43,7 @@ class Actuator:
     def __post_init__(self) -> None:
         self.wanted: float | None = None
         self.has: float | None = None
-        self.tries, self._is_owed, self._sent_at, self._heard_at = 0, False, 0, 0
+        self.tries, self._is_owed, self._sent_at, self._heard_at, self._unconfirmed_for = 0, False, 0, 0, 0
         # Its report since the wanted value last changed, and the one before that change.
         self._report: float | None = None
         self._earlier_report: float | None = None
@@ -81,16 +82,19 @@ class Actuator:
             return False
         gap, span, signal = abs(self._report - self.wanted), self.bounds[1] - self.bounds[0], self.input.command
         has_answered = self._report != self._earlier_report or self.tries >= TRIES
-        return gap <= 1e-6 * span or (has_answered and gap <= NEAR * span + abs(signal.resolution / signal.scale))
+        return gap <= 1e-6 * span or (has_answered and gap <= NEAR * span + abs(signal.resolution / signal.scale) / 2)
 
     def settle(self) -> None:
         """End a step. A device that confirms, and takes it back within the step, has not confirmed."""
         if self.is_confirmed:
-            self.tries, self._earlier_report = 0, None
+            self.tries, self._earlier_report, self._unconfirmed_for = 0, None, 0
+        elif self.echoes and self.wanted is not None:
+            self._unconfirmed_for += 1
 
-    def has_failed(self, step: int) -> bool:
+    @property
+    def has_failed(self) -> bool:
         """Return whether it should have confirmed by now."""
-        return self.echoes and not self.is_confirmed and self.tries + (step > self._sent_at) > TRIES
+        return self._unconfirmed_for > UNCONFIRMED_STEPS and not self.is_confirmed
 
     def is_due(self, step: int, pace: Pace, *, may_guess: bool) -> bool:
         """Return whether to send. Unless it ``may_guess``, it repeats only what it has reason to think was missed."""

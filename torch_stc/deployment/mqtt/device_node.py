@@ -143,7 +143,7 @@ class DeviceNode:
             return None
         self._catch_up(step)
         self._note_inputs([actuator.has for actuator in memory.actuators], 1)
-        for actuator in memory.actuators:
+        for actuator in self.actuators:
             actuator.settle()
         readings, is_silent = self._readings(self.serving, now)
         memory.step, memory.rows = step, [*memory.rows[-self.serving.task.max_hold :], readings]
@@ -183,7 +183,7 @@ class DeviceNode:
             actuator.want(actuator.safe)
         return self._sent([each for each in self.actuators if not each.is_confirmed], step)
 
-    def fault(self, step: int) -> Fault | None:
+    def fault(self) -> Fault | None:
         """Return what its run's own status does not tell."""
         if self.trouble is not None:
             outcome = "it gets the safe input" if self.actuators else "no safe input is known for it"
@@ -194,7 +194,7 @@ class DeviceNode:
             place, topic = actuator.input.command.topic, actuator.input.device_topic
             if topic is not None and self._presence.is_offline(topic):
                 return Fault(ACTUATOR_FAULT, f"the device of {place} is offline")
-            if actuator.has_failed(step):
+            if actuator.has_failed:
                 return Fault(ACTUATOR_FAULT, f"the device of {place} does not take its commands; check its mode")
         return None
 

@@ -170,7 +170,7 @@ class Gateway:
                 node.answer(orders.get(plant))
             commands += payloads(node.commands(step))
             if plant in self._listed or node.actuators:
-                has_news |= self._dispatcher.board.note_fault(plant, node.fault(step), step)
+                has_news |= self._dispatcher.board.note_fault(plant, node.fault(), step)
             else:
                 self._release(plant, step)
         self._note_change(urgent=has_news)
@@ -187,7 +187,7 @@ class Gateway:
         for plant, node in self._nodes.items():
             node.trouble = "the service has stopped"
             commands += payloads(node.parting_commands(step))
-            self._dispatcher.board.note_fault(plant, node.fault(step), step)
+            self._dispatcher.board.note_fault(plant, node.fault(), step)
         self._note_change()
         return commands
 
