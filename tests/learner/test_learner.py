@@ -42,11 +42,12 @@ def test_awkward_units_and_an_unknown_resting_input():
 
 
 @pytest.mark.slow
-def test_an_input_that_throws_the_plant_out_in_one_step():
-    plant = stc.plants.from_numpy(lambda x, u: 1.1 * x + 60 * u)
+@pytest.mark.parametrize(("gain", "even_the_first"), [(60, False), (2300, True)])
+def test_an_input_that_throws_the_plant_out_in_one_step(gain, even_the_first):
+    plant = stc.plants.from_numpy(lambda x, u: 1.1 * x + gain * u)
     learner = stc.Learner(stc.Task([(-1, 1)], [(-1, 1)], initial_state=[0.5]), planner=QUICK, seed=0)
     learner.learn(plant, episodes=6, **SHORT)
-    assert learner.history[0]["steps"] <= 3
+    assert (learner.history[0]["steps"] <= 3) == even_the_first
     assert stc.simulate(plant, learner.controller).late_error() < 0.01
 
 
