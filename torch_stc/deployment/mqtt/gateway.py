@@ -75,7 +75,7 @@ class Gateway:
         self.devices = {plant: node.serving.device for plant, node in self._nodes.items() if node.serving}
         self._leave_to_their_new_plants()
         self._dispatcher.reserve(listed)
-        self._list_topics()
+        self._index_nodes()
         self._step: int | None = None
         self._note_change(urgent=True)
 
@@ -100,7 +100,9 @@ class Gateway:
             if node.serving is None:
                 node.memory.actuators = [each for each in node.memory.actuators if each.input.address not in served]
 
-    def _list_topics(self) -> None:
+    def _index_nodes(self) -> None:
+        """Work out what follows from the nodes, whenever those change."""
+        self._memories = {plant: node.memory for plant, node in self._nodes.items()}
         self.listeners: dict[str, list[str]] = {}
         self._watchers: set[str] = set()
         for plant, node in self._nodes.items():
@@ -179,7 +181,7 @@ class Gateway:
     def _release(self, plant: str, step: int) -> None:
         del self._nodes[plant]
         self._dispatcher.board.release(plant, Fault(SERVICE_FAULT, UNLISTED), step)
-        self._list_topics()
+        self._index_nodes()
 
     def parting_commands(self) -> list[Command]:
         """Return the safe input for each device that has not confirmed it, since the service is stopping."""
@@ -196,8 +198,8 @@ class Gateway:
         return all(actuator.is_confirmed for node in self._nodes.values() for actuator in node.actuators)
 
     def _note_change(self, *, urgent: bool = False) -> None:
-        plants = {plant: node.memory for plant, node in self._nodes.items()}
-        self._dispatcher.of_devices = {"clock": [self._now(), time.time()], "plants": plants} if plants else {}
+        clock = [self._now(), time.time()]
+        self._dispatcher.of_devices = {"clock": clock, "plants": self._memories} if self._memories else {}
         self._dispatcher.note_change(urgent=urgent)
 
     def _now(self) -> float:
