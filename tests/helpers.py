@@ -292,3 +292,10 @@ def matern(size):
 def hasty_distilling(patch):
     for name, value in (("ROUNDS", 1), ("SAMPLES_PER_STATE", 100), ("MORE_CHECKS", 0)):
         patch.setattr(imitation, name, value)
+
+
+CODE_OF_THE_FIXTURES = {
+    "prior_mean": nominal_pendulum,
+    "kernel": matern,
+    "cost": lambda error: (error**2).sum(-1).log1p(),
+}

@@ -27,7 +27,7 @@ from tests.helpers import (
 )
 from tests.learner.test_adaptation import Scaled, serve
 from tests.learner.test_sparse import sparse_log
-from torch_stc.control.policies.lookahead import Reference
+from torch_stc.control.policies.receding.reference import Reference
 from torch_stc.distillation import imitation
 
 PLANNER = stc.MultiscalePlanner(resolution=32)
@@ -120,8 +120,8 @@ def a_swing_up(device, folder):
     x, u = (uniform(0, 80, 3) * torch.tensor([np.pi, 3, 0.8])).split([2, 1], 1)
     model = stc.GPDynamics.fit(stc.Transitions(x, u, pendulum_step(x, u)), angles=[0], device=device)
     task = stc.Task([(-np.pi, np.pi), (-3, 3)], [(-1.5, 1.5)], initial_state=[3, 0], angles=[0], max_hold=2)
-    policy = PLANNER.initial_policy(model, task, None)
-    assert policy.part(Reference) is not None
+    policy = PLANNER.quick_plan(model, task, None)
+    assert isinstance(policy.reference, Reference)
     assert_on(device, policy)
     assert stc.simulate(stc.plants.Pendulum(), policy, steps=50).late_error() < 0.05
 

@@ -11,8 +11,7 @@ import torch
 import torch_stc as stc
 from tests.helpers import QUICK, Heater, Oven, Shed, heater_data, heater_task, total, uniform
 from torch_stc.control.link import Link
-from torch_stc.control.policies.lookahead import LazySearch
-from torch_stc.control.policies.lookahead.rollouts import RolloutIndex, _nodes
+from torch_stc.control.policies.receding.rollouts import RolloutIndex, _nodes
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
 from torch_stc.estimation.affine import Affine
 
@@ -116,8 +115,5 @@ def test_a_linear_plant_is_linearised_once_and_a_curved_one_more_often(oven, con
     assert controller.spacing < math.inf
     for plant, quick in ((Oven(), oven.controller), (stc.plants.Pendulum(), controller)):
         full = copy.deepcopy(quick)
-        full.spacing, full.parts = (
-            0.0,
-            torch.nn.ModuleList(part for part in full.parts if not isinstance(part, LazySearch)),
-        )
+        full.spacing = 0.0
         assert total(stc.simulate(plant, quick, seed=0)) < 1.01 * total(stc.simulate(plant, full, seed=0))

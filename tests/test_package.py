@@ -41,7 +41,7 @@ LAYERS = [
     ["plants"],
     ["simulation"],
     ["planning", "distillation"],
-    ["validation"],
+    ["renewal", "validation"],
     ["learner"],
     ["baselines", "sweeps", "deployment"],
     ["__init__", "__main__"],
@@ -49,6 +49,7 @@ LAYERS = [
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
 HAND_OVERS = {
     (("control", "controller"), ("distillation", "__init__")),
+    (("control", "controller"), ("renewal",)),
     (("control", "controller"), ("deployment", "c", "__init__")),
 }
 
@@ -84,7 +85,7 @@ def test_every_part_has_a_layer():
     assert {path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")} == set(LEVELS)
 
 
-def test_only_the_two_hand_overs_import_upward():
+def test_only_the_three_hand_overs_import_upward():
     assert {(file, used) for file, used in IMPORTS if LEVELS[used[0]] > LEVELS[file[0]]} == HAND_OVERS
 
 

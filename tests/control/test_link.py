@@ -64,11 +64,15 @@ def test_with_an_observer(oven):
     assert run.late_error() < 0.02
 
 
-@pytest.mark.parametrize(("loss", "one_hold"), [(0.0, False), (0.001, False), (0.3, True), (0.8, True)])
-def test_an_unstable_plant_tries_each_overrun_where_it_matters(model, loss, one_hold, tmp_path):
-    QUICK.plan(model, stc.plants.Pendulum().task(loss=loss)).save(tmp_path / "lossy.pt")
-    assert stc.Controller.load(tmp_path / "lossy.pt").one_hold == one_hold
+def test_an_unstable_plant_is_steered_more_gently_where_a_message_may_be_lost():
+    model = stc.GPDynamics.fit(linear_data([[1.2]], [[0.3]]))
+    sure, lossy = (QUICK.plan(model, stc.Task([(-1, 1)], [(-1, 1)], loss=loss))([0.5])[0] for loss in (0, 0.3))
+    assert sure < lossy < -0.5 * 0.2 / 0.3
 
 
-def test_a_stable_plant_keeps_its_plans_over_a_lossy_link(oven):
-    assert not QUICK.plan(oven.model, Oven.task(loss=0.8)).one_hold
+@pytest.mark.slow
+def test_the_cart_pole_stays_up_over_a_lossy_link():
+    plant = stc.plants.CartPole()
+    learner = stc.Learner(plant.task(loss=0.2, delay=1), planner=QUICK, seed=0).learn(plant, episodes=6, progress=False)
+    result = stc.evaluate(plant, learner.controller, learner.task, runs=20, steps=200, progress=False)
+    assert result.settled_share >= 0.95

@@ -9,7 +9,7 @@ import torch
 import torch_stc as stc
 from tests.helpers import QUICK, Heater, Oven, heater_data, heater_task, linear_data, total, uniform
 from torch_stc.control.live import runs_of
-from torch_stc.control.policies.lookahead.censoring import censored_normal
+from torch_stc.control.policies.receding.censoring import censored_normal
 from torch_stc.estimation.filter import Filter
 from torch_stc.estimation.silence import Window, stretches
 

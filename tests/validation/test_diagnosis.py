@@ -76,10 +76,7 @@ def test_a_hidden_state_is_named_until_there_is_an_observer():
     assert said(lambda: stc.Learner(Oven.task(), planner=QUICK, observer=True).fit(oven_log(200))) == []
 
 
-CYCLES = pytest.mark.xfail(reason="linearised where the input is flat, the search jumps between the input's bounds")
-
-
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=CYCLES), 1, 2])
+@pytest.mark.parametrize("seed", range(3))
 def test_an_input_that_saturates_early_is_no_fault(seed):
     plant = Heater(actuator=lambda now, before: min(now, 100))
     assert learning(plant, heater_task(input_bounds=[(0, 255)]), seed=seed) == []

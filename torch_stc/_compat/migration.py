@@ -1,4 +1,4 @@
-"""Bring the content of a file of an earlier format version to today's form. No number changes."""
+"""Bring the content of a file of an earlier format version to today's form."""
 
 from __future__ import annotations
 
@@ -10,12 +10,14 @@ import torch
 
 # Earlier versions have other keys, and keep the steps without a reading apart from the others.
 RENAMED_IN, ONE_TABLE_IN = 4, 6
-# Before this one, a lookahead had a preview of its own for a changing outlook, and no run fell back.
-RECEDING_IN = 8
+# Before this one, no run fell back.
+FALLBACK_IN = 8
 # Before this one, a run had no band, no prices and no budget.
 BANDS_IN = 10
 # Before this one, the gateway remembered what it had sent, and not every controller failed safe.
 ACTUATORS_IN = 11
+# Before this one, a search had a list of parts, and episodes had a search of their own.
+ONE_SEARCH_IN = 12
 RENAMED = {
     "aims": "target_map",
     "brinks": "terminal",
@@ -29,13 +31,8 @@ RENAMED = {
     "view": "features",
     "walls": "path",
 }
-# The lookahead's optional fields, and the kinds of the parts that they are now.
-PARTS = {
-    "recoverable": "recoverable_set",
-    "waste": "redundancy_cost",
-    "estimation_cost": "estimation_cost",
-    "route": "reference",
-}
+# What a controller's file leaves out if its version had no such thing.
+ABSENT = dict.fromkeys(["posterior", "observer", "window_rule", "move_rule", "budget"]) | {"spacing": 0.0}
 
 
 def current(content: dict[str, Any]) -> dict[str, Any]:
@@ -44,17 +41,47 @@ def current(content: dict[str, Any]) -> dict[str, Any]:
     version = content.get("version", 0)
     content = content if version >= RENAMED_IN else upgraded(content)
     content = content if version >= ONE_TABLE_IN else with_one_table(content)
-    content = content if version >= RECEDING_IN else with_a_horizon(content)
+    content = content if version >= FALLBACK_IN else with_a_fallback(content)
     content = content if version >= BANDS_IN else with_bands(content)
-    return content if version >= ACTUATORS_IN else failing_safe(content)
+    return content if version >= ONE_SEARCH_IN else with_one_search(content)
 
 
-def failing_safe(content: Any) -> Any:
-    """Return the content without the flag that let a controller report a sensor's fault and not act on it."""
-    if not isinstance(content, dict):
+def with_one_search(content: dict[str, Any]) -> dict[str, Any]:
+    """Return a controller's or a learner's content with all of today's entries."""
+    content = _plan(content)
+    if "history" not in content:
         return content
-    kept = ((key, item) for key, item in content.items() if key != "fails_safe")
-    return {key: item if key == "history" else failing_safe(item) for key, item in kept}
+    # Version 1 explored with its full plan.
+    shared = {"model": content["model"] and content["model"] | {"shared": True}, "controller": content["controller"]}
+    data, quick = content["transitions"], _plan(content["initial"]) if "initial" in content else shared
+    no_steps = {name: table[:0] if isinstance(table, torch.Tensor) else table for name, table in data.items()}
+    no_endings = torch.cat([data["states"], data["inputs"]], 1)[:0]
+    return {"outdated": no_steps, "endings": no_endings} | content | {"initial": quick}
+
+
+def _plan(plan: dict[str, Any]) -> dict[str, Any]:
+    if not plan.get("controller"):
+        return plan | ({"model": {"concerns": []} | plan["model"]} if isinstance(plan.get("model"), dict) else {})
+    kind, fields = plan["controller"]["kind"], ABSENT | plan["controller"]["fields"]
+    # The flag let a controller report a sensor's fault, and not act on it.
+    fields.pop("fails_safe", None)
+    if kind == "explicit":
+        controller = {"kind": kind, "fields": fields} | ({} if fields.get("coasting_rule") else {"outdated": True})
+    else:
+        controller = _search(fields) if "parts" in fields else {"kind": kind, "fields": fields}
+    return _plan(plan | {"controller": None}) | {"controller": controller}
+
+
+def _search(old: dict[str, Any]) -> dict[str, Any]:
+    """Return a search with its parts as fields. One that looked only a hold ahead is to be planned again."""
+    parts, kept = dict(old["parts"]), (*ABSENT, "value", "lqr", "limits", "resting_rate")
+    fields = {name: old.get(name) for name in kept} | {"reference": parts.get("reference")}
+    if fields["resting_rate"] is None:
+        return {"kind": "receding", "fields": fields, "outdated": True}
+    tables, redundancy = parts.get("estimation_cost"), parts.get("redundancy_cost")
+    fields["estimation"] = tables and {name: table for name, table in tables.items() if name != "rates"}
+    fields["redundant"] = redundancy["directions"] if redundancy else old["lqr"]["input"][None][:0]
+    return {"kind": "receding", "fields": fields}
 
 
 def current_service(content: dict[str, Any]) -> dict[str, Any]:
@@ -93,9 +120,10 @@ def with_bands(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def rename_tensors(old: dict[str, Any], prefix: str, today: dict[str, Any]) -> None:
-    """Replace, in place, the entries of an older release's ``state_dict`` that have other names today."""
-    for name in [name for name in old if name.startswith(prefix) and name not in today]:
-        del old[name]
+    """Replace, in place, the entries of an older release's ``state_dict`` that have other names or shapes today."""
+    for name in [name for name in old if name.startswith(prefix)]:
+        if name not in today or old[name].shape != today[name].shape:
+            del old[name]
     for name, tensor in today.items():
         old.setdefault(name, tensor)
 
@@ -109,24 +137,9 @@ def upgraded(content: Any) -> Any:
 
 
 def _lookahead(old: dict[str, Any]) -> dict[str, Any]:
-    search, value = old["search"], old["value"]
-    parts = [(kind, old[name]) for name, kind in PARTS.items() if old.get(name)]
-    if "spans" in search:
-        parts.append(("wide_search", {"spans": search["spans"], "rounds": search["rounds"]}))
-    if old.get("observer") and value["remainder"]:
-        parts.append(("region_penalty", {}))
-    if search.get("paced"):
-        parts.append(("per_step_comparison", {}))
-
-    error, input = search["rest"].tensor_split([len(value["region"])])
-    fields = {name: old.get(name) for name in ("posterior", "observer", "limits")} | {
-        "value": value | {"rate": search["rate"]},
-        "lqr": {"holds": search["holds"], "gains": search["gains"], "error": error, "input": input},
-        "parts": parts,
-    }
-    if old.get("shortcut"):
-        return {"kind": "initial_policy", "fields": fields | {"costs": old["shortcut"]}}
-    return {"kind": "lookahead", "fields": fields}
+    search, parts = old["search"], [("reference", old.get("route"))]
+    own = {"value": old["value"] | {"rate": search["rate"]}, "lqr": {"holds": search["holds"]}, "parts": parts}
+    return {"kind": "lookahead", "fields": {name: old.get(name) for name in ("posterior", "observer")} | own}
 
 
 def with_one_table(content: dict[str, Any]) -> dict[str, Any]:
@@ -159,19 +172,9 @@ def with_one_table(content: dict[str, Any]) -> dict[str, Any]:
     return counting_steps(content) | initial | {"transitions": data | tables}
 
 
-def with_a_horizon(content: Any) -> Any:
-    """Return the content with each lookahead as a controller that plans over a horizon only while rows change."""
-    if not isinstance(content, dict):
+def with_a_fallback(content: dict[str, Any]) -> dict[str, Any]:
+    """Return saved runs of which none has fallen back."""
+    if "runs" not in content:
         return content
-    result = {key: item if key == "history" else with_a_horizon(item) for key, item in content.items()}
-    if "runs" in result:
-        holds = result["runs"]["order"]["hold"]
-        result["runs"]["fallback"] = {"lead": torch.zeros_like(holds), "left": torch.zeros_like(holds)}
-    if result.get("kind") not in ("lookahead", "initial_policy"):
-        return result
-    fields, form = result["fields"], result["fields"]["value"]["forms"][0]
-    fields["parts"] = [
-        (kind, packed | {"forms": form.repeat(len(packed["drifts"]), 1, 1)} if kind == "estimation_cost" else packed)
-        for kind, packed in fields["parts"]
-    ]
-    return result | {"kind": "receding"} if result["kind"] == "lookahead" else result
+    nothing = torch.zeros_like(content["runs"]["order"]["hold"])
+    return content | {"runs": content["runs"] | {"fallback": {"lead": nothing, "left": nothing}}}

@@ -4,15 +4,6 @@
 from .controller import Controller
 from .policies.explicit import ExplicitController
 from .policies.grid import GridController
-from .policies.initial import InitialPolicy
-from .policies.lookahead import LookaheadController
 from .policies.receding import RecedingController
 
-__all__ = [
-    "Controller",
-    "ExplicitController",
-    "GridController",
-    "InitialPolicy",
-    "LookaheadController",
-    "RecedingController",
-]
+__all__ = ["Controller", "ExplicitController", "GridController", "RecedingController"]

@@ -39,6 +39,9 @@ from .rules.windows import WindowRule
 from .run.hand_over import check_signals, taken_over
 from .situation import Situation, TargetShift
 
+# What every kind of controller saves.
+SHARED_FIELDS = "posterior", "observer", "window_rule", "move_rule", "budget", "spacing"
+
 
 class Controller(Portable):
     """A self-triggered controller: for a measured state, an input and how many steps to hold it.
@@ -70,6 +73,7 @@ class Controller(Portable):
         self.matcher, self.observer = copy.deepcopy(matcher), copy.deepcopy(observer)
         self.window_rule: WindowRule | None = None
         self.move_rule: MoveRule | None = None
+        self.limits: Limits | None = None
         self.budget = Budget.of(task)
         # How seldom its model need be linearised during a hold.
         self.spacing = 0.0
@@ -221,16 +225,14 @@ class Controller(Portable):
     @property
     def follows_load(self) -> bool:
         """Whether a run without an observer estimates a load once a reading has passed a limit or a window."""
-        limits = getattr(self, "limits", None)
-        watched = self.window_rule is not None or (isinstance(limits, Limits) and limits.against_loads)
-        return self.observer is None and watched
+        return self.observer is None and (self.window_rule is not None or self.limits is not None)
 
     def keeps_limits(self, situation: Situation, input: Tensor, hold: Tensor) -> Tensor:
         """Return which plants stay within any limits under inputs ``(S, p)`` that were not chosen for them."""
-        limits, unit = getattr(self, "limits", None), self.objective.inputs.to_unit(input)
-        if not isinstance(limits, Limits):
+        if self.limits is None:
             return torch.ones_like(hold, dtype=torch.bool)
-        safe_unit, safe_hold = keep_limits(self.predictor(), self.objective, limits, situation, unit, hold)
+        unit = self.objective.inputs.to_unit(input)
+        safe_unit, safe_hold = keep_limits(self.predictor(), self.objective, self.limits, situation, unit, hold)
         return ((safe_unit - unit).abs().amax(1) < SAME_INPUT) & (safe_hold >= hold)
 
     def safe_input(self, outlook: Outlook) -> Tensor:
@@ -261,7 +263,7 @@ class Controller(Portable):
             warn(
                 RunWarning(
                     "this controller does not take a band or a price as it runs, so it only tracks the band's middle; "
-                    "use the default planner's, or plan again if it is from an older file"
+                    "use the default planner's"
                 )
             )
         if (outlook.steps_until_schedule_moves(self.objective.task) < self.objective.task.max_hold).any():
@@ -363,20 +365,26 @@ class Controller(Portable):
 
     @classmethod
     def from_contents(cls, contents: dict[str, Any]) -> Controller:
-        packed = contents["controller"]
-        task, fields = Task.unpack(contents["task"]), dict(packed["fields"])
-        posterior, observer = fields.pop("posterior", None), fields.pop("observer", None)
-        window_rule = fields.pop("window_rule", None)
-        move_rule, spacing = fields.pop("move_rule", None), fields.pop("spacing", 0.0)
-        budget = fields.pop("budget", None)
-        fields |= {
+        task, packed = Task.unpack(contents["task"]), contents["controller"]
+        if "outdated" in packed:
+            from ..renewal import renewed
+
+            return renewed(Controller.from_fields(task, None, packed["fields"]), packed["kind"], packed["fields"])
+        return cls.from_fields(task, packed["kind"], packed["fields"])
+
+    @staticmethod
+    def from_fields(task: Task, kind: str | None, fields: dict[str, Any]) -> Controller:
+        """Return the controller of a ``kind``. Without one it has only the model and the rules, and cannot decide."""
+        own = dict(fields)
+        posterior, observer, window_rule, move_rule, budget, spacing = map(own.pop, SHARED_FIELDS)
+        model: dict[str, Any] = {
             "matcher": posterior and local_model(Posterior.unpack(posterior), task.sizes[2]),
             "observer": observer and Observer(**observer),
         }
-        controller = Controller.kinds[packed["kind"]].unpack(task, fields)
-        controller.move_rule, controller.spacing = move_rule and MoveRule(**move_rule), spacing
+        controller = Controller(task, **model) if kind is None else Controller.kinds[kind].unpack(task, own | model)
         controller.window_rule = window_rule and WindowRule(**window_rule)
-        controller.budget = budget and Budget(*budget)
+        controller.move_rule = move_rule and MoveRule(**move_rule)
+        controller.budget, controller.spacing = budget and Budget(*budget), spacing
         return controller
 
     def get_extra_state(self) -> Tensor:

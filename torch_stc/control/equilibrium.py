@@ -11,6 +11,7 @@ from scipy.optimize import least_squares
 from torch import Tensor
 
 from ..bands import beyond
+from .._core.tensors import identity
 from ..dynamics.local_model import LocalModel
 from ..estimation.prediction import disturbed
 from ..exceptions import SetpointWarning, warn
@@ -75,18 +76,25 @@ def disturbed_target(matcher: LocalModel, objective: Objective, disturbance: Ten
 
 def past_dead_zones(matcher: LocalModel, objective: Objective, local: Linearisation) -> Linearisation:
     """Return the linearisation with a secant for each input whose tangent is far flatter, as in a dead zone."""
-    jacobians = with_secants(matcher, objective, local.state[None], local.input[None], local.jacobian[None])
+    jacobians = with_secants(
+        matcher, objective, local.state[None], local.input[None], local.jacobian[None], local.input
+    )
     return local._replace(jacobian=jacobians[0])
 
 
 def with_secants(
-    matcher: LocalModel, objective: Objective, states: Tensor, inputs: Tensor, jacobians: Tensor
+    matcher: LocalModel, objective: Objective, states: Tensor, inputs: Tensor, jacobians: Tensor, resting: Tensor
 ) -> Tensor:
-    """Return the same for the Jacobians at states ``(Q, n)`` and inputs ``(Q, p)`` or ``(Q, p + d)``."""
+    """Return the same for the Jacobians at states ``(Q, n)`` and inputs ``(Q, p)`` or ``(Q, p + d)``.
+
+    Each secant reaches to the ``resting`` input ``(p,)`` too. Where an actuator has saturated, a plan would otherwise
+    take it to do nothing, and jump to its other bound.
+    """
     (count, n), box, scale = states.shape, objective.inputs, objective.states.half_range
     reach = torch.diag(SECANT_REACH * box.half_range)
     chosen, disturbances = inputs[:, None].expand(-1, len(reach), -1).tensor_split([len(reach)], 2)
-    up, down = box.clip(chosen + reach), box.clip(chosen - reach)
+    to_rest = (resting - chosen) * identity(reach)
+    up, down = box.clip(chosen + to_rest.maximum(reach)), box.clip(chosen + to_rest.minimum(-reach))
     repeated = states.repeat_interleave(len(reach), 0)
     above, below = (matcher.mean(repeated, torch.cat([end, disturbances], 2).flatten(0, 1)) for end in (up, down))
     secants = (above - below).view(count, -1, n).mT / (up - down).diagonal(dim1=1, dim2=2)[:, None]

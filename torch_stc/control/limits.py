@@ -49,12 +49,11 @@ class Limits(Float64Module):
     Attributes:
         path: The limits themselves, for every step.
         terminal: For the end of a hold. Past one of these, even the hardest braking meets a limit some steps later.
-        against_loads: Whether a reading past them is taken for a load. In files of version 2 it is not.
     """
 
-    def __init__(self, path: HalfSpaces, terminal: HalfSpaces, against_loads: bool = True) -> None:
+    def __init__(self, path: HalfSpaces, terminal: HalfSpaces) -> None:
         super().__init__()
-        self.path, self.terminal, self.against_loads = path, terminal, against_loads
+        self.path, self.terminal = path, terminal
 
     @classmethod
     def of(cls, objective: Objective, local: Linearisation) -> Limits | None:
@@ -75,13 +74,13 @@ class Limits(Float64Module):
         return wrap_around(state, objective.states.centre, objective.task.angles)
 
     def pack(self) -> dict[str, Any]:
-        return {"path": self.path.pack(), "terminal": self.terminal.pack(), "against_loads": self.against_loads}
+        return {"path": self.path.pack(), "terminal": self.terminal.pack()}
 
     @classmethod
     def unpack(cls, packed: dict[str, Any] | None) -> Limits | None:
         if packed is None:
             return None
-        return cls(HalfSpaces(**packed["path"]), HalfSpaces(**packed["terminal"]), packed.get("against_loads", False))
+        return cls(HalfSpaces(**packed["path"]), HalfSpaces(**packed["terminal"]))
 
 
 def _terminal_constraints(path: HalfSpaces, objective: Objective, local: Linearisation) -> HalfSpaces:

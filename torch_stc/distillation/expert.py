@@ -11,10 +11,9 @@ from torch.nn.functional import pad
 
 from .._core.batches import joined, on_host, take
 from .._core.coordinates import spread_over
-from ..control import Controller
+from ..control import Controller, RecedingController
 from ..control.equilibrium import find_equilibrium
 from ..control.holds import thinned
-from ..control.policies.lookahead.controller import LookaheadController
 from ..control.situation import Situation
 from ..estimation import Belief
 from ..planning.riccati import HeldLQ
@@ -55,7 +54,7 @@ class Expert:
         self.rest = objective.unit_error(self.local.state)
         self._controller = controller
         self.resting_hold = int(controller.order(Situation(controller.predictor().certain(self.local.state[None])))[1])
-        if isinstance(controller, LookaheadController):
+        if isinstance(controller, RecedingController):
             self.holds = self._few(controller.lqr.holds)
             self.curvature = controller.value.forms[0, :-1, :-1]
         else:
@@ -80,7 +79,7 @@ class Expert:
     def label(self, beliefs: Belief) -> Samples:
         """Return the samples of some beliefs, leaving out those that it has no answer for."""
         situation, box = Situation(beliefs), self.objective.inputs
-        if isinstance(self._controller, LookaheadController):
+        if isinstance(self._controller, RecedingController):
             inputs, totals = self._controller.options(situation, self.holds)
         else:
             input, hold = self._controller.order(situation)
@@ -94,9 +93,8 @@ class Expert:
 
     def gains(self, samples: Samples) -> Tensor:
         """Return each hold's linear law, ``(H, p, n + 1)``: the controller's own, or else the nearest one."""
-        if isinstance(self._controller, LookaheadController):
-            lqr = self._controller.lqr
-            return lqr.gains[[lqr.holds.index(hold) for hold in self.holds]]
+        if isinstance(self._controller, RecedingController):
+            return self._controller.lqr.of(self.holds)
         design, weights = pad(samples.error, (0, 1), value=1.0), self._floor / self.cost_to_go(samples.error)
         low, high = (end[:, 0].T for end in self.ranges(samples))
         rows = [fit_ranges(design, *ends, weights, 1e-12) for ends in zip(low, high, strict=True)]

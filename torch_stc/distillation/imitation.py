@@ -16,7 +16,6 @@ from .._core.coordinates import Box, spread_over
 from ..control import Controller
 from ..control.link import Link
 from ..control.policies.explicit import ExplicitController, PolicyFeatures, RBFNetwork, linear_inputs
-from ..control.policies.lookahead.controller import LookaheadController
 from ..dynamics.local_model import LocalModel
 from ..estimation import Belief
 from ..estimation.covariance import CovarianceMap
@@ -110,7 +109,7 @@ class _Imitation:
         self.steps = min(max(LEAST_STEPS, 10 * task.max_hold), MOST_STEPS)
         beliefs: list[Belief] = []
         self.reference, self.seen = self.run(controller, CHECK_RUNS, 0, beliefs), joined(beliefs)
-        self.limits = controller.limits if isinstance(controller, LookaheadController) else None
+        self.limits = controller.limits
         self.count = SAMPLES_PER_STATE * min(self.predictor.n, 6)
 
         self.samples = self.expert.label(self._everywhere())

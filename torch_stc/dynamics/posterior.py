@@ -63,7 +63,7 @@ class Posterior(Float64Module):
         self.equations, self.kernels = equations, kernels
         self.angles, self.ranks, self.turning = angles, ranks, turning
         points = tensors["points"]
-        # Files of version 1 take the linear mean as certain.
+        # Unless told otherwise, the linear mean is certain.
         certain = {
             "linear_root": points.new_zeros(len(points), points.shape[2] + 1, 0),
             "linear_factor": points[..., :0],

@@ -1,4 +1,4 @@
-"""Carry a belief one step through the model. The filter and the lookahead both do it this way."""
+"""Carry a belief one step through the model. The filter and the plans both do it this way."""
 
 from __future__ import annotations
 

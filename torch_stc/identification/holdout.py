@@ -35,9 +35,14 @@ class HeldOut(NamedTuple):
         return float(np.log(means + LEAST_NOISE).mean()) if len(means) else 0.0
 
 
-def forecast_horizon(linear: Fit) -> int:
-    """Return the steps over which models of a plant are compared, from a linear one."""
-    radius = np.abs(np.linalg.eigvals(linear.filtered.dynamics.flow)).max()
+def forecast_horizon(fit: Fit) -> int:
+    """Return the steps over which models of a plant are compared, by how errors grow where most of its data lie.
+
+    Over more, the winner would be whichever is least unstable. A linear fit through wide swings understates the growth.
+    """
+    dynamics, points = fit.filtered.dynamics, fit.filtered.points[_origins(fit.filtered.records)]
+    flows = np.nan_to_num(dynamics.jacobians(points, dynamics.features(points)))[..., : fit.structure.n]
+    radius = np.median(np.abs(np.linalg.eigvals(flows)).max(1)) if len(flows) else 1.0
     return int(max(GROWTH / max(np.log(radius + 1e-9), GROWTH / HORIZON), LEAST_HORIZON))
 
 

@@ -50,7 +50,7 @@ def _ranked(search: Search, hint: Shape | None) -> list[Candidate]:
         return search.score(fit) / count + price
 
     first, *others = sorted(search.finalists(hint), key=penalty)
-    horizon = forecast_horizon(search.linear_kin(first))
+    horizon = forecast_horizon(first)
     for fit in (first, *others):
         # Forecasts hardly tell dead times apart, so the most probable one's stand for the others.
         kind = fit.structure.n, fit.structure.loaded, fit.structure.bent, fit.structure.is_linear

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._core.tensors import Array, as_count
+from ..control import RecedingController
 from ..planning.planner import BasePlanner
 from ..plants.batch import Separate
 from ..plants.protocol import Plant, check_plant
@@ -54,18 +55,17 @@ class Course(NamedTuple):
         )
         return Loop(plants, without_link(self.task), [seed], self.limits, most_missing=gaps, schedule=self.schedule)
 
-    def policy(self, initial: Plan | None, planner: BasePlanner, *, has_failed: bool) -> Policy | None:
-        """Return the user's guide, or else the initial policy.
-
-        That one is quick, and looks one hold ahead. A schedule needs more, and so does a plant that it ``has_failed``.
-        """
+    def policy(self, quick: Plan | None, planner: BasePlanner, *, has_failed: bool) -> Policy | None:
+        """Return the user's guide, or else the quick plan. If it ``has_failed``, it keeps clear of an episode's end."""
         options: dict[str, Any] = {"learning": True, "sparse": self.sparse, "scheduled": self.schedule.is_given}
         if self.guide is not None:
             return as_policy(self.guide, self.task, name="explore_around", **options)
-        if initial is None:
+        if quick is None:
             return None
-        controller, task = initial.controller, without_link(self.task)
-        if has_failed or self.schedule.is_given:
-            task = within_endings(task, self.safety_limits) if has_failed else task
-            controller = planner.careful_policy(initial.model, task, controller, scheduled=self.schedule.is_given)
+        controller = quick.controller
+        # A swing-up's reference keeps to the bounds already.
+        if has_failed and isinstance(controller, RecedingController) and controller.reference is None:
+            controller = planner.quick_plan(
+                quick.model, within_endings(without_link(self.task), self.safety_limits), None
+            )
         return as_policy(controller, self.task, **options)

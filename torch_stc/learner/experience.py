@@ -85,8 +85,7 @@ class Experience:
 
     def restore(self, content: dict[str, Any], device: torch.device) -> None:
         self.dataset = Dataset(Transitions.unpack(content["transitions"]).to(device))
-        if "outdated" in content:
-            self.outdated = Transitions.unpack(content["outdated"]).to(device)
+        self.outdated = Transitions.unpack(content["outdated"]).to(device)
         self.history = [dict(entry) for entry in content["history"]]
-        self.endings = content.get("endings", self.endings)
+        self.endings = content["endings"]
         self.generator.set_state(content["random_state"])

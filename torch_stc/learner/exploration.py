@@ -146,7 +146,8 @@ class RandomInputs(Exploration):
     those that keep the plant inside its bounds and limits.
     """
 
-    CANDIDATES = 16
+    # It draws so many, and takes the more informative of two that are safest.
+    CANDIDATES, CHOICES = 16, 2
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -168,10 +169,11 @@ class RandomInputs(Exploration):
         size, hold = size.clamp_max(1).maximum(least), 1 if responses is None else min(self._hold(), self._steps)
         middle = self.inputs.to_unit(self.task.idle_input).clamp(size - 1, 1 - size)
         candidates = self.task.admit(self.inputs.from_unit(middle + size * self._signed(self.CANDIDATES)))
-        breaches = self._limit_check.breach(candidates, max(hold, self.task.min_hold))
+        breaches = self._limit_check.breach(candidates, max(hold, self.task.min_hold)).nan_to_num(torch.inf)
         # A sparse episode spends messages on its limits, and not on its bounds.
         looks_again = breaches.min() > 0 and not (self.setting.sparse and self.task.state_limits is None)
-        return candidates[breaches.argmin()], 1 if looks_again else hold
+        safest = candidates[breaches == breaches.min()][: self.CHOICES]
+        return safest[self._limit_check.leverage(safest, hold).argmax()], 1 if looks_again else hold
 
     def _hold(self) -> int:
         longest = max(LONGEST_RANDOM_HOLD, int(RANDOM_HOLD_SHARE * self.setting.steps))

@@ -242,7 +242,7 @@ class Learner:
             summary = f"{summary}; {comparison}"
             if controller is not None:
                 self._experience.begin_anew(finding.steps)
-                self._plans.initial, self._plans.full = (
+                self._plans.quick, self._plans.full = (
                     None,
                     Plan(finding.model, controller, len(finding.steps), concerns(warnings)),
                 )
@@ -282,7 +282,7 @@ class Learner:
 
     def save(self, path: archive.FilePath) -> None:
         """Write the task, data, model, controller, history and random state to one file."""
-        if self._plans.initial is not None:
+        if self._plans.quick is not None:
             # Data that support no controller are still worth saving.
             with contextlib.suppress(DataError):
                 self._result()
@@ -378,10 +378,10 @@ class Learner:
         )
 
     def _result(self) -> Plan:
-        initial, full = self._plans.initial, self._plans.full
-        # After an interruption, the initial policy may have seen more than the last full plan.
-        if initial and (full is None or full.transitions < initial.transitions):
-            self._plans.update_full(self._screened(initial.transitions), complete(self.planner), self.history)
+        quick, full = self._plans.quick, self._plans.full
+        # After an interruption, the quick plan may have seen more than the last full plan.
+        if quick and (full is None or full.transitions < quick.transitions):
+            self._plans.update_full(self._screened(quick.transitions), complete(self.planner), self.history)
         if self._plans.full is None:
             raise NotLearnedError("this learner has no model or controller yet; call learn or fit first")
         return self._plans.full
@@ -390,7 +390,7 @@ class Learner:
         planner, observer, sparse = complete(self.planner), self._modeller.observer, course.sparse
         with deferred_warnings():
             if len(self._experience.dataset):
-                self._plans.update_initial(self._screened(), planner, self.history)
+                self._plans.update_quick(self._screened(), planner, self.history)
             greedy = planner.explores_greedily and course.guide is None and not sparse
             exploration = choose_exploration(self._setting(course, planner), greedy=greedy)
         loop_for, policy = (
@@ -402,19 +402,19 @@ class Learner:
 
     def _setting(self, course: Course, planner: BasePlanner) -> Setting:
         """Return what the next episode knows."""
-        initial, task = self._plans.initial, without_link(self.task)
+        quick, task = self._plans.quick, without_link(self.task)
         earlier = self._experience.dataset.steps
         # Episodes of a single step all start alike, and show nothing of how the state matters.
-        knows_little = initial is None or len(initial.model.transitions.states.unique(dim=0)) < least_transitions(task)
+        knows_little = quick is None or len(quick.model.transitions.states.unique(dim=0)) < least_transitions(task)
         # The controller of a model that has seen only the first small inputs would order wild ones.
         if knows_little or (len(earlier) < GROWING_STEPS and not callable(self._modeller.prior_mean)):
             model = self._modeller.before_any_data(task, self.device)
-            initial = None if model is None else Plan(model, planner.initial_policy(model, task, None), 0)
-        policy = course.policy(initial, planner, has_failed=self._experience.has_failed_twice())
+            quick = None if model is None else Plan(model, planner.quick_plan(model, task, None), 0)
+        policy = course.policy(quick, planner, has_failed=self._experience.has_failed_twice())
         return Setting(
             task=task,
             policy=None if policy is None else partial(ask_alone, policy),
-            model=initial and initial.model,
+            model=quick and quick.model,
             rate=self._exploration,
             observer=self._modeller.observer,
             attempts=len(self.history),

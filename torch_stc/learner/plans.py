@@ -32,20 +32,20 @@ class Plan(NamedTuple):
 
 
 class Plans:
-    """The policy that episodes explore with, and the controller that the user gets.
+    """The quick plan that episodes run, and the full one that the user gets.
 
-    Each initial policy builds on the last. A full plan never feeds back into them, so it makes no difference when,
+    Each quick plan builds on the last. A full plan never feeds back into them, so it makes no difference when,
     or how often, one is asked for.
     """
 
     def __init__(self, modeller: Modeller) -> None:
         self.modeller = modeller
-        self.initial: Plan | None = None
+        self.quick: Plan | None = None
         self.full: Plan | None = None
 
-    def update_initial(self, screened: ScreenedData, planner: BasePlanner, history: list[dict[str, Any]]) -> None:
-        """Make the initial policy for the data, if any model can be made of them."""
-        count, last = screened.measured, self.initial
+    def update_quick(self, screened: ScreenedData, planner: BasePlanner, history: list[dict[str, Any]]) -> None:
+        """Make the quick plan for the data, if any model can be made of them."""
+        count, last = screened.measured, self.quick
         if not count or (last and last.transitions == count):
             return
         surprised = not last or len(history) <= 1 or failed(history[-1])
@@ -55,8 +55,8 @@ class Plans:
         # The order and the dead time are searched for again whenever the steps have passed a power of four.
         searching = surprised or (last is not None and count.bit_length() // 2 > last.transitions.bit_length() // 2)
         if model := self.modeller(screened, last and last.model, "quick" if searching else "hinted"):
-            policy = planner.initial_policy(model, without_link(screened.task), last and last.controller)
-            self.initial = Plan(model, policy, count)
+            policy = planner.quick_plan(model, without_link(screened.task), last and last.controller)
+            self.quick = Plan(model, policy, count)
 
     def update_full(self, screened: ScreenedData, planner: BasePlanner, history: list[dict[str, Any]]) -> None:
         """Make the full plan for the data, if any model can be made of them."""
@@ -72,21 +72,21 @@ class Plans:
     def _made_in_full(self, screened: ScreenedData, planner: BasePlanner, history: list[dict[str, Any]]) -> Plan | None:
         task = screened.task
         if self.modeller.observer or screened.dataset.is_sparse:
-            model = self.modeller(screened, self.initial and self.initial.model, "thorough")
+            model = self.modeller(screened, self.quick and self.quick.model, "thorough")
             return None if model is None else Plan(model, planner.plan(model, task), screened.measured)
         with deferred_warnings() as warnings:
-            self.update_initial(screened, planner, history)
-        if (initial := self.initial) is None:
+            self.update_quick(screened, planner, history)
+        if (quick := self.quick) is None:
             return None
-        if planner.has_initial_policy or without_link(task) is not task:
-            return initial._replace(controller=planner.finish(initial.model, task, initial.controller))
+        if planner.has_quick_plan or without_link(task) is not task:
+            return quick._replace(controller=planner.finish(quick.model, task, quick.controller))
         for warning in warnings:
             warn(warning)
-        return initial
+        return quick
 
     def pack(self) -> dict[str, Any]:
-        shares_model = bool(self.full and self.initial and self.full.model is self.initial.model)
-        return _pack(self.full, False) | {"initial": _pack(self.initial, shares_model)}
+        shares_model = bool(self.full and self.quick and self.full.model is self.quick.model)
+        return _pack(self.full, False) | {"initial": _pack(self.quick, shares_model)}
 
     def restore(self, content: dict[str, Any], data: Transitions, task: Task, planner: BasePlanner) -> None:
         def unpack(packed: dict[str, Any], task: Task) -> Plan | None:
@@ -99,11 +99,10 @@ class Plans:
             controller = saving.unpack_controller(packed["controller"], task, data.states.device)
             controller = planner.plan(model, task) if controller is None else controller
             check_saved_equations(model)
-            return Plan(model, controller, saved["transitions"], tuple(saved.get("concerns", ())))
+            return Plan(model, controller, saved["transitions"], tuple(saved["concerns"]))
 
         self.full = unpack(content, task)
-        # Version 1 explored with its full plan.
-        self.initial = unpack(content["initial"], without_link(task)) if "initial" in content else self.full
+        self.quick = unpack(content["initial"], without_link(task))
 
 
 def concerns(warnings: list[Warning]) -> tuple[str, ...]:

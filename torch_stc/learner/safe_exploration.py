@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.batches import take
 from .._core.coordinates import Box, wrap
@@ -62,6 +65,7 @@ class LinearLimitCheck:
         self._reading = task.setpoint
         self._rows: list[Tensor] = []
         self._linear_fit: Tensor | None = None
+        self._inverse = task.setpoint.new_zeros(sum(task.sizes[:2]) + 1, 0)
         if earlier is not None:
             self._add(*(part.to(CPU) for part in (earlier.states, earlier.inputs, earlier.next_states)))
 
@@ -78,7 +82,8 @@ class LinearLimitCheck:
         self._rows += rows[rows.isfinite().all(1)].unbind()
         if len(self._rows) > rows.shape[1] - n:
             table = torch.stack(self._rows)
-            self._linear_fit = torch.linalg.pinv(table[:, :-n], rtol=1e-7) @ table[:, -n:]
+            self._inverse = torch.linalg.pinv(table[:, :-n], rtol=1e-7)
+            self._linear_fit = self._inverse @ table[:, -n:]
 
     def _unit_error(self, states: Tensor) -> Tensor:
         return self._task.error(states) / self._states.half_range
@@ -90,12 +95,23 @@ class LinearLimitCheck:
 
     def breach(self, inputs: Tensor, hold: int) -> Tensor:
         total = torch.zeros_like(inputs[:, 0])
-        if self._linear_fit is None:
-            return total
-        error, rest = self._unit_error(self._reading).expand(len(inputs), -1), self._inputs.to_unit(inputs)
-        for _ in range(max(hold, LINEAR_STEPS)):
-            error = error + torch.cat([error, rest, torch.ones_like(rest[:, :1])], 1) @ self._linear_fit
+        for row in self._ahead(inputs, hold):
             for side in (LINEAR_CLEARANCE, -LINEAR_CLEARANCE):
-                state = self._task.setpoint + (error + side) * self._states.half_range
+                state = self._task.setpoint + (row[:, : len(self._reading)] + side) * self._states.half_range
                 total += self._task.excess(state).sum(1) + (excursion(self._task, state) - 1).clamp_min(0)
         return total
+
+    def leverage(self, inputs: Tensor, hold: int) -> Tensor:
+        """Return how much the steps under each of some inputs ``(C, p)`` would tell the fit, ``(C,)``."""
+        leverages = ((row @ self._inverse).square().sum(1) for row in self._ahead(inputs, hold))
+        return sum(leverages, torch.zeros_like(inputs[:, 0]))
+
+    def _ahead(self, inputs: Tensor, hold: int) -> Iterator[Tensor]:
+        """Yield the unit error, the unit input and 1 after each of the next steps, once there is a fit."""
+        if self._linear_fit is None:
+            return
+        error, unit = self._unit_error(self._reading).expand(len(inputs), -1), self._inputs.to_unit(inputs)
+        row = torch.cat([error, unit, torch.ones_like(unit[:, :1])], 1)
+        for _ in range(max(hold, LINEAR_STEPS)):
+            row = row + pad(row @ self._linear_fit, (0, unit.shape[1] + 1))
+            yield row

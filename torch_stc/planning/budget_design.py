@@ -41,7 +41,7 @@ def design_budget(model: GPDynamics, task: Task, start: Tensor) -> Budget:
     assert budget is not None
     with deferred_warnings():
         unbudgeted = replace(task, message_budget=None, input_price=None)
-        design = LQDesign(model, unbudgeted, task.max_hold, PLANNING_HOLDS)
+        design = LQDesign.of(model, unbudgeted, task.max_hold, PLANNING_HOLDS)
         n, period, growth = design.predictor.n, max(budget.period, task.min_hold), design.growth
         if growth > STABLE:
             _check_holds_the_plant(model, design, budget, growth, start)
@@ -107,7 +107,7 @@ def _rests(design: LQDesign, hold: int) -> bool:
 def _arrives(model: GPDynamics, design: LQDesign, hold: int, start: Tensor) -> bool:
     """Return whether periodic control keeps the plant inside its bounds, on draws of the model."""
     periodic = replace(design.objective.task, min_hold=hold, max_hold=hold, wake=False)
-    controller = LQDesign(model, periodic, hold, 1).controller()
+    controller = LQDesign.of(model, periodic, hold, 1).controller()
     # No linear design swings up, or recovers from any start. That is not the budget's doing.
     offset = design.objective.error(start) - design.objective.error(design.equilibrium.state)
     reach = (offset / design.objective.states.half_range).abs().max().clamp_min(1e-9)

@@ -8,16 +8,13 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from ..callable_cost import CallableCost
-from ..control import InitialPolicy, RecedingController
+from ..control import RecedingController
 from ..control.equilibrium import find_equilibrium, past_dead_zones, redundant_inputs
 from ..control.holds import spaced_holds, thinned
 from ..control.limits import Limits
 from ..control.link import Link
 from ..control.objective import Objective
-from ..control.policies.initial import HoldCosts
-from ..control.policies.lookahead import Censoring, LookaheadController, LQRGains, RecoverableSet, RedundancyCost, Value
-from ..control.policies.lookahead.problem import Part
+from ..control.policies.receding.value import LQRGains, Value
 from ..control.quadratic_forms import minimum
 from ..dynamics import GPDynamics, Observer
 from ..dynamics.local_model import LocalModel
@@ -37,8 +34,6 @@ LARGEST_FORM = 1e50
 CHECKED_OVERRUN = 25
 # The cost of a redundant input, per step and squared half-range, as a share of the state cost's curvature.
 REDUNDANCY_WEIGHT = 3e-4
-# An overrun in which errors grow by more than this factor is too long to be taken as a small delay.
-OVERRUN_GROWTH = 1.15
 
 
 class LQDesign:
@@ -56,19 +51,19 @@ class LQDesign:
         move_rule: With ``move_cost``, what keeps an input that is not worth moving.
     """
 
-    def __init__(self, model: GPDynamics, task: Task, longest: int, most_holds: int, period: int = 0) -> None:
-        objective = self.objective = Objective(task, model.observer).to(model.device)
-        self.observer, self.matcher = model.observer, model.reduced(task.sizes[2])
-        predictor = self.predictor = Predictor(
-            self.matcher, model.observer, objective.inputs.half_range, wake=task.wake
-        )
+    def __init__(
+        self, matcher: LocalModel, observer: Observer | None, task: Task, longest: int, most_holds: int, period: int = 0
+    ) -> None:
+        objective = self.objective = Objective(task, observer).to(matcher.device)
+        self.observer, self.matcher = observer, matcher
+        predictor = self.predictor = Predictor(matcher, observer, objective.inputs.half_range, wake=task.wake)
         equilibrium = past_dead_zones(self.matcher, objective, find_equilibrium(self.matcher, objective))
         noise = predictor.linear(self.matcher.at(equilibrium.state[None], equilibrium.input[None]))[1]
         self.equilibrium = equilibrium._replace(covariance=noise[0, : predictor.n, : predictor.n])
 
-        lag = self.lag = task.delay + (0 if model.observer is None else model.observer.dead_time)
+        lag = self.lag = task.delay + (0 if observer is None else observer.dead_time)
         covariance = partial(predictor.resting_covariance, equilibrium.state, equilibrium.input, lag=lag)
-        self.lq = HeldLQ(objective, self.equilibrium, covariance=covariance if lag or model.observer else None)
+        self.lq = HeldLQ(objective, self.equilibrium, covariance=covariance if lag or observer else None)
 
         def regulators(longest: int) -> dict[int, Regulator]:
             holds = {*spaced_holds(task.min_hold, longest, most_holds), max(period, task.min_hold)}
@@ -93,6 +88,10 @@ class LQDesign:
                 objective, predictor, self.equilibrium, self.lq, self.resting, resting_hold, lag
             )
 
+    @classmethod
+    def of(cls, model: GPDynamics, task: Task, longest: int, most_holds: int, period: int = 0) -> LQDesign:
+        return cls(model.reduced(task.sizes[2]), model.observer, task, longest, most_holds, period)
+
     def _longest_useful_hold(self) -> int:
         """Return the hold beyond which even a plant at rest costs far too much, as an unstable one soon does."""
         least = min(regulator.rate for regulator in self.regulators.values())
@@ -106,71 +105,26 @@ class LQDesign:
         n = self.predictor.n
         return float(np.abs(np.linalg.eigvals(self.lq.step[:n, :n])).max())
 
-    def _overruns_matter(self) -> bool:
-        """Return whether lost messages can lose the plant, since a plan of several holds takes them to be on time.
-
-        The one-hold lookahead would waste messages under a cost that is not least at rest, so that keeps its plans.
-        """
-        is_plain = self.objective.input_cost is None and not isinstance(self.objective.cost, CallableCost)
-        longest = self.lq.link.longest
-        return is_plain and longest > 0 and self.growth**longest > OVERRUN_GROWTH
-
     def controller(self) -> RecedingController:
         """Return a controller whose cost to go is the quadratics alone."""
+        objective, rest, rate = self.objective, self.equilibrium, float(self.resting.rate)
+        value = Value(self.forms, objective.region(), None, rate if math.isfinite(rate) else 0.0)
+        gains = self._tensor(np.stack([regulator.gain for regulator in self.regulators.values()]))
+        lqr = LQRGains(
+            tuple(self.regulators), gains, objective.unit_error(rest.state), objective.inputs.to_unit(rest.input)
+        )
+        resting_rate = max(abs(rate - float(objective.effort(rest.input))), self.lq.link.price / self.resting_hold)
         controller = RecedingController(
-            *self._arguments(),
-            self._parts(),
-            resting_rate=self._rate_of_state_and_messages(),
-            one_hold=self._overruns_matter(),
+            objective.task, self.matcher, self.observer, value, lqr, self.limits, self._redundant(), resting_rate
         )
         controller.window_rule, controller.move_rule = self.window_rule, self.move_rule
         return controller.to(self.forms.device)
 
-    def lookahead(self, *parts: Part) -> LookaheadController:
-        """Return one that looks only a hold ahead, which is quicker, with these parts after its usual ones."""
-        controller = LookaheadController(*self._arguments(), [*self._parts(), *parts])
-        controller.move_rule = self.move_rule
-        return controller.to(self.forms.device)
-
-    def initial_policy(self) -> LookaheadController:
-        """Return the same for exploring. LQR knows neither limits nor levels, so with those it always searches."""
-        if (
-            self.limits is not None
-            or self.objective.task.input_levels is not None
-            or not np.isfinite(self.resting.rate)
-        ):
-            return self.lookahead()
-        return InitialPolicy(*self._arguments(), self._parts(), costs=self._hold_costs()).to(self.forms.device)
-
-    def _arguments(self) -> tuple[Task, LocalModel, Observer | None, Value, LQRGains, Limits | None]:
-        objective = self.objective
-        value = Value(self.forms, objective.region(), None, self._rate())
-        gains = self._tensor(np.stack([regulator.gain for regulator in self.regulators.values()]))
-        error, input = objective.unit_error(self.equilibrium.state), objective.inputs.to_unit(self.equilibrium.input)
-        lqr = LQRGains(tuple(self.regulators), gains, error, input)
-        return objective.task, self.matcher, self.observer, value, lqr, self.limits
-
-    def _rate(self) -> float:
-        return float(self.resting.rate) if math.isfinite(self.resting.rate) else 0.0
-
-    def _rate_of_state_and_messages(self) -> float:
-        """Return the cost per step at rest without the input's. It is infinite if nothing stabilises the plant."""
-        rate = self.resting.rate - float(self.objective.effort(self.equilibrium.input))
-        return max(abs(rate), self.lq.link.price / self.resting_hold)
-
-    def _parts(self) -> list[Part]:
-        objective, n = self.objective, self.predictor.n
-        parts: list[Part] = []
-        if self.observer is not None and (recoverable := RecoverableSet.of(objective, self.equilibrium)):
-            parts.append(recoverable)
-        directions = redundant_inputs(objective, self.equilibrium)
-        if len(directions) and objective.input_cost is None:
-            root = (REDUNDANCY_WEIGHT * np.abs(self.lq.cost[:n, :n]).max()) ** 0.5
-            resting = objective.inputs.to_unit(self.equilibrium.input)
-            parts.append(RedundancyCost(root * directions, objective.unit_idle_input(), resting))
-        if self.window_rule is not None:
-            parts.append(Censoring(self.window_rule.margin, self._rate()))
-        return parts
+    def _redundant(self) -> Tensor:
+        """Return the mixes of inputs that need a faint cost. An ``input_cost`` breaks their ties already."""
+        directions, n = redundant_inputs(self.objective, self.equilibrium), self.predictor.n
+        root = (REDUNDANCY_WEIGHT * np.abs(self.lq.cost[:n, :n]).max()) ** 0.5
+        return root * (directions if self.objective.input_cost is None else directions[:0])
 
     def resting_spread(self) -> np.ndarray:
         """Return each reading's deviation when a message comes at rest, in half-ranges, or 0 if it cannot rest."""
@@ -188,13 +142,6 @@ class LQDesign:
         odds, m = Link.of(self.objective.task, CHECKED_OVERRUN).odds, self.objective.readings
         variances = [self.lq.covariance_after(hold + overrun).diagonal()[:m] for overrun in range(len(odds))]
         return np.sqrt(np.dot(odds, variances).clip(0))
-
-    def _hold_costs(self) -> HoldCosts:
-        holds, n = list(self.regulators), self.lq.sizes[0]
-        forms = np.stack([self.lq.ahead(self.resting.form, hold) for hold in holds])
-        forms[:, n, n] -= self.resting.rate * np.array(holds)
-        flows = np.stack([self.lq.span(hold - 1).flow for hold in holds])
-        return HoldCosts(*map(self._tensor, (forms, flows, self.lq.step, np.array(holds))))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return self.equilibrium.state.new_tensor(array)

@@ -36,8 +36,8 @@ class BasePlanner(ABC):
 
     # Whether episodes explore by the paper's ε-greedy rule, and not by probes.
     explores_greedily: ClassVar[bool] = False
-    # Whether episodes explore with a policy that is quicker to make than a full plan.
-    has_initial_policy: ClassVar[bool] = False
+    # Whether its ``quick_plan`` takes less effort than a full one.
+    has_quick_plan: ClassVar[bool] = False
 
     @abstractmethod
     def plan(self, model: GPDynamics, task: Task) -> Controller:
@@ -46,16 +46,12 @@ class BasePlanner(ABC):
     def check(self, task: Task, *, observer: bool = False) -> None:  # noqa: B027
         """Refuse a task that cannot be planned for, before any plant moves."""
 
-    def initial_policy(self, model: GPDynamics, task: Task, previous: Controller | None) -> Controller:
-        """Return a quick controller to explore with, which may build on the ``previous`` one."""
+    def quick_plan(self, model: GPDynamics, task: Task, previous: Controller | None) -> Controller:
+        """Return the controller for an episode, which may build on the ``previous`` one."""
         return self.plan(model, task)
 
-    def careful_policy(self, model: GPDynamics, task: Task, initial: Controller, *, scheduled: bool) -> Controller:
-        """Return one to explore with that looks farther ahead than the ``initial`` policy, along any schedule."""
-        return initial
-
-    def finish(self, model: GPDynamics, task: Task, initial: Controller | None) -> Controller:
-        """Return the full plan, which may build on the ``initial`` policy of the same model."""
+    def finish(self, model: GPDynamics, task: Task, quick: Controller | None) -> Controller:
+        """Return the full plan, which may build on the ``quick`` one for the same model."""
         return self.plan(model, task)
 
 

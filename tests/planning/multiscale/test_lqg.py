@@ -4,14 +4,14 @@ import pytest
 from tests.helpers import Oven
 from torch_stc.estimation import Predictor
 from torch_stc.planning.lq_design import LQDesign
-from torch_stc.planning.multiscale.lqg import estimation_cost
+from torch_stc.planning.multiscale.lqg import periodic_lqg
 
 
 def test_the_rate_at_rest_is_that_of_sampled_lqg(oven):
     """The linearised plant, under a load that drifts, a Kalman filter and the regulator of one hold."""
     hold, place, runs, random = 15, 8, 3000, np.random.default_rng(0)
-    design = LQDesign(oven.model, Oven.task(min_hold=hold, max_hold=hold), hold, 1)
-    cost, objective, lag = estimation_cost(design), design.objective, oven.observer.dead_time
+    design = LQDesign.of(oven.model, Oven.task(min_hold=hold, max_hold=hold), hold, 1)
+    cost, objective, lag = periodic_lqg(design), design.objective, oven.observer.dead_time
     predictor = Predictor(design.matcher, design.observer, objective.inputs.half_range)
     flow, noise, _ = (
         part.numpy()
@@ -34,4 +34,4 @@ def test_the_rate_at_rest_is_that_of_sampled_lqg(oven):
             true = true @ flow.T + moved + random.multivariate_normal(0 * push, noise, runs)
             mean, covariance = mean @ flow.T + moved, flow @ covariance @ flow.T + noise
             squares.append(np.mean((true[:, 0] / scale[0]) ** 2))
-    assert cost.rates[place] - 0.1 / hold == pytest.approx(np.mean(squares[5 * hold :]) / 2, rel=0.03)
+    assert cost.rates[0, place] - 0.1 / hold == pytest.approx(np.mean(squares[5 * hold :]) / 2, rel=0.03)

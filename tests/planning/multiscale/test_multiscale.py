@@ -154,7 +154,7 @@ def test_a_plan_that_gets_nowhere_on_its_own_model_says_so():
 def test_the_cost_to_go_stays_positive_where_an_unstable_mode_is_hardly_reached():
     A, B = np.diag([4.4, 0.03, 0.01]) + 0.5 * np.eye(3, k=1), [[-0.1143], [1.0], [0.0]]
     task = stc.Task([(-1, 1)] * 3, [(-1, 1)])
-    value = QUICK.initial_policy(stc.GPDynamics.fit(linear_data(A, B)), task, None).value
+    value = QUICK.quick_plan(stc.GPDynamics.fit(linear_data(A, B)), task, None).value
     assert value(uniform(0, 500, 3)).min() > 0
 
 
@@ -162,6 +162,6 @@ def test_an_input_with_a_dead_zone_is_linearised_by_its_secant():
     """x' = 0.9 x + 0.2 u, but the first 0.1 of the input does nothing. Over ±0.3 that is a slope of 0.2 × 2 / 3."""
     x, u = uniform(0, 200, 2).split(1, 1)
     model = stc.GPDynamics.fit(stc.Transitions(x, u, 0.9 * x + 0.2 * torch.nn.functional.softshrink(u, 0.1)))
-    design = LQDesign(model, stc.Task([(-1, 1)], [(-1, 1)]), 10, 6)
+    design = LQDesign.of(model, stc.Task([(-1, 1)], [(-1, 1)]), 10, 6)
     assert model.linearise([0], [0])[1].item() < 0.05
     assert design.equilibrium.jacobian[0].tolist() == pytest.approx([0.9, 0.4 / 3], abs=0.02)

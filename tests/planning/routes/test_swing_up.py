@@ -5,7 +5,6 @@ import torch
 import torch_stc as stc
 from experiments.poles import POLES, succeeded
 from tests.helpers import QUICK, uniform
-from torch_stc.control.policies.lookahead import Reference
 
 
 @pytest.mark.slow
@@ -19,13 +18,13 @@ def test_the_cart_pole_swings_up_and_a_saved_reference_stays(tmp_path):
     QUICK.plan(model, task).save(tmp_path / "pole.pt")
     controller = stc.Controller.load(tmp_path / "pole.pt")
     run = stc.simulate(pole.plant(), controller, steps=pole.steps, seed=0)
-    assert controller.part(Reference) is not None
+    assert controller.reference is not None
     assert succeeded(pole, run)
     assert run.messages <= 25
 
 
 def test_a_plant_that_feedback_can_settle_gets_no_reference(controller):
-    assert controller.part(Reference) is None
+    assert controller.reference is None
 
 
 @pytest.mark.parametrize("prior_mean", ["linear", "identity", "zero"])

@@ -114,7 +114,7 @@ class ExplicitController(Controller, kind="explicit"):
         holds: ``(H,)``.
         gains: Each hold's linear law, ``(H, p, n + 1)``.
         resting_hold: The longest to which a hold is extended while its input stays at a bound.
-        coasting_rule: What takes a band and a price. Files before version 10 have none.
+        coasting_rule: What takes a band and a price.
     """
 
     needs_costs, is_differentiable = False, True
@@ -134,8 +134,8 @@ class ExplicitController(Controller, kind="explicit"):
         *,
         holds: Tensor,
         gains: Tensor,
-        resting_hold: int = 0,
-        coasting_rule: CoastingRule | None = None,
+        resting_hold: int,
+        coasting_rule: CoastingRule,
     ) -> None:
         super().__init__(task, matcher, observer)
         self.resting_hold, self.coasting_rule = resting_hold, coasting_rule
@@ -145,11 +145,11 @@ class ExplicitController(Controller, kind="explicit"):
         policy.make_trainable()
 
     def heeds(self, outlook: Outlook) -> bool:
-        return self.coasting_rule is not None or super().heeds(outlook)
+        return True
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
         box, outlook, rule = self.objective.inputs, situation.outlook, self.coasting_rule
-        if rule is None or outlook is None or not outlook.is_economic().any():
+        if outlook is None or not outlook.is_economic().any():
             input, hold = self._tracking(situation)
         else:
             coast, (setpoint, disturbance) = (
@@ -173,9 +173,7 @@ class ExplicitController(Controller, kind="explicit"):
         input, hold = box.from_unit(inputs.take_along_dim(best.view(-1, 1, 1), 1).squeeze(1)), self.holds[best]
         if situation.target is not None or situation.belief.load is not None:
             input = input + situation.input_shift()
-        if self.resting_hold:
-            hold = self._while_saturated(situation, box.to_unit(input), hold)
-        return input, hold
+        return input, self._while_saturated(situation, box.to_unit(input), hold)
 
     def _while_saturated(self, situation: Situation, unit: Tensor, hold: Tensor) -> Tensor:
         """Return the longest hold ``(S,)`` up to which each hold's linear law also asks for the bounds that are met.
@@ -215,7 +213,7 @@ class ExplicitController(Controller, kind="explicit"):
         parts = {name: getattr(self, name).pack() for name in ("features", "policy", "target_map")}
         return parts | {
             "limits": self.limits and self.limits.pack(),
-            "coasting_rule": self.coasting_rule and self.coasting_rule.pack(),
+            "coasting_rule": self.coasting_rule.pack(),
             "laws": super().pack() | {"resting_hold": self.resting_hold},
         }
 
@@ -226,16 +224,8 @@ class ExplicitController(Controller, kind="explicit"):
             RBFNetwork.unpack(fields["policy"]),
             RBFNetwork.unpack(fields["target_map"]),
         )
-        limits, rule = Limits.unpack(fields["limits"]), fields.get("coasting_rule")
-        return cls(
-            task,
-            fields["matcher"],
-            fields["observer"],
-            *parts,
-            limits,
-            coasting_rule=rule and CoastingRule(**rule),
-            **fields["laws"],
-        )
+        limits, rule = Limits.unpack(fields["limits"]), CoastingRule(**fields["coasting_rule"])
+        return cls(task, fields["matcher"], fields["observer"], *parts, limits, coasting_rule=rule, **fields["laws"])
 
 
 def linear_inputs(gains: Tensor, error: Tensor) -> Tensor:

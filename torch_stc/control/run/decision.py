@@ -47,7 +47,8 @@ def decide(
         state = on_rows(has_an_input, partial(_unless_not_worth_a_move, runtime), state, situation, held)
     if tracker is None or state.estimate is None:
         return state
-    if (rate := controller.planned_rates(situation)) is not None:
+    # Probes make a run cost far more than its plan, so only one that is guarded falls back.
+    if runtime.health is not None and (rate := controller.planned_rates(situation)) is not None:
         state = _supervised(runtime, state, situation, rate, elapsed, held)
     assert state.estimate is not None
     # After what may have been a spike, look again soon.

@@ -19,7 +19,7 @@ from ...control.outlook import Outlook
 from ...control.policies.explicit import LINEAR_REACH, ExplicitController
 from ...control.rules import fail_safe
 from ...control.rules.budget import Budget
-from ...control.rules.coasting import CLEARANCE, CoastingRule
+from ...control.rules.coasting import CLEARANCE
 from ...control.rules.moves import LEAST_SHARE, MoveRule
 from ...control.rules.safety_filter import LEEWAY, SAME_INPUT
 from ...control.rules.windows import AROUND_THE_READING, WindowRule
@@ -263,14 +263,12 @@ def _policy(tables: Tables, controller: ExplicitController) -> None:
 
 def _coasting(tables: Tables, controller: ExplicitController) -> None:
     objective, (m, p, _), holds = controller.objective, controller.task.sizes, controller.holds
-    size, zeros = len(objective.setpoint) + p, holds.new_zeros
-    unused = zeros(len(holds), m, size), zeros(len(holds), m) + 1, zeros(m, p), zeros(size), zeros(())
-    rule, planned = controller.coasting_rule or CoastingRule(holds, *unused), Outlook.planned(controller.task, holds, 1)
+    rule, planned = controller.coasting_rule, Outlook.planned(controller.task, holds, 1)
 
     tables.comment(
         "The task's band and prices, and the linear model by which it coasts. A width past OPEN is infinite."
     )
-    tables.counts(COASTS=int(controller.coasting_rule is not None), TRACKED=int(rule.tracked))
+    tables.counts(TRACKED=int(rule.tracked))
     tables.floats(WIDTH=planned.widths.values.view(2, m) / objective.states.half_range[:m], OPEN=LARGEST / 10)
     tables.floats(INPUT_PRICE=planned.prices.values.view(p) * objective.inputs.half_range, CLEARANCE=CLEARANCE)
     tables.floats(COAST_RESPONSE=rule.responses, COAST_DEVIATION=rule.deviations, COAST_RESTING=rule.resting)

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ...control import RecedingController
-from ...control.policies.lookahead import Reference
 from ...exceptions import RunWarning, warn
 from ...simulation.rehearsal import rehearse
 
@@ -51,14 +50,12 @@ def check_arrival(controller: RecedingController, start: Tensor) -> None:
         _warn_of_failure()
 
 
-def swinging_up(
-    fitted: RecedingController, quadratic: RecedingController, reference: Reference, start: Tensor
-) -> RecedingController:
+def swinging_up(fitted: RecedingController, unfitted: RecedingController, start: Tensor) -> RecedingController:
     """Far from rest the fitted value is coarse. The model says whether tracking does better, and with which value."""
-    candidates = [fitted, copy.deepcopy(fitted), quadratic]
-    for tracking in candidates[1:]:
-        tracking.parts.append(reference)
-    starts, steps = start.expand(RUNS, -1), 3 * len(reference.errors) // 2
+    assert fitted.reference is not None
+    candidates = [copy.deepcopy(fitted), fitted, unfitted]
+    candidates[0].reference = None
+    starts, steps = start.expand(RUNS, -1), 3 * len(fitted.reference.errors) // 2
     runs = [rehearse(each, each.predictor(), starts, steps) for each in candidates]
     handicaps = start.new_tensor([1, CLEAR_WIN**0.5, CLEAR_WIN])
     best = int((torch.stack([run.totals.mean() for run in runs]) * handicaps).argmin())

@@ -1,19 +1,19 @@
-"""The default planner's Bellman backup, for the average cost per step over holds of different lengths."""
+"""The default planner's value iteration, for the average cost per step over holds of different lengths."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
-from ...control.policies.lookahead.search import Search
-from ...control.policies.lookahead.value import Value
+from ...control.policies.receding.backup import Backup
+from ...control.policies.receding.value import Value
 from ...control.rbf import LeastSquares
 from ..value_iteration import iterate
 
 RIDGE = 1e-2
 SWEEPS = 20
-# A swing-up looks only one hold ahead. A fit that is too low then makes waiting look free, and the plant can stall.
-# So each of its targets is raised by a multiple of the fit's relative error nearby.
+# Far round a turn, a decision looks only one hold ahead. A fit that is too low then makes waiting look free, and
+# the plant can stall. So each of its targets is raised by a multiple of the fit's relative error nearby.
 MARGIN = 3.0
 LARGEST_MARGIN = 0.3
 # In stage costs. Without this cap the margins would compound without end on a slow plant.
@@ -45,14 +45,13 @@ class Bellman:
         """Return V at the samples, ``(S,)``."""
         return self._value.combine(self._base, self._fit.features @ self._remainder.weights)
 
-    def solve(self, search: Search) -> None:
+    def solve(self, options: Backup) -> None:
         """Sweep the value, with the options' inputs as they are."""
-        value, odds = self._value, search.index.end_odds[..., None]
-        lengths = search.index.lengths.view(search.shape)
-        stage, (mean, covariance) = search.stage_costs(), search.ends()
+        value, odds, lengths = self._value, options.overrun_odds[..., None], options.lengths
+        stage, (mean, covariance) = options.stage_costs(), options.ends()
         base_ahead, floor = value.base(mean, covariance), self._base[0]
         # Only the options that keep the limits count, or else those that come nearest to it.
-        breaches = search.breaches()
+        breaches = options.breaches()
         barred = breaches > breaches.amin(0) + BREACH_TIE
 
         def backup(remainder_ahead: Tensor) -> Tensor:

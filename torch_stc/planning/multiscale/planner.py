@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
@@ -14,8 +13,8 @@ from ..._core.user_code import Function
 from ...control import Controller, RecedingController
 from ...control.holds import spaced_holds
 from ...control.link import Link
-from ...control.policies.lookahead import Censoring, LazySearch, LookaheadController, Reference
-from ...control.policies.lookahead.search import Search
+from ...control.policies.receding.backup import Backup, coarse_inputs, lqr_inputs
+from ...control.policies.receding.reference import Reference
 from ...control.situation import Situation
 from ...dynamics import GPDynamics
 from ...exceptions import ConvergenceWarning, deferred_warnings, warn
@@ -35,7 +34,7 @@ DECISION_HOLDS = 32
 # Learning may never see a load move. On a timer, a run allows for this drift until it has measured its own.
 FIRST_DRIFT = 4e-3
 # An episode is short and its model is rough, so it holds no longer than this, unless ``min_hold`` does.
-LONGEST_INITIAL_HOLD = 20
+LONGEST_QUICK_HOLD = 20
 # The value only scales the cost at a plan's horizon, so its rollouts need linearise no more often than this.
 VALUE_SPACING = 1.0
 # Every sample keeps its rollouts. So beyond this hold the centres become fewer in proportion, down to so many.
@@ -61,7 +60,7 @@ class MultiscalePlanner(BasePlanner):
     tolerance: float = 0.02
     max_iterations: int = 20
 
-    has_initial_policy = True
+    has_quick_plan = True
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -73,35 +72,24 @@ class MultiscalePlanner(BasePlanner):
     def plan(self, model: GPDynamics | Function, task: Task) -> Controller:
         """Return a controller for ``task``, on the model's device. The model may be equations, as for a prior mean."""
         model = as_model(model, task)
-        return self.finish(model, task, self.initial_policy(model, task, None))
+        return self.finish(model, task, self.quick_plan(model, task, None))
 
     @torch.no_grad()
-    def initial_policy(self, model: GPDynamics, task: Task, previous: Controller | None) -> Controller:
+    def quick_plan(self, model: GPDynamics, task: Task, previous: Controller | None) -> Controller:
+        """It has a few short holds on a timer, and its cost to go is the quadratics alone."""
         check_match(model, task)
         self._check_size(task, len(model.gps))
-        design = _exploring_design(model, task)
-        reference = find_reference(design, start_of(model, task), _reference_of(previous))
-        if reference is not None:
-            return design.lookahead(reference)
-        policy = design.initial_policy()
-        # Where the state is measured, episodes are quick as it is.
-        if model.observer is not None:
-            policy.spacing = choose_spacing(policy, design)
-            policy.parts.append(LazySearch(narrow=policy.spacing == math.inf))
-        return policy
+        with deferred_warnings():
+            on_a_timer = replace(task, wake=False, message_budget=None)
+            unpriced = replace(on_a_timer, input_price=None)
+        longest = max(task.min_hold, min(task.max_hold, LONGEST_QUICK_HOLD))
+        design = LQDesign.of(model, unpriced, longest, PLANNING_HOLDS)
+        controller = unfitted_controller(design, find_reference(design, start_of(model, task), _reference_of(previous)))
+        controller.objective.task = on_a_timer
+        return controller
 
     @torch.no_grad()
-    def careful_policy(self, model: GPDynamics, task: Task, initial: Controller, *, scheduled: bool) -> Controller:
-        # A swing-up's reference already reaches to the end.
-        if _reference_of(initial) is not None and not scheduled:
-            return initial
-        design = _exploring_design(model, task)
-        policy = design.controller()
-        policy.spacing = choose_spacing(policy, design)
-        return policy
-
-    @torch.no_grad()
-    def finish(self, model: GPDynamics, task: Task, initial: Controller | None) -> Controller:
+    def finish(self, model: GPDynamics, task: Task, quick: Controller | None) -> Controller:
         self._check_size(task, len(model.gps))
         budget = None if task.message_budget is None else design_budget(model, task, start_of(model, task))
         price = task.message_cost if budget is None else budget.price
@@ -109,34 +97,29 @@ class MultiscalePlanner(BasePlanner):
         wake = task.wake and (budget is None or budget.most_spare > 0)
         with deferred_warnings():
             unpriced = replace(task, input_price=None, message_budget=None, message_cost=price, wake=wake)
-        controller = self._planned(model, unpriced, initial, 0 if budget is None else budget.period)
+        controller = self._planned(model, unpriced, quick, 0 if budget is None else budget.period)
         # Prices change as a run goes, so its decisions take them, and its value need not know them.
         controller.objective.task = copy.deepcopy(task)
         controller.budget = budget and budget._replace(longest_hold=min(budget.longest_hold, controller.lqr.holds[0]))
         return controller
 
-    def _planned(self, model: GPDynamics, task: Task, initial: Controller | None, period: int) -> RecedingController:
-        design = LQDesign(model, task, task.max_hold, DECISION_HOLDS, period)
-        controller, reference, start = design.controller(), _reference_of(initial), start_of(model, task)
-        if reference is None:
-            controller.spacing = choose_spacing(controller, design)
-        if (tables := estimation_cost(design)) is not None:
-            controller.parts.append(tables)
-        if controller.observer is not None and not task.wake:
-            controller.observer.drift = max(controller.observer.drift, FIRST_DRIFT)
-        unfitted = copy.deepcopy(controller)
+    def _planned(self, model: GPDynamics, task: Task, quick: Controller | None, period: int) -> RecedingController:
+        design = LQDesign.of(model, task, task.max_hold, DECISION_HOLDS, period)
+        reference, start = _reference_of(quick), start_of(model, task)
+        unfitted = unfitted_controller(design, reference)
+        controller = copy.deepcopy(unfitted)
         with deferred_warnings() as warnings:
             self._iterate(controller, design, model, reference is not None or design.objective.spans_a_turn())
         if reference is None:
             check_arrival(controller, start)
         else:
-            controller = swinging_up(controller, unfitted, reference, start)
+            controller = swinging_up(controller, unfitted, start)
         for warning in warnings if controller.value.remainder is not None else ():
             warn(warning)
         check_rest(design, controller)
         return controller
 
-    def _iterate(self, controller: LookaheadController, design: LQDesign, model: GPDynamics, swings: bool) -> None:
+    def _iterate(self, controller: RecedingController, design: LQDesign, model: GPDynamics, swings: bool) -> None:
         """Fit the controller's value and its cost per step at rest."""
         objective, value, holds = controller.objective, controller.value, design.planning_holds
         visited, resolution = (
@@ -148,21 +131,16 @@ class MultiscalePlanner(BasePlanner):
         )
 
         predictor = controller.predictor(averaged=True)
-        belief = predictor.certain(objective.state(errors))
-        belief = belief._replace(covariance=design.covariance.expand(len(errors), -1, -1))
-        problem = controller.problem(Situation(belief), holds)
-        if (censoring := controller.part(Censoring)) is not None:
-            problem = censoring.amend(problem)
-        if not swings:
-            problem = problem._replace(spacing=max(problem.spacing, VALUE_SPACING))
-        search = Search(problem, predictor, controller.limits, holds, objective.admit(problem.guesses))
-        coarse = controller.coarse_inputs(problem.spans)[:, None]
+        shared, belief = controller.design()._replace(predictor=predictor), predictor.certain(objective.state(errors))
+        situation = Situation(belief._replace(covariance=design.covariance.expand(len(errors), -1, -1)))
+        spacing = 0.0 if swings else max(controller.spacing, VALUE_SPACING)
+        options = Backup(shared, situation, holds, lqr_inputs(shared, situation, holds), spacing)
         spread = objective.unit_belief(design.equilibrium.state, design.covariance[: predictor.n, : predictor.n])[1]
         bellman = Bellman(value, errors, spread, swings=swings)
         for _ in range(self.max_iterations):
             before = bellman.values()
-            search.improve(coarse)
-            bellman.solve(search)
+            options.improve(coarse_inputs(shared)[:, None])
+            bellman.solve(options)
             value.rate = float(bellman.rate)
             change = float((bellman.values() / before).log().abs().mean())
             if change < self.tolerance:
@@ -205,14 +183,19 @@ def _averaging(n: int, p: int) -> int:
     return PLANNING_HOLDS * n**2 * (10 * n + 6 * (p + 2) ** 2)
 
 
-def _exploring_design(model: GPDynamics, task: Task) -> LQDesign:
-    with deferred_warnings():
-        on_a_timer = replace(task, wake=False, input_price=None, message_budget=None)
-    return LQDesign(model, on_a_timer, max(task.min_hold, min(task.max_hold, LONGEST_INITIAL_HOLD)), PLANNING_HOLDS)
+def unfitted_controller(design: LQDesign, reference: Reference | None) -> RecedingController:
+    """Return the controller as it is before value iteration."""
+    controller = design.controller()
+    controller.reference, controller.estimation = reference, estimation_cost(design)
+    if reference is None:
+        controller.spacing = choose_spacing(controller, design)
+    if controller.observer is not None and controller.window_rule is None:
+        controller.observer.drift = max(controller.observer.drift, FIRST_DRIFT)
+    return controller
 
 
 def _reference_of(controller: Controller | None) -> Reference | None:
-    return controller.part(Reference) if isinstance(controller, LookaheadController) else None
+    return controller.reference if isinstance(controller, RecedingController) else None
 
 
 def start_of(model: GPDynamics, task: Task) -> Tensor:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._core.coordinates import spread_over
-from ...control.policies.lookahead import LookaheadController
-from ...control.policies.lookahead.search import Search
+from ...control import RecedingController
+from ...control.policies.receding.backup import Backup, lqr_inputs
 from ...control.situation import Situation
 from ..lq_design import LQDesign
 
@@ -20,18 +20,18 @@ MISS_SHARE, MISS, COST_SHARE = 0.05, 1e-3, 0.01
 ENOUGH, NEAR = 0.9, 1.5
 
 
-def choose_spacing(controller: LookaheadController, design: LQDesign) -> float:
+def choose_spacing(controller: RecedingController, design: LQDesign) -> float:
     """Return the widest spacing whose rollouts agree with those that linearise at every step."""
     objective, holds = controller.objective, design.planning_holds
     if objective.spans_a_turn():
         return 0.0
-    problem = controller.problem(_samples(controller, design), holds)
+    situation, shared = _samples(controller, design), controller.design()._replace(limits=None, margin=None)
+    inputs = lqr_inputs(shared, situation, holds)
 
     def rolled(spacing: float) -> tuple[Tensor, Tensor, Tensor]:
-        inputs = objective.admit(problem.guesses)
-        search = Search(problem._replace(spacing=spacing), design.predictor, None, holds, inputs)
-        error, spread = (part[: len(holds)] for part in search.ends())
-        return error, spread.diagonal(dim1=2, dim2=3).sqrt(), search.stage_costs()
+        options = Backup(shared, situation, holds, inputs, spacing)
+        error, spread = (part[: len(holds)] for part in options.ends())
+        return error, spread.diagonal(dim1=2, dim2=3).sqrt(), options.stage_costs()
 
     error, deviation, cost = rolled(0.0)
     near = (error[..., : objective.readings].abs().amax(2) < NEAR).double()
@@ -54,7 +54,7 @@ def _is_curved(design: LQDesign) -> bool:
     return bool(((actual - linear) / scale).norm() > MISS_SHARE * (linear / scale).norm())
 
 
-def _samples(controller: LookaheadController, design: LQDesign) -> Situation:
+def _samples(controller: RecedingController, design: LQDesign) -> Situation:
     """Return beliefs in the region, at all distances from rest down to a tenth of it."""
     region, rest = controller.objective.region(), controller.lqr.error
     points = spread_over(torch.cat([region, region.new_tensor([[-1.0, 0.0]])]), SAMPLES)

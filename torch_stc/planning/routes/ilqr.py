@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._core.finite_differences import convex, derivatives, offsets
 from ..._core.tensors import identity
-from ...control.policies.lookahead.reference import deviation
+from ...control.policies.receding.reference import deviation
 from .problem import TrajectoryProblem
 
 ROUNDS = 15

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import CPU
-from ...control.policies.lookahead.reference import Reference, deviation
+from ...control.policies.receding.reference import Reference, deviation
 from ..lq_design import LQDesign
 from .ilqr import Candidates, refine, track
 from .problem import TrajectoryProblem

@@ -56,7 +56,9 @@ def test_the_linear_model_gives_the_means_and_covariances_of_a_rollout(oven):
     predictor, objective, count = controller.predictor(), controller.objective, len(grid.gaps)
     belief = controller.first_situation(torch.tensor([[30.0]]).double()).belief
     path = Path(belief.state[:, None].expand(-1, count + 1, -1), torch.zeros(1, count, 1).double())
-    model = linearised(predictor, objective, grid, belief, Signals(path.states, path.inputs[..., :0]), path)
+    model = linearised(
+        predictor, objective, grid, belief, Signals(path.states, path.inputs[..., :0]), path, path.inputs[0, 0]
+    )
 
     units = [0.5 if step < 9 else -0.25 for step in range(int(grid.steps[-1]))]
     exact = predictor.rollout(belief, [objective.inputs.from_unit(torch.tensor([[unit]]).double()) for unit in units])
@@ -85,3 +87,10 @@ def test_a_run_under_a_schedule_is_near_the_best_of_all_message_times(seed):
     )
     # The run also prepares for the steps after these, which may take one more message.
     assert run.total() < best + 1.1 * price
+
+
+def test_some_holds_score_as_they_do_among_all(oven):
+    controller, holds = oven.controller, oven.controller.lqr.holds
+    situation = controller.first_situation(50 + 30 * uniform(0, 5, 1))
+    among_all = [part[1::3] for part in controller.options(situation, holds)]
+    torch.testing.assert_close(list(controller.options(situation, holds[1::3])), among_all, rtol=0, atol=1e-5)

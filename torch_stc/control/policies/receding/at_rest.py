@@ -7,11 +7,45 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...._core.tensors import Float64Module
 from ....estimation import Belief, Predictor
 from ....estimation.covariance import CovarianceMap
 from ....estimation.estimator import first_inputs
 from ...objective import Objective
-from ..lookahead import EstimationCost, LQRGains, Value
+from .value import LQRGains, Value
+
+
+class EstimationCost(Float64Module):
+    """What the filter's covariance costs, for L drifts and H holds, over the d entries of a belief.
+
+    A message does not end all uncertainty. After a short hold on a slow plant it ends hardly any, and a plan that
+    overlooked this would keep sending to put off the same cost. So the cost to go of a belief is V(mean) + tr(W Σ),
+    where Σ is the covariance at the newest reading.
+
+    Args:
+        drifts: ``(L,)``.
+        weights: W, less the curvature of V that a plan already pays, ``(L, d, d)``.
+        steady: The filter's covariance at rest, ``(L, d, d)``.
+        maps: Each hold's ``CovarianceMap``, ``(3, H, L, d, d)``.
+        forms: The cost to go of the unit error under the best hold, ``(L, n + 1, n + 1)``.
+    """
+
+    drifts: Tensor
+    weights: Tensor
+    steady: Tensor
+    maps: Tensor
+    forms: Tensor
+
+    def __init__(self, drifts: Tensor, weights: Tensor, steady: Tensor, maps: Tensor, forms: Tensor) -> None:
+        super().__init__()
+        self._register(drifts=drifts, weights=weights, steady=steady, maps=maps, forms=forms)
+
+    def index(self, drift: Tensor) -> Tensor:
+        """Return the place ``(S,)`` of the planned drift that is nearest to each of ``(S,)``."""
+        return (drift.log()[:, None] - self.drifts.log()).abs().argmin(1)
+
+    def of_covariance(self, filtered: Tensor, index: Tensor) -> Tensor:
+        return (self.weights[index] * filtered).sum((-2, -1)).nan_to_num(torch.inf, torch.inf).clamp_min(0)
 
 
 class AtRest(NamedTuple):

@@ -1,4 +1,16 @@
-"""The default controller: it plans several messages ahead, and orders the first input and hold of the best plan."""
+"""The default controller. From a belief with mean x₀, a decision solves
+
+    minimise    Σ_{k=1..T} ℓ(x_k, u_{k−1})  +  Σ_j (price + spread(h_j) − ρ h_j)  +  V(x_T)
+    over        holds h₁, h₂, … that cover the horizon T, and an input for each
+    subject to  x_{k+1} = f(x_k, u_k),  u_k is the input of the hold that k lies in,  the bounds and the limits
+
+and orders the first input and hold. Here f is the model's mean, and ℓ is the stage cost. spread(h) is what the
+uncertainty costs that builds up in a silence of h steps, and ρ is the least of (price + spread(h)) / h. V is the cost
+to go that value iteration has fitted.
+
+Along a swing-up, ℓ and V give way to the cost of a deviation from its reference. Far round a turn and off that
+reference no plan reaches rest, so there the Bellman backup decides.
+"""
 
 from __future__ import annotations
 
@@ -12,88 +24,151 @@ from torch import Tensor
 
 from ...._core.batches import joined, on_host, take
 from ...._core.tensors import chunk_size
+from ....dynamics import Observer
+from ....dynamics.local_model import LocalModel
 from ....estimation import Belief
+from ....task import Task
+from ...controller import Controller
+from ...limits import Limits
 from ...link import Link
 from ...outlook import Outlook
 from ...rules.budget import Budget
-from ...rules.safety_filter import keep_limits
 from ...situation import Situation
-from ..lookahead import Censoring, EstimationCost, LookaheadController, RedundancyCost, Reference
+from .at_rest import EstimationCost
+from .backup import best_options
 from .design import Design
 from .nodes import horizon, nodes
+from .reference import Reference
 from .search import Search
+from .value import LQRGains, Value
 
 # Farther than so many radians from the setpoint, an angle that turns all the way round must be swung up.
 LINEAR_ANGLE = 0.8
 
 
 class View(IntEnum):
-    """How far a plant's decision looks."""
+    """What a plant's decision looks along."""
 
-    CONSTANT = 0  # over a few holds, under a constant outlook
-    SCHEDULED = 1  # along the rows of a schedule or a forecast
-    ONE_HOLD = 2  # to the fitted value or the reference of a swing-up, where one linear model would mislead
+    CONSTANT = 0  # a few holds, under a constant outlook
+    SCHEDULED = 1  # the rows of a schedule or a forecast
+    ROUTE = 2  # the reference of a swing-up
+    ONE_HOLD = 3  # one hold, and then the fitted value
 
 
 class Group(NamedTuple):
     """Plants that are searched together have this in common."""
 
-    view: View
-    is_economic: bool  # whether they have a band or a price
+    view: View = View.CONSTANT
+    is_economic: bool = False  # whether they have a band or a price
 
 
-class RecedingController(LookaheadController, kind="receding"):
+class RecedingController(Controller, kind="receding"):
     """Compares sequences of holds over one horizon, so that the cost to go enters only at its far end.
 
     Args:
-        *arguments: As for a lookahead.
-        resting_rate: What the linear-quadratic design expects a step to cost at rest. Files up to version 7 have none.
-            Their controllers never fall back, and look one hold ahead under a constant outlook.
-        one_hold: Whether to look one hold ahead under a constant outlook, which tries each overrun on the GPs.
-        **named: As for a lookahead.
+        task: The task.
+        matcher: The model.
+        observer: Its observer, if any.
+        value: The cost to go.
+        lqr: The holds to choose from, and their regulators.
+        limits: The task's limits, if any.
+        redundant: The mixes of unit inputs that move no reading, scaled by the root of their cost, ``(k, p)``.
+        resting_rate: What the linear-quadratic design expects a step to cost at rest, the input's cost aside.
+        estimation: With a filter, what its covariance costs.
+        reference: Of a swing-up.
     """
 
+    predicts = has_cost_to_go = True
+
+    redundant: Tensor
+
     def __init__(
-        self, *arguments: Any, resting_rate: float | None = None, one_hold: bool = False, **named: Any
+        self,
+        task: Task,
+        matcher: LocalModel,
+        observer: Observer | None,
+        value: Value,
+        lqr: LQRGains,
+        limits: Limits | None,
+        redundant: Tensor,
+        resting_rate: float,
+        estimation: EstimationCost | None = None,
+        reference: Reference | None = None,
     ) -> None:
-        super().__init__(*arguments, **named)
-        self.resting_rate, self.one_hold = resting_rate, one_hold or resting_rate is None
+        super().__init__(task, matcher, observer)
+        self.value, self.lqr, self.limits, self.resting_rate = value, lqr, limits, resting_rate
+        self.estimation, self.reference = estimation, reference
+        self._register(redundant=redundant)
         self._searches: tuple[tuple[tuple[Group, torch.device, Budget | None], Search], ...] = ()
 
     def horizon(self, belief: Belief, outlook: Outlook) -> np.ndarray:
         return np.where(self._far_round(belief, outlook), 1, horizon(self.lqr.holds[0]))
 
+    def heeds(self, outlook: Outlook) -> bool:
+        return True
+
     def planned_rates(self, situation: Situation) -> np.ndarray | None:
-        return None if self.resting_rate is None else np.where(self._swings(situation), np.inf, self.resting_rate)
+        return np.where(self._views(situation) == View.CONSTANT, self.resting_rate, np.inf)
+
+    def value_at(self, state: Tensor) -> Tensor:
+        values = self.value(torch.cat([self.lqr.error[None], self.objective.unit_error(state)]))
+        return values[1:] - values[0]
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
-        return self._by_view(self._decide, situation)
+        unit, hold = self._by_group(self._order, situation)
+        return self.objective.inputs.from_unit(unit), hold
 
     def options(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Return the best first unit input ``(H, S, p)`` with each of some first holds, and the totals ``(H, S)``."""
+
         def by_plant(group: Group, some: Situation) -> tuple[Tensor, Tensor]:
             if group.view == View.ONE_HOLD:
-                inputs, totals = LookaheadController.options(self, some, holds)
+                inputs, totals = best_options(self.design(), some, holds)
             else:
                 inputs, totals = self._search(group).options(some, holds)
             return inputs.transpose(0, 1), totals.T
 
-        inputs, totals = self._by_view(by_plant, situation)
+        inputs, totals = self._by_group(by_plant, situation)
         return inputs.transpose(0, 1), totals.T
 
-    def _decide(self, group: Group, situation: Situation) -> tuple[Tensor, Tensor]:
+    def design(self, group: Group = Group()) -> Design:  # noqa: B008
+        """Return what all decisions for a group share."""
+        return Design(
+            self.objective,
+            self.predictor(),
+            nodes(self.lqr.holds, Link.of(self.objective.task), group.view == View.SCHEDULED, self.device),
+            self.value,
+            self.lqr,
+            self.estimation,
+            self.limits,
+            self.redundant,
+            None if self.window_rule is None else self.window_rule.margin,
+            self.resting_rate,
+            self.budget,
+            self.reference if group.view == View.ROUTE else None,
+            group.is_economic,
+        )
+
+    def _order(self, group: Group, situation: Situation) -> tuple[Tensor, Tensor]:
         if group.view == View.ONE_HOLD:
-            return super().decide(situation)
+            return self._by_the_backup(situation)
         unit, hold = self._search(group).order(situation)
-        if self.limits is not None:
-            # A plan keeps the limits only nearly, and only at its nodes.
-            unit, hold = keep_limits(self.predictor(), self.objective, self.limits, situation, unit, hold)
-        return self.objective.inputs.from_unit(unit), hold.double()
+        return unit, hold.double()
+
+    def _by_the_backup(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        holds = self.lqr.holds
+        inputs, totals = best_options(self.design(), situation, holds)
+        if situation.earliest is not None:
+            too_soon = np.array(holds)[:, None] < situation.earliest[:, 0].clip(max=holds[0])
+            totals = totals.masked_fill(torch.from_numpy(too_soon).to(totals.device), torch.inf)
+        least, best = totals.min(0)
+        hold = torch.where(least.isfinite(), totals.new_tensor(holds)[best], torch.nan)
+        return inputs.take_along_dim(best[None, :, None], 0)[0], hold
 
     @torch.inference_mode()
-    def _by_view(
+    def _by_group(
         self, answer: Callable[[Group, Situation], tuple[Tensor, Tensor]], situation: Situation
     ) -> tuple[Tensor, Tensor]:
-        """Answer all plants that have the same view together."""
         groups = list(self._groups(situation))
         if len(groups) == 1:
             return answer(groups[0][0], situation)
@@ -101,24 +176,29 @@ class RecedingController(LookaheadController, kind="receding"):
         return take(answers, np.concatenate([rows for _, rows in groups]).argsort())
 
     def _groups(self, situation: Situation) -> Iterator[tuple[Group, np.ndarray]]:
-        views = np.where(self.one_hold | self._swings(situation), View.ONE_HOLD, View.CONSTANT)
+        views = self._views(situation)
         economic = np.zeros(len(views), bool)
         if situation.outlook is not None:
-            economic = situation.outlook.is_economic()
-            # The one-hold search knows no band and no price, so only a swing-up keeps it.
-            if self.one_hold:
-                views = np.where(economic & ~self._swings(situation), View.CONSTANT, views)
             views = np.where(situation.outlook.changes(), View.SCHEDULED, views)
+            # A swing-up has only to get there.
+            economic = situation.outlook.is_economic() & (views <= View.SCHEDULED)
         for group in map(Group._make, sorted(set(zip(map(View, views), economic.tolist(), strict=True)))):
             rows = np.flatnonzero((views == group.view) & (economic == group.is_economic))
-            size = len(rows) if group.view == View.ONE_HOLD else chunk_size(self._search(group).elements, self.device)
+            size = chunk_size(self._elements(group), self.device)
             yield from ((group, rows[first : first + size]) for first in range(0, len(rows), size))
 
-    def _swings(self, situation: Situation) -> np.ndarray:
-        swings = self._far_round(situation.belief, situation.outlook)
-        if (reference := self.part(Reference)) is None:
-            return swings
-        return swings | on_host(reference.locate(self.objective, self.value, situation)[0])
+    def _elements(self, group: Group) -> int:
+        """Return about the size of a decision's largest tensor, for each plant."""
+        if group.view == View.ONE_HOLD:
+            return 2 * len(self.lqr.holds) * self.lqr.holds[0] * len(self.lqr.error)
+        return self._search(group).elements
+
+    def _views(self, situation: Situation) -> np.ndarray:
+        """Return each plant's, as it would be under a constant outlook."""
+        views = np.where(self._far_round(situation.belief, situation.outlook), View.ONE_HOLD, View.CONSTANT)
+        if self.reference is None:
+            return views
+        return np.where(on_host(self.reference.locate(self.objective, self.value, situation)[0]), View.ROUTE, views)
 
     def _far_round(self, belief: Belief, outlook: Outlook | None) -> np.ndarray:
         objective, m = self.objective, self.objective.readings
@@ -130,18 +210,26 @@ class RecedingController(LookaheadController, kind="receding"):
 
     def _search(self, group: Group) -> Search:
         """Return the search for a group. Its model at rest is made once for each device."""
-        key, view = (group, self.device, self.budget), group.view
+        key = group, self.device, self.budget
         if key not in dict(self._searches):
-            grid = nodes(self.lqr.holds, Link.of(self.objective.task), view == View.SCHEDULED, self.device)
-            parts = self.part(EstimationCost), self.part(Censoring), self.part(RedundancyCost)
-            design = Design(
-                self.objective, self.predictor(), grid, self.value, self.lqr, *parts, self.budget, group.is_economic
-            )
-            self._searches += ((key, Search(design)),)
+            self._searches += ((key, Search(self.design(group))),)
         return dict(self._searches)[key]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_searches": ()}
 
     def pack(self) -> dict[str, Any]:
-        return super().pack() | {"resting_rate": self.resting_rate, "one_hold": self.one_hold}
+        parts = {name: getattr(self, name) for name in ("value", "lqr", "limits", "estimation", "reference")}
+        packed = {name: part and part.pack() for name, part in parts.items()}
+        return super().pack() | packed | {"resting_rate": self.resting_rate}
+
+    @classmethod
+    def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
+        parts = {
+            "value": Value.unpack(fields["value"]),
+            "lqr": LQRGains(**fields["lqr"]),
+            "limits": Limits.unpack(fields["limits"]),
+            "estimation": fields["estimation"] and EstimationCost(**fields["estimation"]),
+            "reference": fields["reference"] and Reference(**fields["reference"]),
+        }
+        return super().unpack(task, fields | parts)

@@ -10,14 +10,16 @@ from torch.nn.functional import pad
 
 from ....callable_cost import CallableCost
 from ....estimation import Belief, Predictor
+from ...limits import Limits
 from ...link import Link
 from ...objective import Objective
 from ...rules.budget import Budget
 from ...situation import Situation
-from ..lookahead import Censoring, EstimationCost, LQRGains, RedundancyCost, Value
-from .at_rest import AtRest
+from .at_rest import AtRest, EstimationCost
 from .linear_model import Signals
 from .nodes import Nodes
+from .reference import Reference, Route
+from .value import LQRGains, Value
 
 
 class Design(NamedTuple):
@@ -27,15 +29,18 @@ class Design(NamedTuple):
     value: Value
     lqr: LQRGains
     estimation: EstimationCost | None
-    censoring: Censoring | None
-    redundancy: RedundancyCost | None
+    limits: Limits | None
+    redundant: Tensor  # (k, p): the mixes of unit inputs that move no reading, scaled by the root of their cost
+    margin: Tensor | None  # (m,): of the window
+    resting_rate: float
     budget: Budget | None
+    reference: Reference | None  # if its plants track one
     is_economic: bool  # whether its plants have a band or a price
 
     @property
     def relaxes(self) -> bool:
         """Whether its costs may be flat or have kinks, so that no expansion along a guess leads to the best plans."""
-        return self.is_economic or isinstance(self.objective.cost, CallableCost)
+        return self.reference is None and (self.is_economic or isinstance(self.objective.cost, CallableCost))
 
     def link(self) -> Link:
         """Return the link, with the price that the plan was made for."""
@@ -44,10 +49,8 @@ class Design(NamedTuple):
 
     def woken_rate(self) -> Tensor:
         """Return what a step costs after a wake, beyond what the mean costs at rest."""
-        assert self.censoring is not None
-        objective, lqr = self.objective, self.lqr
-        of_state = objective.error_cost(lqr.error * objective.states.half_range)
-        return (self.censoring.rate - of_state - objective.effort(objective.inputs.from_unit(lqr.input))).clamp_min(0)
+        of_the_mean = self.objective.error_cost(self.lqr.error * self.objective.states.half_range)
+        return (self.resting_rate - of_the_mean).nan_to_num(0, 0).clamp_min(0)
 
 
 class Facts(NamedTuple):
@@ -58,13 +61,14 @@ class Facts(NamedTuple):
     rest: AtRest
     cautious: Tensor | None  # (S,): whose runs have fallen back
     earliest: Tensor | None  # (S, k): under a budget, the steps until each next message may come
+    route: Route | None
 
     @classmethod
     def of(cls, design: Design, situation: Situation, rest: AtRest) -> Facts:
         objective, steps, state = design.objective, design.nodes.steps, situation.belief.state
         setpoints = objective.setpoint.expand(len(state), len(steps), -1)
         disturbances = design.predictor.matcher.typical_disturbance.expand(len(state), len(steps) - 1, -1)
-        widths = prices = earliest = None
+        widths = prices = earliest = route = None
         if situation.outlook is not None:
             schedule, forecast, band, _ = (signal.values for signal in situation.outlook)
             wanted = schedule[:, steps.clamp_max(schedule.shape[1] - 1)]
@@ -78,5 +82,8 @@ class Facts(NamedTuple):
             earliest = steps.new_tensor(situation.earliest)
         degraded = situation.degraded
         cautious = None if degraded is None or not degraded.any() else state.new_tensor(degraded)
+        if design.reference is not None:
+            route = design.reference.ahead(objective, design.value, situation, design.nodes)
+            setpoints = route.path.states
         signals = Signals(setpoints, disturbances, widths, prices)
-        return cls(situation.belief._replace(drift=rest.drift), signals, rest, cautious, earliest)
+        return cls(situation.belief._replace(drift=rest.drift), signals, rest, cautious, earliest, route)

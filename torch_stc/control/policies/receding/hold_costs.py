@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from ...._core import quadrature
 from ....bands import beyond
+from .censoring import censored
 from .design import Design, Facts
 from .linear_model import LinearModel, Path
 from .soft_band import chance_outside
@@ -60,7 +61,7 @@ def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
     rate, best = rates.min(1)
     credit = rate[:, None] * nodes.mean_lengths
     excess = now - at_rest
-    if design.censoring is not None:
+    if design.margin is not None:
         # The cost of the filter's covariance knows no window, and overrates a large one. A long first hold would seem
         # to save that cost. So of what the present belief adds, only the rises count.
         rises = excess[:, nodes.allowed].diff(dim=1).clamp_min(0)
@@ -80,9 +81,10 @@ def _cost_of_spread(design: Design, facts: Facts, path: Path, covariances: Tenso
     readings = path.states[:, :count, :m]
     woken: Tensor | float = 0.0
     silent = unwatched = covariances[..., :m, :m]
-    if design.censoring is not None:
+    if design.margin is not None:
+        # The window is constant, so it is wide for a hold in which the reading moves far.
         ranges = readings.cummax(1).values - readings.cummin(1).values
-        covariances, chance = design.censoring.censored(covariances, ranges)
+        covariances, chance = censored(covariances, design.margin + ranges / 2)
         silent, woken = chance[..., None, None] * covariances[..., :m, :m], design.woken_rate() * (1 - chance)
 
     errors, gaps = (
@@ -99,7 +101,8 @@ def _cost_of_spread(design: Design, facts: Facts, path: Path, covariances: Tenso
     per_step = (expected - cost.value(beyond(errors, widths))).clamp_min(0) + woken
     during = ((gaps + 1) / 2 * per_step[..., 1:] + (gaps - 1) / 2 * per_step[..., :-1]).cumsum(2)
     scale = objective.states.half_range
-    to_go = (covariances * (facts.rest.form[:, None, :-1, :-1] / scale / scale[:, None])).sum((3, 4))
+    forms = facts.rest.form[:, None, :-1, :-1] if facts.route is None else facts.route.forms[:, :count]
+    to_go = (covariances * (forms / scale / scale[:, None])).sum((3, 4))
     if widths is None:
         return pad(during, (1, 0)) + to_go - to_go[..., :1], None
     share = chance_outside(errors, covariances[..., :m, :m], widths)

@@ -16,6 +16,7 @@ from . import terms
 from .design import Design, Facts
 from .hold_costs import HoldCosts, hold_costs
 from .linear_model import LinearModel
+from .resting_model import RestingModel
 from .soft_band import SoftBand, outside
 from .terminal import Terminal
 from .terms import Quadratic, Term
@@ -42,7 +43,7 @@ class Horizon(NamedTuple):
     surcharges: Tensor | None  # (k + 1,): what a message costs beyond the planned price, with so many in hand
 
 
-def pose(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool) -> Horizon:
+def pose(design: Design, facts: Facts, model: LinearModel, at_rest: RestingModel, *, is_a_plan: bool) -> Horizon:
     """Return the problem near the model's path. If that is only a guess, its end says nothing about the cost to go."""
     objective, nodes, (belief, signals, rest) = design.objective, design.nodes, facts[:3]
     path = model.tangents.path
@@ -51,19 +52,24 @@ def pose(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool) -
     end = nodes.nearest[span.clamp_max(len(nodes.nearest) - 1)]
     gaps = nodes.lengths * (nodes.places < end[:, None])
 
-    deviation, terminal = _deviation(design, costs) if design.relaxes else None, Terminal(design, facts, model, end)
-    band = None if signals.widths is None or deviation is None else SoftBand(signals.widths, deviation)
+    deviation = _deviation(design, costs) if design.relaxes else None
     readings = terms.of_readings(objective, model, signals, deviation, path, gaps)
-    found = [readings, terms.at_the_horizon(model, path, end, terminal.cost(band, scaled=is_a_plan))]
-    if isinstance(objective.cost, CallableCost):
-        found.append(readings._replace(cost=_towards_rest(design, facts, costs, band)))
-    if signals.prices is not None:
-        found.append(terms.of_inputs(path, gaps, terms.bill(objective, signals.prices)))
-        found.append(terms.at_the_horizon(model, path, end, terminal.stored(signals.prices)))
+    if facts.route is not None:
+        # It is paid about once for each hold.
+        found = [terms.of_deviations(objective, model, facts.route, path, gaps / costs.resting[:, None])]
+    else:
+        band = None if signals.widths is None or deviation is None else SoftBand(signals.widths, deviation)
+        terminal = Terminal(design, facts, model, end)
+        found = [readings, terms.at_the_horizon(model, path, end, terminal.cost(band, scaled=is_a_plan))]
+        if isinstance(objective.cost, CallableCost):
+            found.append(readings._replace(cost=_towards_rest(design, facts, costs, band)))
+        if signals.prices is not None:
+            found.append(terms.of_inputs(path, gaps, terms.bill(objective, signals.prices)))
+            found.append(terms.at_the_horizon(model, path, end, terminal.stored(signals.prices)))
     if objective.input_cost is not None:
         found.append(terms.of_inputs(path, gaps, terms.effort(objective, belief.load)))
-    if design.redundancy is not None:
-        found.append(terms.of_inputs(path, gaps, terms.redundancy(design.redundancy)))
+    if len(design.redundant):
+        found.append(terms.of_inputs(path, gaps, terms.redundancy(objective, design.redundant)))
     if objective.task.state_limits is not None:
         # A message ends the growth of the spread.
         ages = nodes.steps[1:].minimum(costs.resting[:, None] + Link.of(objective.task).longest)
@@ -75,17 +81,16 @@ def pose(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool) -
     budget, surcharges = design.budget, None
     if budget is not None and facts.earliest is not None:
         surcharges = gaps.new_tensor(budget.prices(np.arange(budget.messages + 1)) - budget.price)
-    return Horizon(
-        end, model, costs, bounded, guess, others, _change_weight(design, facts, model), facts.earliest, surcharges
-    )
+    change_weight = _change_weight(design, facts, at_rest, costs.resting)
+    return Horizon(end, model, costs, bounded, guess, others, change_weight, facts.earliest, surcharges)
 
 
 def _deviation(design: Design, costs: HoldCosts) -> Tensor:
     """Return that of the readings ``(S, m)``, half-way through a hold at rest. It rounds off edges and kinks."""
     objective, middle = design.objective, design.nodes.nearest[(costs.resting + 1) // 2]
     deviation = costs.deviations.take_along_dim(middle[:, None, None], 1)[:, 0].nan_to_num(0)
-    if design.censoring is not None:
-        deviation = deviation.minimum(design.censoring.margin / 2)
+    if design.margin is not None:
+        deviation = deviation.minimum(design.margin / 2)
     scale = objective.states.half_range[: objective.readings]
     return deviation.clamp(LEAST_SOFTNESS * scale, scale)
 
@@ -105,14 +110,22 @@ def _towards_rest(design: Design, facts: Facts, costs: HoldCosts, band: SoftBand
     return outside(band, cost, lambda readings: readings - rest, identity(rest))
 
 
-def _change_weight(design: Design, facts: Facts, model: LinearModel) -> Tensor | None:
-    """Return what it costs that a change of the input acts at another step than planned, as after a lost message."""
+def _change_weight(design: Design, facts: Facts, at_rest: RestingModel, resting: Tensor) -> Tensor | None:
+    """Return what it costs that a change of the input acts at another step than planned, as after a lost message.
+
+    It takes the gain at rest. The gain along a path is that of one input, and may be none where an input is curved.
+    """
     link = Link.of(design.objective.task)
     if not link.longest and facts.cautious is None:
         return None
-    push = model.intervals.gain[:, 0] / design.objective.states.half_range[:, None]
-    per_step = push.mT @ facts.rest.form[:, :-1, :-1] @ push
-    mean_square = sum(chance * steps**2 for steps, chance in enumerate(link.odds))
-    return per_step * (
-        mean_square + (0 if facts.cautious is None else CAUTIOUS_TIMING**2 * facts.cautious[:, None, None])
+    scale, form = design.objective.states.half_range, facts.rest.form[:, None, :-1, :-1]
+    # Entry g is the state's response to an input that acts for g + 1 steps too long.
+    overruns = design.nodes.nearest[1 : max(link.longest, 1) + 1]
+    moves = at_rest.responses[overruns - 1] / scale[:, None]
+    costs = moves.mT @ form @ moves
+    weight = (costs[:, : link.longest] * costs.new_tensor(link.odds[1:])[:, None, None]).sum(1)
+    # The quadratics know no saturation. An unstable error grows on until the inputs catch up, in about a hold.
+    weight = weight * (at_rest.growth ** resting.double())[:, None, None]
+    return (
+        weight if facts.cautious is None else weight + CAUTIOUS_TIMING**2 * facts.cautious[:, None, None] * costs[:, 0]
     )

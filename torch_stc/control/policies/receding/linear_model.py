@@ -75,13 +75,22 @@ def model_queries(objective: Objective, belief: Belief, signals: Signals, path: 
 
 
 def linearised(
-    predictor: Predictor, objective: Objective, nodes: Nodes, belief: Belief, signals: Signals, path: Path
+    predictor: Predictor,
+    objective: Objective,
+    nodes: Nodes,
+    belief: Belief,
+    signals: Signals,
+    path: Path,
+    resting: Tensor,
 ) -> LinearModel:
-    """Linearise the model at the start of each interval of a path. One query of the GPs serves them all."""
+    """Linearise the model at the start of each interval of a path. ``resting`` is the unit input at rest."""
     (plants, count, _), n = path.inputs.shape, predictor.n
     states, inputs = model_queries(objective, belief, signals, path)
     step = predictor.matcher.at(states, inputs)
-    step = step._replace(jacobian=with_secants(predictor.matcher, objective, states, inputs, step.jacobian))
+    secants = with_secants(
+        predictor.matcher, objective, states, inputs, step.jacobian, objective.inputs.from_unit(resting)
+    )
+    step = step._replace(jacobian=secants)
     drift = None if belief.drift is None else predictor.drift(belief.drift).repeat_interleave(count, 0)
     maps = predictor.as_affine(step, states, drift).repeated_each(nodes.gaps * plants)
 

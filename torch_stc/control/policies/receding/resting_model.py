@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...._core.batches import mapped
+from ...._core.batches import mapped, on_host
 from ...._core.tensors import identity
 from ....estimation import Belief, Predictor
 from ....estimation.affine import Affine
 from ...objective import Objective
-from ..lookahead import LQRGains
 from .linear_model import LinearModel, Path, Signals, Tangents, chained, linearised, model_queries
 from .nodes import Nodes
+from .value import LQRGains
 
 
 class RestingModel:
@@ -25,6 +26,10 @@ class RestingModel:
         nodes: Of the horizon.
         lqr: Gives the equilibrium.
         drifts: The L drifts of the load that are planned for, or None without a filter.
+
+    Attributes:
+        responses: Of the state to a step of the unit input, at each node that a first hold can reach.
+        growth: The factor by which an error grows in one step, or 1 if none does.
     """
 
     def __init__(
@@ -36,11 +41,12 @@ class RestingModel:
         path = Path(self.state.expand(tables, count + 1, -1), lqr.input.expand(tables, count, -1))
         signals = Signals(path.states, self._matcher.typical_disturbance.expand(tables, count, -1))
         belief = predictor.certain(path.states[:, 0])._replace(drift=drifts)
-        model = linearised(predictor, objective, nodes, belief, signals, path)
-        self._silences = model.silence
+        model = linearised(predictor, objective, nodes, belief, signals, path, lqr.input)
+        self._silences, self.responses = model.silence, model.silence.change[0, :, :n]
         self._model = mapped(lambda part: part[:1].clone(), model._replace(silence=None))  # type: ignore[arg-type]
 
         flow = model.intervals.flow[0, :1].expand(count, -1, -1)
+        self.growth = float(np.abs(np.linalg.eigvals(on_host(flow[0].nan_to_num(0)))).max(initial=1))
         unit = identity(flow).expand_as(flow)
         self._sums = Affine(flow, unit, 0 * unit).repeated_each(nodes.gaps).change
         # From the first state's distance to rest, and then a push at each step of each interval, to all states.

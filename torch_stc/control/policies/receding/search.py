@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...._core.batches import on_host, on_rows
 from ...objective import Objective
+from ...rules.safety_filter import keep_limits
 from ...situation import Situation
 from . import timings
 from .at_rest import RestingTables
@@ -23,11 +24,10 @@ from .resting_model import RestingModel
 from .segmentation import proposals
 from .terminal import FARTHEST
 
-# The most rounds of a descent on each model in turn, under a constant outlook and under one that changes. The first
-# model is the one at rest. With no round, the holds stay and only their inputs are found again.
-ROUNDS = {False: (3, 2, 2, 1, 0), True: (3, 2, 2, 1, 0)}
-# The holds that a round may edit.
-REACH = {False: 2, True: 4}
+# The most rounds of a descent on the first model, and on each later one. With none, only the inputs are found again.
+FIRST_ROUNDS, LATER_ROUNDS = 3, (2, 2, 1, 0)
+# The holds that a round may edit, under a constant outlook and under one that changes.
+REACH, SCHEDULED_REACH = 2, 4
 # A model holds if the GPs move its plan by less than this share of the plan's own moves, plus so many half-ranges,
 MISS_SHARE, MISS = 0.03, 2e-3
 # and if the variance that it overlooks in the first hold costs less than this share of a message's price.
@@ -61,6 +61,7 @@ class Search:
         objective, predictor, nodes, value, lqr, tables = design[:6]
         self._design, self._predictor, self._objective, self._nodes = design, predictor, objective, nodes
         self._scheduled, self._price = nodes.scheduled, design.link().price
+        self._reach = SCHEDULED_REACH if nodes.scheduled else REACH
         self._tables = RestingTables(objective, predictor, value, lqr, tables)
         self._at_rest = RestingModel(predictor, objective, nodes, lqr, None if tables is None else tables.drifts)
         self.elements = len(nodes.steps) ** 2 * predictor.p * (predictor.n + predictor.p)
@@ -68,8 +69,15 @@ class Search:
     def order(self, situation: Situation) -> tuple[Tensor, Tensor]:
         """Return the first unit input ``(S, p)`` and the first hold ``(S,)`` of the best plan."""
         best = self._search(Facts.of(self._design, situation, self._tables(situation.belief)), situation)
-        hold = best.holds[:, 0]
-        return best.path.inputs[:, 0], hold if self._design.censoring is None else hold.maximum(self._saturated(best))
+        unit, hold, limits = best.path.inputs[:, 0], best.holds[:, 0], self._design.limits
+        if self._design.margin is not None:
+            hold = hold.maximum(self._saturated(best))
+        # A plan keeps the limits only nearly, and only at its nodes.
+        return (
+            (unit, hold)
+            if limits is None
+            else keep_limits(self._predictor, self._objective, limits, situation, unit, hold)
+        )
 
     def options(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Return the first unit input ``(H, S, p)`` and the total ``(H, S)`` of the best plan with each first hold."""
@@ -93,19 +101,19 @@ class Search:
         return nodes.allowed[(SATURATED_SHARE * steps).long().clamp_max(len(nodes.allowed) - 1)]
 
     def _search(self, facts: Facts, situation: Situation) -> Best:
-        guess, (first_rounds, *later_rounds) = self._guess(facts, situation), ROUNDS[self._scheduled]
-        horizon, near_the_best = self._near(facts, guess), None
+        guess, near_the_best = self._guess(facts, situation), None
+        horizon = self._near(facts, guess) if facts.route is None else self._along(facts, guess)
         if self._design.relaxes:
             path, near_the_best = relaxed(self._nodes, horizon, self._price)
             horizon = self._near(facts, _within_reach(path, guess, self._objective))
         openings = timings.openings(self._nodes, horizon.hold_costs.resting)
         if self._scheduled or self._design.relaxes:
             openings = torch.cat([openings, proposals(self._nodes, horizon, self._price, near_the_best)], 1)
-        best = self._judged(facts, horizon, *self._descend(horizon, openings, first_rounds))
+        best = self._judged(facts, horizon, *self._descend(horizon, openings, FIRST_ROUNDS))
         if (going := ~on_host(best.settled)).any():
             misleads = (best.miss > FAR)[:, None, None]
             best = best._replace(path=Path._make(map(partial(torch.where, misleads), guess, best.path)))
-        for rounds in later_rounds:
+        for rounds in LATER_ROUNDS:
             if not going.any():
                 break
             best = on_rows(going, partial(self._on_its_own_path, rounds), best, facts)
@@ -113,8 +121,11 @@ class Search:
         return best
 
     def _guess(self, facts: Facts, situation: Situation) -> Path:
-        """Return a path that fades towards the setpoints, under the input that rests there."""
+        """Return a path that fades towards the route or the setpoints, under the input that belongs there."""
         objective, lqr, state = self._objective, self._design.lqr, facts.belief.state
+        if facts.route is not None:
+            states, inputs = facts.route.path
+            return Path(states + (state - states[:, 0])[:, None] * self._nodes.fading, inputs)
         resting = facts.signals.setpoints + lqr.error * objective.states.half_range
         if objective.task.angles:
             state = self._at_rest.state + objective.wrapped(state - self._at_rest.state)
@@ -129,7 +140,7 @@ class Search:
         horizon, sequences = self._along(facts, best.path), best.holds[:, None]
         if rounds:
             resting = horizon.hold_costs.resting
-            near = timings.neighbours(self._nodes, best.holds, resting, REACH[self._scheduled])
+            near = timings.neighbours(self._nodes, best.holds, resting, self._reach)
             sequences = torch.cat([near, timings.openings(self._nodes, resting)], 1)
         return self._judged(facts, horizon, *self._descend(horizon, sequences, rounds))
 
@@ -149,11 +160,13 @@ class Search:
 
     def _near(self, facts: Facts, guess: Path) -> Horizon:
         model = self._at_rest.along(facts.belief, facts.signals, guess, facts.rest.drift_index)
-        return pose(self._design, facts, model, is_a_plan=False)
+        return pose(self._design, facts, model, self._at_rest, is_a_plan=False)
 
     def _along(self, facts: Facts, path: Path) -> Horizon:
-        model = linearised(self._predictor, self._objective, self._nodes, facts.belief, facts.signals, path)
-        return pose(self._design, facts, model, is_a_plan=True)
+        model = linearised(
+            self._predictor, self._objective, self._nodes, facts.belief, facts.signals, path, self._design.lqr.input
+        )
+        return pose(self._design, facts, model, self._at_rest, is_a_plan=True)
 
     def _descend(self, horizon: Horizon, sequences: Tensor, rounds: int) -> tuple[Tensor, Path]:
         """Take the best of some sequences ``(S, C, K)``, then the best of its neighbours, and so on.
@@ -171,7 +184,7 @@ class Search:
             holds = plans.holds.take_along_dim(chosen[:, None, None], 1)[:, 0]
             if not left or not going.any():
                 break
-            sequences = timings.neighbours(self._nodes, holds, resting, REACH[self._scheduled])
+            sequences = timings.neighbours(self._nodes, holds, resting, self._reach)
         return holds, _within_reach(plans.path(chosen, nominal.states[:, 0]), nominal, self._objective)
 
     def _scores(self, plans: Plans) -> Tensor:

@@ -16,8 +16,8 @@ from ....callable_cost import CallableCost
 from ....costs import Cost, Expansion, Slopes
 from ...limits import MARGIN
 from ...objective import Objective
-from ..lookahead.parts import RedundancyCost
 from .linear_model import LinearModel, Path, Signals
+from .reference import Route
 from .soft_band import SoftBand, outside
 
 # Passing a limit by δ half-ranges for a step costs δ² times this multiple of the cost to go from a half-range away.
@@ -178,9 +178,17 @@ def bill(objective: Objective, prices: Tensor) -> Expansion:
     return linear(slope, torch.zeros_like(slope))
 
 
-def redundancy(part: RedundancyCost) -> Expansion:
-    """Return the faint cost on unit inputs that work against each other."""
-    return quadratic(part.directions.T @ part.directions, 0 * part.idle, part.idle)
+def redundancy(objective: Objective, directions: Tensor) -> Expansion:
+    """Return a faint cost on unit inputs that work against each other, such as a heater and a cooler."""
+    idle = objective.unit_idle_input()
+    return quadratic(directions.T @ directions, 0 * idle, idle)
+
+
+def of_deviations(objective: Objective, model: LinearModel, route: Route, path: Path, weights: Tensor) -> Term:
+    """Return the cost to go of the deviation from a route, summed over the nodes with ``weights`` ``(S, N)``."""
+    scale, wanted = objective.states.half_range, route.path.states[:, None, 1:]
+    cost = quadratic(route.forms[:, None, 1:] / scale / scale[:, None], torch.zeros_like(wanted), wanted)
+    return Term(model.free, model.steps, path.states[:, 1:], weights, cost)
 
 
 def at_the_horizon(model: LinearModel, path: Path, end: Tensor, cost: Expansion) -> Term:

@@ -52,7 +52,7 @@ static int coast(const ${name}_memory *memory, const Belief *belief, float *chea
 /* Writes the unit input, and returns a hold that is at least `wait` if any is. */
 static int choose_in_band(const ${name}_memory *memory, const Belief *belief, long wait, float *unit)
 {
-    if (!COASTS || !is_economic(memory)) return choose(belief, memory->target, wait, unit);
+    if (!is_economic(memory)) return choose(belief, memory->target, wait, unit);
     float cheapest[P], condition[M + MEASURED], target[N + P];
     copy(condition, memory->condition, M + MEASURED);
     const int coasting = coast(memory, belief, cheapest, condition);

@@ -1,22 +1,30 @@
-"""The part of a lookahead that tracks a reference trajectory from a far start, as in a swing-up."""
+"""A trajectory that leads to rest from a far start, as in a swing-up. Plans near it track it."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
+from ...._core.tensors import Float64Module
 from ...objective import Objective
 from ...situation import Situation
-from .problem import Ends, Part, Problem
+from .linear_model import Path
+from .nodes import Nodes
 from .value import Value
 
 # A state counts as on the trajectory within this many half-ranges of it.
 TUBE = 0.5
 
 
-class Reference(Part, kind="reference"):
+class Route(NamedTuple):
+    """What S plants have left of a reference, at the nodes of a horizon."""
+
+    path: Path  # on the turn of each plant's own angles
+    forms: Tensor  # (S, N + 1, n, n): the cost to go of a deviation from it, in half-ranges
+
+
+class Reference(Float64Module):
     """T steps of a trajectory, with its time-varying LQR. A plant near it pays only for its tracking error.
 
     Args:
@@ -24,7 +32,7 @@ class Reference(Part, kind="reference"):
         inputs: The unit inputs, ``(T, p)``.
         gains: ``(T, p, n)``.
         forms: The cost to go of a tracking error, ``(T, n, n)``.
-        arrival: The step from which the lookahead's own cost to go takes over.
+        arrival: The step from which the plant counts as at rest.
     """
 
     errors: Tensor
@@ -45,30 +53,16 @@ class Reference(Part, kind="reference"):
         cheaper = (off[:, None] @ self.forms[phase] @ off[..., None])[:, 0, 0] < value.base(error)
         return (distance < TUBE) & (phase < self.arrival) & cheaper, phase, off
 
-    def amend(self, problem: Problem) -> Problem:
-        objective, situation = problem.objective, problem.situation
-        tracks, phase, off = self.locate(objective, problem.value, situation)
-        if not tracks.any():
-            return problem
-
-        def by_row(of_plant: Tensor, rows: Tensor) -> Tensor:
-            return of_plant.repeat(len(rows) // len(of_plant))
-
-        def state_cost(mean: Tensor, covariance: Tensor) -> Tensor:
-            return problem.state_cost(mean, covariance).masked_fill(by_row(tracks, covariance), 0)
-
-        def terminal_cost(ends: Ends) -> Tensor:
-            steps = (by_row(phase, ends.steps) + ends.steps).clamp_max(len(self.errors) - 1)
-            off = deviation(objective, ends.error, self.errors[steps])
-            tracking = ((off[..., None] * off[..., None, :] + ends.spread) * self.forms[steps]).sum((-2, -1))
-            if tracks.all():
-                return tracking
-            return torch.where(by_row(tracks, steps), tracking, problem.terminal_cost(ends))
-
-        feedback = self.inputs[phase] + (self.gains[phase] @ off[..., None])[..., 0]
-        shift = situation.input_shift() / objective.inputs.half_range
-        guesses = torch.where(tracks[:, None], feedback + shift, problem.guesses)
-        return problem._replace(guesses=guesses, state_cost=state_cost, terminal_cost=terminal_cost)
+    def ahead(self, objective: Objective, value: Value, situation: Situation, nodes: Nodes) -> Route:
+        """Return the trajectory from the step that each plant is nearest to."""
+        _, phase, off = self.locate(objective, value, situation)
+        last, scale = len(self.errors) - 1, objective.states.half_range
+        at_nodes, at_middles = ((phase[:, None] + steps).clamp_max(last) for steps in (nodes.steps, nodes.middles))
+        unwrapped = deviation(objective, self.errors, self.errors.roll(1, 0)).cumsum(0)
+        travelled = unwrapped[at_nodes] - unwrapped[phase, None]
+        states = situation.belief.state[:, None] + (travelled - off[:, None]) * scale
+        shift = (situation.input_shift() / objective.inputs.half_range).expand(len(phase), -1)
+        return Route(Path(states, (self.inputs[at_middles] + shift[:, None]).clamp(-1, 1)), self.forms[at_nodes])
 
     def pack(self) -> dict[str, Any]:
         return super().pack() | {"arrival": self.arrival}

@@ -1,8 +1,9 @@
-"""The cost to go of the default planner: exact near the setpoint, and fitted everywhere else."""
+"""The cost to go of the default planner, exact near the setpoint and fitted elsewhere, and the regulators behind it."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -75,3 +76,30 @@ class Value(Float64Module):
         return cls(
             packed["forms"], packed["region"], packed["remainder"] and RBF(**packed["remainder"]), packed["rate"]
         )
+
+
+class LQRGains(Float64Module):
+    """The linear feedback of each of H holds, around the model's equilibrium.
+
+    Args:
+        holds: Longest first.
+        gains: From (unit error, 1) to the unit input, ``(H, p, n + 1)``.
+        error: The unit error at the equilibrium, ``(n,)``.
+        input: The unit input there, ``(p,)``.
+    """
+
+    gains: Tensor
+    error: Tensor
+    input: Tensor
+
+    def __init__(self, holds: tuple[int, ...], gains: Tensor, error: Tensor, input: Tensor) -> None:
+        super().__init__()
+        self.holds = holds
+        self._register(gains=gains, error=error, input=input)
+
+    def of(self, holds: Sequence[int]) -> Tensor:
+        """Return the gains of some of its holds."""
+        return self.gains[[self.holds.index(hold) for hold in holds]]
+
+    def pack(self) -> dict[str, Any]:
+        return super().pack() | {"holds": self.holds}
