@@ -75,9 +75,18 @@ def test_savetxt(tmp_path, delimiter, between_names):
     assert_pairs(stc.Transitions.read_csv(tmp_path / "log", **COLUMNS), PAIRS)
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("Höhe °", "cp1252"), ("угол", "cp1251"), ("角度", "cp932")])
-def test_the_code_page_is_the_one_that_spells_the_names(read, name, encoding):
-    assert_pairs(read(CLEAN.replace("angle", name).encode(encoding), states=[name, "rate"]), PAIRS)
+@pytest.mark.parametrize("name", ["Höhe °", "T [°C]", "Débit m³/h", "flow µl", "Preis €"])
+def test_excels_western_code_page_is_recognised(read, name):
+    assert_pairs(read(CLEAN.replace("angle", name).encode("cp1252"), states=[name, "rate"]), PAIRS)
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("угол", "cp1251"), ("角度", "Shift_JIS"), ("úhel č", "windows-1250")])
+def test_another_code_page_is_asked_for_only_if_a_name_needs_it(read, name, encoding):
+    content = CLEAN.replace("angle", name).encode(encoding)
+    assert_pairs(read(content, states=[2, 3]), PAIRS)
+    assert_pairs(read(content, states=[name, "rate"], encoding=encoding), PAIRS)
+    with pytest.raises(ValueError, match="pass the file's encoding"):
+        read(content, states=[name, "rate"])
 
 
 @pytest.mark.parametrize(

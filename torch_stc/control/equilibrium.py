@@ -10,8 +10,8 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor
 
-from ..bands import beyond
 from .._core.tensors import identity
+from ..bands import beyond
 from ..dynamics.local_model import LocalModel
 from ..estimation.prediction import disturbed
 from ..exceptions import SetpointWarning, warn

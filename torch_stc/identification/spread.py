@@ -2,7 +2,7 @@
 
 Four things add up. Laplace's approximation has the noise. The jackknife over the folds has what is slow, such as a
 load, and what the structure cannot express. The load that the data were taken under is unknown. And each rival of
-another order or dead time moves θ to its own response.
+another dead time moves θ to its fit at that one.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 from .descent import Fit, covariance_root, descend
 from .holdout import HeldOut
-from .likelihood import NUDGE, Filtered, nudged
+from .likelihood import Filtered
 from .search import QUICK_ROUNDS
 from .selection import Candidate
 from .structure import Dynamics
@@ -26,8 +26,6 @@ POINTS, MANY_POINTS = 12, 200
 GROWTH = 0.25
 # Errors of forecasts overlap, so it takes about so many readings to tell rivals apart as well as one sample would.
 READINGS_PER_SAMPLE = 8
-# A rival's step response is matched to within this share of it.
-MATCH = 0.03
 TYPICAL_HOLD = 10
 # A load spreads so many times as far as it moves in one forecast, up to so many half-ranges of the inputs in the data.
 LOAD_FACTOR, LARGEST_LOAD = 1.5, 0.2
@@ -55,11 +53,8 @@ def spread(candidates: list[Candidate]) -> Spread:
     scores = np.nan_to_num([each.score for each in candidates], posinf=1e9)
     chosen = random.choice(len(scores), PROPOSALS, p=softmax(-scores * len(fit.filtered.records) / READINGS_PER_SAMPLE))
     dead_times = np.array([each.fit.structure.dead_time for each in candidates])[chosen]
-    nearest = {dead_time: _at_dead_time(fit, dead_time) for dead_time in set(dead_times.tolist())}
-    for index in set(chosen.tolist()) - {0}:
-        rival = candidates[index].fit
-        start = nearest[rival.structure.dead_time]
-        changes[chosen == index] += start.theta - fit.theta + _towards(start, rival, root, steps)
+    for dead_time in set(dead_times.tolist()):
+        changes[dead_times == dead_time] += _at_dead_time(fit, dead_time).theta - fit.theta
 
     # Feedback hides whether a slow mode decays. Where the fit is stable, the prior is that the plant is too.
     radii = np.abs(
@@ -133,16 +128,3 @@ def _at_dead_time(fit: Fit, dead_time: int) -> Fit:
     structure, filtered = fit.structure._replace(dead_time=dead_time), fit.filtered
     start = Filtered(structure, fit.theta, filtered.records, filtered.states, fit.origin.fixed)
     return descend(start, fit.sizes, QUICK_ROUNDS, free=~structure.entries("log_widths"))
-
-
-def _towards(fit: Fit, rival: Fit, root: np.ndarray, steps: int) -> np.ndarray:
-    """Return the most probable change of θ that gives it a rival's step responses."""
-    responses, wanted = (
-        step_responses(fit, nudged(fit.theta), steps),
-        step_responses(rival, rival.theta[None], steps)[0],
-    )
-    sizes = np.maximum.accumulate(np.abs(responses[0]).max(1, keepdims=True) + np.abs(wanted).max(1, keepdims=True))
-    tolerance = MATCH * np.maximum(sizes, sizes[min(3, steps - 1)]) + 1e-12
-    slopes = np.nan_to_num(((responses[1:] - responses[0]) / NUDGE / tolerance).reshape(len(root), -1).T @ root)
-    misses = np.nan_to_num((wanted - responses[0]) / tolerance).ravel()
-    return root @ np.linalg.solve(slopes.T @ slopes + np.eye(root.shape[1]), slopes.T @ misses)

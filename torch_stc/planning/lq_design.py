@@ -80,7 +80,6 @@ class LQDesign:
         self.curvature = self.resting.form[:-1, :-1]
         finest = FINEST**2 * np.trace(self.curvature) / len(self.curvature)
         self.floor = finest + (self.resting.form * self.lq.covariance_after(resting_hold)).sum()
-        self.forms = self._tensor(self._hold_sequences())
         self.limits = Limits.of(objective, equilibrium)
         self.window_rule, self.move_rule = None, design_moves(objective, self.lq, self.resting, equilibrium.input)
         if task.wake:
@@ -105,10 +104,11 @@ class LQDesign:
         n = self.predictor.n
         return float(np.abs(np.linalg.eigvals(self.lq.step[:n, :n])).max())
 
-    def controller(self) -> RecedingController:
-        """Return a controller whose cost to go is the quadratics alone."""
+    def controller(self, *, far: bool = True) -> RecedingController:
+        """Return a controller whose cost to go is the quadratics alone. Only ``far`` states need more than one."""
         objective, rest, rate = self.objective, self.equilibrium, float(self.resting.rate)
-        value = Value(self.forms, objective.region(), None, rate if math.isfinite(rate) else 0.0)
+        forms = self._tensor(self._hold_sequences(self.planning_holds if far and math.isfinite(rate) else []))
+        value = Value(forms, objective.region(), None, rate if math.isfinite(rate) else 0.0)
         gains = self._tensor(np.stack([regulator.gain for regulator in self.regulators.values()]))
         lqr = LQRGains(
             tuple(self.regulators), gains, objective.unit_error(rest.state), objective.inputs.to_unit(rest.input)
@@ -118,7 +118,7 @@ class LQDesign:
             objective.task, self.matcher, self.observer, value, lqr, self.limits, self._redundant(), resting_rate
         )
         controller.window_rule, controller.move_rule = self.window_rule, self.move_rule
-        return controller.to(self.forms.device)
+        return controller.to(forms.device)
 
     def _redundant(self) -> Tensor:
         """Return the mixes of inputs that need a faint cost. An ``input_cost`` breaks their ties already."""
@@ -146,11 +146,11 @@ class LQDesign:
     def _tensor(self, array: np.ndarray) -> Tensor:
         return self.equilibrium.state.new_tensor(array)
 
-    def _hold_sequences(self) -> np.ndarray:
+    def _hold_sequences(self, holds: list[int]) -> np.ndarray:
         """Return the forms of "k holds of one length, then the resting hold for ever", all at least the floor."""
         forms, rate = [self.resting.form], self.resting.rate
         rounding = 1e-6 * np.abs(self.curvature).max()
-        for hold in self.planning_holds if np.isfinite(rate) else ():
+        for hold in holds:
             form = self.resting.form
             for count in range(1, 65):
                 form = self.lq.backup(form, hold)[0]

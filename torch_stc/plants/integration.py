@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.integrate import odeint
+from scipy.integrate import odeint, solve_ivp
 
 from .._core.tensors import Array, flat
 
-# The adaptive solver's pace is judged after each so many evaluations. It may use the second number in all.
+# A solver's pace is judged after each so many evaluations. It may use the second number in all.
 WINDOW, MOST_EVALUATIONS = 5000, 1_000_000
-FIXED_STEPS = (1000, 2000, 8000, 32000)
-# Two fixed-step results must agree to this share of how far the state can move.
-AGREEMENT = 2e-3
+# As shares of how far a state can move. LSODA never gets past a discontinuity that the state slides along, such as dry
+# friction, so the second is for an explicit solver there.
+TOLERANCE, SLIDING_TOLERANCE = 1e-10, 5e-4
 
 
 class _Stalled(Exception):
@@ -40,19 +41,26 @@ def integrate(f: Callable[[np.ndarray, np.ndarray], Array], dt: float, x: np.nda
         # Each state's own size sets its absolute tolerance, because the units are unknown.
         size = np.abs(x) + dt * np.abs(slope(x))
         size = np.maximum(size, 1e-6 * size.max() + 1e-20)
-        try:
-            return _adaptive(slope, dt, x, size)
-        except _Stalled:
-            # An adaptive solver never gets past a discontinuity that it slides along, such as dry friction.
-            return _fixed(slope, dt, x)
+        with contextlib.suppress(_Stalled):
+            # The same LSODA as SciPy's class of that name, which leaks memory in some releases.
+            options = {"rtol": TOLERANCE, "atol": TOLERANCE * size, "tcrit": [dt], "mxstep": MOST_EVALUATIONS}
+            path, report = odeint(_watched(slope, dt), x, [0, dt], full_output=True, tfirst=True, **options)
+            if report["message"] == "Integration successful.":
+                return path[-1]
+        with contextlib.suppress(_Stalled):
+            options = {"rtol": TOLERANCE, "atol": SLIDING_TOLERANCE * size.max(), "max_step": SLIDING_TOLERANCE * dt}
+            found = solve_ivp(_watched(slope, dt), (0, dt), x, "RK23", **options)
+            return found.y[:, -1] if found.success else np.full_like(x, np.nan)
     except (FloatingPointError, OverflowError):
         return np.full_like(x, np.nan)
+    raise ValueError(f"f cannot be integrated over dt = {dt:g} from {x.tolist()}; shorten dt, or smooth f")
 
 
-def _adaptive(slope: Callable[[np.ndarray], np.ndarray], dt: float, x: np.ndarray, size: np.ndarray) -> np.ndarray:
+def _watched(slope: Callable[[np.ndarray], np.ndarray], dt: float) -> Callable[[float, np.ndarray], np.ndarray]:
+    """Return the slope for a solver, which is stopped once its pace would not get it to ``dt``."""
     calls, judged = 0, 0.0
 
-    def watched(state: np.ndarray, time: float) -> np.ndarray:
+    def watched(time: float, state: np.ndarray) -> np.ndarray:
         nonlocal calls, judged
         calls += 1
         if calls % WINDOW == 0:
@@ -61,24 +69,4 @@ def _adaptive(slope: Callable[[np.ndarray], np.ndarray], dt: float, x: np.ndarra
             judged = time
         return slope(state)
 
-    # The same LSODA as SciPy's class of that name, which leaks memory in some releases.
-    options = {"rtol": 1e-10, "atol": 1e-10 * size, "tcrit": [dt], "mxstep": MOST_EVALUATIONS}
-    path, report = odeint(watched, x, [0, dt], full_output=True, **options)
-    if report["message"] != "Integration successful.":
-        raise _Stalled
-    return path[-1]
-
-
-def _fixed(slope: Callable[[np.ndarray], np.ndarray], dt: float, x: np.ndarray) -> np.ndarray:
-    """Take midpoint steps, shorter and shorter, until two results agree."""
-    before = None
-    for count in FIXED_STEPS:
-        state, step, travel = x, dt / count, np.zeros_like(x)
-        for _ in range(count):
-            first = slope(state)
-            travel = travel + np.abs(first) * step
-            state = state + slope(state + first * step / 2) * step
-        if before is not None and (np.abs(state - before) <= AGREEMENT * (np.abs(x) + travel.max())).all():
-            return state
-        before = state
-    raise ValueError(f"f cannot be integrated over dt = {dt:g} from {x.tolist()}; shorten dt, or smooth f")
+    return watched

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core.coordinates import Box, wrap_around
+from .._core.coordinates import wrap
 from ..task import Task
 
 # In half-ranges from the middle of the bounds. Past the second, a reading is a blow-up or a sensor's error code.
@@ -16,8 +16,9 @@ FAR, ABSURD, OVERFLOW = 2.0, 20.0, 1e9
 
 def excursion(task: Task, state: Tensor) -> Tensor:
     """Return how many half-ranges ``(..., n)`` lies from the middle of the bounds, at most over the states."""
-    box = Box(task.state_bounds)
-    return box.to_unit(wrap_around(state, box.centre, task.angles)).abs().nan_to_num(0).amax(-1)
+    # Episodes ask at every step, and a ``Box`` is slow to make.
+    low, high = task.state_bounds.T
+    return (2 * wrap(state - (low + high) / 2, task.angles) / (high - low)).abs().nan_to_num(0).amax(-1)
 
 
 def failed(entry: dict[str, Any]) -> bool:

@@ -84,7 +84,8 @@ class MultiscalePlanner(BasePlanner):
             unpriced = replace(on_a_timer, input_price=None)
         longest = max(task.min_hold, min(task.max_hold, LONGEST_QUICK_HOLD))
         design = LQDesign.of(model, unpriced, longest, PLANNING_HOLDS)
-        controller = unfitted_controller(design, find_reference(design, start_of(model, task), _reference_of(previous)))
+        reference = find_reference(design, start_of(model, task), _reference_of(previous))
+        controller = unfitted_controller(design, reference, quick=True)
         controller.objective.task = on_a_timer
         return controller
 
@@ -183,11 +184,11 @@ def _averaging(n: int, p: int) -> int:
     return PLANNING_HOLDS * n**2 * (10 * n + 6 * (p + 2) ** 2)
 
 
-def unfitted_controller(design: LQDesign, reference: Reference | None) -> RecedingController:
-    """Return the controller as it is before value iteration."""
-    controller = design.controller()
+def unfitted_controller(design: LQDesign, reference: Reference | None, *, quick: bool = False) -> RecedingController:
+    """Return the controller as it is before value iteration. A ``quick`` one lacks what only that would use."""
+    controller = design.controller(far=not quick or reference is not None or design.objective.spans_a_turn())
     controller.reference, controller.estimation = reference, estimation_cost(design)
-    if reference is None:
+    if reference is None and not (quick and design.observer is None):
         controller.spacing = choose_spacing(controller, design)
     if controller.observer is not None and controller.window_rule is None:
         controller.observer.drift = max(controller.observer.drift, FIRST_DRIFT)

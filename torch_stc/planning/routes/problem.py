@@ -20,6 +20,8 @@ TYPICAL_DEVIATION = 0.01
 # A trajectory keeps this far from the limits, in half-ranges.
 CLEARANCE = 0.05
 HAND_OVER_EFFORT = 0.2
+# In half-ranges.
+AT_REST = 0.01
 # A trajectory that ends near rest is worth more than its cost to go says, since the hand-over is then safe.
 END_WEIGHT = 4.0
 
@@ -66,6 +68,8 @@ class TrajectoryProblem:
         for _ in range(self.steps):
             input = ((self._gains[..., :-1] @ error[..., None])[..., 0] + self._gains[..., -1]).clamp(-1, 1)
             error = self.mean(error, input)
+            if (error - self.rest).abs().amax(1).min() < AT_REST:
+                return True
         return bool(self.end_cost(error).min() <= 0.1 * self.end_cost(self.start) + 1e-3 * self.size)
 
     def step(self, error: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -7,6 +7,7 @@ from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
+from pandas import Index, Series
 
 from . import numbers, times
 
@@ -31,17 +32,17 @@ class Clock(NamedTuple):
     changes: list[tuple[float, float]]  # the hours that a clock without a zone skipped or repeated, in steps
 
 
-def read(cells: list[str], lines: list[int], signals: list[np.ndarray], dt: float, mark: str) -> Clock:
+def read(cells: Series, signals: list[np.ndarray], dt: float, mark: str) -> Clock:
     """Return the clock of some rows. Each of the ``signals`` lists its own among them, the first reading's first."""
     if times.are_numbers(cells):
-        moments = numbers.column(cells, lines, "time", mark)
+        moments = numbers.column(cells, mark)
         step, day = _step_and_day(moments, moments[signals[0]], dt)
         if day != 1:
             return Clock((moments - _first(moments)) / step, day / step, [])
         seconds = ((moments - SERIAL_EPOCH) * DAY).round(0 if dt >= COARSE_STEP else 3)
         return _clock(seconds, dt, _switching_hours(seconds, signals))
-    readings = times.timestamps(cells, lines)
-    seconds, zoned = _unambiguous(readings, lines)
+    lines = cells.index
+    seconds, zoned = _unambiguous(times.timestamps(cells), lines)
     known = np.isfinite(seconds)
     if zoned[known].any() and not zoned[known].all():
         first, second = (np.flatnonzero(known & (zoned == each))[0] for each in (True, False))
@@ -86,7 +87,7 @@ def _step_and_day(moments: np.ndarray, of_a_reading: np.ndarray, dt: float) -> t
     return dt, math.inf
 
 
-def _unambiguous(readings: list[times.Stamps], lines: list[int]) -> times.Stamps:
+def _unambiguous(readings: list[times.Stamps], lines: Index) -> times.Stamps:
     """Return the times under the right order of day and month. The wrong one puts a month between two days."""
     if len(readings) == 1:
         return readings[0]

@@ -3,100 +3,81 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
-from typing import NamedTuple
 
-from . import rows
-from .layout import Column, key
+import pandas as pd
+from pandas import DataFrame
+
+from .layout import key
 from .request import Request
+from .rows import Table, frame, is_filled
 
-ANNOTATIONS = ("#group", "#datatype", "#default")
+ANNOTATIONS = ["#group", "#datatype", "#default"]
 # These say nothing of which series a row belongs to.
-NO_TAGS = {"", "result", "table", "_start", "_stop", "_time", "_value"}
+NO_TAGS = ["", "result", "table", "_start", "_stop", "_time", "_value"]
 # The query builder names a result after the function of its aggregateWindow.
-AGGREGATES = {"mean", "median", "min", "max", "sum", "first", "last"}
+AGGREGATES = ["mean", "median", "min", "max", "sum", "first", "last"]
 _START = re.compile(r"(?:#group|#datatype|#default)([,;\t])|([,;\t]?)result[,;\t]table[,;\t]")
 
-Cells = dict[str, str]
 
-
-class Record(NamedTuple):
-    """One row."""
-
-    cells: Cells  # those that were asked for
-    tags: Cells
-    is_at_the_start: bool = False  # of the query's range
-    is_of_a_window: bool = False  # as far as this row shows
-
-
-def records(lines: list[str], columns: Sequence[Column]) -> tuple[str, dict[int, Record]] | None:
-    """Return the delimiter, and each row by its line. None if these are not such lines."""
+def table_of(lines: list[str], request: Request) -> Table | None:
+    """Return all its tables as one. None if these are not such lines, or lack a column."""
     start = _START.match(next(filter(None, lines), ""))
-    if start is None or not all(isinstance(column, str) for column in columns):
+    if start is None or not all(isinstance(column, str) for column in request.columns):
         return None
-    delimiter, found = start[1] or start[2] or ",", dict[int, Record]()
-    annotations, header, tags = dict[str, list[str]](), list[str](), list[str]()
-    known_tags: dict[tuple[tuple[str, str], ...], Cells] = {}
-    wanted = {key(str(column)) for column in columns}
-    for number, cells in rows.read(lines, 0, delimiter, str):
-        if not any(cells):
-            continue
-        if cells[0] in ANNOTATIONS:
-            annotations, header = (annotations if not header else {}) | {cells[0]: cells}, []
-        elif not header or {"result", "table"} <= set(cells) or _is_an_error(cells):
-            annotations, header = {} if header else annotations, list(map(key, cells))
-            tags = [name for name in _tags(header, annotations) if name not in wanted]
-            # As between two logs that were joined, a row of missing values keeps the tables apart.
-            found |= {number: Record({}, {})} if found else {}
-        elif _is_an_error(header):
-            raise ValueError(
-                f"line {number} says that the query failed, so the export is not whole: {next(filter(None, cells))!r}"
-            )
-        elif any(cells[len(header) :]):
-            raise ValueError(f"line {number} has {len(cells)} cells, but its table has {len(header)} columns")
-        elif len(cells) >= len(header):
-            named = dict(zip(header, cells, strict=False))
-            own = tuple((name, named[name]) for name in tags)
-            asked_for = {name: named[name] for name in wanted & named.keys()}
-            defaults = dict(zip(header, annotations.get("#default", ()), strict=False))
-            found[number] = Record(asked_for, known_tags.setdefault(own, dict(own)), *_stamp(named, defaults))
-    return delimiter, found
+    delimiter, wanted = start[1] or start[2] or ",", [key(str(column)) for column in request.columns]
+    rows = frame(lines, 0, delimiter)
+    rows = rows[is_filled(rows)]
+    is_header = (rows.isin(["result", "table"]).sum(axis=1) > 1) | (rows.isin(["error", "reference"]).sum(axis=1) > 1)
+    is_annotation = rows[0].isin(ANNOTATIONS)
+    begins = (is_annotation | is_header) & ~is_annotation.shift(fill_value=False)
+    tables = (_named(part) for _, part in rows.groupby(begins.cumsum()))
+    # As between two logs that were joined, each later header stays as an empty row.
+    cells, tags = (pd.concat(parts).iloc[1:] for parts in zip(*tables, strict=True))
+    if not set(wanted) <= set(cells.columns):
+        return None
+    _check_windows(cells, request)
+    tags = tags.drop(columns=wanted, errors="ignore").fillna("")
+    return Table(cells[wanted].fillna("").set_axis(request.columns, axis=1), tags, delimiter, list(tags.columns))
 
 
-def _stamp(cells: Cells, defaults: Cells) -> tuple[bool, bool]:
-    """Return the last two fields of a ``Record``. A range leaves out its end, so only a window is stamped there."""
-    if not {"_time", "_start", "_stop"} <= cells.keys():
-        return False, False
-    result = cells.get("result") or defaults.get("result")
-    return cells["_time"] == cells["_start"], cells["_time"] == cells["_stop"] or result in AGGREGATES
+def _named(rows: DataFrame) -> tuple[DataFrame, DataFrame]:
+    """Return the whole rows of one table under their names, and their tags. Its header's row is left empty."""
+    is_annotation = rows[0].isin(ANNOTATIONS)
+    annotations, rows = rows[is_annotation].set_axis(rows[0][is_annotation]), rows[~is_annotation]
+    header = pd.Index(rows.head(1).dropna(axis=1).to_numpy().ravel(), dtype=object).map(key)
+    body = rows.iloc[1:]
+    for line, row in body.head(1).iterrows() if list(filter(None, header)) == ["error", "reference"] else ():
+        cause = next(filter(None, row.dropna()))
+        raise ValueError(f"line {line} says that the query failed, so the export is not whole: {cause!r}")
+    for line, row in body[is_filled(body.iloc[:, len(header) :])].iterrows():
+        raise ValueError(f"line {line} has {row.count()} cells, but its table has {len(header)} columns")
+
+    def under_their_names(part: DataFrame) -> DataFrame:
+        return part.iloc[:, : len(header)].set_axis(header, axis=1).loc[:, ~header.duplicated(keep="last")]
+
+    body, annotations = under_their_names(body).dropna(), under_their_names(annotations).reindex(ANNOTATIONS)
+    if "result" in body:
+        body = body.assign(result=body["result"].mask(body["result"].eq(""), annotations.at["#default", "result"]))
+    # In a pivoted table, only the columns of the group tell series apart.
+    is_text = annotations.loc["#datatype"].fillna("string").eq("string") & ("_value" in header)
+    is_tag = (annotations.loc["#group"].eq("true") | is_text) & ~body.columns.isin(NO_TAGS)
+    body = body.reindex(rows.index[:1].append(body.index))
+    return body, body.loc[:, is_tag]
 
 
-def check_windows(found: Collection[Record], request: Request) -> None:
+def _check_windows(cells: DataFrame, request: Request) -> None:
     """Refuse an input whose windows are stamped at their ends. It would seem to act after its effect."""
-    if not any(record.is_of_a_window for record in found):
+    known = cells.reindex(columns=["_time", "_start", "_stop", "result"]).dropna(subset=["_time", "_start", "_stop"])
+    # A range leaves out its end, so only a window is stamped there.
+    if not (known["_time"].eq(known["_stop"]) | known["result"].isin(AGGREGATES)).any():
         return
-    starting = [record.cells for record in found if record.is_at_the_start]
-    labels = {cells.get(key(str(request.signal)), "") for cells in starting}
+    starting = cells.loc[known.index[known["_time"].eq(known["_start"])]]
+    labels = [] if request.signal is None else starting[key(str(request.signal))].dropna().unique()
     for name in request.inputs:
         spellings = name, str(name).rpartition(":")[0] or name
-        if not starting or (request.signal and not any(request.signal_among(labels, each) for each in spellings)):
+        if starting.empty or (request.signal and not any(request.signal_among(labels, each) for each in spellings)):
             raise ValueError(
                 f"{name!r} comes from aggregateWindow, which stamps a window at its end, so this input would seem to "
                 "act a window late. Export the raw values, which dt averages itself, or query the inputs with "
                 'timeSrc: "_start" and createEmpty: true'
             )
-
-
-def _is_an_error(header: list[str]) -> bool:
-    return list(filter(None, header)) == ["error", "reference"]
-
-
-def _tags(header: list[str], annotations: dict[str, list[str]]) -> list[str]:
-    """Return the columns that tell series apart. In a pivoted table, those are only the group's."""
-    grouped, types = (dict(zip(header, annotations.get(name, ()), strict=False)) for name in ANNOTATIONS[:2])
-    return [
-        name
-        for name in header
-        if name not in NO_TAGS
-        and (grouped.get(name) == "true" or ("_value" in header and types.get(name, "string") == "string"))
-    ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import itertools
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
@@ -27,30 +27,35 @@ class Layout(NamedTuple):
     places: dict[Column, int]
 
 
-def find_layout(
-    readings: Iterable[list[str]], columns: Sequence[Column], numeric: Sequence[Column]
-) -> tuple[list[str], Layout]:
-    """Return the first of a file's ``readings`` that has the ``columns``, and its layout."""
+def find_layout(lines: list[str], columns: Sequence[Column], numeric: Sequence[Column]) -> Layout | None:
+    """Return the layout of the first table that has the ``columns``, if there is one."""
+    keys = {key(column) for column in columns if isinstance(column, str)}
+    if not keys:
+        return _by_position(lines, list(map(int, columns)), list(map(int, numeric)))
+    for index, delimiter, header, span in _headers(lines):
+        if keys <= set(map(key, header)):
+            if lines[index].lstrip().startswith("#"):
+                delimiter = _delimiter_below(lines[index + span :], delimiter, len(header))
+            places = {column: _place(header, column, index + 1) for column in columns}
+            return Layout(index + span, delimiter, len(header), header, places)
+    return None
+
+
+def why_no_layout(lines: list[str], columns: Sequence[Column], numeric: Sequence[Column]) -> str:
     names = [column for column in columns if isinstance(column, str)]
-    keys, nearest, lines = {key(name) for name in names}, list[str](), list[str]()
-    for lines in readings:
-        if not names:
-            return lines, _by_position(lines, list(map(int, columns)), list(map(int, numeric)))
-        for index in range(min(len(lines), SEARCH_LINES)):
-            for delimiter, header, span in _headers(lines[index : index + MOST_HEADER_LINES]):
-                if keys <= set(map(key, header)):
-                    if lines[index].lstrip().startswith("#"):
-                        delimiter = _delimiter_below(lines[index + span :], delimiter, len(header))
-                    places = {column: _place(header, column, index + 1) for column in columns}
-                    return lines, Layout(index + span, delimiter, len(header), header, places)
-                nearest = max(nearest, header, key=lambda cells: _likeness(cells, keys))
-    raise ValueError(
-        _long_form([name for name in names if key(name) not in map(key, nearest)], lines) or _not_found(names, nearest)
+    if not names:
+        return f"no line has numbers in the columns {list(numeric)}; positions count from 0"
+    headers, keys = (header for _, _, header, _ in _headers(lines)), set(map(key, names))
+    nearest = max(headers, key=lambda cells: _likeness(cells, keys), default=[])
+    return _long_form([name for name in names if key(name) not in map(key, nearest)], lines) or _not_found(
+        names, nearest
     )
 
 
 def layout_of_header(cells: list[str], line: int, earlier: Layout) -> Layout | None:
-    """Return the layout below a row that has all the named columns, as each table of a database's export begins."""
+    """Return the layout below a row that repeats the header, or that has all the named columns in another order."""
+    if list(map(key, cells)) == list(map(key, earlier.header)):
+        return earlier
     if not all(isinstance(column, str) and key(column) in map(key, cells) for column in earlier.places):
         return None
     places = {column: _place(cells, column, line) for column in earlier.places}
@@ -80,12 +85,14 @@ def _not_found(names: list[str], nearest: list[str]) -> str:
     if not nearest:
         return "it is empty"
     missing = next(name for name in names if key(name) not in map(key, nearest))
-    if not _likeness(nearest, set())[1]:
+    if not _likeness(nearest, set())[1] and missing.isascii():
         return f"it has no header row, so no column is called {missing!r}; give the columns by position, from 0"
     close = difflib.get_close_matches(missing, nearest, 1)
-    return f"no header row has the column {missing!r}. The likeliest header is {nearest!r:.300}; " + (
-        f"did you mean {close[0]!r}?" if close else "check the names, give positions from 0, or pass encoding"
+    hint = f"did you mean {close[0]!r}?" if close else "check the names, or give positions from 0."
+    garbled = (
+        "" if missing.isascii() else " If its letters are garbled, pass the file's encoding, as in encoding='cp1251'"
     )
+    return f"no header row has the column {missing!r}. The likeliest header is {nearest!r:.300}; {hint}{garbled}"
 
 
 def _likeness(cells: list[str], keys: set[str]) -> tuple[int, int, int]:
@@ -95,13 +102,13 @@ def _likeness(cells: list[str], keys: set[str]) -> tuple[int, int, int]:
     return len(keys & set(map(key, cells))), sum(map(is_name, cells)), len(cells)
 
 
-def _headers(lines: list[str]) -> Iterator[tuple[str, list[str], int]]:
-    """Yield each way to read a header from the first line on. ``numpy.savetxt`` puts a # before it."""
-    line = lines[0]
-    bare = line.lstrip().lstrip("#%")
-    for text in dict.fromkeys([bare, line] if line.lstrip().startswith(("#", "%")) else [line]):
-        for delimiter in DELIMITERS if text.strip() else ():
-            yield delimiter, *split([text, *lines[1:]], delimiter)
+def _headers(lines: list[str]) -> Iterator[tuple[int, str, list[str], int]]:
+    """Yield each way to read a header: its index, its delimiter, its cells and the lines that it spans."""
+    for index, line in enumerate(lines[:SEARCH_LINES]):
+        # ``numpy.savetxt`` puts a # before it.
+        texts = [line.lstrip().lstrip("#%"), line] if line.lstrip().startswith(("#", "%")) else [line]
+        for text, delimiter in itertools.product(filter(str.strip, texts), DELIMITERS):
+            yield index, delimiter, *split([text, *lines[index + 1 : index + MOST_HEADER_LINES]], delimiter)
 
 
 def _delimiter_below(lines: list[str], own: str, width: int) -> str:
@@ -123,7 +130,7 @@ def _place(header: list[str], column: Column, line: int) -> int:
     return places[0]
 
 
-def _by_position(lines: list[str], columns: list[int], numeric: list[int]) -> Layout:
+def _by_position(lines: list[str], columns: list[int], numeric: list[int]) -> Layout | None:
     """Start at the first line with numbers in the wanted places. Only if there is none may they carry units."""
     for units, (index, line) in itertools.product((False, True), enumerate(lines[:SEARCH_LINES])):
         # A comma may be a decimal mark, so it comes after the marks that cannot be.
@@ -136,4 +143,4 @@ def _by_position(lines: list[str], columns: list[int], numeric: list[int]) -> La
                 header = above if len(above) >= len(cells) and delimiter != " " else []
                 places: dict[Column, int] = {place: place for place in columns}
                 return Layout(index, delimiter, len(header or cells), header, places)
-    raise ValueError(f"no line has numbers in the columns {numeric}; positions count from 0")
+    return None

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import heapq
 import math
 import re
 from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
+from pandas import Series
 
 MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—", "?", "nat", "<na>"}
 MISSING |= {"inf", "+inf", "-inf", "infinity", "-infinity", "unavailable", "unknown", "undefined"}
@@ -47,38 +49,34 @@ def parse(cell: str, mark: str) -> float | None:
     return float(cell.translate(_PLAIN[mark])) if _PATTERNS[mark].fullmatch(cell) else None
 
 
-def column(cells: list[str], lines: list[int], name: str | int, mark: str, *, strict: bool = False) -> np.ndarray:
+def column(cells: Series, mark: str, *, strict: bool = False) -> np.ndarray:
     """Return a column's values. A switch gives 1 and 0, and cooling beside heating gives −1.
 
     Any other word is a missing value, if such words are rare.
 
     Args:
-        cells: Without their unit.
-        lines: Of each, for errors.
-        name: Likewise.
+        cells: Without their unit, by their lines.
         mark: The decimal mark.
         strict: Whether "on" or "off" among numbers is a value too, since it would last until the next row.
     """
-    if mark == "." and not any("_" in cell for cell in cells):
+    if mark == "." and "_" not in cells.str.cat():
         with contextlib.suppress(ValueError):
-            return np.nan_to_num(np.array(list(map(float, cells))), nan=np.nan, posinf=np.nan, neginf=np.nan)
-    known = {cell: parse(cell, mark) for cell in set(cells)}
+            return np.nan_to_num(cells.to_numpy(float), nan=np.nan, posinf=np.nan, neginf=np.nan)
+    known = {cell: parse(cell, mark) for cell in cells.unique()}
     switches = {cell: SWITCHES[cell.lower()] for cell in known if is_switch(cell)}
     if any(cell.lower() == "heating" for cell in switches):
         switches |= {cell: -1.0 for cell in switches if cell.lower() == "cooling"}
     is_binary = all(value is None or value in (0, 1) or math.isnan(value) for value in known.values())
     if is_binary or (strict and not any(switches.values())):
         known |= switches
-    values = [known[cell] for cell in cells]
-    unread = [row for row, value in enumerate(values) if value is None]
-    if len(unread) <= len(cells) / 2:
-        unread = [row for row in unread if not is_word(cells[row]) or (strict and switches.get(cells[row]))]
-    for row in unread:
-        raise ValueError(
-            f"line {lines[row]} has {cells[row]!r:.60} under {name!r}, which is not a number "
-            f"with the decimal mark {mark!r}; correct it, or leave the cell empty"
-        )
-    return np.array(values, dtype=float)
+    unread = cells[cells.isin([cell for cell, value in known.items() if value is None])]
+    for line, cell in unread.items():
+        if len(unread) > len(cells) / 2 or not is_word(cell) or (strict and switches.get(cell)):
+            raise ValueError(
+                f"line {line} has {cell!r:.60} under {cells.name!r}, which is not a number "
+                f"with the decimal mark {mark!r}; correct it, or leave the cell empty"
+            )
+    return cells.map(known).to_numpy(float, copy=True)
 
 
 def is_switch(cell: str) -> bool:
@@ -100,21 +98,21 @@ def split_unit(cell: str) -> tuple[str, str]:
     return (pair[1], pair[2]) if pair and is_number(pair[1]) and not is_number(cell) else (cell, "")
 
 
-def without_unit(cells: list[str]) -> list[str]:
+def without_unit(cells: Series) -> Series:
     """Return a column without the unit that most of its numbers carry. Any other unit stays, and is refused later.
 
     If that unit comes with several prefixes, as W and kW, the numbers are those without a prefix.
     """
-    sample = [cell for cell in cells[:: len(cells) // UNIT_SAMPLE + 1] if any(map(str.isdigit, cell))]
-    units = Counter(split_unit(cell)[1] for cell in sample or cells)
-    for common, _ in units.most_common(1):
-        if common:
-            pairs = {cell: split_unit(cell) for cell in set(cells)}
-            exponents = _exponents(common, {unit for _, unit in pairs.values()})
-            return [
-                pairs[cell][0] + exponents[pairs[cell][1]] if pairs[cell][1] in exponents else cell for cell in cells
-            ]
-    return cells
+    sample = cells.iloc[:: len(cells) // UNIT_SAMPLE + 1]
+    numbered = [cell for cell in sample if any(map(str.isdigit, cell))]
+    units = Counter(split_unit(cell)[1] for cell in numbered or cells)
+    if not units or not (common := units.most_common(1)[0][0]):
+        return cells
+    pairs = {cell: split_unit(cell) for cell in cells.unique()}
+    exponents = _exponents(common, {unit for _, unit in pairs.values()})
+    return cells.map(
+        {cell: number + exponents[unit] if unit in exponents else cell for cell, (number, unit) in pairs.items()}
+    )
 
 
 def _exponents(common: str, units: set[str]) -> dict[str, str]:
@@ -126,20 +124,20 @@ def _exponents(common: str, units: set[str]) -> dict[str, str]:
     return {common: ""}
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
-    """Return the mark that the (line, cell) pairs prove. "1.234" alone proves nothing: it may be thousands."""
-    after_spike = None
-    for line, cell in cells:
+def decimal_mark(columns: Iterable[Series], delimiter: str) -> str:
+    """Return the mark that the cells prove. "1.234" alone proves nothing: it may be thousands."""
+    doubtful = None
+    for line, cell in heapq.merge(*(cells.items() for cells in columns)):
         if "." in cell or "," in cell:
             marks = [mark for mark in ".," if parse(cell, mark) is not None]
             if len(marks) == 1:
                 return marks[0]
             # A point is the usual mark, except where semicolons hint at a locale that groups with it.
             if marks and ("," in cell or delimiter == ";"):
-                after_spike = after_spike or (line, cell)
-    if after_spike:
+                doubtful = doubtful or (line, cell)
+    if doubtful:
         raise ValueError(
             "line {} has {!r}, which may have a decimal mark or a thousands separator; pass decimal='.' or "
-            "decimal=','".format(*after_spike)
+            "decimal=','".format(*doubtful)
         )
     return "."

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import bisect
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from pandas import DataFrame
 
 from . import numbers, times
 from .layout import Column
 from .request import Request
-from .table import Table
+from .rows import Table
 
 # An input with this share of empty cells was written only when it changed. Fewer are lost values.
 CHANGES_ONLY = 1 / 3
@@ -20,14 +21,15 @@ def paired(table: Table, request: Request, notes: list[str]) -> dict[str, np.nda
     """Return the rows of ``Transitions``, from a table with one row for each step."""
     time, episode, acting = request.time, request.episode, request.inputs + request.disturbances
     names = [name for name in request.columns if name != episode]
-    columns = {name: table.columns[name] for name in request.columns}
-    table = table._replace(columns=columns | {name: numbers.without_unit(columns[name]) for name in names})
-    if time is not None and episode is not None:
-        table = _untangled(table, time, episode)
-    numeric = [table.columns[name] for name in names]
-    cells = ((line, cell) for line, *row in zip(table.lines, *numeric, strict=True) for cell in row)
-    mark = request.decimal or numbers.decimal_mark(cells, table.delimiter)
-    x, u = (np.column_stack([_numbers(table, name, mark) for name in group]) for group in (request.states, acting))
+    cells = DataFrame({name: numbers.without_unit(table.cells[name]) for name in names})
+    mark = request.decimal or numbers.decimal_mark((cells[name] for name in names), table.delimiter)
+    if episode is not None:
+        cells[episode] = table.cells[episode]
+        cells = cells if time is None else _untangled(cells, time, episode)
+    table = table._replace(cells=cells)
+    x, u = (
+        np.column_stack([numbers.column(cells[name], mark) for name in group]) for group in (request.states, acting)
+    )
     links = _links(table, time, episode, mark)
     for name in _hold_inputs(table, acting, u, links):
         notes.append(
@@ -37,7 +39,7 @@ def paired(table: Table, request: Request, notes: list[str]) -> dict[str, np.nda
     kept, dropped = _pairs(table, x, u, links)
     if not kept.any():
         hint = f": {dropped}" + ". If the readings are sparse, pass dt" * (time is not None)
-        raise ValueError(f"its {len(table.lines)} rows give no transition" + hint * bool(dropped))
+        raise ValueError(f"its {len(cells)} rows give no transition" + hint * bool(dropped))
     if dropped:
         notes.append(f"dropped {(~kept).sum()} of {len(kept)} transitions: {dropped}")
     inputs, disturbances = np.split(u[:-1][kept], [len(request.inputs)], 1)
@@ -51,24 +53,12 @@ def paired(table: Table, request: Request, notes: list[str]) -> dict[str, np.nda
     }
 
 
-def _untangled(table: Table, time: Column, episode: Column) -> Table:
+def _untangled(cells: DataFrame, time: Column, episode: Column) -> DataFrame:
     """Bring each episode's rows together, if episodes ran side by side: an episode then resumes where it left off."""
-    try:
-        moments = np.array(list(map(float, table.columns[time])))
-    except ValueError:
-        return table
-    firsts: dict[str, int] = {}
-    groups = np.array([firsts.setdefault(label, len(firsts)) for label in table.columns[episode]])
-    order = np.argsort(groups, kind="stable")
-    rising = (np.diff(moments[order]) > 0) | (np.diff(groups[order]) > 0)
-    if (np.diff(groups) >= 0).all() or (np.diff(moments) > 0).all() or not rising.all():
-        return table
-    columns = {name: [cells[row] for row in order] for name, cells in table.columns.items()}
-    return table._replace(lines=[table.lines[row] for row in order], columns=columns)
-
-
-def _numbers(table: Table, name: Column, mark: str) -> np.ndarray:
-    return numbers.column(table.columns[name], table.lines, name, mark)
+    moments, episodes = pd.to_numeric(cells[time], errors="coerce"), cells[episode].factorize()[0]
+    each_rises = moments.notna().all() and not (moments.groupby(episodes).diff() <= 0).any()
+    all_rise = not (moments.diff() <= 0).any()
+    return cells.iloc[episodes.argsort(kind="stable")] if each_rises and not all_rise else cells
 
 
 class _Links(NamedTuple):
@@ -80,28 +70,29 @@ class _Links(NamedTuple):
 
 
 def _links(table: Table, time: Column | None, episode: Column | None, mark: str) -> _Links:
-    complete = np.ones(max(len(table.lines) - 1, 0), dtype=bool)
+    lines = table.cells.index
+    complete = np.ones(max(len(lines) - 1, 0), dtype=bool)
     same = regular = complete.copy()
     if episode is not None:
-        labels = np.array(["" if numbers.is_missing(cell) else cell for cell in table.columns[episode]], dtype=object)
+        labels = np.array(["" if numbers.is_missing(cell) else cell for cell in table.cells[episode]], dtype=object)
         complete &= (labels[:-1] != "") & (labels[1:] != "")
         same = labels[:-1] == labels[1:]
     if time is None:
         for line in table.hollow:
-            before = bisect.bisect(table.lines, line) - 1
+            before = lines.searchsorted(line) - 1
             if 0 <= before < len(same) and same[before]:
                 raise ValueError(
                     f"line {line} has only empty cells, so it may be a lost sample or just a spacer; name the time "
                     "column, delete the line, or write NaN in it"
                 )
     else:
-        cells = table.columns[time]
+        cells = table.cells[time]
         if times.are_numbers(cells):
-            readings = [_numbers(table, time, mark)]
+            readings = [numbers.column(cells, mark)]
         else:
-            readings = [each.seconds for each in times.timestamps(cells, table.lines)]
+            readings = [each.seconds for each in times.timestamps(cells)]
         complete &= np.isfinite(np.diff(readings[0]))
-        regular = times.one_step_apart(readings, same, table.lines)
+        regular = times.one_step_apart(readings, same, lines)
     return _Links(complete, same, regular)
 
 
@@ -110,11 +101,11 @@ def _hold_inputs(table: Table, inputs: list[Column], u: np.ndarray, links: _Link
 
     A change may hide in a gap or in an empty row, so no value is carried across one.
     """
-    has_cells = np.array(list(map(any, zip(*table.columns.values(), strict=True))), dtype=bool)
+    has_cells = table.cells.ne("").any(axis=1).to_numpy()
     follows = has_cells & np.pad(np.logical_and.reduce(links), (1, 0))[: len(u)]
     held = []
     for name, values in zip(inputs, u.T, strict=True):
-        empty = follows & np.array([not cell for cell in table.columns[name]], dtype=bool)
+        empty = follows & table.cells[name].eq("").to_numpy()
         filled = values[np.maximum.accumulate(np.where(empty, 0, np.arange(len(values))))]
         if (empty & np.isfinite(filled))[:-1].sum() > CHANGES_ONLY * len(values):
             values[:] = filled
@@ -133,6 +124,6 @@ def _pairs(table: Table, x: np.ndarray, u: np.ndarray, links: _Links) -> tuple[n
         (links.regular, "a gap in time"),
     ):
         if len(rows := np.flatnonzero(kept & ~good)):
-            causes.append(f"{len(rows)} across {cause} (first after line {table.lines[rows[0]]})")
+            causes.append(f"{len(rows)} across {cause} (first after line {table.cells.index[rows[0]]})")
         kept &= good
     return kept, ", ".join(causes)

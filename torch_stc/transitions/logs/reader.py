@@ -16,8 +16,9 @@ from .layout import Column, key
 from .pairing import paired
 from .request import DATE_AND_TIME, Request
 from .resampling import resampled
+from .rows import Table
 from .signals import histories
-from .table import Table, read_table
+from .table import read_table
 
 # Rows under the header that may hold units or descriptions.
 MOST_UNIT_ROWS = 3
@@ -57,22 +58,22 @@ def _with_whole_times(table: Table, request: Request) -> Table:
     names: list[Column | None] = [request.date, request.time]
     if request.date is None:
         names = [request.time if key(str(request.time)) == name else name for name in DATE_AND_TIME]
-        if request.time not in names or not all(name in table.columns for name in names):
+        if request.time not in names or not all(name in table.cells for name in names):
             return table
-    dates, clocks = (table.columns[name] for name in names if name is not None)
-    pairs = [pair for pair in zip(dates, clocks, strict=True) if all(pair)][MOST_UNIT_ROWS:]
+    dates, clocks = (table.cells[name] for name in names)
+    has_both = dates.ne("") & clocks.ne("")
     if request.date is None:
-        days = len({date for date, _ in pairs})
-        is_needed = days > 1 if names[1] == request.time else days < len(pairs)
-        if not (is_needed and all(_DATE.fullmatch(date) and _TIME_OF_DAY.fullmatch(clock) for date, clock in pairs)):
+        days, hours = (part[has_both].iloc[MOST_UNIT_ROWS:] for part in (dates, clocks))
+        is_needed = days.nunique() > 1 if names[1] == request.time else not days.is_unique
+        if not (is_needed and days.str.fullmatch(_DATE).all() and all(map(_TIME_OF_DAY.fullmatch, hours))):
             return table
-    joined = [f"{date} {clock}" if date and clock else "" for date, clock in zip(dates, clocks, strict=True)]
-    return table._replace(columns=table.columns | {request.time: joined})
+    table.cells[request.time] = (dates + " " + clocks).where(has_both, "")
+    return table
 
 
 def _without_unit_rows(table: Table, names: list[Column]) -> Table:
     def is_text(row: int) -> bool:
-        cells = [numbers.split_unit(table.columns[name][row])[0] for name in names]
+        cells = [numbers.split_unit(table.cells[name].iloc[row])[0] for name in names]
         words = sum(
             not (numbers.is_missing(cell) or numbers.is_number(cell) or numbers.is_switch(cell)) for cell in cells
         )
@@ -81,7 +82,6 @@ def _without_unit_rows(table: Table, names: list[Column]) -> Table:
         return (words > 0 or dashes) and not any(numbers.is_number(cell) and cell != "1" for cell in cells)
 
     skip = 0
-    while skip < min(MOST_UNIT_ROWS, len(table.lines)) and is_text(skip):
+    while skip < min(MOST_UNIT_ROWS, len(table.cells)) and is_text(skip):
         skip += 1
-    columns = {name: cells[skip:] for name, cells in table.columns.items()}
-    return table._replace(lines=table.lines[skip:], columns=columns, tags=table.tags[skip:])
+    return table._replace(cells=table.cells.iloc[skip:])

@@ -5,7 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from pandas import DataFrame
+
 from .layout import SEARCH_LINES, Column, key
+from .rows import Table
 
 # As Arduino's monitor and PlatformIO's write it, or in brackets, as most terminals do.
 _STAMP = re.compile(r"\s*(?:[\d/.-]+[ T])?\d?\d:\d\d:\d\d(?:[.,]\d+)?\s*-?>\s*|\s*\[[^\]]*\d:\d\d:\d\d[^\]]*\]\s*")
@@ -18,15 +21,15 @@ def without_stamps(lines: list[str]) -> list[str]:
     return [line[stamp.end() :] if (stamp := _STAMP.match(line)) else line for line in lines]
 
 
-def named_values(lines: list[str], columns: Sequence[Column]) -> dict[int, dict[Column, str]]:
-    """Return the rows of lines such as ``temp:21.3,power:40``, by their line from 1, or none if these are not such.
+def named_values(lines: list[str], columns: Sequence[Column]) -> Table | None:
+    """Return the rows of lines such as ``temp:21.3,power:40``, or None if these are not such.
 
     Lines join one row until a name comes again.
     """
     names = [column for column in columns if isinstance(column, str)]
     patterns = {name: re.compile(rf"(?<!\w){re.escape(key(name))}{_VALUE}", re.I) for name in names}
     if len(names) < len(columns) or not all(any(map(each.search, lines[:SEARCH_LINES])) for each in patterns.values()):
-        return {}
+        return None
     rows: dict[int, dict[Column, str]] = {}
     row: dict[Column, str] = {}
     for number, line in enumerate(lines, 1):
@@ -40,4 +43,5 @@ def named_values(lines: list[str], columns: Sequence[Column]) -> dict[int, dict[
         if found and (not row or found.keys() & row.keys()):
             row = rows[number] = {}
         row |= found
-    return rows
+    cells = DataFrame(list(rows.values()), list(rows), names, dtype=object).fillna("")
+    return Table(cells, cells[[]], ",", [])

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from pandas import DataFrame, Index, Series
 
 from . import clocks, numbers
 from .layout import Column, key
 from .request import Request
-from .sources import check_one_series, sources
-from .table import ENTITY, Table
+from .rows import Table
+from .sources import check_one_series, source
+from .table import ENTITY
 
 HOME_ASSISTANTS_COLUMNS = {key(ENTITY), key("last_changed")}
 # So many rows that lie whole hours apart are no chance.
@@ -43,29 +46,28 @@ def histories(table: Table, request: Request, notes: list[str]) -> list[History]
     """Return the history of each episode."""
     assert request.time is not None
     assert request.dt is not None
-    found = sources(table, request)
-    rows, cells = [source.rows for source in found], [numbers.without_unit(source.cells) for source in found]
-    used = np.unique(np.concatenate(rows))
-    lines, stamps = np.array(table.lines), [table.columns[request.time][row] for row in used.tolist()]
-    places = [np.searchsorted(used, own) for own in rows]
-    numbered = (pair for own, column in zip(rows, cells, strict=True) for pair in zip(lines[own], column, strict=True))
-    mark = request.decimal or numbers.decimal_mark(numbered, table.delimiter)
-    clock = clocks.read(stamps, lines[used].tolist(), places, request.dt, mark)
-    if len(undated := np.flatnonzero(~np.isfinite(clock.steps))):
-        notes.append(f"dropped {len(undated)} rows without a time (first on line {lines[used[undated[0]]]})")
+    found = [numbers.without_unit(source(table, request, name)) for name in request.signals]
+    lines = reduce(Index.union, (cells.index for cells in found))
+    mark = request.decimal or numbers.decimal_mark(found, table.delimiter)
+    places = [lines.get_indexer(cells.index) for cells in found]
+    clock = clocks.read(table.cells.loc[lines, request.time], places, request.dt, mark)
+    if len(undated := lines[~np.isfinite(clock.steps)]):
+        notes.append(f"dropped {len(undated)} rows without a time (first on line {undated[0]})")
+    labels = Series("only", lines) if request.episode is None else table.cells.loc[lines, request.episode]
+    labels = labels.mask(labels.isin(list(filter(numbers.is_missing, labels.unique()))))
 
     is_home_assistants = set(map(key, table.header)) >= HOME_ASSISTANTS_COLUMNS
     episodes: dict[str, list[Signal]] = defaultdict(
         lambda: [Signal(name, *np.zeros((2, 0))) for name in request.signals]
     )
-    for index, (name, own) in enumerate(zip(request.signals, rows, strict=True)):
-        values = numbers.column(cells[index], lines[own].tolist(), name, mark, strict=True)
-        notes += _words(name, cells[index], lines[own], values)
-        signal = Signal(name, clock.steps[places[index]], values)
-        for label, part in _by_episode(table, request, own).items():
-            part = part[np.isfinite(signal.times[part])]
-            notes += check_one_series(table, request, name, own[part], signal.times[part])
-            ordered = _in_order(signal.take(part), lines[own[part]], clock.changes, notes)
+    for index, (name, cells) in enumerate(zip(request.signals, found, strict=True)):
+        rows = DataFrame(
+            {"time": clock.steps[places[index]], "value": numbers.column(cells, mark, strict=True)}, cells.index
+        )
+        notes += _words(cells[rows["value"].isna()])
+        for label, part in rows.dropna(subset="time").groupby(labels, sort=False):
+            notes += check_one_series(table, request, name, part["time"])
+            ordered = _in_order(name, part, clock.changes, notes)
             if is_home_assistants and name in request.states and (request.signal is None or ":" in str(name)):
                 ordered = _without_repeats(ordered)
             # An hourly mean of the weather does no harm.
@@ -75,13 +77,13 @@ def histories(table: Table, request: Request, notes: list[str]) -> list[History]
     return [History(signals, clock.day, clock.changes) for signals in episodes.values()]
 
 
-def _words(name: Column, cells: list[str], lines: np.ndarray, values: np.ndarray) -> list[str]:
-    """Return a note if some cells gave no value, and are no usual mark for a missing one."""
-    rows = [row for row in np.flatnonzero(np.isnan(values)).tolist() if not numbers.is_missing(cells[row])]
-    if not rows:
+def _words(unread: Series) -> list[str]:
+    """Return a note if some of the cells that gave no value are no usual mark for a missing one."""
+    words = [(line, cell) for line, cell in unread.items() if not numbers.is_missing(cell)]
+    if not words:
         return []
-    first = f"{cells[rows[0]]!r:.60} on line {lines[rows[0]]}"
-    return [f"{len(rows)} cells of {name!r} are no numbers, and count as missing (the first is {first})"]
+    first = "{1!r:.60} on line {0}".format(*words[0])
+    return [f"{len(words)} cells of {unread.name!r} are no numbers, and count as missing (the first is {first})"]
 
 
 def _without_repeats(signal: Signal) -> Signal:
@@ -105,34 +107,20 @@ def _without_hourly_means(signal: Signal, hour: float, notes: list[str]) -> Sign
     return signal.take(slice(count, None)) if has_states else signal
 
 
-def _by_episode(table: Table, request: Request, rows: np.ndarray) -> dict[str, np.ndarray]:
-    """Return which of some rows belong to each episode."""
-    if request.episode is None:
-        return {"": np.arange(len(rows))}
-    places, labels = defaultdict(list), table.columns[request.episode]
-    for place, row in enumerate(rows.tolist()):
-        places[labels[row]].append(place)
-    return {label: np.array(own) for label, own in places.items() if not numbers.is_missing(label)}
-
-
-def _in_order(signal: Signal, lines: np.ndarray, changes: list[tuple[float, float]], notes: list[str]) -> Signal:
+def _in_order(name: Column, rows: DataFrame, changes: list[tuple[float, float]], notes: list[str]) -> Signal:
     """Return a signal sorted by time. Of several rows with one time, the last that was logged stays."""
-    if clocks.runs_backwards(signal.times):
-        signal, lines = signal.take(slice(None, None, -1)), lines[::-1]
-    times, unsure = signal.times.copy(), np.zeros(len(lines), dtype=bool)
+    rows = (rows.iloc[::-1] if clocks.runs_backwards(rows["time"].to_numpy()) else rows).assign(is_sure=True)
     for start, end in changes:
-        during = (start <= times) & (times < end)
-        times[during], unsure = start, unsure | during
-    order = np.argsort(times, kind="stable")
-    signal, repeated = signal._replace(times=times).take(order), np.diff(times[order], append=np.inf) == 0
-    conflicts = np.flatnonzero(repeated & ~unsure[order] & (np.abs(np.diff(signal.values, append=0)) > 0))
-    if len(conflicts):
-        first, second = lines[order[conflicts[0] + np.arange(2)]]
-        finding = f"lines {first} and {second} give {signal.name!r} two values at one time"
-        if len(conflicts) > max(MOST_CONFLICTS * len(times), 1):
+        rows.loc[rows["time"].between(start, end, inclusive="left"), ["time", "is_sure"]] = start, False
+    rows = rows.sort_values("time", kind="stable")
+    repeated = rows["time"].duplicated(keep="last")
+    if len(conflicts := np.flatnonzero(repeated & rows["is_sure"] & (rows["value"].diff(-1).abs() > 0))):
+        first, second = rows.index[conflicts[0] + np.arange(2)]
+        finding = f"lines {first} and {second} give {name!r} two values at one time"
+        if len(conflicts) > max(MOST_CONFLICTS * len(rows), 1):
             raise ValueError(
                 f"{finding}, and so do {len(conflicts) - 1} more pairs. If two sensors share the name, export one or "
                 "tell them apart in the signal column; or else export the time with more digits"
             )
         notes.append(f"{finding}, as {len(conflicts)} pairs do in all; the later row of each was taken")
-    return signal.take(~repeated)
+    return Signal(name, *rows.loc[~repeated, ["time", "value"]].to_numpy().T)

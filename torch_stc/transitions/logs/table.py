@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections import Counter, deque
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
-from . import influx, rows, serial
-from .layout import Column, Layout, find_layout, key, layout_of_header
+import pandas as pd
+from pandas import DataFrame
+
+from . import influx, serial
+from .layout import Column, Layout, find_layout, key, layout_of_header, why_no_layout
 from .numbers import is_missing, is_number
 from .request import Request
-from .text import readings_of
+from .rows import Table, frame, is_filled, lines_of
 
 MOST_SUMMARY_ROWS = 6
 # Rows with too few cells were cut off if they are at most this share. If they are more, the logger omits empty cells.
@@ -24,175 +24,122 @@ _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|
 _SPLIT_NUMBER = re.compile(r"(?:^|,)[+-]?\d+,\d+(?:,|$)")
 
 
-class Table(NamedTuple):
-    lines: list[int]  # each row's line in the file, from 1
-    columns: dict[Column, list[str]]
-    delimiter: str
-    hollow: list[int]  # the lines that hold delimiters and nothing else
-    header: list[str]  # empty if there is none
-    tags: Sequence[dict[str, str]] = ()  # for each row, what else tells its series from others, if the format says
-
-
 def read_table(path: Path, request: Request) -> Table:
     """Return the cells of the request's columns in every row that is not empty or a comment."""
-    lines = next(readings_of(path, request.encoding))
-    if table := _from_influx(lines, request):
+    lines = serial.without_stamps(lines_of(path, request.encoding))
+    if table := influx.table_of(lines, request):
         return table
-    try:
-        lines, layout = find_layout(readings_of(path, request.encoding), request.columns, request.numeric)
-    except ValueError:
-        if table := _from_serial_monitor(path, request):
-            return table
-        raise
-    return _collect(lines, layout, request)
-
-
-def _from_influx(lines: list[str], request: Request) -> Table | None:
-    if (found := influx.records(lines, request.columns)) is None:
-        return None
-    delimiter, records = found
-    found_cells = [record.cells for record in records.values()]
-    if not all(any(key(str(column)) in named for named in found_cells) for column in request.columns):
-        return None
-    influx.check_windows(records.values(), request)
-    cells = {column: [named.get(key(str(column)), "") for named in found_cells] for column in request.columns}
-    tags = [record.tags for record in records.values()]
-    return Table(list(records), cells, delimiter, [], [*tags[0]], tags)
-
-
-def _from_serial_monitor(path: Path, request: Request) -> Table | None:
-    columns = request.columns
-    for stamped in readings_of(path, request.encoding):
-        lines = serial.without_stamps(stamped)
-        if named := serial.named_values(lines, columns):
-            cells = {column: [row.get(column, "") for row in named.values()] for column in columns}
-            return Table(list(named), cells, ",", [], [])
-        if lines != stamped:
-            readings = map(serial.without_stamps, readings_of(path, request.encoding))
-            return _collect(*find_layout(readings, columns, request.numeric), request)
-    return None
+    if layout := find_layout(lines, request.columns, request.numeric):
+        return _collect(lines, layout, request)
+    if table := serial.named_values(lines, request.columns):
+        return table
+    raise ValueError(why_no_layout(lines, request.columns, request.numeric))
 
 
 def _collect(lines: list[str], layout: Layout, request: Request) -> Table:
     columns, keys = request.columns, list(map(key, layout.header))
     if len(set(layout.places.values())) < len(columns):
         raise ValueError(f"each column may be named once, but two of {list(columns)} are the same")
-    further = {
-        name: key(name) for name in (*request.further_columns, ENTITY) if key(name) in keys and name not in columns
-    }
-    table = Table([], {column: [] for column in (*columns, *further)}, layout.delimiter, [], layout.header)
-    places, blank = _places(layout, further), [""] * layout.width
-    last_rows: deque[list[str]] = deque(maxlen=MOST_SUMMARY_ROWS + 1)
-    short: dict[int, Column | None] = {}  # from a row with too few cells to the column of its last one
-    too_long: dict[int, list[str]] = {}  # by their lines, the rows whose surplus cells are empty
-    for number, cells in rows.read(lines, layout.first, layout.delimiter, partial(_without_comment, layout)):
-        if not any(cells) or cells[0] in influx.ANNOTATIONS:
-            if len(cells) > 1 and not cells[0]:
-                table.hollow.append(number)
-            continue
-        if number == len(lines) and len(cells) < layout.width and not _is_as_long(cells, last_rows):
-            # The logger stopped in the middle of this line, perhaps in the middle of a number.
-            cells = blank
-        is_header = (
-            bool(keys) and not cells[0][:1].isdigit() and key(cells[0]) == keys[0] and list(map(key, cells)) == keys
-        )
-        if not is_header and columns[0] in cells and (later := layout_of_header(cells, number, layout)):
-            layout, places, blank, is_header = later, _places(later, further), [""] * later.width, True
-        if is_header:
-            # Two logs were joined here. A row of missing values keeps them apart.
-            cells = blank
-        # Between spaces an empty cell leaves no trace, so a short row cannot be placed.
-        if any(cells[layout.width :]) or (layout.delimiter == " " and len(cells) < layout.width and table.lines):
-            if not _SUMMARY.fullmatch(cells[0]):
-                raise ValueError(_miscounted(number, cells, layout) + "write NaN for missing ones")
-            cells = blank
-        if len(cells) < layout.width:
-            short[len(table.lines)] = next((name for name, place in places.items() if place == len(cells) - 1), None)
-        elif len(cells) > layout.width:
-            too_long[number] = cells
-        last_rows.append(cells)
-        table.lines.append(number)
-        for column, place in places.items():
-            table.columns[column].append(cells[place] if place < len(cells) else "")
-    _check_commas(table, too_long, layout, request)
-    _blank_cut_cells(table, short, request)
-    for back in range(1, _summary_rows(list(last_rows), {layout.places[column] for column in request.numeric}) + 1):
-        for cells in table.columns.values():
-            cells[-back] = ""
-    if ENTITY not in further or key(ENTITY) in map(key, map(str, columns)):
-        return table
-    entities = {name: {ENTITY: name} for name in set(table.columns[ENTITY])}
-    return table._replace(tags=[entities[name] for name in table.columns[ENTITY]])
+    further = [name for name in (*request.further_columns, ENTITY) if key(name) in keys and name not in columns]
+    rows = _without_comments(frame(lines, layout.first, layout.delimiter), layout)
+    filled = is_filled(rows)
+    logs = _joined_logs(rows[filled & ~rows[0].isin(influx.ANNOTATIONS)], layout)
+    cells = pd.concat([_wanted(*log, request, further, len(lines)) for log in logs]).fillna("")
+    is_tagged = ENTITY in further and key(ENTITY) not in map(key, map(str, columns))
+    return Table(
+        cells, cells[[ENTITY] * is_tagged], layout.delimiter, layout.header, rows.index[~filled & rows[1].notna()]
+    )
 
 
-def _places(layout: Layout, further: dict[str, str]) -> dict[Column, int]:
-    """A further column that this header lacks gets a place past its end."""
+def _without_comments(rows: DataFrame, layout: Layout) -> DataFrame:
+    """A row that starts with # but has the table's shape is data. One that was commented out is a gap."""
+    comments = []
+    for line, row in rows[rows[0].fillna("").str.startswith("#")].iterrows():
+        cells = row.dropna().tolist()
+        wanted = [cells[place] for place in layout.places.values() if place < len(cells)]
+        bare = list(filter(None, [cells[0].lstrip("# "), *cells[1:]]))
+        if not any(cells[layout.width :]) and len(wanted) == len(layout.places) and cells[0] != "#":
+            comments += [] if any(map(is_number, wanted)) or all(map(is_missing, wanted)) else [line]
+        elif len(bare) == layout.width and all(map(is_number, bare)):
+            rows.loc[line] = ["nan" if place < layout.width else None for place in rows.columns]
+        else:
+            comments.append(line)
+    return rows.drop(comments)
+
+
+def _joined_logs(rows: DataFrame, layout: Layout) -> Iterator[tuple[DataFrame, Layout]]:
+    """Yield the rows under each header. A later header stays as an empty row, which keeps two logs apart."""
+    column, place = next(iter(layout.places.items()))
+    start, spellings = 0, [str(column)] * isinstance(column, str) + layout.header[place : place + 1]
+    for line, row in rows[rows.isin(spellings).any(axis=1)].iterrows():
+        if later := layout_of_header(row.dropna().tolist(), line, layout):
+            yield rows.loc[start : line - 1], layout
+            rows.loc[line], start, layout = ["" if place < later.width else None for place in rows.columns], line, later
+    yield rows.loc[start:], layout
+
+
+def _wanted(rows: DataFrame, layout: Layout, request: Request, further: list[str], last_line: int) -> DataFrame:
+    """Return the named columns of one log. Any ``further`` one that it lacks is empty."""
+    rows = rows.reindex(columns=range(max(layout.width, rows.shape[1]))).astype(object)
+    counts, numeric = rows.count(axis=1), [layout.places[column] for column in request.numeric]
+    # Between spaces an empty cell leaves no trace, so a short row cannot be placed.
+    unplaced = (counts < layout.width) & (counts.index > counts.index.min()) & (layout.delimiter == " ")
+    for line, row in rows[is_filled(rows.iloc[:, layout.width :]) | unplaced].iterrows():
+        if not _SUMMARY.fullmatch(row[0]):
+            raise ValueError(_miscounted(line, counts[line], layout) + "write NaN for missing ones")
+        rows.loc[line], counts[line] = "", layout.width
+    if layout.delimiter == "," and request.decimal != ".":
+        _check_commas(rows, counts, layout, numeric)
+    _blank_cut_cells(rows, counts[counts < layout.width], layout.places.get(request.signal), last_line)
+    rows.iloc[len(rows) - _summary_rows(rows.tail(MOST_SUMMARY_ROWS + 1).fillna("").to_numpy().tolist(), numeric) :] = (
+        ""
+    )
     keys = list(map(key, layout.header))
-    return layout.places | {name: keys.index(own) if own in keys else layout.width for name, own in further.items()}
+    places: dict[Column, int] = layout.places | {
+        name: keys.index(key(name)) if key(name) in keys else -1 for name in further
+    }
+    return rows.reindex(columns=list(places.values())).astype(object).set_axis(list(places), axis=1)
 
 
-def _is_as_long(cells: list[str], before: deque[list[str]]) -> bool:
-    """Return whether a short row ends in a timestamp that is as long as that of the row before it."""
-    above = before[-1][len(cells) - 1 : len(cells)] if before else []
-    return ":" in cells[-1] and [len(cells[-1])] == list(map(len, above))
-
-
-def _miscounted(line: int, cells: list[str], layout: Layout) -> str:
+def _miscounted(line: int, count: int, layout: Layout) -> str:
     return (
-        f"line {line} has {len(cells)} cells, but the table has {layout.width} columns; quote values that contain the "
+        f"line {line} has {count} cells, but the table has {layout.width} columns; quote values that contain the "
         "delimiter, and "
     )
 
 
-def _check_commas(table: Table, too_long: dict[int, list[str]], layout: Layout, request: Request) -> None:
+def _check_commas(rows: DataFrame, counts: pd.Series, layout: Layout, numeric: list[int]) -> None:
     """Refuse decimal commas without quotes, which have pushed empty cells past the last column.
 
     Many loggers end each row with one delimiter too many, so that alone is no sign of them.
     """
-    if layout.delimiter != "," or request.decimal == "." or not too_long:
+    too_long = counts > layout.width
+    if not too_long.any() or any(rows[place].fillna("").str.contains(".", regex=False).any() for place in numeric):
         return
-    if any("." in cell for column in request.numeric for cell in table.columns[column]):
-        return
-    varies = len(too_long) < (1 - RARE) * len(table.lines) - 1
-    for line, cells in too_long.items():
-        hides_a_shift = varies or len(cells) > layout.width + 1 or not cells[layout.width - 1]
-        if hides_a_shift and _SPLIT_NUMBER.search(",".join(cells)):
-            raise ValueError(_miscounted(line, cells, layout) + "pass decimal='.' if no comma is a decimal mark")
+    varies = too_long.sum() < (1 - RARE) * len(rows) - 1
+    hides_a_shift = too_long & (varies | (counts > layout.width + 1) | rows[layout.width - 1].eq(""))
+    for line, *cells in rows[hides_a_shift].fillna("").itertuples():
+        if _SPLIT_NUMBER.search(",".join(cells)):
+            raise ValueError(_miscounted(line, counts[line], layout) + "pass decimal='.' if no comma is a decimal mark")
 
 
-def _blank_cut_cells(table: Table, short: dict[int, Column | None], request: Request) -> None:
-    """Drop the last cell of each row that was cut off. In long form, a signal may have short rows of its own."""
-    if len(short) > max(1, RARE * len(table.lines)):
-        return
-    labels = None if request.signal is None else table.columns[request.signal]
-    shapes = Counter((labels[row], column) for row, column in short.items()) if labels else Counter()
-    for row, column in short.items():
-        if column is None or (labels and shapes[labels[row], column] > 1):
-            continue
-        cells = table.columns[column]
-        if not (":" in cells[row] and len(cells[row]) == len(cells[row - 1])):
-            cells[row] = ""
+def _blank_cut_cells(rows: DataFrame, short: pd.Series, signal: int | None, last_line: int) -> None:
+    """Drop the last cell of each ``short`` row that was cut off, since the logger may have stopped within a number."""
+    is_cut = pd.Series(len(short) <= max(1, RARE * len(rows)), short.index)
+    if signal is not None:
+        # In long form, a signal may have short rows of its own.
+        is_cut &= ~pd.concat([short, rows.loc[short.index, signal]], axis=1, ignore_index=True).duplicated(keep=False)
+    for line, count in short[is_cut | (short.index == last_line)].items():
+        cell, above = rows.at[line, count - 1], rows.iat[rows.index.get_loc(line) - 1, count - 1]
+        is_a_whole_time = ":" in cell and len(cell) == len(str(above))
+        rows.at[line, count - 1] = cell if is_a_whole_time else ""
 
 
-def _without_comment(layout: Layout, line: str) -> str:
-    """Return "" for a comment. A line that starts with # but has the table's shape is a row."""
-    if not line.lstrip().startswith("#"):
-        return line
-    cells, _ = rows.split([line], layout.delimiter)
-    wanted = [cells[place] for place in layout.places.values() if place < len(cells)]
-    if not any(cells[layout.width :]) and len(wanted) == len(layout.places) and cells[0] != "#":
-        return line if any(map(is_number, wanted)) or all(map(is_missing, wanted)) else ""
-    bare, _ = rows.split([line.lstrip().lstrip("#")], layout.delimiter)
-    # A row that was commented out is a gap.
-    was_row = len(bare) == layout.width and all(map(is_number, bare))
-    return layout.delimiter.join(["nan"] * layout.width) if was_row else ""
-
-
-def _summary_rows(last_rows: list[list[str]], numeric: set[int]) -> int:
+def _summary_rows(last_rows: list[list[str]], numeric: list[int]) -> int:
     """Return how many rows at the end are totals: they have a label where the rows above have a number or nothing."""
 
     def is_summary(cells: list[str]) -> bool:
-        for place, (cell, above) in enumerate(zip(cells, last_rows[0], strict=False)):
+        for place, (cell, above) in enumerate(zip(cells, last_rows[0], strict=True)):
             if _SUMMARY.fullmatch(cell) and not above[:1].isalpha():
                 return True
             if place == 0 and place not in numeric and cell[:1].isalpha() and above[:1].isdigit():

@@ -2,29 +2,40 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Callable
-from datetime import datetime, timedelta, timezone
-from functools import cache, partial
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
-from dateutil import parser
+import pandas as pd
+from pandas import Index, Series
 
 from .numbers import is_missing, is_number
 
 # Neighbours are one step apart if their interval is within this share of the sampling period.
 JITTER = 0.35
 EPOCH = datetime(2000, 1, 1)
-_ZONED_EPOCH = EPOCH.replace(tzinfo=timezone.utc)
-_DURATION = re.compile(r"(?:(\d+) days?,? )?(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)")
+_DURATION = re.compile(r"^(?:(\d+) days?,? )?(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)$")
 # All up to the hour, the minutes, the seconds, and the rest. After a year, points may stand for the colons.
 _CLOCK = re.compile(
-    r"([^:]*[\sT]\d\d?(?=:)|[^:]*\d{4},? \d\d?(?=\.))[:.]([0-5]\d)(?:[:.]([0-6]\d(?:[.,]\d+)?))?(?![\d:])(.*)"
+    r"^([^:]*[\sT_]\d\d?(?=:)|[^:]*\d{4},? \d\d?(?=\.))[:.]([0-5]\d)(?:[:.]([0-6]\d(?:[.,]\d+)?))?(?![\d:])(.*)"
 )
-_DAY_AND_MONTH = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,2})[./-] ?(\d{1,2})[./-] ?\d")
-_SUMMER_TIME = re.compile(r"\w+DT|[CEWM]EST|BST|MESZ")
+_DAY_AND_MONTH = re.compile(r"^(?:[^\W\d]+\.?,? )?(\d{1,2})[./-] ?(\d{1,2})[./-] ?\d")
+# pandas would also take "now" and "May".
+_A_MOMENT = re.compile(r"\d[-./: ]+\w+[-./:, ]+\d|\d:\d|\dT\d")
+_ZONE = re.compile(r"\d(?:T\d+|:\d\d)[\d.]*(?: ?[AaPp][Mm])? ?(?:Z|[+-]\d)")
+# From what loggers write to what pandas reads as it is meant.
+RESPELLINGS = {
+    r"(?<=\d)_(?=\d)": " ",
+    # pandas takes GMT+1 as POSIX does, an hour behind.
+    r"(GMT|UTC)(?=[+-]\d)| \(.*\)$|\[.*\]$|(?<=[+-]\d{4}) [A-Z]{3,5}$": "",
+    # A zone's name tells only whether it is summer time.
+    r"(?<=[\dMm]) ?(\w+DT|[CEWM]EST|BST|MESZ)(?= \d{4}$|$)": " +01:00",
+    r"(?<=[\dMm]) ?([A-Z]{2,4}T|UTC|MEZ|MSK)(?= \d{4}$|$)": " +00:00",
+    # Without a year or a date, it would take the first year or the present day.
+    r"^(\w{3} +\d\d?) (?=\d\d?:)(?!.*\d{4}$)": r"\1 2000 ",
+    r"^(?=\d\d?:)(?!.*\d{4}$)": "2000-01-01 ",
+}
 
 
 class Stamps(NamedTuple):
@@ -32,64 +43,42 @@ class Stamps(NamedTuple):
     zoned: np.ndarray  # (N,): whether a cell says its zone
 
 
-def are_numbers(cells: list[str]) -> bool:
-    return sum(map(is_number, cells[:20])) >= len(cells[:20]) / 2
+def are_numbers(cells: Series) -> bool:
+    return sum(map(is_number, cells.head(20))) >= len(cells.head(20)) / 2
 
 
-def timestamps(cells: list[str], lines: list[int]) -> list[Stamps]:
+def timestamps(cells: Series) -> list[Stamps]:
     """Return the time of each cell, under each order of day and month that can read them all."""
-    readings, failures = [], []
-    for day_first in (False, True) if any(map(_DAY_AND_MONTH.match, cells)) else (False,):
-        # Dates take long to parse, so each hour is parsed once.
-        moments, parse = [], cache(partial(_parsed, day_first=day_first))
-        for line, cell in zip(lines, cells, strict=True):
-            try:
-                moments.append(_moment(cell, parse))
-            except (ValueError, OverflowError):
-                failures.append((line, cell))
-                break
-        else:
-            seconds, zoned = np.array(moments).reshape(-1, 2).T
-            readings.append(Stamps(seconds, zoned > 0))
+    durations, clocks = (cells.str.extract(pattern) for pattern in (_DURATION, _CLOCK))
+    is_a_duration = durations[3].notna().to_numpy()
+    # Dates take long to parse, so each hour is parsed once.
+    places, hours = (clocks[0] + ":00:00" + clocks[3]).fillna(cells).mask(is_a_duration, "").factorize()
+    hours = Series(hours, dtype=object)
+    is_given, hours = ~hours.map(is_missing).to_numpy(bool)[places], hours.replace(RESPELLINGS, regex=True)
+    within = np.where(is_a_duration, _seconds(durations, [86_400, 3600, 60, 1]), _seconds(clocks[[1, 2]], [60, 1]))
+    fields, readings, failures = hours.str.extract(_DAY_AND_MONTH).astype(float), [], []
+    for day_first in (False, True) if fields[0].notna().any() else (False,):
+        # pandas would swap the day and the month of such a cell alone.
+        readable = hours.where(hours.str.contains(_A_MOMENT) & ~(fields[int(day_first)] > 12))
+        parsed = (
+            pd.to_datetime(part, format="mixed", dayfirst=day_first and has_day, utc=True, errors="coerce")
+            for has_day, part in readable.groupby(fields[0].notna())
+        )
+        starts = [(part - pd.Timestamp(EPOCH, tz="UTC")).dt.total_seconds() for part in parsed]
+        seconds = np.where(is_a_duration, 0, pd.concat(starts).sort_index().to_numpy()[places]) + within
+        if (unread := cells[is_given & np.isnan(seconds)]).empty:
+            readings.append(Stamps(seconds, hours.str.contains(_ZONE).to_numpy(bool)[places]))
+        failures += unread.head(1).items()
     if not readings:
         raise ValueError("line {} has the time {!r}, which is neither a number nor a timestamp".format(*max(failures)))
     return readings
 
 
-def _moment(cell: str, parse: Callable[[str], tuple[float, bool]]) -> tuple[float, bool]:
-    """Return a cell's seconds, and whether it has a zone."""
-    if duration := _DURATION.fullmatch(cell):
-        days, hours, minutes, seconds = (float((part or "0").replace(",", ".")) for part in duration.groups())
-        return timedelta(days=days, hours=hours, minutes=minutes, seconds=seconds).total_seconds(), False
-    if clock := _CLOCK.fullmatch(cell):
-        hour, zoned = parse(f"{clock[1]}:00:00{clock[4]}")
-        return hour + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", ".")), zoned
-    return (math.nan, False) if is_missing(cell) else parse(cell)
+def _seconds(parts: pd.DataFrame, units: list[int]) -> np.ndarray:
+    return parts.fillna("0").replace(",", ".", regex=True).to_numpy(float) @ units
 
 
-def _parsed(cell: str, day_first: bool) -> tuple[float, bool]:
-    try:
-        moment = datetime.fromisoformat(cell)
-    except ValueError:
-        date = _DAY_AND_MONTH.match(cell)
-        # dateutil would swap day and month for this cell alone.
-        if date and int(date[2 if day_first else 1]) > 12:
-            raise
-        if not re.search(r"\d[-./: ]+\w+[-./:, ]+\d|\d:\d", cell):
-            raise
-        # It would also read GMT+1 as POSIX does, an hour behind, and stumble over a zone's long name.
-        cell = re.sub(r"(GMT|UTC)(?=[+-]\d)| \(.*\)$|\[.*\]$", "", cell)
-        moment = parser.parse(cell, default=EPOCH, dayfirst=day_first and bool(date), tzinfos=_zone)
-    zoned = moment.tzinfo is not None
-    return (moment - (_ZONED_EPOCH if zoned else EPOCH)).total_seconds(), zoned
-
-
-def _zone(name: str | None, offset: int | None) -> int | None:
-    """Take from a zone's name only whether it is summer time. It would otherwise be looked up on this machine."""
-    return 3600 * bool(_SUMMER_TIME.fullmatch(name)) if name and offset is None else offset
-
-
-def one_step_apart(readings: list[np.ndarray], joined: np.ndarray, lines: list[int]) -> np.ndarray:
+def one_step_apart(readings: list[np.ndarray], joined: np.ndarray, lines: Index) -> np.ndarray:
     """Return which of the N − 1 neighbours are a sampling period apart. ``joined`` says which might be."""
     first, *others = (_regular(np.diff(seconds), joined, lines) for seconds in readings)
     for other in others:
@@ -101,7 +90,7 @@ def one_step_apart(readings: list[np.ndarray], joined: np.ndarray, lines: list[i
     return first
 
 
-def _regular(intervals: np.ndarray, joined: np.ndarray, lines: list[int]) -> np.ndarray:
+def _regular(intervals: np.ndarray, joined: np.ndarray, lines: Index) -> np.ndarray:
     known = joined & np.isfinite(intervals)
     if not known.any():
         return known

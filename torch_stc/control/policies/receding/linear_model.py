@@ -48,7 +48,6 @@ class Tangents(NamedTuple):
     path: Path
     reached: Tensor  # (S, N, n)
     slopes: Tensor  # (S, N, n, n + p): by the state and the unit input
-    variance: Tensor  # (S, N, n)
 
     def __call__(self, path: Path) -> Tensor:
         """Return where they take the start of each interval of another path."""
@@ -104,7 +103,7 @@ def linearised(
     reached = chained(intervals.flow, torch.cat([intervals.offset[..., None], stepped.flatten(3)], 3), start)
     silence = accumulated(Affine(*(part[:, : len(nodes.from_nodes) - 1] for part in (flow, gain, noise))))
     slopes = step.jacobian * pad(predictor.input_range, (n, 0), value=1.0)
-    tangents = Tangents(path, *(part.unflatten(0, (plants, count)) for part in (step.mean, slopes, step.variance)))
+    tangents = Tangents(path, *(part.unflatten(0, (plants, count)) for part in (step.mean, slopes)))
     return LinearModel(tangents, intervals, reached[:, 0], reached[:, 1:].unflatten(1, (count + 1, -1)), silence)
 
 

@@ -68,12 +68,8 @@ class RestingModel:
             Affine(*(part[drift_index] for part in self._silences)),
         )
 
-    def misses(self, belief: Belief, signals: Signals, tangents: Tangents, path: Path) -> tuple[Tensor, Tensor]:
-        """Return about how far the GPs would move the states ``(S, N, n)`` of a path that was planned on some tangents.
-
-        Also return how much more variance they have there in each step.
-        """
-        step, like = self._matcher.at(*model_queries(self._objective, belief, signals, path)), tangents.reached
-        pushes = self._objective.wrapped(step.mean.view_as(like) - tangents(path))
-        moves = pushes.flatten(1) @ self._effects[len(self.state) :]
-        return moves.view_as(like), step.variance.view_as(like) - tangents.variance
+    def misses(self, belief: Belief, signals: Signals, tangents: Tangents, path: Path) -> Tensor:
+        """Return about how far the GPs would move the states ``(S, N, n)`` of a path that was planned on tangents."""
+        reached = self._matcher.mean(*model_queries(self._objective, belief, signals, path)).view_as(tangents.reached)
+        pushes = self._objective.wrapped(reached - tangents(path))
+        return (pushes.flatten(1) @ self._effects[len(self.state) :]).view_as(reached)

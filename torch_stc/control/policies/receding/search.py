@@ -28,10 +28,8 @@ from .terminal import FARTHEST
 FIRST_ROUNDS, LATER_ROUNDS = 3, (2, 2, 1, 0)
 # The holds that a round may edit, under a constant outlook and under one that changes.
 REACH, SCHEDULED_REACH = 2, 4
-# A model holds if the GPs move its plan by less than this share of the plan's own moves, plus so many half-ranges,
+# A model holds if the GPs move its plan by less than this share of the plan's own moves, plus so many half-ranges.
 MISS_SHARE, MISS = 0.03, 2e-3
-# and if the variance that it overlooks in the first hold costs less than this share of a message's price.
-OVERLOOKED = 0.1
 # A path that is off by so many half-ranges tells little about the costs or the model.
 FAR = 0.5
 # Of two plans that cost the same, the one with the longer first hold wins by up to this share of a message's price.
@@ -148,14 +146,11 @@ class Search:
         """Ask the GPs whether the model that a plan was found on holds along it."""
         nodes, tangents, m = self._nodes, horizon.model.tangents, self._objective.readings
         scale, planned = self._objective.states.half_range, (nodes.places < horizon.end[:, None])[..., None]
-        moves, variances = self._at_rest.misses(facts.belief, facts.signals, tangents, path)
+        moves = self._at_rest.misses(facts.belief, facts.signals, tangents, path)
         reached = path.states[:, 1:]
         distances = torch.stack([moves, reached - path.states[:, :1], reached - tangents.path.states[:, 1:]]) / scale
         miss, size, change = torch.where(planned, distances[..., :m], 0.0).abs().amax((2, 3))
-        silent_steps = nodes.lengths * (nodes.steps[:-1] < holds[:, :1])
-        curvatures = facts.rest.form.diagonal(dim1=1, dim2=2)[:, None, :-1] / scale**2
-        overlooked = (variances * silent_steps[..., None] * curvatures).sum((1, 2))
-        settled = (miss < MISS_SHARE * size + MISS) & (change < FAR) & (overlooked <= OVERLOOKED * self._price)
+        settled = (miss < MISS_SHARE * size + MISS) & (change < FAR)
         return Best(holds, path, horizon.end, miss, settled)
 
     def _near(self, facts: Facts, guess: Path) -> Horizon:
