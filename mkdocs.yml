@@ -12,18 +12,13 @@ nav:
   - Guides:
       - Your own plant: own-plant.md
       - Logs: logs.md
-      - Real sensors: rigs.md
+      - A real rig: rigs.md
+      - A heated room: room.md
       - Before you switch on: validation.md
-      - Windows and faults: windows.md
-      - Weather and schedules: weather.md
-      - A band, a tariff and a budget: costs.md
-      - Learning in service: service.md
-      - Limits and relays: limits.md
-      - The trade-off: trade-off.md
-      - Equations, kernels and certificates: research.md
+      - For researchers: research.md
       - A link, and C: deployment.md
-      - The MQTT service: mqtt.md
       - A real home: home.md
+      - The MQTT service: mqtt.md
       - Sharp edges: sharp-edges.md
   - Background:
       - Method: method.md

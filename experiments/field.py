@@ -163,3 +163,25 @@ def pictures(trial):
         panel.spines[["top", "right"]].set_visible(False)
     figure.align_ylabels()
     yield "windows", figure
+    yield "idea", the_idea(pairs[chosen][0], jumping_loads(rig, chosen), rig.rest[1])
+
+
+def the_idea(run, loads, setpoint):
+    """Draw that run alone, for the README."""
+    figure = Figure(figsize=(9, 2.9), layout="constrained")
+    top, panel = figure.subplots(2, sharex=True, height_ratios=[1, 4])
+    top.plot(loads, color="0.3")
+    top.set(ylabel="unseen\nload", yticks=[])
+    low, high = 100 * run.windows[..., 0].T
+    label = "the sensor sleeps while the level is in here"
+    panel.fill_between(range(STEPS), low, high, step="post", alpha=0.17, linewidth=0, label=label)
+    panel.axhline(100 * setpoint, color="0.6", linewidth=0.8, zorder=0)
+    panel.plot(100 * run.outputs, linewidth=1.2)
+    label = f"{len(run.sent)} messages in {STEPS:,} steps"
+    panel.plot(run.sent, 100 * run.outputs[run.sent], "o", color="C1", markersize=4, label=label)
+    panel.set(xlabel="step", ylabel="level (cm)", xlim=(0, STEPS))
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    for each in (top, panel):
+        each.spines[["top", "right"]].set_visible(False)
+    figure.align_ylabels()
+    return figure

@@ -1,4 +1,4 @@
-"""Draw a sweep over prices on the noisy pendulum, and evaluate one of its controllers."""
+"""Draw a sweep over prices on the noisy pendulum."""
 
 import torch_stc as stc
 
@@ -11,10 +11,6 @@ def main():
     task, prices = plant.task(max_hold=20), [0.001, 0.01, 0.1]
     result = stc.sweep(plant, task, message_costs=prices, seeds=options.seeds, episodes=5, n_jobs=options.jobs)
     save(result.plot(), options.output, "sweep")
-    controller = result.controller(0.01, options.seeds[0])
-    evaluation = stc.evaluate(plant, controller, task, tolerance=0.15)
-    print(evaluation)
-    save(evaluation.plot(state_names=["angle", "rate"]), options.output, "evaluation")
 
 
 if __name__ == "__main__":

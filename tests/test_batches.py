@@ -13,7 +13,7 @@ from tests.helpers import QUICK, Heater, Oven, Shed, heater_data, heater_task, t
 from torch_stc.control.link import Link
 from torch_stc.control.policies.receding.rollouts import RolloutIndex, _nodes
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
-from torch_stc.estimation.affine import Affine
+from torch_stc.estimation.maps import Affine
 
 
 @pytest.fixture(params=["observer", "windows", "distilled", "limits, levels and a link", "whole state", "disturbances"])

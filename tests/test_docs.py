@@ -23,8 +23,10 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"), re.M | re.S)
+def examples(page, start="", end=None):
+    """Return a page's blocks of Python, from one title to another."""
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return re.findall(r"^```python\n(.*?)^```", text[text.index(start) : end and text.index(end)], re.M | re.S)
 
 
 def run(blocks, **names):
@@ -95,23 +97,28 @@ def test_your_own_plant(monkeypatch):
         return learn(self, plant, episodes=min(episodes, 2), **options)
 
     monkeypatch.setattr(stc.Learner, "learn", briefly)
-    names = run(examples("docs/own-plant.md"), daq=daq)
+    names = run(examples("docs/own-plant.md", end="## Keep inside"), daq=daq)
     assert daq.watts == 0
-    for controller in (names["controller"], names["learner"].controller, names["tuned"], names["theirs"]):
+    for controller in (names["controller"], names["learner"].controller):
         assert stc.simulate(names["Furnace"](), controller).late_error() < 0.05
 
 
 @pytest.mark.slow
 def test_real_sensors():
-    names = run(examples("docs/rigs.md"))
+    names = run(examples("docs/rigs.md", end="## Learn from few"))
+    assert (names["live"].status, names["power"].item()) == ("sensor_fault", pytest.approx(48, abs=5))
     assert names["run"].messages <= 12
     assert (names["run"].states[100:] - 50).abs().mean() < 0.3
     assert names["ahead"].mean.shape == (10, 1)
 
 
 @pytest.mark.slow
-def test_before_you_switch_on():
-    page = run(examples("docs/validation.md"))["page"]
+def test_before_you_switch_on(monkeypatch):
+    evaluate = stc.evaluate
+    monkeypatch.setattr(stc, "evaluate", lambda *given, **options: evaluate(*given, **options | {"runs": 3}))
+    names = run(examples("docs/validation.md"))
+    page = names["page"]
+    assert names["evaluation"].settled_share == 1
     assert page.trusted
     shown = re.search(r"^```text\n(.*?)\n```", (ROOT / "docs/validation.md").read_text(encoding="utf-8"), re.M | re.S)[
         1
@@ -120,19 +127,8 @@ def test_before_you_switch_on():
 
 
 @pytest.mark.slow
-def test_windows():
-    with pytest.warns(stc.RunWarning, match="sensor fault"):
-        names = run(examples("docs/windows.md"))
-    ours, failed = names["run"], names["failed"]
-    assert 300 < ours.message_steps[ours.early][-1] < 340
-    assert total(ours) < total(names["theirs"])
-    assert 100 < failed.message_steps[failed.faults][0] <= 116
-    assert failed.inputs[-1].item() == 0.2
-
-
-@pytest.mark.slow
 def test_learning_in_service():
-    names = run(examples("docs/service.md"))
+    names = run(examples("docs/rigs.md", "## Learn from few"), stc=stc)
     assert sum(episode["messages"] for episode in names["learner"].history) < 160
     assert names["learner"].adaptation.taken
     assert names["live"].status == "ok"
@@ -144,14 +140,15 @@ def test_learning_in_service():
 def test_weather(tmp_path):
     from paho.mqtt import publish
 
-    names = run(examples("docs/weather.md"))
+    names = run(examples("docs/room.md", end="## A band and"))
     week = names["week"]
     assert week.messages < 100
     assert (week.states - week.setpoints).square().mean().sqrt() < 0.4
     assert Path("week.png").exists()
     assert names["verdict"].trusted
+    assert total(names["ours"]) < total(names["theirs"])
 
-    payloads = re.findall(r"^```json\n(.*?)^```", (ROOT / "docs/weather.md").read_text(encoding="utf-8"), re.M | re.S)
+    payloads = re.findall(r"^```json\n(.*?)^```", (ROOT / "docs/room.md").read_text(encoding="utf-8"), re.M | re.S)
     with contextlib.ExitStack() as stack:
         site = Site(tmp_path, stack)
         site.broker()
@@ -205,7 +202,7 @@ def test_a_band_a_tariff_and_a_budget(monkeypatch):
         return weeks[-1]
 
     monkeypatch.setattr(stc, "simulate", for_two_days)
-    run(examples("docs/costs.md"))
+    run(examples("docs/room.md", end="## Fit") + examples("docs/room.md", "## A band and"))
     free, capped = weeks
     for first_dear in (102, 246):
         before, after = free.inputs[first_dear - 4 : first_dear + 4].chunk(2)
@@ -224,22 +221,20 @@ def test_from_equations_to_a_certificate(monkeypatch):
         stc, "evaluate", lambda *given, **options: evaluate(*given, **options | {"runs": 40, "steps": 60})
     )
     hasty_distilling(monkeypatch)
-    names = run(examples("docs/research.md"))
+    names = run(examples("docs/research.md", end="## How many messages"))
     totals = names["table"].groupby("prior_mean").total.mean()
     assert totals["equations"] < min(totals["none"], names["alone"].total())
     certified, arrived = names["certificate"].contains(names["true"].starts), names["true"].settled
     assert arrived[certified].all()
     assert certified[arrived].double().mean() > 0.5
     assert Path("certificate.png").exists()
+    for controller in (names["tuned"], names["theirs"]):
+        assert stc.simulate(names["plant"], controller).late_error() < 0.1
 
 
 @pytest.mark.slow
-def test_limits(monkeypatch):
-    evaluate = stc.evaluate
-    monkeypatch.setattr(stc, "evaluate", lambda *given, **options: evaluate(*given, **options | {"runs": 3}))
-    names = run(examples("docs/limits.md"))
-    assert names["run"].breach() == 0
-    assert names["rehearsal"].settled_share == 1
+def test_limits():
+    assert run(examples("docs/own-plant.md", "## Keep inside"), stc=stc, np=np)["run"].breach() == 0
 
 
 @pytest.mark.slow
@@ -255,17 +250,15 @@ def test_deployment(monkeypatch):
 
 @pytest.mark.slow
 def test_the_trade_off(monkeypatch):
-    sweep, evaluate, smaller = stc.sweep, stc.evaluate, {"seeds": [100], "episodes": 2, "steps": 30, "planner": QUICK}
+    sweep, smaller = stc.sweep, {"seeds": [100], "episodes": 2, "steps": 30, "planner": QUICK}
     monkeypatch.setattr(stc, "sweep", lambda *given, **options: sweep(*given, **options | smaller))
-    monkeypatch.setattr(stc, "evaluate", lambda *given, **options: evaluate(*given, **options, runs=3))
-    names = run(examples("docs/trade-off.md"))
+    names = run(examples("docs/research.md", "## How many messages"), stc=stc)
     assert names["table"].error.isna().all()
     assert names["table"].messages.tolist() == [record["messages"] for record in names["result"].records]
-    assert len(names["evaluation"].runs) == 3
 
 
 def test_every_page_with_examples_is_run():
-    assert all(f'examples("docs/{page.name}")' in Path(__file__).read_text() for page in PAGES[3:] if examples(page))
+    assert all(f'examples("docs/{page.name}"' in Path(__file__).read_text() for page in PAGES[3:] if examples(page))
 
 
 def test_the_reference_has_every_name_and_only_real_members():

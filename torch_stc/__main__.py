@@ -16,7 +16,7 @@ from urllib.parse import quote, urlsplit
 
 from ._core import archive
 from ._core.tensors import as_count, as_number
-from .deployment.mqtt.broker import Broker
+from .deployment.mqtt.broker import Broker, tune_process
 from .deployment.mqtt.catalogue import DEFAULT, SUFFIX, Catalogue, own_file
 from .deployment.mqtt.csv_log import beside
 from .deployment.mqtt.dispatch import FORGET_AFTER, MOST_PLANTS, Dispatcher
@@ -24,7 +24,6 @@ from .deployment.mqtt.gateway import Gateway
 from .deployment.mqtt.log_reader import read_plants
 from .deployment.mqtt.service import Service
 from .deployment.mqtt.state_file import remembered_devices
-from .deployment.mqtt.tuning import tune_process
 from .learner import Learner
 from .learner.adaptation import MOST_STEPS, examine
 

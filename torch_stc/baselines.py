@@ -22,9 +22,9 @@ from .dynamics.first_order import FirstOrderMatcher
 from .dynamics.local_model import LocalModel
 from .dynamics.posterior import linear_posterior
 from .exceptions import RunWarning, deferred_warnings, warn
-from .planning.move_design import design_moves
 from .planning.planner import as_model, check_memory
 from .planning.riccati import HeldLQ, Linearisation, Regulator
+from .planning.rule_design import design_moves
 from .task import Task, check_task
 
 __all__ = ["periodic_lqr", "self_triggered_lqr", "send_on_delta"]

@@ -57,9 +57,6 @@ class CallableCost(Cost):
     def expected(self, gaussian: Gaussian) -> Tensor:
         return quadrature.expectation(self.value, self._mean_of(gaussian), gaussian.covariance, EXACT_POINTS)
 
-    def pack(self) -> dict[str, Any]:
-        return super().pack() | {"code": self.code.pack()}
-
 
 def as_cost(cost: Any, name: str, region: Tensor, expected: str) -> Cost:
     """Return a private copy of a cost on the CPU. A function is checked over the ``region`` ``(n, 2)``."""
@@ -95,9 +92,7 @@ def pack_cost(cost: Cost | None) -> dict[str, Any] | None:
 def unpack_cost(packed: dict[str, Any] | None) -> Cost | None:
     if packed is None:
         return None
-    if packed["kind"] == "callable":
-        return CallableCost(**packed["fields"] | {"code": UserCode(**packed["fields"]["code"])})
-    return COSTS[packed["kind"]](**packed["fields"])
+    return COSTS.get(packed["kind"], CallableCost).unpack(packed["fields"])
 
 
 @torch.inference_mode(False)

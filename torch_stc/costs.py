@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ._core import finite_differences
-from ._core.tensors import Array, Float64Module, as_count, as_tensor, as_vector, as_vectors, check_semidefinite
+from ._core.module import Float64Module
+from ._core.tensors import Array, as_count, as_tensor, as_vector, as_vectors, check_semidefinite
 from .gaussian import Gaussian, widen
 
 

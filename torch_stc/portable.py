@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ._compat import current, rename_tensors
 from ._core.archive import VERSION, dumps, loads
-from ._core.tensors import Float64Module
+from ._core.module import Float64Module
 from ._core.user_code import code_of, with_code
 
 

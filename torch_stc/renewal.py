@@ -36,13 +36,13 @@ def _searching(bare: Controller, fields: dict[str, Any]) -> Controller:
 
 
 def _explicit(bare: Controller, fields: dict[str, Any]) -> Controller:
-    objective, predictor, laws = bare.objective, bare.predictor(), fields["laws"]
-    rest, holds = find_equilibrium(predictor.matcher, objective), tuple(map(int, laws["holds"]))
+    objective, predictor = bare.objective, bare.predictor()
+    rest, holds = find_equilibrium(predictor.matcher, objective), tuple(map(int, fields["holds"]))
     seen = PolicyFeatures(**fields["features"])(
         objective.unit_error(rest.state[None]), predictor.certain(rest.state[None])
     )
     regrets = RBFNetwork.unpack(fields["policy"])(seen)[0, : len(holds)]
-    resting_hold = laws.get("resting_hold") or holds[int(regrets.argmin())]
+    resting_hold = fields.get("resting_hold") or holds[int(regrets.argmin())]
     rule = design_coasting(bare, rest, holds, resting_hold)
-    added = {"laws": laws | {"resting_hold": resting_hold}, "coasting_rule": rule.pack()}
+    added = {"resting_hold": resting_hold, "coasting_rule": rule.pack()}
     return Controller.from_fields(objective.task, "explicit", fields | added)

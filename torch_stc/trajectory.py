@@ -8,17 +8,16 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
 import torch
+from pandas import DataFrame
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._core.frames import signal_frame
-from ._core.names import headings
+from ._core.names import headings, signal_frame
 from .plotting import plot_runs
 from .task import Task, check_task
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +128,7 @@ class Trajectory:
         return plot_runs(self, state_names=state_names, input_names=input_names)
 
     def to_pandas(self) -> DataFrame:
-        """Return a table with a row for each step, and one for the last state. It needs pandas.
+        """Return a table with a row for each step, and one for the last state.
 
         The signals stand under their names, then any schedule. ``message`` and ``lost`` mark where a message
         was sent and lost, and ``hold`` is what it asked for, or NaN. With windows, ``early`` marks those that one sent.

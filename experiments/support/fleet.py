@@ -7,9 +7,9 @@ import warnings
 import numpy as np
 
 import torch_stc as stc
+from torch_stc.deployment.mqtt.broker import tune_process
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
 from torch_stc.deployment.mqtt.service import LARGEST_BATCH
-from torch_stc.deployment.mqtt.tuning import tune_process
 
 from . import burst
 from .common import peak_gigabytes

@@ -4,7 +4,7 @@ import torch
 from scipy.linalg import solve_discrete_are
 
 from tests.helpers import random_covariance, uniform
-from torch_stc.estimation.covariance import CovarianceMap
+from torch_stc.estimation.maps import CovarianceMap
 
 INFORMATION = torch.diag(torch.tensor([25.0, 0, 0], dtype=torch.float64))
 

@@ -210,6 +210,19 @@ def test_version_11_knows_its_equations_and_its_devices():
     assert gateway.Gateway(idle, None, 600).parting_commands() == [("shed/set", b"20")]
 
 
+@pytest.mark.parametrize("name", ["learner", "distilled", "route"])
+def test_version_12_keeps_its_decisions(name):
+    expected = json.loads((DATA / "v12" / "decisions.json").read_text())[name]
+    live = stc.Controller.load(DATA / "v12" / f"{name}.pt").start()
+    for reading, order in zip(expected["readings"], expected["orders"], strict=True):
+        assert [part.item() for part in live(reading)] == pytest.approx(order, abs=1e-3)
+
+
+def test_a_version_12_learner_opens_whole():
+    learner = stc.Learner.load(DATA / "v12" / "learner.pt")
+    assert (len(learner.transitions), len(learner.history), learner.task.loss) == (120, 2, 0.1)
+
+
 def test_a_version_6_learner_opens_whole_after_an_adaptation():
     learner = stc.Learner.load(DATA / "v6" / "learner.pt")
     assert (len(learner.transitions), learner.task.disturbance_names, learner.task.move_cost.item()) == (

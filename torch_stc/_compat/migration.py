@@ -65,7 +65,10 @@ def _plan(plan: dict[str, Any]) -> dict[str, Any]:
     kind, fields = plan["controller"]["kind"], ABSENT | plan["controller"]["fields"]
     # The flag let a controller report a sensor's fault, and not act on it.
     fields.pop("fails_safe", None)
+    if limits := fields.get("limits"):
+        fields["limits"] = {name: limits[name] for name in ("path", "terminal")}
     if kind == "explicit":
+        fields |= fields.pop("laws")
         controller = {"kind": kind, "fields": fields} | ({} if fields.get("coasting_rule") else {"outdated": True})
     else:
         controller = _search(fields) if "parts" in fields else {"kind": kind, "fields": fields}

@@ -9,7 +9,8 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from .tensors import CPU, Array, Float64Module, as_count, as_tensor
+from .module import Float64Module
+from .tensors import CPU, Array, as_count, as_tensor
 
 
 def as_bounds(value: Array, name: str, *, finite: bool = True) -> Tensor:

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
+from pandas import DataFrame
+from torch import Tensor
+
 Names: TypeAlias = tuple[str, ...]
 NAME_FIELDS = ("state_names", "input_names", "disturbance_names")
 
@@ -61,3 +64,9 @@ def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
         seen.add(name.casefold())
         result.append(name)
     return result
+
+
+def signal_frame(index: str, names: Iterable[str], signals: Tensor, **others: Tensor) -> DataFrame:
+    """Return a table of the ``signals`` ``(N, k)`` under their names, and then of the other columns ``(N,)``."""
+    columns = dict(zip(distinct(names, taken=others), signals.T, strict=True)) | others
+    return DataFrame({name: column.numpy().copy() for name, column in columns.items()}).rename_axis(index)

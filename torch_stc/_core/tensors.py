@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor, nn
+from torch import Tensor
 
 Array: TypeAlias = ArrayLike | Tensor
 Device: TypeAlias = torch.device | str | None
@@ -143,28 +142,3 @@ def identity(like: Tensor) -> Tensor:
 def chunk_size(elements_each: int, device: torch.device) -> int:
     """Return how many items to process at once: a cache's worth on a CPU, enough to fill a GPU."""
     return max(1, (2**20 if device.type == "cpu" else 2**25) // max(1, elements_each))
-
-
-class Float64Module(nn.Module):
-    """A module that follows ``.to(device)``, and ignores the ``.float()`` of a network that holds it."""
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Float64Module:
-        def move(tensor: Tensor) -> Tensor:
-            moved = fn(tensor)
-            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
-
-        return super()._apply(move, recurse)
-
-    def _register(self, **buffers: Tensor) -> None:
-        for name, buffer in buffers.items():
-            # One memory layout, so that a loaded module repeats its results to the last digit.
-            self.register_buffer(name, buffer.detach().clone(memory_format=torch.contiguous_format))
-
-    def _make_trainable(self, name: str) -> None:
-        """Turn a buffer into a parameter, which needs no gradient until the user asks for one."""
-        setattr(self, name, nn.Parameter(getattr(self, name).detach(), requires_grad=False))
-
-    def pack(self) -> dict[str, Any]:
-        """Return the constructor's arguments as plain data, for saving. By default, the public tensors."""
-        tensors = (*self.named_buffers(recurse=False), *self.named_parameters(recurse=False))
-        return {name: tensor.detach() for name, tensor in tensors if not name.startswith("_")}

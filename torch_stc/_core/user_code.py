@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from .tensors import CPU, Float64Module
+from .module import Float64Module
+from .tensors import CPU
 
 Function: TypeAlias = Callable[..., Any]
 # Values that a function gave when it was saved may differ by this share of the largest, as on another machine.
@@ -37,6 +38,8 @@ class UserCode(Float64Module):
         keyword: Under which the user gave it.
         function: None if a file has been loaded without it.
     """
+
+    unsaved = ("function",)
 
     def __init__(self, keyword: str, function: Function | None = None) -> None:
         super().__init__()
@@ -91,9 +94,6 @@ class UserCode(Float64Module):
         """Refuse a function that does not give the ``saved`` values."""
         if values.shape != saved.shape or not (values - saved).abs().max() <= ROUNDING * saved.abs().max():
             raise ValueError(f"{self.keyword}= gives other values than the function that was saved; pass that one")
-
-    def pack(self) -> dict[str, Any]:
-        return {"keyword": self.keyword}
 
     def extra_repr(self) -> str:
         return getattr(self._shared.function, "__qualname__", "")

@@ -59,6 +59,7 @@ class Controller(Portable):
     # Whether it has a value function, and whether gradients pass through its input.
     has_cost_to_go: ClassVar[bool] = False
     is_differentiable: ClassVar[bool] = False
+    unsaved = "task", "matcher", "observer"
 
     def __init_subclass__(cls, *, kind: str | None = None) -> None:
         """Register ``kind``, the name under which saved files know the class. It can never change."""
@@ -381,7 +382,9 @@ class Controller(Portable):
             "matcher": posterior and local_model(Posterior.unpack(posterior), task.sizes[2]),
             "observer": observer and Observer(**observer),
         }
-        controller = Controller(task, **model) if kind is None else Controller.kinds[kind].unpack(task, own | model)
+        controller = (
+            Controller(task, **model) if kind is None else Controller.kinds[kind].unpack(own, task=task, **model)
+        )
         controller.window_rule = window_rule and WindowRule(**window_rule)
         controller.move_rule = move_rule and MoveRule(**move_rule)
         controller.budget, controller.spacing = budget and Budget(*budget), spacing
@@ -390,8 +393,3 @@ class Controller(Portable):
     def get_extra_state(self) -> Tensor:
         # A user's own subclass has only its buffers to offer.
         return super().get_extra_state() if self.kind else self.objective.setpoint.new_zeros(0, dtype=torch.uint8)
-
-    @classmethod
-    def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
-        """Undo ``pack``. The ``fields`` also hold the ``matcher`` and the ``observer``."""
-        return cls(task, **fields)

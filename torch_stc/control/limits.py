@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.coordinates import wrap_around
-from .._core.tensors import Float64Module
+from .._core.module import Float64Module
 from .equilibrium import Linearisation
 from .objective import Objective
 
@@ -72,15 +70,6 @@ class Limits(Float64Module):
     def placed(objective: Objective, state: Tensor) -> Tensor:
         """Return states ``(..., n)`` with their angles on the turn that the limits describe."""
         return wrap_around(state, objective.states.centre, objective.task.angles)
-
-    def pack(self) -> dict[str, Any]:
-        return {"path": self.path.pack(), "terminal": self.terminal.pack()}
-
-    @classmethod
-    def unpack(cls, packed: dict[str, Any] | None) -> Limits | None:
-        if packed is None:
-            return None
-        return cls(HalfSpaces(**packed["path"]), HalfSpaces(**packed["terminal"]))
 
 
 def _terminal_constraints(path: HalfSpaces, objective: Objective, local: Linearisation) -> HalfSpaces:

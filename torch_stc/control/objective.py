@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core import quadrature
 from .._core.coordinates import Box, wrap
 from .._core.input_levels import snap
-from .._core.tensors import Float64Module
+from .._core.module import Float64Module
 from ..bands import beyond
 from ..dynamics import Observer
 from ..task import Task

@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core.tensors import Float64Module, chunk_size, identity
+from .._core.module import Float64Module
+from .._core.tensors import chunk_size, identity
 from ..dynamics.kernel import TO_EXPONENT, decay, power_of_two, squared_distances
 from ..gaussian import widen
 

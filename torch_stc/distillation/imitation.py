@@ -18,8 +18,8 @@ from ..control.link import Link
 from ..control.policies.explicit import ExplicitController, PolicyFeatures, RBFNetwork, linear_inputs
 from ..dynamics.local_model import LocalModel
 from ..estimation import Belief
-from ..estimation.covariance import CovarianceMap
 from ..estimation.estimator import first_inputs
+from ..estimation.maps import CovarianceMap
 from ..estimation.silence import Striding, legs
 from ..exceptions import RunWarning, deferred_warnings, warn
 from ..simulation.rehearsal import Rehearsal, rehearse

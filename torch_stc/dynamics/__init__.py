@@ -1,6 +1,6 @@
 """The learned model: Gaussian processes, their fitting, and moment matching."""
 
-from .hyperparameters import Hyperparameters
+from .kernel import Hyperparameters
 from .model import GPDynamics
 from .observer import Observer
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._core.coordinates import distinct_rows, spread_over, wrap
-from .._core.tensors import Float64Module, identity
+from .._core.module import Float64Module
+from .._core.tensors import identity
 from .._core.user_code import Function, UserCode
 
 # A file keeps the equations' values at so many points of the data, and at as many between those, to know them again.
@@ -108,15 +109,7 @@ class Equations(Float64Module):
 
     @torch.no_grad()
     def pack(self) -> dict[str, Any]:
-        own = {"code": self.code.pack(), "states": self.states, "angles": self.angles, "values": self(self.probes)}
-        return super().pack() | own
-
-    @classmethod
-    def unpack(cls, packed: dict[str, Any] | None) -> Equations | None:
-        if packed is None:
-            return None
-        fields: dict[str, Any] = packed | {"code": UserCode(**packed["code"])}
-        return cls(**fields)
+        return super().pack() | {"values": self(self.probes)}
 
 
 def check_saved_equations(*modules: torch.nn.Module) -> None:

@@ -14,8 +14,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from .._core.tensors import identity
-from .hyperparameters import Hyperparameters
-from .kernel import correlations, spread_out
+from .kernel import Hyperparameters, correlations, spread_out
 from .regression import SIGNAL_SHARE, Regression
 
 # The evidence costs N³, and a few hundred well-spread points pin down n + p + 2 numbers.

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._core.tensors import as_tensor
 from .features import ENDLESS, Features
 from .gp import PriorMean, Scaling
-from .hyperparameters import Hyperparameters
+from .kernel import Hyperparameters
 from .own_kernels import OwnKernels, code_for_copies, without_scale
 from .regression import Regression, check_size, standardise
 

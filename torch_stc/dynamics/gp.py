@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from .._core.coordinates import wrap
 from .features import Features
-from .hyperparameters import Hyperparameters
+from .kernel import Hyperparameters
 from .own_kernels import OwnKernels
 from .regression import SIGNAL_SHARE, Regression
 from .uncertainty import Uncertainty

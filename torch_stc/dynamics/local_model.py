@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.tensors import Float64Module, chunk_size
+from .._core.module import Float64Module
+from .._core.tensors import chunk_size
 from .posterior import Posterior
 
 

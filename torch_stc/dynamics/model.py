@@ -13,10 +13,10 @@ from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
 from .._core.coordinates import wrap
+from .._core.module import Float64Module
 from .._core.tensors import (
     Array,
     Device,
-    Float64Module,
     as_count,
     as_device,
     as_number,
@@ -33,7 +33,7 @@ from .evidence import SCOUT_POINTS, maximise_evidence
 from .first_order import local_model
 from .from_gpytorch import check_same_prior, in_float64, read_gps
 from .gp import StateGP
-from .hyperparameters import Hyperparameters
+from .kernel import Hyperparameters
 from .local_model import LocalModel
 from .observer import Observer
 from .own_evidence import fit_own_kernels
@@ -424,7 +424,8 @@ class GPDynamics(Portable):
     @classmethod
     @torch.no_grad()
     def from_contents(cls, contents: dict[str, Any]) -> GPDynamics:
-        regression, own = Regression.unpack(contents["regression"]), OwnKernels.unpack(contents.get("kernels"))
+        regression = Regression.unpack(contents["regression"])
+        own = OwnKernels.unpack(contents["kernels"]) if contents.get("kernels") else None
         kernels = Hyperparameters(**contents["hyperparameters"])
         uncertainty = contents.get("uncertainty") and Uncertainty(**contents["uncertainty"])
         model = cls.posed(regression, kernels, contents["prior_mean"], contents["turns"], uncertainty, own)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from torch import Tensor
 
-from .._core.tensors import Float64Module
+from .._core.module import Float64Module
 
 # Of a model whose uncertainty is not known.
 USUAL_TOLERANCE = 0.04
@@ -55,15 +53,6 @@ class Observer(Float64Module):
     @property
     def order(self) -> int:
         return len(self.region)
-
-    def pack(self) -> dict[str, Any]:
-        return super().pack() | {
-            "dead_time": self.dead_time,
-            "buffered": self.buffered,
-            "tails": self.tails,
-            "drift": self.drift,
-            "tolerance": self.tolerance,
-        }
 
     def extra_repr(self) -> str:
         noise = ", ".join(f"{entry:.3g}" for entry in self.noise.tolist())

@@ -21,8 +21,7 @@ from .evidence import (
     Design,
     Evidence,
 )
-from .hyperparameters import Hyperparameters
-from .kernel import spread_out
+from .kernel import Hyperparameters, spread_out
 from .own_kernels import OwnKernel, OwnKernels, new_kernels
 from .regression import Regression
 

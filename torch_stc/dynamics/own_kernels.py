@@ -13,7 +13,8 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 
 from .._core.coordinates import distinct_rows
-from .._core.tensors import CPU, Float64Module
+from .._core.module import Float64Module
+from .._core.tensors import CPU
 from .._core.user_code import Function, UserCode
 
 KernelMaker: TypeAlias = Function | Sequence[Function]
@@ -64,6 +65,8 @@ class OwnKernels(Float64Module):
         points: Some such features ``(N, D)``. Each kernel is divided by its mean variance there.
     """
 
+    unsaved = ("kernels",)
+
     scales: Tensor
     origin: Tensor
     levels: Tensor
@@ -104,12 +107,10 @@ class OwnKernels(Float64Module):
     @torch.no_grad()
     def pack(self) -> dict[str, Any]:
         states = [dict(kernel.state_dict()) for kernel in self.kernels]
-        return super().pack() | {"code": self.code.pack(), "states": states, "values": self._values()}
+        return super().pack() | {"states": states, "values": self._values()}
 
     @classmethod
-    def unpack(cls, packed: dict[str, Any] | None) -> OwnKernels | None:
-        if packed is None:
-            return None
+    def unpack(cls, packed: dict[str, Any], **unsaved: Any) -> OwnKernels:
         code, states, probes = UserCode(**packed["code"]), packed["states"], packed["probes"].cpu()
         kernels = new_kernels(code, len(states), probes)
         for kernel, state in zip(kernels, states, strict=True):

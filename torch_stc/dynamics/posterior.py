@@ -4,17 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.tensors import Float64Module, identity
+from .._core.module import Float64Module
+from .._core.tensors import identity
 from .equations import Equations
 from .features import Features
-from .hyperparameters import Hyperparameters
-from .kernel import Correlation, SquaredExponential, decay, pivoted_cholesky, spread_out, squared_distances
+from .kernel import (
+    Correlation,
+    Hyperparameters,
+    SquaredExponential,
+    decay,
+    pivoted_cholesky,
+    spread_out,
+    squared_distances,
+)
 from .own_kernels import OwnKernels
 from .regression import SIGNAL_SHARE, Regression
 
@@ -69,16 +77,6 @@ class Posterior(Float64Module):
             "linear_factor": points[..., :0],
         }
         self._register(**certain | tensors)
-
-    def pack(self) -> dict[str, Any]:
-        own = {"equations": self.equations and self.equations.pack(), "kernels": self.kernels and self.kernels.pack()}
-        return super().pack() | own | {"angles": self.angles, "ranks": self.ranks, "turning": self.turning}
-
-    @classmethod
-    def unpack(cls, packed: dict[str, Any]) -> Posterior:
-        equations, kernels = Equations.unpack(packed.get("equations")), OwnKernels.unpack(packed.get("kernels"))
-        fields: dict[str, Any] = packed | {"equations": equations, "kernels": kernels}
-        return cls(**fields)
 
     @property
     def has_closed_forms(self) -> bool:

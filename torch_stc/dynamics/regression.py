@@ -81,8 +81,8 @@ class Regression(NamedTuple):
 
     @classmethod
     def unpack(cls, packed: dict[str, Any]) -> Regression:
-        features, equations = Features(*packed["features"]), Equations.unpack(packed.get("equations"))
-        return cls(**packed)._replace(features=features, equations=equations)
+        equations = Equations.unpack(packed["equations"]) if packed.get("equations") else None
+        return cls(**packed)._replace(features=Features(*packed["features"]), equations=equations)
 
 
 def check_prior_mean(prior_mean: PriorMeanKind) -> PriorMeanKind:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from .._core.coordinates import wrap
-from .._core.tensors import Float64Module
+from .._core.module import Float64Module
 from .first_order import FirstOrderMatcher
 from .kernel import decay, squared_distances
 from .local_model import LocalModel, Step
@@ -55,14 +53,6 @@ class Uncertainty(Float64Module):
     def root(self, points: Tensor) -> Tensor:
         """Return R ``(..., Q, n, K)``, where R Rᵀ is the second moment of the corrections at ``(..., Q, D)``."""
         return torch.einsum("...f,knf->...nk", self.features(points), self.draws) / len(self.draws) ** 0.5
-
-    def pack(self) -> dict[str, Any]:
-        return super().pack() | {
-            "angles": self.angles,
-            "bent": self.bent,
-            "bilinear": self.bilinear,
-            "has_events": self.has_events,
-        }
 
 
 class CorrectedMatcher(FirstOrderMatcher):

@@ -20,7 +20,7 @@ from .._core.batches import on_host
 from .._core.coordinates import wrap, wrap_around
 from .._core.rows import Steps
 from ..dynamics import Observer
-from .affine import Affine
+from .maps import Affine
 from .prediction import ON_A_TIMER, Belief, Predictor, loaded
 from .scores import Score, Scorer
 from .silence import Window

@@ -12,8 +12,8 @@ from .._core.batches import on_host, on_rows
 from .._core.coordinates import Box, wrap
 from .._core.rows import Steps
 from ..task import Task
-from .affine import Affine
 from .filter import ABSURD
+from .maps import Affine
 from .prediction import LATE, Belief, Predictor, loaded
 from .scores import Score
 from .silence import Window

@@ -14,8 +14,7 @@ from .._core.batches import on_host
 from .._core.coordinates import wrap
 from ..dynamics import Observer
 from ..dynamics.local_model import LocalModel, Step
-from .affine import Affine
-from .covariance import CovarianceMap
+from .maps import Affine, CovarianceMap
 
 # A silence is followed step by step up to so many steps beyond ``max_hold``.
 LATE = 32

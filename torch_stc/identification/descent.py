@@ -102,9 +102,22 @@ def _step(curvature: np.ndarray, slope: np.ndarray, damping: float) -> np.ndarra
 
 def _prior(structure: Structure, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the precision of each entry of θ. Only those of the RBFs are narrow."""
-    width = np.log(TYPICAL_WIDTH - NARROWEST)
-    middles = 0, 0, -7, -5, -5, 0, 0, -2, np.log(TYPICAL_LOAD if structure.loaded else []), 0, 0, width, 0
-    deviations = 10, 10, 3, 2, 3, 2, 1, 1.5, 1.5, TYPICAL_BEND, TYPICAL_COUPLING, 1, sizes
+    normals = {
+        "slope": (0, 10),
+        "input_gain": (0, 10),
+        "log_process_noise": (-7, 3),
+        "log_input_noise": (-5, 2),
+        "log_noise": (-5, 3),
+        "start": (0, 2),
+        "earlier": (0, 1),
+        "log_scatter": (-2, 1.5),
+        "log_load": (np.log(TYPICAL_LOAD if structure.loaded else []), 1.5),
+        "bends": (0, TYPICAL_BEND),
+        "coupling": (0, TYPICAL_COUPLING),
+        "log_widths": (np.log(TYPICAL_WIDTH - NARROWEST), 1),
+        "weights": (0, sizes),
+    }
+    middles, deviations = zip(*(normals[name] for name in Parts._fields), strict=True)
     middle, deviation = (Parts(*map(np.full, structure.shapes, values)).flat() for values in (middles, deviations))
     return middle, deviation**-2.0
 

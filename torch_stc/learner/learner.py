@@ -26,8 +26,8 @@ from ..identification.dataset import Dataset
 from ..planning import MultiscalePlanner, Planner
 from ..planning.planner import BasePlanner, complete
 from ..plants.protocol import Plant
-from ..plotting.forecasts import plot_forecast
 from ..plotting.results import plot_history
+from ..plotting.validation import plot_forecast
 from ..simulation.policies import AnyController, one_by_one
 from ..task import Task, check_task
 from ..transitions import Transitions, check_transitions

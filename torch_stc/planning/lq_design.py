@@ -20,9 +20,8 @@ from ..dynamics import GPDynamics, Observer
 from ..dynamics.local_model import LocalModel
 from ..estimation import Predictor
 from ..task import Task
-from .move_design import design_moves
 from .riccati import HeldLQ, Regulator
-from .window_design import design_window
+from .rule_design import design_moves, design_window
 
 PLANNING_HOLDS = 6
 # A hold that costs this many times more than the best one at rest is not searched, unless it is at most so many steps.

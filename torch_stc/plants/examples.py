@@ -12,7 +12,7 @@ from .._core.tensors import Array, as_vector
 from ..costs import SaturatingCost
 from ..task import Task
 from .adapters import FunctionPlant
-from .integration import integrate
+from .continuous import integrate
 
 
 class Example(FunctionPlant):

@@ -6,7 +6,8 @@ import statistics
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
-from .._core.frames import data_frame
+from pandas import DataFrame
+
 from ..control import Controller
 from ..learner import Learner
 from ..plants import Plant
@@ -16,7 +17,6 @@ from .points import Label, Point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from pandas import DataFrame
 
 
 class Sweep:
@@ -66,8 +66,8 @@ class Sweep:
         return plot_front(self.records, self.periodic, list(self._job.variations))
 
     def to_pandas(self) -> DataFrame:
-        """Return ``records`` as a table. It needs pandas."""
-        return data_frame(self.records)
+        """Return ``records`` as a table."""
+        return DataFrame(self.records)
 
     def __repr__(self) -> str:
         failed = sum(record["error"] is not None for record in self.records)

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from pandas import DataFrame
 from scipy.special import betaincinv
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._core.frames import signal_frame
-from .._core.names import headings
+from .._core.names import headings, signal_frame
 from .._core.tensors import CPU, Array, as_count, as_number, as_tensor
 from ..control import Controller
 from ..dynamics import GPDynamics
@@ -34,7 +34,6 @@ from .coverage import INTERVAL, coverage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from pandas import DataFrame
 
 RUNS_AT_ONCE = 200
 

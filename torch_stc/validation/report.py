@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from pandas import DataFrame
 
-from .._core.frames import data_frame
 from .._core.names import headings
 from ..plotting.validation import Panels, plot_validation
 from .evidence import Evidence
@@ -19,7 +19,6 @@ from .verdict import findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from pandas import DataFrame
 
 WIDTH = 100
 FORECAST, GAIN, SETTLING, POLE, DATA, MESSAGES, ERROR = (
@@ -86,11 +85,11 @@ class Validation:
         return plot_validation(panels, self._task, self.trusted)
 
     def to_pandas(self) -> DataFrame:
-        """Return a table with a row for each figure of the page. It needs pandas.
+        """Return a table with a row for each figure of the page.
 
         The columns are ``measure``, ``signal``, ``of``, ``steps``, ``value``, ``low`` and ``high``.
         """
-        return data_frame(self._rows)
+        return DataFrame(self._rows)
 
     def __repr__(self) -> str:
         parts = (

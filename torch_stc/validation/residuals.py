@@ -27,8 +27,10 @@ CHANCE_ROWS, CHANCE_SHARE = 15, 0.09
 PATCHY = 4.0
 # A residual of this many half-ranges is too large to plan with, if it is also most of the state's change.
 COARSE = 0.06
-# A slow load shows if some waves over the rows, one for every so many, leave less than this share of a residual.
-SLOW, ROWS_PER_WAVE, MOST_WAVES = 0.88, 12, 60
+# Regress the residuals on slow sinusoids. If less than this share of them is left, there is a slow load.
+SLOW = 0.88
+# There is one sinusoid for every so many rows, up to so many.
+ROWS_PER_WAVE, MOST_WAVES = 12, 60
 TRY_OBSERVER = "pass observer=True to the Learner, which finds hidden states and dead time"
 
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn.functional import linear, pad
 
 from ..._core.coordinates import Box
-from ..._core.tensors import Float64Module, number_or
+from ..._core.module import Float64Module
+from ..._core.tensors import number_or
 from ...dynamics import Observer
 from ...dynamics.local_model import LocalModel
 from ...estimation import Belief
@@ -54,9 +53,6 @@ class PolicyFeatures(Float64Module):
             error = torch.cat([error, uncertainty.clamp_min(0).log1p()[:, None]], 1)
         return error.clamp(self._low, self._high)
 
-    def pack(self) -> dict[str, Any]:
-        return super().pack() | {"drift_weight": self.drift_weight}
-
 
 class RBFNetwork(Float64Module):
     """An RBF module of k numbers, plus a linear part ``(k + 1, outputs)``."""
@@ -91,13 +87,6 @@ class RBFNetwork(Float64Module):
         """Return the function with these weights on the ``design``."""
         count = len(rbf.weights)
         return cls(RBF(rbf.transforms, rbf.centres, weights[:count]), weights[count:])
-
-    def pack(self) -> dict[str, Any]:
-        return super().pack() | {"rbf": self.rbf.pack()}
-
-    @classmethod
-    def unpack(cls, packed: dict[str, Any]) -> RBFNetwork:
-        return cls(RBF(**packed["rbf"]), packed["linear_part"])
 
 
 class ExplicitController(Controller, kind="explicit"):
@@ -208,24 +197,6 @@ class ExplicitController(Controller, kind="explicit"):
         own, moved = self.target_map(pad(unit, (0, 0, 1, 0))).tensor_split([1])
         state, input = (moved - own).split([len(objective.setpoint), self.gains.shape[1]], 1)
         return TargetShift(state * objective.states.half_range, input * objective.inputs.half_range)
-
-    def pack(self) -> dict[str, Any]:
-        parts = {name: getattr(self, name).pack() for name in ("features", "policy", "target_map")}
-        return parts | {
-            "limits": self.limits and self.limits.pack(),
-            "coasting_rule": self.coasting_rule.pack(),
-            "laws": super().pack() | {"resting_hold": self.resting_hold},
-        }
-
-    @classmethod
-    def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
-        parts = (
-            PolicyFeatures(**fields["features"]),
-            RBFNetwork.unpack(fields["policy"]),
-            RBFNetwork.unpack(fields["target_map"]),
-        )
-        limits, rule = Limits.unpack(fields["limits"]), CoastingRule(**fields["coasting_rule"])
-        return cls(task, fields["matcher"], fields["observer"], *parts, limits, coasting_rule=rule, **fields["laws"])
 
 
 def linear_inputs(gains: Tensor, error: Tensor) -> Tensor:

@@ -47,6 +47,6 @@ class GridController(Controller, kind="grid"):
         return {"rbfs": rbfs, "ceiling": self._ceiling}
 
     @classmethod
-    def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
-        rbfs = {name: RBF(**fields["rbfs"][name]) for name in HEADS}
-        return cls(task, rbfs, fields["matcher"], fields["ceiling"])
+    def unpack(cls, packed: dict[str, Any], **unsaved: Any) -> GridController:
+        rbfs = {name: RBF(**packed["rbfs"][name]) for name in HEADS}
+        return cls(unsaved["task"], rbfs, unsaved["matcher"], packed["ceiling"])

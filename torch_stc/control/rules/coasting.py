@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.tensors import Float64Module
+from ..._core.module import Float64Module
 from ...bands import edges
 from ..objective import Objective
 from ..situation import Situation

@@ -13,7 +13,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core.tensors import Float64Module
+from ..._core.module import Float64Module
 
 # The steady input must lie at least this share of the way to the wanted one.
 LEAST_SHARE = 0.25

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core.batches import on_host
 from ..._core.coordinates import wrap, wrap_around
-from ..._core.tensors import Float64Module
+from ..._core.module import Float64Module
 from ...bands import edges
 from ...estimation.silence import Window
 from ..objective import Objective
@@ -126,9 +124,6 @@ class WindowRule(Float64Module):
         wanted = wanted.minimum(limit - self.stopping_distance)
         least = top + (limit - top).clamp(self.noise_margin / 2, self.noise_margin)
         return wanted.maximum(least).maximum(reading + AROUND_THE_READING * self.noise_margin)
-
-    def pack(self) -> dict[str, Any]:
-        return super().pack() | {"predicts": self.predicts, "foresees": self.foresees}
 
 
 def _open_where(below: Tensor, low: Tensor, above: Tensor, high: Tensor) -> Window:

@@ -1,8 +1,7 @@
 """A run of a controller: its state, and the one step that answers a message."""
 
 from .message import Message, Report
-from .runs import Runs
 from .runtime import RunState, Runtime
-from .step import step
+from .step import Runs, step
 
 __all__ = ["Message", "Report", "RunState", "Runs", "Runtime", "step"]

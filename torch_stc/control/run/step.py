@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.batches import on_host, on_rows
+from ..._core.batches import on_host, on_rows, put, take
 from ..._core.rows import revised
 from ...estimation import Belief
 from ...estimation.silence import Window
@@ -17,7 +18,7 @@ from ..order import DEGRADED, DRIFT, OK, SENSOR_FAULT, Order
 from ..rules import fail_safe
 from . import faults, log
 from .decision import decide
-from .message import Message
+from .message import Message, Report
 from .runtime import RunState, Runtime
 
 
@@ -100,3 +101,18 @@ def _window(runtime: Runtime, state: RunState, order: Order, reading: Tensor, ea
     if (budget := runtime.controller.budget) is not None and earliest is not None:
         widening = budget.widening(earliest, runtime.task.min_hold)
     return rule(runtime.controller.objective, path, reading, input, order.hold, state.outlook, widening)
+
+
+class Runs:
+    """A ``runtime``, and the ``state`` of its runs."""
+
+    def __init__(self, runtime: Runtime, count: int) -> None:
+        self.runtime, self.state = runtime, runtime.start(count)
+
+    def answer(self, plants: np.ndarray, reports: Sequence[Report]) -> Order:
+        """Answer a report of each of some plants, which come in rising order."""
+        runtime, everyone = self.runtime, len(plants) == len(self.state.order.hold)
+        state = self.state if everyone else take(self.state, plants)
+        state, order = step(runtime, state, Message.of(reports, state.order, runtime.task, runtime.device))
+        self.state = state if everyone else put(self.state, plants, state)
+        return order

@@ -17,8 +17,7 @@ from ...control.policies.explicit import ExplicitController
 from ...distillation import distil
 from ...exceptions import RunWarning, warn
 from ...task import Task
-from .declarations import Tables
-from .identifiers import check_name, signal_macros
+from .declarations import Tables, check_name, signal_macros
 from .tables import resolution, sizes, tabulate
 
 MARK = b"torch_stc"

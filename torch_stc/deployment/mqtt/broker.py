@@ -1,9 +1,13 @@
-"""Where the broker is, what it takes, and a client for it."""
+"""Where the broker is, a client for it, and the settings that shorten the wait for an order."""
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import math
+import socket
 import ssl
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,6 +15,8 @@ from typing import Any, NamedTuple
 KEEP_ALIVE = 30
 # Orders that wait for the broker, unless it states its own limit.
 MOST_IN_FLIGHT = 10_000
+# In collections of the middle generation. Python takes 10.
+FULL_COLLECTION_EVERY = 1000
 
 
 @dataclass(frozen=True)
@@ -56,3 +62,30 @@ class BrokerLimits(NamedTuple):
     def of(cls, properties: Any, retains: bool) -> BrokerLimits:
         names = "ReceiveMaximum", "MaximumQoS", "RetainAvailable", "MaximumPacketSize"
         return cls._make(map(getattr, [properties] * len(names), names, cls(retains=retains)))
+
+
+def tune_process() -> None:
+    """For a process that does nothing but serve. A full collection of garbage would halt a large fleet."""
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, FULL_COLLECTION_EVERY)
+
+
+def without_delay(client: Any, data: Any, connection: Any) -> None:
+    """Send small packets at once. Otherwise Nagle's algorithm holds each order back for tens of milliseconds."""
+    _set(connection, "TCP_NODELAY", True)
+
+
+@contextlib.contextmanager
+def coalescing(connection: Any) -> Iterator[None]:
+    """Let the packets that are sent meanwhile leave together, where the system can."""
+    _set(connection, "TCP_CORK", True)
+    try:
+        yield
+    finally:
+        _set(connection, "TCP_CORK", False)
+
+
+def _set(connection: Any, option: str, value: bool) -> None:
+    if connection is not None and hasattr(socket, option):
+        with contextlib.suppress(OSError):
+            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)

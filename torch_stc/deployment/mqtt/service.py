@@ -13,12 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from .access import ReadCheck
-from .broker import KEEP_ALIVE, Broker, BrokerLimits
+from .broker import KEEP_ALIVE, Broker, BrokerLimits, coalescing, without_delay
 from .dispatch import Dispatcher
 from .gateway import Gateway
 from .messages import MOST_BYTES
 from .timetables import KINDS, SCHEDULE
-from .tuning import coalescing, without_delay
 from .wills import Wills
 
 # In seconds.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...control.policies.receding.at_rest import EstimationCost
-from ...estimation.covariance import CovarianceMap
+from ...estimation.maps import CovarianceMap
 from ..lq_design import LQDesign
 
 # The drifts that are planned for, in half-ranges of the input per step. A run takes the nearest.

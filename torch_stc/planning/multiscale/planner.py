@@ -24,10 +24,9 @@ from ..lq_design import PLANNING_HOLDS, LQDesign
 from ..planner import BasePlanner, as_model, check_match, check_memory
 from ..routes import find_reference
 from . import sampling
-from .arrival import check_arrival, swinging_up
 from .bellman import Bellman
+from .checks import check_arrival, check_rest, swinging_up
 from .lqg import estimation_cost
-from .resting import check_rest
 from .spacing import choose_spacing
 
 DECISION_HOLDS = 32

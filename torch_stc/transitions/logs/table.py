@@ -90,7 +90,8 @@ def _wanted(rows: DataFrame, layout: Layout, request: Request, further: list[str
         rows.loc[line], counts[line] = "", layout.width
     if layout.delimiter == "," and request.decimal != ".":
         _check_commas(rows, counts, layout, numeric)
-    _blank_cut_cells(rows, counts[counts < layout.width], layout.places.get(request.signal), last_line)
+    signal = None if request.signal is None else layout.places[request.signal]
+    _blank_cut_cells(rows, counts[counts < layout.width], signal, last_line)
     rows.iloc[len(rows) - _summary_rows(rows.tail(MOST_SUMMARY_ROWS + 1).fillna("").to_numpy().tolist(), numeric) :] = (
         ""
     )

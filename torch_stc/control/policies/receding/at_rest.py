@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._core.tensors import Float64Module
+from ...._core.module import Float64Module
 from ....estimation import Belief, Predictor
-from ....estimation.covariance import CovarianceMap
 from ....estimation.estimator import first_inputs
+from ....estimation.maps import CovarianceMap
 from ...objective import Objective
 from .value import LQRGains, Value
 

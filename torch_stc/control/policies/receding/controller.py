@@ -217,19 +217,3 @@ class RecedingController(Controller, kind="receding"):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_searches": ()}
-
-    def pack(self) -> dict[str, Any]:
-        parts = {name: getattr(self, name) for name in ("value", "lqr", "limits", "estimation", "reference")}
-        packed = {name: part and part.pack() for name, part in parts.items()}
-        return super().pack() | packed | {"resting_rate": self.resting_rate}
-
-    @classmethod
-    def unpack(cls, task: Task, fields: dict[str, Any]) -> Controller:
-        parts = {
-            "value": Value.unpack(fields["value"]),
-            "lqr": LQRGains(**fields["lqr"]),
-            "limits": Limits.unpack(fields["limits"]),
-            "estimation": fields["estimation"] and EstimationCost(**fields["estimation"]),
-            "reference": fields["reference"] and Reference(**fields["reference"]),
-        }
-        return super().unpack(task, fields | parts)

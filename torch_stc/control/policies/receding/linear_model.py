@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ....estimation import Belief, Predictor
-from ....estimation.affine import Affine
+from ....estimation.maps import Affine
 from ...equilibrium import with_secants
 from ...objective import Objective
 from .nodes import Nodes

@@ -91,14 +91,20 @@ class Plans:
         return (surcharges[in_hand] * sent).sum(2)
 
     def _in_own_inputs(self, shared: Quadratic) -> Quadratic:
-        """A hold is a step of the input at its start, less the same step at its end."""
+        """Return the same cost in the inputs of each plan's holds.
+
+        Hold j is a step of the input at node e_j, less the same step at e_{j+1}. With G the Hessian in the steps,
+
+            H_jk = G[e_j, e_k] − G[e_{j+1}, e_k] − G[e_j, e_{k+1}] + G[e_{j+1}, e_{k+1}].
+        """
         edges, plants, count = self._edges, self._plants, len(self._nodes.steps)
-        by_node = shared.hessian.unflatten(2, (count, -1)).unflatten(1, (count, -1))
-        hessian = by_node[plants[..., None], edges[..., None], :, edges[..., None, :]].diff(dim=2).diff(dim=3)
+        by_node = shared.hessian.unflatten(2, (count, -1)).unflatten(1, (count, -1))  # (S, N + 1, p, N + 1, p)
+        rows, columns = edges[..., :, None], edges[..., None, :]
+        by_edge = by_node[plants[..., None], rows, :, columns]  # (S, C, K + 1, K + 1, p, p)
+        by_hold = by_edge.diff(dim=2).diff(dim=3)
+        hessian = by_hold.transpose(3, 4).flatten(4).flatten(2, 3)
         gradient = -shared.gradient.unflatten(1, (count, -1))[plants, edges].diff(dim=2)
-        return Quadratic(
-            hessian.transpose(3, 4).flatten(4).flatten(2, 3), gradient.flatten(2), shared.constant[:, None]
-        )
+        return Quadratic(hessian, gradient.flatten(2), shared.constant[:, None])
 
     def _bounds(self, cost: Quadratic) -> tuple[Tensor, Tensor]:
         """Return the inputs' bounds. The first few take their nearest levels in turn, and the rest make up for it."""

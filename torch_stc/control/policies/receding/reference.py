@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
-from ...._core.tensors import Float64Module
+from ...._core.module import Float64Module
 from ...objective import Objective
 from ...situation import Situation
 from .linear_model import Path
@@ -63,9 +63,6 @@ class Reference(Float64Module):
         states = situation.belief.state[:, None] + (travelled - off[:, None]) * scale
         shift = (situation.input_shift() / objective.inputs.half_range).expand(len(phase), -1)
         return Route(Path(states, (self.inputs[at_middles] + shift[:, None]).clamp(-1, 1)), self.forms[at_nodes])
-
-    def pack(self) -> dict[str, Any]:
-        return super().pack() | {"arrival": self.arrival}
 
 
 def deviation(objective: Objective, error: Tensor, reference: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ...._core.batches import mapped, on_host
 from ...._core.tensors import identity
 from ....estimation import Belief, Predictor
-from ....estimation.affine import Affine
+from ....estimation.maps import Affine
 from ...objective import Objective
 from .linear_model import LinearModel, Path, Signals, Tangents, chained, linearised, model_queries
 from .nodes import Nodes

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from ...._core.batches import take
 from ....estimation import Predictor
-from ....estimation.affine import Affine
+from ....estimation.maps import Affine
 from ....estimation.prediction import disturbed
 from ....estimation.silence import linearisations
 from ...link import Link

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...._core.tensors import Float64Module
+from ...._core.module import Float64Module
 from ...rbf import RBF
 
 MAX_LOG_RATIO = math.log(100)
@@ -68,15 +67,6 @@ class Value(Float64Module):
         """Return the remainder ``(..., 1)`` that turns ``base`` into ``value``, within its limits."""
         return (value / base).clamp_min(0).log().clamp(-MAX_LOG_RATIO, MAX_LOG_RATIO)[..., None]
 
-    def pack(self) -> dict[str, Any]:
-        return super().pack() | {"remainder": self.remainder and self.remainder.pack(), "rate": self.rate}
-
-    @classmethod
-    def unpack(cls, packed: dict[str, Any]) -> Value:
-        return cls(
-            packed["forms"], packed["region"], packed["remainder"] and RBF(**packed["remainder"]), packed["rate"]
-        )
-
 
 class LQRGains(Float64Module):
     """The linear feedback of each of H holds, around the model's equilibrium.
@@ -100,6 +90,3 @@ class LQRGains(Float64Module):
     def of(self, holds: Sequence[int]) -> Tensor:
         """Return the gains of some of its holds."""
         return self.gains[[self.holds.index(hold) for hold in holds]]
-
-    def pack(self) -> dict[str, Any]:
-        return super().pack() | {"holds": self.holds}

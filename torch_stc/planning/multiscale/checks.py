@@ -1,16 +1,19 @@
-"""Run a plan on its model from the task's start, and say if it does not arrive."""
+"""Run a plan on its model, and warn if it does not arrive, or leaves the plant far from its setpoint at rest."""
 
 from __future__ import annotations
 
 import copy
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...control import RecedingController
+from ...control import Controller, RecedingController
+from ...control.situation import Situation
 from ...exceptions import RunWarning, warn
 from ...simulation.rehearsal import rehearse
+from ..lq_design import LQDesign
 
 RUNS, HOLDS_PER_LEG, MOST_STEPS, MOST_LEGS = 12, 8, 200, 12
 DELAYS_PER_LEG = 4
@@ -22,6 +25,10 @@ CLEAR_WIN = 1.05
 LOST = 3.0
 # A run stalls when a leg leaves more than this share of its cost to go. It fails with this share of the start's left.
 PROGRESS, UNFINISHED = 0.99, 0.25
+# Readings that stray by more than so many half-ranges at rest, in root mean square, are reported.
+LOOSE = 0.25
+# A plant that backs off from a limit is followed for so many holds, unless it moves by less than so many half-ranges.
+BACK_OFF_HOLDS, NO_BACK_OFF = 4, 0.05
 
 
 def check_arrival(controller: RecedingController, start: Tensor) -> None:
@@ -71,3 +78,35 @@ def _warn_of_failure() -> None:
             "episodes, start nearer the setpoint, or widen input_bounds"
         )
     )
+
+
+def check_rest(design: LQDesign, controller: Controller) -> None:
+    spread, back_off = design.resting_spread(), _back_off(design, controller)
+    strays = np.hypot(spread, back_off)
+    worst = int(strays.argmax())
+    if strays[worst] <= LOOSE:
+        return
+    cause = f"with holds of {design.resting_hold}. Lower message_cost or min_hold, allow more input_levels, or"
+    if back_off[worst] > spread[worst]:
+        cause = "as it keeps a margin to state_limits. Lower message_cost or max_hold, move the setpoint, or"
+    warn(
+        RunWarning(
+            f"by the learned model, {design.objective.task.describe_state(worst)} strays by {strays[worst]:.0%} of a "
+            f"half-range between messages even at rest, {cause} gather more data"
+        )
+    )
+
+
+def _back_off(design: LQDesign, controller: Controller) -> np.ndarray:
+    """Return how far the margin that a long hold needs to the limits moves each reading, in half-ranges."""
+    objective, rest = design.objective, design.equilibrium.state[None]
+    state, offset = rest, np.zeros(objective.readings)
+    for _ in range(BACK_OFF_HOLDS if design.limits is not None and math.isfinite(design.resting.rate) else 0):
+        belief = design.predictor.certain(state)._replace(covariance=design.covariance[None])
+        input, hold = controller.order(Situation(belief))
+        state = design.predictor.rollout(belief, [input] * int(hold)).means[:, -1]
+        moved = objective.unit_error(state) - objective.unit_error(rest)
+        offset = moved[0, : objective.readings].abs().nan_to_num(0).cpu().numpy()
+        if offset.max() < NO_BACK_OFF:
+            break
+    return offset

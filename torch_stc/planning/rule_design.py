@@ -1,7 +1,7 @@
-"""Derive a window's margins from the model, the price and the noise.
+"""Derive the rules that amend an order from the linear-quadratic design: its window, and when a move pays.
 
-This is optimal stopping, looking one step ahead: the node should wake once one more step of silence would cost more
-than an average step at rest does, its share of the messages included.
+The window is optimal stopping, looking one step ahead: the node should wake once one more step of silence would cost
+more than an average step at rest does, its share of the messages included.
 """
 
 from __future__ import annotations
@@ -15,7 +15,9 @@ from torch import Tensor
 
 from .._core.coordinates import wrap
 from ..control.equilibrium import Linearisation
+from ..control.holds import spaced_holds
 from ..control.objective import Objective
+from ..control.rules.moves import MoveRule
 from ..control.rules.windows import WindowRule
 from ..estimation import Predictor
 from ..exceptions import RunWarning, warn
@@ -25,6 +27,7 @@ from .riccati import HeldLQ, Regulator
 FALSE_WAKE, LEAST_MARGIN = 0.02, 1e-3
 # A window guards a limit against a load of so many half-ranges of the input.
 GUARDED_LOAD = 0.3
+TABULATED_HOLDS = 32
 
 
 def design_window(
@@ -92,3 +95,14 @@ def _off_the_seam(objective: Objective, margin: Tensor) -> Tensor:
                 )
             )
     return margin
+
+
+def design_moves(objective: Objective, lq: HeldLQ, resting: Regulator, input: Tensor) -> MoveRule | None:
+    """Return the rule for the task's ``move_cost``, if it has one, for a plant that rests at ``input``."""
+    task, half_range, n = objective.task, objective.inputs.half_range, lq.sizes[0]
+    if task.move_cost is None:
+        return None
+    holds = spaced_holds(task.min_hold, task.max_hold, TABULATED_HOLDS)
+    curvatures = np.stack([lq.ahead(resting.form, hold).diagonal()[n + 1 :] for hold in holds])
+    prices = task.move_cost.to(half_range.device)
+    return MoveRule(prices, half_range.new_tensor(holds), half_range.new_tensor(curvatures) / half_range**2, input)
