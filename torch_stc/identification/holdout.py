@@ -28,10 +28,14 @@ class HeldOut(NamedTuple):
     misses: np.ndarray  # (H, K, m). NaN where there is nothing to compare with
 
     def log_error(self, chosen: np.ndarray | bool = True) -> float:
-        """Return the log of the mean absolute miss, averaged over the sensors and over spans of steps that double."""
+        """Return the log of the mean absolute miss, averaged over sensors, folds and spans of steps that double.
+
+        Were the folds pooled, the one with the widest swings would decide alone, by how luckily each fit extrapolates.
+        """
         sizes = np.ma.masked_invalid(np.where(chosen, np.abs(self.misses), np.nan))
         spans = np.split(sizes, 2 ** np.arange((len(sizes) - 1).bit_length()))
-        means = np.ma.stack([span.mean((0, 1)) for span in spans]).compressed()
+        parts = (part for span in spans for part in np.array_split(span, FOLDS, 1) if part.size)
+        means = np.ma.concatenate([np.ma.zeros(0), *(part.mean((0, 1)) for part in parts)]).compressed()
         return float(np.log(means + LEAST_NOISE).mean()) if len(means) else 0.0
 
 

@@ -29,7 +29,7 @@ READINGS_PER_SAMPLE = 8
 TYPICAL_HOLD = 10
 # A load spreads so many times as far as it moves in one forecast, up to so many half-ranges of the inputs in the data.
 LOAD_FACTOR, LARGEST_LOAD = 1.5, 0.2
-# Beyond its draws, a gain may be off by the first share, and by the second share of how its slope varies in the data.
+# Beyond its draws, a gain may be off by the first share, and by the second share of how it varies with the input.
 LEAST_TOLERANCE, CURVE_SHARE = 0.015, 0.5
 # Where weather is measured, more of it is not. And an input that was only on or off has a curve that nobody has seen.
 OF_WEATHER, OF_SWITCHING = 0.08, 0.25
@@ -76,7 +76,9 @@ def tolerance(fit: Fit, draws: Spread) -> float:
     responses = np.pad(responses, ((0, 0), (1, 0), (0, 0), (0, 0)))[np.arange(len(ages))[:, None], ages.clip(0)]
     of_draws = np.sqrt(((responses - own) ** 2).mean(0).sum() / (own**2).sum())
     # A load that comes after a valve moves the input along its curve, and the filter takes it to come before.
-    slopes = _slopes(fit, fit.theta[None], MANY_POINTS)[0, ..., n : n + p]
+    points, dynamics = _some_points(fit, MANY_POINTS), fit.filtered.dynamics
+    points[:, :n] = np.median(points[:, :n], 0)
+    slopes = np.nan_to_num(dynamics.jacobians(points, dynamics.features(points)))[..., n : n + p]
     of_curve = CURVE_SHARE * np.sqrt(slopes.var(0).sum() / (slopes.mean(0) ** 2).sum())
     parts = [LEAST_TOLERANCE, of_draws, of_curve, OF_WEATHER * bool(records.d), OF_SWITCHING * records.switched]
     return float(np.nan_to_num(np.linalg.norm(parts), nan=1.0).clip(max=1))
@@ -97,9 +99,13 @@ def step_responses(fit: Fit, thetas: np.ndarray, steps: int) -> np.ndarray:
     return np.stack(responses, 1)[:, :, : structure.m]
 
 
-def _slopes(fit: Fit, thetas: np.ndarray, count: int = POINTS) -> np.ndarray:
-    """Return the Jacobians ``(P, count, n, D)`` of each θ."""
-    points = fit.filtered.points[np.linspace(0, len(fit.filtered.points) - 1, count + 1, dtype=int)[1:]]
+def _some_points(fit: Fit, count: int) -> np.ndarray:
+    return fit.filtered.points[np.linspace(0, len(fit.filtered.points) - 1, count + 1, dtype=int)[1:]]
+
+
+def _slopes(fit: Fit, thetas: np.ndarray) -> np.ndarray:
+    """Return the Jacobians ``(P, POINTS, n, D)`` of each θ."""
+    points = _some_points(fit, POINTS)
     models = (Dynamics(fit.structure, theta) for theta in thetas)
     return np.nan_to_num([each.jacobians(points, each.features(points)) for each in models])
 

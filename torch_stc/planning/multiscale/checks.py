@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...control import Controller, RecedingController
 from ...control.situation import Situation
+from ...dynamics.kernel import spread_out
 from ...exceptions import RunWarning, warn
 from ...simulation.rehearsal import rehearse
 from ..lq_design import LQDesign
@@ -57,16 +58,23 @@ def check_arrival(controller: RecedingController, start: Tensor) -> None:
         _warn_of_failure()
 
 
-def swinging_up(fitted: RecedingController, unfitted: RecedingController, start: Tensor) -> RecedingController:
-    """Far from rest the fitted value is coarse. The model says whether tracking does better, and with which value."""
+def swinging_up(
+    fitted: RecedingController, unfitted: RecedingController, start: Tensor, visited: Tensor
+) -> RecedingController:
+    """Far from rest the fitted value is coarse. The model says whether tracking does better, and with which value.
+
+    A plant that chooses its own start may begin anywhere, so it is also tried from some ``visited`` states.
+    """
     assert fitted.reference is not None
     candidates = [copy.deepcopy(fitted), fitted, unfitted]
     candidates[0].reference = None
     starts, steps = start.expand(RUNS, -1), 3 * len(fitted.reference.errors) // 2
+    if fitted.objective.task.initial_state is None:
+        starts = torch.cat([starts, visited[spread_out(fitted.objective.unit_error(visited), RUNS)]])
     runs = [rehearse(each, each.predictor(), starts, steps) for each in candidates]
     handicaps = start.new_tensor([1, CLEAR_WIN**0.5, CLEAR_WIN])
     best = int((torch.stack([run.totals.mean() for run in runs]) * handicaps).argmin())
-    if 2 * int(runs[best].settled.sum()) < RUNS:
+    if 2 * int(runs[best].settled[:RUNS].sum()) < RUNS:
         _warn_of_failure()
     return candidates[best]
 

@@ -113,7 +113,7 @@ class MultiscalePlanner(BasePlanner):
         if reference is None:
             check_arrival(controller, start)
         else:
-            controller = swinging_up(controller, unfitted, start)
+            controller = swinging_up(controller, unfitted, start, model.transitions.states)
         for warning in warnings if controller.value.remainder is not None else ():
             warn(warning)
         check_rest(design, controller)
