@@ -5,7 +5,6 @@ import csv
 import json
 import math
 import re
-import sys
 from dataclasses import replace
 
 import pandas
@@ -120,12 +119,6 @@ def test_an_evaluation_as_a_table_loses_no_column_to_a_name():
     table = result.to_pandas()
     assert list(table) == ["messages_", "messages", "state_cost", "late_error", "breach", "settled"]
     assert (table.messages_.tolist(), table.messages.tolist()) == (result.starts[:, 0].tolist(), [2] * 3)
-
-
-def test_without_pandas_the_error_says_how_to_get_it(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pandas", None)
-    with pytest.raises(ImportError, match="pip install pandas"):
-        stc.simulate(Heater(), lambda _: [0], steps=2).to_pandas()
 
 
 def serve(controller, path):

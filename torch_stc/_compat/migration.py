@@ -48,31 +48,33 @@ def current(content: dict[str, Any]) -> dict[str, Any]:
 
 def with_one_search(content: dict[str, Any]) -> dict[str, Any]:
     """Return a controller's or a learner's content with all of today's entries."""
-    content = _plan(content)
+    content = content | {"version": ONE_SEARCH_IN}
     if "history" not in content:
-        return content
+        return content | {"controller": _controller(content["controller"])} if "controller" in content else content
     # Version 1 explored with its full plan.
     shared = {"model": content["model"] and content["model"] | {"shared": True}, "controller": content["controller"]}
-    data, quick = content["transitions"], _plan(content["initial"]) if "initial" in content else shared
+    data, plans = content["transitions"], _plan(content) | {"initial": _plan(content.get("initial", shared))}
     no_steps = {name: table[:0] if isinstance(table, torch.Tensor) else table for name, table in data.items()}
     no_endings = torch.cat([data["states"], data["inputs"]], 1)[:0]
-    return {"outdated": no_steps, "endings": no_endings} | content | {"initial": quick}
+    return {"outdated": no_steps, "endings": no_endings} | content | plans
 
 
-def _plan(plan: dict[str, Any]) -> dict[str, Any]:
-    if not plan.get("controller"):
-        return plan | ({"model": {"concerns": []} | plan["model"]} if isinstance(plan.get("model"), dict) else {})
-    kind, fields = plan["controller"]["kind"], ABSENT | plan["controller"]["fields"]
-    # The flag let a controller report a sensor's fault, and not act on it.
-    fields.pop("fails_safe", None)
+def _plan(old: dict[str, Any]) -> dict[str, Any]:
+    model, controller = old["model"], old["controller"]
+    return {"model": model and {"concerns": []} | model, "controller": controller and _controller(controller)}
+
+
+def _controller(old: dict[str, Any]) -> dict[str, Any]:
+    """Return it without the flags that kept its release's ways. If it lacks a table, it is marked as outdated."""
+    fields = ABSENT | {name: field for name, field in old["fields"].items() if name != "fails_safe"}
     if limits := fields.get("limits"):
         fields["limits"] = {name: limits[name] for name in ("path", "terminal")}
-    if kind == "explicit":
-        fields |= fields.pop("laws")
-        controller = {"kind": kind, "fields": fields} | ({} if fields.get("coasting_rule") else {"outdated": True})
-    else:
-        controller = _search(fields) if "parts" in fields else {"kind": kind, "fields": fields}
-    return _plan(plan | {"controller": None}) | {"controller": controller}
+    if "parts" in fields:
+        return _search(fields)
+    if old["kind"] != "explicit":
+        return old | {"fields": fields}
+    fields |= fields.pop("laws")
+    return old | {"fields": fields} | ({} if fields.get("coasting_rule") else {"outdated": True})
 
 
 def _search(old: dict[str, Any]) -> dict[str, Any]:

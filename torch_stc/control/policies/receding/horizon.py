@@ -125,7 +125,7 @@ def _change_weight(design: Design, facts: Facts, at_rest: RestingModel, resting:
     costs = moves.mT @ form @ moves
     weight = (costs[:, : link.longest] * costs.new_tensor(link.odds[1:])[:, None, None]).sum(1)
     # The quadratics know no saturation. An unstable error grows on until the inputs catch up, in about a hold.
-    weight = weight * (at_rest.growth ** resting.double())[:, None, None]
+    weight = weight * (at_rest.growth ** (2 * resting.double()))[:, None, None]
     return (
         weight if facts.cautious is None else weight + CAUTIOUS_TIMING**2 * facts.cautious[:, None, None] * costs[:, 0]
     )
