@@ -64,6 +64,10 @@ class Budget(NamedTuple):
         share = np.clip((spare - 1) / max(self.most_spare, 1), 0, 1)
         return np.maximum(self.price * self.spread ** (1 - 2 * share), self.least_price)
 
+    def surcharges(self) -> np.ndarray:
+        """Return what a message costs beyond the planned price, with each number in hand from 0 to all."""
+        return self.prices(np.arange(self.messages + 1)) - self.price
+
     def widening(self, earliest: np.ndarray, min_hold: int) -> np.ndarray:
         """Return the factor ``(S,)`` on a window's margin, which grows with the root of the next message's price."""
         prices = self.prices((earliest <= min_hold).sum(1))

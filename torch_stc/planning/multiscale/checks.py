@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...bands import edges
 from ...control import Controller, RecedingController
+from ...control.objective import Objective
 from ...control.situation import Situation
 from ...dynamics.kernel import spread_out
 from ...exceptions import RunWarning, warn
@@ -38,6 +40,7 @@ def check_arrival(controller: RecedingController, start: Tensor) -> None:
     The run follows the model's mean, since a single draw may be an unlikely one.
     """
     objective, task, m = controller.objective, controller.objective.task, controller.objective.readings
+    scale = objective.states.half_range[:m].cpu()
     # Each leg begins as a run does, with the idle input on its way through the delay.
     steps = max(min(HOLDS_PER_LEG * task.max_hold, MOST_STEPS), DELAYS_PER_LEG * task.delay)
 
@@ -48,7 +51,7 @@ def check_arrival(controller: RecedingController, start: Tensor) -> None:
     state, left = start[None], math.inf
     for _ in range(MOST_LEGS):
         run = rehearse(controller, controller.predictor(), state, steps, functions="mean")
-        state, distance = run.ends, objective.unit_error(run.ends)[0, :m].abs().max()
+        state, distance = run.ends, (run.misses[0, -1] / scale).abs().max()
         if run.settled and (task.input_levels is None or distance < NEAR_WITH_LEVELS):
             return
         before, left = left, cost_to_go(state)
@@ -90,7 +93,7 @@ def _warn_of_failure() -> None:
 
 def check_rest(design: LQDesign, controller: Controller) -> None:
     spread, back_off = design.resting_spread(), _back_off(design, controller)
-    strays = np.hypot(spread, back_off)
+    strays = np.hypot(spread, back_off) - _half_widths(design.objective)
     worst = int(strays.argmax())
     if strays[worst] <= LOOSE:
         return
@@ -103,6 +106,14 @@ def check_rest(design: LQDesign, controller: Controller) -> None:
             f"half-range between messages even at rest, {cause} gather more data"
         )
     )
+
+
+def _half_widths(objective: Objective) -> np.ndarray | float:
+    """Return those of the task's band, in half-ranges. Within them a reading may stray for free."""
+    if objective.task.widths is None:
+        return 0.0
+    low, high = edges(objective.task.widths)
+    return ((high - low) / 2 / objective.states.half_range[: objective.readings].cpu()).numpy()
 
 
 def _back_off(design: LQDesign, controller: Controller) -> np.ndarray:

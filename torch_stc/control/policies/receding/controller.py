@@ -133,10 +133,13 @@ class RecedingController(Controller, kind="receding"):
 
     def design(self, group: Group = Group()) -> Design:  # noqa: B008
         """Return what all decisions for a group share."""
+        task = self.objective.task
+        # A relay under a band switches throughout the horizon, as if on a schedule.
+        is_fine = group.view == View.SCHEDULED or (group.is_economic and task.input_levels is not None)
         return Design(
             self.objective,
             self.predictor(),
-            nodes(self.lqr.holds, Link.of(self.objective.task), group.view == View.SCHEDULED, self.device),
+            nodes(self.lqr.holds, Link.of(task), is_fine, self.device),
             self.value,
             self.lqr,
             self.estimation,

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ....callable_cost import CallableCost
 from ....estimation import Belief, Predictor
@@ -36,6 +35,7 @@ class Design(NamedTuple):
     budget: Budget | None
     reference: Reference | None  # if its plants track one
     is_economic: bool  # whether its plants have a band or a price
+    has_trellis: bool = False  # whether dynamic programming alone finds its holds, and the levels of its inputs
 
     @property
     def relaxes(self) -> bool:
@@ -70,14 +70,13 @@ class Facts(NamedTuple):
         disturbances = design.predictor.matcher.typical_disturbance.expand(len(state), len(steps) - 1, -1)
         widths = prices = earliest = route = None
         if situation.outlook is not None:
-            schedule, forecast, band, _ = (signal.values for signal in situation.outlook)
+            schedule, band = situation.outlook.setpoints.values, situation.outlook.widths.values
             wanted = schedule[:, steps.clamp_max(schedule.shape[1] - 1)]
             setpoints = torch.cat([wanted, setpoints[..., objective.readings :]], 2)
-            disturbances = forecast[:, design.nodes.middles.clamp_max(forecast.shape[1] - 1)]
+            disturbances = design.nodes.means(situation.outlook.disturbances)
             if design.is_economic:
                 widths = band[:, steps.clamp_max(band.shape[1] - 1)]
-                paid = pad(situation.outlook.prices.span(0, sum(design.nodes.gaps)).cumsum(1), (0, 0, 1, 0))
-                prices = paid[:, steps].diff(dim=1) / design.nodes.lengths[:, None]
+                prices = design.nodes.means(situation.outlook.prices)
         if design.budget is not None and situation.earliest is not None:
             earliest = steps.new_tensor(situation.earliest)
         degraded = situation.degraded

@@ -43,7 +43,7 @@ def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
     covariances = torch.cat([starts, flow @ starts @ flow.mT + noise], 2)[..., :n, :n]
     deviations = covariances[0].diagonal(dim1=2, dim2=3)[..., : objective.readings].sqrt()
 
-    if objective.task.input_levels is not None:
+    if objective.task.input_levels is not None and not design.has_trellis:
         # Later inputs are planned as continuous. Rounding one to a level is an error that lasts for its whole hold.
         moves = responses[..., :n, :] * objective.level_gaps()
         covariances = torch.cat([covariances, covariances[1:] + pad(moves @ moves.mT / 12, (0, 0, 0, 0, 1, 0))])

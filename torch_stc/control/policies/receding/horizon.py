@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,14 +26,26 @@ LEAST_SOFTNESS = 2e-3
 FAINT = 0.1
 # A run that has fallen back allows for its inputs to act early or late by so many steps, in root mean square.
 CAUTIOUS_TIMING = 5.0
+# However long a hold at rest may be, the inputs undo an overrun within so many steps.
+CATCHING_UP = 10
+
+
+class Stages(NamedTuple):
+    """The costs of S plants, by the signal that they read."""
+
+    end: Tensor  # (S,): the node at which each plant's plans end
+    hold_costs: HoldCosts
+    readings: list[Term]  # at each node. Along a route, they read the whole state
+    inputs: list[Term]  # of each interval
+    horizon: list[Term]  # of the state at the end
+    costate: Tensor  # (S, n): the slope of later bills by the state, at the mean price
 
 
 class Horizon(NamedTuple):
     """The problem of S plants, on the model as it is linearised along one path of each."""
 
-    end: Tensor  # (S,): the node at which each plant's plans end
+    stages: Stages
     model: LinearModel
-    hold_costs: HoldCosts
     bounded: Quadratic  # of the terms that lie below it, in the steps of the input at each node
     others: Quadratic | None  # of the other terms. It is only a first guess at them
     other_terms: list[Term]
@@ -42,47 +53,65 @@ class Horizon(NamedTuple):
     earliest: Tensor | None  # (S, k): as the budget allows each next message
     surcharges: Tensor | None  # (k + 1,): what a message costs beyond the planned price, with so many in hand
 
+    @property
+    def end(self) -> Tensor:
+        return self.stages.end
+
+    @property
+    def hold_costs(self) -> HoldCosts:
+        return self.stages.hold_costs
+
 
 def pose(design: Design, facts: Facts, model: LinearModel, at_rest: RestingModel, *, is_a_plan: bool) -> Horizon:
     """Return the problem near the model's path. If that is only a guess, its end says nothing about the cost to go."""
+    costs = stages(design, facts, model, is_a_plan=is_a_plan)
+    found = [*costs.readings, *costs.horizon, *costs.inputs]
+    bounded = terms.along_the_path([term for term in found if term.cost.lies_below_its_slopes])
+    others = [term for term in found if not term.cost.lies_below_its_slopes]
+    guess = terms.along_the_path(others) if others else None
+    surcharges = None
+    if design.budget is not None and facts.earliest is not None:
+        surcharges = design.nodes.lengths.new_tensor(design.budget.surcharges())
+    change_weight = _change_weight(design, facts, at_rest, costs.hold_costs.resting)
+    return Horizon(costs, model, bounded, guess, others, change_weight, facts.earliest, surcharges)
+
+
+def stages(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool) -> Stages:
+    """Return the costs of that problem."""
     objective, nodes, (belief, signals, rest) = design.objective, design.nodes, facts[:3]
     path = model.tangents.path
     costs = hold_costs(design, facts, model)
-    span = nodes.resting_holds * costs.resting
+    usual = torch.full_like(costs.resting, design.lqr.holds[0]) if design.has_trellis else costs.resting
+    span = nodes.resting_holds * usual
     end = nodes.nearest[span.clamp_max(len(nodes.nearest) - 1)]
     gaps = nodes.lengths * (nodes.places < end[:, None])
 
     deviation = _deviation(design, costs) if design.relaxes else None
-    readings = terms.of_readings(objective, model, signals, deviation, path, gaps)
+    own = terms.of_readings(objective, model, signals, deviation, path, gaps)
+    readings, inputs, horizon, costate = [own], [], [], torch.zeros_like(belief.state)
     if facts.route is not None:
         # It is paid about once for each hold.
-        found = [terms.of_deviations(objective, model, facts.route, path, gaps / costs.resting[:, None])]
+        readings = [terms.of_deviations(objective, model, facts.route, path, gaps / costs.resting[:, None])]
     else:
         band = None if signals.widths is None or deviation is None else SoftBand(signals.widths, deviation)
         terminal = Terminal(design, facts, model, end)
-        found = [readings, terms.at_the_horizon(model, path, end, terminal.cost(band, scaled=is_a_plan))]
+        horizon.append(terms.at_the_horizon(model, path, end, terminal.cost(band, scaled=is_a_plan)))
         if isinstance(objective.cost, CallableCost):
-            found.append(readings._replace(cost=_towards_rest(design, facts, costs, band)))
+            readings.append(own._replace(cost=_towards_rest(design, facts, costs, band), softened=None))
         if signals.prices is not None:
-            found.append(terms.of_inputs(path, gaps, terms.bill(objective, signals.prices)))
-            found.append(terms.at_the_horizon(model, path, end, terminal.stored(signals.prices)))
+            inputs.append(terms.of_inputs(path, gaps, terms.bill(objective, signals.prices)))
+            horizon.append(terms.at_the_horizon(model, path, end, terminal.stored(signals.prices)))
+            costate = terminal.costate((signals.prices * gaps[..., None]).sum(1) / gaps.sum(1, keepdim=True))
     if objective.input_cost is not None:
-        found.append(terms.of_inputs(path, gaps, terms.effort(objective, belief.load)))
+        inputs.append(terms.of_inputs(path, gaps, terms.effort(objective, belief.load)))
     if len(design.redundant):
-        found.append(terms.of_inputs(path, gaps, terms.redundancy(objective, design.redundant)))
+        inputs.append(terms.of_inputs(path, gaps, terms.redundancy(objective, design.redundant)))
     if objective.task.state_limits is not None:
         # A message ends the growth of the spread.
         ages = nodes.steps[1:].minimum(costs.resting[:, None] + Link.of(objective.task).longest)
         deviations = costs.deviations.take_along_dim(nodes.nearest[ages][..., None], 1)
-        found.append(terms.of_limits(objective, readings, deviations, rest.form))
-    bounded = terms.along_the_path([term for term in found if term.cost.lies_below_its_slopes])
-    others = [term for term in found if not term.cost.lies_below_its_slopes]
-    guess = terms.along_the_path(others) if others else None
-    budget, surcharges = design.budget, None
-    if budget is not None and facts.earliest is not None:
-        surcharges = gaps.new_tensor(budget.prices(np.arange(budget.messages + 1)) - budget.price)
-    change_weight = _change_weight(design, facts, at_rest, costs.resting)
-    return Horizon(end, model, costs, bounded, guess, others, change_weight, facts.earliest, surcharges)
+        readings.append(terms.of_limits(objective, own, deviations, rest.form))
+    return Stages(end, costs, readings, inputs, horizon, costate)
 
 
 def _deviation(design: Design, costs: HoldCosts) -> Tensor:
@@ -125,7 +154,7 @@ def _change_weight(design: Design, facts: Facts, at_rest: RestingModel, resting:
     costs = moves.mT @ form @ moves
     weight = (costs[:, : link.longest] * costs.new_tensor(link.odds[1:])[:, None, None]).sum(1)
     # The quadratics know no saturation. An unstable error grows on until the inputs catch up, in about a hold.
-    weight = weight * (at_rest.growth ** (2 * resting.double()))[:, None, None]
+    weight = weight * (at_rest.growth ** (2 * resting.clamp_max(CATCHING_UP).double()))[:, None, None]
     return (
         weight if facts.cautious is None else weight + CAUTIOUS_TIMING**2 * facts.cautious[:, None, None] * costs[:, 0]
     )

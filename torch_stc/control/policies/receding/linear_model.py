@@ -29,9 +29,9 @@ class Signals(NamedTuple):
     """The outlook of S plants at the nodes."""
 
     setpoints: Tensor  # (S, N + 1, n)
-    disturbances: Tensor  # (S, N, d): in the middle of each interval
+    disturbances: Tensor  # (S, N, d): the mean of each interval
     widths: Tensor | None = None  # (S, N + 1, 2 m). None where there is neither a band nor a price
-    prices: Tensor | None = None  # (S, N, p): the mean of each interval. None likewise
+    prices: Tensor | None = None  # (S, N, p): likewise, and None where the widths are
 
 
 class Intervals(NamedTuple):

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ...._core.rows import Rows
 from ...holds import spaced_holds
 from ...link import Link
 
@@ -59,6 +61,13 @@ class Nodes(NamedTuple):
     def holds(self) -> int:
         """K, the most that a plan has."""
         return self.resting_holds + SPARE_HOLDS
+
+    def means(self, rows: Rows) -> Tensor:
+        """Return those ``(S, N, k)`` of a signal over each interval."""
+        if rows.values.shape[1] == 1:
+            return rows.values.expand(-1, len(self.gaps), -1)
+        sums = pad(rows.span(0, sum(self.gaps)).cumsum(1), (0, 0, 1, 0))
+        return sums[:, self.steps].diff(dim=1) / self.lengths[:, None]
 
 
 @lru_cache(maxsize=64)

@@ -7,26 +7,27 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...link import Link
-from ...objective import Objective
 from . import box_qp, timings
+from .design import Design
 from .horizon import Horizon
 from .linear_model import Path
-from .nodes import Nodes
 from .terms import Quadratic, evaluated, expanded
 
 # Newton's method takes at most so many steps after its first, and tries these shares of each.
 MOST_ROUNDS, FRACTIONS = 6, (1.0, 0.5, 0.2, 0.04)
 # A first step of more than so many half-ranges is taken only if it lowers the cost. Near a kink, a smaller one misses
-# alike in all plans, and to mend that in some of them would buy messages.
+# alike in all plans, and to mend that in some of them would buy messages. Inside a band any step may be too far.
 FAR_STEP = 0.5
 # Totals that differ by less than this share of a message's price count as equal.
 NEGLIGIBLE = 0.02
-# With ``input_levels``, the inputs of so many holds are rounded. The later ones pay what rounding costs on average.
+# Without the trellis, the inputs of so many holds are rounded to their levels. Later ones pay what that costs on average.
 ROUNDED = 2
 
 
 class Plans:
     """For each of S plants, C sequences of K holds.
+
+    Their inputs are looked for ``near`` those of a path, by default the one of the linearisation.
 
     Attributes:
         holds: ``(S, C, K)``, as any budget allows them.
@@ -34,7 +35,9 @@ class Plans:
         totals: What each plan costs up to the horizon and from there on, less a constant of its plant, ``(S, C)``.
     """
 
-    def __init__(self, objective: Objective, nodes: Nodes, horizon: Horizon, holds: Tensor) -> None:
+    def __init__(self, design: Design, horizon: Horizon, holds: Tensor, near: Path | None = None) -> None:
+        objective, nodes, self._design = design.objective, design.nodes, design
+        self._near = horizon.model.tangents.path if near is None else near
         if horizon.earliest is not None:
             holds = timings.put_off(nodes, holds, horizon.earliest)
         self._objective, self._nodes, self._horizon, self.holds = objective, nodes, horizon, holds
@@ -68,9 +71,11 @@ class Plans:
     def _later_messages(self) -> tuple[Tensor, Tensor]:
         """Return their steps ``(S, C, K - 1)``, and which are sent. One just before the horizon would serve only V."""
         horizon, times = self._horizon, self.holds[..., :-1].cumsum(2)
-        sent = times < (self._nodes.steps[horizon.end] - horizon.hold_costs.resting // 2)[:, None, None]
-        # Under a schedule there is room for far more than most plans need.
-        count = max(int(sent.sum(2).max()), 1) if self._nodes.scheduled else None
+        # The trellis's inputs suit only its own times.
+        quiet = 0 if self._design.has_trellis else horizon.hold_costs.resting // 2
+        sent = times < (self._nodes.steps[horizon.end] - quiet)[:, None, None]
+        # Under a schedule or a band there is room for far more than most plans need.
+        count = max(int(sent.sum(2).max()), 1) if self._nodes.scheduled or self._design.is_economic else None
         return times[..., :count], sent[..., :count]
 
     def _hold_costs(self, sent: Tensor) -> Tensor:
@@ -112,6 +117,10 @@ class Plans:
         low, p = -high, len(objective.inputs.centre)
         if objective.task.input_levels is None:
             return low, high
+        if self._design.has_trellis:
+            has_levels = (objective.level_gaps() > 0).repeat(low.shape[2] // p)
+            levels = objective.admit(self._nominal_inputs().unflatten(2, (-1, p))).flatten(2)
+            return torch.where(has_levels, levels, low), torch.where(has_levels, levels, high)
         for start in range(0, ROUNDED * p, p):
             own, has_levels = slice(start, start + p), objective.level_gaps() > 0
             level = objective.admit(box_qp.minimise(cost.hessian, cost.gradient, low, high)[..., own])
@@ -128,7 +137,7 @@ class Plans:
         # Where a cost has little curvature, the first step can lead far from the path that it was expanded along.
         nominal = self._nominal_inputs().clamp(*bounds)
         of_the_step, of_the_path = (self._costs(bounded, slopes, each)[0] for each in (inputs, nominal))
-        is_far = (inputs - nominal).abs().amax(2) > FAR_STEP
+        is_far = (inputs - nominal).abs().amax(2) > FAR_STEP * (not self._design.is_economic)
         inputs = torch.where((is_far & (of_the_step > of_the_path))[..., None], nominal, inputs)
         totals, signals = self._costs(bounded, slopes, inputs)
         going = torch.ones_like(totals[:, :1], dtype=torch.bool)
@@ -148,9 +157,11 @@ class Plans:
         return inputs, totals
 
     def _nominal_inputs(self) -> Tensor:
-        """Return those that the path of the linearisation has where each hold begins, ``(S, C, K p)``."""
-        starts = self._edges[..., :-1].clamp_max(len(self._nodes.gaps) - 1)
-        return self._horizon.model.tangents.path.inputs[self._plants, starts].flatten(2)
+        """Return the mean over each hold of the inputs that they are near, ``(S, C, K p)``."""
+        nodes, inputs = self._nodes, self._near.inputs
+        edges = self._edges.minimum(self._horizon.end[:, None, None])
+        sums = pad((inputs * nodes.lengths[:, None]).cumsum(1), (0, 0, 1, 0))[self._plants, edges].diff(dim=2)
+        return (sums / nodes.steps[edges].diff(dim=2).clamp_min(1)[..., None]).flatten(2)
 
     def _costs(self, bounded: Quadratic, slopes: list[Tensor], inputs: Tensor) -> tuple[Tensor, list[Tensor]]:
         """Return the cost ``(S, C)`` of the mean under some inputs, and the signals of the terms with these slopes."""

@@ -19,6 +19,9 @@ from .terms import Quadratic, evaluated, expanded
 
 # The barrier falls by this factor in each of so many rounds, from this share of the first gradient.
 FALL, ROUNDS, FIRST_BARRIER = 0.4, 12, 0.3
+# A step cannot see an edge that is far away. So a band's edges begin rounded over so many half-ranges. That falls by
+# this factor in each round, but for so many last ones.
+FIRST_SOFTNESS, SHARPENING, SHARP_ROUNDS = 0.3, 0.6, 2
 # A step goes at most this share of the way to a bound. These shares of it are tried.
 TO_THE_BOUND, FRACTIONS = 0.99, (0.0, 1.0, 0.5, 0.2, 0.04)
 
@@ -37,6 +40,8 @@ def relaxed(nodes: Nodes, horizon: Horizon, price: float) -> tuple[Path, Quadrat
 
     inputs, sides = 0.8 * nominal.inputs.reshape(plants, 1, -1), hessian.new_tensor([1.0, -1.0])[:, None, None, None]
     for round in range(ROUNDS):
+        softness = FIRST_SOFTNESS * SHARPENING**round * (round < ROUNDS - SHARP_ROUNDS)
+        terms = [term if term.softened is None else term._replace(cost=term.softened(softness)) for term in terms]
         cost = bounded.plus(expanded(terms, slopes, evaluated(terms, slopes, inputs)[1])) if terms else bounded
         gradient, room = (cost.hessian * inputs[:, :, None]).sum(3) + cost.gradient, 1 + sides * inputs
         if not round:

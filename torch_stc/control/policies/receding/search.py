@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -16,13 +17,15 @@ from ...situation import Situation
 from . import timings
 from .at_rest import RestingTables
 from .design import Design, Facts
-from .horizon import Horizon, pose
-from .linear_model import Path, linearised
+from .horizon import Horizon, pose, stages
+from .linear_model import Path, Tangents, linearised
 from .plans import NEGLIGIBLE, Plans
 from .relaxation import relaxed
 from .resting_model import RestingModel
 from .segmentation import proposals
+from .stage_tables import CELLS
 from .terminal import FARTHEST
+from .trellis import MOST_LEVELS, best_plan
 
 # The most rounds of a descent on the first model, and on each later one. With none, only the inputs are found again.
 FIRST_ROUNDS, LATER_ROUNDS = 3, (2, 2, 1, 0)
@@ -36,6 +39,10 @@ FAR = 0.5
 PATIENCE = 0.05
 # When an input will leave its bound is uncertain, so a message comes after this share of the planned time.
 SATURATED_SHARE = 0.75
+# Where errors grow by more than this over the horizon, no plan of a few levels lasts that long.
+MOST_GROWTH = 20.0
+# The trellis plans again at most so often.
+LATER_TRELLISES = 2
 
 
 class Best(NamedTuple):
@@ -57,12 +64,18 @@ class Search:
 
     def __init__(self, design: Design) -> None:
         objective, predictor, nodes, value, lqr, tables = design[:6]
-        self._design, self._predictor, self._objective, self._nodes = design, predictor, objective, nodes
+        self._predictor, self._objective, self._nodes = predictor, objective, nodes
         self._scheduled, self._price = nodes.scheduled, design.link().price
         self._reach = SCHEDULED_REACH if nodes.scheduled else REACH
         self._tables = RestingTables(objective, predictor, value, lqr, tables)
         self._at_rest = RestingModel(predictor, objective, nodes, lqr, None if tables is None else tables.drifts)
-        self.elements = len(nodes.steps) ** 2 * predictor.p * (predictor.n + predictor.p)
+        n, p, count = predictor.n, predictor.p, len(nodes.steps)
+        is_stable = math.log(self._at_rest.growth) * sum(nodes.gaps) < math.log(MOST_GROWTH)
+        self._suits_a_trellis = design.is_economic and is_stable
+        # With one state and one input, its cells leave nothing out.
+        suffices = n == p == 1 or objective.task.input_levels is not None
+        self._design = design._replace(has_trellis=self._suits_a_trellis and suffices)
+        self.elements = max(count**2 * p * (n + p), self._suits_a_trellis * count * CELLS * max(MOST_LEVELS, n * n))
 
     def order(self, situation: Situation) -> tuple[Tensor, Tensor]:
         """Return the first unit input ``(S, p)`` and the first hold ``(S,)`` of the best plan."""
@@ -83,7 +96,7 @@ class Search:
         best = self._search(facts, situation)
         horizon, firsts = self._along(facts, best.path), best.holds.new_tensor(holds)
         sequences = timings.beginning_with(self._nodes, firsts, best.holds, horizon.hold_costs.resting)
-        plans = Plans(self._objective, self._nodes, horizon, sequences.flatten(1, 2))
+        plans = Plans(self._design, horizon, sequences.flatten(1, 2))
         totals, chosen = self._scores(plans).view(sequences.shape[:3]).min(2)
         inputs = plans.inputs[..., : self._predictor.p].unflatten(1, sequences.shape[1:3])
         return inputs.take_along_dim(chosen[..., None, None], 2)[:, :, 0].transpose(0, 1), totals.T
@@ -99,7 +112,50 @@ class Search:
         return nodes.allowed[(SATURATED_SHARE * steps).long().clamp_max(len(nodes.allowed) - 1)]
 
     def _search(self, facts: Facts, situation: Situation) -> Best:
-        guess, near_the_best = self._guess(facts, situation), None
+        guess = self._guess(facts, situation)
+        if self._design.has_trellis:
+            return self._on_the_trellis(facts, guess)
+        best = self._by_descent(facts, guess)
+        return self._challenged(facts, best, guess) if self._suits_a_trellis else best
+
+    def _on_the_trellis(self, facts: Facts, guess: Path) -> Best:
+        """Plan again along a plan while its model does not hold. Inputs without levels are then refined."""
+        path, resting = guess, guess.inputs[:, 0]
+        if self._predictor.p > 1:
+            path = _within_reach(relaxed(self._nodes, self._near(facts, guess), self._price)[0], guess, self._objective)
+        best = self._trellis_along(facts, path, resting)
+        for _ in range(LATER_TRELLISES):
+            best = on_rows(~on_host(best.settled), self._trellis_again, best, facts, resting)
+        if self._objective.level_gaps().all():
+            return best
+        holds, path = self._descend(self._along(facts, best.path), best.holds[:, None], 0)
+        return best._replace(holds=holds, path=path)
+
+    def _trellis_along(self, facts: Facts, path: Path, resting: Tensor) -> Best:
+        model = self._at_rest.along(facts.belief, facts.signals, path, facts.rest.drift_index)
+        costs = stages(self._design, facts, model, is_a_plan=False)
+        holds, path, tangents = best_plan(self._design, facts, costs, path, resting)
+        # A store forgets no error, so no model holds to the horizon. Later decisions mend what lies past a first hold.
+        miss, size, _ = self._distances(facts, tangents, path, costs.end.clamp_max(len(self._nodes.from_nodes) - 1))
+        return Best(holds, path, costs.end, miss, miss < MISS_SHARE * size + MISS)
+
+    def _trellis_again(self, best: Best, facts: Facts, resting: Tensor) -> Best:
+        return self._trellis_along(facts, best.path, resting)
+
+    def _challenged(self, facts: Facts, best: Best, guess: Path) -> Best:
+        """Take the trellis's plan where it is better. A descent may stop short, and a cell may hide a slow state."""
+        horizon, start = self._along(facts, best.path), best.path.states[:, 0]
+        holds, path, _ = best_plan(self._design, facts, horizon.stages, best.path, guess.inputs[:, 0])
+        own, rival = (
+            Plans(self._design, horizon, best.holds[:, None]),
+            Plans(self._design, horizon, holds[:, None], path),
+        )
+        found = best._replace(holds=rival.holds[:, 0], path=rival.path(0 * best.end, start))
+        wins = on_host(self._scores(rival) < self._scores(own))[:, 0]
+        return on_rows(wins, lambda _, winner: winner, best, found)
+
+    def _by_descent(self, facts: Facts, guess: Path) -> Best:
+        near_the_best = None
         horizon = self._near(facts, guess) if facts.route is None else self._along(facts, guess)
         if self._design.relaxes:
             path, near_the_best = relaxed(self._nodes, horizon, self._price)
@@ -144,14 +200,16 @@ class Search:
 
     def _judged(self, facts: Facts, horizon: Horizon, holds: Tensor, path: Path) -> Best:
         """Ask the GPs whether the model that a plan was found on holds along it."""
-        nodes, tangents, m = self._nodes, horizon.model.tangents, self._objective.readings
-        scale, planned = self._objective.states.half_range, (nodes.places < horizon.end[:, None])[..., None]
+        miss, size, change = self._distances(facts, horizon.model.tangents, path, horizon.end)
+        return Best(holds, path, horizon.end, miss, (miss < MISS_SHARE * size + MISS) & (change < FAR))
+
+    def _distances(self, facts: Facts, tangents: Tangents, path: Path, end: Tensor) -> Tensor:
+        """Return how far a path's readings are from the GPs', from their start and from the tangents', ``(3, S)``."""
+        scale, planned = self._objective.states.half_range, (self._nodes.places < end[:, None])[..., None]
         moves = self._at_rest.misses(facts.belief, facts.signals, tangents, path)
         reached = path.states[:, 1:]
         distances = torch.stack([moves, reached - path.states[:, :1], reached - tangents.path.states[:, 1:]]) / scale
-        miss, size, change = torch.where(planned, distances[..., :m], 0.0).abs().amax((2, 3))
-        settled = (miss < MISS_SHARE * size + MISS) & (change < FAR)
-        return Best(holds, path, horizon.end, miss, settled)
+        return torch.where(planned, distances[..., : self._objective.readings], 0.0).abs().amax((2, 3))
 
     def _near(self, facts: Facts, guess: Path) -> Horizon:
         model = self._at_rest.along(facts.belief, facts.signals, guess, facts.rest.drift_index)
@@ -171,7 +229,7 @@ class Search:
         resting, nominal = horizon.hold_costs.resting, horizon.model.tangents.path
         going = torch.ones_like(resting, dtype=torch.bool)
         for left in reversed(range(max(rounds, 1))):
-            plans = Plans(self._objective, self._nodes, horizon, sequences)
+            plans = Plans(self._design, horizon, sequences)
             scores = self._scores(plans)
             least, chosen = scores.min(1)
             going = going & (scores[:, 0] > least + NEGLIGIBLE * self._price / 10)

@@ -62,15 +62,19 @@ class Terminal:
         would fill a store without end: an integrator loses nothing, and its model may even grow.
         """
         objective, nodes = self._design.objective, self._design.nodes
-        price = prices.take_along_dim(prices.abs().argmin(1, keepdim=True), 1)[:, 0]
-        of_the_interval = price * objective.inputs.half_range * nodes.lengths[self._end - 1, None]
-        pulls = pad(of_the_interval, (len(self._scale) - objective.readings, 0))[..., None]
-        costate = -(self._levers @ self._solved(pulls))[..., 0] / self._scale
+        costate = self.costate(prices.take_along_dim(prices.abs().argmin(1, keepdim=True), 1)[:, 0])
         pulses = -self._model.steps[self._plants, :, :, self._end - 1].diff(dim=1)
         gains = -(pulses * costate[:, None, None]).sum(3)
         bills = prices * objective.inputs.half_range * nodes.lengths[:, None]
         best_return = (gains / bills).nan_to_num(0, 0, 0).amax((1, 2)).clamp_min(1)
         return terms.linear((RESALE * costate / best_return[:, None])[:, None, None], self._reached[:, None, None])
+
+    def costate(self, price: Tensor) -> Tensor:
+        """Return the slope ``(S, n)`` of later bills by the state, if the inputs keep a price ``(S, p)``."""
+        objective = self._design.objective
+        of_the_interval = price * objective.inputs.half_range * self._design.nodes.lengths[self._end - 1, None]
+        pulls = pad(of_the_interval, (len(self._scale) - objective.readings, 0))[..., None]
+        return -(self._levers @ self._solved(pulls))[..., 0] / self._scale
 
     def _equilibrium(self, guess: Tensor) -> Tensor:
         """Return states ``(S, n)`` with the hidden ones at which some input would keep the readings at rest."""

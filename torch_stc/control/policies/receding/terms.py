@@ -32,6 +32,8 @@ class Term(NamedTuple):
     nominal: Tensor  # (S, J, k): along the path of the linearisation
     weights: Tensor  # (S, J): how often each value is charged
     cost: Expansion
+    entries: Tensor | slice = slice(None)  # of the readings, the inputs or the state, which make the signal
+    softened: Callable[[float], Expansion] | None = None  # the cost, with edges rounded over so many half-ranges
 
 
 class Quadratic(NamedTuple):
@@ -111,10 +113,16 @@ def of_readings(
     )
     if deviation is not None and isinstance(cost, CallableCost):
         expansion = _averaged(cost, error, deviation, objective.states.half_range[:m])
-    if deviation is not None and signals.widths is not None:
-        band = SoftBand(signals.widths[:, None, 1:], deviation[:, None, None])
-        expansion = outside(band, expansion, error, identity(setpoints))
-    return Term(model.free[..., :m], model.steps[..., :m], path.states[:, 1:, :m], weights, expansion)
+    term = Term(model.free[..., :m], model.steps[..., :m], path.states[:, 1:, :m], weights, expansion)
+    if deviation is None or signals.widths is None:
+        return term
+    widths = signals.widths[:, None, 1:]
+
+    def softened(softness: float) -> Expansion:
+        band = SoftBand(widths, deviation.maximum(softness * objective.states.half_range[:m])[:, None, None])
+        return outside(band, expansion, error, identity(setpoints))
+
+    return term._replace(cost=softened(0.0), softened=softened)
 
 
 def _averaged(cost: Cost, error: Callable[[Tensor], Tensor], deviation: Tensor, scale: Tensor) -> Expansion:
@@ -147,7 +155,7 @@ def of_limits(objective: Objective, readings: Term, deviations: Tensor, form: Te
         return Slopes(2 * weight * excess, torch.diag_embed(2 * weight * (excess != 0)))
 
     free, steps, nominal = (part[..., limited] for part in readings[:3])
-    return Term(free, steps, nominal, readings.weights, Expansion(value, slopes, lies_below_its_slopes=False))
+    return Term(free, steps, nominal, readings.weights, Expansion(value, slopes, lies_below_its_slopes=False), limited)
 
 
 def of_inputs(path: Path, gaps: Tensor, cost: Expansion) -> Term:

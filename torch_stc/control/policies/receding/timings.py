@@ -31,8 +31,9 @@ def openings(nodes: Nodes, resting: Tensor) -> Tensor:
 
 def neighbours(nodes: Nodes, holds: Tensor, resting: Tensor, reach: int) -> Tensor:
     """Return a sequence ``(S, K)`` itself, and then those that differ from it within its first ``reach`` holds."""
+    count = holds.shape[1]
     known = torch.cat([holds, resting[:, None], torch.ones_like(holds[:, :1])], 1).double()
-    return _allowed(nodes, (known @ _edits(nodes.holds, reach, holds.device)).unflatten(1, (-1, nodes.holds)))
+    return _allowed(nodes, (known @ _edits(count, reach, holds.device)).unflatten(1, (-1, count)))
 
 
 def beginning_with(nodes: Nodes, firsts: Tensor, holds: Tensor, resting: Tensor) -> Tensor:
@@ -40,11 +41,11 @@ def beginning_with(nodes: Nodes, firsts: Tensor, holds: Tensor, resting: Tensor)
 
     They are those of the openings, and the later holds of a sequence ``(S, K)``.
     """
-    first, rest = firsts.double()[:, None], resting.double()[:, None, None]
+    first, rest, count = firsts.double()[:, None], resting.double()[:, None, None], holds.shape[1]
     tails = [holds[:, None, 1:].double().expand(-1, len(firsts), -1)]
-    tails.append(holds[:, None, :-1].double() - first * (torch.arange(nodes.holds - 1, device=first.device) == 0))
+    tails.append(holds[:, None, :-1].double() - first * (torch.arange(count - 1, device=first.device) == 0))
     for followers in FOLLOWERS:
-        factors = first.new_tensor([*followers, *[torch.inf] * (nodes.holds - 1 - len(followers))])
+        factors = first.new_tensor([*followers, *[torch.inf] * (count - 1 - len(followers))])
         tails.append((first * factors).minimum(rest))
     later = torch.stack(tails, 2)
     return _allowed(nodes, torch.cat([first[:, None].expand_as(later[..., :1]), later], 3))
