@@ -22,8 +22,8 @@ from ..trajectory import total
 from .loop import Loop
 from .policies import as_sent
 
-# A run has settled within so many half-ranges.
-NEAR = 0.3
+# A run has settled if it ends within so many half-ranges of the setpoint, and has lost its plant beyond so many.
+NEAR, LOST = 0.3, 3.0
 
 
 class Rehearsal(NamedTuple):

@@ -14,6 +14,8 @@ from ...control.objective import Objective
 from ...control.policies.grid import HEADS, GridController
 from ...control.rbf import RBF, LeastSquares
 from ...dynamics import GPDynamics
+from ...exceptions import RunWarning, warn
+from ...simulation.rehearsal import LOST, NEAR, rehearse
 from ...task import Task
 from ..planner import BasePlanner, as_model, check_memory
 from ..value_iteration import iterate
@@ -23,6 +25,8 @@ WIDTH = 1.0
 RIDGE = 1e-4
 # Far below the error of the RBF fit, and much quicker than the default on a young model's wide covariances.
 ROLLOUT_TOLERANCE = 1e-3
+# A plan is tried for so many of the longest holds.
+CHECKED_HOLDS = 6
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,25 @@ class GridPlanner(BasePlanner):
         targets.append((holds[best] - task.min_hold)[:, None].double())
         rbfs = {name: RBF(transform, centres, fit(target)) for name, target in zip(HEADS, targets, strict=True)}
         ceiling = float(value.max() - value[rest])
-        return GridController(task, rbfs, model.reduced(), ceiling).to(model.device)
+        controller = GridController(task, rbfs, model.reduced(), ceiling).to(model.device)
+        self._check_holds_the_plant(controller)
+        return controller
+
+    def _check_holds_the_plant(self, controller: Controller) -> None:
+        """Warn if the policies lose the model from a start near the setpoint, as between the points of a coarse grid."""
+        objective, axes = controller.objective, identity(controller.objective.setpoint)
+        starts, steps = objective.state(NEAR * torch.cat([axes, -axes])), CHECKED_HOLDS * controller.task.max_hold
+        ends = rehearse(
+            controller, controller.predictor(), starts, steps, functions="mean", patience=CHECKED_HOLDS
+        ).ends
+        if not (objective.unit_error(ends).abs() < LOST).all():
+            warn(
+                RunWarning(
+                    f"even on the model, the policies of a grid of {self.state_points} points per state lose the plant "
+                    "from near its setpoint. Raise state_points or input_points, lower max_hold, or use the default "
+                    "planner"
+                )
+            )
 
     def _grids(self, objective: Objective) -> tuple[Tensor, Tensor, float]:
         """Return the grid's unit errors ``(S, n)``, its inputs ``(U, p)``, and its spacing."""

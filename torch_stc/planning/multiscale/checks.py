@@ -15,7 +15,7 @@ from ...control.objective import Objective
 from ...control.situation import Situation
 from ...dynamics.kernel import spread_out
 from ...exceptions import RunWarning, warn
-from ...simulation.rehearsal import rehearse
+from ...simulation.rehearsal import LOST, rehearse
 from ..lq_design import LQDesign
 
 RUNS, HOLDS_PER_LEG, MOST_STEPS, MOST_LEGS = 12, 8, 200, 12
@@ -24,8 +24,6 @@ DELAYS_PER_LEG = 4
 NEAR_WITH_LEVELS = 0.1
 # A swing-up must beat the fitted value's own by this factor.
 CLEAR_WIN = 1.05
-# A run that ends this many half-ranges from the setpoint has lost its plant.
-LOST = 3.0
 # A run stalls when a leg leaves more than this share of its cost to go. It fails with this share of the start's left.
 PROGRESS, UNFINISHED = 0.99, 0.25
 # Readings that stray by more than so many half-ranges at rest, in root mean square, are reported.

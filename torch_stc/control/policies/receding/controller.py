@@ -8,8 +8,8 @@ and orders the first input and hold. Here f is the model's mean, and ℓ is the 
 uncertainty costs that builds up in a silence of h steps, and ρ is the least of (price + spread(h)) / h. V is the cost
 to go that value iteration has fitted.
 
-Along a swing-up, ℓ and V give way to the cost of a deviation from its reference. Far round a turn and off that
-reference no plan reaches rest, so there the Bellman backup decides.
+Along a swing-up, ℓ and V give way to the cost of a deviation from its reference. The Bellman backup decides where no plan
+reaches rest: far round a turn and off that reference, and wherever the search finds no plan that the GPs bear out.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...._core.batches import joined, on_host, take
+from ...._core.batches import joined, on_host, on_rows, take
 from ...._core.tensors import chunk_size
 from ....dynamics import Observer
 from ....dynamics.local_model import LocalModel
@@ -155,8 +155,11 @@ class RecedingController(Controller, kind="receding"):
     def _order(self, group: Group, situation: Situation) -> tuple[Tensor, Tensor]:
         if group.view == View.ONE_HOLD:
             return self._by_the_backup(situation)
-        unit, hold = self._search(group).order(situation)
-        return unit, hold.double()
+        unit, hold, misleads = self._search(group).order(situation)
+        # The fitted value knows neither a schedule nor a band.
+        if group != Group() or self.value.remainder is None:
+            return unit, hold.double()
+        return on_rows(on_host(misleads), lambda _, some: self._by_the_backup(some), (unit, hold.double()), situation)
 
     def _by_the_backup(self, situation: Situation) -> tuple[Tensor, Tensor]:
         holds = self.lqr.holds

@@ -77,18 +77,16 @@ class Search:
         self._design = design._replace(has_trellis=self._suits_a_trellis and suffices)
         self.elements = max(count**2 * p * (n + p), self._suits_a_trellis * count * CELLS * max(MOST_LEVELS, n * n))
 
-    def order(self, situation: Situation) -> tuple[Tensor, Tensor]:
-        """Return the first unit input ``(S, p)`` and the first hold ``(S,)`` of the best plan."""
+    def order(self, situation: Situation) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the best plan's first unit input ``(S, p)`` and hold ``(S,)``, and where the GPs are far from it."""
         best = self._search(Facts.of(self._design, situation, self._tables(situation.belief)), situation)
         unit, hold, limits = best.path.inputs[:, 0], best.holds[:, 0], self._design.limits
         if self._design.margin is not None:
             hold = hold.maximum(self._saturated(best))
         # A plan keeps the limits only nearly, and only at its nodes.
-        return (
-            (unit, hold)
-            if limits is None
-            else keep_limits(self._predictor, self._objective, limits, situation, unit, hold)
-        )
+        if limits is not None:
+            unit, hold = keep_limits(self._predictor, self._objective, limits, situation, unit, hold)
+        return unit, hold, best.miss > FAR
 
     def options(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Return the first unit input ``(H, S, p)`` and the total ``(H, S)`` of the best plan with each first hold."""
