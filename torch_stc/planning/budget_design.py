@@ -19,20 +19,23 @@ from .lq_design import PLANNING_HOLDS, LQDesign
 # Under a window, a plant at rest is to use this share of its messages. The others are for wakes.
 RESTING_SHARE = 0.7
 # The last message in hand is worth as much as a load of so many half-ranges costs over such a hold.
-LOAD = 0.05
+LOAD = 0.12
 # This share of the messages, rounded down, is kept for even waits after the others have been spent at once.
 RESERVE = 0.5
+# No wait is so long that a plant at rest would cost this many times what it does under the budget's period.
+DEAREST_WAIT = 10.0
 # A plant whose slowest mode keeps less than this share of an error in each step needs no message to stay in place.
 STABLE = 0.999
-# No learned model predicts a hold in which errors grow by more than the first factor. A run is not made to wait for
-# longer than the second, if its budget allows that.
-MOST_GROWTH, SAFE_GROWTH = 30.0, 5.0
+# No learned model predicts a hold in which errors grow by more than this factor.
+MOST_GROWTH = 30.0
 # The readings must stay within a half-range, and the inputs within their bounds, by so many deviations.
 DEVIATIONS = 4.0
 # A hold in which errors grow by more than this is tried on draws of the model.
 TRIED_GROWTH = 1.5
-# That takes so many runs of so many messages, from up to so many half-ranges away. So many of them may fail.
-RUNS, MESSAGES, NEAR, FAILING = 8, 12, 0.3, 1
+# That takes so many runs of so many messages. So many of them may fail.
+RUNS, MESSAGES, FAILING = 8, 12, 1
+# Their starts and their loads are up to so many half-ranges.
+NEAR, TRIED_LOAD = 0.3, 0.05
 
 
 def design_budget(model: GPDynamics, task: Task, start: Tensor) -> Budget:
@@ -46,8 +49,7 @@ def design_budget(model: GPDynamics, task: Task, start: Tensor) -> Budget:
         if growth > STABLE:
             _check_holds_the_plant(model, design, budget, growth, start)
     wait = math.ceil(budget.steps / max(int(RESERVE * budget.messages), 1))
-    longest = min(task.max_hold, wait, math.log(SAFE_GROWTH, growth) if growth > 1 else math.inf)
-    budget = budget._replace(longest_hold=max(int(longest), period))
+    budget = budget._replace(longest_hold=_longest_wait(design, period, min(task.max_hold, wait)))
     can_wake = task.wake and budget.most_spare > 0
     resting = min(round(period / RESTING_SHARE), budget.longest_hold) if can_wake else period
     cheapest = dearest = max(_price_of(design, period), 1e-12)
@@ -57,20 +59,29 @@ def design_budget(model: GPDynamics, task: Task, start: Tensor) -> Budget:
     return budget._replace(price=math.sqrt(cheapest * dearest), spread=math.sqrt(dearest / cheapest))
 
 
+def _rate(design: LQDesign, hold: int) -> float:
+    """Return the cost of a step at rest under a period, with the load's drift."""
+    regulator, drift = design.lq.regulator(hold), design.predictor.planned_drift
+    of_the_load = 0.0 if design.observer is None else drift**2 * design.lq.drift_cost(regulator.form, hold)
+    return regulator.rate + of_the_load / hold
+
+
+def _longest_wait(design: LQDesign, period: int, most: int) -> int:
+    """Return the wait that is still affordable. An unstable plant soon passes it, and an oscillator at half a turn."""
+    affordable, longest = DEAREST_WAIT * abs(_rate(design, period)), period
+    for wait in reversed(spaced_holds(period, most, 4 * PLANNING_HOLDS)):
+        if not _rate(design, wait) <= affordable:
+            break
+        longest = wait
+    return longest
+
+
 def _price_of(design: LQDesign, hold: int) -> float:
     """Return the least price at which no shorter hold is cheaper at rest."""
-    lq, task = design.lq, design.objective.task
-
-    def rate(steps: int) -> float:
-        regulator = lq.regulator(steps)
-        of_the_load = (
-            0.0 if design.observer is None else design.predictor.planned_drift**2 * lq.drift_cost(regulator.form, steps)
-        )
-        return regulator.rate + of_the_load / steps
-
-    own, shorter = rate(hold), spaced_holds(task.min_hold, hold, 4 * PLANNING_HOLDS)[1:]
+    task = design.objective.task
+    own, shorter = _rate(design, hold), spaced_holds(task.min_hold, hold, 4 * PLANNING_HOLDS)[1:]
     with np.errstate(invalid="ignore"):
-        extras = [(own - rate(steps)) / (1 / steps - 1 / hold) for steps in shorter]
+        extras = [(own - _rate(design, steps)) / (1 / steps - 1 / hold) for steps in shorter]
     return task.message_cost + max([0.0, *filter(math.isfinite, extras)])
 
 
@@ -115,7 +126,7 @@ def _arrives(model: GPDynamics, design: LQDesign, hold: int, start: Tensor) -> b
     steps = MESSAGES * hold + periodic.delay
     # Only a filter would answer a load.
     loads = (
-        start.new_tensor(np.linspace(-LOAD, LOAD, RUNS))[:, None]
+        start.new_tensor(np.linspace(-TRIED_LOAD, TRIED_LOAD, RUNS))[:, None]
         * design.predictor.input_range
         * (model.observer is not None)
     )
