@@ -10,6 +10,7 @@ from .figures import Table
 # The modules of ``experiments``. Each has ``BENCHMARKS``, and may have ``pictures``.
 PARTS = (
     "zoo",
+    "stores",
     "trust",
     "poles",
     "field",

@@ -24,7 +24,7 @@ GRID = np.linspace(-1.3, 1.3, 521)
 
 
 class Store:
-    """``reset`` and ``step`` are in its own units. All else is in half-ranges, and a step at full input costs about 1."""
+    """``reset`` and ``step`` are in its own units. All else is in half-ranges. A step at full input costs about 1."""
 
     def __init__(self, seed):
         random = np.random.default_rng([seed, 1])

@@ -74,5 +74,5 @@ def test_an_unstable_plant_is_steered_more_gently_where_a_message_may_be_lost():
 def test_the_cart_pole_stays_up_over_a_lossy_link():
     plant = stc.plants.CartPole()
     learner = stc.Learner(plant.task(loss=0.2, delay=1), planner=QUICK, seed=0).learn(plant, episodes=6, progress=False)
-    result = stc.evaluate(plant, learner.controller, learner.task, runs=20, steps=200, progress=False)
-    assert result.settled_share >= 0.95
+    runs = [stc.simulate(plant, learner.controller, steps=200, seed=seed) for seed in range(20)]
+    assert max(run.late_error() for run in runs) < 0.05

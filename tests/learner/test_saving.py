@@ -150,7 +150,6 @@ def test_version_9_keeps_its_decisions_and_its_uncertainty():
 
 
 CODE_OF_VERSION_10 = {
-    "band": {},
     "distilled": {},
     "own code": CODE_OF_THE_FIXTURES,
 }

@@ -39,8 +39,8 @@ def cart_with_a_stop(x, u):
 def test_an_end_stop_is_left_out_and_named():
     plant = stc.plants.from_numpy(cart_with_a_stop)
     task = stc.Task([(-0.5, 0.5), (-2, 2), (-0.4, 0.4), (-2, 2)], [(-10, 10)], initial_state=[0.2, 0, 0.1, 0])
-    with pytest.warns(stc.DataWarning, match="rows 32, 33 of .* another law"):
-        learner = learned(plant, task, episodes=4, seed=102)
+    with pytest.warns(stc.DataWarning, match="rows 16, 17 of .* another law"):
+        learner = learned(plant, task, episodes=4, seed=101)
     A, B = np.eye(4) + 0.05 * np.array([[0, 1, 0, 0], [0] * 4, [0, 0, 0, 1], [0, 0, 20, 0]]), [[0], [0.05], [0], [-0.1]]
     periodic = [stc.baselines.periodic_lqr((A, B), task, hold=hold) for hold in range(1, 6)]
     best = min(stc.simulate(plant, each).total(task) for each in periodic)

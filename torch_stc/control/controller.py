@@ -159,7 +159,7 @@ class Controller(Portable):
             runs.state = taken_over(runs.runtime, earlier.state)
         return live
 
-    def distil(self) -> Controller:
+    def distil(self, *, progress: bool = True) -> Controller:
         """Return a small explicit policy that behaves like this controller, with no search.
 
         Both are run on the model, and a ``RunWarning`` says if the new one falls short. Its input is differentiable in
@@ -167,7 +167,7 @@ class Controller(Portable):
         """
         from ..distillation import distil
 
-        return distil(self)
+        return distil(self, progress)
 
     def export_c(self, folder: archive.FilePath, *, name: str) -> Path:
         """Write ``name.h``, ``name.c`` and ``name_example.c``, distilling first if need be. Return the folder."""

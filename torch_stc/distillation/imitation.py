@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from tqdm.auto import tqdm
 
 from .._core.batches import joined, on_host, take
 from .._core.coordinates import Box, spread_over
@@ -50,28 +51,20 @@ SURE, MORE_CHECKS = 2.5, 2
 
 
 @torch.no_grad()
-def distil(controller: Controller) -> ExplicitController:
+def distil(controller: Controller, progress: bool = True) -> ExplicitController:
     """Return an explicit controller, having checked it against ``controller`` on that one's model."""
     if isinstance(controller, ExplicitController):
         return copy.deepcopy(controller)
-    with deferred_warnings():
+    # The stages are the first samples, the rounds and the last check.
+    with deferred_warnings(), tqdm(total=ROUNDS + 2, desc="distilling", unit="stage", disable=not progress) as bar:
         imitation = _Imitation(_tracker(controller))
-        best = None
-        for round in range(ROUNDS):
-            policy = imitation.fit()
-            result = imitation.run(policy, CHECK_RUNS, 0)
-            verdict = imitation.ratio(result) + imitation.breach(result)
-            if best is None or verdict < best[0]:
-                best = verdict, policy, result
-            if round + 1 == ROUNDS or (round and verdict < MATCHED):
-                break
-            imitation.aggregate(policy, round + 1)
-    assert best is not None
-    _, policy, result = best
-    if imitation.controller is not controller:
-        policy.objective.task, policy.budget = controller.task, controller.budget
-        result = imitation.against(controller, policy)
-    ratio, breach = imitation.confirmed_ratio(policy, result), imitation.breach(result)
+        bar.update()
+        policy, result = _best_round(imitation, bar)
+        if imitation.controller is not controller:
+            policy.objective.task, policy.budget = controller.task, controller.budget
+            result = imitation.against(controller, policy)
+        ratio, breach = imitation.confirmed_ratio(policy, result), imitation.breach(result)
+        bar.update(bar.total - bar.n)
     faults = [f"costs {ratio - 1:.1%} more"] * (ratio > SHORTFALL)
     faults += [f"passes state_limits by {breach:.1%} of a half-range more"] * (breach > BREACH_TOLERANCE)
     if faults:
@@ -82,6 +75,21 @@ def distil(controller: Controller) -> ExplicitController:
             )
         )
     return policy
+
+
+def _best_round(imitation: _Imitation, bar: tqdm) -> tuple[ExplicitController, Rehearsal]:
+    """Fit, check and add samples until the policy matches. Return the best one, and the runs of its check."""
+    rounds = []
+    for round in range(ROUNDS):
+        policy = imitation.fit()
+        result = imitation.run(policy, CHECK_RUNS, 0)
+        verdict = imitation.ratio(result) + imitation.breach(result)
+        rounds.append((verdict, policy, result))
+        bar.update()
+        if round + 1 == ROUNDS or (round and verdict < MATCHED):
+            break
+        imitation.aggregate(policy, round + 1)
+    return min(rounds, key=lambda each: each[0])[1:]
 
 
 def _ratio(totals: Tensor, originals: Tensor) -> Tensor:

@@ -62,8 +62,9 @@ class Regression(NamedTuple):
     @property
     def to_basis(self) -> Tensor:
         """The map from (φ − centre, 1) to the linear mean's b basis functions, scaled by ``linear_variance``."""
-        scales = pad(self.features.visible(self.spread) / self.spread, (0, 1), value=1.0)
-        basis = torch.diag(self.linear_variance**0.5 * scales)
+        scales = self.features.visible(self.spread) / self.spread
+        slopes = scales[:, None] * _narrowed(self.centred * scales)
+        basis = self.linear_variance**0.5 * torch.block_diag(slopes, slopes.new_ones(1, 1))
         return basis if self.linear_variance else basis[:, :0]
 
     def basis(self, centred: Tensor) -> Tensor:
@@ -162,6 +163,18 @@ def _slopes(design: Tensor, changes: Tensor) -> Tensor:
     decay = -((collinear * changes).sum() / ((collinear * states).sum() + 1e-9 * count)).clamp(-1, 0)
     rest = left.T @ (changes + decay * states) / values[:, None].clamp_min(1e-150)
     return right.T @ (trusted * rest) - decay * identity(design)[:, :n]
+
+
+def _narrowed(design: Tensor) -> Tensor:
+    """Return the root ``(D, D)`` of the share of their prior variance that the slopes keep.
+
+    Along nearly collinear features ``(N, D)``, a wide prior would let the GPs' small misfit tilt the slopes until a
+    stable plant seems unstable. A feature that never moved keeps all of it, since nothing can tilt its slope.
+    """
+    moments = design.T @ design / len(design)
+    variances, directions = torch.linalg.eigh(moments + torch.diag(1 - moments.diagonal()).clamp_min(0))
+    lost = 1 - (variances / COLLINEAR).clamp(1 / LINEAR_VARIANCE, 1).sqrt()
+    return identity(moments) - directions * lost @ directions.T
 
 
 def standardise(points: Tensor) -> tuple[Tensor, Tensor]:

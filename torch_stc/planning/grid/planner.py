@@ -96,7 +96,7 @@ class GridPlanner(BasePlanner):
         return controller
 
     def _check_holds_the_plant(self, controller: Controller) -> None:
-        """Warn if the policies lose the model from a start near the setpoint, as between the points of a coarse grid."""
+        """Warn if the policies lose the model from a start near the setpoint, as a coarse grid's may."""
         objective, axes = controller.objective, identity(controller.objective.setpoint)
         starts, steps = objective.state(NEAR * torch.cat([axes, -axes])), CHECKED_HOLDS * controller.task.max_hold
         ends = rehearse(

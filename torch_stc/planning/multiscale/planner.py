@@ -173,8 +173,8 @@ class MultiscalePlanner(BasePlanner):
         rollouts = steps * n * (6 * n + 4 * p + 4 * (p + 2) ** 2) + PLANNING_HOLDS * task.max_hold * 2 * (p + 2) ** 2
         check_memory(
             sampling.SAMPLES_PER_CENTRE * centres * (features + rollouts + _averaging(n, p)),
-            f"a plan for {n} states, {centres:,} centres and holds of up to {task.max_hold:,} steps",
-            "lower resolution or max_hold",
+            f"a plan for {n} states, {p} inputs, {centres:,} centres and holds of up to {task.max_hold:,} steps",
+            "lower resolution or max_hold, or plan for a part of the plant",
         )
 
 

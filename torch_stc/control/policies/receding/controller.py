@@ -8,8 +8,8 @@ and orders the first input and hold. Here f is the model's mean, and ℓ is the 
 uncertainty costs that builds up in a silence of h steps, and ρ is the least of (price + spread(h)) / h. V is the cost
 to go that value iteration has fitted.
 
-Along a swing-up, ℓ and V give way to the cost of a deviation from its reference. The Bellman backup decides where no plan
-reaches rest: far round a turn and off that reference, and wherever the search finds no plan that the GPs bear out.
+Along a swing-up, ℓ and V give way to the cost of a deviation from its reference. The Bellman backup decides where no
+plan reaches rest: far round a turn and off that reference, and wherever the GPs do not bear the best plan out.
 """
 
 from __future__ import annotations

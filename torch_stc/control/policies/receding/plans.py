@@ -20,7 +20,7 @@ MOST_ROUNDS, FRACTIONS = 6, (1.0, 0.5, 0.2, 0.04)
 FAR_STEP = 0.5
 # Totals that differ by less than this share of a message's price count as equal.
 NEGLIGIBLE = 0.02
-# Without the trellis, the inputs of so many holds are rounded to their levels. Later ones pay what that costs on average.
+# Without the trellis, the inputs of so many holds are rounded to their levels. Later ones pay the mean cost of that.
 ROUNDED = 2
 
 

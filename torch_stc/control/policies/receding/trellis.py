@@ -28,6 +28,9 @@ from .stage_tables import CELLS, ReadingCosts, budget_table, hold_tables, readin
 # An input without levels takes its resting value, and so many on each side. They lie closer together near rest.
 LEVELS_PER_SIDE = 6
 MOST_LEVELS = 2 * LEVELS_PER_SIDE + 1
+# Under a flat price it is all the same when a store is filled. A bill that is paid now counts this share more than one
+# at the last node, so that it is filled no sooner than need be.
+INTEREST = 0.02
 
 
 class Plan(NamedTuple):
@@ -159,7 +162,9 @@ def _with_costs(moves: Moves, stages: Stages) -> tuple[Tensor, Tensor]:
     """
     costate = stages.costate[:, None, None, None]
     flow = torch.cat([moves.flow, costate @ moves.flow - costate], 3).mT
-    costs = summed(stages.inputs, moves.inputs)[..., None] + (costate @ moves.offset[..., None])[..., 0]
+    bills = summed(stages.inputs, moves.inputs)
+    interest = INTEREST * torch.linspace(1, 0, bills.shape[2], dtype=bills.dtype, device=bills.device)
+    costs = (bills * (1 + interest))[..., None] + (costate @ moves.offset[..., None])[..., 0]
     offset = torch.cat([moves.offset, costs], 3)[..., None, :]
     return flow.flatten(0, 1).transpose(0, 1).contiguous(), offset.flatten(0, 1).transpose(0, 1).contiguous()
 
