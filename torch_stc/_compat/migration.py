@@ -32,7 +32,9 @@ RENAMED = {
     "walls": "path",
 }
 # What a controller's file leaves out if its version had no such thing.
-ABSENT = dict.fromkeys(["posterior", "observer", "window_rule", "move_rule", "budget"]) | {"spacing": 0.0}
+ABSENT: dict[str, Any] = dict.fromkeys(["posterior", "observer", "window_rule", "move_rule", "budget"]) | {
+    "spacing": 0.0
+}
 
 
 def current(content: dict[str, Any]) -> dict[str, Any]:

@@ -35,8 +35,8 @@ GROUPS, GROUP_SIZE = 8, 32
 # Each round adds so many samples for each state of the model, from so many runs.
 ROUNDS, SAMPLES_PER_STATE, RUNS_PER_ROUND = 4, 200, 96
 CHECK_RUNS = 32
-# A run lasts for ten of the longest holds, within these numbers of steps.
-LEAST_STEPS, MOST_STEPS = 100, 400
+# A run lasts for ten of the longest holds, within these numbers of steps, and for at most so many holds at rest.
+LEAST_STEPS, MOST_STEPS, MOST_HOLDS = 100, 400, 150
 # Runs start at these shares of the way from rest to a point of the region, and meet loads of up to so many half-ranges.
 REACHES, LARGEST_LOAD = (0.9, 0.6, 0.4, 0.2), 0.3
 # Regrets are fitted as log(1 + regret / (this share of the price)), and only up to a cap.
@@ -114,7 +114,7 @@ class _Imitation:
     def __init__(self, controller: Controller) -> None:
         self.controller, self.objective, self.predictor = controller, controller.objective, controller.predictor()
         self.expert, task = Expert(controller), controller.objective.task
-        self.steps = min(max(LEAST_STEPS, 10 * task.max_hold), MOST_STEPS)
+        self.steps = min(max(LEAST_STEPS, 10 * task.max_hold), MOST_STEPS, MOST_HOLDS * self.expert.resting_hold)
         beliefs: list[Belief] = []
         self.reference, self.seen = self.run(controller, CHECK_RUNS, 0, beliefs), joined(beliefs)
         self.limits = controller.limits

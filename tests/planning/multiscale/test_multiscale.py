@@ -165,3 +165,8 @@ def test_an_input_with_a_dead_zone_is_linearised_by_its_secant():
     design = LQDesign.of(model, stc.Task([(-1, 1)], [(-1, 1)]), 10, 6)
     assert model.linearise([0], [0])[1].item() < 0.05
     assert design.equilibrium.jacobian[0].tolist() == pytest.approx([0.9, 0.4 / 3], abs=0.02)
+
+
+def test_too_many_inputs_are_refused_by_their_number():
+    with pytest.raises(ValueError, match="40 inputs.*GB of memory"):
+        stc.Learner(stc.Task([(-1, 1)] * 10, [(-1, 1)] * 40))

@@ -31,7 +31,6 @@ def run_from(start, controller):
 
 def test_the_backup_takes_over_where_no_plan_holds():
     run = run_from([-0.41, 0.54], stc.MultiscalePlanner().plan(bilinear, TASK))
-    print(run.total(), run.inputs[0])
     assert run.late_error() < 0.05
     assert run.total() < 3.5
 

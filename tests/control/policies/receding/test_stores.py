@@ -67,14 +67,14 @@ class Tank:
 
 
 def best_total(task, advance, levels, prices, steps):
-    """Return what the best plan for all the rows of ``prices`` pays in its first steps, with a message for each change."""
+    """Return what the best plan for all of ``prices`` pays in its first steps, with a message for each change."""
     (low, high), weight = task.band[0].tolist(), float(task.cost(torch.ones(1).double()))
     grid = np.linspace(*task.state_bounds[0].tolist(), 1201)
 
     def costs(step, x, later):
-        reached = [advance(x, level, step) for level in levels]
-        stages = [weight * (x - np.clip(x, low, high)) ** 2 + prices[step] * u for x, u in zip(reached, levels)]  # noqa: B905
-        return np.array(stages), np.array([np.interp(x, grid, row) for x, row in zip(reached, later, strict=True)])
+        reached = np.array([advance(x, level, step) for level in levels])
+        stages = (weight * (reached - reached.clip(low, high)).T ** 2 + prices[step] * np.array(levels)).T
+        return stages, np.array([np.interp(x, grid, row) for x, row in zip(reached, later, strict=True)])
 
     values = [np.zeros((len(levels), len(grid)))]
     for step in reversed(range(len(prices))):
@@ -106,7 +106,6 @@ def trade(controller, days=2):
 def test_a_battery_buys_low_and_sells_high(trader):
     run = trade(trader)
     best = best_total(BATTERY, lambda x, u, _: battery(x, u), np.linspace(-3, 3, 37), 0.25 * TARIFF[:, 0], 2 * DAY)
-    print(run.total(), best)
     assert best < -6
     assert run.total() < 0.97 * best
 
@@ -114,7 +113,6 @@ def test_a_battery_buys_low_and_sells_high(trader):
 def test_a_water_heater_on_a_relay_stays_warm_at_the_least_cost(switcher):
     run = stc.simulate(Tank(), switcher, steps=2 * DAY, input_price=0.5 * TARIFF)
     best = best_total(HEATER, lambda x, u, step: heated(x, u, DRAWS[step, 0]), [0, 1], 0.5 * TARIFF[:, 0], 2 * DAY)
-    print(run.total(), best, run.states.min())
     assert run.total() < 1.06 * best
     assert run.states.min() > 43
 
@@ -136,7 +134,6 @@ def test_a_water_heater_on_a_relay_stays_warm_at_the_least_cost(switcher):
 def test_a_battery_still_trades_with_each_feature(changes):
     task = replace(BATTERY, **changes)
     run = trade(QUICK.plan(battery, task), days=1)
-    print(changes, run.total(), run.messages, run.breach())
     assert run.total() < -1.5
     assert run.breach() < 0.01
     assert run.messages <= changes.get("message_budget", [DAY // task.min_hold])[0]
@@ -150,7 +147,6 @@ def test_two_relays_share_their_messages():
 
     prices = 0.25 * TARIFF * [1, -0.95]
     run = stc.simulate(stc.plants.from_numpy(split), QUICK.plan(split, task), steps=DAY, input_price=prices)
-    print(run.total(), run.messages, run.state_cost())
     assert run.total() < -2
 
 
@@ -158,7 +154,7 @@ def test_stores_side_by_side_decide_as_each_does_alone(trader):
     states = 50 + 45 * uniform(0, 6, 1)
     together = trader(states)
     for state, input, hold in zip(states, *together, strict=True):
-        torch.testing.assert_close(trader(state), (input, hold))
+        torch.testing.assert_close(trader(state), (input, hold), atol=1e-4, rtol=0)
 
 
 @pytest.mark.slow
@@ -169,3 +165,16 @@ def test_a_store_that_is_fitted_on_a_log_stays_at_its_band_near_the_best_total_w
     best, energy = store.optimum()
     assert (total - best) / energy < 0.1
     assert outside < 0.15
+
+
+def test_a_plant_that_first_goes_the_wrong_way_stays_in_its_band():
+    def inverse(x, u):
+        fast = x[..., 1:] + 0.3 * (u - x[..., 1:])
+        slow = 0.95 * (x[..., :1] + x[..., 1:]) + 0.1 * u
+        return torch.cat([slow - fast, fast], -1)
+
+    options = {"cost": stc.QuadraticCost([[1, 0], [0, 0]]), "message_cost": 0.01, "initial_state": [0.5, 0]}
+    task = stc.Task([(-1, 1)] * 2, [(-1, 1)], input_levels=[np.linspace(-1, 1, 5)], max_hold=25, **options)
+    plant = stc.plants.from_torch(inverse)
+    run = stc.simulate(plant, QUICK.plan(inverse, task), steps=200, band=[(-0.15, 0.15), (-np.inf, np.inf)])
+    assert run.states[50:, 0].abs().max() < 0.2

@@ -37,7 +37,7 @@ class Stages(NamedTuple):
     hold_costs: HoldCosts
     readings: list[Term]  # at each node. Along a route, they read the whole state
     inputs: list[Term]  # of each interval
-    horizon: list[Term]  # of the state at the end
+    horizon: list[Term]  # of the state at the end. The first is its cost to go
     costate: Tensor  # (S, n): the slope of later bills by the state, at the mean price
 
 

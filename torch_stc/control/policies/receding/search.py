@@ -71,9 +71,11 @@ class Search:
         self._at_rest = RestingModel(predictor, objective, nodes, lqr, None if tables is None else tables.drifts)
         n, p, count = predictor.n, predictor.p, len(nodes.steps)
         is_stable = math.log(self._at_rest.growth) * sum(nodes.gaps) < math.log(MOST_GROWTH)
-        self._suits_a_trellis = design.is_economic and is_stable
+        levels = objective.task.input_levels
+        has_few_levels = levels is not None and all(own and len(own) <= MOST_LEVELS for own in levels)
+        self._suits_a_trellis = is_stable and design.reference is None and (design.is_economic or has_few_levels)
         # With one state and one input, its cells leave nothing out.
-        suffices = n == p == 1 or objective.task.input_levels is not None
+        suffices = n == p == 1 or levels is not None
         self._design = design._replace(has_trellis=self._suits_a_trellis and suffices)
         self.elements = max(count**2 * p * (n + p), self._suits_a_trellis * count * CELLS * max(MOST_LEVELS, n * n))
 

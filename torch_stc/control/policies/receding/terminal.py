@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._core.tensors import identity
+from ....bands import edges
 from ....costs import Expansion
 from . import terms
 from .design import Design, Facts
@@ -17,6 +18,8 @@ from .soft_band import SoftBand, outside
 FARTHEST = 3.0
 # A state that is left at the horizon is worth at most this share of the least that a plan could pay for it.
 RESALE = 0.9
+# A band counts as at least so many half-ranges wide.
+NARROWEST = 1e-3
 
 
 class Terminal:
@@ -41,7 +44,8 @@ class Terminal:
         curvature = form[:, :-1, :-1]
         slope = curvature @ resting + form[:, :-1, -1]
         if band is not None:
-            band, levers = SoftBand(band.widths[self._plants, self._end], band.deviation), self._along_equilibria()
+            band = SoftBand(band.widths[self._plants, self._end], band.deviation)
+            levers = self._along_equilibria(band)
             reached = reached - (levers * band.inside((reached - centre)[:, :m])[:, None]).sum(2)
         if scaled and value.remainder is not None:
             error = (reached - centre) / scale + resting
@@ -85,11 +89,20 @@ class Terminal:
         shift = -self._solved((self._levers * drift[..., None]).sum(1))
         return guess + pad(shift[:, : len(scale) - m].clamp(-FARTHEST, FARTHEST), (m, 0)) * scale
 
-    def _along_equilibria(self) -> Tensor:
-        """Return how that equilibrium moves with the readings, ``(S, n, m)``."""
-        m, scale = self._design.objective.readings, self._scale[:, None]
-        hidden = -self._solved(self._levers.mT @ (self._moves[..., :m] / scale))[:, : len(scale) - m] * scale[m:]
-        return torch.cat([identity(hidden).expand(len(hidden), m, m), hidden], 1)
+    def _along_equilibria(self, band: SoftBand) -> Tensor:
+        """Return how that equilibrium moves with the readings inside their band, ``(S, n, m)``.
+
+        With fewer inputs than readings, not all of those can rest, as a speed cannot. The widest bands give way first.
+        """
+        m, scale = self._design.objective.readings, self._scale
+        drifts = self._moves[..., :m] * scale[:m] / scale[:, None]
+        answers = -self._solved(self._levers.mT @ drifts)
+        left = len(self._design.nodes.gaps) * (drifts + self._levers @ answers)
+        low, high = edges(band.widths)
+        widths = ((high - low) / scale[:m]).clamp(NARROWEST, 2)
+        weights = torch.diag_embed((widths.amin(1, keepdim=True) / widths) ** 2)
+        resting = torch.linalg.solve_ex(weights + left.mT @ left, weights).result.nan_to_num(0)
+        return torch.cat([resting, answers[:, : len(scale) - m] @ resting], 1) * scale[:, None] / scale[:m]
 
     def _solved(self, right_side: Tensor) -> Tensor:
         """Solve the levers' normal equations."""

@@ -1,6 +1,6 @@
-"""The best plan of a stable plant under a band or a price, by dynamic programming forwards over the nodes.
+"""The best plan of a stable plant, by dynamic programming forwards over the nodes.
 
-Such costs are flat inside the band, and an input may have only levels, so no descent finds that plan. Here each input
+Where costs are flat inside a band, or an input has only a few levels, no descent finds that plan. Here each input
 takes a few levels. At each node, a *survivor* is kept for each level and each cell of a reading: the cheapest plan so
 far that holds that level and ends in that cell. From node k to the next, a survivor either
 
@@ -29,7 +29,7 @@ from .stage_tables import CELLS, ReadingCosts, budget_table, hold_tables, readin
 LEVELS_PER_SIDE = 6
 MOST_LEVELS = 2 * LEVELS_PER_SIDE + 1
 # Under a flat price it is all the same when a store is filled. A bill that is paid now counts this share more than one
-# at the last node, so that it is filled no sooner than need be.
+# at the last node, so that it is filled no sooner than need be. Earnings bear none, or it would sell only to buy back.
 INTEREST = 0.02
 
 
@@ -78,9 +78,10 @@ def _turns(design: Design) -> list[int]:
 
 def _levels(design: Design, index: int, resting: Tensor) -> Tensor:
     """Return those ``(S, L)`` of one unit input, which rests at ``(S,)``."""
-    objective, own = design.objective, design.objective.task.input_levels
-    if own is not None and own[index] and len(own[index]) <= MOST_LEVELS:
-        return objective.inputs.to_unit(resting.new_tensor(own[index])[:, None])[:, index].expand(len(resting), -1)
+    objective, of_the_task = design.objective, design.objective.task.input_levels
+    own = of_the_task and of_the_task[index]
+    if own and len(own) <= MOST_LEVELS:
+        return objective.inputs.to_unit(resting.new_tensor(own)[:, None])[:, index].expand(len(resting), -1)
     shares = torch.linspace(-1, 1, MOST_LEVELS, dtype=resting.dtype, device=resting.device)
     levels = resting[:, None] + shares**2 * (shares.sign() - resting[:, None])
     return objective.admit(levels[..., None].expand(-1, -1, design.predictor.p))[..., index]
@@ -110,11 +111,12 @@ def _survivor(
     """Return the level of the best one in each interval, and whether a message begins that interval, both ``(S, N)``.
 
     Plans that end in one cell differ a little in what they have stored. So their totals include its ``costate``.
+    They may differ much in their other states, as in a speed, so with those the totals include the cost to go too.
     """
     (plants, count, _, n), m = moves.offset.shape, design.objective.readings
     ending, going_on = hold_tables(design, stages, unit, required)
     surcharges = None if facts.earliest is None else budget_table(design, facts.earliest, unit)
-    flows, offsets = _with_costs(moves, stages)
+    flows, offsets = _with_costs(moves, stages, design.objective.unit_idle_input())
     # The cells are of the reading that this input moves by the most of them.
     sway = (moves.offset[:, -1, :, :m] - moves.offset[:, 0, :, :m]).abs().sum(1, keepdim=True) / costs.width
     places = torch.arange(count * CELLS, device=unit.device).expand(plants, -1)
@@ -122,7 +124,8 @@ def _survivor(
     first_of_level, size = places - own_cells, count * CELLS
 
     states = facts.belief.state[:, None].expand(-1, size, -1)
-    totals, began, sent = states.new_zeros(plants, size), torch.zeros_like(places), torch.zeros_like(places)
+    totals, to_go = states.new_zeros(2, plants, size)
+    began, sent = torch.zeros_like(places), torch.zeros_like(places)
     ends, parents, last = stages.end.tolist(), [], places[:, :1]
     for node in range(max(ends)):
         ended = totals + ending[node].gather(1, began)
@@ -139,32 +142,34 @@ def _survivor(
         states, linear_costs = moved[..., :n], moved[..., n]
         of_readings, cells = costs(node, states[..., :m])
         totals = anew.minimum(kept) + of_readings + linear_costs
+        if n > 1:
+            before, to_go = to_go.gather(1, sources), summed(stages.horizon[:1], states[:, :, None])[..., 0]
+            totals = totals + to_go - before
 
         totals, winners = _least_of_each(totals, first_of_level + cells.gather(2, key)[..., 0], places)
         states = states.gather(1, winners[..., None].expand(-1, -1, n))
-        began = began.masked_fill(sends, node).gather(1, winners)
+        began, to_go = began.masked_fill(sends, node).gather(1, winners), to_go.gather(1, winners)
         if surcharges is not None:
             sent = (sent.gather(1, sources) + sends).clamp_max(surcharges.shape[2] - 1).gather(1, winners)
         parents.append((sources + size * sends).gather(1, winners))
         if node + 1 in ends:
-            whole = totals + (summed(stages.horizon, states[:, :, None]) - states @ stages.costate[..., None])[..., 0]
-            last = torch.where(
-                stages.end[:, None] == node + 1, whole.nan_to_num(torch.inf).argmin(1, keepdim=True), last
-            )
+            at_the_end = summed(stages.horizon, states[:, :, None]) - states @ stages.costate[..., None]
+            best = (totals - to_go + at_the_end[..., 0]).nan_to_num(torch.inf).argmin(1, keepdim=True)
+            last = torch.where(stages.end[:, None] == node + 1, best, last)
     places, sends = _traced_back(parents, last, stages.end, len(design.nodes.gaps))
     return places // CELLS, sends
 
 
-def _with_costs(moves: Moves, stages: Stages) -> tuple[Tensor, Tensor]:
+def _with_costs(moves: Moves, stages: Stages, idle: Tensor) -> tuple[Tensor, Tensor]:
     """Return the moves of rows of states, ``(N, S L, n, n + 1)`` and ``(N, S L, 1, n + 1)``.
 
     The last column is the inputs' cost, plus the change in the costate's term.
     """
     costate = stages.costate[:, None, None, None]
     flow = torch.cat([moves.flow, costate @ moves.flow - costate], 3).mT
-    bills = summed(stages.inputs, moves.inputs)
+    bills = summed(stages.inputs, moves.inputs) - summed(stages.inputs, idle.expand_as(moves.inputs[:, :1]))
     interest = INTEREST * torch.linspace(1, 0, bills.shape[2], dtype=bills.dtype, device=bills.device)
-    costs = (bills * (1 + interest))[..., None] + (costate @ moves.offset[..., None])[..., 0]
+    costs = (bills + interest * bills.clamp_min(0))[..., None] + (costate @ moves.offset[..., None])[..., 0]
     offset = torch.cat([moves.offset, costs], 3)[..., None, :]
     return flow.flatten(0, 1).transpose(0, 1).contiguous(), offset.flatten(0, 1).transpose(0, 1).contiguous()
 
