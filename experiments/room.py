@@ -82,7 +82,7 @@ BENCHMARKS = [Benchmark(two_weeks, ["room"], seeds=range(100, 104))]
 def pictures(trial):
     room, learner = fitted(trial)
     week = stc.simulate(room, learner.controller, steps=7 * DAY, setpoint=room.schedule(8 * DAY), seed=trial.seed)
-    figure = week.plot(state_names=["room, °C"], input_names=["valve"])
+    figure = week.plot(state_names=["room, °C"], input_names=["valve"], dt=600)
     figure.set_figwidth(11)
     yield "week", figure
 
@@ -93,6 +93,6 @@ def pictures(trial):
     task = room.task(state_bounds=[(12, 28)], setpoint=None, band=comfort[50], input_price=[0.05], **options)
     controller = learner.planner.plan(learner.model, task)
     week = stc.simulate(room, controller, steps=7 * DAY, band=comfort, input_price=tariff, seed=trial.seed)
-    figure = week.plot(state_names=["room, °C"], input_names=["valve"])
+    figure = week.plot(state_names=["room, °C"], input_names=["valve"], dt=600)
     figure.set_figwidth(11)
     yield "tariff", figure

@@ -1,8 +1,10 @@
 """Random stores under a tariff, each beside dynamic programming on its true equations."""
 
+import re
+
 import numpy as np
 
-from .scoreboard import LOWER, Benchmark, Column, Table
+from .scoreboard import LOWER, Benchmark, Column, Table, committed
 from .support.common import quietly
 from .support.random_stores import Store
 
@@ -37,3 +39,13 @@ def one_store(trial):
 
 
 BENCHMARKS = [Benchmark(one_store, ["all 24"], seeds=range(24))]
+
+
+def pictures(trial):
+    """Run the manual's own examples."""
+    page, names = committed.MANUAL.with_name("room.md").read_text(encoding="utf-8"), {}
+    section = page[page.index("## A battery") : page.index("## A budget")]
+    for block in re.findall(r"^```python\n(.*?)^```", section, re.M | re.S):
+        exec(re.sub(r".*savefig.*", "", block), names)
+    yield "battery", names["days"].plot(dt=900)
+    yield "relay", names["switched"].plot(dt=900)

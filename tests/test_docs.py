@@ -202,13 +202,24 @@ def test_a_band_a_tariff_and_a_budget(monkeypatch):
         return weeks[-1]
 
     monkeypatch.setattr(stc, "simulate", for_two_days)
-    run(examples("docs/room.md", end="## Fit") + examples("docs/room.md", "## A band and"))
+    names = run(examples("docs/room.md", end="## Fit") + examples("docs/room.md", "## A band and", "## A battery"))
+    run(examples("docs/room.md", "## A budget"), **names)
     free, capped = weeks
     for first_dear in (102, 246):
         before, after = free.inputs[first_dear - 4 : first_dear + 4].chunk(2)
         assert before.mean() > after.mean() + 0.3
     assert free.state_cost() < 0.25 * free.bill()
     assert (capped.message_steps[6:] - capped.message_steps[:-6]).min() >= 144
+
+
+@pytest.mark.slow
+def test_a_battery_and_a_relay():
+    names = run(examples("docs/room.md", "## A battery", "## A budget"))
+    is_dear = names["euros"][:192, 0] > 0.4
+    assert names["days"].total() < -6.4
+    assert names["days"].inputs[is_dear].mean() < -2
+    assert names["switched"].inputs[is_dear].mean() < 0.1
+    assert names["switched"].states.min() > 43
 
 
 @pytest.mark.slow

@@ -123,9 +123,15 @@ class Trajectory:
         inside = (excess == 0).nonzero()
         return float(excess[int(inside[0]) if len(inside) else 0 :].max())
 
-    def plot(self, *, state_names: Sequence[str] | None = None, input_names: Sequence[str] | None = None) -> Figure:
-        """Draw the states, inputs and holds over time, with the messages marked."""
-        return plot_runs(self, state_names=state_names, input_names=input_names)
+    def plot(
+        self,
+        *,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+        dt: float | None = None,
+    ) -> Figure:
+        """Draw the states, inputs and holds over time, with the messages marked. ``dt`` is a step in seconds."""
+        return plot_runs(self, state_names=state_names, input_names=input_names, dt=dt)
 
     def to_pandas(self) -> DataFrame:
         """Return a table with a row for each step, and one for the last state.

@@ -94,3 +94,15 @@ def test_windows_early_messages_and_faults_are_drawn():
     assert {"window", "early message", "sensor fault"} <= {text.get_text() for text in figure.legends[0].get_texts()}
     (marks,) = (line for line in figure.axes[0].lines if line.get_marker() == "D")
     assert marks.get_xdata().tolist() == run.message_steps[run.early].tolist()
+
+
+@pytest.mark.parametrize(
+    ("dt", "unit", "last"), [(900, "hours", "48"), (10, "minutes", "30"), (1e-3, "seconds", "0.15")]
+)
+def test_an_axis_of_time(dt, unit, last):
+    run = stc.simulate(stc.plants.Pendulum(), lambda state: [0.0], initial_state=[0.1, 0], steps=192)
+    panel = run.plot(dt=dt).axes[-1]
+    assert (panel.get_xlabel(), panel.get_xticklabels()[-1].get_text()) == (unit, last)
+    assert panel.get_xticks()[-1] * dt == pytest.approx(float(last) * {"hours": 3600, "minutes": 60}.get(unit, 1))
+    with pytest.raises(ValueError, match="dt"):
+        run.plot(dt=-dt)

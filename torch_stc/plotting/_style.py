@@ -77,3 +77,15 @@ def whole_ticks(axis: Any) -> None:
     from matplotlib.ticker import MaxNLocator
 
     axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
+
+def time_axis(panel: Axes, steps: int, dt: float) -> None:
+    """Label an axis of so many steps in the largest unit of time of which it has a few."""
+    from matplotlib.ticker import MaxNLocator
+
+    units = ("hours", 3600, [1, 2, 2.4, 3, 6, 10]), ("minutes", 60, [1, 2, 5, 10]), ("seconds", 1, [1, 2, 5, 10])
+    name, seconds, multiples = next((unit for unit in units if steps * dt >= 6 * unit[1]), units[-1])
+    length = max(steps, 1) * dt / seconds
+    ticks = [tick for tick in MaxNLocator(9, steps=multiples).tick_values(0, length) if tick <= length]
+    panel.set_xticks([tick * seconds / dt for tick in ticks], [f"{tick:g}" for tick in ticks])
+    panel.set_xlabel(name)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 import numpy as np
 from torch import Tensor
 
+from .._core.tensors import as_number
 from . import _style
 
 if TYPE_CHECKING:
@@ -54,6 +55,7 @@ def plot_runs(
     *,
     state_names: Sequence[str] | None = None,
     input_names: Sequence[str] | None = None,
+    dt: float | None = None,
 ) -> Figure:
     """Draw each signal and the holds over time. A dot marks each message, and a cross a lost one.
 
@@ -64,15 +66,16 @@ def plot_runs(
         runs: One run, or several by name.
         state_names: One label per state. By default the task's.
         input_names: One label per input. By default the task's.
+        dt: The seconds of a step. With it, the axis is in hours, minutes or seconds.
     """
-    named = _named(runs)
+    named, dt = _named(runs), None if dt is None else as_number(dt, "dt", positive=True)
     first, task = next(iter(named.values())), _task(named.values())
     n, p = first.states.shape[1], first.inputs.shape[1]
     measured = max((run.disturbances for run in named.values()), key=lambda table: table.numel())
     labels = _style.signal_names(state_names, input_names, task, (n, p, measured.shape[1]))
     prices = next((run.input_prices for run in named.values() if run.input_prices is not None), measured[:, :0])
     labels[n + p : n + p] = ["price" if p == 1 else f"price of\n{name}" for name in labels[n : n + prices.shape[1]]]
-    labels.append("hold")
+    labels.append("hold" if dt is None else "hold, steps")
     figure, axes = _style.figure(len(labels), 1, (8, 1 + 1.3 * len(labels)), sharex=True)
     entries: dict[str, Any] = {}
     marks: dict[str, Any] = {}
@@ -111,6 +114,8 @@ def plot_runs(
         panel.set_ylabel(label, **_style.PLAIN)
     axes[-1].set(xlabel="step", ylim=(0, 1.1 * axes[-1].get_ylim()[1]))
     _style.whole_ticks(axes[-1].yaxis)
+    if dt is not None:
+        _style.time_axis(axes[-1], max(len(run.inputs) for run in named.values()), dt)
     _style.legend(figure, entries | marks, loc="outside upper center", ncols=1 if len(entries) == 3 else 2)
     figure.align_ylabels()
     return figure
