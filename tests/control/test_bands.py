@@ -277,3 +277,9 @@ def test_a_users_cost_leaves_the_band_free_and_guards_its_edges():
     # The 20 dear steps drain 2, which the band has room for.
     assert run.inputs[80:100].mean() < 0.05
     assert 2.4 < run.states.min() < run.states.max() < 6.6
+
+
+@pytest.mark.slow
+def test_a_relay_heats_through_a_lag_under_a_tariff(oven, plain):
+    run = day_of(QUICK.plan(oven.model, banded(input_levels=[[0, 100]])))
+    assert run.state_cost() + run.bill() < 1.1 * (plain.state_cost() + plain.bill())

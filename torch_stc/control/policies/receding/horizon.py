@@ -37,7 +37,8 @@ class Stages(NamedTuple):
     hold_costs: HoldCosts
     readings: list[Term]  # at each node. Along a route, they read the whole state
     inputs: list[Term]  # of each interval
-    horizon: list[Term]  # of the state at the end. The first is its cost to go
+    horizon: list[Term]  # of the state at the end
+    terminal: Terminal | None  # None along a route
     costate: Tensor  # (S, n): the slope of later bills by the state, at the mean price
 
 
@@ -89,6 +90,7 @@ def stages(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool)
     deviation = _deviation(design, costs) if design.relaxes else None
     own = terms.of_readings(objective, model, signals, deviation, path, gaps)
     readings, inputs, horizon, costate = [own], [], [], torch.zeros_like(belief.state)
+    terminal = None
     if facts.route is not None:
         # It is paid about once for each hold.
         readings = [terms.of_deviations(objective, model, facts.route, path, gaps / costs.resting[:, None])]
@@ -111,7 +113,7 @@ def stages(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool)
         ages = nodes.steps[1:].minimum(costs.resting[:, None] + Link.of(objective.task).longest)
         deviations = costs.deviations.take_along_dim(nodes.nearest[ages][..., None], 1)
         readings.append(terms.of_limits(objective, own, deviations, rest.form))
-    return Stages(end, costs, readings, inputs, horizon, costate)
+    return Stages(end, costs, readings, inputs, horizon, terminal, costate)
 
 
 def _deviation(design: Design, costs: HoldCosts) -> Tensor:

@@ -41,6 +41,8 @@ PATIENCE = 0.05
 SATURATED_SHARE = 0.75
 # Where errors grow by more than this over the horizon, no plan of a few levels lasts that long.
 MOST_GROWTH = 20.0
+# With more levels than this, a descent that rounds its inputs tracks a setpoint as well as the trellis does.
+FEW_LEVELS = 3
 # The trellis plans again at most so often.
 LATER_TRELLISES = 2
 
@@ -72,7 +74,7 @@ class Search:
         n, p, count = predictor.n, predictor.p, len(nodes.steps)
         is_stable = math.log(self._at_rest.growth) * sum(nodes.gaps) < math.log(MOST_GROWTH)
         levels = objective.task.input_levels
-        has_few_levels = levels is not None and all(own and len(own) <= MOST_LEVELS for own in levels)
+        has_few_levels = levels is not None and all(own and len(own) <= FEW_LEVELS for own in levels)
         self._suits_a_trellis = is_stable and design.reference is None and (design.is_economic or has_few_levels)
         # With one state and one input, its cells leave nothing out.
         suffices = n == p == 1 or levels is not None
@@ -128,7 +130,10 @@ class Search:
             best = on_rows(~on_host(best.settled), self._trellis_again, best, facts, resting)
         if self._objective.level_gaps().all():
             return best
-        holds, path = self._descend(self._along(facts, best.path), best.holds[:, None], 0)
+        # The input that would rest at an edge lies between the trellis's levels, so it has more messages than need be.
+        horizon = self._along(facts, best.path)
+        near = timings.neighbours(self._nodes, best.holds, horizon.hold_costs.resting, self._reach)
+        holds, path = self._descend(horizon, near, FIRST_ROUNDS)
         return best._replace(holds=holds, path=path)
 
     def _trellis_along(self, facts: Facts, path: Path, resting: Tensor) -> Best:

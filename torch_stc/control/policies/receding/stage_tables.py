@@ -33,11 +33,14 @@ class ReadingCosts(NamedTuple):
     def __call__(self, interval: int, readings: Tensor) -> tuple[Tensor, Tensor]:
         """Return the cost ``(S, C)`` of readings ``(S, C, m)`` at the end of an interval, and their cells."""
         places = (readings - self.low) / self.width
-        cells = places.clamp(0, CELLS - 1).long()
+        cells = places.nan_to_num(0).clamp(0, CELLS - 1).long()
         costs = torch.addcmul(
             self.intercepts[interval].gather(1, cells), self.slopes[interval].gather(1, cells), places
         )
         return costs.sum(2), cells
+
+    def cells(self, readings: Tensor) -> Tensor:
+        return ((readings - self.low) / self.width).nan_to_num(0).clamp(0, CELLS - 1).long()
 
 
 class HoldTables(NamedTuple):

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -20,6 +23,8 @@ FARTHEST = 3.0
 RESALE = 0.9
 # A band counts as at least so many half-ranges wide.
 NARROWEST = 1e-3
+# Equilibria whose cost to go differs by less than this share of the most that it can are not told apart.
+UNRESOLVED = 1e-6
 
 
 class Terminal:
@@ -45,7 +50,7 @@ class Terminal:
         slope = curvature @ resting + form[:, :-1, -1]
         if band is not None:
             band = SoftBand(band.widths[self._plants, self._end], band.deviation)
-            levers = self._along_equilibria(band)
+            levers = self._along_equilibria(band.widths)
             reached = reached - (levers * band.inside((reached - centre)[:, :m])[:, None]).sum(2)
         if scaled and value.remainder is not None:
             error = (reached - centre) / scale + resting
@@ -58,6 +63,20 @@ class Terminal:
             return cost
         band = SoftBand._make(part[:, None, None] for part in band)
         return outside(band, cost, lambda state: (state - centre[:, None, None])[..., :m], levers[:, None, None])
+
+    def heading(self) -> Callable[[Tensor], Tensor]:
+        """Return the map from states ``(S, C, n)`` to the readings ``(S, C, m)`` that they are heading for.
+
+        Those are the readings of the equilibrium that lies nearest by the cost to go.
+        """
+        signals, scale, m = self._facts.signals, self._scale, self._design.objective.readings
+        rest = self._equilibrium(signals.setpoints[self._plants, self._end] + self._design.lqr.error * scale)[:, None]
+        widths = rest.new_zeros(len(rest), 2 * m) if signals.widths is None else signals.widths[self._plants, self._end]
+        levers = self._along_equilibria(widths) * scale[:m] / scale[:, None]
+        pulls = self._facts.rest.form[:, :-1, :-1] @ levers
+        gain = pulls @ torch.linalg.pinv((levers.mT @ pulls).nan_to_num(0), rtol=UNRESOLVED, hermitian=True)
+        gain = gain * scale[:m] / scale[:, None]
+        return partial(torch.baddbmm, rest[..., :m] - rest @ gain, batch2=gain)
 
     def stored(self, prices: Tensor) -> Expansion:
         """Return, as a gain, what it would cost to buy the state later. ``prices`` are of each interval, ``(S, N, p)``.
@@ -89,7 +108,7 @@ class Terminal:
         shift = -self._solved((self._levers * drift[..., None]).sum(1))
         return guess + pad(shift[:, : len(scale) - m].clamp(-FARTHEST, FARTHEST), (m, 0)) * scale
 
-    def _along_equilibria(self, band: SoftBand) -> Tensor:
+    def _along_equilibria(self, widths: Tensor) -> Tensor:
         """Return how that equilibrium moves with the readings inside their band, ``(S, n, m)``.
 
         With fewer inputs than readings, not all of those can rest, as a speed cannot. The widest bands give way first.
@@ -98,7 +117,7 @@ class Terminal:
         drifts = self._moves[..., :m] * scale[:m] / scale[:, None]
         answers = -self._solved(self._levers.mT @ drifts)
         left = len(self._design.nodes.gaps) * (drifts + self._levers @ answers)
-        low, high = edges(band.widths)
+        low, high = edges(widths)
         widths = ((high - low) / scale[:m]).clamp(NARROWEST, 2)
         weights = torch.diag_embed((widths.amin(1, keepdim=True) / widths) ** 2)
         resting = torch.linalg.solve_ex(weights + left.mT @ left, weights).result.nan_to_num(0)

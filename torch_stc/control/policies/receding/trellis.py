@@ -2,7 +2,7 @@
 
 Where costs are flat inside a band, or an input has only a few levels, no descent finds that plan. Here each input
 takes a few levels. At each node, a *survivor* is kept for each level and each cell of a reading: the cheapest plan so
-far that holds that level and ends in that cell. From node k to the next, a survivor either
+far that holds that level and heads for that cell. From node k to the next, a survivor either
 
     goes on with its level,   or   sends a message and takes any level,
 
@@ -111,7 +111,6 @@ def _survivor(
     """Return the level of the best one in each interval, and whether a message begins that interval, both ``(S, N)``.
 
     Plans that end in one cell differ a little in what they have stored. So their totals include its ``costate``.
-    They may differ much in their other states, as in a speed, so with those the totals include the cost to go too.
     """
     (plants, count, _, n), m = moves.offset.shape, design.objective.readings
     ending, going_on = hold_tables(design, stages, unit, required)
@@ -121,11 +120,12 @@ def _survivor(
     sway = (moves.offset[:, -1, :, :m] - moves.offset[:, 0, :, :m]).abs().sum(1, keepdim=True) / costs.width
     places = torch.arange(count * CELLS, device=unit.device).expand(plants, -1)
     key, own_cells = sway.argmax(2, keepdim=True).expand(-1, count * CELLS, -1), places % CELLS
+    # A reading that lags would not tell a plan that has begun to move it from one that has not.
+    heading = stages.terminal.heading() if n > 1 and stages.terminal else None
     first_of_level, size = places - own_cells, count * CELLS
 
     states = facts.belief.state[:, None].expand(-1, size, -1)
-    totals, to_go = states.new_zeros(2, plants, size)
-    began, sent = torch.zeros_like(places), torch.zeros_like(places)
+    totals, began, sent = states.new_zeros(plants, size), torch.zeros_like(places), torch.zeros_like(places)
     ends, parents, last = stages.end.tolist(), [], places[:, :1]
     for node in range(max(ends)):
         ended = totals + ending[node].gather(1, began)
@@ -142,19 +142,18 @@ def _survivor(
         states, linear_costs = moved[..., :n], moved[..., n]
         of_readings, cells = costs(node, states[..., :m])
         totals = anew.minimum(kept) + of_readings + linear_costs
-        if n > 1:
-            before, to_go = to_go.gather(1, sources), summed(stages.horizon[:1], states[:, :, None])[..., 0]
-            totals = totals + to_go - before
+        if heading is not None:
+            cells = costs.cells(heading(states))
 
         totals, winners = _least_of_each(totals, first_of_level + cells.gather(2, key)[..., 0], places)
         states = states.gather(1, winners[..., None].expand(-1, -1, n))
-        began, to_go = began.masked_fill(sends, node).gather(1, winners), to_go.gather(1, winners)
+        began = began.masked_fill(sends, node).gather(1, winners)
         if surcharges is not None:
             sent = (sent.gather(1, sources) + sends).clamp_max(surcharges.shape[2] - 1).gather(1, winners)
         parents.append((sources + size * sends).gather(1, winners))
         if node + 1 in ends:
             at_the_end = summed(stages.horizon, states[:, :, None]) - states @ stages.costate[..., None]
-            best = (totals - to_go + at_the_end[..., 0]).nan_to_num(torch.inf).argmin(1, keepdim=True)
+            best = (totals + at_the_end[..., 0]).nan_to_num(torch.inf).argmin(1, keepdim=True)
             last = torch.where(stages.end[:, None] == node + 1, best, last)
     places, sends = _traced_back(parents, last, stages.end, len(design.nodes.gaps))
     return places // CELLS, sends
