@@ -134,7 +134,7 @@ def test_a_water_heater_on_a_relay_stays_warm_at_the_least_cost(switcher):
 def test_a_battery_still_trades_with_each_feature(changes):
     task = replace(BATTERY, **changes)
     run = trade(QUICK.plan(battery, task), days=1)
-    assert run.total() < -1.5
+    assert run.total() < -2
     assert run.breach() < 0.01
     assert run.messages <= changes.get("message_budget", [DAY // task.min_hold])[0]
 

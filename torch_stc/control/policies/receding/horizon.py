@@ -157,6 +157,9 @@ def _change_weight(design: Design, facts: Facts, at_rest: RestingModel, resting:
     weight = (costs[:, : link.longest] * costs.new_tensor(link.odds[1:])[:, None, None]).sum(1)
     # The quadratics know no saturation. An unstable error grows on until the inputs catch up, in about a hold.
     weight = weight * (at_rest.growth ** (2 * resting.clamp_max(CATCHING_UP).double()))[:, None, None]
+    if design.has_trellis:
+        # They also charge an error for a whole hold at rest, where a store's next order undoes it at once.
+        weight = weight / resting[:, None, None]
     return (
         weight if facts.cautious is None else weight + CAUTIOUS_TIMING**2 * facts.cautious[:, None, None] * costs[:, 0]
     )

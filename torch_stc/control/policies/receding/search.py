@@ -133,7 +133,8 @@ class Search:
         # The input that would rest at an edge lies between the trellis's levels, so it has more messages than need be.
         horizon = self._along(facts, best.path)
         near = timings.neighbours(self._nodes, best.holds, horizon.hold_costs.resting, self._reach)
-        holds, path = self._descend(horizon, near, FIRST_ROUNDS)
+        periodic = horizon.hold_costs.resting[:, None, None].expand_as(near[:, :1])
+        holds, path = self._descend(horizon, torch.cat([periodic, near], 1), FIRST_ROUNDS)
         return best._replace(holds=holds, path=path)
 
     def _trellis_along(self, facts: Facts, path: Path, resting: Tensor) -> Best:
