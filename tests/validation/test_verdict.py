@@ -85,6 +85,19 @@ def test_a_given_log_is_judged(oven):
         stc.Learner(oven.task).validate()
 
 
+@pytest.mark.parametrize("gain", [1, 0.5, 2, 3])
+def test_a_log_with_another_gain_is_not_trusted_without_an_observer(gain):
+    def log(gain, seed):
+        random, readings = np.random.default_rng(seed), [30.0]
+        powers = random.uniform(0, 30, 25).repeat(8)
+        for power in powers:
+            readings.append(0.95 * readings[-1] + 1 + 0.03 * gain * power + 0.02 * random.normal())
+        return stc.Transitions.from_series(np.c_[readings], np.c_[powers])
+
+    page = stc.Learner(heater_task(setpoint=[30]), planner=QUICK).fit(log(1, 0)).validate(log(gain, 1))
+    assert page.trusted == (gain == 1)
+
+
 def test_held_out_forecasts_have_not_seen_their_readings():
     """With ten noisy points, a model is much better on those that it was given."""
     learner = stc.Learner(stc.plants.Pendulum().task(), planner=QUICK)

@@ -160,6 +160,8 @@ def _by_the_model(
     acting = setpoint.new_tensor(np.dstack([series.inputs[ordered, :p], series.inputs[every, p:]]))
     if model.observer is not None:
         return on_host(filtered_forecasts(matcher, model.observer, task, readings, acting)[0] - setpoint).swapaxes(0, 1)
+    # No filter has taken up what the earlier inputs did, so only their mean counts as unmoved.
+    acting[:, torch.from_numpy(~moves), :p] = acting.new_tensor(np.nanmean(series.inputs[:, :p], 0))
     states = [readings[0]]
     for input in acting:
         states.append(matcher.at(states[-1], input).mean)

@@ -76,7 +76,9 @@ def _of_the_model(evidence: Evidence) -> Iterator[Warning]:
             f"{max(1 - ratio, 0):.0%} of a forecast's error. Check that the logged inputs are those that acted, and "
             f"when; or {EXCITE}"
         )
-    elif (factors := _factors(found)) and max(*factors, *np.reciprocal(np.maximum(factors, 1e-9))) > FACTOR:
+    elif (factors := _factors(found, centred=evidence.model.observer is None)) and max(
+        *factors, *np.reciprocal(np.maximum(factors, 1e-9))
+    ) > FACTOR:
         shown = ", ".join(f"{factor:.2f}" for factor in factors)
         yield DataWarning(
             f"in parts of the data the plant answers its inputs {shown} times as strongly as the model does. If it has "
@@ -97,10 +99,15 @@ def _ratios(found: Forecasts, rival: str) -> np.ndarray:
     return (ours + NEGLIGIBLE * found.scale) / (theirs + NEGLIGIBLE * found.scale)
 
 
-def _factors(found: Forecasts) -> list[float]:
-    """Return how strongly the plant answered its inputs, over what the model says, in each part that shows it."""
+def _factors(found: Forecasts, *, centred: bool) -> list[float]:
+    """Return how strongly the plant answered its inputs, over what the model says, in each part that shows it.
+
+    Another gain also shifts all forecasts alike. Where no filter has taken that for a load, they are ``centred``.
+    """
     misses, factors = found.misses[MODEL][:EARLY_STEPS] / found.scale, []
     effects = misses - found.misses[UNMOVED][:EARLY_STEPS] / found.scale
+    if centred:
+        effects, misses = (each - np.ma.masked_invalid(each).mean(1).filled(0)[:, None] for each in (effects, misses))
     for effect, miss in zip(
         *(np.array_split(np.nan_to_num(each), PARTS, 1) for each in (effects, misses)), strict=True
     ):
