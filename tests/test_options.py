@@ -44,5 +44,6 @@ def test_the_default_planner_takes_holds_of_1000_for_four_states():
 
 
 @pytest.mark.slow
-def test_a_relay_does_not_cycle_beside_the_setpoint():
-    assert attempt(119).verdict == "arrived"
+@pytest.mark.parametrize("seed", [37, 119])
+def test_a_relay_does_not_cycle_beside_the_setpoint(seed):
+    assert attempt(seed).verdict == "arrived"

@@ -116,12 +116,12 @@ def _survivor(
     ending, going_on = hold_tables(design, stages, unit, required)
     surcharges = None if facts.earliest is None else budget_table(design, facts.earliest, unit)
     flows, offsets = _with_costs(moves, stages, design.objective.unit_idle_input())
-    # The cells are of the reading that this input moves by the most of them.
-    sway = (moves.offset[:, -1, :, :m] - moves.offset[:, 0, :, :m]).abs().sum(1, keepdim=True) / costs.width
+    # A reading that lags would not tell a plan that has begun to move it from one that has not.
+    heading = stages.terminal.heading() if n > 1 and stages.terminal else lambda states: states
+    # The cells are of the reading whose heading this input moves by the most of them.
+    sway = (heading(moves.offset[:, -1]) - heading(moves.offset[:, 0])).abs().sum(1, keepdim=True) / costs.width
     places = torch.arange(count * CELLS, device=unit.device).expand(plants, -1)
     key, own_cells = sway.argmax(2, keepdim=True).expand(-1, count * CELLS, -1), places % CELLS
-    # A reading that lags would not tell a plan that has begun to move it from one that has not.
-    heading = stages.terminal.heading() if n > 1 and stages.terminal else None
     first_of_level, size = places - own_cells, count * CELLS
 
     states = facts.belief.state[:, None].expand(-1, size, -1)
@@ -142,7 +142,7 @@ def _survivor(
         states, linear_costs = moved[..., :n], moved[..., n]
         of_readings, cells = costs(node, states[..., :m])
         totals = anew.minimum(kept) + of_readings + linear_costs
-        if heading is not None:
+        if n > 1:
             cells = costs.cells(heading(states))
 
         totals, winners = _least_of_each(totals, first_of_level + cells.gather(2, key)[..., 0], places)
