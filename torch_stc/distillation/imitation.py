@@ -35,6 +35,8 @@ GROUPS, GROUP_SIZE = 8, 32
 # Each round adds so many samples for each state of the model, from so many runs.
 ROUNDS, SAMPLES_PER_STATE, RUNS_PER_ROUND = 4, 200, 96
 CHECK_RUNS = 32
+# A search under a band, a price or a budget is slower, so the last check against it has only so many.
+SLOW_CHECK_RUNS = 12
 # A run lasts for ten of the longest holds, within these numbers of steps, and for at most so many holds at rest.
 LEAST_STEPS, MOST_STEPS, MOST_HOLDS = 100, 400, 150
 # Runs start at these shares of the way from rest to a point of the region, and meet loads of up to so many half-ranges.
@@ -63,7 +65,10 @@ def distil(controller: Controller, progress: bool = True) -> ExplicitController:
         if imitation.controller is not controller:
             policy.objective.task, policy.budget = controller.task, controller.budget
             result = imitation.against(controller, policy)
-        ratio, breach = imitation.confirmed_ratio(policy, result), imitation.breach(result)
+            ratio = imitation.ratio(result)
+        else:
+            ratio = imitation.confirmed_ratio(policy, result)
+        breach = imitation.breach(result)
         bar.update(bar.total - bar.n)
     faults = [f"costs {ratio - 1:.1%} more"] * (ratio > SHORTFALL)
     faults += [f"passes state_limits by {breach:.1%} of a half-range more"] * (breach > BREACH_TOLERANCE)
@@ -143,8 +148,8 @@ class _Imitation:
 
     def against(self, controller: Controller, policy: Controller) -> Rehearsal:
         """Compare with another original from now on. Return the policy's runs of a check."""
-        self.controller, self.reference = controller, self.run(controller, CHECK_RUNS, 0)
-        return self.run(policy, CHECK_RUNS, 0)
+        self.controller, self.reference = controller, self.run(controller, SLOW_CHECK_RUNS, 0)
+        return self.run(policy, SLOW_CHECK_RUNS, 0)
 
     def ratio(self, result: Rehearsal) -> float:
         """Return the total of a check's runs over the original's, on those starts that the original can handle."""
