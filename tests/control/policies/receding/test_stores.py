@@ -117,6 +117,7 @@ def test_a_water_heater_on_a_relay_stays_warm_at_the_least_cost(switcher):
     assert run.states.min() > 43
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -139,6 +140,7 @@ def test_a_battery_still_trades_with_each_feature(changes):
     assert run.messages <= changes.get("message_budget", [DAY // task.min_hold])[0]
 
 
+@pytest.mark.slow
 def test_two_relays_share_their_messages():
     task = replace(BATTERY, input_bounds=[(0, 3)] * 2, input_levels=[[0, 3]] * 2, input_price=[0.06, -0.06])
 
