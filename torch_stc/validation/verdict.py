@@ -76,9 +76,7 @@ def _of_the_model(evidence: Evidence) -> Iterator[Warning]:
             f"{max(1 - ratio, 0):.0%} of a forecast's error. Check that the logged inputs are those that acted, and "
             f"when; or {EXCITE}"
         )
-    elif (factors := _factors(found, centred=evidence.model.observer is None)) and max(
-        *factors, *np.reciprocal(np.maximum(factors, 1e-9))
-    ) > FACTOR:
+    elif _is_off(factors := _factors(found, centred=evidence.model.observer is None)):
         shown = ", ".join(f"{factor:.2f}" for factor in factors)
         yield DataWarning(
             f"in parts of the data the plant answers its inputs {shown} times as strongly as the model does. If it has "
@@ -97,6 +95,10 @@ def _ratios(found: Forecasts, rival: str) -> np.ndarray:
     """Return the model's error over a rival's, for each span and reading."""
     ours, theirs = (np.array([found.errors(name, span) for span in found.spans()]) for name in (MODEL, rival))
     return (ours + NEGLIGIBLE * found.scale) / (theirs + NEGLIGIBLE * found.scale)
+
+
+def _is_off(factors: list[float]) -> bool:
+    return any(factor > FACTOR or factor < 1 / FACTOR for factor in factors)
 
 
 def _factors(found: Forecasts, *, centred: bool) -> list[float]:

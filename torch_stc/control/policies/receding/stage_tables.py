@@ -33,14 +33,14 @@ class ReadingCosts(NamedTuple):
     def __call__(self, interval: int, readings: Tensor) -> tuple[Tensor, Tensor]:
         """Return the cost ``(S, C)`` of readings ``(S, C, m)`` at the end of an interval, and their cells."""
         places = (readings - self.low) / self.width
-        cells = places.nan_to_num(0).clamp(0, CELLS - 1).long()
+        cells = _cells(places)
         costs = torch.addcmul(
             self.intercepts[interval].gather(1, cells), self.slopes[interval].gather(1, cells), places
         )
         return costs.sum(2), cells
 
     def cells(self, readings: Tensor) -> Tensor:
-        return ((readings - self.low) / self.width).nan_to_num(0).clamp(0, CELLS - 1).long()
+        return _cells((readings - self.low) / self.width)
 
 
 class HoldTables(NamedTuple):
@@ -124,6 +124,10 @@ def budget_table(design: Design, earliest: Tensor, unit: Tensor) -> Tensor:
     surcharges = unit.new_tensor(design.budget.surcharges())[(freed[..., None] - before).clamp_min(0)]
     # Once all are spent, the plan's own first messages come free again.
     return surcharges + FORBIDDEN * unit[:, None] * ((before >= freed[..., None]) & (before < earliest.shape[1]))
+
+
+def _cells(places: Tensor) -> Tensor:
+    return places.nan_to_num(0).clamp(0, CELLS - 1).long()
 
 
 def _count(like: Tensor, size: int) -> Tensor:
