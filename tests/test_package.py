@@ -41,9 +41,10 @@ LAYERS = [
     ["plants"],
     ["simulation"],
     ["planning", "distillation"],
+    ["baselines"],
     ["renewal", "validation"],
     ["learner"],
-    ["baselines", "sweeps", "deployment"],
+    ["sweeps", "deployment"],
     ["__init__", "__main__"],
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}

@@ -22,6 +22,7 @@ from .dynamics.first_order import FirstOrderMatcher
 from .dynamics.local_model import LocalModel
 from .dynamics.posterior import linear_posterior
 from .exceptions import RunWarning, deferred_warnings, warn
+from .planning.lq_design import LQDesign
 from .planning.planner import as_model, check_memory
 from .planning.riccati import HeldLQ, Linearisation, Regulator
 from .planning.rule_design import design_moves
@@ -31,6 +32,8 @@ __all__ = ["periodic_lqr", "self_triggered_lqr", "send_on_delta"]
 
 # Send-on-delta holds an unstable plant for no longer than its errors take to grow by this factor.
 MOST_GROWTH = 5.0
+# A plain controller takes the best of so many periods.
+PERIODS = 12
 
 
 def periodic_lqr(
@@ -114,6 +117,18 @@ def send_on_delta(
     nothing = torch.zeros_like(task.setpoint)
     controller.window_rule = WindowRule(margin + nothing, nothing, nothing, predicts=False)
     return controller.to(plant.local.state.device)
+
+
+def plain_controller(model: GPDynamics, task: Task) -> Controller | None:
+    """Return periodic LQG at the period that suits it at rest, if any. It is not part of the public API."""
+    with deferred_warnings():
+        on_a_timer = replace(task, wake=False, input_price=None, message_budget=None)
+        period = budget.period if (budget := Budget.of(task)) else 0
+        design = LQDesign.of(model, on_a_timer, task.max_hold, PERIODS, period)
+        try:
+            return periodic_lqr(model, task, hold=design.longest_hold_within_the_band())
+        except ValueError:
+            return None
 
 
 def _allowed_hold(value: int, name: str, task: Task) -> int:

@@ -42,3 +42,20 @@ class Schedule(NamedTuple):
         return Schedule._make(
             None if rows is None else first_rows(rows, count) for rows, count in zip(self, counts, strict=True)
         )
+
+    def check_covers(self, steps: int) -> None:
+        """Refuse rows that end before a log does."""
+        for name, rows in zip(("setpoint", "band", "input_price"), self, strict=True):
+            if rows is not None and 1 < len(rows) < steps:
+                raise ValueError(
+                    f"{name} has {len(rows)} rows, but the log has {steps} steps; give one, or one for each"
+                )
+
+    def after(self, steps: int) -> Schedule:
+        """Return it as it stands so many steps on."""
+        return Schedule._make(None if rows is None else rows[min(steps, len(rows) - 1) :] for rows in self)
+
+    def misses(self, task: Task, readings: Tensor) -> Tensor:
+        """Return those of the readings ``(..., T, n)`` after each step of a run."""
+        setpoints, bands, _ = self.after(1).over(readings.shape[-2] - 1)
+        return task.miss(readings, setpoints, bands)

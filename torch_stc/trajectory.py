@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from pandas import DataFrame
@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from ._core.names import headings, signal_frame
 from .plotting import plot_runs
+from .schedule import Schedule
 from .task import Task, check_task
 
 if TYPE_CHECKING:
@@ -108,8 +109,7 @@ class Trajectory:
 
     def total(self, task: Task | None = None) -> float:
         """Return what the planner minimises: the state cost, any input cost and bill, and each message and move."""
-        task, messages = self._task(task), self.holds.new_tensor(self.messages)
-        return float(total(task, self._misses(task)[1:], self.inputs, messages, self.input_prices))
+        return float(self.scores(self._task(task)).total)
 
     def late_error(self, task: Task | None = None) -> float:
         """Return the largest √(eᵀQe) over the last quarter of the run, for the distance e to the setpoint or band."""
@@ -160,10 +160,19 @@ class Trajectory:
             columns["early"] = torch.zeros_like(lost).index_put((self.message_steps,), self.early)
         return signal_frame("step", names, signals, **columns)
 
-    def _misses(self, task: Task) -> Tensor:
-        return task.miss(self._filled(), self.setpoints, self.bands)
+    # What follows is for the library's other parts.
 
-    def _filled(self) -> Tensor:
+    def scores(self, task: Task) -> Scores:
+        schedule, messages = (
+            Schedule(self.setpoints, self.bands, self.input_prices),
+            self.holds.new_tensor([self.messages]),
+        )
+        return Scores.of(task, schedule, self.filled()[None, 1:], self.inputs[None], messages)
+
+    def _misses(self, task: Task) -> Tensor:
+        return task.miss(self.filled(), self.setpoints, self.bands)
+
+    def filled(self) -> Tensor:
         """Return the states, with each missing reading replaced by the one before it, or else the first."""
         known = ~self.states.isnan()
         steps = torch.arange(len(known), device=known.device)[:, None]
@@ -190,21 +199,28 @@ class Trajectory:
         return f"Trajectory({len(self.inputs)} steps, {self.messages} messages{kinds}{passed}{ending})"
 
 
-def total(task: Task, misses: Tensor, inputs: Tensor, messages: Tensor, prices: Tensor | None = None) -> Tensor:
-    """Return the same as ``Trajectory.total`` for any batch of runs, ``(...)``.
+class Scores(NamedTuple):
+    """Of S runs of T steps. Each is a sum over the steps."""
 
-    Args:
-        task: It has the costs.
-        misses: Of the setpoint or the band, after each step, ``(..., T, n)``.
-        inputs: During each, ``(..., T, p)``.
-        messages: How many were sent, ``(...)``.
-        prices: Of the inputs, ``(T, p)``, if they are not the task's.
-    """
-    cost = task.cost.value(misses).sum(-1) + task.message_cost * messages.double()
-    if (prices := task.input_price if prices is None else prices) is not None:
-        cost = cost + (prices * inputs).sum((-2, -1))
-    if task.input_cost is not None:
-        cost = cost + task.input_cost.value(inputs).sum(-1)
-    if task.move_cost is not None:
-        cost = cost + (task.move_cost * (inputs.diff(dim=-2) != 0)).sum((-2, -1))
-    return cost
+    total: Tensor  # (S,): as ``Trajectory.total``
+    bill: Tensor  # (S,)
+    outside: Tensor  # (S,): the steps after which a reading missed its setpoint or its band
+    messages: Tensor  # (S,)
+    squares: Tensor  # (S, n): of each reading's misses
+
+    @classmethod
+    def of(cls, task: Task, schedule: Schedule, readings: Tensor, inputs: Tensor, messages: Tensor) -> Scores:
+        """Return them from the readings ``(S, T, n)`` after each step, and the inputs ``(S, T, p)`` during it."""
+        misses, prices = schedule.misses(task, readings), schedule.over(inputs.shape[1]).prices
+        prices = task.input_price if prices is None else prices
+        bill = (inputs * (0 if prices is None else prices)).sum((1, 2))
+        total = task.cost.value(misses).sum(1) + task.message_cost * messages.double() + bill
+        if task.input_cost is not None:
+            total = total + task.input_cost.value(inputs).sum(1)
+        if task.move_cost is not None:
+            total = total + (task.move_cost * (inputs.diff(dim=1) != 0)).sum((1, 2))
+        return cls(total, bill, misses.any(2).sum(1), messages, misses.square().sum(1))
+
+    @classmethod
+    def summed(cls, parts: Sequence[Scores]) -> Scores:
+        return cls._make(torch.stack(each).sum(0) for each in zip(*parts, strict=True))

@@ -120,3 +120,62 @@ def coupled(random):
 
 
 FAMILIES = (lags, exchanger, level, inverse, spring, lags, servo, unstable, oscillator, coupled)
+
+
+def column(random):
+    """Two readings answer two inputs. ``HardCase`` makes the second input some steps later than the first."""
+    taus = [between(random, 8, 30) for _ in range(2)]
+    gains = random.uniform([[1.2, -0.9], [0.3, -2]], [[2, -0.3], [0.9, -1.2]])
+
+    def rate(x, u, load):
+        return [(sum(gains[i, j] * (u[j] + load[j]) for j in (0, 1)) - x[i]) / taus[i] for i in (0, 1)]
+
+    return Dynamics(rate, 2, 2, 0.15, 1)
+
+
+def saddle(random):
+    """It is unstable, and the input's effect depends on both states. Near rest it cannot move the stable mode."""
+    w, share = between(random, 0.04, 0.1), random.uniform(0.5, 0.8)
+
+    def rate(x, u, load):
+        push = 2 * (u[0] + load[0])
+        return [w * (x[1] + push * (share + (1 - share) * x[0])), w * (x[0] + push * (share - 3 * (1 - share) * x[1]))]
+
+    return Dynamics(rate, 2, 1, 0.05, 0)
+
+
+def crane(random):
+    """The input is the trolley's speed, and only the place of the load is read."""
+    w, damping, speed = 2 * np.pi / between(random, 20, 60), between(random, 0.02, 0.15), between(random, 0.02, 0.06)
+
+    def rate(x, u, load):
+        return [w * x[1], w * (np.sin(x[2] - x[0]) - 2 * damping * x[1]), speed * (u[0] + load[0])]
+
+    return Dynamics(rate, 3, 1, 0.1, 2)
+
+
+def soil(random):
+    """It integrates below a knee, and drains quickly above it."""
+    fill, lag = between(random, 8, 30), between(random, 1.5, 5)
+    knee, drain = random.uniform(-0.1, 0.2), between(random, 1, 2)
+
+    def spill(moisture):
+        return drain * np.logaddexp(0, 25 * (moisture - knee)) / 25
+
+    def rate(x, u, load):
+        return [(x[1] + load[0] - spill(x[0]) + spill(0.0)) / fill, (u[0] - x[1]) / lag]
+
+    return Dynamics(rate, 2, 1, 0.2, 2)
+
+
+def generator(random):
+    """Its hidden current counts by its square, so it answers quickly and strongly at a high input."""
+    tau, lag = between(random, 6, 25), between(random, 2, 8)
+
+    def rate(x, u, load):
+        return [((1 + x[1]) ** 2 - 1 - x[0]) / tau, (u[0] + load[0] - x[1] - 0.3 * x[0] * (1 + x[1])) / lag]
+
+    return Dynamics(rate, 2, 1, 0.2, 2)
+
+
+HARD_FAMILIES = (column, saddle, crane, soil, generator)

@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_are
 
 import torch_stc as stc
 
-from .families import FAMILIES, between
+from .families import FAMILIES, HARD_FAMILIES, between
 
 STEPS, RUNS, EPISODES, EPISODE_STEPS, LOG_STEPS = 1500, 3, 6, 200, 1500
 INPUT_NOISE = 0.005
@@ -27,8 +27,10 @@ class Served(NamedTuple):
 class Case:
     """``reset`` and ``step`` are in the plant's own units. Everything else is in half-ranges."""
 
+    families = FAMILIES
+
     def __init__(self, seed):
-        family, random = FAMILIES[seed % len(FAMILIES)], np.random.default_rng(seed)
+        family, random = self.families[seed % len(self.families)], np.random.default_rng(seed)
         self.rate, self.n, self.m, self.load, longest = family(random)
         self.dead_time, self.noise = int(random.integers(longest + 1)), between(random, 0.002, 0.02)
         self.quantum, self.price = self.noise * between(random, 0.3, 4), between(random, 0.01, 0.2)
@@ -159,6 +161,23 @@ class Case:
             runs = self.serve(rivals, [self.service(run) for run in range(RUNS)] * len(settings))
         totals, messages = np.reshape(runs[:2], (2, -1, RUNS)).mean(2)
         return totals.min(), messages[totals.argmin()]
+
+
+class HardCase(Case):
+    """One that is harder to identify. With two inputs, the last states are the second input on its way."""
+
+    families = HARD_FAMILIES
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        self.later = int(self.random.integers(3, 9)) if self.m > 1 else 0
+        self.n += self.later
+
+    def advance(self, x, u, load):
+        if not self.later:
+            return super().advance(x, u, load)
+        x, line = np.split(x, [self.n - self.later])
+        return np.concatenate([super().advance(x, [*u[:-1], line[0]], load), line[1:], u[-1:]])
 
 
 class Setting(NamedTuple):

@@ -18,6 +18,8 @@ BANDS_IN = 10
 ACTUATORS_IN = 11
 # Before this one, a search had a list of parts, and episodes had a search of their own.
 ONE_SEARCH_IN = 12
+# Before this one, a learner did not keep the plan of its best episode.
+TRIALS_IN = 13
 RENAMED = {
     "aims": "target_map",
     "brinks": "terminal",
@@ -45,7 +47,8 @@ def current(content: dict[str, Any]) -> dict[str, Any]:
     content = content if version >= ONE_TABLE_IN else with_one_table(content)
     content = content if version >= FALLBACK_IN else with_a_fallback(content)
     content = content if version >= BANDS_IN else with_bands(content)
-    return content if version >= ONE_SEARCH_IN else with_one_search(content)
+    content = content if version >= ONE_SEARCH_IN else with_one_search(content)
+    return content if version >= TRIALS_IN else content | {"proven": None}
 
 
 def with_one_search(content: dict[str, Any]) -> dict[str, Any]:

@@ -38,6 +38,10 @@ class Draw:
             np.zeros(count, int) if uncertainty is None else random.integers(len(uncertainty.draws), size=count)
         )
         self.dead_times = None if uncertainty is None else on_host(uncertainty.dead_times)[self._indices]
+        if (support := posterior.support) is not None:
+            self._kinks = support.slopes * support.slopes.new_tensor(
+                random.standard_normal((count, *support.slopes.shape))
+            )
 
     def __call__(self, state: Tensor, input: Tensor, which: np.ndarray | None = None) -> Tensor:
         """Return the next states ``(Q, n)`` after ``(Q, n)`` and ``(Q, p)``, each by its own function or the first."""
@@ -46,6 +50,8 @@ class Draw:
         queries, mean, linear = posterior.locate(state, input)
         if posterior.equations is not None:
             mean = mean + posterior.equations(points)
+        if posterior.support is not None:
+            mean = mean + (self._kinks[torch.from_numpy(which)] * posterior.support.distances(points)[:, None]).sum(2)
         if (uncertainty := self._uncertainty) is not None:
             mean = mean + uncertainty.corrections(points, uncertainty.draws[torch.from_numpy(self._indices[which])])
         k = posterior.correlations(queries)

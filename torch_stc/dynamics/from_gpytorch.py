@@ -35,8 +35,9 @@ def read_gps(gps: Sequence[Any]) -> tuple[Regression, Hyperparameters, OwnKernel
         features, centre, spread, linear_variance = own.features, own.centre, own.spread, own.linear_variance
     linear_means = [_linear_mean(mean, centre, index) for index, mean in enumerate(means)]
     slope, offset = map(torch.stack, zip(*linear_means, strict=True))
-    equations = None if own is None else own.equations
-    regression = Regression(points, targets, features, centre, spread, slope, offset, linear_variance, equations)
+    regression = Regression(points, targets, features, centre, spread, slope, offset, linear_variance)
+    if own is not None:
+        regression = regression._replace(equations=own.equations, extrapolates=own.extrapolates)
     variances = map(torch.stack, zip(*(_variances(gp, index) for index, gp in enumerate(gps)), strict=True))
     kernels = [without_scale(_part(gp, Kernel, index)) for index, gp in enumerate(gps)]
     own_kernels = _own_kernels(kernels, getattr(gps[0], "scaling", None), regression)

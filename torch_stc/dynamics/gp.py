@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gpytorch
@@ -15,10 +15,12 @@ from linear_operator.operators import RootLinearOperator, SumLinearOperator
 from torch import Tensor, nn
 
 from .._core.coordinates import wrap
+from .._core.tensors import identity
 from .features import Features
 from .kernel import Hyperparameters
 from .own_kernels import OwnKernels
 from .regression import SIGNAL_SHARE, Regression
+from .support import Support
 from .uncertainty import Uncertainty
 
 # GPyTorch's first call to this imports SymPy, which would add a filter to the user's warning filters.
@@ -31,6 +33,7 @@ class StateGP(gpytorch.models.ExactGP):
 
     It starts in eval mode, where its parameters need no gradient. ``train()`` frees those that you have not frozen.
     If its targets come from an identified model, its posterior has that model's ``uncertainty`` on top of its own.
+    Beyond the data, a linear mean adds the variance of its ``Support``.
     A user's kernel, its part of ``own``, sees the features after ``Scaling``.
     """
 
@@ -112,12 +115,21 @@ class StateGP(gpytorch.models.ExactGP):
             result = super().__call__(*args, **kwargs)
         if torch.is_inference_mode_enabled():
             self._clear_cache()  # No gradient could pass through what was cached just now.
-        if self.uncertainty is not None and not self.training:
-            root = self.uncertainty.root(args[0])[..., self._index, :]
+        for root in () if self.training else self._roots(args[0]):
             result = _Exact(result.mean, SumLinearOperator(result.lazy_covariance_matrix, RootLinearOperator(root)))
         if self._is_angle and not self.training:
             return _Exact(wrap(result.mean[..., None], (0,))[..., 0], result.lazy_covariance_matrix)
         return result
+
+    def _roots(self, points: Tensor) -> Iterator[Tensor]:
+        """Yield those ``(..., Q, K)`` of the covariances that add to the posterior's."""
+        if self.uncertainty is not None:
+            yield self.uncertainty.root(points)[..., self._index, :]
+        if (linear := self.mean_module).extrapolates:
+            data, size = self.train_inputs[0], points.shape[-1]
+            changes, residuals = linear.slope[:size] - identity(data)[self._index], self.train_targets - linear(data)
+            support = Support.of(data, linear.features, changes[None], residuals[:, None])
+            yield support.distances(points) * support.slopes
 
 
 class _Freezable(nn.Parameter):
@@ -163,6 +175,7 @@ class PriorMean(gpytorch.means.Mean):
         super().__init__()
         self.angles, self.turning, centres = regression.features
         self.linear_variance, self.equations, self.index = regression.linear_variance, regression.equations, index
+        self.extrapolates = regression.extrapolates
         shared = {"angle_centres": centres, "centre": regression.centre, "spread": regression.spread}
         own = {"slope": regression.slope[index], "offset": regression.offset[index], "to_basis": regression.to_basis}
         for name, buffer in (shared | own).items():

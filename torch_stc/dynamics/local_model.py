@@ -84,10 +84,12 @@ class LocalModel(Float64Module):
         return torch.cat([input, self.typical_disturbance.expand(len(input), -1)], 1)
 
     def _completed(self, step: Step, state: Tensor, input: Tensor) -> Step:
-        """Add the equations to the GPs' step, and drop its slopes by the disturbances."""
-        mean, jacobian, variance = step
+        """Add the equations and the support to the GPs' step, and drop its slopes by the disturbances."""
+        (mean, jacobian, variance), points = step, torch.cat([state, input], 1)
+        if (support := self.posterior.support) is not None:
+            variance = variance + support.variance(points)
         if (equations := self.posterior.equations) is not None:
-            change, slopes = equations.linearised(torch.cat([state, input], 1))
+            change, slopes = equations.linearised(points)
             mean, jacobian = mean + change, jacobian + slopes
         return Step(
             mean, (jacobian[..., : -self.disturbances] if self.disturbances else jacobian).contiguous(), variance

@@ -108,6 +108,10 @@ def _series_or_closed_form(
     rows = pending.nonzero()[:, 0]
     if len(rows):
         next_mean[rows], next_covariance[rows] = closed_form(posterior, mean[rows], covariance[rows], input[rows])
+    if posterior.support is not None:
+        variances = torch.cat([covariance.diagonal(dim1=1, dim2=2), torch.zeros_like(input)], 1)
+        beyond = posterior.support.expected_variance(torch.cat([mean, input], 1), variances)
+        next_covariance = next_covariance + torch.diag_embed(beyond)
     return next_mean, next_covariance
 
 

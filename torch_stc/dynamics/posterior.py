@@ -25,6 +25,7 @@ from .kernel import (
 )
 from .own_kernels import OwnKernels
 from .regression import SIGNAL_SHARE, Regression
+from .support import Support
 
 REDUCED_POINTS = 128
 # Where those lose more than the noise does, the linear mean is fitted exactly, to at most so many transitions.
@@ -41,7 +42,7 @@ class Posterior(Float64Module):
 
     The second norm is the variance of the linear mean. Every state has its own ``points``: centred, and divided by
     its own lengthscales. A user's ``equations`` add their change to the mean, and a user's ``kernels`` take the place
-    of the squared exponential.
+    of the squared exponential. The ``support`` adds to the variance beyond the data.
     """
 
     centre: Tensor  # (D,)
@@ -65,10 +66,11 @@ class Posterior(Float64Module):
         turning: tuple[int, ...] = (),
         equations: Equations | None = None,
         kernels: OwnKernels | None = None,
+        support: Support | None = None,
         **tensors: Tensor,
     ) -> None:
         super().__init__()
-        self.equations, self.kernels = equations, kernels
+        self.equations, self.kernels, self.support = equations, kernels, support
         self.angles, self.ranks, self.turning = angles, ranks, turning
         points = tensors["points"]
         # Unless told otherwise, the linear mean is certain.
@@ -105,13 +107,16 @@ class Posterior(Float64Module):
     def predict(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean ``(Q, n)`` and covariance ``(Q, n, n)`` after a known state."""
         queries, prior, linear = self.locate(state, input)
+        points, k = torch.cat([state, input], 1), self.correlations(queries)
+        variance = self._variance(queries, k, linear)
         if self.equations is not None:
-            prior = prior + self.equations(torch.cat([state, input], 1))
-        k = self.correlations(queries)
-        return prior + (k @ self.weights[..., None])[..., 0].T, torch.diag_embed(self._variance(queries, k, linear))
+            prior = prior + self.equations(points)
+        if self.support is not None:
+            variance = variance + self.support.variance(points)
+        return prior + (k @ self.weights[..., None])[..., 0].T, torch.diag_embed(variance)
 
     def linearised(self, state: Tensor, input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the GPs' mean, its slopes ``(Q, n, n + p)`` and the variance. That is without any equations."""
+        """Return the GPs' mean, its slopes ``(Q, n, n + p)`` and the variance. That is without equations or support."""
         queries, prior, linear = self.locate(state, input)
         if self.kernels is None:
             k = self.correlations(queries)
@@ -256,6 +261,7 @@ def _stack(
         regression.features.turning,
         regression.equations,
         own,
+        regression.support(),
         centre=regression.centre,
         slope=regression.slope + correction[:, :-1],
         offset=regression.offset + correction[:, -1],

@@ -15,6 +15,7 @@ from .._core.user_code import Function
 from ..transitions import Transitions, check_transitions
 from .equations import Equations
 from .features import ENDLESS, Features
+from .support import Support
 
 PriorMeanKind: TypeAlias = str | Function
 
@@ -42,6 +43,7 @@ class Regression(NamedTuple):
     offset: Tensor  # (n,)
     linear_variance: float  # LINEAR_VARIANCE, or 0 if the prior mean is certain
     equations: Equations | None = None
+    extrapolates: bool = False  # whether the mean goes on beyond the data as it was fitted to them
 
     @property
     def centred(self) -> Tensor:
@@ -70,6 +72,13 @@ class Regression(NamedTuple):
     def basis(self, centred: Tensor) -> Tensor:
         """Return the linear mean's basis functions ``(..., b)`` at ``(..., D)``."""
         return pad(centred, (0, 1), value=1.0) @ self.to_basis
+
+    def support(self) -> Support | None:
+        """Return how unsure a mean that ``extrapolates`` is beyond the data. Any other returns to its prior there."""
+        if not self.extrapolates:
+            return None
+        changes = self.slope[:, : self.points.shape[1]] - identity(self.points)[: len(self.slope)]
+        return Support.of(self.points, self.features, changes, self.residuals)
 
     def without_linear_mean(self) -> Regression:
         """Return the same with the identity for its linear mean."""
@@ -142,8 +151,9 @@ def pose(
         design = (seen - centre) / spread * visible
         gain = _slopes(design, (change - change.mean(0)) / spread[:n]) * spread[:n]
         slope, offset = slope + gain.T / spread * visible, offset + change.mean(0)
-    linear_variance = LINEAR_VARIANCE * (prior_mean == "linear")
-    return Regression(points, targets, features, centre, spread, slope, offset, linear_variance, equations)
+    is_linear = prior_mean == "linear"
+    variance = LINEAR_VARIANCE * is_linear
+    return Regression(points, targets, features, centre, spread, slope, offset, variance, equations, is_linear)
 
 
 def _slopes(design: Tensor, changes: Tensor) -> Tensor:

@@ -70,6 +70,10 @@ class Dataset:
 
         What the ``wild`` transitions reached counts as missing.
         """
+        return list(self.runs_by_step(wild, shortest=shortest, most=most).values())
+
+    def runs_by_step(self, wild: Tensor | None, *, shortest: int, most: int | None = None) -> dict[int, Run]:
+        """Return the same, each under the step at which it begins."""
         data = self.steps.to("cpu")
         spoiled = torch.zeros_like(data.starts)
         if wild is not None:
@@ -79,10 +83,10 @@ class Dataset:
         sound = ~spoiled & data.states.isfinite().any(1)
         edges = torch.cat([(~data.continues()).nonzero()[:, 0], torch.tensor([len(self)], device="cpu")])
         long = (edges.diff() >= shortest).nonzero()[:, 0]
-        long, runs = long if most is None else long[:: len(long) // most + 1], []
+        long, runs = long if most is None else long[:: len(long) // most + 1], {}
         for first, end in zip(edges[long].tolist(), edges[long + 1].tolist(), strict=True):
             first += int(sound[first:end].long().argmax())
-            runs.append(Run(torch.cat([data.states[first, None], reached[first:end]]), inputs[first:end]))
+            runs[first] = Run(torch.cat([data.states[first, None], reached[first:end]]), inputs[first:end])
         return runs
 
 

@@ -18,8 +18,7 @@ from ..estimation.filter import ABSURD
 from ..exceptions import DataWarning, deferred_warnings, warn
 from ..identification.change_fit import FittedChange, fit_change
 from ..identification.dataset import Dataset
-from ..planning.multiscale.planner import start_of
-from ..planning.planner import BasePlanner
+from ..planning.planner import BasePlanner, start_of
 from ..simulation.rehearsal import rehearse
 from ..task import BREACH_TOLERANCE, Task
 from ..transitions import Transitions

@@ -6,14 +6,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._core.tensors import Array, as_count
-from ..control import RecedingController
+from ..control import Controller, RecedingController
+from ..exceptions import deferred_warnings
 from ..planning.planner import BasePlanner
 from ..plants.batch import Separate
 from ..plants.protocol import Plant, check_plant
 from ..schedule import Schedule
 from ..simulation.loop import Limit, Loop, safety
-from ..simulation.policies import MOST_MISSING, AnyController, Policy, as_policy, check_controller
+from ..simulation.policies import MOST_MISSING, AnyController, Policy, as_policy, check_controller, gap_tolerance
 from ..task import Task
+from ..trajectory import Trajectory
 from .episodes import ESCAPED, escaped, within_endings
 from .plans import Plan, without_link
 
@@ -49,11 +51,19 @@ class Course(NamedTuple):
         )
 
     def loop(self, seed: int, *, observer: bool) -> Loop:
-        plants, gaps = (
-            Separate([self.plant], [self.task.initial_state], [seed], self.task.sizes[0]),
-            MOST_MISSING * observer,
-        )
-        return Loop(plants, without_link(self.task), [seed], self.limits, most_missing=gaps, schedule=self.schedule)
+        """Return that of an episode."""
+        return self._loop(without_link(self.task), seed, MOST_MISSING * observer)
+
+    def trial(self, seed: int, controller: Controller) -> Trajectory:
+        """Run a controller as it is deployed."""
+        loop = self._loop(self.task, seed, min(gap_tolerance(controller), MOST_MISSING))
+        with deferred_warnings():
+            loop.run(as_policy(controller, self.task, scheduled=self.schedule.is_given), self.steps)
+        return loop.trajectory()
+
+    def _loop(self, task: Task, seed: int, most_missing: float) -> Loop:
+        plants = Separate([self.plant], [task.initial_state], [seed], task.sizes[0])
+        return Loop(plants, task, [seed], self.limits, most_missing=most_missing, schedule=self.schedule)
 
     def policy(self, quick: Plan | None, planner: BasePlanner, *, has_failed: bool) -> Policy | None:
         """Return the user's guide, or else the quick plan. If it ``has_failed``, it keeps clear of an episode's end."""

@@ -52,9 +52,9 @@ class Experience:
 
     def run_episode(
         self, loop_for: Callable[[int], Loop], policy: Policy, task: Task, steps: int, *, buffered: bool, sparse: bool
-    ) -> None:
+    ) -> Trajectory:
         """Run one episode, in the loop for a new seed. What it has measured is kept, also after an exception."""
-        loop = loop_for(int(torch.randint(2**31, (), generator=self.generator, device=CPU)))
+        loop = loop_for(_seed(self.generator))
         try:
             loop.run(policy, steps)
         except BaseException as error:
@@ -69,6 +69,11 @@ class Experience:
                 self.history.append(
                     {"episode": len(self.history) + 1, **summary(run), "transitions": len(self.dataset.transitions)}
                 )
+        return run
+
+    def next_seed(self) -> int:
+        """Return that of the next episode, and leave it for that."""
+        return _seed(torch.Generator(CPU).set_state(self.generator.get_state()))
 
     def has_failed_twice(self) -> bool:
         """Return whether two episodes in a row have failed. The first does not count, since it knew nothing."""
@@ -89,3 +94,7 @@ class Experience:
         self.history = [dict(entry) for entry in content["history"]]
         self.endings = content["endings"]
         self.generator.set_state(content["random_state"])
+
+
+def _seed(generator: torch.Generator) -> int:
+    return int(torch.randint(2**31, (), generator=generator, device=CPU))

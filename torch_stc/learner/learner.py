@@ -28,8 +28,10 @@ from ..planning.planner import BasePlanner, complete
 from ..plants.protocol import Plant
 from ..plotting.results import plot_history
 from ..plotting.validation import plot_forecast
+from ..schedule import Schedule
 from ..simulation.policies import AnyController, one_by_one
 from ..task import Task, check_task
+from ..trajectory import Trajectory
 from ..transitions import Transitions, check_transitions
 from ..validation import Evidence, ScreenedData, Validation, check_adequate, least_transitions
 from ..validation.findings import no_data, without_a_model
@@ -37,6 +39,7 @@ from ..validation.verdict import findings
 from . import naming, saving
 from .adaptation import Adaptation, better_controller, examine
 from .course import Course
+from .delivery import Delivery, compared, tried
 from .experience import Experience
 from .exploration import GROWING_STEPS, Setting, ask_alone, choose_exploration
 from .modelling import Modeller
@@ -69,6 +72,7 @@ class Learner:
         planner: As given, or the default.
         device: Where it computes.
         adaptation: What the last ``adapt`` found: ``taken`` and ``summary``. None before, and after loading.
+        trial: The run in which the last ``learn`` tried ``controller``. None without one, and after loading.
     """
 
     def __init__(
@@ -94,6 +98,7 @@ class Learner:
         self._experience = Experience(task, seed, self.device)
         self._plans = Plans(self._modeller)
         self.adaptation: Adaptation | None = None
+        self.trial: Trajectory | None = None
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -146,8 +151,9 @@ class Learner:
         checkpoint: archive.FilePath | None = None,
         sparse: bool = False,
         setpoint: Array | None = None,
+        trial: bool = True,
     ) -> Learner:
-        """Run more episodes, each on all the data before it, and then plan. Return this learner.
+        """Run more episodes, each on all the data before it. Then plan, and try the controller. Return this learner.
 
         An episode ends early when the state is no longer finite, or is a half-range outside its bounds and leaving.
         After an exception or Ctrl-C, every measured transition and the last good controller are still here.
@@ -165,6 +171,8 @@ class Learner:
             sparse: Whether to learn from the readings of its own messages alone, and to explore with held inputs.
                 That takes far fewer messages. ``safety_limits`` are still checked at every step.
             setpoint: Another one ``(n,)``, or a schedule ``(s, n)``, that each episode explores along.
+            trial: Whether one more run, without probes, tries the finished controller. If that disappoints, up to two
+                others are tried. No trial is learned from, and there is none with ``explore_around``.
         """
         course = Course.checked(plant, self.task, steps, safety_limits, explore_around, bool(sparse), setpoint)
         episodes = as_count(episodes, "episodes")
@@ -186,7 +194,7 @@ class Learner:
                         with deferred_warnings(), contextlib.suppress(DataError):
                             self._plans.update_full(self._screened(), complete(self.planner), self.history)
                     elif not left:
-                        self._conclude(self._screened())
+                        self._conclude(self._screened(), course if trial and explore_around is None else None)
                 finally:
                     # As it stands: planning could fail too, and must not come between the data and the disk.
                     if checkpoint is not None:
@@ -242,30 +250,40 @@ class Learner:
             summary = f"{summary}; {comparison}"
             if controller is not None:
                 self._experience.begin_anew(finding.steps)
-                self._plans.quick, self._plans.full = (
-                    None,
-                    Plan(finding.model, controller, len(finding.steps), concerns(warnings)),
-                )
+                self._plans, self.trial = Plans(self._modeller), None
+                self._plans.full = Plan(finding.model, controller, len(finding.steps), concerns(warnings))
                 for warning in warnings:
                     warn(warning)
         self.adaptation = Adaptation(controller is not None, summary)
         return self
 
-    def validate(self, log: Transitions | None = None) -> Validation:
+    def validate(
+        self,
+        log: Transitions | None = None,
+        *,
+        setpoint: Array | None = None,
+        band: Array | None = None,
+        input_price: Array | None = None,
+    ) -> Validation:
         """Gather the evidence for and against the controller, and give a verdict. Print it before you switch on.
 
         ``fit`` and ``learn`` warn of each reason that it has without a log.
 
         Args:
-            log: Transitions that the learner has not seen, to forecast. Without, it holds out parts of its own data.
+            log: Transitions to forecast, and to run the controller through beside the log's own. Without, it holds
+                out parts of its own data.
+            setpoint: What was wanted during the log, if not the task's: ``(n,)``, or a row for each of its steps.
+            band: In place of a setpoint, ``(n, 2)`` or ``(s, n, 2)``, likewise.
+            input_price: ``(p,)``, or a tariff ``(s, p)``, likewise.
         """
         plan, other = self._result(), None
         if log is not None:
             self.task.check_sizes(check_transitions(log).sizes, "the log")
             steps = naming.in_order_of(naming.with_names_of(self.task, log), log).to(self.device)
             other = ScreenedData(Dataset(steps), self.task, observer=self._modeller.observer)
-        evidence = Evidence(self._screened(plan.transitions), plan.model, plan.controller, self.history, other)
-        return Validation(evidence, plan.concerns)
+        own, schedule = self._screened(plan.transitions), Schedule.checked(self.task, setpoint, band, input_price)
+        schedule.check_covers((other or own).measured)
+        return Validation(Evidence(own, plan.model, plan.controller, self.history, other, schedule), plan.concerns)
 
     def forecast(self, readings: Array, inputs: Array, *, disturbances: Array | None = None) -> Gaussian:
         """Predict the readings that come next, with their noise.
@@ -398,7 +416,9 @@ class Learner:
             one_by_one(exploration, self.task, "the exploration"),
         )
         buffered = self._modeller.buffered or (observer and not sparse)
-        self._experience.run_episode(loop_for, policy, self.task, course.steps, buffered=buffered, sparse=sparse)
+        run = self._experience.run_episode(loop_for, policy, self.task, course.steps, buffered=buffered, sparse=sparse)
+        if course.guide is None and exploration.setting.policy is not None:
+            self._plans.note(run)
 
     def _setting(self, course: Course, planner: BasePlanner) -> Setting:
         """Return what the next episode knows."""
@@ -425,13 +445,21 @@ class Learner:
             earlier=earlier,
         )
 
-    def _conclude(self, screened: ScreenedData) -> None:
-        """Plan in full, and say what the user should know."""
+    def _conclude(self, screened: ScreenedData, course: Course | None = None) -> None:
+        """Plan in full, try the controller on a ``course``, and say what the user should know."""
+        planner, plans, self.trial = complete(self.planner), self._plans, None
         with deferred_warnings() as warnings:
-            self._plans.update_full(screened, complete(self.planner), self.history)
-        if (plan := self._plans.full) is None:
-            found = without_a_model(screened, self.history)
-        else:
-            found = [*chain(*findings(Evidence(screened, plan.model, plan.controller, self.history)))]
+            plans.update_full(screened, planner, self.history)
+            if plans.full is None:
+                found = without_a_model(screened, self.history)
+            else:
+                delivery = compared(Delivery(plans.full, Evidence(screened, *plans.full[:2], self.history)))
+                plans.full = delivery.plan
+                if course is not None:
+                    delivery = tried(
+                        delivery, partial(course.trial, self._experience.next_seed()), plans.proven, planner
+                    )
+                plans.full, evidence, self.trial = delivery
+                found = [*chain(*findings(evidence))]
         for warning in found + warnings:
             warn(warning)

@@ -12,6 +12,7 @@ from ..dynamics.equations import check_saved_equations
 from ..exceptions import RunWarning, SetpointWarning, deferred_warnings, warn
 from ..planning.planner import BasePlanner
 from ..task import Task
+from ..trajectory import Trajectory
 from ..transitions import Transitions
 from ..validation import ScreenedData
 from ..validation.excursions import failed
@@ -31,6 +32,13 @@ class Plan(NamedTuple):
     concerns: tuple[str, ...] = ()  # what the planner has said against the controller
 
 
+class Proven(NamedTuple):
+    """The quick plan whose episode cost least."""
+
+    plan: Plan
+    rate: float  # that episode's total for each step
+
+
 class Plans:
     """The quick plan that episodes run, and the full one that the user gets.
 
@@ -42,6 +50,14 @@ class Plans:
         self.modeller = modeller
         self.quick: Plan | None = None
         self.full: Plan | None = None
+        self.proven: Proven | None = None
+
+    def note(self, run: Trajectory) -> None:
+        """Take note of an episode of the quick plan."""
+        if self.quick is not None and len(run.inputs) and not run.failed:
+            rate = run.total() / len(run.inputs)
+            if self.proven is None or rate < self.proven.rate:
+                self.proven = Proven(self.quick, rate)
 
     def update_quick(self, screened: ScreenedData, planner: BasePlanner, history: list[dict[str, Any]]) -> None:
         """Make the quick plan for the data, if any model can be made of them."""
@@ -86,7 +102,8 @@ class Plans:
 
     def pack(self) -> dict[str, Any]:
         shares_model = bool(self.full and self.quick and self.full.model is self.quick.model)
-        return _pack(self.full, False) | {"initial": _pack(self.quick, shares_model)}
+        proven = self.proven and _pack(self.proven.plan, False) | {"rate": self.proven.rate}
+        return _pack(self.full, False) | {"initial": _pack(self.quick, shares_model), "proven": proven}
 
     def restore(self, content: dict[str, Any], data: Transitions, task: Task, planner: BasePlanner) -> None:
         def unpack(packed: dict[str, Any], task: Task) -> Plan | None:
@@ -103,6 +120,8 @@ class Plans:
 
         self.full = unpack(content, task)
         self.quick = unpack(content["initial"], without_link(task))
+        plan = (proven := content["proven"]) and unpack(proven, without_link(task))
+        self.proven = plan and Proven(plan, proven["rate"])
 
 
 def concerns(warnings: list[Warning]) -> tuple[str, ...]:

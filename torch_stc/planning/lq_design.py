@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from ..bands import edges
 from ..control import RecedingController
 from ..control.equilibrium import find_equilibrium, past_dead_zones, redundant_inputs
 from ..control.holds import spaced_holds, thinned
@@ -136,6 +137,20 @@ class LQDesign:
             return spread
         margin = (self.window_rule.margin / self.objective.states.half_range[:m]).cpu().numpy()
         return np.minimum(spread, margin + self._spread_after(task.min_hold))
+
+    def half_widths(self) -> np.ndarray:
+        """Return those of the task's band, in half-ranges. Within them a reading may stray for free."""
+        widths, scale = self.objective.task.widths, self.objective.states.half_range[: self.objective.readings].cpu()
+        if widths is None:
+            return np.zeros(len(scale))
+        low, high = edges(widths)
+        return ((high - low) / 2 / scale).numpy()
+
+    def longest_hold_within_the_band(self) -> int:
+        """Return the resting hold, or a longer one that keeps the readings three deviations inside their band."""
+        stable = (hold for hold, regulator in self.sustainable.items() if math.isfinite(regulator.rate))
+        within = (hold for hold in stable if (3 * self._spread_after(hold) < self.half_widths()).all())
+        return max([self.resting_hold, *within])
 
     def _spread_after(self, hold: int) -> np.ndarray:
         odds, m = Link.of(self.objective.task, CHECKED_OVERRUN).odds, self.objective.readings

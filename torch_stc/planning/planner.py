@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import ClassVar, Protocol, cast, runtime_checkable
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._core.coordinates import Box, spread_over
 from .._core.tensors import CPU
@@ -113,3 +113,11 @@ def check_memory(elements: int, what: str, fix: str) -> None:
             f"{what} is too large: it needs {Decimal(8 * elements) / 10**9:.3g} GB of memory, over the limit of "
             f"{MAX_PLAN_BYTES / 1e9:g} GB; {fix}"
         )
+
+
+def start_of(model: GPDynamics, task: Task) -> Tensor:
+    """Return the state that runs start from, as far as it is known."""
+    state = model.transitions.states[0].clone() if model.observer is None else model.observer.start.clone()
+    if task.initial_state is not None:
+        state[: len(task.initial_state)] = task.initial_state
+    return state

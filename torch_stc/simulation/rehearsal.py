@@ -18,9 +18,10 @@ from ..dynamics.draws import Draw
 from ..dynamics.uncertainty import Uncertainty
 from ..estimation import Belief, Predictor
 from ..plants.draws import Draws
-from ..trajectory import total
+from ..trajectory import Scores
 from .loop import Loop
 from .policies import as_sent
+from .scenario import Scenario
 
 # A run has settled if it ends within so many half-ranges of the setpoint, and has lost its plant beyond so many.
 NEAR, LOST = 0.3, 3.0
@@ -31,8 +32,7 @@ class Rehearsal(NamedTuple):
     breaches: Tensor  # (S,): the farthest that each run passed a limit, in half-ranges
     settled: Tensor  # (S,): whether each run ended near the setpoint or the band
     ends: Tensor  # (S, n): the last states
-    messages: np.ndarray  # (S,)
-    errors: np.ndarray  # (S, m): the root mean square of each reading's
+    scores: Scores  # on the CPU
     misses: Tensor  # (S, T, m): of the setpoint or the band after each step, on the CPU
     lost: np.ndarray  # (S,)
     shortest_hold: int  # between any two messages
@@ -48,6 +48,7 @@ def rehearse(
     loads: Tensor | None = None,
     uncertainty: Uncertainty | None = None,
     functions: Draw | Literal["mean"] | None = None,
+    scenario: Scenario = Scenario(),  # noqa: B008
     patience: int | None = None,
     seed: int = 0,
     beliefs: list[Belief] | None = None,
@@ -62,6 +63,7 @@ def rehearse(
         loads: As for ``Draws``.
         uncertainty: As for ``Draws``.
         functions: As for ``Draws``.
+        scenario: What all of them meet.
         patience: A run that has sent so many messages from outside the bounds is lost. Such runs take most of the time.
         seed: The same one gives every controller the same noise.
         beliefs: If given, those that were decided from are added to it.
@@ -80,8 +82,8 @@ def rehearse(
             )
         return order
 
-    plants = Draws(model, objective, starts, steps, loads, seed, uncertainty, functions)
-    loop = Loop(plants, task, range(seed * count, (seed + 1) * count))
+    plants = Draws(model, objective, starts, steps, loads, seed, uncertainty, functions, *scenario[1:])
+    loop = Loop(plants, task, range(seed * count, (seed + 1) * count), schedule=scenario.schedule)
     loop.run(policy, steps)
     record = loop.record
     assert record is not None
@@ -91,12 +93,15 @@ def rehearse(
     states, inputs = plants.states[taken].cpu(), torch.from_numpy(record["inputs"][taken[0], taken[1] - 1])
     messages = torch.from_numpy(np.count_nonzero(record["holds"], 1) + steps - record.steps)
     readings, ends = states[..., : objective.readings], states[:, -1].to(starts.device)
-    misses = task.miss(readings)
-    totals, breaches = total(task, misses, inputs, messages), task.excess(readings).amax((1, 2))
+    misses = scenario.schedule.misses(task, readings)
+    scores, breaches = (
+        Scores.of(task, scenario.schedule, readings, inputs, messages),
+        task.excess(readings).amax((1, 2)),
+    )
     is_near = (misses[:, -1] / Box(task.state_bounds).half_range).abs().amax(1) < NEAR
     # A cost need not be least at the setpoint.
     settled = is_near | (task.cost.value(misses[:, -1]) < task.cost.value(torch.zeros_like(misses[:, -1])))
-    totals, breaches, settled = (part.to(starts.device) for part in (totals, breaches, settled))
+    totals, breaches, settled = (part.to(starts.device) for part in (scores.total, breaches, settled))
     lost = record.steps < steps
-    errors, holds = misses.square().mean(1).sqrt().numpy(), (record["holds"] - record["cut"])[record["holds"] > 0]
-    return Rehearsal(totals, breaches, settled, ends, messages.numpy(), errors, misses, lost, int(holds.min()))
+    holds = (record["holds"] - record["cut"])[record["holds"] > 0]
+    return Rehearsal(totals, breaches, settled, ends, scores, misses, lost, int(holds.min()))

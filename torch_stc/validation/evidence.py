@@ -6,22 +6,32 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 
-from ..control import Controller
-from ..control.equilibrium import Linearisation, find_equilibrium
+from ..baselines import plain_controller
+from ..control import Controller, RecedingController
+from ..control.equilibrium import find_equilibrium
 from ..control.objective import Objective
 from ..dynamics import GPDynamics
 from ..exceptions import deferred_warnings
 from ..identification.events import find_events
 from ..identification.records import Records
-from .expectation import Expectation, expected
+from ..planning.planner import start_of
+from ..schedule import Schedule
+from ..simulation.scenario import Scenario
+from ..trajectory import Scores
+from .comparison import Expected, Stretch, expected
 from .forecasts import Forecasts, forecasts
 from .responses import Responses, responses
 from .screening import ScreenedData
 
 # Of transitions that do not follow one another, each is a run. So many of the runs are enough.
 MOST_RUNS = 500
+# So many of the newest steps are replayed: of the model's own log, and of another. A shorter run than this is left out.
+OWN_STEPS, LOG_STEPS, SHORTEST_RUN = 200, 10_000, 20
+# Without a log, a run lasts for so many of the longest holds, within so many steps.
+HOLDS, STEPS = 2, (100, 200)
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,7 @@ class Evidence:
         controller: Its plan, which may be that of a user's own planner.
         history: The episodes.
         log: Other data to judge by. Without, parts of the model's own are held out.
+        schedule: What the user wants at each step of that log, or else of the model's own.
     """
 
     screened: ScreenedData
@@ -41,6 +52,7 @@ class Evidence:
     controller: Any
     history: list[dict[str, Any]]
     log: ScreenedData | None = None
+    schedule: Schedule = Schedule()
 
     @cached_property
     def holds_out(self) -> bool:
@@ -64,21 +76,57 @@ class Evidence:
 
     @cached_property
     def responses(self) -> Responses:
-        return responses(self.model, self.screened.task, self._rest)
-
-    @cached_property
-    def expectation(self) -> Expectation | None:
-        """None for a controller that cannot be run on a model."""
-        if not isinstance(self.controller, Controller):
-            return None
-        with deferred_warnings():
-            return expected(self.model, self.screened.task, self.controller, self._rest.state)
-
-    @cached_property
-    def _rest(self) -> Linearisation:
         task, model = self.screened.task, self.model
         with deferred_warnings(), torch.no_grad():
-            return find_equilibrium(model.reduced(task.sizes[2]), Objective(task, model.observer).to(model.device))
+            rest = find_equilibrium(model.reduced(task.sizes[2]), Objective(task, model.observer).to(model.device))
+        return responses(model, task, rest)
+
+    @cached_property
+    def stretches(self) -> list[Stretch]:
+        """The newest runs of a log, or else one from the start. Episodes are no log, since nobody runs those now."""
+        data, task, found = self.log or self.screened, self.screened.task, []
+        left = LOG_STEPS if self.log or self.schedule.is_given else OWN_STEPS * (not self.history)
+        for first, run in reversed(data.dataset.runs_by_step(data.unusable, shortest=SHORTEST_RUN).items()):
+            skipped = max(len(run.inputs) - left, 0)
+            run = run._replace(readings=run.readings[skipped:], inputs=run.inputs[skipped:])
+            if len(run.inputs) >= SHORTEST_RUN and run.readings.isfinite().any(0).all():
+                scenario = Scenario(self.schedule.after(max(first + skipped - data.assumed, 0)))
+                found.append(Stretch.of_a_log(self.model, task, run, scenario))
+                left -= len(run.inputs)
+        steps = int(np.clip(HOLDS * task.max_hold, *STEPS))
+        return found or [Stretch(start_of(self.model, task), steps, Scenario(self.schedule))]
+
+    @cached_property
+    def logged(self) -> Scores | None:
+        """What the log's own controller had."""
+        own = [each.own for each in self.stretches if each.own is not None]
+        return Scores.summed(own) if own else None
+
+    @cached_property
+    def ours(self) -> Expected | None:
+        """None for a controller that cannot be run on a model."""
+        return self._expected(self.controller)
+
+    @cached_property
+    def plain(self) -> Controller | None:
+        """Periodic LQG on the same model."""
+        return plain_controller(self.model, self.screened.task)
+
+    @cached_property
+    def of_the_plain(self) -> Expected | None:
+        return self._expected(self.plain)
+
+    @property
+    def rival(self) -> Controller | None:
+        """The same, if it may stand in. It knows no limits, and only the default planner seeks the least total."""
+        may = isinstance(self.controller, RecedingController) and self.screened.task.state_limits is None
+        return self.plain if may else None
+
+    def _expected(self, controller: Any) -> Expected | None:
+        if not isinstance(controller, Controller):
+            return None
+        with deferred_warnings():
+            return expected(controller, self.model, self.screened.task, self.stretches)
 
     @cached_property
     def _own_records(self) -> Records | None:

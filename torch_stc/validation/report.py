@@ -11,8 +11,8 @@ from pandas import DataFrame
 
 from .._core.names import headings
 from ..plotting.validation import Panels, plot_validation
+from .comparison import LOAD
 from .evidence import Evidence
-from .expectation import LOAD, as_logged
 from .forecasts import ARX, MODEL, NO_CHANGE
 from .responses import interval
 from .verdict import findings
@@ -21,19 +21,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 WIDTH = 100
-FORECAST, GAIN, SETTLING, POLE, DATA, MESSAGES, ERROR = (
-    "forecast error",
-    "gain",
-    "steps to settle",
-    "spectral radius",
-    "data",
-    "messages in 100 steps",
-    "error",
-)
+FORECAST, GAIN, SETTLING, POLE, DATA = "forecast error", "gain", "steps to settle", "spectral radius", "data"
+TOTAL, BILL, OUTSIDE, MESSAGES, ERROR = "total", "bill", "steps outside the band", "messages in 100 steps", "error"
+CONTROLLERS = {"data": "the log's own", "controller": "this controller", "periodic LQG": "periodic LQG"}
 
 
 class Row(NamedTuple):
-    """One figure of the page. Its range holds 90% of the draws, or all of the data."""
+    """One figure of the page. Its range holds 90% of the draws, or all of the runs or the data."""
 
     measure: str
     signal: str
@@ -44,7 +38,8 @@ class Row(NamedTuple):
     high: float = np.nan
 
     def __str__(self) -> str:
-        return f"{self.value:.3g}" + f" ({self.low:.3g} to {self.high:.3g})" * (not np.isnan(self.low))
+        value, low, high = (f"{each:.0f}" if 1e3 <= abs(each) < 1e7 else f"{each:.3g}" for each in self[4:])
+        return value + f" ({low} to {high})" * (not np.isnan(self.low))
 
 
 class Validation:
@@ -63,7 +58,7 @@ class Validation:
         (m, p, d), task = self._task.sizes, self._task
         self._readings = headings(task.state_names, m, "state")
         self._inputs = headings(task.input_names, p, "input") + headings(task.disturbance_names, d, "disturbance")
-        self._rows = [*self._forecast_rows(), *self._response_rows(), *self._data_rows(), *self._run_rows()]
+        self._rows = [*self._run_rows(), *self._forecast_rows(), *self._response_rows(), *self._data_rows()]
 
     def plot(self) -> Figure:
         """Draw some held-out forecasts, the error of each forecaster, and each input's step response with its range."""
@@ -93,10 +88,10 @@ class Validation:
 
     def __repr__(self) -> str:
         parts = (
+            self._run_lines(),
             self._forecast_lines(),
             self._response_lines(),
             self._data_lines(),
-            self._run_lines(),
             self._verdict_lines(),
         )
         return "\n\n".join(text for text in map("\n".join, parts) if text)
@@ -127,17 +122,20 @@ class Validation:
                 yield Row(DATA, name, "", len(data), np.median(column), column.min(), column.max())
 
     def _run_rows(self) -> Iterator[Row]:
-        evidence, figures = self._evidence, {}
-        if (runs := evidence.expectation) is not None:
-            values = np.column_stack([runs.messages, runs.errors])
-            figures["controller"] = interval(np.vstack([np.median(values, 0), values])).T
-        if (logged := as_logged((evidence.log or evidence.screened).dataset.steps, self._task)) is not None:
-            figures["data"] = logged[:, None]
-        for name, (messages, *errors) in figures.items():
-            yield Row(MESSAGES, "", name, np.nan, *messages)
-            yield from (
-                Row(ERROR, reading, name, np.nan, *error) for reading, error in zip(self._readings, errors, strict=True)
-            )
+        evidence, task = self._evidence, self._task
+        steps, schedule = sum(each.steps for each in evidence.stretches), evidence.schedule
+        has_a_band = schedule.bands is not None or (schedule.setpoints is None and task.band is not None)
+        found = evidence.logged, *(each and each.scores for each in (evidence.ours, evidence.of_the_plain))
+        for name, scores in ((name, each) for name, each in zip(CONTROLLERS, found, strict=True) if each is not None):
+            figures = [(TOTAL, "", scores.total)]
+            figures += [(BILL, "", scores.bill)] * (schedule.prices is not None or task.input_price is not None)
+            figures += [(OUTSIDE, "", scores.outside)] * has_a_band + [
+                (MESSAGES, "", 100 * scores.messages.double() / steps)
+            ]
+            figures += [(ERROR, *each) for each in zip(self._readings, (scores.squares.T / steps).sqrt(), strict=True)]
+            for measure, signal, values in figures:
+                ends = values.aminmax() if len(values) > 1 else ()
+                yield Row(measure, signal, name, steps, float(values.median()), *map(float, ends))
 
     def _of(self, *measures: str) -> list[Row]:
         return [row for row in self._rows if row.measure in measures]
@@ -183,18 +181,23 @@ class Validation:
             yield "  An input was only on or off, so what it does part way is inferred."
 
     def _run_lines(self) -> Iterator[str]:
-        if not (rows := self._of(MESSAGES, ERROR)):
+        if not (rows := self._of(TOTAL, BILL, OUTSIDE, MESSAGES, ERROR)):
             return
-        yield "Messages, and the root mean square error from the task's setpoint"
-        names = {"controller": "this controller, on draws", "data": "the data's own, at least"}
-        table = [[label, *(str(row) for row in rows if row.of == name)] for name, label in names.items()]
-        yield from _table(["", MESSAGES, *self._readings], [line for line in table if len(line) > 1])
-        yield from _wrapped(
-            "The draws start at rest, under constant disturbances. With an observer or windows they meet a load of "
-            f"up to {LOAD / 2:.0%} of the inputs' range. A schedule or larger loads will take more. In the data, each "
-            "change of an input counts as a message.",
-            "  ",
-        )
+        if self._evidence.logged is not None:
+            yield f"Is it better than what you run now? {rows[0].steps} steps of the log, under its own disturbances"
+            remark = (
+                "The others run on draws of the model, with an exact forecast of what was measured. In the log, each "
+                "change of an input counts as a message, and so does a silence of max_hold."
+            )
+        else:
+            yield f"Is it better than a plain controller? {rows[0].steps} steps from the start, on draws of the model"
+            remark = f"With an observer or windows they meet a load of up to {LOAD / 2:.0%} of the inputs' range."
+        table: dict[str, list[str]] = {}
+        for row in rows:
+            table.setdefault(f"{row.measure} of {row.signal}" if row.signal else row.measure, []).append(str(row))
+        header = [CONTROLLERS[name] for name in dict.fromkeys(row.of for row in rows)]
+        yield from _table(["", *header], [[label, *cells] for label, cells in table.items()])
+        yield from _wrapped(f"An error is the root mean square miss of the setpoint or the band. {remark}", "  ")
 
     def _verdict_lines(self) -> Iterator[str]:
         for note in self._notes:

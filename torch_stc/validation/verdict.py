@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..exceptions import DataWarning, RunWarning
+from ..trajectory import Scores
+from .comparison import excess
 from .evidence import Evidence
 from .findings import changes_to_the_data, endings, of_the_sensors, out_of_sight
 from .forecasts import ARX, MODEL, NO_CHANGE, UNMOVED, Forecasts
@@ -25,8 +27,10 @@ PARTS, FACTOR = 3, 1.5
 EARLY_STEPS, CLEAR = 16, 1.5
 # The 90% range of a step response may be this share of it on each side, over one of these spans.
 UNCERTAIN, RESPONSE_SPANS = 0.5, (4, 16, 64)
-# A plan may fail on this share of the draws.
-FAILING = 0.25
+# A plan fails on a draw that costs so many times more than the middle one. It may on this share of them.
+FAILURE, FAILING = 2.0, 0.25
+# A total is worse than the log's by this share, and clearly worse than another controller's by this.
+WORSE, CLEARLY = 0.1, 0.5
 EXCITE = "log for longer, with larger or more frequent moves of the inputs"
 
 
@@ -132,9 +136,32 @@ def _uncertain_responses(evidence: Evidence) -> Iterator[Warning]:
 
 
 def _of_the_plan(evidence: Evidence) -> Iterator[Warning]:
-    """The planner has run it on a model of the whole state already."""
-    if evidence.model.uncertainty is not None and (runs := evidence.expectation) and runs.failed.mean() > FAILING:
+    """Yield the first that holds."""
+    if (ours := evidence.ours) is None:
+        return
+    middle = Scores._make(part.median(0).values for part in ours.scores)
+    if (failed := ours.lost | (excess(ours.scores, middle) > FAILURE)).mean() > FAILING:
         yield RunWarning(
-            f"the controller fails on {runs.failed.sum()} of {len(runs.failed)} plants that the data leave possible: "
-            f"it does not settle there, or costs several times as much as on the others. Lower max_hold, or {EXCITE}"
+            f"the controller fails on {failed.sum()} of {len(failed)} plants that the data leave possible: it loses "
+            f"them, or costs several times as much as on the others. Lower max_hold, or {EXCITE}"
         )
+    elif (logged := evidence.logged) is not None and excess(middle, logged) > WORSE:
+        yield RunWarning(
+            f"under the log's disturbances the controller is expected to cost {middle.total:.3g}, and the log's own "
+            f"cost {float(logged.total):.3g}. Keep that one. If its node sent on a change, plan with wake=True"
+        )
+    elif finding := outdone(evidence):
+        yield RunWarning(f"{finding}; use baselines.periodic_lqr, or gather more data")
+
+
+def outdone(evidence: Evidence) -> str | None:
+    """Return the finding that periodic LQG is clearly better than the plan, if it is."""
+    if evidence.rival is None or evidence.ours is None or (plain := evidence.of_the_plain) is None:
+        return None
+    ours, theirs = evidence.ours.scores, plain.scores
+    if plain.lost.sum() > evidence.ours.lost.sum() or not np.median(excess(ours, theirs)) > CLEARLY:
+        return None
+    return (
+        f"the planner has failed: on draws of the model its controller costs {ours.total.median():.3g}, and periodic "
+        f"LQG only {theirs.total.median():.3g}"
+    )

@@ -9,9 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...bands import edges
 from ...control import Controller, RecedingController
-from ...control.objective import Objective
 from ...control.situation import Situation
 from ...dynamics.kernel import spread_out
 from ...exceptions import RunWarning, warn
@@ -91,7 +89,7 @@ def _warn_of_failure() -> None:
 
 def check_rest(design: LQDesign, controller: Controller) -> None:
     spread, back_off = design.resting_spread(), _back_off(design, controller)
-    strays = np.hypot(spread, back_off) - _half_widths(design.objective)
+    strays = np.hypot(spread, back_off) - design.half_widths()
     worst = int(strays.argmax())
     if strays[worst] <= LOOSE:
         return
@@ -104,14 +102,6 @@ def check_rest(design: LQDesign, controller: Controller) -> None:
             f"half-range between messages even at rest, {cause} gather more data"
         )
     )
-
-
-def _half_widths(objective: Objective) -> np.ndarray | float:
-    """Return those of the task's band, in half-ranges. Within them a reading may stray for free."""
-    if objective.task.widths is None:
-        return 0.0
-    low, high = edges(objective.task.widths)
-    return ((high - low) / 2 / objective.states.half_range[: objective.readings].cpu()).numpy()
 
 
 def _back_off(design: LQDesign, controller: Controller) -> np.ndarray:

@@ -6,7 +6,6 @@ import copy
 from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
-from torch import Tensor
 
 from ..._core.tensors import as_count, as_number
 from ..._core.user_code import Function
@@ -21,7 +20,7 @@ from ...exceptions import ConvergenceWarning, deferred_warnings, warn
 from ...task import Task
 from ..budget_design import design_budget
 from ..lq_design import PLANNING_HOLDS, LQDesign
-from ..planner import BasePlanner, as_model, check_match, check_memory
+from ..planner import BasePlanner, as_model, check_match, check_memory, start_of
 from ..routes import find_reference
 from . import sampling
 from .bellman import Bellman
@@ -196,11 +195,3 @@ def unfitted_controller(design: LQDesign, reference: Reference | None, *, quick:
 
 def _reference_of(controller: Controller | None) -> Reference | None:
     return controller.reference if isinstance(controller, RecedingController) else None
-
-
-def start_of(model: GPDynamics, task: Task) -> Tensor:
-    """Return the state that runs start from, as far as it is known."""
-    state = model.transitions.states[0].clone() if model.observer is None else model.observer.start.clone()
-    if task.initial_state is not None:
-        state[: len(task.initial_state)] = task.initial_state
-    return state

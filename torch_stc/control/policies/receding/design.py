@@ -15,6 +15,7 @@ from ...objective import Objective
 from ...rules.budget import Budget
 from ...situation import Situation
 from .at_rest import AtRest, EstimationCost
+from .extrapolation import Extrapolation
 from .linear_model import Signals
 from .nodes import Nodes
 from .reference import Reference, Route
@@ -62,13 +63,14 @@ class Facts(NamedTuple):
     cautious: Tensor | None  # (S,): whose runs have fallen back
     earliest: Tensor | None  # (S, k): under a budget, the steps until each next message may come
     route: Route | None
+    extrapolation: Extrapolation | None
 
     @classmethod
     def of(cls, design: Design, situation: Situation, rest: AtRest) -> Facts:
         objective, steps, state = design.objective, design.nodes.steps, situation.belief.state
         setpoints = objective.setpoint.expand(len(state), len(steps), -1)
         disturbances = design.predictor.matcher.typical_disturbance.expand(len(state), len(steps) - 1, -1)
-        widths = prices = earliest = route = None
+        widths = prices = earliest = route = extrapolation = None
         if situation.outlook is not None:
             schedule, band = situation.outlook.setpoints.values, situation.outlook.widths.values
             wanted = schedule[:, steps.clamp_max(schedule.shape[1] - 1)]
@@ -85,4 +87,8 @@ class Facts(NamedTuple):
             route = design.reference.ahead(objective, design.value, situation, design.nodes)
             setpoints = route.path.states
         signals = Signals(setpoints, disturbances, widths, prices)
-        return cls(situation.belief._replace(drift=rest.drift), signals, rest, cautious, earliest, route)
+        belief, support = situation.belief._replace(drift=rest.drift), design.predictor.matcher.posterior.support
+        # A route has paid for the model's variance already.
+        if support is not None and route is None:
+            extrapolation = Extrapolation.of(support, objective, belief, signals, rest.form)
+        return cls(belief, signals, rest, cautious, earliest, route, extrapolation)

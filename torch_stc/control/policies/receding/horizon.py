@@ -106,6 +106,10 @@ def stages(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool)
             costate = terminal.costate((signals.prices * gaps[..., None]).sum(1) / gaps.sum(1, keepdim=True))
     if objective.input_cost is not None:
         inputs.append(terms.of_inputs(path, gaps, terms.effort(objective, belief.load)))
+    if (extrapolation := facts.extrapolation) is not None:
+        lasting = costs.resting[:, None]
+        readings.append(own._replace(cost=extrapolation.readings.expansion(), weights=lasting * gaps, softened=None))
+        inputs.append(terms.of_inputs(path, lasting * gaps, extrapolation.inputs.expansion()))
     if len(design.redundant):
         inputs.append(terms.of_inputs(path, gaps, terms.redundancy(objective, design.redundant)))
     if objective.task.state_limits is not None:

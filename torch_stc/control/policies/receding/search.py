@@ -117,7 +117,12 @@ class Search:
         guess = self._guess(facts, situation)
         if self._design.has_trellis:
             return self._on_the_trellis(facts, guess)
-        best = self._by_descent(facts, guess)
+        # Most plans stay within the data, and are found sooner without the cost of leaving them.
+        best = self._by_descent(facts._replace(extrapolation=None), guess)
+        if facts.extrapolation is not None:
+            gaps = self._nodes.lengths * (self._nodes.places < best.end[:, None])
+            leaves = facts.extrapolation.along(best.path, gaps) * best.holds[:, 0] > NEGLIGIBLE * self._price
+            best = on_rows(on_host(leaves), lambda _, *some: self._by_descent(*some), best, facts, guess)
         return self._challenged(facts, best, guess) if self._suits_a_trellis else best
 
     def _on_the_trellis(self, facts: Facts, guess: Path) -> Best:

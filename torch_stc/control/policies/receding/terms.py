@@ -50,6 +50,24 @@ class Quadratic(NamedTuple):
         return Quadratic._make(map(torch.add, self, other))
 
 
+class Walls(NamedTuple):
+    """A cost that is zero from ``low`` to ``high``, and quadratic beyond. Each broadcasts with ``(S, C, J, k)``."""
+
+    low: Tensor
+    high: Tensor
+    weight: Tensor
+
+    def value(self, signal: Tensor) -> Tensor:
+        return (self.weight * (signal - signal.clamp(self.low, self.high)) ** 2).sum(3)
+
+    def slopes(self, signal: Tensor) -> Slopes:
+        excess = signal - signal.clamp(self.low, self.high)
+        return Slopes(2 * self.weight * excess, torch.diag_embed(2 * self.weight * (excess != 0)))
+
+    def expansion(self) -> Expansion:
+        return Expansion(self.value, self.slopes, lies_below_its_slopes=False)
+
+
 def expanded(terms: list[Term], slopes: list[Tensor], signals: list[Tensor]) -> Quadratic:
     """Return the sum of some terms to second order, in X variables of each of C plans.
 
@@ -146,16 +164,8 @@ def of_limits(objective: Objective, readings: Term, deviations: Tensor, form: Te
     turns = first - wrap_around(first, objective.states.centre[:m], objective.task.angles)
     low, high = (low + margins + turns)[:, None, :, limited], (high - margins + turns)[:, None, :, limited]
     weight = LIMIT_WEIGHT * form.diagonal(dim1=1, dim2=2)[:, :m].amax(1)[:, None, None, None] / scale**2
-
-    def value(values: Tensor) -> Tensor:
-        return (weight * (values - values.clamp(low, high)) ** 2).sum(3)
-
-    def slopes(values: Tensor) -> Slopes:
-        excess = values - values.clamp(low, high)
-        return Slopes(2 * weight * excess, torch.diag_embed(2 * weight * (excess != 0)))
-
     free, steps, nominal = (part[..., limited] for part in readings[:3])
-    return Term(free, steps, nominal, readings.weights, Expansion(value, slopes, lies_below_its_slopes=False), limited)
+    return Term(free, steps, nominal, readings.weights, Walls(low, high, weight).expansion(), limited)
 
 
 def of_inputs(path: Path, gaps: Tensor, cost: Expansion) -> Term:

@@ -1,0 +1,80 @@
+"""Where the data reach, and how quickly a model becomes a guess beyond.
+
+A linear mean is very sure of its slopes, but nothing in the data rules out a saturation just past their edge. So with
+δ_j the distance of a point's entry j from the data's range, each GP has one more kernel:
+
+    k(z, z') = Σ_j slope_j² δ_j(z) δ_j(z')
+
+It is zero at all the data. So it leaves the evidence and the mean as they are, and adds itself to the posterior.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._core.coordinates import wrap_around
+from .._core.module import Float64Module
+from .features import Features
+
+# Beyond the data, a slope may be off by this share of it.
+SLOPE_SHARE = 0.5
+# They are taken to reach farther on each side by this share of their range.
+MARGIN = 0.05
+
+
+class Support(Float64Module):
+    """Of k GPs, on points with D entries."""
+
+    low: Tensor  # (D,)
+    high: Tensor  # (D,)
+    slopes: Tensor  # (k, D): how far they may be off
+    angle_centres: Tensor  # (n,)
+
+    def __init__(self, angles: tuple[int, ...], **tensors: Tensor) -> None:
+        super().__init__()
+        self.angles = angles
+        self._register(**tensors)
+
+    @classmethod
+    def of(cls, points: Tensor, features: Features, changes: Tensor, residuals: Tensor) -> Support:
+        """Return that of some data ``(N, D)``. What the linear mean misses there is taken to grow in proportion.
+
+        Args:
+            points: The data.
+            features: An angle that turns has no edge.
+            changes: The linear mean's slopes of each state's change, ``(k, D)``.
+            residuals: What it misses, ``(N, k)``.
+        """
+        points = features(points)[:, : points.shape[1]]
+        low, high = points.amin(0), points.amax(0)
+        of_misses = residuals.square().mean(0).sqrt()[:, None] / points.std(0, correction=0)
+        # What never moved has no slope, and the linear mean is unsure of that already.
+        of_misses = of_misses.masked_fill(torch.isclose(low, high, rtol=1e-9, atol=0), 0)
+        slopes = torch.hypot(SLOPE_SHARE * changes, of_misses) * features.visible(points)
+        margin = MARGIN * (high - low)
+        return cls(features.angles, low=low - margin, high=high + margin, slopes=slopes, angle_centres=features.centres)
+
+    def distances(self, points: Tensor) -> Tensor:
+        """Return δ, with its sign, ``(..., D)``."""
+        points = self._placed(points)
+        return points - points.clamp(self.low, self.high)
+
+    def variance(self, points: Tensor) -> Tensor:
+        """Return what it adds at points ``(Q, D)``, as ``(Q, k)``."""
+        return self.distances(points).square() @ self.slopes.square().T
+
+    def expected_variance(self, points: Tensor, variances: Tensor) -> Tensor:
+        """Return the mean of that, if the entries of the points are Gaussian with ``variances`` ``(Q, D)``."""
+        points, deviations = self._placed(points), (variances.clamp_min(0) + 1e-200).sqrt()
+        beyond = torch.stack([self.low - points, points - self.high])
+        scores = (beyond / deviations).clamp(-40, 40)
+        density = (-scores.square() / 2).exp() / math.sqrt(math.tau)
+        squares = (beyond.square() + variances) * torch.special.ndtr(scores) + beyond * deviations * density
+        return squares.sum(0).clamp_min(0) @ self.slopes.square().T
+
+    def _placed(self, points: Tensor) -> Tensor:
+        centres = torch.nn.functional.pad(self.angle_centres, (0, points.shape[-1] - len(self.angle_centres)))
+        return wrap_around(points, centres, self.angles)

@@ -1,0 +1,104 @@
+"""Choose the controller that is handed over: the planner's, unless another does clearly better.
+
+It meets periodic LQG on draws of the model. After episodes it also meets the plant itself, in a trial without probes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..control import Controller
+from ..exceptions import RunWarning, deferred_warnings, warn
+from ..planning.planner import BasePlanner, start_of
+from ..schedule import Schedule
+from ..simulation.scenario import Scenario
+from ..trajectory import Trajectory
+from ..validation import Evidence
+from ..validation.comparison import Stretch, excess, expected
+from ..validation.verdict import CLEARLY, outdone
+from .plans import Plan, Proven, without_link
+
+# A trial disappoints if it costs more than any draw, and this share more than the middle one.
+SURPRISE = 1.0
+
+
+class Delivery(NamedTuple):
+    plan: Plan
+    evidence: Evidence
+    trial: Trajectory | None = None
+
+    def with_concern(self, concern: str) -> Delivery:
+        warn(RunWarning(concern))
+        return self._replace(plan=self.plan._replace(concerns=tuple(dict.fromkeys([*self.plan.concerns, concern]))))
+
+    def instead(self, plan: Plan) -> Delivery:
+        """Return it for another model and controller, on the same data."""
+        plan = self.plan._replace(model=plan.model, controller=plan.controller)
+        return Delivery(plan, replace(self.evidence, model=plan.model, controller=plan.controller))
+
+
+def compared(delivery: Delivery) -> Delivery:
+    """Return periodic LQG in its place, if that is clearly better on the draws."""
+    if (finding := outdone(delivery.evidence)) is None:
+        return delivery
+    plain = delivery.plan._replace(controller=delivery.evidence.plain)  # type: ignore[arg-type]
+    return delivery.instead(plain).with_concern(f"{finding}, so that is the controller now. Gather more data")
+
+
+def tried(
+    delivery: Delivery, run: Callable[[Controller], Trajectory], proven: Proven | None, planner: BasePlanner
+) -> Delivery:
+    """Run it on the plant. If it disappoints, or an episode did clearly better, keep the best of its rivals."""
+    first = best = delivery._replace(trial=(trial := run(delivery.plan.controller)))
+    task, disappointment = delivery.evidence.screened.task, _disappointment(delivery, trial)
+    is_beaten = proven is not None and _rate(trial, first) - proven.rate > CLEARLY * abs(proven.rate)
+    if not (disappointment or is_beaten):
+        return first
+
+    def rivals() -> Iterator[tuple[str, Plan]]:
+        if disappointment and (plain := delivery.evidence.rival) is not None:
+            yield "periodic LQG", delivery.plan._replace(controller=plain)
+        if proven is not None and is_beaten:
+            model, controller = proven.plan[:2]
+            with deferred_warnings():
+                controller = controller if without_link(task) is task else planner.finish(model, task, controller)
+            yield "the controller of an earlier episode", proven.plan._replace(controller=controller)
+
+    choice = ""
+    for name, plan in rivals():
+        assert best.trial is not None
+        theirs = run(plan.controller)
+        if _rate(best.trial, first) - (rate := _rate(theirs, first)) > CLEARLY * abs(rate):
+            best = delivery.instead(plan)._replace(trial=theirs)
+            choice = f". It was replaced by {name}, which cost {theirs.total(task):.3g}"
+    if not (disappointment or choice):
+        return first
+    outcome = disappointment or f"cost {trial.total(task):.3g}"
+    return best.with_concern(f"in a trial on the plant, the planner's controller {outcome}{choice}. Learn for longer")
+
+
+def _rate(trial: Trajectory, delivery: Delivery) -> float:
+    """Return its total for each step, or inf if it failed."""
+    return np.inf if trial.failed else trial.total(delivery.evidence.screened.task) / max(len(trial.inputs), 1)
+
+
+def _disappointment(delivery: Delivery, trial: Trajectory) -> str | None:
+    """Return how a trial fell short of the same run on draws of the model, if it did."""
+    (model, controller), task, steps = delivery.plan[:2], delivery.evidence.screened.task, len(trial.inputs)
+    if trial.failed:
+        return f"ended after {steps} steps, because {trial.stopped}"
+    if not (steps and isinstance(controller, Controller)):
+        return None
+    start, readings = start_of(model, task), trial.filled()
+    start[: task.sizes[0]] = readings[0]
+    stretch = Stretch(start, steps, Scenario(Schedule(trial.setpoints), trial.disturbances))
+    with deferred_warnings():
+        draws = expected(controller, model, task, [stretch]).scores
+    surplus = excess(trial.scores(task), draws)
+    if surplus.min() > 0 and np.median(surplus) > SURPRISE:
+        return f"cost {trial.total(task):.3g}, where its plan expected {draws.total.median():.3g}"
+    return None

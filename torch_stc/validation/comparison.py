@@ -1,0 +1,75 @@
+"""Is the controller better than what runs now, and than a plain one? Each meets the same draws and the same log."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.batches import on_host
+from .._core.coordinates import Box
+from ..control import Controller
+from ..dynamics import GPDynamics
+from ..estimation import Predictor
+from ..identification.records import Run
+from ..simulation.rehearsal import rehearse
+from ..simulation.scenario import Scenario, as_logged
+from ..task import Task
+from ..trajectory import Scores, Trajectory
+
+# So many draws are run, or for a long log fewer, down to so many, to take about so many steps in all.
+RUNS, FEWEST_RUNS, ALL_STEPS = 8, 3, 1000
+# In half-ranges of the input. Where no log shows the loads, one of up to this much comes a third of the way in.
+LOAD = 0.1
+
+
+class Stretch(NamedTuple):
+    """Some steps on which controllers are compared."""
+
+    start: Tensor  # (n,)
+    steps: int
+    scenario: Scenario = Scenario()
+    own: Scores | None = None  # of the log's own controller, if this is a log
+
+    @classmethod
+    def of_a_log(cls, model: GPDynamics, task: Task, run: Run, scenario: Scenario) -> Stretch:
+        """Its own controller pays a message for each change of the input, and at least for each ``max_hold``."""
+        inputs, disturbances = run.inputs.tensor_split([task.sizes[1]], 1)
+        lengths = inputs.unique_consecutive(dim=0, return_counts=True)[1]
+        messages = (lengths / task.max_hold).ceil().sum()
+        readings = Trajectory(run.readings, inputs, lengths).filled()
+        own = Scores.of(task, scenario.schedule, readings[None, 1:], inputs[None], messages[None])
+        logged = as_logged(_world(model, task), task, *run)
+        return cls(logged.states[0], len(inputs), Scenario(scenario.schedule, disturbances, logged), own)
+
+
+class Expected(NamedTuple):
+    """Of R draws."""
+
+    scores: Scores
+    lost: np.ndarray  # (R,)
+
+
+def expected(controller: Controller, model: GPDynamics, task: Task, stretches: list[Stretch]) -> Expected:
+    """Run the controller through some stretches, on a draw of the model for each run."""
+    world, parts = _world(model, task), []
+    count = int(np.clip(ALL_STEPS // sum(each.steps for each in stretches), FEWEST_RUNS, RUNS))
+    for start, steps, scenario, _ in stretches:
+        # Only a filter or a window would answer a load.
+        size = LOAD * (scenario.logged is None and (model.observer is not None or task.wake))
+        loads = torch.linspace(-size, size, count, dtype=start.dtype, device=start.device)[:, None] * world.input_range
+        options = {"loads": loads, "uncertainty": model.uncertainty, "scenario": scenario}
+        parts.append(rehearse(controller, world, start.expand(count, -1), steps, **options))  # type: ignore[arg-type]
+    return Expected(Scores.summed([part.scores for part in parts]), np.any([part.lost for part in parts], 0))
+
+
+def excess(ours: Scores, theirs: Scores) -> np.ndarray:
+    """Return by how much some totals pass others, as a share of those. A bill may be negative, so its size counts."""
+    size = theirs.total - theirs.bill + theirs.bill.abs()
+    return on_host((ours.total - theirs.total) / (size.abs() + 1e-300))
+
+
+def _world(model: GPDynamics, task: Task) -> Predictor:
+    return Predictor(model.reduced(task.sizes[2]), model.observer, Box(task.input_bounds).half_range.to(model.device))
