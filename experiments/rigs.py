@@ -8,6 +8,7 @@ from .scoreboard import LOWER, Benchmark, Column, Table
 from .support import chip, tclab_board
 from .support.hardware import RIGS, Running, Score, score
 from .support.lqg import best_lqg
+from .zoo import FAILURE
 
 LINK = {"loss": 0.2, "delay": 1}
 ON_RIGS = Table(
@@ -19,6 +20,14 @@ ON_RIGS = Table(
     Column("LQG's", ".0f"),
     Column("Late error", ".3f"),
     Column("LQG's late error", ".3f"),
+)
+UNSTABLE = Table(
+    "unstable rigs",
+    "Rig and link",
+    Column("Median ÷ LQG", better=LOWER, summary=np.median),
+    Column("Worst", better=LOWER, share=0.3, summary=max),
+    Column("Above 1.5, and trusted", ".0f", LOWER, summary=sum),
+    Column("Trusted", ".0f", summary=sum),
 )
 IDENTIFIED = Table(
     "identified", "Rig", *(Column(name, ".2g") for name in ("Order", "Found", "Dead time", "Dead time found"))
@@ -67,6 +76,16 @@ def one_rig(trial):
     yield IDENTIFIED.row(trial.case, len(rig.rest), found.order, rig.dead_time, found.dead_time)
 
 
+def unstable_rig(trial):
+    rig, learner = RIGS[trial.case], trial.learned(learn_rig, trial.case)
+    controllers = {"sleeping": learner.controller, "lossy": learner.planner.plan(learner.model, rig.task(**LINK))}
+    trusted = learner.validate().trusted
+    for way, controller in controllers.items():
+        true, options = conditions(trial.case)[way]
+        ratio = score(true, controller, **options).total / Score(*trial.rival(true_lqg, trial.case, way)).total
+        yield UNSTABLE.row(f"{trial.case}, {way}", ratio, ratio, trusted and ratio > FAILURE, trusted)
+
+
 def in_c(trial):
     rig, controller = RIGS[trial.case], trial.learned(learn_rig, trial.case).controller
     moved = [rig._replace(start=rig.rest + share * np.subtract(rig.start, rig.rest)) for share in chip.SHARES[:3]]
@@ -90,6 +109,7 @@ def on_tclab(trial):
 
 BENCHMARKS = [
     Benchmark(one_rig, list(RIGS)),
+    Benchmark(unstable_rig, ["pendulum", "cart-pole", "levitation"], seeds=range(100, 110)),
     Benchmark(in_c, list(RIGS) if chip.HAS_TOOLS else [], seeds=[100]),
     Benchmark(on_tclab, ["tclab"], module="tclab"),
 ]

@@ -1,4 +1,4 @@
-"""Logs that are spoiled, logs with events that nobody logged, and alarms in a room that does not change."""
+"""Gentle data, logs that are spoiled or have events that nobody logged, and alarms in a room that does not change."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ import torch_stc as stc
 
 from . import room
 from .scoreboard import LOWER, Benchmark, Column, Table
+from .support.drones import Hummingbird, Planar
 from .support.homes import DAY, Den, HeatPump, RoomThroughAYear
 from .support.random_plants import Case
 from .support.spoiling import SPOILERS
@@ -26,6 +27,15 @@ HOMES = Table(
     Column("Trusted", ".0%"),
 )
 SEASONS = Table("seasons", "Room", Column("Days", ".0f"), Column("Messages", ",.0f"), Column("Not ok", ".0f", LOWER))
+GENTLE = Table(
+    "gentle data",
+    "Drone",
+    Column("÷ tuned LQR", better=LOWER),
+    Column("Its pilot's"),
+    Column("Total"),
+    Column("Trusted", ".0%"),
+)
+DRONES = {"Hummingbird": Hummingbird, "planar": Planar}
 # The den of the log, and that of the service.
 DENS = {
     "den": ({}, {}),
@@ -74,7 +84,22 @@ def unchanged_room(trial):
     yield SEASONS.row(trial.case, days, run.messages, (run.faults | run.drifts | run.degraded).sum())
 
 
+def tuned_lqr(name):
+    return DRONES[name]().tuned_lqr()
+
+
+def from_gentle_data(trial):
+    drone, (best,) = DRONES[trial.case](), trial.rival(tuned_lqr, trial.case)
+    learner, start = drone.learner(trial.seed), drone.task.initial_state
+    ours, pilots = (
+        stc.simulate(drone, each, initial_state=start).total(drone.task) for each in (learner.controller, drone.pilot())
+    )
+    yield GENTLE.row(trial.case, ours / best, pilots / best, ours, learner.validate().trusted)
+
+
 BENCHMARKS = [
+    Benchmark(from_gentle_data, ["Hummingbird"], seeds=range(100, 104), module="rotorpy"),
+    Benchmark(from_gentle_data, ["planar"], seeds=range(100, 104)),
     Benchmark(unchanged_room, list(ROOMS), seeds=[100]),
     Benchmark(spoiled, ["the zoo's, spoiled"], seeds=range(40, 80)),
     Benchmark(in_the_den, list(DENS)),

@@ -12,6 +12,7 @@ PARTS = (
     "zoo",
     "stores",
     "trust",
+    "verdicts",
     "poles",
     "field",
     "rigs",

@@ -59,7 +59,7 @@ class Support(Float64Module):
 
     def distances(self, points: Tensor) -> Tensor:
         """Return δ, with its sign, ``(..., D)``."""
-        points = self._placed(points)
+        points = self.placed(points)
         return points - points.clamp(self.low, self.high)
 
     def variance(self, points: Tensor) -> Tensor:
@@ -68,13 +68,16 @@ class Support(Float64Module):
 
     def expected_variance(self, points: Tensor, variances: Tensor) -> Tensor:
         """Return the mean of that, if the entries of the points are Gaussian with ``variances`` ``(Q, D)``."""
-        points, deviations = self._placed(points), (variances.clamp_min(0) + 1e-200).sqrt()
+        points, deviations = self.placed(points), (variances.clamp_min(0) + 1e-200).sqrt()
         beyond = torch.stack([self.low - points, points - self.high])
         scores = (beyond / deviations).clamp(-40, 40)
         density = (-scores.square() / 2).exp() / math.sqrt(math.tau)
         squares = (beyond.square() + variances) * torch.special.ndtr(scores) + beyond * deviations * density
         return squares.sum(0).clamp_min(0) @ self.slopes.square().T
 
-    def _placed(self, points: Tensor) -> Tensor:
+    def placed(self, points: Tensor) -> Tensor:
+        """Return states or points with each angle on the turn of the data."""
+        if not self.angles:
+            return points
         centres = torch.nn.functional.pad(self.angle_centres, (0, points.shape[-1] - len(self.angle_centres)))
         return wrap_around(points, centres, self.angles)

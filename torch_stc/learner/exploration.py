@@ -27,6 +27,8 @@ from .safe_exploration import LinearLimitCheck, ModelLimitCheck
 
 # The most that a random input may move a state, in half-ranges.
 LARGEST_RESPONSE = 0.3
+# A probe should move some state by so many deviations of its noise.
+VISIBLE = 10.0
 # The first random inputs span this share of their range, and grow to all of it in so many steps.
 FIRST_SIZE, GROWING_STEPS = 0.02, 15
 # A state and an input within this many half-ranges of those that ended an episode count as the same.
@@ -218,7 +220,8 @@ class Probing(Exploration):
         length = max(hold, self.task.min_hold)
         # The number of probes' lengths until the next success of a coin that is tossed after each.
         self._wait = 0 if self._rate == 1 else length * int(math.log1p(-self._uniform()) / math.log1p(-self._rate))
-        size = self._largest_dither(message.readings[-1], input, length) * self._span ** -self._uniform()
+        smallest, largest = self._dither_range(message.readings[-1], input, length)
+        size = largest * (smallest / largest).nan_to_num(1) ** self._uniform()
         dither = size.maximum(self._objective.level_gaps()) * self._signed()
         if self._limit_check is None:
             return self._dithered(input, dither), hold
@@ -231,9 +234,11 @@ class Probing(Exploration):
         # Reflected at the bounds, where clipping would undo half of the dithers.
         return self.task.admit(self.inputs.from_unit(2 * unit.clamp(-1, 1) - unit))
 
-    def _largest_dither(self, reading: Tensor, input: Tensor, hold: int) -> Tensor:
+    def _dither_range(self, reading: Tensor, input: Tensor, hold: int) -> tuple[Tensor, Tensor]:
+        """Return the smallest and the largest, ``(p,)``. One that the noise would hide teaches nothing."""
         if self._matcher is None:
-            return torch.full_like(input, self.DITHER_WITHOUT_MODEL)
+            largest = torch.full_like(input, self.DITHER_WITHOUT_MODEL)
+            return largest / self._span, largest
         objective, device = self._objective, self._matcher.device
         state = torch.cat([reading, objective.setpoint[len(reading) :]])
         state = torch.where(state.isfinite(), state, objective.setpoint)
@@ -242,5 +247,7 @@ class Probing(Exploration):
         moves = B
         for _ in range(hold - 1):
             moves = A @ moves + B
-        responses = (moves * self.inputs.half_range / objective.states.half_range[:, None]).abs().amax(0)
-        return (LARGEST_RESPONSE / responses).nan_to_num(0).clamp_max(1)
+        moves = (moves * self.inputs.half_range).abs()
+        largest = (LARGEST_RESPONSE * objective.states.half_range[:, None] / moves).amin(0).nan_to_num(0).clamp_max(1)
+        hidden = (VISIBLE * self._matcher.noise.to(CPU).sqrt()[:, None] / moves).amin(0).nan_to_num(0)
+        return hidden.clamp(largest / self._span, largest), largest

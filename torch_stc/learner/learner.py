@@ -172,7 +172,8 @@ class Learner:
                 That takes far fewer messages. ``safety_limits`` are still checked at every step.
             setpoint: Another one ``(n,)``, or a schedule ``(s, n)``, that each episode explores along.
             trial: Whether one more run, without probes, tries the finished controller. If that disappoints, up to two
-                others are tried. No trial is learned from, and there is none with ``explore_around``.
+                others are tried. No trial is learned from. There is none with ``explore_around``, or after a learner's
+                very first episode.
         """
         course = Course.checked(plant, self.task, steps, safety_limits, explore_around, bool(sparse), setpoint)
         episodes = as_count(episodes, "episodes")
@@ -194,7 +195,8 @@ class Learner:
                         with deferred_warnings(), contextlib.suppress(DataError):
                             self._plans.update_full(self._screened(), complete(self.planner), self.history)
                     elif not left:
-                        self._conclude(self._screened(), course if trial and explore_around is None else None)
+                        is_tried = trial and explore_around is None and len(self.history) > 1
+                        self._conclude(self._screened(), course if is_tried else None)
                 finally:
                     # As it stands: planning could fail too, and must not come between the data and the disk.
                     if checkpoint is not None:

@@ -16,8 +16,8 @@ from .forecasts import ARX, MODEL, NO_CHANGE, UNMOVED, Forecasts
 from .residuals import check_model
 from .responses import interval
 
-# At its best span and reading, a forecast's error may be this share of that of "no change", and this share of what
-# it would be without knowing how the inputs moved. On average it may be this multiple of ARX's.
+# At its best span and reading, a forecast's error may be this share of that of "no change". It may be the second
+# share of that, or of what it would be without knowing how the inputs moved. On average it may be this multiple of ARX's.
 OF_NO_CHANGE, OF_UNMOVED, OF_ARX = 0.9, 0.42, 1.5
 # In half-ranges of the data. Errors below this are all alike.
 NEGLIGIBLE = 1e-3
@@ -74,10 +74,10 @@ def _of_the_model(evidence: Evidence) -> Iterator[Warning]:
             f'the model forecasts hardly better than "no change" does: at best, its error is {ratio:.2f} times as '
             f"large. Check that the columns and their times belong together, or {EXCITE}"
         )
-    elif has_moves and (ratio := np.nanmin(_ratios(found, UNMOVED))) > OF_UNMOVED:
+    elif has_moves and min(ratio, unmoved := np.nanmin(_ratios(found, UNMOVED))) > OF_UNMOVED:
         yield DataWarning(
             f"the inputs explain little of what the readings did: knowing their moves removes only "
-            f"{max(1 - ratio, 0):.0%} of a forecast's error. Check that the logged inputs are those that acted, and "
+            f"{max(1 - unmoved, 0):.0%} of a forecast's error. Check that the logged inputs are those that acted, and "
             f"when; or {EXCITE}"
         )
     elif _is_off(factors := _factors(found, centred=evidence.model.observer is None)):
@@ -145,9 +145,9 @@ def _of_the_plan(evidence: Evidence) -> Iterator[Warning]:
             f"the controller fails on {failed.sum()} of {len(failed)} plants that the data leave possible: it loses "
             f"them, or costs several times as much as on the others. Lower max_hold, or {EXCITE}"
         )
-    elif (logged := evidence.logged) is not None and excess(middle, logged) > WORSE:
+    elif (logged := evidence.logged) is not None and excess(ours.scores, logged).mean() > WORSE:
         yield RunWarning(
-            f"under the log's disturbances the controller is expected to cost {middle.total:.3g}, and the log's own "
+            f"under the log's disturbances the controller is expected to cost {ours.scores.total.mean():.3g}, and the log's own "
             f"cost {float(logged.total):.3g}. Keep that one. If its node sent on a change, plan with wake=True"
         )
     elif finding := outdone(evidence):

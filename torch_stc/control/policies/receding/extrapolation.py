@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._core.coordinates import wrap_around
 from ....bands import edges
 from ....dynamics.support import Support
 from ....estimation import Belief
@@ -26,7 +25,7 @@ UNDERRATED = 4.0
 class Extrapolation(NamedTuple):
     """Its cost for S plants, at each step and for each step of a hold."""
 
-    readings: Walls
+    moves: Walls  # of the readings, from where they are now
     inputs: Walls  # on the unit input
 
     @classmethod
@@ -35,21 +34,27 @@ class Extrapolation(NamedTuple):
     ) -> Extrapolation:
         """Where a plant is, and where it is told to go, is no plan's choice. So those readings are free."""
         (m, p, _), n, box = objective.task.sizes, len(objective.setpoint), objective.inputs
-        weights = UNDERRATED * form.diagonal(dim1=1, dim2=2)[:, :n] / objective.states.half_range**2 @ support.slopes**2
+        to_go = form.diagonal(dim1=1, dim2=2)[:, :n] / objective.states.half_range**2
+        weights = UNDERRATED * to_go @ support.slopes.square()
 
-        state = belief.state[:, :m]
-        turns = state - wrap_around(state, support.angle_centres[:m], support.angles)
-        wanted = state[:, None] + objective.wrapped(signals.setpoints[..., :m] - state[:, None])
-        lower, upper = (0, 0) if signals.widths is None else edges(signals.widths)
-        low = (support.low[:m] + turns).minimum(state).minimum((wanted + lower).amin(1))
-        high = (support.high[:m] + turns).maximum(state).maximum((wanted + upper).amax(1))
+        readings = support.placed(belief.state)[:, :m]
+        wanted = objective.wrapped(signals.setpoints[..., :m] - readings[:, None])
+        below, above = (0, 0) if signals.widths is None else edges(signals.widths)
+        down = (support.low[:m] - readings).minimum((wanted + below).amin(1)).clamp_max(0)
+        up = (support.high[:m] - readings).maximum((wanted + above).amax(1)).clamp_min(0)
 
         load = torch.zeros_like(weights[:, :p]) if belief.load is None else belief.load
         least, most = (box.to_unit(edge[n : n + p] - load) for edge in (support.low, support.high))
-        parts = (low, high, weights[:, :m]), (least, most, weights[:, n : n + p] * box.half_range**2)
+        parts = (down, up, weights[:, :m]), (least, most, weights[:, n : n + p] * box.half_range**2)
         return cls._make(Walls._make(part[:, None, None] for part in walls) for walls in parts)
+
+    def readings(self, path: Path) -> Walls:
+        """Return the walls around the start of a path, since that may lie on any turn of an angle."""
+        down, up, weight = self.moves
+        start = path.states[:, None, :1, : down.shape[3]]
+        return Walls(start + down, start + up, weight)
 
     def along(self, path: Path, gaps: Tensor) -> Tensor:
         """Return its sum ``(S,)`` over intervals of ``gaps`` ``(S, N)``."""
-        readings = path.states[:, None, 1:, : self.readings.low.shape[3]]
-        return ((self.readings.value(readings) + self.inputs.value(path.inputs[:, None]))[:, 0] * gaps).sum(1)
+        readings = path.states[:, None, 1:, : self.moves.low.shape[3]]
+        return ((self.readings(path).value(readings) + self.inputs.value(path.inputs[:, None]))[:, 0] * gaps).sum(1)

@@ -107,9 +107,9 @@ def stages(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool)
     if objective.input_cost is not None:
         inputs.append(terms.of_inputs(path, gaps, terms.effort(objective, belief.load)))
     if (extrapolation := facts.extrapolation) is not None:
-        lasting = costs.resting[:, None]
-        readings.append(own._replace(cost=extrapolation.readings.expansion(), weights=lasting * gaps, softened=None))
-        inputs.append(terms.of_inputs(path, lasting * gaps, extrapolation.inputs.expansion()))
+        weights, walls = costs.resting[:, None] * gaps, extrapolation.readings(path)
+        readings.append(own._replace(weights=weights, cost=walls.expansion(), softened=None))
+        inputs.append(terms.of_inputs(path, weights, extrapolation.inputs.expansion()))
     if len(design.redundant):
         inputs.append(terms.of_inputs(path, gaps, terms.redundancy(objective, design.redundant)))
     if objective.task.state_limits is not None:
