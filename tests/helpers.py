@@ -40,9 +40,9 @@ def pendulum_data(count, seed=0, noise=0.0):
     return stc.Transitions(x, u, pendulum_step(x, u) + kicks)
 
 
-def linear_data(A, B, count=40, seed=0):
+def linear_data(A, B, count=40, seed=0, reach=1):
     A, B = torch.tensor(A, dtype=torch.float64), torch.tensor(B, dtype=torch.float64)
-    x, u = uniform(seed, count, sum(B.shape)).split(list(B.shape), 1)
+    x, u = (reach * uniform(seed, count, sum(B.shape))).split(list(B.shape), 1)
     return stc.Transitions(x, u, x @ A.T + u @ B.T)
 
 

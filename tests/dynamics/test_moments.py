@@ -37,6 +37,11 @@ def test_moments_match_quadrature(prior_mean, n, p, kind):
     means, variances = gpytorch_posterior(model, torch.cat([points, input.expand(len(points), p)], 1))
     centred = means - weights @ means
     expected = centred.T * weights @ centred + torch.diag(weights @ variances)
+    # This rule cannot resolve the kink at the data's edge. ``test_support`` has one that can.
+    if (support := model.posterior().support) is not None:
+        by_the_rule = weights @ support.variance(torch.cat([points, input.expand(len(points), p)], 1))
+        spread = torch.cat([covariance.diagonal(), 0 * input])
+        expected += torch.diag(support.expected_variance(torch.cat([mean, input])[None], spread[None])[0] - by_the_rule)
     for tolerance in (0, 1e-7):
         found = model.propagate(stc.Gaussian(mean, covariance), input, tolerance=tolerance)
         torch.testing.assert_close(found.mean, weights @ means, rtol=1e-6, atol=1e-8)

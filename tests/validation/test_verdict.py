@@ -127,8 +127,8 @@ def test_the_planners_concerns_are_reasons_and_survive_saving(tmp_path):
 
 def test_a_plan_that_fails_on_the_draws_is_not_trusted(oven):
     learner = copy.deepcopy(oven)
-    learner.model.uncertainty.draws[::2, :, 2] += 5 * oven.model.linearise([50], [50])[1][:, 0] * 50
-    learner.model.uncertainty.dead_times[::2] = 10
+    learner.model.uncertainty.draws[::3, :, 2] += 5 * oven.model.linearise([50], [50])[1][:, 0] * 50
+    learner.model.uncertainty.dead_times[::3] = 10
     (reason,) = verdict._of_the_plan(learner.validate()._evidence)
     assert "plants that the data leave possible" in str(reason)
 

@@ -266,6 +266,7 @@ class Learner:
         setpoint: Array | None = None,
         band: Array | None = None,
         input_price: Array | None = None,
+        progress: bool = True,
     ) -> Validation:
         """Gather the evidence for and against the controller, and give a verdict. Print it before you switch on.
 
@@ -277,6 +278,7 @@ class Learner:
             setpoint: What was wanted during the log, if not the task's: ``(n,)``, or a row for each of its steps.
             band: In place of a setpoint, ``(n, 2)`` or ``(s, n, 2)``, likewise.
             input_price: ``(p,)``, or a tariff ``(s, p)``, likewise.
+            progress: Whether to show a progress bar once the replay of a log has taken some seconds.
         """
         plan, other = self._result(), None
         if log is not None:
@@ -285,7 +287,8 @@ class Learner:
             other = ScreenedData(Dataset(steps), self.task, observer=self._modeller.observer)
         own, schedule = self._screened(plan.transitions), Schedule.checked(self.task, setpoint, band, input_price)
         schedule.check_covers((other or own).measured)
-        return Validation(Evidence(own, plan.model, plan.controller, self.history, other, schedule), plan.concerns)
+        evidence = Evidence(own, plan.model, plan.controller, self.history, other, schedule, progress)
+        return Validation(evidence, plan.concerns)
 
     def forecast(self, readings: Array, inputs: Array, *, disturbances: Array | None = None) -> Gaussian:
         """Predict the readings that come next, with their noise.

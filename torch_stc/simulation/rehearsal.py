@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -52,6 +52,7 @@ def rehearse(
     patience: int | None = None,
     seed: int = 0,
     beliefs: list[Belief] | None = None,
+    on_steps: Callable[[int], object] = int,
 ) -> Rehearsal:
     """Run the controller as it is deployed, from the states ``(S, n)``, on ``Draws`` of the model.
 
@@ -67,12 +68,14 @@ def rehearse(
         patience: A run that has sent so many messages from outside the bounds is lost. Such runs take most of the time.
         seed: The same one gives every controller the same noise.
         beliefs: If given, those that were decided from are added to it.
+        on_steps: It is told how many steps the runs have taken in each round.
     """
     objective, task, count = controller.objective, controller.objective.task, len(starts)
     runs, strays = Runs(Runtime(controller, tests_drift=False, logs=False), count), np.zeros(count, int)
 
     def policy(rows: np.ndarray, reports: Sequence[Report]) -> Order:
         order = runs.answer(rows, [as_sent(runs.runtime, report) for report in reports])
+        on_steps(sum(len(report.readings) for report in reports))
         if patience is not None:
             strays[rows] += task.is_outside(torch.stack([report.readings[-1] for report in reports])).numpy()
             plants.give_up(rows[strays[rows] > patience])

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from .._core.batches import on_host
 from .._core.coordinates import Box
@@ -19,8 +20,9 @@ from ..simulation.scenario import Scenario, as_logged
 from ..task import Task
 from ..trajectory import Scores, Trajectory
 
-# So many draws are run, or for a long log fewer, down to so many, to take about so many steps in all.
-RUNS, FEWEST_RUNS, ALL_STEPS = 8, 3, 1000
+# So many draws are run, or fewer down to so many, to take so many steps in all. Under a band or a price, where a
+# decision takes far longer, they take the second number.
+RUNS, FEWEST_RUNS, ALL_STEPS, ECONOMIC_STEPS = 8, 2, 2400, 600
 # In half-ranges of the input. Where no log shows the loads, one of up to this much comes a third of the way in.
 LOAD = 0.1
 
@@ -52,16 +54,22 @@ class Expected(NamedTuple):
     lost: np.ndarray  # (R,)
 
 
-def expected(controller: Controller, model: GPDynamics, task: Task, stretches: list[Stretch]) -> Expected:
+def expected(
+    controller: Controller, model: GPDynamics, task: Task, stretches: list[Stretch], *, progress: bool = False
+) -> Expected:
     """Run the controller through some stretches, on a draw of the model for each run."""
-    world, parts = _world(model, task), []
-    count = int(np.clip(ALL_STEPS // sum(each.steps for each in stretches), FEWEST_RUNS, RUNS))
-    for start, steps, scenario, _ in stretches:
-        # Only a filter or a window would answer a load.
-        size = LOAD * (scenario.logged is None and (model.observer is not None or task.wake))
-        loads = torch.linspace(-size, size, count, dtype=start.dtype, device=start.device)[:, None] * world.input_range
-        options = {"loads": loads, "uncertainty": model.uncertainty, "scenario": scenario}
-        parts.append(rehearse(controller, world, start.expand(count, -1), steps, **options))  # type: ignore[arg-type]
+    world, parts, length = _world(model, task), [], sum(each.steps for each in stretches)
+    costs = task.band, task.input_price, *stretches[0].scenario.schedule[1:]
+    count = int(
+        np.clip((ALL_STEPS if all(each is None for each in costs) else ECONOMIC_STEPS) // length, FEWEST_RUNS, RUNS)
+    )
+    # Only a filter or a window would answer a load.
+    size = LOAD * (stretches[0].own is None and (model.observer is not None or task.wake))
+    loads = world.input_range.new_tensor(np.linspace(-size, size, count))[:, None] * world.input_range
+    run = partial(rehearse, controller, world, loads=loads, uncertainty=model.uncertainty)
+    with tqdm(total=count * length, desc="replaying", unit="step", delay=5, leave=False, disable=not progress) as bar:
+        for start, steps, scenario, _ in stretches:
+            parts.append(run(start.expand(count, -1), steps, scenario=scenario, on_steps=bar.update))
     return Expected(Scores.summed([part.scores for part in parts]), np.any([part.lost for part in parts], 0))
 
 

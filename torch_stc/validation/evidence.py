@@ -45,6 +45,7 @@ class Evidence:
         history: The episodes.
         log: Other data to judge by. Without, parts of the model's own are held out.
         schedule: What the user wants at each step of that log, or else of the model's own.
+        progress: Whether a long replay shows a progress bar.
     """
 
     screened: ScreenedData
@@ -53,6 +54,7 @@ class Evidence:
     history: list[dict[str, Any]]
     log: ScreenedData | None = None
     schedule: Schedule = Schedule()
+    progress: bool = False
 
     @cached_property
     def holds_out(self) -> bool:
@@ -126,7 +128,7 @@ class Evidence:
         if not isinstance(controller, Controller):
             return None
         with deferred_warnings():
-            return expected(controller, self.model, self.screened.task, self.stretches)
+            return expected(controller, self.model, self.screened.task, self.stretches, progress=self.progress)
 
     @cached_property
     def _own_records(self) -> Records | None:

@@ -35,7 +35,7 @@ def riccati_gain(A, B, Q, R, hold):
     ],
 )
 def test_a_linear_plant_gets_the_riccati_gain(A, B, hold, effort, limit):
-    (n, p), model = np.shape(B), stc.GPDynamics.fit(linear_data(A, B))
+    (n, p), model = np.shape(B), stc.GPDynamics.fit(linear_data(A, B, reach=limit))
     costs = {"cost": stc.QuadraticCost(np.eye(n)), "input_cost": stc.QuadraticCost(effort * np.eye(p))}
     task = stc.Task([(-1, 1)] * n, [(-limit, limit)] * p, min_hold=hold, max_hold=hold, **costs)
     states = 0.3 * uniform(0, 30, n)

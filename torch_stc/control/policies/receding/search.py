@@ -114,15 +114,19 @@ class Search:
         return nodes.allowed[(SATURATED_SHARE * steps).long().clamp_max(len(nodes.allowed) - 1)]
 
     def _search(self, facts: Facts, situation: Situation) -> Best:
+        """Most plans stay within the data, and are found sooner without the cost of leaving them."""
         guess = self._guess(facts, situation)
+        best = self._from(facts._replace(extrapolation=None), guess)
+        if facts.extrapolation is None:
+            return best
+        gaps = self._nodes.lengths * (self._nodes.places < best.end[:, None])
+        leaves = facts.extrapolation.along(best.path, gaps) * best.holds[:, 0] > NEGLIGIBLE * self._price
+        return on_rows(on_host(leaves), lambda _, *some: self._from(*some), best, facts, guess)
+
+    def _from(self, facts: Facts, guess: Path) -> Best:
         if self._design.has_trellis:
             return self._on_the_trellis(facts, guess)
-        # Most plans stay within the data, and are found sooner without the cost of leaving them.
-        best = self._by_descent(facts._replace(extrapolation=None), guess)
-        if facts.extrapolation is not None:
-            gaps = self._nodes.lengths * (self._nodes.places < best.end[:, None])
-            leaves = facts.extrapolation.along(best.path, gaps) * best.holds[:, 0] > NEGLIGIBLE * self._price
-            best = on_rows(on_host(leaves), lambda _, *some: self._by_descent(*some), best, facts, guess)
+        best = self._by_descent(facts, guess)
         return self._challenged(facts, best, guess) if self._suits_a_trellis else best
 
     def _on_the_trellis(self, facts: Facts, guess: Path) -> Best:
