@@ -5,7 +5,7 @@ It meets periodic LQG on draws of the model. After episodes it also meets the pl
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,10 +15,11 @@ from ..control import Controller
 from ..exceptions import RunWarning, deferred_warnings, warn
 from ..planning.planner import BasePlanner, start_of
 from ..schedule import Schedule
+from ..simulation.comparison import Stretch, excess, expected
 from ..simulation.scenario import Scenario
+from ..task import Task
 from ..trajectory import Trajectory
 from ..validation import Evidence
-from ..validation.comparison import Stretch, excess, expected
 from ..validation.verdict import CLEARLY, outdone
 from .plans import Plan, Proven, without_link
 
@@ -52,38 +53,41 @@ def compared(delivery: Delivery) -> Delivery:
 def tried(
     delivery: Delivery, run: Callable[[Controller], Trajectory], proven: Proven | None, planner: BasePlanner
 ) -> Delivery:
-    """Run it on the plant. If it disappoints, or an episode did clearly better, keep the best of its rivals."""
-    first = best = delivery._replace(trial=(trial := run(delivery.plan.controller)))
-    task, disappointment = delivery.evidence.screened.task, _disappointment(delivery, trial)
-    is_beaten = proven is not None and _rate(trial, first) - proven.rate > CLEARLY * abs(proven.rate)
-    if not (disappointment or is_beaten):
-        return first
+    """Run it on the plant. If it disappoints, or an episode did clearly better, run those rivals too."""
+    task, trial = delivery.evidence.screened.task, run(delivery.plan.controller)
+    disappointment, rivals = _disappointment(delivery, trial), {}
+    if disappointment and (plain := delivery.evidence.rival) is not None:
+        rivals["periodic LQG"] = delivery.plan._replace(controller=plain)
+    if proven is not None and _is_clearly_less(proven.rate, _rate(trial, task)):
+        rivals["the controller of an earlier episode"] = _for_service(proven.plan, task, planner)
 
-    def rivals() -> Iterator[tuple[str, Plan]]:
-        if disappointment and (plain := delivery.evidence.rival) is not None:
-            yield "periodic LQG", delivery.plan._replace(controller=plain)
-        if proven is not None and is_beaten:
-            model, controller = proven.plan[:2]
-            with deferred_warnings():
-                controller = controller if without_link(task) is task else planner.finish(model, task, controller)
-            yield "the controller of an earlier episode", proven.plan._replace(controller=controller)
-
-    choice = ""
-    for name, plan in rivals():
-        assert best.trial is not None
+    best, least, choice = delivery._replace(trial=trial), _rate(trial, task), ""
+    for name, plan in rivals.items():
         theirs = run(plan.controller)
-        if _rate(best.trial, first) - (rate := _rate(theirs, first)) > CLEARLY * abs(rate):
-            best = delivery.instead(plan)._replace(trial=theirs)
+        if _is_clearly_less(_rate(theirs, task), least):
+            best, least = delivery.instead(plan)._replace(trial=theirs), _rate(theirs, task)
             choice = f". It was replaced by {name}, which cost {theirs.total(task):.3g}"
     if not (disappointment or choice):
-        return first
+        return best
     outcome = disappointment or f"cost {trial.total(task):.3g}"
-    return best.with_concern(f"in a trial on the plant, the planner's controller {outcome}{choice}. Learn for longer")
+    return best.with_concern(f"in a trial on the plant, the controller {outcome}{choice}. Learn for more episodes")
 
 
-def _rate(trial: Trajectory, delivery: Delivery) -> float:
+def _for_service(quick: Plan, task: Task, planner: BasePlanner) -> Plan:
+    """Return an episode's plan as it ran, unless the task has a link or rules that episodes leave out."""
+    if without_link(task) is task:
+        return quick
+    with deferred_warnings():
+        return quick._replace(controller=planner.finish(quick.model, task, quick.controller))
+
+
+def _rate(trial: Trajectory, task: Task) -> float:
     """Return its total for each step, or inf if it failed."""
-    return np.inf if trial.failed else trial.total(delivery.evidence.screened.task) / max(len(trial.inputs), 1)
+    return np.inf if trial.failed else trial.total(task) / max(len(trial.inputs), 1)
+
+
+def _is_clearly_less(rate: float, other: float) -> bool:
+    return other - rate > CLEARLY * abs(rate)
 
 
 def _disappointment(delivery: Delivery, trial: Trajectory) -> str | None:

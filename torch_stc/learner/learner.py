@@ -461,9 +461,8 @@ class Learner:
                 delivery = compared(Delivery(plans.full, Evidence(screened, *plans.full[:2], self.history)))
                 plans.full = delivery.plan
                 if course is not None:
-                    delivery = tried(
-                        delivery, partial(course.trial, self._experience.next_seed()), plans.proven, planner
-                    )
+                    run = partial(course.trial, self._experience.next_seed())
+                    delivery = tried(delivery, run, plans.proven, planner)
                 plans.full, evidence, self.trial = delivery
                 found = [*chain(*findings(evidence))]
         for warning in found + warnings:

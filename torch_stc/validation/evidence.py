@@ -19,9 +19,9 @@ from ..identification.events import find_events
 from ..identification.records import Records
 from ..planning.planner import start_of
 from ..schedule import Schedule
+from ..simulation.comparison import Expected, Stretch, expected
 from ..simulation.scenario import Scenario
 from ..trajectory import Scores
-from .comparison import Expected, Stretch, expected
 from .forecasts import Forecasts, forecasts
 from .responses import Responses, responses
 from .screening import ScreenedData
@@ -92,8 +92,8 @@ class Evidence:
             skipped = max(len(run.inputs) - left, 0)
             run = run._replace(readings=run.readings[skipped:], inputs=run.inputs[skipped:])
             if len(run.inputs) >= SHORTEST_RUN and run.readings.isfinite().any(0).all():
-                scenario = Scenario(self.schedule.after(max(first + skipped - data.assumed, 0)))
-                found.append(Stretch.of_a_log(self.model, task, run, scenario))
+                schedule = self.schedule.after(max(first + skipped - data.assumed, 0))
+                found.append(Stretch.of_a_log(self.model, task, run, schedule))
                 left -= len(run.inputs)
         steps = int(np.clip(HOLDS * task.max_hold, *STEPS))
         return found or [Stretch(start_of(self.model, task), steps, Scenario(self.schedule))]

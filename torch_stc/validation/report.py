@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from pandas import DataFrame
+from torch import Tensor
 
 from .._core.names import headings
 from ..plotting.validation import Panels, plot_validation
-from .comparison import LOAD
+from ..simulation.comparison import LOAD
+from ..trajectory import Scores
 from .evidence import Evidence
 from .forecasts import ARX, MODEL, NO_CHANGE
 from .responses import interval
@@ -122,20 +124,24 @@ class Validation:
                 yield Row(DATA, name, "", len(data), np.median(column), column.min(), column.max())
 
     def _run_rows(self) -> Iterator[Row]:
-        evidence, task = self._evidence, self._task
-        steps, schedule = sum(each.steps for each in evidence.stretches), evidence.schedule
-        has_a_band = schedule.bands is not None or (schedule.setpoints is None and task.band is not None)
+        evidence = self._evidence
         found = evidence.logged, *(each and each.scores for each in (evidence.ours, evidence.of_the_plain))
-        for name, scores in ((name, each) for name, each in zip(CONTROLLERS, found, strict=True) if each is not None):
-            figures = [(TOTAL, "", scores.total)]
-            figures += [(BILL, "", scores.bill)] * (schedule.prices is not None or task.input_price is not None)
-            figures += [(OUTSIDE, "", scores.outside)] * has_a_band + [
-                (MESSAGES, "", 100 * scores.messages.double() / steps)
-            ]
-            figures += [(ERROR, *each) for each in zip(self._readings, (scores.squares.T / steps).sqrt(), strict=True)]
-            for measure, signal, values in figures:
+        steps = sum(each.steps for each in evidence.stretches)
+        for name, scores in zip(CONTROLLERS, found, strict=True):
+            for measure, signal, values in () if scores is None else self._figures(scores, steps):
                 ends = values.aminmax() if len(values) > 1 else ()
-                yield Row(measure, signal, name, steps, float(values.median()), *map(float, ends))
+                yield Row(measure, signal, name, steps, float(values.double().mean()), *map(float, ends))
+
+    def _figures(self, scores: Scores, steps: int) -> Iterator[tuple[str, str, Tensor]]:
+        task, (setpoints, bands, prices) = self._task, self._evidence.schedule
+        yield TOTAL, "", scores.total
+        if prices is not None or task.input_price is not None:
+            yield BILL, "", scores.bill
+        if bands is not None or (setpoints is None and task.band is not None):
+            yield OUTSIDE, "", scores.outside
+        yield MESSAGES, "", 100 * scores.messages.double() / steps
+        for reading, squares in zip(self._readings, scores.squares.T, strict=True):
+            yield ERROR, reading, (squares / steps).sqrt()
 
     def _of(self, *measures: str) -> list[Row]:
         return [row for row in self._rows if row.measure in measures]

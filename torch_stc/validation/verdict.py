@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..exceptions import DataWarning, RunWarning
+from ..simulation.comparison import excess
 from ..trajectory import Scores
-from .comparison import excess
 from .evidence import Evidence
 from .findings import changes_to_the_data, endings, of_the_sensors, out_of_sight
 from .forecasts import ARX, MODEL, NO_CHANGE, UNMOVED, Forecasts
 from .residuals import check_model
 from .responses import interval
 
-# At its best span and reading, a forecast's error may be this share of that of "no change". It may be the second
-# share of that, or of what it would be without knowing how the inputs moved. On average it may be this multiple of ARX's.
+# At its best span and reading, a forecast's error may be this share of that of "no change". It must be the second
+# share of that, or else of its error without knowing how the inputs moved. On average it may be this multiple of ARX's.
 OF_NO_CHANGE, OF_UNMOVED, OF_ARX = 0.9, 0.42, 1.5
 # In half-ranges of the data. Errors below this are all alike.
 NEGLIGIBLE = 1e-3
@@ -147,8 +147,8 @@ def _of_the_plan(evidence: Evidence) -> Iterator[Warning]:
         )
     elif (logged := evidence.logged) is not None and excess(ours.scores, logged).mean() > WORSE:
         yield RunWarning(
-            f"under the log's disturbances the controller is expected to cost {ours.scores.total.mean():.3g}, and the log's own "
-            f"cost {float(logged.total):.3g}. Keep that one. If its node sent on a change, plan with wake=True"
+            f"under the log's disturbances the controller is expected to cost {ours.scores.total.mean():.3g}, and "
+            f"the log's own cost {float(logged.total):.3g}. Keep that one, gather more data, or try wake=True"
         )
     elif finding := outdone(evidence):
         yield RunWarning(f"{finding}; use baselines.periodic_lqr, or gather more data")

@@ -1,4 +1,4 @@
-"""Is the controller better than what runs now, and than a plain one? Each meets the same draws and the same log."""
+"""Compare controllers on the same draws of a model, from the same start or through the same log."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ from ..control import Controller
 from ..dynamics import GPDynamics
 from ..estimation import Predictor
 from ..identification.records import Run
-from ..simulation.rehearsal import rehearse
-from ..simulation.scenario import Scenario, as_logged
+from ..schedule import Schedule
 from ..task import Task
 from ..trajectory import Scores, Trajectory
+from .rehearsal import rehearse
+from .scenario import Scenario, as_logged
 
 # So many draws are run, or fewer down to so many, to take so many steps in all. Under a band or a price, where a
 # decision takes far longer, they take the second number.
@@ -36,15 +37,15 @@ class Stretch(NamedTuple):
     own: Scores | None = None  # of the log's own controller, if this is a log
 
     @classmethod
-    def of_a_log(cls, model: GPDynamics, task: Task, run: Run, scenario: Scenario) -> Stretch:
+    def of_a_log(cls, model: GPDynamics, task: Task, run: Run, schedule: Schedule) -> Stretch:
         """Its own controller pays a message for each change of the input, and at least for each ``max_hold``."""
         inputs, disturbances = run.inputs.tensor_split([task.sizes[1]], 1)
         lengths = inputs.unique_consecutive(dim=0, return_counts=True)[1]
         messages = (lengths / task.max_hold).ceil().sum()
         readings = Trajectory(run.readings, inputs, lengths).filled()
-        own = Scores.of(task, scenario.schedule, readings[None, 1:], inputs[None], messages[None])
+        own = Scores.of(task, schedule, readings[None, 1:], inputs[None], messages[None])
         logged = as_logged(_world(model, task), task, *run)
-        return cls(logged.states[0], len(inputs), Scenario(scenario.schedule, disturbances, logged), own)
+        return cls(logged.states[0], len(inputs), Scenario(schedule, disturbances, logged), own)
 
 
 class Expected(NamedTuple):
@@ -59,10 +60,9 @@ def expected(
 ) -> Expected:
     """Run the controller through some stretches, on a draw of the model for each run."""
     world, parts, length = _world(model, task), [], sum(each.steps for each in stretches)
-    costs = task.band, task.input_price, *stretches[0].scenario.schedule[1:]
-    count = int(
-        np.clip((ALL_STEPS if all(each is None for each in costs) else ECONOMIC_STEPS) // length, FEWEST_RUNS, RUNS)
-    )
+    _, bands, prices = stretches[0].scenario.schedule
+    is_economic = any(each is not None for each in (bands, prices, task.band, task.input_price))
+    count = int(np.clip((ECONOMIC_STEPS if is_economic else ALL_STEPS) // length, FEWEST_RUNS, RUNS))
     # Only a filter or a window would answer a load.
     size = LOAD * (stretches[0].own is None and (model.observer is not None or task.wake))
     loads = world.input_range.new_tensor(np.linspace(-size, size, count))[:, None] * world.input_range
