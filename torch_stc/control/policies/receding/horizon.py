@@ -68,7 +68,7 @@ def pose(design: Design, facts: Facts, model: LinearModel, at_rest: RestingModel
     costs = stages(design, facts, model, is_a_plan=is_a_plan)
     found = [*costs.readings, *costs.horizon, *costs.inputs]
     bounded = terms.along_the_path([term for term in found if term.cost.lies_below_its_slopes])
-    others = [term for term in found if not term.cost.lies_below_its_slopes]
+    others = [term.up_to(costs.end) for term in found if not term.cost.lies_below_its_slopes]
     guess = terms.along_the_path(others) if others else None
     surcharges = None
     if design.budget is not None and facts.earliest is not None:
@@ -108,8 +108,8 @@ def stages(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool)
         inputs.append(terms.of_inputs(path, gaps, terms.effort(objective, belief.load)))
     if (extrapolation := facts.extrapolation) is not None:
         weights, walls = costs.resting[:, None] * gaps, extrapolation.readings(path)
-        readings.append(own._replace(weights=weights, cost=walls.expansion(), softened=None))
-        inputs.append(terms.of_inputs(path, weights, extrapolation.inputs.expansion()))
+        readings.append(own._replace(weights=weights, cost=walls.expansion(), softened=None, is_steady=True))
+        inputs.append(terms.of_inputs(path, weights, extrapolation.inputs.expansion())._replace(is_steady=True))
     if len(design.redundant):
         inputs.append(terms.of_inputs(path, gaps, terms.redundancy(objective, design.redundant)))
     if objective.task.state_limits is not None:

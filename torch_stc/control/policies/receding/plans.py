@@ -74,8 +74,9 @@ class Plans:
         # The trellis's inputs suit only its own times.
         quiet = 0 if self._design.has_trellis else horizon.hold_costs.resting // 2
         sent = times < (self._nodes.steps[horizon.end] - quiet)[:, None, None]
-        # Under a schedule or a band there is room for far more than most plans need.
-        count = max(int(sent.sum(2).max()), 1) if self._nodes.scheduled or self._design.is_economic else None
+        # There is room for far more than most plans need. That is slow under a schedule, or with Newton's steps.
+        is_slow = self._nodes.scheduled or self._design.is_economic or horizon.other_terms
+        count = max(int(sent.sum(2).max()), 1) if is_slow else None
         return times[..., :count], sent[..., :count]
 
     def _hold_costs(self, sent: Tensor) -> Tensor:

@@ -34,6 +34,15 @@ class Term(NamedTuple):
     cost: Expansion
     entries: Tensor | slice = slice(None)  # of the readings, the inputs or the state, which make the signal
     softened: Callable[[float], Expansion] | None = None  # the cost, with edges rounded over so many half-ranges
+    is_steady: bool = False  # whether the cost is the same function of each value
+
+    def up_to(self, end: Tensor) -> Term:
+        """Return it without the values past every plant's ``end`` ``(S,)``, which have no weight, if it can be cut."""
+        if not self.is_steady:
+            return self
+        used = slice(int(end.max()))
+        free, nominal, weights = self.free[:, used], self.nominal[:, used], self.weights[:, used]
+        return self._replace(free=free, steps=self.steps[..., used, :], nominal=nominal, weights=weights)
 
 
 class Quadratic(NamedTuple):
