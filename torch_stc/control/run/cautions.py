@@ -12,8 +12,9 @@ from ...exceptions import RunWarning, warn
 from ..situation import Situation
 from .runtime import RunState, Runtime
 
-# A surprise after a silence of so many steps is worth a word, if it has left a reading so many half-ranges off.
-LONG_SILENCE, FAR_OFF = 10, 0.75
+# A surprise after a silence of so many steps is worth a word, if it has left a reading so many half-ranges off. Half
+# as far is enough if that error, growing evenly through the silence, has cost as much as so many messages.
+LONG_SILENCE, FAR_OFF, COSTLY = 10, 0.75, 200
 # A model is a guess if its deviation over the longest hold is so many half-ranges, and so many times that at the task's
 # own setpoint.
 GUESS, TIMES_AS_UNSURE = 0.02, 10.0
@@ -27,7 +28,9 @@ def caution(runtime: Runtime, state: RunState, situation: Situation, error: Tens
         and not task.wake
         and (surprised := sensors.jumped & (elapsed >= LONG_SILENCE)[:, None]).any()
     ):
-        far_off = on_host(error.abs() > FAR_OFF * objective.states.half_range[: objective.readings])
+        is_costly = on_host(objective.cost.value(error)) * elapsed / 3 > COSTLY * task.message_cost
+        distances = on_host(error.abs() / objective.states.half_range[: objective.readings])
+        far_off = distances > np.where(is_costly, FAR_OFF / 2, FAR_OFF)[:, None]
         for index in np.flatnonzero((surprised & far_off).any(0)).tolist():
             warn(
                 RunWarning(
