@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -18,6 +18,9 @@ PROBES = 32
 STEP, OWN_SIZE = 1e-5, 1e-2
 EXPECTED = "map states (..., n) and inputs (..., p + d) to the next states (..., n)"
 
+# For each fitted parameter of a module: its value, and the low and the high end of its range, ``(3, ...)``.
+Estimates: TypeAlias = dict[str, Tensor]
+
 
 class Equations(Float64Module):
     """The change f(x, u) − x that they predict.
@@ -32,6 +35,7 @@ class Equations(Float64Module):
         spread: Of the points in it, ``(n + p + d,)``.
         probes: Where a file keeps their values.
         values: The changes there, if they are from a file.
+        estimates: Of a module's parameters. They replace those that it came with.
     """
 
     region: Tensor
@@ -47,14 +51,32 @@ class Equations(Float64Module):
         spread: Tensor,
         probes: Tensor,
         values: Tensor | None = None,
+        estimates: Estimates | None = None,
     ) -> None:
         super().__init__()
         self.code, self.states, self.angles, self._saved = code, states, angles, values
         self._register(region=region, spread=spread, probes=probes)
+        self.adopt(estimates or {})
+
+    @torch.no_grad()
+    def adopt(self, estimates: Estimates) -> None:
+        """Give the module these parameters. Any other function is left for ``check_saved`` to refuse."""
+        self.estimates, module = estimates, self.code.module
+        for name, parameter in () if module is None else module.named_parameters():
+            if name in estimates and estimates[name].shape[1:] == parameter.shape:
+                parameter.copy_(estimates[name][0])
 
     @classmethod
     @torch.no_grad()
-    def tried(cls, function: Function, points: Tensor, spread: Tensor, n: int, angles: tuple[int, ...]) -> Equations:
+    def tried(
+        cls,
+        function: Function,
+        points: Tensor,
+        spread: Tensor,
+        n: int,
+        angles: tuple[int, ...],
+        estimates: Estimates | None = None,
+    ) -> Equations:
         """Return them for some points ``(N, n + p + d)``, or say what is wrong with them there."""
         code, state, input = UserCode("prior_mean", function).to(points.device), points[:, :n], points[:, n:]
         reached = code.tried(state, input, shape=state.shape, expected=EXPECTED)
@@ -73,7 +95,7 @@ class Equations(Float64Module):
         # A signal that never varied in the data still has its part in the equations.
         probed = region + spread[:, None] * region.new_tensor([0, 1]) * (region.diff() == 0)
         probes = torch.cat([distinct_rows(points, PROBES), spread_over(probed, PROBES)])
-        return cls(code, n, angles, region, spread, probes)
+        return cls(code, n, angles, region, spread, probes, estimates=estimates)
 
     def forward(self, points: Tensor) -> Tensor:
         """Return the change ``(..., n)`` at ``(..., n + p + d)``."""

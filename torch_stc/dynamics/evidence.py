@@ -21,7 +21,7 @@ from .regression import SIGNAL_SHARE, Regression
 SEARCH_POINTS = 400
 SCOUT_POINTS = 100
 # Fresh guesses of the lengthscales and the noise ratio.
-SCOUTS = [(2, 1e-2), (6, 1e-5)]
+SCOUTS, RIPPLE = [(2, 1e-2), (6, 1e-5)], (0.3, 0.1)
 # A search ends when a step gains less log evidence than this.
 SCOUT_GAIN, LEAST_GAIN = 3e-2, 5e-3
 # The range of lengthscales, in standard deviations of the data.
@@ -88,9 +88,18 @@ def fit_columns(design: Design, targets: Tensor, warm: np.ndarray | None = None)
             if warm is not None:
                 starts.append(warm[index].clip(*full.bounds.T))
             theta = full.climb(min(starts, key=lambda guess: full(guess)[0]), LEAST_GAIN)
+            theta = _or_a_ripple(theta, full, quick)
         thetas.append(targets.new_tensor(theta))
         signals.append(full.solve(thetas[-1])[-1])
     return torch.stack(thetas), torch.stack(signals)
+
+
+def _or_a_ripple(theta: np.ndarray, full: Evidence, quick: Evidence) -> np.ndarray:
+    """Try a short lengthscale in each column alone. From a long one, a ripple looks like noise."""
+    scale, ratio = RIPPLE
+    ripples = [np.log([*np.where(short, scale, LONGEST), ratio]) for short in np.eye(len(theta) - 1)]
+    start = min([theta, *ripples], key=lambda guess: quick(guess)[0])
+    return theta if start is theta else min(theta, full.climb(start, LEAST_GAIN), key=lambda guess: full(guess)[0])
 
 
 def leave_one_out_errors(points: Tensor, targets: Tensor) -> Tensor:
@@ -129,8 +138,11 @@ class Evidence:
         kernel = self.correlations(theta)
         factor = torch.linalg.cholesky(torch.addcmul(self.tilt, theta[-1].exp(), self.noise).add_(kernel))
         weights = torch.cholesky_solve(self.targets[:, None], factor)[:, 0]
-        signal = (weights @ self.targets / len(weights)).maximum(self.least_noise / theta[-1].exp())
-        return kernel, factor, weights, signal
+        return kernel, factor, weights, self.signal(weights @ self.targets / len(weights), theta)
+
+    def signal(self, best: Tensor, theta: Tensor) -> Tensor:
+        """Return the signal variance, given the one that fits best."""
+        return best.maximum(self.least_noise / theta[-1].exp())
 
     def __call__(self, guess: np.ndarray) -> tuple[float, np.ndarray]:
         theta = self.points.new_tensor(guess)

@@ -8,7 +8,7 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel, RBFKernel
 from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
 from torch import Tensor
 
@@ -117,7 +117,7 @@ def _variances(gp: Any, index: int) -> tuple[Tensor, Tensor]:
     if type(gp.likelihood) is not gpytorch.likelihoods.GaussianLikelihood:
         raise ValueError(f"gps[{index}] has a {type(gp.likelihood).__name__}; it needs a GaussianLikelihood")
     kernel, noise = _part(gp, Kernel, index), gp.likelihood.noise.reshape(())
-    return kernel.outputscale.reshape(()) if type(kernel) is ScaleKernel else torch.ones_like(noise), noise
+    return torch.ones_like(noise) if without_scale(kernel) is kernel else kernel.outputscale.reshape(()), noise
 
 
 def _own_kernels(kernels: list[Kernel], scaling: Any, regression: Regression) -> OwnKernels | None:

@@ -25,10 +25,12 @@ from .._core.tensors import (
     batch_shape,
     chunk_size,
 )
+from .._core.user_code import Function
 from ..gaussian import Gaussian
 from ..portable import Portable
 from ..transitions import Transitions, check_transitions
 from . import moments
+from .equations import Estimates
 from .evidence import SCOUT_POINTS, maximise_evidence
 from .first_order import local_model
 from .from_gpytorch import check_same_prior, in_float64, read_gps
@@ -38,6 +40,7 @@ from .local_model import LocalModel
 from .observer import Observer
 from .own_evidence import fit_own_kernels
 from .own_kernels import KernelMaker, OwnKernels, as_kernel_code
+from .parameters import FreeParameters, fit_to_transitions, free_names
 from .posterior import Posterior, exact_posterior, reduced_posterior
 from .regression import PriorMeanKind, Regression, pose
 from .uncertainty import Uncertainty
@@ -161,7 +164,7 @@ class GPDynamics(Portable):
 
         Args:
             transitions: The data.
-            prior_mean: As for the constructor.
+            prior_mean: As for the constructor. Of a module, up to 32 parameters that require gradients are fitted.
             kernel: A function from the number of the GP's inputs to a GPyTorch kernel, or one such for each state. By
                 default the squared exponential. It gets a scale, and sees the states and the inputs standardised. An
                 angle that turns has zeros in its column, and its sine and cosine after the inputs.
@@ -171,6 +174,8 @@ class GPDynamics(Portable):
         """
         transitions = _placed(transitions, device)
         regression = pose(transitions, prior_mean, angles)
+        if callable(prior_mean) and free_names(prior_mean):
+            regression = pose(transitions, prior_mean, angles, _estimates(prior_mean, regression))
         if warm_start is not None:
             _check_fit(warm_start, regression, "warm_start")
         code, turns = None if kernel is None else as_kernel_code(kernel), regression.targets - transitions.next_states
@@ -193,9 +198,15 @@ class GPDynamics(Portable):
 
     @property
     def prior_mean(self) -> PriorMeanKind:
-        """As given. A module is a copy, in float64."""
+        """As given. A module is a frozen copy in float64, with any parameters as they were fitted."""
         equations = self._state_gps()[0].mean_module.equations
         return self._mean_kind if equations is None else equations.code.function
+
+    @property
+    def fitted_parameters(self) -> dict[str, tuple[Tensor, ...]]:
+        """For each parameter of the ``prior_mean`` that was fitted: its value, and both ends of its 90% range."""
+        equations = self._state_gps()[0].mean_module.equations
+        return {name: table.clone().unbind() for name, table in (equations.estimates if equations else {}).items()}
 
     @property
     def kernel(self) -> KernelMaker | None:
@@ -429,6 +440,8 @@ class GPDynamics(Portable):
         kernels = Hyperparameters(**contents["hyperparameters"])
         uncertainty = contents.get("uncertainty") and Uncertainty(**contents["uncertainty"])
         model = cls.posed(regression, kernels, contents["prior_mean"], contents["turns"], uncertainty, own)
+        if [each.shape for each in model.gps.parameters()] != [each.shape for each in contents["parameters"]]:
+            raise ValueError("prior_mean= has other parameters than the function that was saved; pass that one")
         for parameter, saved in zip(model.gps.parameters(), contents["parameters"], strict=True):
             parameter.copy_(saved)
         model.observer = contents["observer"] and Observer(**contents["observer"])
@@ -446,6 +459,12 @@ class _Derived:
 
     def __init__(self, stamp: Tensor | None = None) -> None:
         self.stamp = stamp
+
+
+def _estimates(module: Function, regression: Regression) -> Estimates:
+    assert regression.equations is not None
+    free = FreeParameters(module, copy.deepcopy(regression.equations).cpu())
+    return fit_to_transitions(free, regression.points.detach().cpu(), regression.targets.detach().cpu())
 
 
 def _placed(transitions: Transitions, device: Device) -> Transitions:

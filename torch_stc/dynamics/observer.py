@@ -13,7 +13,8 @@ USUAL_TOLERANCE = 0.04
 class Observer(Float64Module):
     """What ``Learner(task, observer=True)`` found out about the plant's sensors. It prints as a summary.
 
-    The model's first states are the readings, without their noise. The others are hidden, and have no units.
+    The model's first states are the readings, without their noise. The others are hidden. They have units only
+    if they are those of your equations.
 
     Attributes:
         order: The number of states, the readings included.

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import torch
+from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor, nn
@@ -112,7 +113,11 @@ class OwnKernels(Float64Module):
     @classmethod
     def unpack(cls, packed: dict[str, Any], **unsaved: Any) -> OwnKernels:
         code, states, probes = UserCode(**packed["code"]), packed["states"], packed["probes"].cpu()
-        kernels = new_kernels(code, len(states), probes)
+        # A file knows whether an outer scale was kept.
+        kernels = [
+            kernel.base_kernel if type(kernel) is ScaleKernel and "raw_outputscale" not in state else kernel
+            for kernel, state in zip(new_kernels(code, len(states), probes), states, strict=True)
+        ]
         for kernel, state in zip(kernels, states, strict=True):
             shapes = ({name: tensor.shape for name, tensor in each.items()} for each in (state, kernel.state_dict()))
             if next(shapes) != next(shapes):
@@ -145,7 +150,19 @@ def _copy_of(kernel: Kernel, size: int) -> Kernel:
 
 
 def without_scale(kernel: Kernel) -> Kernel:
-    return kernel.base_kernel if type(kernel) is ScaleKernel else kernel
+    """Return it without an outer scale, unless that chooses the columns."""
+    is_a_scale = type(kernel) is ScaleKernel and (
+        kernel.active_dims is None or kernel.base_kernel.active_dims is not None
+    )
+    return kernel.base_kernel if is_a_scale else kernel
+
+
+def _binds_its_scale(kernel: Kernel) -> bool:
+    """Return whether the user has given an outer scale a prior or a constraint, or has frozen it."""
+    if type(kernel) is not ScaleKernel:
+        return False
+    is_free = type(kernel.raw_outputscale_constraint) is Positive and kernel.raw_outputscale.requires_grad
+    return hasattr(kernel, "outputscale_prior") or not is_free
 
 
 def new_kernels(code: UserCode, n: int, points: Tensor) -> list[Kernel]:
@@ -165,7 +182,8 @@ def _tried(maker: Function, points: Tensor) -> Kernel:
         kernel = maker(size)
         if not isinstance(kernel, Kernel):
             raise TypeError(f"it returned a {type(kernel).__name__}")
-        kernel = copy.deepcopy(without_scale(kernel)).to(points.device, torch.float64)
+        kernel = kernel if _binds_its_scale(kernel) else without_scale(kernel)
+        kernel = copy.deepcopy(kernel).to(points.device, torch.float64)
         with torch.no_grad():
             matrix = OwnKernel(kernel).matrix(points)
         if matrix.shape != (len(points), len(points)) or not matrix.isfinite().all():

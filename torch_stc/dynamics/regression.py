@@ -13,7 +13,7 @@ from .._core.coordinates import as_angles, wrap_around
 from .._core.tensors import as_vector, identity
 from .._core.user_code import Function
 from ..transitions import Transitions, check_transitions
-from .equations import Equations
+from .equations import Equations, Estimates
 from .features import ENDLESS, Features
 from .support import Support
 
@@ -115,7 +115,10 @@ def check_size(count: int) -> None:
 
 
 def pose(
-    transitions: Transitions, prior_mean: PriorMeanKind, angles: Iterable[int] | Mapping[int, float]
+    transitions: Transitions,
+    prior_mean: PriorMeanKind,
+    angles: Iterable[int] | Mapping[int, float],
+    estimates: Estimates | None = None,
 ) -> Regression:
     """Check the data, unwrap its angles, and fit the prior mean. Under equations that is linear in what they miss."""
     check_prior_mean(prior_mean)
@@ -134,7 +137,7 @@ def pose(
     points, change, equations = torch.cat([transitions.states, transitions.model_inputs], 1), targets - states, None
     if callable(prior_mean):
         # Equations hold all the way round, so what corrects them must have no seam either.
-        equations, turning = Equations.tried(prior_mean, points, standardise(points)[1], n, indices), indices
+        equations, turning = Equations.tried(prior_mean, points, standardise(points)[1], n, indices, estimates), indices
         prior_mean, change = "linear", change - equations(points).detach()
     features = Features(indices, turning, angle_centres)
     seen = features(points)

@@ -70,11 +70,15 @@ class Change:
             inputs = torch.cat([unscaled(self._points[:, n : n + p]), self._points[:, n + p :]], 1)
             return Transitions(states, inputs, states + speeds * (wrap(reached - states, self._task.angles) + added))
 
-        if model.kernel is not None or old.equations is not None:
+        estimates = None if old.equations is None else old.equations.estimates
+        if (model.kernel is not None or old.equations is not None) and model.uncertainty is None:
             data, angles = posed(old.targets), self._task.angle_centres
-            return GPDynamics.fit(data, prior_mean=model.prior_mean, kernel=model.kernel, angles=angles)
+            changed = GPDynamics.fit(data, prior_mean=model.prior_mean, kernel=model.kernel, angles=angles)
+            if (equations := changed.regression().equations) is not None:
+                equations.adopt(estimates or {})
+            return changed
         prior_mean = "linear" if model.prior_mean == "given" else model.prior_mean
-        regression = pose(data := posed(old.targets), prior_mean, self._task.angle_centres)
+        regression = pose(data := posed(old.targets), prior_mean, self._task.angle_centres, estimates)
         if prior_mean == "linear" and not old.linear_variance:
             linear = pose(posed(old.targets - old.residuals), prior_mean, self._task.angle_centres)
             regression = linear._replace(targets=regression.targets, linear_variance=0.0)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..dynamics.parameters import DOUBT
 from .likelihood import Filtered
 from .structure import NARROWEST, NOISES, TYPICAL_LOAD, TYPICAL_WIDTH, Parts, Structure
 
@@ -21,7 +22,7 @@ class Fit(NamedTuple):
     """A fitted model."""
 
     filtered: Filtered
-    sizes: np.ndarray  # (m,): the prior deviation of each end's weights
+    sizes: np.ndarray  # (ends,): the prior deviation of each end's weights
     loss: float  # the negative log likelihood, plus what the RBFs cost in evidence
     curvature: np.ndarray  # of the negative log posterior of θ
     damping: float  # that the next round would start with
@@ -101,10 +102,12 @@ def _step(curvature: np.ndarray, slope: np.ndarray, damping: float) -> np.ndarra
 
 
 def _prior(structure: Structure, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and the precision of each entry of θ. Only those of the RBFs are narrow."""
+    """Return the mean and the precision of each entry of θ. Only those of corrections are narrow."""
+    n, nominal = structure.n, structure.nominal
+    linear = np.full((n, len(structure.spread) + 1), 10.0) if nominal is None else nominal.deviations()
     normals = {
-        "slope": (0, 10),
-        "input_gain": (0, 10),
+        "slope": (0, np.delete(linear[structure.ends], np.s_[n:-1], 1)),
+        "input_gain": (0, linear[:, n:-1]),
         "log_process_noise": (-7, 3),
         "log_input_noise": (-5, 2),
         "log_noise": (-5, 3),
@@ -112,6 +115,7 @@ def _prior(structure: Structure, sizes: np.ndarray) -> tuple[np.ndarray, np.ndar
         "earlier": (0, 1),
         "log_scatter": (-2, 1.5),
         "log_load": (np.log(TYPICAL_LOAD if structure.loaded else []), 1.5),
+        "shares": (0, DOUBT),
         "bends": (0, TYPICAL_BEND),
         "coupling": (0, TYPICAL_COUPLING),
         "log_widths": (np.log(TYPICAL_WIDTH - NARROWEST), 1),

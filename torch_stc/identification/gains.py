@@ -92,9 +92,9 @@ def _augmented(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return the flow, the input's gain, the covariance that a step adds and that at a start, with any load."""
     m, n, p, count = structure.m, structure.n, structure.p, len(parts.slope)
-    size, coefficients = n + 2 * p * structure.loaded, structure.coefficients(parts)
+    size, slopes = n + 2 * p * structure.loaded, structure.linear_part(parts, structure.coefficients(parts))
     flow, input_gain = np.zeros((count, size, size)), np.zeros((count, size, p))
-    flow[:, :n, :n], input_gain[:, :n] = coefficients[..., :n], coefficients[..., n : n + p]
+    flow[:, :n, :n], input_gain[:, :n] = slopes[..., :n], slopes[..., n : n + p]
     own_noise, start = parts.process_noise, np.hstack([sensor_noise, np.repeat(parts.scatter, n - m, 1)])
     if structure.loaded:
         flow[:, :, n : n + p], flow[:, n:, n:] = input_gain, structure.cycle(parts)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
@@ -13,13 +15,14 @@ from .._core.coordinates import Box
 from ..dynamics import GPDynamics, Hyperparameters, Observer
 from ..dynamics.evidence import maximise_evidence
 from ..dynamics.kernel import spread_out
-from ..dynamics.regression import Regression, pose
+from ..dynamics.regression import PriorMeanKind, Regression, pose
 from ..dynamics.uncertainty import Uncertainty
 from ..exceptions import DataError
 from ..task import Task
 from ..transitions import Transitions
 from .descent import Fit
 from .likelihood import NUDGE, nudged
+from .nominal import Knowledge, Nominal
 from .records import Records, Run
 from .search import Search, Shape
 from .selection import Candidate, choose
@@ -48,7 +51,7 @@ def identify(
     *,
     effort: str,
     buffered: bool,
-    prior_mean: str,
+    prior_mean: str | Knowledge,
     device: torch.device,
     observer: bool = True,
 ) -> GPDynamics:
@@ -63,7 +66,7 @@ def identify(
         effort: ``"hinted"`` keeps those two, ``"quick"`` searches for them, and ``"thorough"`` also chooses by
             held-out forecasts, and gives the model its uncertainty.
         buffered: Whether the controller will get every reading.
-        prior_mean: Of the GPs.
+        prior_mean: Of the GPs. Equations are that of the fitted model too.
         device: Of the model.
         observer: Without, the readings are the whole state, and this is how sparse ones reach the GPs.
 
@@ -72,13 +75,18 @@ def identify(
     """
     records, candidates = Records(runs, task), list[Candidate]()
     hint = None if earlier is None else Shape(earlier.order, earlier.dead_time, earlier.drift > 0)
+    mean, estimates, nominal = cast(PriorMeanKind, prior_mean), None, None
+    if isinstance(prior_mean, Knowledge):
+        nominal = _with_fitted_parameters(prior_mean, records, task, hint, hidden=observer)
+        mean, estimates = prior_mean.function, nominal.equations.estimates
+    search_in = partial(Search, hidden=observer, nominal=nominal)
     if effort == "thorough":
-        candidates = choose(records, hint, hidden=observer)
+        candidates = choose(records, hint, search_in)
         fit = candidates[0].fit
         if records.sparse and not records.deadband.any():
             _check_responses(fit, task)
     else:
-        search = Search(records, hidden=observer)
+        search = search_in(records)
         fit = search.hinted(hint) if hint and effort == "hinted" else search.quick(hint)
 
     units, inputs, n, dynamics = _Units(task, fit), records.input_box, fit.structure.n, fit.filtered.dynamics
@@ -89,10 +97,10 @@ def identify(
 
     def onto(reached: np.ndarray) -> Regression:
         data = Transitions(units.state(points[:, :n]), inputs.from_unit(_tensor(points[:, n:])), units.state(reached))
-        return pose(data.to(device), prior_mean, task.angle_centres)
+        return pose(data.to(device), mean, task.angle_centres, estimates)
 
     regression = onto(dynamics(points))
-    if prior_mean == "linear" and not regression.features.turning:
+    if regression.extrapolates and not regression.features.turning:
         # Away from the data the GPs then do as the fitted model does. A linear fit of their own might be unstable.
         regression = onto(dynamics.linear(points))._replace(targets=regression.targets, linear_variance=0.0)
     clean = maximise_evidence(regression, None)
@@ -103,18 +111,30 @@ def identify(
             own_noise
             + fit.parts.noise
             + records.rounding
-            + fit.parts.input_gain[:, : records.p] ** 2 @ fit.parts.input_variance
+            + dynamics.input_gain[:, : records.p] ** 2 @ fit.parts.input_variance
         )
     noise = clean.noise_variances + (units.scale**2 * _tensor(own_noise)).to(device)
     kernels = Hyperparameters(clean.lengthscales, clean.signal_variances, noise)
     draws = spread(candidates) if candidates else None
     uncertainty = draws and _uncertainty(candidates[0], draws, units, task).to(device)
-    model = GPDynamics.posed(regression, kernels, prior_mean, torch.zeros_like(regression.targets), uncertainty)
+    model = GPDynamics.posed(regression, kernels, mean, torch.zeros_like(regression.targets), uncertainty)
     if observer:
         model.observer = _observer(fit, units, task, buffered).to(device)
         if draws is not None:
             model.observer.tolerance = tolerance(fit, draws)
     return model
+
+
+def _with_fitted_parameters(
+    known: Knowledge, records: Records, task: Task, hint: Shape | None, *, hidden: bool
+) -> Nominal:
+    """Fit them before any correction, which would share in their errors."""
+    nominal = Nominal(known, records, task)
+    if not nominal.count:
+        return nominal
+    fit = Search(records, hidden=hidden, nominal=nominal).linear(hint)
+    variances = fit.structure.split((laplace_root(fit) ** 2).sum(1)).shares * fit.filtered.tails()
+    return Nominal(known._replace(estimates=nominal.free.estimates(fit.parts.shares, variances**0.5)), records, task)
 
 
 def _visited(fit: Fit) -> np.ndarray:
@@ -157,11 +177,13 @@ def _part_way(points: np.ndarray, dynamics: Dynamics, n: int, p: int) -> np.ndar
 
 
 class _Units:
-    """From the records' units to the model's states: the readings in their own, then the hidden states as they are."""
+    """From the records' units to the model's states: the readings in their own, then the hidden states."""
 
     def __init__(self, task: Task, fit: Fit) -> None:
         hidden, box = (0, fit.structure.n - fit.structure.m), fit.filtered.records.reading_box
         self.origin, self.scale = pad(task.setpoint + box.centre, hidden), pad(box.half_range, hidden, value=1.0)
+        if (nominal := fit.structure.nominal) is not None:
+            self.origin, self.scale = nominal.origin[: nominal.n], nominal.scale[: nominal.n]
 
     def state(self, unit: np.ndarray) -> Tensor:
         count = unit.shape[-1]
@@ -195,9 +217,11 @@ def _observer(fit: Fit, units: _Units, task: Task, buffered: bool) -> Observer:
     states, inputs, bounds = units.state(_visited(fit)[:, :n]), records.input_box, Box(task.input_bounds)
     low, high = states[:, m:].amin(0), states[:, m:].amax(0)
     middle, half = (low + high) / 2, ROOM * (high - low) / 2 + 1e-3
+    nominal = fit.structure.nominal
+    hidden_bounds = torch.stack([middle - half, middle + half], 1) if nominal is None else nominal.hidden_bounds
     # A run may start at any reading.
     start_deviation = torch.cat(
-        [2 * Box(task.state_bounds).half_range, _tensor(np.repeat(parts.scatter, n - m)).sqrt()]
+        [2 * Box(task.state_bounds).half_range, units.scale[m:] * _tensor(parts.scatter).sqrt()]
     )
     return Observer(
         fit.structure.dead_time,
@@ -207,7 +231,7 @@ def _observer(fit: Fit, units: _Units, task: Task, buffered: bool) -> Observer:
         noise=units.scale[:m] * _tensor(parts.noise + records.rounding + records.deadband**2 / 3).sqrt(),
         input_variance=inputs.half_range[:p] ** 2 * _tensor(parts.input_variance),
         reach=units.state(records.reach.T).T,
-        region=torch.cat([task.state_bounds, torch.stack([middle - half, middle + half], 1)]),
+        region=torch.cat([task.state_bounds, hidden_bounds]),
         earlier_input=bounds.clip(inputs.centre[:p] + inputs.half_range[:p] * _tensor(parts.earlier)),
         start=units.state(np.concatenate([records.readings[0].mean(0), parts.start])),
         start_covariance=torch.diag(start_deviation**2),

@@ -66,6 +66,8 @@ class Filtered:
         self.inputs[self._before_the_run, : structure.p] = self._parts.earlier
 
         self.states = np.zeros((len(records.ages), self._gains.shape[1])) if guess is None else guess
+        if guess is None and structure.nominal is not None:
+            self.states[:, : structure.m] = records.in_order(records.filled)
         for _ in range(MOST_ITERATIONS):
             residuals = self._updated() - self.states
             if not (worst := np.abs(residuals).max()) > TOLERANCE:
@@ -105,7 +107,8 @@ class Filtered:
         self.points, load = np.hstack([self.states[:, :n], self.inputs]), self.states[:, n:]
         self.points[:, n : n + structure.p * structure.loaded] += load[:, : structure.p]
         self._features = self.dynamics.features(self.points)
-        predicted = np.vstack([self.dynamics.coefficients @ self._features.T, self.dynamics.cycle @ load.T])
+        reached = self.dynamics.coefficients @ self._features.T + self.dynamics.of_equations(self.points).T
+        predicted = np.vstack([reached, self.dynamics.cycle @ load.T])
         misses = records.targets - records.target_turns - predicted[:m]
         # A sensor at the end of its range says only that the state is there or beyond.
         low, high = records.reach.T[..., None]
@@ -177,6 +180,8 @@ class Filtered:
         )
         direct = np.tensordot(by_coefficients, self._features, (2, 1))
         direct[places.earlier] += self._jacobians[..., n : n + structure.p].T * self._before_the_run
+        if structure.nominal is not None:
+            direct[places.shares] += structure.nominal.by_shares(self.points, self._parts.shares)
         if len(structure.centres):
             direct[places.log_widths] += self.dynamics.by_widths(self.points, self._features).T
         if not structure.loaded:

@@ -12,9 +12,10 @@ from .descent import Fit, descend
 from .gains import slow_gains
 from .gaps import bridged, interpolated
 from .likelihood import Filtered
+from .nominal import Nominal
 from .records import Records
 from .structure import NARROWEST, NOISES, TYPICAL_LOAD, TYPICAL_WIDTH, Structure
-from .subspace import guess_dead_time, guess_model
+from .subspace import guess_dead_time, guess_model, uncorrected
 
 MOST_DEAD_TIME, MOST_HIDDEN = 10, 4
 # Beyond BIC, a hidden state or a load must gain this much log likelihood per reading: every plan pays for it.
@@ -42,11 +43,12 @@ class Shape(NamedTuple):
 class Search:
     """Fits of some records. Each linear one is made once."""
 
-    def __init__(self, records: Records, *, hidden: bool = True) -> None:
-        """Without ``hidden``, the readings are the whole state, and the input acts at once."""
-        self.records, self._fits = records, dict[Shape, Fit]()
+    def __init__(self, records: Records, *, hidden: bool = True, nominal: Nominal | None = None) -> None:
+        """Without ``hidden``, the readings are the whole state and the input acts at once. Equations fix the order."""
+        self.records, self._nominal, self._fits = records, nominal, dict[Shape, Fit]()
         self._hopeless = max(HOPELESS * records.counted.sum(), LEAST_HOPELESS)
-        self._most_hidden = MOST_HIDDEN * hidden
+        self._lowest = records.m if nominal is None else nominal.n
+        self._highest = records.m + MOST_HIDDEN * hidden if nominal is None else nominal.n
         self._most_dead_time = min(MOST_DEAD_TIME, int(records.lengths[0]) // 5) * hidden
         if records.sparse:
             filled, self._dead_time = bridged(records, self._most_dead_time)
@@ -74,7 +76,7 @@ class Search:
             fits.append(self._linear(self._climb([higher], orders=(0,))))
 
         # A load takes the place of up to two hidden states.
-        orders = range(max(shape.order - 2, self.records.m), shape.order + 1)
+        orders = range(max(shape.order - 2, self._lowest), shape.order + 1)
         loaded = min((Shape(order, shape.dead_time, True) for order in orders), key=self._shape_score)
         if self._shape_score(loaded) < self._shape_score(shape):
             fits += self._around(self._climb([loaded]), THOROUGH_ROUNDS)
@@ -127,14 +129,14 @@ class Search:
         return fits
 
     def _first_shape(self, hint: Shape | None) -> Shape:
-        shapes = [Shape(self.records.m, 0), Shape(self.records.m + 1, self._dead_time)]
+        shapes = [Shape(self._lowest, 0), Shape(min(self._lowest + 1, self._highest), self._dead_time)]
         return self._climb(shapes + ([] if hint is None else [hint._replace(loaded=False)]))
 
     def _around(self, shape: Shape, rounds: int) -> list[Fit]:
         """Return models of this order and of lower ones, linear and not."""
         fits = self._kinds(shape, rounds)
         # A linear model spends hidden states on imitating a nonlinearity.
-        for order in range(shape.order - 1, self.records.m - 1, -1):
+        for order in range(shape.order - 1, self._lowest - 1, -1):
             shape = self._climb([Shape(order, shape.dead_time + later, shape.loaded) for later in (0, 1)], orders=(0,))
             fits += (lower := self._kinds(shape, rounds))
             if self.score(self._best(lower)) > self.score(self._best(fits)) + 2 * self._hopeless:
@@ -159,15 +161,15 @@ class Search:
 
     def _allowed(self, shape: Shape) -> bool:
         (order, dead_time, _), m, p = shape, self.records.m, self.records.p + self.records.d
-        supported = order == m or READINGS_PER_NUMBER * order * (m + p + 2) <= self.records.counted.sum()
-        return m <= order <= m + self._most_hidden and 0 <= dead_time <= self._most_dead_time and supported
+        supported = order == self._lowest or READINGS_PER_NUMBER * order * (m + p + 2) <= self.records.counted.sum()
+        return self._lowest <= order <= self._highest and 0 <= dead_time <= self._most_dead_time and supported
 
     def _shape_score(self, shape: Shape) -> float:
         return self.score(self._linear(shape))
 
     def _linear(self, shape: Shape) -> Fit:
         if shape not in self._fits:
-            starts = [guess_model(each, shape.order, shape.dead_time) for each in self._guessed_from]
+            starts = [self._guess(each, shape) for each in self._guessed_from]
             if kin := [
                 fit for each, fit in self._fits.items() if each.order == shape.order and each.loaded <= shape.loaded
             ]:
@@ -175,7 +177,7 @@ class Search:
                 starts.append((nearest.structure._replace(dead_time=shape.dead_time), nearest.theta))
             starts = [_with_load(*start) for start in starts] if shape.loaded else starts
             tried = self._best(
-                [descend(Filtered(*start, self.records), np.ones(self.records.m), 2) for start in starts]
+                [descend(Filtered(*start, self.records), np.ones(len(start[0].ends)), 2) for start in starts]
             )
             rivals = [fit for each, fit in self._fits.items() if each.loaded == shape.loaded]
             hopeless = rivals and tried.loss - min(fit.loss for fit in rivals) > self._hopeless
@@ -184,10 +186,15 @@ class Search:
             self._fits[shape] = tried
         return self._fits[shape]
 
+    def _guess(self, records: Records, shape: Shape) -> tuple[Structure, np.ndarray]:
+        if self._nominal is None:
+            return guess_model(records, shape.order, shape.dead_time)
+        return uncorrected(records, self._nominal, shape.dead_time)
+
     def _with_bends(self, linear: Fit, rounds: int) -> Fit:
-        """Let each input be bent, unless one was only on or off."""
+        """Let each input be bent, unless one was only on or off, or equations say how it acts."""
         too_few = len(self.records) < LEAST_CENTRES * READINGS_PER_CENTRE
-        if self.records.switched or too_few or not np.isfinite(linear.loss):
+        if self.records.switched or too_few or self._nominal or not np.isfinite(linear.loss):
             return linear
         theta = linear.parts._replace(bends=np.zeros((self.records.p, 2))).flat()
         start = Filtered(linear.structure._replace(bent=True), theta, self.records, linear.filtered.states)
@@ -208,7 +215,7 @@ class Search:
         centres = points[spread_out(torch.from_numpy(points / spread), count).numpy()]
         structure, n = linear.structure._replace(centres=centres, spread=spread), linear.structure.n
         widths = np.full(len(spread), np.log(TYPICAL_WIDTH - NARROWEST))
-        theta = np.concatenate([linear.theta, widths, np.zeros(count * structure.m)])
+        theta = np.concatenate([linear.theta, widths, np.zeros(count * len(structure.ends))])
         changes = linear.filtered.dynamics(points) - points[:, :n]
         start = Filtered(structure, theta, self.records, linear.filtered.states, linear.filtered.fixed)
         fit = descend(start, 0.1 * changes.std(0)[structure.ends] + 1e-9, rounds)

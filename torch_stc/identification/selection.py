@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,12 +30,12 @@ class Candidate(NamedTuple):
     score: float  # the log error of its held-out forecasts, less its log evidence for each reading
 
 
-def choose(records: Records, hint: Shape | None, *, hidden: bool) -> list[Candidate]:
+def choose(records: Records, hint: Shape | None, search_in: Callable[[Records], Search]) -> list[Candidate]:
     """Return the finalists, best first."""
-    ranked = _ranked(Search(records, hidden=hidden), hint)
+    ranked = _ranked(search_in(records), hint)
     if (events := find_events(records)) is None:
         return ranked
-    search, with_all = Search(records.with_unknown_inputs(events), hidden=hidden), ranked[0].held_out
+    search, with_all = search_in(records.with_unknown_inputs(events)), ranked[0].held_out
     without = held_out(search.linear(hint), len(with_all.misses))
     # Both are judged between the events. If those are a nonlinearity, the first model does as well there.
     gain = with_all.log_error(np.isfinite(without.misses)) - without.log_error()

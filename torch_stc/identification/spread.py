@@ -123,7 +123,7 @@ def _of_a_load(fit: Fit, held_out: HeldOut) -> np.ndarray:
         max=LARGEST_LOAD
     )
     changes = np.zeros((structure.p, len(fit.theta)))
-    structure.split(changes).slope[..., -1] = load * fit.parts.input_gain[structure.ends, : structure.p].T
+    structure.split(changes).slope[..., -1] = load * fit.filtered.dynamics.input_gain[structure.ends, : structure.p].T
     return changes
 
 

@@ -15,15 +15,20 @@ A valve is often the only nonlinearity. For that, each input may be bent by its 
 
 A slow load may add to each input. It is the first of a pair that turns at a fitted frequency and is driven by noise,
 so it covers a daily cycle as well as a random walk. Otherwise hidden states would have to stand in for it.
+
+Under a user's equations every state is an end. Their change is added, so the slopes and B only correct them.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
+
+if TYPE_CHECKING:
+    from .nominal import Nominal
 
 # In half-ranges. They keep covariances positive on a plant without noise.
 LEAST_NOISE, LEAST_PROCESS_NOISE = 2e-5, 1e-6
@@ -40,7 +45,7 @@ NOISES = ("log_process_noise", "log_input_noise", "log_noise", "log_scatter")
 class Parts(NamedTuple):
     """θ in pieces. Each may have leading batch dimensions."""
 
-    slope: np.ndarray  # (m, n + 1)
+    slope: np.ndarray  # (ends, n + 1)
     input_gain: np.ndarray  # (n, p + d): B
     log_process_noise: np.ndarray  # (n,): the deviation of each state's own noise
     log_input_noise: np.ndarray  # (p,): of the input's
@@ -49,10 +54,11 @@ class Parts(NamedTuple):
     earlier: np.ndarray  # (p,): the mean input before that
     log_scatter: np.ndarray  # (1,): the deviation of both from run to run
     log_load: np.ndarray  # (3,) or (0,): the load's noise per step, its deviation when a run starts, and its frequency
+    shares: np.ndarray  # (q,): by which the parameters of a user's equations differ from the given ones
     bends: np.ndarray  # (p, 2), or (0, 2): what each input's square and cube add to it
     coupling: np.ndarray  # (p, n, n), or (0, n, n): N
     log_widths: np.ndarray  # (n + p + d,), or (0,) without RBFs
-    weights: np.ndarray  # (K, m)
+    weights: np.ndarray  # (K, ends)
 
     @property
     def process_noise(self) -> np.ndarray:
@@ -87,10 +93,11 @@ class Structure(NamedTuple):
     loaded: bool = False
     bilinear: bool = False
     bent: bool = False
+    nominal: Nominal | None = None
 
     @property
     def n(self) -> int:
-        return self.m + len(self.parents)
+        return self.m + len(self.parents) if self.nominal is None else self.nominal.n
 
     @property
     def d(self) -> int:
@@ -103,10 +110,11 @@ class Structure(NamedTuple):
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         """The shape of each of the ``Parts``."""
-        m, n, p, count = self.m, self.n, self.p, len(self.centres)
-        linear = [(m, n + 1), (n, p + self.d), (n,), (p,), (m,), (n - m,), (p,), (1,)]
-        optional = [(len(TYPICAL_LOAD) * self.loaded,), (p * self.bent, 2), (p * self.bilinear, n, n)]
-        return [*linear, *optional, (len(self.spread) * bool(count),), (count, m)]
+        m, n, p, ends, count = self.m, self.n, self.p, self.n - len(self.parents), len(self.centres)
+        linear = [(ends, n + 1), (n, p + self.d), (n,), (p,), (m,), (n - m,), (p,), (1,)]
+        optional = [(len(TYPICAL_LOAD) * self.loaded,), (self.nominal.count if self.nominal else 0,)]
+        curved = [(p * self.bent, 2), (p * self.bilinear, n, n), (len(self.spread) * bool(count),), (count, ends)]
+        return [*linear, *optional, *curved]
 
     @property
     def is_linear(self) -> bool:
@@ -128,7 +136,7 @@ class Structure(NamedTuple):
         """Return the map ``(..., n, F)`` to the next state from x, u, 1, and any powers of u, u ⊗ x and RBFs."""
         batch, n, ends = parts.slope.shape[:-2], self.n, np.eye(self.n)[:, self.ends]
         flow = np.eye(n)
-        flow[list(self.parents), np.arange(self.m, n)] += self.paces
+        flow[list(self.parents), self.m + np.arange(len(self.parents))] += self.paces
         of_ends = ends @ parts.slope
         of_products = np.moveaxis(parts.coupling, -1, -3).reshape(*batch, n, n * self.p * self.bilinear)
         of_powers = parts.input_gain[..., : self.p * self.bent, None] * parts.bends[..., None, :, :]
@@ -145,6 +153,11 @@ class Structure(NamedTuple):
             -1,
         )
 
+    def linear_part(self, parts: Parts, coefficients: np.ndarray) -> np.ndarray:
+        """Return the slopes ``(..., n, D)`` among the coefficients, plus the mean ones of any equations."""
+        slopes = coefficients[..., : len(self.spread)]
+        return slopes if self.nominal is None else slopes + self.nominal.slopes(parts.shares)
+
     def cycle(self, parts: Parts) -> np.ndarray:
         """Return the map of the load's pairs over a step, ``(..., 2 p, 2 p)``. The first p entries act."""
         if not self.loaded:
@@ -160,8 +173,8 @@ class Dynamics:
     def __init__(self, structure: Structure, theta: np.ndarray) -> None:
         self._structure, parts = structure, structure.split(theta)
         self.coefficients, self.cycle = structure.coefficients(parts), structure.cycle(parts)
-        n, size = structure.n, len(structure.spread)
-        self.flow, self.input_gain = self.coefficients[:, :n], self.coefficients[:, n:size]
+        self.flow, self.input_gain = np.split(structure.linear_part(parts, self.coefficients), [structure.n], 1)
+        self._shares = parts.shares
         self._bends, self._coupling, self._weights = (
             parts.bends,
             parts.coupling,
@@ -175,12 +188,17 @@ class Dynamics:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the next states ``(N, n)``."""
-        return self.features(points) @ self.coefficients.T
+        return self.features(points) @ self.coefficients.T + self.of_equations(points)
+
+    def of_equations(self, points: np.ndarray) -> np.ndarray:
+        """Return what a user's equations add to those."""
+        nominal = self._structure.nominal
+        return np.zeros((1, 1)) if nominal is None else nominal.change(points, self._shares)
 
     def linear(self, points: np.ndarray) -> np.ndarray:
-        """Return the same without the nonlinear terms."""
+        """Return the same without the nonlinear terms of its own."""
         size = points.shape[1]
-        return points @ self.coefficients[:, :size].T + self.coefficients[:, size]
+        return points @ self.coefficients[:, :size].T + self.coefficients[:, size] + self.of_equations(points)
 
     def features(self, points: np.ndarray) -> np.ndarray:
         """Return ``(N, F)``."""
@@ -208,6 +226,8 @@ class Dynamics:
         if len(structure.centres):
             total, first = (self._moment(features, power) for power in (0, 1))
             jacobians += (first - total * points[:, None]) / self.widths**2
+        if structure.nominal is not None:
+            jacobians += structure.nominal.jacobians(points, self._shares)
         return jacobians
 
     def by_widths(self, points: np.ndarray, features: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .nominal import Nominal
 from .records import Records, lagged
 from .structure import LEAST_NOISE, Parts, Structure
 
@@ -74,10 +75,24 @@ def guess_model(records: Records, order: int, dead_time: int) -> tuple[Structure
         earlier=np.zeros(records.p),
         log_scatter=np.zeros(1),
         log_load=np.zeros(0),
+        shares=np.zeros(0),
         bends=np.zeros((0, 2)),
         coupling=np.zeros((0, order, order)),
         log_widths=np.zeros(0),
         weights=np.zeros((0, m)),
+    )
+    return structure, parts.flat()
+
+
+def uncorrected(records: Records, nominal: Nominal, dead_time: int) -> tuple[Structure, np.ndarray]:
+    """Return the structure and θ of a user's equations as they are, with noise as for a linear model."""
+    plain, theta = guess_model(records, records.m, dead_time)
+    size, noises = nominal.n + records.p + records.d, plain.split(theta)
+    structure = plain._replace(centres=np.zeros((0, size)), spread=np.ones(size), nominal=nominal)
+    parts = Parts._make(map(np.zeros, structure.shapes))._replace(
+        log_process_noise=np.full(nominal.n, noises.log_process_noise.mean()),
+        log_input_noise=noises.log_input_noise,
+        log_noise=noises.log_noise,
     )
     return structure, parts.flat()
 

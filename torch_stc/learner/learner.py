@@ -66,6 +66,8 @@ class Learner:
         observer: Whether what the plant reports is a noisy, partial or late reading, and not its state. The task
             then describes the readings. Learning takes a reading at every step, and ``buffered`` says whether the
             finished controller will get them all.
+        hidden_bounds: With an observer and equations, (low, high) for each of their states that is not read. Their
+            state is the readings and then these, all in your units.
 
     Attributes:
         task: As given, with the names of the first log's columns if it had none.
@@ -87,6 +89,7 @@ class Learner:
         prior_mean: PriorMeanKind = "linear",
         kernel: KernelMaker | None = None,
         observer: bool = False,
+        hidden_bounds: Array | None = None,
     ) -> None:
         self.task = check_task(task)
         self.planner = MultiscalePlanner() if planner is None else planner
@@ -94,7 +97,8 @@ class Learner:
         self.device = as_device(device)
         try_on(self.device, task.cost, task.input_cost)
         self._exploration = None if exploration is None else as_number(exploration, "exploration", most=1)
-        self._modeller = Modeller.checked(task, self.device, bool(observer), bool(buffered), prior_mean, kernel)
+        modeller = Modeller(bool(observer), bool(buffered), prior_mean, kernel, hidden_bounds)
+        self._modeller = modeller.checked(task, self.device)
         self._experience = Experience(task, seed, self.device)
         self._plans = Plans(self._modeller)
         self.adaptation: Adaptation | None = None

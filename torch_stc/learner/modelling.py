@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
+from .._core.coordinates import as_bounds
 from .._core.user_code import UserCode
 from ..dynamics import GPDynamics, Hyperparameters
 from ..dynamics.own_kernels import KernelMaker, as_kernel_code, new_kernels
 from ..dynamics.regression import PriorMeanKind, check_prior_mean
 from ..exceptions import DataError
 from ..identification import identify, least_readings
+from ..identification.nominal import Knowledge, guessed_observer
 from ..planning.planner import model_of_equations
 from ..task import Task
 from ..validation import ScreenedData
@@ -32,30 +36,37 @@ class Modeller:
     buffered: bool
     prior_mean: PriorMeanKind
     kernel: KernelMaker | None = None
+    hidden_bounds: Any = None
 
-    @classmethod
-    def checked(
-        cls, task: Task, device: torch.device, observer: bool, buffered: bool, prior_mean: PriorMeanKind, kernel: Any
-    ) -> Modeller:
+    def checked(self, task: Task, device: torch.device) -> Modeller:
         """Return them, having tried any code of the user's. A module is copied."""
-        if callable(prior_mean := check_prior_mean(prior_mean)):
-            prior_mean = UserCode("prior_mean", prior_mean).to(device).function or prior_mean
-        modeller = cls(observer, buffered, prior_mean, kernel)
-        if observer and (refusal := modeller.needs_whole_transitions("observer=True")):
+        prior_mean, hidden = check_prior_mean(self.prior_mean), self.hidden_bounds
+        if hidden is not None and not (self.observer and callable(prior_mean)):
+            raise ValueError(
+                "hidden_bounds describes the states of your equations that are not read; pass those as prior_mean, "
+                "with observer=True, or leave it out"
+            )
+        if self.observer and (refusal := self.needs_whole_transitions("observer=True")):
             raise ValueError(refusal)
-        modeller.before_any_data(task, device)
-        if kernel is not None:
+        with torch.inference_mode(False):
+            prior_mean = copy.deepcopy(prior_mean) if isinstance(prior_mean, nn.Module) else prior_mean
+        hidden = None if hidden is None else as_bounds(hidden, "hidden_bounds")
+        modeller = replace(self, prior_mean=prior_mean, hidden_bounds=hidden)
+        try:
+            modeller.before_any_data(task, device)
+        except ValueError as error:
+            if self.observer:
+                raise ValueError(
+                    f"{error}. Its state is the readings, and then one for each of hidden_bounds"
+                ) from error
+            raise
+        if self.kernel is not None:
             points = torch.eye(sum(task.sizes), dtype=torch.float64, device=device)
-            new_kernels(as_kernel_code(kernel), task.sizes[0], points)
+            new_kernels(as_kernel_code(self.kernel), task.sizes[0], points)
         return modeller
 
     def needs_whole_transitions(self, cause: str) -> str | None:
         """Return why identification, which the ``cause`` asks for, does not go with its options, if it does not."""
-        if callable(self.prior_mean):
-            return (
-                f"equations as the prior_mean do not work with {cause}: identification chooses hidden states of its "
-                "own, which your equations do not describe. Measure the whole state at each step, or leave them out"
-            )
         if self.kernel is not None:
             return (
                 f"a kernel does not work with {cause}: the GPs then only imitate an identified model, so it would "
@@ -65,12 +76,21 @@ class Modeller:
 
     def before_any_data(self, task: Task, device: torch.device) -> GPDynamics | None:
         """Return the model of its equations alone, if it has any."""
-        return model_of_equations(self.prior_mean, task, device) if callable(self.prior_mean) else None
+        if not callable(self.prior_mean):
+            return None
+        model = model_of_equations(self.prior_mean, task, device, self.hidden_bounds)
+        if self.observer:
+            model.observer = guessed_observer(task, self._hidden(task), self.buffered).to(device)
+        return model
+
+    def _hidden(self, task: Task) -> Tensor:
+        return task.state_bounds[:0] if self.hidden_bounds is None else self.hidden_bounds
 
     def pack(self) -> dict[str, Any]:
         prior_mean = UserCode("prior_mean").pack() if callable(self.prior_mean) else self.prior_mean
         kernel = {} if self.kernel is None else {"kernel": UserCode("kernel").pack()}
-        return {"observer": self.observer, "buffered": self.buffered, "prior_mean": prior_mean} | kernel
+        hidden = {} if self.hidden_bounds is None else {"hidden_bounds": self.hidden_bounds}
+        return {"observer": self.observer, "buffered": self.buffered, "prior_mean": prior_mean} | kernel | hidden
 
     def __call__(self, screened: ScreenedData, earlier: GPDynamics | None, effort: str) -> GPDynamics | None:
         """Return a model that builds on an ``earlier`` one, or None if the data are too few for any."""
@@ -82,7 +102,9 @@ class Modeller:
             if sum(int(run.readings[1:].isfinite().sum()) for run in runs) < least_readings(task) * task.sizes[0]:
                 return None
             hint = None if earlier is None else earlier.observer
-            return identify(runs, task, hint, effort=effort, device=device, **self.pack())
+            mean = Knowledge(self.prior_mean, self._hidden(task)) if callable(self.prior_mean) else self.prior_mean
+            options: dict[str, Any] = {"observer": self.observer, "buffered": self.buffered, "prior_mean": mean}
+            return identify(runs, task, hint, effort=effort, device=device, **options)
         data, warm_start = screened.spread, None if earlier is None else earlier.hyperparameters
         if not len(data):
             return None

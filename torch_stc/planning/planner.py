@@ -81,15 +81,18 @@ def as_model(model: GPDynamics | Function, task: Task) -> GPDynamics:
 
 
 @torch.no_grad()
-def model_of_equations(function: Function, task: Task, device: torch.device) -> GPDynamics:
-    """Return a model whose data are the equations' own, at the setpoint and all over the bounds."""
-    n, box = len(task.setpoint), Box(torch.cat([task.state_bounds, task.model_input_bounds]))
+def model_of_equations(
+    function: Function, task: Task, device: torch.device, hidden: Tensor | None = None
+) -> GPDynamics:
+    """Return a model whose data are the equations' own, at the setpoint and all over the bounds and ``hidden`` ones."""
+    bounds = task.state_bounds if hidden is None else torch.cat([task.state_bounds, hidden])
+    n, box = len(bounds), Box(torch.cat([bounds, task.model_input_bounds]))
     units = spread_over(box.low.new_tensor([[-1, 1]] * len(box.low)), PAIRS, skip=100)
-    rest = torch.cat([task.setpoint, box.centre[n:]])
+    rest = torch.cat([task.setpoint, box.centre[len(task.setpoint) :]])
     points = torch.cat([rest[None], box.from_unit(torch.cat([units, -units]))]).to(device)
-    change = Equations.tried(function, points, box.half_range.to(device), n, task.angles)(points)
-    data = Transitions(points[:, :n], points[:, n:], points[:, :n] + change)
-    return GPDynamics.fit(data, prior_mean=function, angles=task.angle_centres)
+    equations = Equations.tried(function, points, box.half_range.to(device), n, task.angles)
+    data = Transitions(points[:, :n], points[:, n:], points[:, :n] + equations(points))
+    return GPDynamics.fit(data, prior_mean=equations.code.function or function, angles=task.angle_centres)
 
 
 def check_match(model: GPDynamics, task: Task) -> None:

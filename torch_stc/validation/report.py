@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 WIDTH = 100
 FORECAST, GAIN, SETTLING, POLE, DATA = "forecast error", "gain", "steps to settle", "spectral radius", "data"
 TOTAL, BILL, OUTSIDE, MESSAGES, ERROR = "total", "bill", "steps outside the band", "messages in 100 steps", "error"
+PARAMETER = "parameter"
 CONTROLLERS = {"data": "the log's own", "controller": "this controller", "periodic LQG": "periodic LQG"}
 
 
@@ -60,7 +61,8 @@ class Validation:
         (m, p, d), task = self._task.sizes, self._task
         self._readings = headings(task.state_names, m, "state")
         self._inputs = headings(task.input_names, p, "input") + headings(task.disturbance_names, d, "disturbance")
-        self._rows = [*self._run_rows(), *self._forecast_rows(), *self._response_rows(), *self._data_rows()]
+        self._rows = [*self._run_rows(), *self._forecast_rows(), *self._response_rows()]
+        self._rows += [*self._parameter_rows(), *self._data_rows()]
 
     def plot(self) -> Figure:
         """Draw some held-out forecasts, the error of each forecaster, and each input's step response with its range."""
@@ -93,6 +95,7 @@ class Validation:
             self._run_lines(),
             self._forecast_lines(),
             self._response_lines(),
+            self._parameter_lines(),
             self._data_lines(),
             self._verdict_lines(),
         )
@@ -115,6 +118,12 @@ class Validation:
             for reading, input in np.ndindex(values.shape[1:]):
                 yield Row(measure, self._readings[reading], self._inputs[input], np.nan, *values[:, reading, input])
         yield Row(POLE, "", MODEL, np.nan, *interval(responses.radii))
+
+    def _parameter_rows(self) -> Iterator[Row]:
+        for name, ends in self._evidence.model.fitted_parameters.items():
+            for index in np.ndindex(ends[0].shape):
+                label = f"{name}{list(index) or ''}"
+                yield Row(PARAMETER, label, MODEL, np.nan, *(float(each[index]) for each in ends))
 
     def _data_rows(self) -> Iterator[Row]:
         data = self._evidence.screened.trusted
@@ -173,6 +182,11 @@ class Validation:
             else "at the edge of stability, as an integrator is"
         )
         yield f"  The model is {stable}: its spectral radius is {pole.value:.4f} ({pole.low:.4f} to {pole.high:.4f})."
+
+    def _parameter_lines(self) -> Iterator[str]:
+        if rows := self._of(PARAMETER):
+            yield "The parameters of your equations, with 90% ranges if those have the right form"
+            yield from _table(["", "fitted"], [[row.signal, str(row)] for row in rows])
 
     def _data_lines(self) -> Iterator[str]:
         if not (rows := self._of(DATA)):
