@@ -117,7 +117,7 @@ def the_model_and_the_other_controllers(device, folder):
 
 
 def a_swing_up(device, folder):
-    x, u = (uniform(0, 80, 3) * torch.tensor([np.pi, 3, 0.8])).split([2, 1], 1)
+    x, u = (uniform(0, 80, 3) * torch.tensor([np.pi, 3, 1.5])).split([2, 1], 1)
     model = stc.GPDynamics.fit(stc.Transitions(x, u, pendulum_step(x, u)), angles=[0], device=device)
     task = stc.Task([(-np.pi, np.pi), (-3, 3)], [(-1.5, 1.5)], initial_state=[3, 0], angles=[0], max_hold=2)
     policy = PLANNER.quick_plan(model, task, None)

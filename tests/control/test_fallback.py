@@ -59,7 +59,9 @@ def test_a_loop_that_its_model_misleads_falls_back_and_calms_down(controller, mo
     assert restarted.status == "degraded"
 
     monkeypatch.setattr(fallback, "COSTLY", np.inf)
-    assert run.total() < 0.7 * stc.simulate(Stronger(), controller, steps=1500, seed=0).total()
+    stubborn = stc.simulate(Stronger(), controller, steps=1500, seed=0)
+    assert run.total() < stubborn.total()
+    assert (run.states[1000:] - 50).square().mean() < 0.7 * (stubborn.states[1000:] - 50).square().mean()
 
 
 @pytest.mark.slow

@@ -87,7 +87,8 @@ class LocalModel(Float64Module):
         """Add the equations and the support to the GPs' step, and drop its slopes by the disturbances."""
         (mean, jacobian, variance), points = step, torch.cat([state, input], 1)
         if (support := self.posterior.support) is not None:
-            variance = variance + support.variance(points)
+            # A chosen input adds none. Plans pay for it apart, and a filter must be free to blame a load.
+            variance = variance + support.variance(points, slice(state.shape[1], self._size - self.disturbances))
         if (equations := self.posterior.equations) is not None:
             change, slopes = equations.linearised(points)
             mean, jacobian = mean + change, jacobian + slopes

@@ -57,14 +57,20 @@ class Support(Float64Module):
         margin = MARGIN * (high - low)
         return cls(features.angles, low=low - margin, high=high + margin, slopes=slopes, angle_centres=features.centres)
 
+    def reach(self, point: Tensor) -> None:
+        """Widen it to take in a point ``(D,)``."""
+        self.low, self.high = self.low.minimum(self.placed(point)), self.high.maximum(self.placed(point))
+
     def distances(self, points: Tensor) -> Tensor:
         """Return δ, with its sign, ``(..., D)``."""
         points = self.placed(points)
         return points - points.clamp(self.low, self.high)
 
-    def variance(self, points: Tensor) -> Tensor:
-        """Return what it adds at points ``(Q, D)``, as ``(Q, k)``."""
-        return self.distances(points).square() @ self.slopes.square().T
+    def variance(self, points: Tensor, left_out: slice = slice(0)) -> Tensor:
+        """Return what it adds at points ``(Q, D)``, as ``(Q, k)``. Some entries may be ``left_out``."""
+        distances = self.distances(points)
+        distances[:, left_out] = 0
+        return distances.square() @ self.slopes.square().T
 
     def expected_variance(self, points: Tensor, variances: Tensor) -> Tensor:
         """Return the mean of that, if the entries of the points are Gaussian with ``variances`` ``(Q, D)``."""

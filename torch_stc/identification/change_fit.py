@@ -111,6 +111,8 @@ def _fit_since(
         if best is None or evidence > best[0].evidence:
             since = int(everything.steps[earliest + first - 1]) + 1 if earliest + first else 0
             explains = latest.since(first).is_explained((latest.log_likelihoods - unchanged.log_likelihoods)[first:])
+            # The evidence hardly sees an offset, since the filter takes it for a load.
+            changed = change.applied(logs, offset + logs[: len(offset)].exp() * _mean_load(latest.since(first)))
             best = FittedChange(changed, since, evidence, explains), torch.nn.functional.pad(gains[first:], (first, 0))
         if expected_gain < LEAST_GAIN:
             break

@@ -21,10 +21,13 @@ from ..task import Task
 from ..trajectory import Trajectory
 from ..validation import Evidence
 from ..validation.verdict import CLEARLY, outdone
+from .episodes import ESCAPED
 from .plans import Plan, Proven, without_link
 
 # A trial disappoints if it costs more than any draw, and this share more than the middle one.
 SURPRISE = 1.0
+# It has kept to its plan if it has gone at most so many times as far as that.
+DETOUR = 1.1
 
 
 class Delivery(NamedTuple):
@@ -55,6 +58,8 @@ def tried(
 ) -> Delivery:
     """Run it on the plant. If it disappoints, or an episode did clearly better, run those rivals too."""
     task, trial = delivery.evidence.screened.task, run(delivery.plan.controller)
+    if _was_foreseen(delivery, trial):
+        return delivery._replace(trial=trial)
     disappointment, rivals = _disappointment(delivery, trial), {}
     if disappointment and (plain := delivery.evidence.rival) is not None:
         rivals["periodic LQG"] = delivery.plan._replace(controller=plain)
@@ -71,6 +76,14 @@ def tried(
         return best
     outcome = disappointment or f"cost {trial.total(task):.3g}"
     return best.with_concern(f"in a trial on the plant, the controller {outcome}{choice}. Learn for more episodes")
+
+
+def _was_foreseen(delivery: Delivery, trial: Trajectory) -> bool:
+    """Return whether it was ended on a detour outside the bounds that all draws take too, and come back from."""
+    task, draws = delivery.evidence.screened.task, delivery.evidence.ours
+    if trial.stopped != ESCAPED or draws is None or draws.lost.any():
+        return False
+    return bool((task.error(trial.filled()).abs().amax(0) <= DETOUR * draws.farthest.amin(0)).all())
 
 
 def _for_service(quick: Plan, task: Task, planner: BasePlanner) -> Plan:

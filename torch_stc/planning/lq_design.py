@@ -58,6 +58,9 @@ class LQDesign:
         self.observer, self.matcher = observer, matcher
         predictor = self.predictor = Predictor(matcher, observer, objective.inputs.half_range, wake=task.wake)
         equilibrium = past_dead_zones(self.matcher, objective, find_equilibrium(self.matcher, objective))
+        if matcher.posterior.support is not None:
+            # The design at rest serves everywhere, so it must not take on the doubt of a setpoint beyond the data.
+            matcher.posterior.support.reach(matcher.points(equilibrium.state[None], equilibrium.input[None])[0])
         noise = predictor.linear(self.matcher.at(equilibrium.state[None], equilibrium.input[None]))[1]
         self.equilibrium = equilibrium._replace(covariance=noise[0, : predictor.n, : predictor.n])
 

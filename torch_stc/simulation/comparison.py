@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -53,6 +54,7 @@ class Expected(NamedTuple):
 
     scores: Scores
     lost: np.ndarray  # (R,)
+    farthest: Tensor  # (R, m): the largest miss of each reading
 
 
 def expected(
@@ -70,7 +72,8 @@ def expected(
     with tqdm(total=count * length, desc="replaying", unit="step", delay=5, leave=False, disable=not progress) as bar:
         for start, steps, scenario, _ in stretches:
             parts.append(run(start.expand(count, -1), steps, scenario=scenario, on_steps=bar.update))
-    return Expected(Scores.summed([part.scores for part in parts]), np.any([part.lost for part in parts], 0))
+    scores, lost = Scores.summed([part.scores for part in parts]), np.any([part.lost for part in parts], 0)
+    return Expected(scores, lost, torch.cat([part.misses for part in parts], 1).abs().amax(1))
 
 
 def excess(ours: Scores, theirs: Scores) -> np.ndarray:

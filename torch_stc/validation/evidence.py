@@ -16,6 +16,7 @@ from ..control.objective import Objective
 from ..dynamics import GPDynamics
 from ..exceptions import deferred_warnings
 from ..identification.events import find_events
+from ..identification.holdout import HORIZON
 from ..identification.records import Records
 from ..planning.planner import start_of
 from ..schedule import Schedule
@@ -70,11 +71,20 @@ class Evidence:
 
     @cached_property
     def forecasts(self) -> Forecasts | None:
-        """None if the data are too few for any."""
+        """Over the longest hold. None if the data are too few for any."""
+        return self._forecasts(self.screened.task.max_hold)
+
+    @cached_property
+    def long_forecasts(self) -> Forecasts | None:
+        """Over as many steps as any. A slow plant hardly answers its inputs within a short hold."""
+        return self.forecasts if self.screened.task.max_hold >= HORIZON else self._forecasts(HORIZON)
+
+    def _forecasts(self, steps: int) -> Forecasts | None:
         if self._own_records is None or self.records is None:
             return None
         other = None if self.log is None else self.records
-        return forecasts(self.model, self.screened.task, self._own_records, other, holds_out=self.holds_out)
+        task = self.screened.task
+        return forecasts(self.model, task, self._own_records, other, holds_out=self.holds_out, steps_ahead=steps)
 
     @cached_property
     def responses(self) -> Responses:

@@ -78,7 +78,7 @@ class Series(NamedTuple):
 @torch.no_grad()
 @np.errstate(all="ignore")
 def forecasts(
-    model: GPDynamics, task: Task, own: Records, other: Records | None, *, holds_out: bool
+    model: GPDynamics, task: Task, own: Records, other: Records | None, *, holds_out: bool, steps_ahead: int
 ) -> Forecasts | None:
     """Forecast ``other`` records, or the model's ``own``. If it ``holds_out``, each fold's model has not seen it."""
     records, training = other or own, Series.of(own)
@@ -90,7 +90,7 @@ def forecasts(
     origins = np.flatnonzero(is_read & (series.ages >= max(known, lags) - 1))
     origins = origins[np.unique(np.linspace(0, len(origins) - 1, min(len(origins), MOST_FORECASTS)).astype(int))]
 
-    ahead = np.arange(np.clip(task.max_hold, LEAST_HORIZON, HORIZON))[:, None]
+    ahead = np.arange(np.clip(steps_ahead, LEAST_HORIZON, HORIZON))[:, None]
     steps = np.minimum(origins + ahead, len(series.ages) - 1)
     goes_on = series.ages[steps] == series.ages[origins] + ahead
     actual = np.where(goes_on[..., None], series.reached[steps], np.nan)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..exceptions import DataWarning, RunWarning
+from ..identification.holdout import LEAST_HORIZON
 from ..simulation.comparison import excess
 from ..trajectory import Scores
 from .evidence import Evidence
@@ -17,7 +18,7 @@ from .residuals import check_model
 from .responses import interval
 
 # At its best span and reading, a forecast's error may be this share of that of "no change". It must be the second
-# share of that, or else of its error without knowing how the inputs moved. On average it may be this multiple of ARX's.
+# share of its error without knowing how the inputs moved. On average it may be this multiple of ARX's.
 OF_NO_CHANGE, OF_UNMOVED, OF_ARX = 0.9, 0.42, 1.5
 # In half-ranges of the data. Errors below this are all alike.
 NEGLIGIBLE = 1e-3
@@ -67,6 +68,8 @@ def _of_the_model(evidence: Evidence) -> Iterator[Warning]:
     found, is_identified = evidence.forecasts, evidence.model.uncertainty is not None
     # The one move of a step test comes before every forecast.
     has_moves = is_identified and not (evidence.log or evidence.screened).assumed
+    if found is not None and has_moves and _is_too_short(found):
+        found = evidence.long_forecasts
     if found is None:
         yield DataWarning("the data are too few to test a forecast on; gather more")
     elif (ratio := np.nanmin(_ratios(found, NO_CHANGE))) > OF_NO_CHANGE:
@@ -74,7 +77,7 @@ def _of_the_model(evidence: Evidence) -> Iterator[Warning]:
             f'the model forecasts hardly better than "no change" does: at best, its error is {ratio:.2f} times as '
             f"large. Check that the columns and their times belong together, or {EXCITE}"
         )
-    elif has_moves and min(ratio, unmoved := np.nanmin(_ratios(found, UNMOVED))) > OF_UNMOVED:
+    elif has_moves and (unmoved := np.nanmin(_ratios(found, UNMOVED))) > OF_UNMOVED:
         yield DataWarning(
             f"the inputs explain little of what the readings did: knowing their moves removes only "
             f"{max(1 - unmoved, 0):.0%} of a forecast's error. Check that the logged inputs are those that acted, and "
@@ -99,6 +102,12 @@ def _ratios(found: Forecasts, rival: str) -> np.ndarray:
     """Return the model's error over a rival's, for each span and reading."""
     ours, theirs = (np.array([found.errors(name, span) for span in found.spans()]) for name in (MODEL, rival))
     return (ours + NEGLIGIBLE * found.scale) / (theirs + NEGLIGIBLE * found.scale)
+
+
+def _is_too_short(found: Forecasts) -> bool:
+    """Return whether the inputs' moves explain little in them, and hardly act at all in their first steps."""
+    ratios = _ratios(found, UNMOVED)
+    return bool(np.nanmin(ratios) > OF_UNMOVED and np.nanmin(ratios[: LEAST_HORIZON.bit_length()]) > OF_NO_CHANGE)
 
 
 def _is_off(factors: list[float]) -> bool:

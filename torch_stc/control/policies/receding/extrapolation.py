@@ -31,9 +31,12 @@ class Extrapolation(NamedTuple):
 
     @classmethod
     def of(
-        cls, support: Support, objective: Objective, belief: Belief, signals: Signals, form: Tensor
+        cls, support: Support, objective: Objective, belief: Belief, signals: Signals, form: Tensor, resting: Tensor
     ) -> Extrapolation:
-        """Where a plant is, and where it is told to go, is no plan's choice. So those readings are free."""
+        """Where a plant is, and where it is told to go, is no plan's choice.
+
+        So those readings are free, and the unit input ``(S, p)`` that is ``resting`` there.
+        """
         (m, p, _), n, box = objective.task.sizes, len(objective.setpoint), objective.inputs
         to_go = form.diagonal(dim1=1, dim2=2)[:, :n] / objective.states.half_range**2
         shares = ((support.high - support.low)[n : n + p] / (box.high - box.low)).clamp(LEAST_SHARE, 1)
@@ -46,7 +49,11 @@ class Extrapolation(NamedTuple):
         up = (support.high[:m] - readings).maximum((wanted + above).amax(1)).clamp_min(0)
 
         load = torch.zeros_like(weights[:, :p]) if belief.load is None else belief.load
-        least, most = (box.to_unit(edge[n : n + p] - load) for edge in (support.low, support.high))
+        least, most = (
+            box.to_unit(support.low[n : n + p] - load.clamp_min(0)),
+            box.to_unit(support.high[n : n + p] - load.clamp_max(0)),
+        )
+        least, most = least.minimum(resting), most.maximum(resting)
         parts = (down, up, weights[:, :m]), (least, most, weights[:, n : n + p] * box.half_range**2)
         return cls._make(Walls._make(part[:, None, None] for part in walls) for walls in parts)
 
