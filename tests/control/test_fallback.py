@@ -31,9 +31,10 @@ def after(holds):
 
 
 def test_only_costly_holds_that_keep_moving_the_input_count():
-    costly, saturated, calm = (20, 1), (20, 0), (1, 1)
+    costly, saturated, calm = (20, 0.4), (20, 0), (1, 1)
     assert after([costly] * fallback.LEAD)
     assert after([costly, saturated, saturated] * fallback.LEAD)
+    assert after([(20, 2)] * (fallback.LEAD // 4))
     assert not after([saturated] * 1000)
     assert not after(([costly] * (fallback.LEAD - 1) + [calm] * fallback.LEAD) * 10)
     assert after([costly] * fallback.LEAD + [calm] * (fallback.MESSAGES - 1))
@@ -41,8 +42,8 @@ def test_only_costly_holds_that_keep_moving_the_input_count():
 
 
 def test_a_long_calm_under_a_window_outweighs_a_load_that_keeps_coming_back():
-    assert not after(([(20, 1)] * 6 + [(1, 1, 30)]) * 100)
-    assert after(([(20, 1)] * 6 + [(1, 1)]) * 100)
+    assert not after(([(20, 1, 1)] * 6 + [(1, 1, 30)]) * 100)
+    assert after(([(20, 1, 1)] * 6 + [(1, 1)]) * 100)
 
 
 @pytest.mark.slow

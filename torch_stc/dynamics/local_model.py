@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import torch
@@ -34,6 +35,13 @@ class LocalModel(Float64Module):
         self.posterior, self.disturbances = posterior, disturbances
         self.angles, self.turning = posterior.angles, posterior.turning
         self._size = len(posterior.centre) - 2 * len(posterior.turning)
+        self._loaded = slice(0)
+
+    def under_loads(self) -> LocalModel:
+        """Return it for inputs that include a load. No actuator gives those, so they add no doubt beyond the data."""
+        other = copy.copy(self)
+        vars(other).update(_loaded=slice(len(self.noise), self._size - self.disturbances))
+        return other
 
     @property
     def device(self) -> torch.device:
@@ -87,8 +95,7 @@ class LocalModel(Float64Module):
         """Add the equations and the support to the GPs' step, and drop its slopes by the disturbances."""
         (mean, jacobian, variance), points = step, torch.cat([state, input], 1)
         if (support := self.posterior.support) is not None:
-            # A chosen input adds none. Plans pay for it apart, and a filter must be free to blame a load.
-            variance = variance + support.variance(points, slice(state.shape[1], self._size - self.disturbances))
+            variance = variance + support.variance(points, self._loaded)
         if (equations := self.posterior.equations) is not None:
             change, slopes = equations.linearised(points)
             mean, jacobian = mean + change, jacobian + slopes

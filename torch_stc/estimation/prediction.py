@@ -83,7 +83,8 @@ class Predictor:
     ) -> None:
         self.spacing = spacing
         self.wake, self.load_model = wake, UNDER_A_WINDOW if wake else ON_A_TIMER
-        self.matcher, self.observer, self.input_range, self.averaged = matcher, observer, input_range, averaged
+        self.matcher = matcher if observer is None else matcher.under_loads()
+        self.observer, self.input_range, self.averaged = observer, input_range, averaged
         self.n, self.p = len(matcher.noise), len(input_range)
         self.size = self.n + self.p * (observer is not None)
         self._load_stays = torch.diag(pad(torch.ones_like(input_range), (self.n, 0)))

@@ -88,7 +88,7 @@ class Facts(NamedTuple):
             setpoints = route.path.states
         signals = Signals(setpoints, disturbances, widths, prices)
         belief, support = situation.belief._replace(drift=rest.drift), design.predictor.matcher.posterior.support
-        # A route has been chosen under the model's variance already.
+        # A route has paid for the model's variance already.
         if support is not None and route is None:
             resting = design.lqr.input + situation.input_shift() / objective.inputs.half_range
             extrapolation = Extrapolation.of(support, objective, belief, signals, rest.form, resting)
