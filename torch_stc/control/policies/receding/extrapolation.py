@@ -18,9 +18,9 @@ from ...objective import Objective
 from .linear_model import Path, Signals
 from .terms import Walls
 
-# The cost to go lets any input undo an error, so it underrates one by this factor. Where the data span only a share of
-# the inputs' range, down to the least, it does so in proportion.
-UNDERRATED, LEAST_SHARE = 2.0, 0.05
+# The cost to go lets any input undo an error. Where the data span only a share of the inputs' range, down to this one,
+# it underrates an error in proportion.
+LEAST_SHARE = 0.05
 
 
 class Extrapolation(NamedTuple):
@@ -40,7 +40,7 @@ class Extrapolation(NamedTuple):
         (m, p, _), n, box = objective.task.sizes, len(objective.setpoint), objective.inputs
         to_go = form.diagonal(dim1=1, dim2=2)[:, :n] / objective.states.half_range**2
         shares = ((support.high - support.low)[n : n + p] / (box.high - box.low)).clamp(LEAST_SHARE, 1)
-        weights = (UNDERRATED / shares).mean() * to_go @ support.slopes.square()
+        weights = shares.reciprocal().mean() * to_go @ support.slopes.square()
 
         readings = support.placed(belief.state)[:, :m]
         wanted = objective.wrapped(signals.setpoints[..., :m] - readings[:, None])
