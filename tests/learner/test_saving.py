@@ -19,6 +19,7 @@ from tests.helpers import (
     same_decisions,
     scheduled_total,
 )
+from tests.identification.test_nominal import Kettle
 from torch_stc.control.live import runs_of
 from torch_stc.deployment.mqtt import gateway
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
@@ -220,6 +221,16 @@ def test_version_12_keeps_its_decisions(name):
 def test_a_version_12_learner_opens_whole():
     learner = stc.Learner.load(DATA / "v12" / "learner.pt")
     assert (len(learner.transitions), len(learner.history), learner.task.loss) == (120, 2, 0.1)
+
+
+def test_version_13_keeps_its_decisions_its_fitted_parameters_and_its_best_episode():
+    expected = json.loads((DATA / "v13" / "decisions.json").read_text())
+    learner = stc.Learner.load(DATA / "v13" / "learner.pt", prior_mean=Kettle())
+    live = learner.controller.start()
+    for reading, order in zip(expected["readings"], expected["orders"], strict=True):
+        assert [part.item() for part in live(reading)] == pytest.approx(order, abs=1e-3)
+    assert [part.item() for part in learner.model.fitted_parameters["heating"]] == expected["heating"]
+    assert (len(learner.transitions), learner.pack()["proven"]["rate"] > 0) == (80, True)
 
 
 def test_a_version_6_learner_opens_whole_after_an_adaptation():
