@@ -108,6 +108,7 @@ def test_learning_does_not_trip_a_fuse():
     assert stc.simulate(Fuse(), learner.controller).late_error() < 0.01
 
 
+@pytest.mark.slow
 def test_a_relay_gets_only_its_levels_and_beats_a_thermostat():
     learner = stc.Learner(RELAY, planner=QUICK, seed=0, buffered=True).learn(heater(), episodes=2, progress=False)
     run = stc.simulate(heater(), learner.controller)

@@ -88,6 +88,7 @@ def test_identifications_likelihood_is_the_joint_density(seed, loaded, monkeypat
         [],
         [],
         [],
+        [],
         np.zeros((0, 1)),
     )
 

@@ -7,8 +7,9 @@ import torch
 import torch_stc as stc
 from experiments.support.compiled import Compiled
 from tests.helpers import QUICK, hasty_distilling, needs, same_decisions
+from torch_stc.identification.identify import nominal_in
 from torch_stc.identification.likelihood import Filtered
-from torch_stc.identification.nominal import Knowledge, Nominal
+from torch_stc.identification.nominal import Knowledge
 from torch_stc.identification.records import Records, Run
 from torch_stc.identification.subspace import uncorrected
 
@@ -71,7 +72,7 @@ def late_error(controller, **rig):
 def test_the_gradient_of_the_likelihood_is_that_of_differences():
     log = Rig().log(40)
     records = Records([Run(torch.cat([log.states[:1], log.next_states]), log.inputs)], kettle_task())
-    nominal = Nominal(Knowledge(Kettle(), torch.tensor(BLOCK).double()), records, kettle_task())
+    nominal = nominal_in(records, kettle_task(), Knowledge(Kettle(), torch.tensor(BLOCK).double()))
     structure, theta = uncorrected(records, nominal, 2)
     filtered = Filtered(structure, theta, records)
 

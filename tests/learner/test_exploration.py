@@ -89,6 +89,7 @@ def test_it_explores_along_a_schedule():
 
 @pytest.mark.parametrize("observer", [False, True])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_the_first_inputs_start_small_and_grow_while_the_plant_stays_within_its_bounds(observer, seed):
     def first_episode(gain):
         inputs, states = [], []
@@ -112,6 +113,7 @@ def test_the_first_inputs_start_small_and_grow_while_the_plant_stays_within_its_
     assert 60 < states.max() < 90
 
 
+@pytest.mark.slow
 def test_a_plant_that_falls_before_the_inputs_have_grown_gets_random_ones_again():
     case = OTHERS["levitation"]
     for seed in range(3):

@@ -68,6 +68,7 @@ def test_a_periodic_controller_can_be_learned(task):
     assert run.late_error() < 0.01
 
 
+@pytest.mark.slow
 def test_the_seed_decides_everything(task):
     first, second, other = (
         stc.Learner(task, planner=QUICK, seed=seed).learn(stc.plants.Pendulum(noise=0.01), episodes=2, **SHORT)
@@ -78,6 +79,7 @@ def test_the_seed_decides_everything(task):
 
 
 @pytest.mark.parametrize("fault", [[math.nan, 0], [math.inf, 0], [1e200, 0]])
+@pytest.mark.slow
 def test_a_plant_that_diverges_ends_its_episode(learner, fault):
     plant = Failing(8, fault)
     learner.learn(plant, episodes=2, **SHORT)
@@ -115,6 +117,7 @@ def test_a_failed_fit_keeps_the_data_and_the_controller(learner, monkeypatch):
     assert len(learner.transitions) > 40
 
 
+@pytest.mark.slow
 def test_safety_limits_end_an_episode_at_once(learner):
     learner.learn(stc.plants.Pendulum(), episodes=1, safety_limits=[(-1.2, 1.2), (-math.inf, math.inf)], **SHORT)
     assert learner.transitions.states[:, 0].max() <= 1.2 < learner.transitions.next_states[-1, 0]

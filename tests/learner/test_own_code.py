@@ -71,6 +71,7 @@ def test_a_file_takes_the_code_again_and_knows_it(learner, load, tmp_path):
             load(path, **code)
 
 
+@pytest.mark.slow
 def test_the_first_episode_follows_the_equations_and_a_saved_learner_goes_on_exactly(task, tmp_path):
     options = {"episodes": 1, "steps": 30, "progress": False}
     learner = stc.Learner(task, planner=QUICK, seed=0, prior_mean=nominal_pendulum).learn(PLANT, **options)
@@ -105,6 +106,7 @@ def test_identification_refuses_a_kernel_with_the_reason(task):
         stc.Learner(heater_task(), kernel=matern).fit(sparse_log(Heater(), 40))
 
 
+@pytest.mark.slow
 def test_a_sparse_log_corrects_equations():
     learner = stc.Learner(heater_task(), planner=QUICK, prior_mean=lambda x, u: heater_step(x, 1.15 * u))
     model = learner.fit(sparse_log(Heater(), 40)).model

@@ -103,6 +103,7 @@ def test_one_that_is_worse_than_what_runs_now_is_not_trusted():
     assert "the log's own cost" in str(reason)
 
 
+@pytest.mark.slow
 def test_rows_follow_the_logs_steps_across_its_runs(learner, log):
     setpoints = np.r_[np.full(50, 42.0), np.full(60, 48.0)][:, None]
     gapped = log.take(slice(50)) + log.take(slice(60, None))
@@ -112,6 +113,7 @@ def test_rows_follow_the_logs_steps_across_its_runs(learner, log):
     assert "steps outside the band" not in own
 
 
+@pytest.mark.slow
 def test_a_log_may_lack_readings(learner, log):
     readings = torch.cat([log.states[:1], log.next_states])
     readings[5::7] = torch.nan

@@ -77,6 +77,7 @@ def test_a_hidden_state_is_named_until_there_is_an_observer():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_an_input_that_saturates_early_is_no_fault(seed):
     plant = Heater(actuator=lambda now, before: min(now, 100))
     assert learning(plant, heater_task(input_bounds=[(0, 255)]), seed=seed) == []

@@ -73,6 +73,7 @@ def test_a_spoiled_log_is_not_trusted_and_fit_warns_of_each_reason(spoil):
     assert "do not trust" in str(validation)
 
 
+@pytest.mark.slow
 def test_a_given_log_is_judged(oven):
     assert oven.validate(oven_log(seed=1)).trusted
     log = oven_log(seed=1)

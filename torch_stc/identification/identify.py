@@ -125,16 +125,21 @@ def identify(
     return model
 
 
+def nominal_in(records: Records, task: Task, known: Knowledge) -> Nominal:
+    seen = np.hstack([records.in_order(records.filled), records.in_order(records.inputs)])
+    return Nominal(known, task, records.reading_box, records.input_box, seen)
+
+
 def _with_fitted_parameters(
     known: Knowledge, records: Records, task: Task, hint: Shape | None, *, hidden: bool
 ) -> Nominal:
     """Fit them before any correction, which would share in their errors."""
-    nominal = Nominal(known, records, task)
+    nominal = nominal_in(records, task, known)
     if not nominal.count:
         return nominal
     fit = Search(records, hidden=hidden, nominal=nominal).linear(hint)
     variances = fit.structure.split((laplace_root(fit) ** 2).sum(1)).shares * fit.filtered.tails()
-    return Nominal(known._replace(estimates=nominal.free.estimates(fit.parts.shares, variances**0.5)), records, task)
+    return nominal_in(records, task, known._replace(estimates=nominal.free.estimates(fit.parts.shares, variances**0.5)))
 
 
 def _visited(fit: Fit) -> np.ndarray:

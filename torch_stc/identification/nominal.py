@@ -14,7 +14,6 @@ from ..dynamics import Observer
 from ..dynamics.equations import Equations, Estimates
 from ..dynamics.parameters import FreeParameters
 from ..task import Task
-from .records import Records
 
 # The prior deviation of the correction to each slope, as a share of it: in the end, and while parameters are fitted.
 DOUBT, NO_DOUBT = 0.2, 1e-3
@@ -48,13 +47,13 @@ class Nominal:
     """
 
     @torch.no_grad()
-    def __init__(self, known: Knowledge, records: Records, task: Task) -> None:
-        hidden, readings, inputs = known.hidden_bounds, records.reading_box, records.input_box
-        self.hidden_bounds, self.n = hidden, records.m + len(hidden)
+    def __init__(self, known: Knowledge, task: Task, readings: Box, inputs: Box, seen: np.ndarray) -> None:
+        """The records count their ``readings`` and ``inputs`` in these boxes, and have ``seen`` ``(N, m + p + d)``."""
+        hidden, m = known.hidden_bounds, len(task.setpoint)
+        self.hidden_bounds, self.n = hidden, m + len(hidden)
         self.origin = torch.cat([task.setpoint + readings.centre, hidden.mean(1), inputs.centre])
         self.scale = torch.cat([readings.half_range, Box(hidden).half_range, inputs.half_range])
-        states = np.pad(records.in_order(records.filled), ((0, 0), (0, len(hidden))))
-        points = np.hstack([states, records.in_order(records.inputs)])[:: len(states) // POINTS + 1]
+        points = np.insert(seen[:: len(seen) // POINTS + 1], [m] * len(hidden), 0, 1)
 
         own = self._in_own_units(points)
         self.equations = Equations.tried(known.function, own, self.scale, self.n, task.angles, known.estimates)

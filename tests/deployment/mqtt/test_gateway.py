@@ -285,6 +285,7 @@ def test_a_stop_sends_the_safe_input(home):
 
 
 @pytest.mark.parametrize("trouble", ["a sensor that comes and goes", "lost commands", "no echo", "restarts"])
+@pytest.mark.slow
 def test_a_budget_counts_every_command(build, noisy_shed, trouble):
     controller = QUICK.plan(noisy_shed.model, replace(noisy_shed.task, message_budget=(5, 60), max_hold=40))
     text = VALVE.replace("7200", "900") if "sensor" in trouble else VALVE
@@ -314,6 +315,7 @@ def test_a_switch_that_takes_numbers_is_not_near_its_other_level(build, relay):
     assert home.run(25).status() == "actuator_fault"
 
 
+@pytest.mark.slow
 def test_a_relay_without_an_echo_keeps_its_budget_for_control(build, shed):
     task = Shed.task(input_levels=[[0, 100]], wake=True, max_hold=40, message_budget=(16, 60))
     errors = []
@@ -323,6 +325,7 @@ def test_a_relay_without_an_echo_keeps_its_budget_for_control(build, shed):
     assert errors[1] < 1.1 * errors[0]
 
 
+@pytest.mark.slow
 def test_a_listed_device_has_its_place(build, noisy_shed):
     home = build(most_plants=1)
     noisy_shed.controller.save(home.folder / "rooms" / "default.pt")

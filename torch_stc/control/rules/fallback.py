@@ -15,8 +15,8 @@ import numpy as np
 COSTLY = 8.0
 # It counts only if the next order moves the input by so many half-ranges.
 MOVE = 0.1
-# A timer has few holds, so there it counts again for each large move's worth.
-LARGE_MOVE = 0.5
+# A timer has few holds, so there a move counts as its square, in units of this one, and rounded up.
+LARGE_MOVE = 0.7
 # A run falls back once those holds outnumber the others, which were not costly, by so many.
 LEAD = 20
 # Under a window a silence shows that all of it was calm, so it counts once for every so many steps.
@@ -45,6 +45,6 @@ class Fallback(NamedTuple):
         A window has ``watched`` so many of their steps.
         """
         calm = np.maximum(watched // CALM_STEPS, 1)
-        weight = (move > MOVE) * np.where(watched > 0, 1, np.ceil(move / LARGE_MOVE).astype(int))
+        weight = (move > MOVE) * np.where(watched > 0, 1, np.ceil((move / LARGE_MOVE) ** 2).astype(int))
         lead = np.clip(self.lead + np.where(cost > COSTLY * planned, weight, -calm), 0, LEAD)
         return Fallback(lead, np.where(lead >= LEAD, MESSAGES, np.maximum(self.left - 1, 0)))
