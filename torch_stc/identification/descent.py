@@ -23,7 +23,7 @@ class Fit(NamedTuple):
 
     filtered: Filtered
     sizes: np.ndarray  # (ends,): the prior deviation of each end's weights
-    loss: float  # the negative log likelihood, plus what the RBFs cost in evidence
+    loss: float  # the negative log likelihood, plus what the RBFs and corrections to equations cost in evidence
     curvature: np.ndarray  # of the negative log posterior of θ
     damping: float  # that the next round would start with
     origin: Filtered  # where a fit to other readings would start
@@ -83,7 +83,11 @@ def descend(
         if gain < least_gain and np.abs(np.log(sizes / before)).max() < 0.2:
             break
     loss = found.loss(counted) + _price_of_rbfs(structure, found.theta, sizes, information)
-    curvature = information + np.diag(_prior(structure, sizes)[1])
+    precision = _prior(structure, sizes)[1]
+    if structure.nominal is not None:
+        # Otherwise a large correction could make up for a wrong dead time, for free.
+        loss += (precision * found.theta**2)[structure.entries("slope", "input_gain", "shares")].sum() / 2
+    curvature = information + np.diag(precision)
     return Fit(found, sizes, float(loss), curvature, min(damping, FIRST_DAMPING), found)
 
 
