@@ -55,7 +55,7 @@ def one_verdict(trial):
             ratio, trusted, reported = np.inf, False, True
     alarm, well, fails = reported or any(map(is_ours, warnings)), ratio <= sound, not ratio <= failure
     counts = well and not alarm, well and alarm, fails and alarm, fails and not alarm, not (well or fails)
-    yield from (COUNTS.row(label, *counts) for label in (trial.case, "all"))
+    yield from (COUNTS.row(label, *counts) for label in ("all", trial.case))
     yield EACH.row(case.name, ratio, trusted, alarm)
 
 
