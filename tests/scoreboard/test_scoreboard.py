@@ -32,7 +32,8 @@ def test_the_manual_has_the_committed_figures():
     assert committed.manual(figures) == page
     assert list(figures) == list(committed.PARTS)
     marked = {name for _, name in committed.MARKED_TABLE.findall(page)}
-    assert marked | {"zoo cases"} == {name for tables in figures.values() for name in tables} == set(Table.by_name)
+    only_printed = {"zoo cases", "verdicts by case"}
+    assert marked | only_printed == {name for tables in figures.values() for name in tables} == set(Table.by_name)
 
 
 @pytest.mark.slow
