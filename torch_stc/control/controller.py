@@ -28,6 +28,7 @@ from ..exceptions import RunWarning, deferred_warnings, warn
 from ..portable import Portable
 from ..task import Task, check_task
 from .equilibrium import disturbed_target, find_equilibrium
+from .folds import holdable
 from .limits import Limits
 from .live import Live, runs_of
 from .objective import Objective
@@ -79,6 +80,7 @@ class Controller(Portable):
         # How seldom its model need be linearised during a hold.
         self.spacing = 0.0
         self._planned_target: tuple[Tensor, Tensor] | None = None
+        self._holdable: Tensor | None = None
 
     @property
     def task(self) -> Task:
@@ -257,6 +259,12 @@ class Controller(Portable):
             with deferred_warnings():
                 self._planned_target = find_equilibrium(self.predictor().matcher, self.objective)[:2]
         return self._planned_target
+
+    def holdable(self) -> Tensor:
+        """Return the range ``(m, 2)`` of the setpoints that it aims at. It stays short of any fold of the equilibria."""
+        if self._holdable is None:
+            self._holdable = holdable(self.predictor().matcher, self.objective, *self.planned_target())
+        return self._holdable.to(self.device)
 
     def horizon(self, belief: Belief, outlook: Outlook) -> np.ndarray:
         """Return how many rows of its outlook each plant's decision looks at. By default only the present one."""

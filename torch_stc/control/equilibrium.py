@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg import solve_discrete_are
 from scipy.optimize import least_squares
 from torch import Tensor
 
@@ -20,6 +21,9 @@ from .quadratic_forms import cost_forms, noticed_errors
 
 # An equilibrium this close to the setpoint, in half-ranges, counts as holding it.
 CLOSE_ENOUGH = 0.02
+# Equilibria whose inputs differ by so many half-ranges lie on different branches. Those are looked for from these
+# unit inputs, and compared at this weight of the input.
+OTHER_BRANCH, OTHER_INPUTS, CHEAP_INPUT = 0.2, (-0.5, 0.0, 0.5), 1e-2
 # A mix of inputs does nothing if it has less than this share of the effect of the strongest.
 REDUNDANT = 3e-3
 # A tangent is flat below this share of the secant over ± so many half-ranges of the input.
@@ -44,10 +48,9 @@ def find_equilibrium(matcher: LocalModel, objective: Objective) -> Linearisation
     """Linearise at the cheapest equilibrium under the typical disturbance. Warn if that is off the setpoint."""
     search = _Search(matcher, objective, matcher.typical_disturbance)
     m = objective.readings
-    nearest = search.solve(search.first_guess, (search.state_rows, None))
+    nearest = search.nearest()
     drift, _, deviation = search.drift(np.concatenate([np.zeros(m), nearest[m:]]))
-    miss = max(search.miss(nearest), np.abs(search.drift(nearest)[0]).max())
-    if miss > CLOSE_ENOUGH and (np.abs(drift) > 3 * deviation).any():
+    if not search.holds(nearest) and (np.abs(drift) > 3 * deviation).any():
         equilibrium = search.local(nearest)
         state, input = (
             ", ".join(f"{entry:.4g}" for entry in part.tolist()) for part in (equilibrium.state[:m], equilibrium.input)
@@ -69,7 +72,7 @@ def disturbed_target(matcher: LocalModel, objective: Objective, disturbance: Ten
     bounds, as it does against a load. Otherwise a cold room would be heated towards where the sun would take it.
     """
     search = _Search(matcher, objective, disturbance)
-    nearest = search.solve(search.first_guess, (search.state_rows, None))
+    nearest = search.nearest()
     cheapest = search.cheapest(nearest)
     return search.in_own_units(cheapest + search.unbounded_step(nearest))
 
@@ -145,6 +148,42 @@ class _Search:
         if objective.error_cost(error) <= objective.error_cost(0 * error):
             return 0.0
         return float(np.linalg.norm(self.state_rows[:, :m] @ (error / scale).cpu().numpy()))
+
+    def nearest(self) -> np.ndarray:
+        """Return the equilibrium that is nearest to the setpoint.
+
+        Hidden states may let several inputs hold it. An unstable plant then rests where it is easiest to control.
+        """
+        n, costs = self.n, (self.state_rows, None)
+        found = self.solve(self.first_guess, costs)
+        if n == self.objective.readings or np.abs(np.linalg.eigvals(self._slopes(found)[:, :n])).max() <= 1:
+            return found
+        starts = (self._hidden_at_rest(np.append(np.zeros(n), np.full(self.p, unit))) for unit in OTHER_INPUTS)
+        others = (self.solve(start, costs) for start in starts if np.abs(start - found)[n:].max() > OTHER_BRANCH)
+        holding = [each for each in others if np.abs(each - found)[n:].max() > OTHER_BRANCH and self.holds(each)]
+        return min([found] * self.holds(found) + holding, key=self._difficulty, default=found)
+
+    def holds(self, point: np.ndarray) -> bool:
+        """Return whether a point is at rest, and as good as at the setpoint."""
+        return max(self.miss(point), np.abs(self.drift(point)[0]).max()) <= CLOSE_ENOUGH
+
+    def _slopes(self, point: np.ndarray) -> np.ndarray:
+        """Return A and B side by side, in half-ranges."""
+        return np.nan_to_num(self.drift(point)[1] * self.drift_unit[:, None]) + np.eye(self.n, self.n + self.p)
+
+    def _difficulty(self, point: np.ndarray) -> float:
+        """Return what LQR pays there for a unit of noise on each state."""
+        (A, B), rows = np.split(self._slopes(point), [self.n], 1), self.state_rows[:, : self.n]
+        try:
+            return np.trace(solve_discrete_are(A, B, rows.T @ rows, CHEAP_INPUT * np.eye(self.p)))
+        except ValueError:
+            return np.inf
+
+    def _hidden_at_rest(self, point: np.ndarray) -> np.ndarray:
+        """Return the point with the hidden states that drift least there, by one step of Gauss and Newton."""
+        hidden, (drift, slope, _) = slice(self.objective.readings, self.n), self.drift(point)
+        point[hidden] = -np.linalg.lstsq(slope[:, hidden], drift, rcond=None)[0].clip(-1.9, 1.9)
+        return point
 
     def cheapest(self, start: np.ndarray) -> np.ndarray:
         """Return the equilibrium that costs least with the input's cost, from one that is best without it."""

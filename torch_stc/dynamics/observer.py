@@ -14,11 +14,13 @@ class Observer(Float64Module):
     """What ``Learner(task, observer=True)`` found out about the plant's sensors. It prints as a summary.
 
     The model's first states are the readings, without their noise. The others are hidden. They have units only
-    if they are those of your equations.
+    if they are those of your equations. Last come the late inputs on their way, one for each step by which their
+    dead time is longer than the shortest.
 
     Attributes:
-        order: The number of states, the readings included.
-        dead_time: The steps by which the plant takes its input late.
+        order: The number of states, the readings included, and the inputs on their way not.
+        dead_times: The steps by which the plant takes each input late.
+        dead_time: The shortest of those.
         noise: The standard deviation of each reading, ``(n,)``.
     """
 
@@ -39,6 +41,7 @@ class Observer(Float64Module):
         tails: float = 1.0,
         drift: float = 0.0,
         tolerance: float = USUAL_TOLERANCE,
+        later: tuple[int, ...] = (),
         **tensors: Tensor,
     ) -> None:
         super().__init__()
@@ -49,12 +52,19 @@ class Observer(Float64Module):
         self.drift = drift
         # The deviation of the logs of the model's gain and speed from those of the plant that it was made of.
         self.tolerance = tolerance
+        # The steps by which each input's dead time is longer than the shortest.
+        self.later = later or (0,) * len(tensors["input_variance"])
         self._register(**tensors)
 
     @property
     def order(self) -> int:
-        return len(self.region)
+        return len(self.region) - sum(self.later)
+
+    @property
+    def dead_times(self) -> tuple[int, ...]:
+        return tuple(self.dead_time + steps for steps in self.later)
 
     def extra_repr(self) -> str:
         noise = ", ".join(f"{entry:.3g}" for entry in self.noise.tolist())
-        return f"order={self.order}, dead_time={self.dead_time}, noise=[{noise}]"
+        late = f"dead_times={self.dead_times}" if any(self.later) else f"dead_time={self.dead_time}"
+        return f"order={self.order}, {late}, noise=[{noise}]"

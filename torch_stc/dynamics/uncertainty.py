@@ -22,6 +22,7 @@ class Uncertainty(Float64Module):
         bent: How many inputs have powers.
         bilinear: How many inputs multiply the state.
         has_events: Whether the data had stretches in which the plant did not follow its logged inputs.
+        columns: The entries of a point that it was identified on, if not all. The others are a delay line's.
         **tensors: As annotated below.
     """
 
@@ -33,14 +34,25 @@ class Uncertainty(Float64Module):
     dead_times: Tensor  # (K,)
     held_out: Tensor  # (folds, n, F): the corrections to the fits without each fold. Empty after an adaptation
 
-    def __init__(self, angles: tuple[int, ...], bent: int, bilinear: int, has_events: bool, **tensors: Tensor) -> None:
+    def __init__(
+        self,
+        angles: tuple[int, ...],
+        bent: int,
+        bilinear: int,
+        has_events: bool,
+        columns: tuple[int, ...] = (),
+        **tensors: Tensor,
+    ) -> None:
         super().__init__()
         self.angles, self.bent, self.bilinear, self.has_events = angles, bent, bilinear, has_events
+        self.columns = columns
         self._register(**tensors)
 
     def features(self, points: Tensor) -> Tensor:
         """Return ``(..., Q, F)`` from (state, input), ``(..., Q, D)``."""
         z, n = wrap(points - self.centre, self.angles) / self.scale, self.draws.shape[1]
+        if self.columns:
+            z, n = z[..., self.columns], n - (z.shape[-1] - len(self.columns))
         powers = torch.stack([z[..., n : n + self.bent] ** power for power in (2, 3)], -1).flatten(-2)
         products = (z[..., n : n + self.bilinear, None] * z[..., None, :n]).flatten(-2)
         rbfs = decay(squared_distances(z / self.rbf_widths, self.rbf_centres / self.rbf_widths))

@@ -55,7 +55,9 @@ def start(count: int, p: int) -> Drift:
 
 def scorer(predictor: Predictor, task: Task) -> Scorer:
     """Return what lets a filter score its readings for the test."""
-    return Scorer(gain_and_speed(predictor.matcher, task), predictor.p + 1, predictor.p, RELATIVE_ERROR)
+    return Scorer(
+        gain_and_speed(predictor.matcher, predictor.observer, task), predictor.p + 1, predictor.p, RELATIVE_ERROR
+    )
 
 
 def tested(drift: Drift, scores: list[Score], tolerance: float) -> Drift:
@@ -104,14 +106,22 @@ def distance(readings: np.ndarray, count: np.ndarray, tolerance: float, of_gains
     return np.where(count > LEFT_OUT, least, 0.0)
 
 
-def gain_and_speed(matcher: LocalModel, task: Task) -> Regressors:
+def gain_and_speed(matcher: LocalModel, observer: Observer | None, task: Task) -> Regressors:
     """Return the regressors of each input's log gain about its mean in the data, and of the log speed."""
-    return partial(_gain_and_speed, matcher.typical_input[: task.sizes[1]], task.angles)
+    return partial(_gain_and_speed, matcher.typical_input[: task.sizes[1]], has_speed(matcher, observer), task.angles)
 
 
-def _gain_and_speed(centre: Tensor, angles: tuple[int, ...], state: Tensor, input: Tensor, step: Step) -> Tensor:
+def has_speed(matcher: LocalModel, observer: Observer | None) -> Tensor:
+    """Return which states ``(n,)`` are the plant's own. An input on its way moves on by a step, whatever changes."""
+    n = len(matcher.noise)
+    return torch.arange(n, device=matcher.device) < (n if observer is None else observer.order)
+
+
+def _gain_and_speed(
+    centre: Tensor, own: Tensor, angles: tuple[int, ...], state: Tensor, input: Tensor, step: Step
+) -> Tensor:
     of_gains = step.jacobian[..., state.shape[1] :] * (input[:, None, : len(centre)] - centre)
-    return torch.cat([of_gains, wrap(step.mean - state, angles)[..., None]], 2)
+    return torch.cat([of_gains, (own * wrap(step.mean - state, angles))[..., None]], 2)
 
 
 def with_observer(predictor: Predictor, task: Task) -> Predictor:

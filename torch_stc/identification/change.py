@@ -21,7 +21,7 @@ from ..dynamics import GPDynamics, Hyperparameters
 from ..dynamics.evidence import maximise_evidence
 from ..dynamics.local_model import Step
 from ..dynamics.regression import pose
-from ..estimation.drift import gain_and_speed
+from ..estimation.drift import gain_and_speed, has_speed
 from ..task import Task
 from ..transitions import Transitions
 
@@ -42,13 +42,14 @@ class Change:
         self._points, self._centre = torch.cat([data.states, data.inputs], 1), model.regression().centre
         matcher = model.reduced()
         jacobian = matcher.at(data.states, data.inputs).jacobian.mean(0)
-        self._couplings = jacobian - identity(self._points)[: self._n]
+        self._own = has_speed(matcher, model.observer)
+        self._couplings = self._own[:, None] * (jacobian - identity(self._points)[: self._n])
         # No linear term holds over a whole turn.
         self._couplings[:, list(model.regression().features.turning)] = 0
         counts = self._p, 1, self._n, self._couplings.numel()
         sizes = jacobian.new_tensor([GAIN, SPEED, OWN_SPEED, COUPLING])
         self._counts, self.deviations = counts, sizes.repeat_interleave(torch.tensor(counts, device=sizes.device))
-        self._gain_and_speed = gain_and_speed(matcher, task)
+        self._gain_and_speed = gain_and_speed(matcher, model.observer, task)
 
     def regressors(self, state: Tensor, input: Tensor, step: Step) -> Tensor:
         """Return the derivatives ``(S, n, q)`` of the next states, for a change that is small."""
@@ -60,7 +61,7 @@ class Change:
         """Return the model after a change ``(q,)`` and an offset ``(p,)``."""
         model, n, p, old = self.model, self._n, self._p, self.model.regression()
         gains, speed, own_speeds, factors = logs.exp().split(self._counts)
-        states, speeds = self._points[:, :n], speed * own_speeds
+        states, speeds = self._points[:, :n], torch.where(self._own, speed * own_speeds, 1.0)
         added = self._centred(self._points) @ ((factors.view_as(self._couplings) - 1) * self._couplings).T
 
         def unscaled(input: Tensor) -> Tensor:

@@ -86,7 +86,7 @@ def descend(
     precision = _prior(structure, sizes)[1]
     if structure.nominal is not None:
         # Otherwise a large correction could make up for a wrong dead time, for free.
-        loss += (precision * found.theta**2)[structure.entries("slope", "input_gain", "shares")].sum() / 2
+        loss += (precision * found.theta**2)[structure.entries("slope", "input_gain", "shares", "coupling")].sum() / 2
     curvature = information + np.diag(precision)
     return Fit(found, sizes, float(loss), curvature, min(damping, FIRST_DAMPING), found)
 
@@ -121,7 +121,7 @@ def _prior(structure: Structure, sizes: np.ndarray) -> tuple[np.ndarray, np.ndar
         "log_load": (np.log(TYPICAL_LOAD if structure.loaded else []), 1.5),
         "shares": (0, DOUBT),
         "bends": (0, TYPICAL_BEND),
-        "coupling": (0, TYPICAL_COUPLING),
+        "coupling": (0, TYPICAL_COUPLING if nominal is None else nominal.deviations_of_couplings()),
         "log_widths": (np.log(TYPICAL_WIDTH - NARROWEST), 1),
         "weights": (0, sizes),
     }

@@ -16,7 +16,7 @@ SETTLING, SETTLING_UNKNOWN = 60, 12
 # The variance of an input that is not known, in half-ranges.
 UNKNOWN_VARIANCE = 1.0
 # A slow filter takes in this share of a reading's error. Its sensors' deviations are raised by one of these factors.
-SLOW_GAIN, NOISE_FACTORS = 0.2, np.geomspace(2, 16, 13)
+SLOW_GAIN, NOISE_FACTORS = 0.1, np.geomspace(2, 32, 17)
 
 
 class Pattern(NamedTuple):
@@ -49,7 +49,7 @@ class Gains(NamedTuple):
 def kalman_gains(structure: Structure, parts: Parts, pattern: Pattern, rounding: np.ndarray) -> Gains:
     """Follow the Riccati recursion of each of P θ. The variances ``rounding`` add to the sensors' noise."""
     m, (flow, input_gain, noise, start) = structure.m, _augmented(structure, parts, parts.noise + rounding)
-    of_input = (input_gain @ input_gain.swapaxes(1, 2))[:, None]
+    of_input, longest = (input_gain @ input_gain.swapaxes(1, 2))[:, None], structure.dead_times.max()
     flow, noise, sensor_noise = flow[:, None], noise[:, None], parts.noise[:, None] + rounding
     covariance, back = np.repeat(start[:, None], pattern.read.shape[1], 1), flow.swapaxes(2, 3).copy()
     gains = np.zeros((len(pattern.read), *covariance.shape[:2], m, covariance.shape[2]))
@@ -57,8 +57,9 @@ def kalman_gains(structure: Structure, parts: Parts, pattern: Pattern, rounding:
     any_read, any_unknown = list(pattern.read.sum((1, 2))), list(pattern.unknown_input.sum(1))
     for step, (read, gain, whitener) in enumerate(zip(pattern.read, gains, whiteners, strict=True)):
         covariance = flow @ covariance @ back + noise
-        if step < structure.dead_time:
-            covariance += parts.scatter[..., None, None] * of_input
+        if step < longest:
+            unlogged = input_gain[:, None] * (step < structure.dead_times)
+            covariance += parts.scatter[..., None, None] * (unlogged @ unlogged.swapaxes(2, 3))
         if any_unknown[step]:
             covariance += UNKNOWN_VARIANCE * pattern.unknown_input[step, :, None, None] * of_input
         if not any_read[step]:

@@ -20,6 +20,7 @@ from ..dynamics.uncertainty import Uncertainty
 from ..exceptions import DataError
 from ..task import Task
 from ..transitions import Transitions
+from .delay_line import DelayLine
 from .descent import Fit
 from .likelihood import NUDGE, nudged
 from .nominal import Knowledge, Nominal
@@ -27,6 +28,7 @@ from .records import Records, Run
 from .search import Search, Shape
 from .selection import Candidate, choose
 from .spread import TYPICAL_HOLD, Spread, laplace_root, spread, step_responses, tolerance
+from .stagger import staggered
 from .structure import FASTEST_LOAD, Dynamics
 
 GP_POINTS = 800
@@ -79,6 +81,10 @@ def identify(
     if isinstance(prior_mean, Knowledge):
         nominal = _with_fitted_parameters(prior_mean, records, task, hint, hidden=observer)
         mean, estimates = prior_mean.function, nominal.equations.estimates
+    elif observer:
+        records = (
+            records.staggered(np.array(earlier.later)) if earlier and effort == "hinted" else staggered(records, hint)
+        )
     search_in = partial(Search, hidden=observer, nominal=nominal)
     if effort == "thorough":
         candidates = choose(records, hint, search_in)
@@ -91,12 +97,16 @@ def identify(
 
     units, inputs, n, dynamics = _Units(task, fit), records.input_box, fit.structure.n, fit.filtered.dynamics
     points = _visited(fit)
-    if fit.structure.bilinear:
+    if fit.structure.bilinear and records.switched:
         points = np.vstack([points, _part_way(points, dynamics, n, records.p)])
     points = points[spread_out(torch.from_numpy(points / (points.std(0) + 1e-9)), GP_POINTS).numpy()]
 
+    wide = units.line.widened(points)
+    states, ordered = np.split(wide, [units.line.size], 1)
+
     def onto(reached: np.ndarray) -> Regression:
-        data = Transitions(units.state(points[:, :n]), inputs.from_unit(_tensor(points[:, n:])), units.state(reached))
+        reached = np.hstack([reached, units.line.after(wide)])
+        data = Transitions(units.state(states), inputs.from_unit(_tensor(ordered)), units.state(reached))
         return pose(data.to(device), mean, task.angle_centres, estimates)
 
     regression = onto(dynamics(points))
@@ -113,7 +123,7 @@ def identify(
             + records.rounding
             + dynamics.input_gain[:, : records.p] ** 2 @ fit.parts.input_variance
         )
-    noise = clean.noise_variances + (units.scale**2 * _tensor(own_noise)).to(device)
+    noise = clean.noise_variances + (units.scale**2 * pad(_tensor(own_noise), (0, len(units.line.inputs)))).to(device)
     kernels = Hyperparameters(clean.lengthscales, clean.signal_variances, noise)
     draws = spread(candidates) if candidates else None
     uncertainty = draws and _uncertainty(candidates[0], draws, units, task).to(device)
@@ -182,13 +192,16 @@ def _part_way(points: np.ndarray, dynamics: Dynamics, n: int, p: int) -> np.ndar
 
 
 class _Units:
-    """From the records' units to the model's states: the readings in their own, then the hidden states."""
+    """From the records' units to the model's states: the readings in their own, the hidden states, and any line."""
 
     def __init__(self, task: Task, fit: Fit) -> None:
         hidden, box = (0, fit.structure.n - fit.structure.m), fit.filtered.records.reading_box
         self.origin, self.scale = pad(task.setpoint + box.centre, hidden), pad(box.half_range, hidden, value=1.0)
         if (nominal := fit.structure.nominal) is not None:
             self.origin, self.scale = nominal.origin[: nominal.n], nominal.scale[: nominal.n]
+        self.line, inputs = DelayLine(fit.structure), fit.filtered.records.input_box
+        self.origin = torch.cat([self.origin, inputs.centre[self.line.inputs]])
+        self.scale = torch.cat([self.scale, inputs.half_range[self.line.inputs]])
 
     def state(self, unit: np.ndarray) -> Tensor:
         count = unit.shape[-1]
@@ -200,13 +213,15 @@ def _uncertainty(chosen: Candidate, draws: Spread, units: _Units, task: Task) ->
     structure, records, dynamics = fit.structure, fit.filtered.records, fit.filtered.dynamics
 
     def corrections(thetas: np.ndarray) -> Tensor:
-        return units.scale[:, None] * _tensor(structure.coefficients(structure.split(thetas)) - dynamics.coefficients)
+        changes = _tensor(structure.coefficients(structure.split(thetas)) - dynamics.coefficients)
+        return units.scale[:, None] * pad(changes, (0, 0, 0, len(units.line.inputs)))
 
     return Uncertainty(
         task.angles,
         structure.p * structure.bent,
         structure.p * structure.bilinear,
         bool(records.unknown_input.any()),
+        tuple(units.line.columns.tolist()) if len(units.line.inputs) else (),
         centre=torch.cat([units.origin, records.input_box.centre]),
         scale=torch.cat([units.scale, records.input_box.half_range]),
         rbf_centres=_tensor(structure.centres),
@@ -218,8 +233,9 @@ def _uncertainty(chosen: Candidate, draws: Spread, units: _Units, task: Task) ->
 
 
 def _observer(fit: Fit, units: _Units, task: Task, buffered: bool) -> Observer:
-    parts, records, m, n, p = fit.parts, fit.filtered.records, fit.structure.m, fit.structure.n, fit.structure.p
-    states, inputs, bounds = units.state(_visited(fit)[:, :n]), records.input_box, Box(task.input_bounds)
+    parts, records, m, n, p = fit.parts, fit.filtered.records, fit.structure.m, units.line.size, fit.structure.p
+    states = units.state(units.line.widened(_visited(fit))[:, :n])
+    inputs, bounds = records.input_box, Box(task.input_bounds)
     low, high = states[:, m:].amin(0), states[:, m:].amax(0)
     middle, half = (low + high) / 2, ROOM * (high - low) / 2 + 1e-3
     nominal = fit.structure.nominal
@@ -233,12 +249,13 @@ def _observer(fit: Fit, units: _Units, task: Task, buffered: bool) -> Observer:
         buffered,
         fit.filtered.tails(),
         _drift(fit) * float((inputs.half_range[:p] / bounds.half_range).max()),
+        later=tuple(records.later.tolist()),
         noise=units.scale[:m] * _tensor(parts.noise + records.rounding + records.deadband**2 / 3).sqrt(),
         input_variance=inputs.half_range[:p] ** 2 * _tensor(parts.input_variance),
         reach=units.state(records.reach.T).T,
         region=torch.cat([task.state_bounds, hidden_bounds]),
         earlier_input=bounds.clip(inputs.centre[:p] + inputs.half_range[:p] * _tensor(parts.earlier)),
-        start=units.state(np.concatenate([records.readings[0].mean(0), parts.start])),
+        start=units.state(np.concatenate([records.readings[0].mean(0), parts.start, parts.earlier[units.line.inputs]])),
         start_covariance=torch.diag(start_deviation**2),
         typical=states.mean(0),
         typical_covariance=states.T.cov().reshape(n, n) + torch.diag(1e-3 * units.scale).square(),

@@ -61,9 +61,9 @@ class Filtered:
             tables,
             (table[0].take(records.pattern.places, 2) for table in tables),
         )
-        self._before_the_run = records.ages < structure.dead_time
+        self._before_the_run = records.ages[:, None] < structure.dead_times
         self.inputs = records.in_order(records.acting(structure.dead_time))
-        self.inputs[self._before_the_run, : structure.p] = self._parts.earlier
+        np.copyto(self.inputs[:, : structure.p], self._parts.earlier, where=self._before_the_run)
 
         self.states = np.zeros((len(records.ages), self._gains.shape[1])) if guess is None else guess
         if guess is None and structure.nominal is not None:
@@ -179,7 +179,7 @@ class Filtered:
             (part[1:] - part[0]) / NUDGE for part in (structure.coefficients(parts), structure.cycle(parts))
         )
         direct = np.tensordot(by_coefficients, self._features, (2, 1))
-        direct[places.earlier] += self._jacobians[..., n : n + structure.p].T * self._before_the_run
+        direct[places.earlier] += self._jacobians[..., n : n + structure.p].T * self._before_the_run.T[:, None]
         if structure.nominal is not None:
             direct[places.shares] += structure.nominal.by_shares(self.points, self._parts.shares)
         if len(structure.centres):

@@ -62,6 +62,9 @@ class Nominal:
         nudged = NUDGE**0.5 * np.eye(self.count + 1, self.count, -1)
         slopes = np.array([self.jacobians(points, shares).mean(0) for shares in nudged])
         self._slopes, self._by_shares = slopes[0], (slopes[1:] - slopes[0]) / NUDGE**0.5
+        units = np.eye(points.shape[1])[self.n : self.n + task.sizes[1]] / 2
+        ends = [[self.jacobians(points + side * unit, nudged[0]).mean(0) for side in (-1, 1)] for unit in units]
+        self._couplings = np.nan_to_num(np.diff(ends, axis=1)[:, 0, :, : self.n].swapaxes(1, 2))
 
     def slopes(self, shares: np.ndarray) -> np.ndarray:
         """Return its mean slopes ``(..., n, D)``, to first order in the shares ``(..., q)``."""
@@ -72,6 +75,10 @@ class Nominal:
         largest = np.abs(self._slopes).max(1, keepdims=True) + 1e-6
         sizes = np.hstack([np.abs(self._slopes) + UNFORESEEN * largest, largest])
         return sizes * (NO_DOUBT if self.count else DOUBT)
+
+    def deviations_of_couplings(self) -> np.ndarray:
+        """Return the same for each product of an input and a state, ``(p, n, n)``. None appears where there is none."""
+        return NO_DOUBT * DOUBT + np.abs(self._couplings) * (NO_DOUBT if self.count else 2 * DOUBT)
 
     @torch.no_grad()
     def change(self, points: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -24,7 +24,8 @@ DENSE_SHARE, MOST_STRETCH = 0.9, 3.0
 # A sensor is taken to saturate at its extreme if it stayed exactly there for so many steps in a row.
 SATURATED_STEPS = 8
 # In half-ranges from the middle of the bounds: a run that ends beyond the second is cut where it passed the first.
-INSIDE, ESCAPED = 1.1, 2.0
+# If that is most of it, the bounds may only be too narrow, unless it ends beyond the third.
+INSIDE, ESCAPED, LOST = 1.1, 2.0, 5.0
 
 
 class Run(NamedTuple):
@@ -44,6 +45,7 @@ class Records:
         input_box: That of the inputs and the disturbances.
         readings: ``(T + 1, E, m)``.
         inputs: With the d disturbances, ``(T, E, p + d)``.
+        later: The steps by which each chosen one has been moved there, ``(p,)``.
         lengths: ``(E,)``.
         running: How many runs have each step, ``(T,)``.
         sparse: Whether so many readings are missing that the filter must allow for it.
@@ -78,6 +80,7 @@ class Records:
         self.lengths = np.array([len(each) for each in inputs])
         self.readings = _padded([self.reading_box.to_unit(each) for each in errors], torch.nan)
         self.inputs = _padded([self.input_box.to_unit(each) for each in inputs], 0.0)
+        self.later = np.zeros(self.p, int)
         self.present = np.arange(len(self.inputs))[:, None] < self.lengths
         self.running = self.present.sum(1)
         levels = task.input_levels or (None,) * self.p
@@ -107,10 +110,18 @@ class Records:
         """Return ``(N, ...)`` from ``(T, E, ...)``."""
         return table[self.ages, self._runs]
 
-    def acting(self, dead_time: int) -> np.ndarray:
+    def acting(self, dead_times: np.ndarray | int) -> np.ndarray:
         """Return the inputs ``(T, E, p + d)`` that act at each step. Zero stands for those from before a run."""
-        late = np.pad(self.inputs[..., : self.p], ((dead_time, 0), (0, 0), (0, 0)))[: len(self.inputs)]
-        return np.concatenate([late, self.inputs[..., self.p :]], 2)
+        acting = self.inputs.copy()
+        for index, steps in enumerate(np.broadcast_to(dead_times, self.p)):
+            acting[..., index] = np.pad(self.inputs[..., index], ((steps, 0), (0, 0)))[: len(acting)]
+        return acting
+
+    def staggered(self, later: np.ndarray) -> Records:
+        """Return the same records with each input so many steps ``(p,)`` later, so that one dead time suits all."""
+        records = copy.copy(self)
+        records.inputs, records.later = self.acting(later), later
+        return records
 
     def with_unknown_inputs(self, steps: np.ndarray) -> Records:
         """Return the same records, in which the inputs of some steps ``(N,)`` were not those that were logged."""
@@ -180,7 +191,7 @@ def _without_escape(run: Run, task: Task) -> Run:
     box = Box(task.state_bounds)
     outside = box.to_unit(wrap_around(run.readings.cpu(), box.centre, task.angles)).abs().nan_to_num(0).amax(1)
     inside = (outside <= INSIDE).nonzero()[:, 0]
-    if outside[-1] <= ESCAPED or not len(inside) or inside[-1] < len(run.inputs) / 2:
+    if not inside.any() or outside[-1] <= (LOST if inside[-1] < len(run.inputs) / 2 else ESCAPED):
         return run
     return Run(run.readings[: inside[-1] + 1], run.inputs[: inside[-1]])
 

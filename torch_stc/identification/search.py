@@ -49,7 +49,9 @@ class Search:
         self._hopeless = max(HOPELESS * records.counted.sum(), LEAST_HOPELESS)
         self._lowest = records.m if nominal is None else nominal.n
         self._highest = records.m + MOST_HIDDEN * hidden if nominal is None else nominal.n
-        self._most_dead_time = min(MOST_DEAD_TIME, int(records.lengths[0]) // 5) * hidden
+        self._most_dead_time = most_dead_time(records) * hidden
+        readings_each = SPARSE_READINGS_PER_CENTRE if records.sparse else READINGS_PER_CENTRE
+        self._centres = min(MOST_CENTRES, len(records) // readings_each)
         if records.sparse:
             filled, self._dead_time = bridged(records, self._most_dead_time)
             self._guessed_from = [filled, interpolated(records)]
@@ -124,9 +126,15 @@ class Search:
             if not 0 <= dead_time <= self._most_dead_time:
                 continue
             linear = self._linear(Shape(fit.structure.n, dead_time, fit.structure.loaded))
-            refit = self._with_bends if fit.structure.bent else self._with_rbfs
-            fits.append(linear if fit.structure.is_linear else refit(linear, THOROUGH_ROUNDS))
+            fits.append(self._of_the_same_kind(fit.structure, linear))
         return fits
+
+    def _of_the_same_kind(self, structure: Structure, linear: Fit) -> Fit:
+        if structure.bent:
+            return self._with_bends(linear, THOROUGH_ROUNDS)
+        if len(structure.centres):
+            return self._with_rbfs(linear, THOROUGH_ROUNDS)
+        return self._with_products(linear, THOROUGH_ROUNDS) if structure.bilinear else linear
 
     def _first_shape(self, hint: Shape | None) -> Shape:
         shapes = [Shape(self._lowest, 0), Shape(min(self._lowest + 1, self._highest), self._dead_time)]
@@ -145,7 +153,7 @@ class Search:
 
     def _kinds(self, shape: Shape, rounds: int) -> list[Fit]:
         linear = self._linear(shape)
-        return [linear, self._with_bends(linear, rounds), self._with_rbfs(linear, rounds)]
+        return [linear, *(term(linear, rounds) for term in (self._with_bends, self._with_products, self._with_rbfs))]
 
     def _climb(self, shapes: list[Shape], orders: tuple[int, ...] = (0, 1, -1)) -> Shape:
         """Return the shape at which no neighbour scores better. A state may take the place of a step of dead time."""
@@ -193,24 +201,29 @@ class Search:
 
     def _with_bends(self, linear: Fit, rounds: int) -> Fit:
         """Let each input be bent, unless one was only on or off, or equations say how it acts."""
-        too_few = len(self.records) < LEAST_CENTRES * READINGS_PER_CENTRE
-        if self.records.switched or too_few or self._nominal or not np.isfinite(linear.loss):
+        if self.records.switched or self._nominal or not self._may_curve(linear):
             return linear
         theta = linear.parts._replace(bends=np.zeros((self.records.p, 2))).flat()
         start = Filtered(linear.structure._replace(bent=True), theta, self.records, linear.filtered.states)
         return descend(start, linear.sizes, min(rounds, QUICK_ROUNDS))
 
+    def _with_products(self, linear: Fit, rounds: int) -> Fit:
+        """Let each input multiply the state."""
+        if linear.structure.bilinear or not self._may_curve(linear):
+            return linear
+        structure = linear.structure._replace(bilinear=True)
+        theta = linear.parts._replace(coupling=np.zeros((structure.p, structure.n, structure.n))).flat()
+        return descend(Filtered(structure, theta, self.records, linear.filtered.states), linear.sizes, rounds)
+
+    def _may_curve(self, linear: Fit) -> bool:
+        return self._centres >= LEAST_CENTRES and bool(np.isfinite(linear.loss))
+
     def _with_rbfs(self, linear: Fit, rounds: int) -> Fit:
         """Add radial basis functions where the data lie, and fit everything again."""
-        readings_each = SPARSE_READINGS_PER_CENTRE if self.records.sparse else READINGS_PER_CENTRE
-        count, points = min(MOST_CENTRES, len(self.records) // readings_each), linear.filtered.points
-        if count < LEAST_CENTRES or not np.isfinite(linear.loss):
-            return linear
         # An on-off input drives the plant around the states at which it will rest. RBFs would be a guess there.
-        if self.records.switched:
-            structure = linear.structure._replace(bilinear=True)
-            theta = linear.parts._replace(coupling=np.zeros((structure.p, structure.n, structure.n))).flat()
-            return descend(Filtered(structure, theta, self.records, linear.filtered.states), linear.sizes, rounds)
+        if self.records.switched or not self._may_curve(linear):
+            return linear
+        count, points = self._centres, linear.filtered.points
         spread = points.std(0) + 1e-6
         centres = points[spread_out(torch.from_numpy(points / spread), count).numpy()]
         structure, n = linear.structure._replace(centres=centres, spread=spread), linear.structure.n
@@ -228,12 +241,16 @@ class Search:
         """Return minus the log of its evidence, by BIC, and the prices of its shape."""
         structure, count = fit.structure, self.records.counted.sum()
         numbers = len(fit.theta) - fit.parts.weights.size
-        price = LIKELIHOOD_PER_STATE * count * (structure.n + structure.loaded)
+        price = LIKELIHOOD_PER_STATE * count * (structure.n + structure.loaded + np.count_nonzero(structure.later))
         if self.records.sparse:
             price += SPARSE_DELAY_PRICE * structure.dead_time + INVERSE_PRICE * _inverse_share(fit)
         else:
             price += DELAY_PRICE * structure.dead_time
         return fit.loss + numbers * np.log(count) / 2 + price
+
+
+def most_dead_time(records: Records) -> int:
+    return min(MOST_DEAD_TIME, int(records.lengths[0]) // 5)
 
 
 def _inverse_share(fit: Fit) -> float:

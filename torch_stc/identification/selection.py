@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,29 +43,40 @@ def choose(records: Records, hint: Shape | None, search_in: Callable[[Records], 
 
 
 def _ranked(search: Search, hint: Shape | None) -> list[Candidate]:
-    count, candidates, forecasts = search.records.counted.sum(), [], dict[tuple[int, ...], HeldOut]()
+    count, candidates, forecasts = search.records.counted.sum(), [], dict[Hashable, HeldOut]()
 
     def penalty(fit: Fit) -> float:
-        structure = fit.structure
-        price = STATE_PRICE * structure.n + LOAD_PRICE * structure.loaded + NONLINEAR_PRICE * (not structure.is_linear)
-        return search.score(fit) / count + price
+        return search.score(fit) / count + _price(fit)
 
     first, *others = sorted(search.finalists(hint), key=penalty)
     horizon = forecast_horizon(first)
     for fit in (first, *others):
         # Forecasts hardly tell dead times apart, so the most probable one's stand for the others.
-        kind = fit.structure.n, fit.structure.loaded, fit.structure.bent, fit.structure.is_linear
+        kind = tuple(fit.structure.shapes)
         is_idle = not fit.structure.is_linear and search.score(fit) > search.score(search.linear_kin(fit))
         if kind not in forecasts and (fit is first or not (is_idle or penalty(fit) > penalty(first) + HOPELESS)):
             forecasts[kind] = held_out(fit, horizon)
         if kind in forecasts:
             candidates.append(Candidate(fit, forecasts[kind], penalty(fit) + forecasts[kind].log_error()))
 
-    best, *rivals = sorted(candidates, key=lambda each: each.score)
-    if (
-        len(best.fit.structure.centres)
-        and best.fit.filtered.tails() > HEAVY_TAILS
-        and (slow := search.under_slow_gains(best.fit))
-    ):
-        best = Candidate(slow, held_out(slow, horizon), best.score)
-    return [best, *rivals]
+    ranked = sorted(candidates, key=lambda each: each.score)
+    return [_for_longer_predictions(search, ranked, horizon), *ranked[1:]]
+
+
+def _for_longer_predictions(search: Search, ranked: list[Candidate], horizon: int) -> Candidate:
+    """Return the best candidate, fitted under a slow filter if it cannot be the plant.
+
+    A load follows such a misfit from step to step, and so wins in evidence without being real. Only forecasts decide.
+    """
+    best = ranked[0]
+    if not len(best.fit.structure.centres) or best.fit.filtered.tails() <= HEAVY_TAILS:
+        return best
+    unloaded = [each.fit for each in ranked if len(each.fit.structure.centres) and not each.fit.structure.loaded]
+    slow = map(search.under_slow_gains, [best.fit, *unloaded[: best.fit.structure.loaded]])
+    refitted = [Candidate(fit, held_out(fit, horizon), best.score) for fit in slow if fit is not None]
+    return min(refitted, key=lambda each: each.held_out.log_error() + _price(each.fit), default=best)
+
+
+def _price(fit: Fit) -> float:
+    structure = fit.structure
+    return STATE_PRICE * structure.n + LOAD_PRICE * structure.loaded + NONLINEAR_PRICE * (not structure.is_linear)

@@ -6,17 +6,17 @@ numbers unique. So only the m states without a child, the *ends*, have dynamics 
     parent' = parent + pace × child + B u
     end'    = end + (x, 1) · slope + B u + Σ_k weight_k rbf_k(x, u)
 
-Here u has the p chosen inputs and then the d measured disturbances. Only the former have dead time, noise and a load.
+Here u has the p chosen inputs and then the d measured disturbances. Only the former have dead times, noise and a load.
 
-An input that was only on or off gets a bilinear term u N x in place of the RBFs. An open valve also makes its
-radiator quicker, and that difference tells what the valve does half open.
+A bilinear term u N x may take the place of the RBFs, for an input whose effect depends on the state. It acts on the
+parents too. An open valve also makes its radiator quicker, and that difference tells what the valve does half open.
 
 A valve is often the only nonlinearity. For that, each input may be bent by its square and its cube before it acts.
 
 A slow load may add to each input. It is the first of a pair that turns at a fitted frequency and is driven by noise,
 so it covers a daily cycle as well as a random walk. Otherwise hidden states would have to stand in for it.
 
-Under a user's equations every state is an end. Their change is added, so the slopes and B only correct them.
+Under a user's equations every state is an end. Their change is added, so the slopes, B and N only correct them.
 """
 
 from __future__ import annotations
@@ -85,7 +85,7 @@ class Structure(NamedTuple):
 
     m: int
     p: int
-    dead_time: int
+    dead_time: int  # the shortest
     parents: tuple[int, ...]  # of each hidden state
     paces: np.ndarray  # (n − m,): chosen so that the hidden states vary by about 1
     centres: np.ndarray  # (K, n + p + d)
@@ -94,6 +94,7 @@ class Structure(NamedTuple):
     bilinear: bool = False
     bent: bool = False
     nominal: Nominal | None = None
+    later: np.ndarray | int = 0  # (p,): the steps by which each input's dead time is longer
 
     @property
     def n(self) -> int:
@@ -102,6 +103,10 @@ class Structure(NamedTuple):
     @property
     def d(self) -> int:
         return len(self.spread) - self.n - self.p
+
+    @property
+    def dead_times(self) -> np.ndarray:
+        return np.full(self.p, self.dead_time) + self.later
 
     @property
     def ends(self) -> list[int]:
@@ -118,7 +123,8 @@ class Structure(NamedTuple):
 
     @property
     def is_linear(self) -> bool:
-        return not (self.bent or self.bilinear or len(self.centres))
+        """Whether it has no terms beyond the plainest model's. Under equations, that has the products."""
+        return not (self.bent or (self.bilinear and self.nominal is None) or len(self.centres))
 
     def entries(self, *names: str) -> np.ndarray:
         """Return which entries of θ belong to some of the ``Parts``."""

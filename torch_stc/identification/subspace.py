@@ -6,6 +6,8 @@ are a state, also in closed loop.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .nominal import Nominal
@@ -23,15 +25,28 @@ LEAST_SPARSE_MISFIT = 5e-3
 
 def guess_dead_time(records: Records, most: int) -> int:
     """Return the delay at which a few inputs add most to what the earlier readings predict."""
+    return min(range(most + 1), key=_misfit_by_dead_time(records))
+
+
+def guess_dead_times(records: Records, most: int) -> np.ndarray:
+    """Return the same for each input, ``(p,)``. One after another is moved, twice over."""
+    dead_times, misfit = np.full(records.p, guess_dead_time(records, most)), _misfit_by_dead_time(records)
+    for moved in np.tile(np.eye(records.p, dtype=bool), (2, 1)):
+        dead_times = min((np.where(moved, steps, dead_times) for steps in range(most + 1)), key=misfit)
+    return dead_times
+
+
+def _misfit_by_dead_time(records: Records) -> Callable[[np.ndarray | int], float]:
     lags = min(_lags(records, 1, 0), 6)
     rows = _rows(records, lags - 1)
     past, target = lagged(records.filled[:-1], lags)[rows], records.filled[1:][rows]
-    misfits = []
-    for dead_time in range(most + 1):
-        inputs = lagged(records.acting(dead_time), min(lags, 2))[rows]
+
+    def misfit(dead_times: np.ndarray | int) -> float:
+        inputs = lagged(records.acting(dead_times), min(lags, 2))[rows]
         residuals = _regress(np.hstack([past, inputs]), target)[1]
-        misfits.append(np.log(residuals.var(0) + LEAST_NOISE**2).sum())
-    return int(np.argmin(misfits))
+        return np.log(residuals.var(0) + LEAST_NOISE**2).sum()
+
+    return misfit
 
 
 def guess_model(records: Records, order: int, dead_time: int) -> tuple[Structure, np.ndarray]:
@@ -81,14 +96,14 @@ def guess_model(records: Records, order: int, dead_time: int) -> tuple[Structure
         log_widths=np.zeros(0),
         weights=np.zeros((0, m)),
     )
-    return structure, parts.flat()
+    return structure._replace(later=records.later), parts.flat()
 
 
 def uncorrected(records: Records, nominal: Nominal, dead_time: int) -> tuple[Structure, np.ndarray]:
     """Return the structure and θ of a user's equations as they are, with noise as for a linear model."""
     plain, theta = guess_model(records, records.m, dead_time)
     size, noises = nominal.n + records.p + records.d, plain.split(theta)
-    structure = plain._replace(centres=np.zeros((0, size)), spread=np.ones(size), nominal=nominal)
+    structure = plain._replace(centres=np.zeros((0, size)), spread=np.ones(size), bilinear=True, nominal=nominal)
     parts = Parts._make(map(np.zeros, structure.shapes))._replace(
         log_process_noise=np.full(nominal.n, noises.log_process_noise.mean()),
         log_input_noise=noises.log_input_noise,

@@ -11,7 +11,9 @@ from torch import Tensor
 from ..._core.batches import on_host, on_rows
 from ...bands import beyond
 from ...estimation import Belief
+from ...exceptions import SetpointWarning, warn
 from ..link import Link
+from ..outlook import Outlook
 from ..rules.fallback import CALM_STEPS
 from ..situation import Situation
 from .cautions import caution
@@ -31,6 +33,8 @@ def decide(
     outlook = state.outlook.after(0 if tracker is None else tracker.estimator.lag)
     # An input is paid for when it reaches the plant, before any dead time.
     outlook = outlook._replace(prices=state.outlook.prices.after(runtime.task.delay))
+    if outlook.setpoints.counts.any() and controller.matcher is not None:
+        outlook = _short_of_folds(runtime, outlook)
     horizon = controller.horizon(belief, outlook)
     seen, target = outlook.until(horizon), None
     if outlook.setpoints.counts.any() or runtime.task.sizes[2]:
@@ -54,6 +58,22 @@ def decide(
     # After what may have been a spike, look again soon.
     spiked = tracker.filter.spiked(state.estimate.filter)
     return state._replace(order=state.order._replace(hold=np.where(spiked, state.order.min_hold, hold)))
+
+
+def _short_of_folds(runtime: Runtime, outlook: Outlook) -> Outlook:
+    """Return the outlook with setpoints that the plant can be held at."""
+    given = outlook.setpoints.values
+    aims = given.clamp(*runtime.controller.holdable().T)
+    if runtime.warns:
+        for index in np.flatnonzero(on_host(aims != given).any((0, 1))).tolist():
+            low, high = runtime.controller.holdable()[index].tolist()
+            warn(
+                SetpointWarning(
+                    f"by the learned model, {runtime.task.describe_state(index)} can be held safely only from "
+                    f"{low:.4g} to {high:.4g}, so the controller aims no farther; move the setpoint"
+                )
+            )
+    return outlook._replace(setpoints=outlook.setpoints._replace(values=aims))
 
 
 def _supervised(
