@@ -1,4 +1,4 @@
-"""Forecast four public logs of real hardware, beside a linear ARX model. docs/results.md says where they are."""
+"""Forecast five public logs of real hardware, beside a linear ARX model. docs/results.md says where they are."""
 
 import numpy as np
 
@@ -20,6 +20,16 @@ FORECASTS = Table(
     Column("Free run", ".3f", LOWER, 0.1),
     Column("ARX's free run", ".3f"),
 )
+TRIMMED = Table(
+    "trimmed logs",
+    "Log",
+    Column("Records", ".0f", summary=sum),
+    Column("Best free run", ".2f", summary=min),
+    Column("Median", ".2f", LOWER, 0.1, summary=np.median),
+    Column("Worst", ".2f", LOWER, 0.1, summary=max),
+)
+# The most rows that are left out at either end.
+MOST_TRIMMED = 10
 
 
 def cascaded_tanks(folder):
@@ -42,10 +52,15 @@ def building(folder):
     return log.take(slice(2 * len(log) // 3)), log.take(slice(2 * len(log) // 3, None))
 
 
-# The reader of a training and a test record, and the task, unless the training record gives the bounds.
+def generator(folder):
+    log = stc.Transitions.read_csv(folder / "generator.csv", states=["y"], inputs=["u"])
+    return log.take(slice(499)), log.take(slice(500, None))
+
+
+# The reader of a training and a test record, and the task.
 LOGS = {
     "Cascaded Tanks": (cascaded_tanks, stc.Task([(0, 10)], [(0, 7)], setpoint=[5])),
-    "Cascaded Tanks, within the record's range": (cascaded_tanks, None),
+    "generator": (generator, stc.Task([(0, 6000)], [(0, 5)], setpoint=[4500], input_levels=[[0, 5]])),
     "hair dryer": (hair_dryer, stc.Task([(3, 7)], [(3, 7)], setpoint=[5])),
     "building": (building, stc.Task([(14, 22)], [(0, 160)], setpoint=[19], disturbance_bounds=[(0, 14)])),
     "TCLab": (
@@ -106,18 +121,24 @@ def _rms(values):
     return float(np.sqrt(np.mean(values**2)))
 
 
-def within_its_range(log):
-    readings, inputs = series(log)
-    bounds = (np.column_stack([signal.min(0), signal.max(0)]) for signal in (readings, inputs))
-    return stc.Task(*bounds, setpoint=readings.mean(0))
-
-
 def one_log(trial):
     read, task = LOGS[trial.case]
     train, test = read(trial.logs)
-    learner = stc.Learner(task or within_its_range(train), observer=True, seed=trial.seed).fit(train)
+    learner = stc.Learner(task, observer=True, seed=trial.seed).fit(train)
     observer = learner.observer
     yield FORECASTS.row(trial.case, observer.order, observer.dead_time, *errors(learner, ARX(train), test))
 
 
-BENCHMARKS = [Benchmark(one_log, list(LOGS), seeds=[0], needs_logs=True)]
+def trimmed_log(trial):
+    read, task = LOGS[trial.case]
+    (train, test), (first, last) = read(trial.logs), np.random.default_rng(trial.seed).integers(0, MOST_TRIMMED + 1, 2)
+    learner = stc.Learner(task, observer=True, seed=trial.seed).fit(train.take(slice(first, len(train) - last)))
+    readings, inputs = series(test)
+    error = _rms(learner.forecast(readings[:FREE_KNOWN], inputs).mean.numpy() - readings[FREE_KNOWN:])
+    yield TRIMMED.row(trial.case, 1, error, error, error)
+
+
+BENCHMARKS = [
+    Benchmark(one_log, list(LOGS), seeds=[0], needs_logs=True),
+    Benchmark(trimmed_log, ["Cascaded Tanks"], seeds=range(10), needs_logs=True),
+]

@@ -13,8 +13,10 @@ from .support.yardsticks import best_periodic, measure, true_linearisation
 
 FEW, MANY, TESTED, STARTS = 12, 200, 500, 200
 EQUATIONS = {"Pendulum": researched.pendulum, "CartPole": researched.cart_pole, "TwoTanks": researched.two_tanks}
+ALL_OVER = "the same, with data from all over the bounds"
 CERTIFIED = {
     "pendulum with too little torque": researched.weak_pendulum(),
+    ALL_OVER: researched.weak_pendulum(),
     "CartPole": EXAMPLES["CartPole"],
     "levitation": OTHERS["levitation"],
     "Pendulum, noise 0.02": NOISY["Pendulum, noise 0.02"],
@@ -73,6 +75,8 @@ def certificate(trial):
     learner = stc.Learner(case.task, seed=trial.seed)
     for episodes in (1, 9):
         learner.learn(case.plant(), episodes=episodes, steps=case.steps, progress=False)
+        if trial.case == ALL_OVER and found:
+            learner.fit(random_transitions(researched.pendulum, case.task, MANY, trial.seed))
         found.append(stc.certify(learner.model, learner.controller))
     early, claim = found
     options = {"runs": STARTS, "steps": claim.steps, "seed": trial.seed, "progress": False}

@@ -13,6 +13,7 @@ PARTS = (
     "stores",
     "trust",
     "verdicts",
+    "hard",
     "poles",
     "field",
     "rigs",

@@ -135,13 +135,19 @@ def column(random):
 
 def saddle(random):
     """It is unstable, and the input's effect depends on both states. Near rest it cannot move the stable mode."""
-    w, share = between(random, 0.04, 0.1), random.uniform(0.5, 0.8)
+    return Dynamics(saddle_rate(*saddle_parameters(random)), 2, 1, 0.05, 0)
 
+
+def saddle_parameters(random):
+    return between(random, 0.04, 0.1), random.uniform(0.5, 0.8)
+
+
+def saddle_rate(w, share):
     def rate(x, u, load):
         push = 2 * (u[0] + load[0])
         return [w * (x[1] + push * (share + (1 - share) * x[0])), w * (x[0] + push * (share - 3 * (1 - share) * x[1]))]
 
-    return Dynamics(rate, 2, 1, 0.05, 0)
+    return rate
 
 
 def crane(random):

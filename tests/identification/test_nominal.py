@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from gpytorch.kernels import MaternKernel
 
 import torch_stc as stc
 from experiments.support.compiled import Compiled
-from tests.helpers import QUICK, hasty_distilling, needs, same_decisions
+from tests.helpers import QUICK, hasty_distilling, matern, needs, same_decisions
 from torch_stc.identification.identify import nominal_in
 from torch_stc.identification.likelihood import Filtered
 from torch_stc.identification.nominal import Knowledge
@@ -55,8 +56,8 @@ def kettle_task(**changes):
     return stc.Task([(15, 85)], [(0, 100)], setpoint=[50], max_hold=20, **changes)
 
 
-def new_learner(equations, **changes):
-    options = {"observer": True, "prior_mean": equations, "hidden_bounds": BLOCK}
+def new_learner(equations, kernel=None, **changes):
+    options = {"observer": True, "prior_mean": equations, "hidden_bounds": BLOCK, "kernel": kernel}
     return stc.Learner(kettle_task(**changes), planner=QUICK, seed=0, **options)
 
 
@@ -118,11 +119,13 @@ def test_fixed_equations_are_corrected_in_episodes_with_windows_limits_and_a_lin
 
 
 @pytest.mark.slow
-def test_it_adapts_and_still_loads(tmp_path):
-    learner = new_learner(Kettle()).fit(Rig().log())
+def test_it_adapts_with_a_kernel_and_still_loads(tmp_path):
+    learner = new_learner(Kettle(), matern).fit(Rig().log())
     assert learner.adapt(Rig(power=1.7, seed=1).log(300)).adaptation.taken
     learner.save(tmp_path / "kettle.pt")
-    assert late_error(stc.Learner.load(tmp_path / "kettle.pt", prior_mean=Kettle()).controller, power=1.7) < 0.5
+    loaded = stc.Learner.load(tmp_path / "kettle.pt", prior_mean=Kettle(), kernel=matern)
+    assert all(isinstance(gp.covar_module.base_kernel, MaternKernel) for gp in loaded.model.gps)
+    assert late_error(loaded.controller, power=1.7) < 0.5
 
 
 @needs("cc")

@@ -9,7 +9,9 @@ from experiments.support.homes import DAY, Den, HeatPump
 from tests.helpers import QUICK, Oven, oven_log
 from torch_stc.identification.dataset import Dataset
 from torch_stc.identification.events import find_events
-from torch_stc.identification.records import Records
+from torch_stc.identification.records import Records, Run
+from torch_stc.identification.search import Search
+from torch_stc.identification.selection import choose
 
 
 def records_of(log, task):
@@ -99,3 +101,25 @@ def test_the_curve_of_a_valve_is_found_through_the_noise():
     learner = fitted(task, stc.Transitions.from_series(readings, valves))
     ends = [learner.forecast(readings[:30], np.r_[valves[:29], [valve] * 80]).mean[-1, 0] for valve in (0.2, 0.5, 0.9)]
     assert ends == pytest.approx([0.04, 0.25, 0.81], abs=0.04)
+
+
+def test_an_input_whose_effect_depends_on_the_state_is_no_outage():
+    random, state, rows = np.random.default_rng(0), np.zeros(2), []
+    for input in random.integers(2, size=400).astype(float):
+        rows.append([state[0] + random.normal(0, 0.005), input])
+        state = state + [
+            0.4 * state[1] * (1 - input) + 0.5 * input * (1 - state[0]),
+            -0.5 * state[1] - 0.25 * (1 - input),
+        ]
+    readings, inputs = torch.tensor(rows).split(1, 1)
+    task = stc.Task([(-1, 1)], [(0, 1)], setpoint=[0.7], input_levels=[[0, 1]])
+    fit, held_out, _ = choose(Records([Run(readings, inputs[:-1])], task), None, Search)[0]
+    assert fit.structure.bilinear
+    assert not fit.filtered.records.unknown_input.any()
+    assert np.nanmean(held_out.misses[9] ** 2) ** 0.5 < 0.02
+
+
+def test_a_plant_that_was_lost_early_is_fitted_on_the_steps_before():
+    readings = torch.cat([torch.linspace(-0.5, 0.5, 100), torch.linspace(1.5, 20, 10), torch.full((500,), 20.0)])
+    run = Run(readings.double()[:, None], torch.rand(609, 1, generator=torch.Generator().manual_seed(0)).double())
+    assert len(Records([run], stc.Task([(-1, 1)], [(0, 1)]))) == 99

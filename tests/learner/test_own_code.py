@@ -97,18 +97,14 @@ def test_a_distilled_copy_and_its_c_need_no_code(learner, tmp_path, monkeypatch)
         assert c(state, elapsed=2)[0].item() == pytest.approx(python(state, elapsed=2)[0].item(), abs=1e-3)
 
 
-def test_identification_refuses_a_kernel_with_the_reason(task):
-    with pytest.raises(ValueError, match="kernel does not work with observer=True"):
-        stc.Learner(task, observer=True, kernel=matern)
-    with pytest.raises(ValueError, match="sparse=True"):
-        stc.Learner(task, kernel=matern).learn(PLANT, sparse=True)
-    with pytest.raises(stc.DataError, match="gaps between them"):
-        stc.Learner(heater_task(), kernel=matern).fit(sparse_log(Heater(), 40))
+def test_an_observer_refuses_a_kernel_for_each_state(task):
+    with pytest.raises(ValueError, match="give one kernel for all"):
+        stc.Learner(task, observer=True, kernel=[matern, matern])
 
 
 @pytest.mark.slow
-def test_a_sparse_log_corrects_equations():
-    learner = stc.Learner(heater_task(), planner=QUICK, prior_mean=lambda x, u: heater_step(x, 1.15 * u))
+def test_a_sparse_log_corrects_equations_under_a_kernel():
+    learner = stc.Learner(heater_task(), planner=QUICK, kernel=matern, prior_mean=lambda x, u: heater_step(x, 1.15 * u))
     model = learner.fit(sparse_log(Heater(), 40)).model
     assert model.predict([45.0], [80.0]).mean.item() == pytest.approx(heater_step(45, 80), abs=0.02)
 

@@ -233,6 +233,15 @@ def test_version_13_keeps_its_decisions_its_fitted_parameters_and_its_best_episo
     assert (len(learner.transitions), learner.pack()["proven"]["rate"] > 0) == (80, True)
 
 
+def test_version_14_keeps_its_decisions_and_each_inputs_dead_time():
+    expected = json.loads((DATA / "v14" / "decisions.json").read_text())
+    controller = stc.Controller.load(DATA / "v14" / "learner.pt")
+    live = controller.start()
+    for reading, (input, hold) in zip(expected["readings"], expected["orders"], strict=True):
+        assert [part.tolist() for part in live(reading)] == [pytest.approx(input, abs=1e-3), hold]
+    assert stc.Learner.load(DATA / "v14" / "learner.pt").observer.dead_times == (1, 4)
+
+
 def test_a_version_6_learner_opens_whole_after_an_adaptation():
     learner = stc.Learner.load(DATA / "v6" / "learner.pt")
     assert (len(learner.transitions), learner.task.disturbance_names, learner.task.move_cost.item()) == (

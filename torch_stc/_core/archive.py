@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 FORMAT = "torch_stc"
-VERSION = 13
+VERSION = 14
 # Before this one, a file can get past ``weights_only`` and run code (CVE-2025-32434, CVE-2026-24747).
 OLDEST_TORCH = "2.10"
 if torch.__version__ < OLDEST_TORCH:

@@ -261,7 +261,7 @@ class Controller(Portable):
         return self._planned_target
 
     def holdable(self) -> Tensor:
-        """Return the range ``(m, 2)`` of the setpoints that it aims at. It stays short of any fold of the equilibria."""
+        """Return the range ``(m, 2)`` of the setpoints that it aims at, short of any fold of the equilibria."""
         if self._holdable is None:
             self._holdable = holdable(self.predictor().matcher, self.objective, *self.planned_target())
         return self._holdable.to(self.device)

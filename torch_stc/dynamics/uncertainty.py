@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._core.coordinates import wrap
 from .._core.module import Float64Module
-from .first_order import FirstOrderMatcher
 from .kernel import decay, squared_distances
 from .local_model import LocalModel, Step
 
@@ -67,13 +66,13 @@ class Uncertainty(Float64Module):
         return torch.einsum("...f,knf->...nk", self.features(points), self.draws) / len(self.draws) ** 0.5
 
 
-class CorrectedMatcher(FirstOrderMatcher):
+class CorrectedMatcher(LocalModel):
     """Q models side by side: each query's mean has its own correction, ``(Q, n, F)``. The slopes are shared."""
 
     def __init__(self, matcher: LocalModel, uncertainty: Uncertainty, corrections: Tensor) -> None:
         super().__init__(matcher.posterior, matcher.disturbances)
-        self._uncertainty, self._corrections = uncertainty, corrections
+        self._matcher, self._uncertainty, self._corrections = matcher, uncertainty, corrections
 
-    def at(self, state: Tensor, input: Tensor) -> Step:
-        step, points = super().at(state, input), self.points(state, input)
+    def _gps_at(self, state: Tensor, input: Tensor) -> Step:
+        step, points = self._matcher._gps_at(state, input), self.points(state, input)  # noqa: SLF001
         return step._replace(mean=step.mean + self._uncertainty.corrections(points, self._corrections))

@@ -20,6 +20,8 @@ from .._core.tensors import identity
 from ..dynamics import GPDynamics, Hyperparameters
 from ..dynamics.evidence import maximise_evidence
 from ..dynamics.local_model import Step
+from ..dynamics.own_evidence import fit_own_kernels
+from ..dynamics.own_kernels import as_kernel_code
 from ..dynamics.regression import pose
 from ..estimation.drift import gain_and_speed, has_speed
 from ..task import Task
@@ -71,32 +73,29 @@ class Change:
             inputs = torch.cat([unscaled(self._points[:, n : n + p]), self._points[:, n + p :]], 1)
             return Transitions(states, inputs, states + speeds * (wrap(reached - states, self._task.angles) + added))
 
-        estimates = None if old.equations is None else old.equations.estimates
-        if (model.kernel is not None or old.equations is not None) and model.uncertainty is None:
-            data, angles = posed(old.targets), self._task.angle_centres
-            changed = GPDynamics.fit(data, prior_mean=model.prior_mean, kernel=model.kernel, angles=angles)
-            if (equations := changed.regression().equations) is not None:
-                equations.adopt(estimates or {})
-            return changed
+        data, angles = posed(old.targets), self._task.angle_centres
         prior_mean = "linear" if model.prior_mean == "given" else model.prior_mean
-        regression = pose(data := posed(old.targets), prior_mean, self._task.angle_centres, estimates)
+        regression = pose(data, prior_mean, angles, None if old.equations is None else old.equations.estimates)
         if prior_mean == "linear" and not old.linear_variance:
-            linear = pose(posed(old.targets - old.residuals), prior_mean, self._task.angle_centres)
+            linear = pose(posed(old.targets - old.residuals), prior_mean, angles)
             regression = linear._replace(targets=regression.targets, linear_variance=0.0)
-        before = model.hyperparameters
+        before, own = model.hyperparameters, None
         lengthscales, signal, noise = before.lengthscales, before.signal_variances, before.noise_variances
         scales = pad(gains, (n, lengthscales.shape[1] - n - p), value=1.0)
-        kernels = Hyperparameters(lengthscales / scales, speeds**2 * signal, speeds**2 * noise)
-        if prior_mean != "linear":
+        refitted = kernels = Hyperparameters(lengthscales / scales, speeds**2 * signal, speeds**2 * noise)
+        if model.kernel is not None:
+            refitted, own = fit_own_kernels(regression, as_kernel_code(model.kernel))
+        elif prior_mean != "linear":
             refitted = maximise_evidence(regression, kernels)
-            noise = refitted.noise_variances.maximum(kernels.noise_variances)
-            kernels = Hyperparameters(refitted.lengthscales, refitted.signal_variances, noise)
+        noise = refitted.noise_variances.maximum(kernels.noise_variances)
+        kernels = Hyperparameters(refitted.lengthscales, refitted.signal_variances, noise)
 
         if (uncertainty := copy.deepcopy(model.uncertainty)) is not None:
             uncertainty.centre[n : n + p] = unscaled(uncertainty.centre[n : n + p])
             uncertainty.scale[n : n + p] /= gains
             uncertainty.draws, uncertainty.held_out = speeds[:, None] * uncertainty.draws, uncertainty.held_out[:0]
-        changed = GPDynamics.posed(regression, kernels, prior_mean, regression.targets - data.next_states, uncertainty)
+        turns = regression.targets - data.next_states
+        changed = GPDynamics.posed(regression, kernels, prior_mean, turns, uncertainty, own)
         if (observer := model.observer) is not None:
             changed.observer = copy.deepcopy(observer)
             changed.observer.earlier_input.copy_(self._task.admit(unscaled(observer.earlier_input)))

@@ -112,12 +112,12 @@ def _fit_since(
             since = int(everything.steps[earliest + first - 1]) + 1 if earliest + first else 0
             explains = latest.since(first).is_explained((latest.log_likelihoods - unchanged.log_likelihoods)[first:])
             # The evidence hardly sees an offset, since the filter takes it for a load.
-            changed = change.applied(logs, offset + logs[: len(offset)].exp() * _mean_load(latest.since(first)))
+            numbers = logs, offset + logs[: len(offset)].exp() * _mean_load(latest.since(first))
             best = FittedChange(changed, since, evidence, explains), torch.nn.functional.pad(gains[first:], (first, 0))
         if expected_gain < LEAST_GAIN:
             break
     assert best is not None
-    return best
+    return best[0]._replace(model=change.applied(*numbers)), best[1]
 
 
 def _first_guess_of_start(filtered: Filtered, count: int) -> int:

@@ -15,6 +15,8 @@ from .._core.coordinates import Box
 from ..dynamics import GPDynamics, Hyperparameters, Observer
 from ..dynamics.evidence import maximise_evidence
 from ..dynamics.kernel import spread_out
+from ..dynamics.own_evidence import fit_own_kernels
+from ..dynamics.own_kernels import KernelMaker, as_kernel_code
 from ..dynamics.regression import PriorMeanKind, Regression, pose
 from ..dynamics.uncertainty import Uncertainty
 from ..exceptions import DataError
@@ -56,6 +58,7 @@ def identify(
     prior_mean: str | Knowledge,
     device: torch.device,
     observer: bool = True,
+    kernel: KernelMaker | None = None,
 ) -> GPDynamics:
     """Return a model, by default with an observer.
 
@@ -71,6 +74,7 @@ def identify(
         prior_mean: Of the GPs. Equations are that of the fitted model too.
         device: Of the model.
         observer: Without, the readings are the whole state, and this is how sparse ones reach the GPs.
+        kernel: Of the GPs. It says how they go on between and beyond those transitions.
 
     Raises:
         DataError: If a thorough fit of sparse readings leaves the response to an input unknown.
@@ -113,7 +117,10 @@ def identify(
     if regression.extrapolates and not regression.features.turning:
         # Away from the data the GPs then do as the fitted model does. A linear fit of their own might be unstable.
         regression = onto(dynamics.linear(points))._replace(targets=regression.targets, linear_variance=0.0)
-    clean = maximise_evidence(regression, None)
+    if kernel is None:
+        clean, own = maximise_evidence(regression, None), None
+    else:
+        clean, own = fit_own_kernels(regression, as_kernel_code(kernel))
     # The plant's own noise comes on top of what the GPs cannot explain.
     own_noise = fit.parts.process_noise
     if not observer:
@@ -127,7 +134,7 @@ def identify(
     kernels = Hyperparameters(clean.lengthscales, clean.signal_variances, noise)
     draws = spread(candidates) if candidates else None
     uncertainty = draws and _uncertainty(candidates[0], draws, units, task).to(device)
-    model = GPDynamics.posed(regression, kernels, mean, torch.zeros_like(regression.targets), uncertainty)
+    model = GPDynamics.posed(regression, kernels, mean, torch.zeros_like(regression.targets), uncertainty, own)
     if observer:
         model.observer = _observer(fit, units, task, buffered).to(device)
         if draws is not None:

@@ -178,9 +178,8 @@ class Search:
     def _linear(self, shape: Shape) -> Fit:
         if shape not in self._fits:
             starts = [self._guess(each, shape) for each in self._guessed_from]
-            if kin := [
-                fit for each, fit in self._fits.items() if each.order == shape.order and each.loaded <= shape.loaded
-            ]:
+            kin = [fit for each, fit in self._fits.items() if each.order == shape.order and each.loaded <= shape.loaded]
+            if kin:
                 nearest = self._best(kin)
                 starts.append((nearest.structure._replace(dead_time=shape.dead_time), nearest.theta))
             starts = [_with_load(*start) for start in starts] if shape.loaded else starts
@@ -189,7 +188,8 @@ class Search:
             )
             rivals = [fit for each, fit in self._fits.items() if each.loaded == shape.loaded]
             hopeless = rivals and tried.loss - min(fit.loss for fit in rivals) > self._hopeless
-            if not (hopeless and kin):
+            # Corrections to equations that made up for a neighbour's dead time are a poor start.
+            if not (hopeless and kin) or self._nominal is not None:
                 tried = descend(tried.filtered, tried.sizes, QUICK_ROUNDS, damping=tried.damping)
             self._fits[shape] = tried
         return self._fits[shape]

@@ -183,8 +183,6 @@ class Learner:
         episodes = as_count(episodes, "episodes")
         if setpoint is not None and explore_around is None and complete(self.planner).explores_greedily:
             raise ValueError("GridPlanner explores around one setpoint; leave setpoint out, or use the default planner")
-        if sparse and not self._modeller.buffered and (why := self._modeller.needs_whole_transitions("sparse=True")):
-            raise ValueError(why)
         if checkpoint is not None:
             saving.protect(checkpoint, self._experience.dataset.steps)
         with (

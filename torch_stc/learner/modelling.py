@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +16,6 @@ from .._core.user_code import UserCode
 from ..dynamics import GPDynamics, Hyperparameters
 from ..dynamics.own_kernels import KernelMaker, as_kernel_code, new_kernels
 from ..dynamics.regression import PriorMeanKind, check_prior_mean
-from ..exceptions import DataError
 from ..identification import identify, least_readings
 from ..identification.nominal import Knowledge, guessed_observer
 from ..planning.planner import model_of_equations
@@ -46,8 +46,8 @@ class Modeller:
                 "hidden_bounds describes the states of your equations that are not read; pass those as prior_mean, "
                 "with observer=True, or leave it out"
             )
-        if self.observer and (refusal := self.needs_whole_transitions("observer=True")):
-            raise ValueError(refusal)
+        if self.observer and isinstance(self.kernel, Sequence) and not callable(prior_mean):
+            raise ValueError("with observer=True the number of states is not known in advance; give one kernel for all")
         with torch.inference_mode(False):
             prior_mean = copy.deepcopy(prior_mean) if isinstance(prior_mean, nn.Module) else prior_mean
         hidden = None if hidden is None else as_bounds(hidden, "hidden_bounds")
@@ -61,18 +61,10 @@ class Modeller:
                 ) from error
             raise
         if self.kernel is not None:
-            points = torch.eye(sum(task.sizes), dtype=torch.float64, device=device)
-            new_kernels(as_kernel_code(self.kernel), task.sizes[0], points)
+            unread = 0 if hidden is None else len(hidden)
+            points = torch.eye(sum(task.sizes) + unread, dtype=torch.float64, device=device)
+            new_kernels(as_kernel_code(self.kernel), task.sizes[0] + unread, points)
         return modeller
-
-    def needs_whole_transitions(self, cause: str) -> str | None:
-        """Return why identification, which the ``cause`` asks for, does not go with its options, if it does not."""
-        if self.kernel is not None:
-            return (
-                f"a kernel does not work with {cause}: the GPs then only imitate an identified model, so it would "
-                "change nothing. Measure the whole state at each step, or leave it out"
-            )
-        return None
 
     def before_any_data(self, task: Task, device: torch.device) -> GPDynamics | None:
         """Return the model of its equations alone, if it has any."""
@@ -96,15 +88,13 @@ class Modeller:
         """Return a model that builds on an ``earlier`` one, or None if the data are too few for any."""
         task, device = screened.task, screened.dataset.transitions.states.device
         if self.observer or screened.dataset.is_sparse:
-            if refusal := self.needs_whole_transitions("readings that have gaps between them"):
-                raise DataError(refusal)
             runs = screened.dataset.runs(screened.unusable)
             if sum(int(run.readings[1:].isfinite().sum()) for run in runs) < least_readings(task) * task.sizes[0]:
                 return None
             hint = None if earlier is None else earlier.observer
             mean = Knowledge(self.prior_mean, self._hidden(task)) if callable(self.prior_mean) else self.prior_mean
             options: dict[str, Any] = {"observer": self.observer, "buffered": self.buffered, "prior_mean": mean}
-            return identify(runs, task, hint, effort=effort, device=device, **options)
+            return identify(runs, task, hint, effort=effort, kernel=self.kernel, device=device, **options)
         data, warm_start = screened.spread, None if earlier is None else earlier.hyperparameters
         if not len(data):
             return None

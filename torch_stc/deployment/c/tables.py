@@ -90,6 +90,7 @@ def _task(tables: Tables, controller: ExplicitController) -> None:
     tables.floats(ORIGIN=origin, ORIGIN_REST=objective.setpoint - origin, SCALE=states.half_range, TURN=turns)
     tables.floats(MIDDLE=(states.centre - objective.setpoint) / states.half_range)
     tables.floats(ALLOWED=allowed + allowed.new_tensor([-1, 1]) * (1e-5 + resolution(task.state_bounds)[:, None]))
+    tables.floats(HOLDABLE=(controller.holdable() - task.setpoint[:, None]) / states.half_range[:m, None])
     tables.floats(INPUT_MIDDLE=box.centre, INPUT_SCALE=box.half_range, IDLE_INPUT=task.idle_input)
     tables.floats(INPUT_LOW=_towards(box.low, box.centre), INPUT_HIGH=_towards(box.high, box.centre))
     tables.floats(EXTREME_INPUT=objective.extreme_inputs(), AT_A_BOUND=AT_A_BOUND)

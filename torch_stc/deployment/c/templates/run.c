@@ -195,6 +195,7 @@ int ${name}_set_setpoint(${name}_memory *memory, const float *setpoint)
         error[s] = to_error(setpoint[s], s);
         const float placed = MIDDLE[s] + wrap(error[s] - MIDDLE[s], s);
         if (!(placed >= ALLOWED[s][0] && placed <= ALLOWED[s][1])) return -1;
+        error[s] = clamp(error[s], HOLDABLE[s][0], HOLDABLE[s][1]);
     }
     copy(memory->condition, error, M);
     for (int s = 0; s < M; s++) memory->width[0][s] = memory->width[1][s] = 0.0f;
