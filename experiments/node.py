@@ -36,7 +36,7 @@ class Node:
     def __init__(self, host, port, topic, safe_input, *, timeout=5.0, patience=5):
         self.topic, self.safe_input, self.timeout, self.patience = topic, safe_input, timeout, patience
         self.step, self.order, self.misses, self.latencies = 0, None, 0, []
-        self.messages, self._input, self._left = 0, safe_input, 0
+        self.messages, self._inputs, self._left = 0, [safe_input], 0
         self._inbox = queue.SimpleQueue()
         self._client = client.Client(enums.CallbackAPIVersion.VERSION2)
         self._client.on_connect = lambda *_: self._client.subscribe(f"{topic}/order", qos=1)
@@ -51,21 +51,30 @@ class Node:
         """Return this step's input. Send only if the hold is over, or the reading has left the window."""
         if not self._left or self._wakes(reading.tolist()):
             self.step -= self._left
-            self._input, self._left = self(reading)
+            self._inputs, self._left = self(reading)
+            self._inputs = np.atleast_2d(self._inputs).tolist()
         self._left -= 1
-        return self._input
+        return self._inputs.pop(0) if len(self._inputs) > 1 else self._inputs[0]
 
     def _wakes(self, values):
-        order = self.order
-        if order is None or "low" not in order or order["hold"] - self._left < order.get("min_hold", 1):
+        if self.order is None or (age := self.step - self._left - self.order["step"]) < self.order.get("min_hold", 1):
             return False
-        below = any(low is not None and value < low for value, low in zip(values, order["low"], strict=True))
-        return below or any(
-            high is not None and value > high for value, high in zip(values, order["high"], strict=True)
+        piece = self._pieces(age - 1)[0]
+        windows = zip(values, piece.get("low", ()), piece.get("high", ()), strict=False)
+        return any(
+            (low is not None and value < low) or (high is not None and value > high) for value, low, high in windows
         )
 
+    def _pieces(self, age):
+        """Return the piece of each step, from so many after the order on. The last one lasts."""
+        pieces = [piece for piece in self.order.get("pieces", [self.order]) for _ in range(piece.get("steps", 1))]
+        return pieces[min(age, len(pieces) - 1) :]
+
+    def _inputs_from(self, age):
+        return [piece["input"] for piece in self._pieces(age)] if "pieces" in self.order else self.order["input"]
+
     def __call__(self, reading):
-        """Send a reading, and return (input, hold)."""
+        """Send a reading, and return (input, hold). With pieces, the input has a row for each step."""
         self.messages += 1
         fields = {"step": self.step, "reading": [value if math.isfinite(value) else None for value in reading.tolist()]}
         if self.order is not None:
@@ -76,13 +85,13 @@ class Node:
             self.latencies.append(time.perf_counter() - sent)
             self.order, self.misses = order, 0
             self.step += order["hold"]
-            return order["input"], order["hold"]
+            return self._inputs_from(0), order["hold"]
 
-        # No order came: keep the input, and ask again a step later.
+        # No order came: go on with the last, and ask again a step later.
         self.misses += 1
         if self.order is not None and self.misses < self.patience:
             self.step += 1
-            return self.order["input"], 1
+            return self._inputs_from(self.step - 1 - self.order["step"]), 1
         # The service cannot know of the safe input, so the next reading starts a new run.
         self.step, self.order = 0, None
         return self.safe_input, 1

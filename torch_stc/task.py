@@ -23,7 +23,7 @@ from .costs import Cost, SaturatingCost, WeightedCost
 from .exceptions import DataWarning, warn
 
 MOST_LOSS = 0.8
-MOST_DELAY = 100
+MOST_DELAY, MOST_SEGMENTS = 100, 16
 # A run remembers when it sent each message of its budget.
 MOST_MESSAGES, MOST_STEPS = 10_000, 10**9
 # A run that passes its limits by no more than this many half-ranges has kept them.
@@ -58,6 +58,7 @@ class Task:
             step later.
         delay: The steps from a reading until the input that answers it acts.
         wake: Whether the node watches a window while it sleeps, and sends at once when a reading leaves it.
+        segments: The most pieces in one message. Each has an input, a window and a number of steps.
         safe_input: The order while a sensor has failed, ``(p,)``. By default the one at which the model rests at the
             setpoint, or with levels the nearest that is no stronger.
         disturbance_bounds: (low, high) per signal that is measured or forecast and cannot be chosen, such as the
@@ -92,6 +93,7 @@ class Task:
     band: Tensor | None
     input_price: Tensor | None
     message_budget: tuple[int, int] | None
+    segments: int
 
     def __init__(
         self,
@@ -114,6 +116,7 @@ class Task:
         loss: float = 0.0,
         delay: int = 0,
         wake: bool = False,
+        segments: int = 1,
         safe_input: Array | None = None,
         disturbance_bounds: Array | None = None,
         move_cost: Array | None = None,
@@ -162,6 +165,7 @@ class Task:
         fields["safe_input"] = None if safe_input is None else self.check_safe_input(safe_input)
         fields["move_cost"] = None if move_cost is None else _checked_move_cost(move_cost, p)
         fields["message_budget"] = None if message_budget is None else self._checked_budget(message_budget)
+        fields["segments"] = self._checked_segments(segments)
         self.check_setpoint(self.setpoint)
         self._check_radians()
 
@@ -365,6 +369,17 @@ class Task:
                 "leave out one of the two, or use message_cost"
             )
         return messages, steps
+
+    def _checked_segments(self, value: int) -> int:
+        segments = as_count(value, "segments")
+        if segments > MOST_SEGMENTS:
+            raise ValueError(f"segments is {segments}, over the limit of {MOST_SEGMENTS}; more gain next to nothing")
+        if segments > 1 and self.min_hold > 1 and self.state_limits is not None:
+            raise ValueError(
+                "state_limits cannot be kept with both segments and min_hold, since a message may come just after a "
+                "piece has begun, and must then leave its input on; leave out one of the three"
+            )
+        return segments
 
     def _checked_limits(self, value: Array) -> Tensor | None:
         limits, n = as_bounds(value, "state_limits", finite=False), len(self.state_bounds)

@@ -36,6 +36,7 @@ class Trajectory:
         succeeded: Whether it stopped because the plant reached its goal.
         cut: The steps by which the window or a trigger ended each hold early, ``(messages,)``.
         windows: The (low, high) in force after each message, ``(messages, n, 2)``, or None without ``wake``.
+        thresholds: The same for the reading that each step reached, ``(steps, n, 2)``. Pieces change it in a silence.
         faults: After which messages the status was ``"sensor_fault"``, ``(messages,)``.
         drifts: After which it was ``"drift"``, ``(messages,)``.
         degraded: After which it was ``"degraded"``, ``(messages,)``.
@@ -56,6 +57,7 @@ class Trajectory:
     succeeded: bool = False
     cut: Tensor = None  # type: ignore[assignment]
     windows: Tensor | None = None
+    thresholds: Tensor | None = None
     faults: Tensor = None  # type: ignore[assignment]
     drifts: Tensor = None  # type: ignore[assignment]
     degraded: Tensor = None  # type: ignore[assignment]
@@ -70,6 +72,8 @@ class Trajectory:
         for name in ("lost", "cut", "faults", "drifts", "degraded"):
             if vars(self)[name] is None:
                 vars(self)[name] = torch.zeros_like(self.holds, dtype=torch.int64 if name == "cut" else torch.bool)
+        if self.thresholds is None and self.windows is not None:
+            vars(self)["thresholds"] = self.windows.repeat_interleave(self.holds - self.cut, 0)[: len(self.inputs)]
 
     @property
     def failed(self) -> bool:

@@ -114,7 +114,7 @@ class Case:
             readings, inputs = spoil(readings, inputs, np.random.default_rng(self.seed))
         return stc.Transitions.from_series(self.in_own_units(readings), self.input_middle + self.input_half * inputs)
 
-    def task(self):
+    def task(self, **options):
         return stc.Task(
             [(self.middle - self.half, self.middle + self.half)] * self.m,
             [(self.input_middle - self.input_half, self.input_middle + self.input_half)] * self.m,
@@ -122,10 +122,11 @@ class Case:
             message_cost=self.price,
             max_hold=self.max_hold,
             wake=self.wake,
+            **options,
         )
 
-    def learner(self):
-        learner = stc.Learner(self.task(), observer=True, seed=self.seed)
+    def learner(self, **options):
+        learner = stc.Learner(self.task(**options), observer=True, seed=self.seed)
         if self.from_log:
             return learner.fit(self.log())
         return learner.learn(self, episodes=EPISODES, steps=EPISODE_STEPS, progress=False)

@@ -20,6 +20,8 @@ ACTUATORS_IN = 11
 ONE_SEARCH_IN = 12
 # Before this one, a learner did not keep the plan of its best episode.
 TRIALS_IN = 13
+# Before this one, an order had one input and one window.
+PIECES_IN = 14
 RENAMED = {
     "aims": "target_map",
     "brinks": "terminal",
@@ -48,7 +50,18 @@ def current(content: dict[str, Any]) -> dict[str, Any]:
     content = content if version >= FALLBACK_IN else with_a_fallback(content)
     content = content if version >= BANDS_IN else with_bands(content)
     content = content if version >= ONE_SEARCH_IN else with_one_search(content)
+    content = content if version >= PIECES_IN else with_pieces(content)
     return content if version >= TRIALS_IN else content | {"proven": None}
+
+
+def with_pieces(content: dict[str, Any]) -> dict[str, Any]:
+    """Return saved runs whose orders have one row each."""
+    if "runs" not in content:
+        return content
+    order = dict(content["runs"]["order"])
+    order["inputs"] = order.pop("input")[:, None]
+    order["window"] = order["window"] and {name: end[:, None] for name, end in order["window"].items()}
+    return content | {"runs": content["runs"] | {"order": order}}
 
 
 def with_one_search(content: dict[str, Any]) -> dict[str, Any]:

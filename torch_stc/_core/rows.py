@@ -34,6 +34,17 @@ def first_rows(rows: Tensor, count: int) -> Tensor:
     )
 
 
+def stacked(tables: Sequence[Array | None], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each plant's rows, or None, as ``(S, s, size)`` with the last row repeated. Also return their counts."""
+    arrays = [np.zeros((0, size)) if table is None else np.atleast_2d(np.asarray(table, float)) for table in tables]
+    counts = np.array([len(array) for array in arrays])
+    values = np.zeros((len(arrays), max(counts.max(), 1), size))
+    for own, array in zip(values, arrays, strict=True):
+        if len(array):
+            own[: len(array)], own[len(array) :] = array, array[-1]
+    return values, counts
+
+
 class Rows(NamedTuple):
     """A signal of S plants: a schedule, a forecast, or the inputs that are on their way."""
 
@@ -43,12 +54,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, tables: Sequence[Array | None], size: int, device: torch.device) -> Rows:
         """Return each plant's ``(s, size)`` on the host, or None, as one batch."""
-        arrays = [np.zeros((0, size)) if table is None else np.asarray(table, float) for table in tables]
-        counts = np.array([len(array) for array in arrays])
-        values = np.zeros((len(arrays), max(counts.max(), 1), size))
-        for own, array in zip(values, arrays, strict=True):
-            if len(array):
-                own[: len(array)], own[len(array) :] = array, array[-1]
+        values, counts = stacked(tables, size)
         return cls(torch.from_numpy(values).to(device), counts)
 
     @classmethod
@@ -57,9 +63,9 @@ class Rows(NamedTuple):
         return cls(row.repeat(count, 1, 1), np.zeros(count, int))
 
     @classmethod
-    def queued(cls, on_the_way: Tensor, held: Tensor) -> Rows:
-        """Return what acts from now on: the inputs on their way ``(S, lag, p)``, and then those held ``(S, p)``."""
-        return cls(torch.cat([on_the_way, held[:, None]], 1), np.full(len(held), on_the_way.shape[1] + 1))
+    def queued(cls, on_the_way: Tensor, ordered: Tensor) -> Rows:
+        """Return what acts from now on: the inputs on their way ``(S, lag, p)``, and then an order's ``(S, s, p)``."""
+        return cls(torch.cat([on_the_way, ordered], 1), np.full(len(ordered), on_the_way.shape[1] + ordered.shape[1]))
 
     def at(self, steps: Steps) -> Tensor:
         """Return the row ``(S, k)`` so many steps on."""

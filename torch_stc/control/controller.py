@@ -35,7 +35,7 @@ from .objective import Objective
 from .outlook import Outlook
 from .rules.budget import Budget
 from .rules.moves import MoveRule
-from .rules.safety_filter import SAME_INPUT, keep_limits
+from .rules.safety_filter import SAME_INPUT, keep_limits_in_pieces
 from .rules.windows import WindowRule
 from .run.hand_over import check_signals, taken_over
 from .situation import Situation, TargetShift
@@ -105,12 +105,13 @@ class Controller(Portable):
             The input ``(..., p)`` and the integer hold ``(...)``, both inside the task's limits.
 
         Raises:
-            TypeError: With an observer, a delay, disturbances or a budget, which need the memory of ``start``.
+            TypeError: With an observer, a delay, disturbances, a budget or pieces, which need the memory of ``start``.
         """
         task = self.objective.task
         if self.needs_memory:
             cause = "it predicts through the delay" if task.delay else "it follows the disturbances"
             cause = "it counts its messages" if self.budget else cause
+            cause = "it sends pieces" if task.segments > 1 else cause
             cause = "it filters its readings" if self.observer else cause
             raise TypeError(
                 f"this controller needs memory, since {cause}; use live = controller.start(), then live(reading)"
@@ -124,9 +125,9 @@ class Controller(Portable):
         batch = state.shape[:-1]
         if not batch.numel():
             return state.new_zeros(*batch, p), state.new_zeros(batch, dtype=torch.int64)
-        decide = self._admitted_decision if self.is_differentiable else self.order
-        input, hold = decide(self.first_situation(state.reshape(-1, n)))
-        return input.reshape(*batch, p), hold.reshape(batch)
+        decide = self._admitted_decision if self.is_differentiable else self.pieces
+        inputs, hold = decide(self.first_situation(state.reshape(-1, n)))
+        return inputs.reshape(*batch, p), hold.reshape(batch)
 
     def cost_to_go(self, state: Array) -> Tensor:
         """Return the value function ``(...)``: how much more a run from ``(..., n)`` costs than one that rests.
@@ -223,6 +224,7 @@ class Controller(Portable):
             or task.delay > 0
             or task.disturbance_bounds is not None
             or self.budget is not None
+            or task.segments > 1
         )
 
     @property
@@ -230,13 +232,13 @@ class Controller(Portable):
         """Whether a run without an observer estimates a load once a reading has passed a limit or a window."""
         return self.observer is None and (self.window_rule is not None or self.limits is not None)
 
-    def keeps_limits(self, situation: Situation, input: Tensor, hold: Tensor) -> Tensor:
-        """Return which plants stay within any limits under inputs ``(S, p)`` that were not chosen for them."""
+    def keeps_limits(self, situation: Situation, inputs: Tensor, hold: Tensor) -> Tensor:
+        """Return which plants stay within any limits under inputs ``(S, s, p)`` that were not chosen for them."""
         if self.limits is None:
             return torch.ones_like(hold, dtype=torch.bool)
-        unit = self.objective.inputs.to_unit(input)
-        safe_unit, safe_hold = keep_limits(self.predictor(), self.objective, self.limits, situation, unit, hold)
-        return ((safe_unit - unit).abs().amax(1) < SAME_INPUT) & (safe_hold >= hold)
+        units = self.objective.inputs.to_unit(inputs)
+        safe, safe_hold = keep_limits_in_pieces(self.predictor(), self.objective, self.limits, situation, units, hold)
+        return ((safe - units).abs().amax((1, 2)) < SAME_INPUT) & (safe_hold >= hold)
 
     def safe_input(self, outlook: Outlook) -> Tensor:
         """Return the inputs ``(S, p)`` to hold without a reading.
@@ -289,7 +291,7 @@ class Controller(Portable):
         return not outlook.is_economic().any()
 
     def decide(self, situation: Situation) -> tuple[Tensor, Tensor]:
-        """Return inputs ``(S, p)`` and whole holds ``(S,)``, before any limits. Every subclass gives this."""
+        """Return inputs ``(S, p)`` or their rows ``(S, s, p)``, and whole holds ``(S,)``. Every subclass gives this."""
         raise NotImplementedError
 
     def planned_rates(self, situation: Situation) -> np.ndarray | None:
@@ -301,18 +303,25 @@ class Controller(Portable):
         raise NotImplementedError
 
     @torch.no_grad()
-    def order(self, situation: Situation) -> tuple[Tensor, Tensor]:
-        """Decide, within the task's bounds, levels and holds."""
+    def pieces(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        """Decide, within the task's bounds, levels and holds. The inputs are rows, ``(S, s, p)``."""
         return self._admitted_decision(situation)
+
+    def order(self, situation: Situation) -> tuple[Tensor, Tensor]:
+        """Return the same with only the first input, ``(S, p)``."""
+        inputs, hold = self.pieces(situation)
+        return inputs[:, 0], hold
 
     def _admitted_decision(self, situation: Situation) -> tuple[Tensor, Tensor]:
         task, box = self.objective.task, self.objective.inputs
-        input, hold = self.decide(situation)
+        inputs, hold = self.decide(situation)
+        inputs = inputs.reshape(len(hold), -1, task.sizes[1])
         # A state of 1e200 overflows. The answer is then a neutral input, and a new measurement soon.
-        if math.isnan(number_or(input.sum() + hold.sum(), math.nan)):
-            failed = input.isnan().any(1) | hold.isnan()
-            input, hold = torch.where(failed[:, None], box.centre, input), torch.where(failed, task.min_hold, hold)
-        return snap(box.clip(input), task.input_levels), hold.clamp(task.min_hold, task.max_hold).long()
+        if math.isnan(number_or(inputs.sum() + hold.sum(), math.nan)):
+            failed = inputs.isnan().flatten(1).any(1) | hold.isnan()
+            inputs = torch.where(failed[:, None, None], box.centre, inputs)
+            hold = torch.where(failed, task.min_hold, hold)
+        return snap(box.clip(inputs), task.input_levels), hold.clamp(task.min_hold, task.max_hold).long()
 
     def maps(self, readings: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
         """Return the cost to go, the input and the hold after each of the first readings ``(S, n)``."""

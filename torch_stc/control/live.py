@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from .._core import archive
-from .._core.tensors import CPU, Array, as_count, as_vector, as_vectors
+from .._core.pieces import lengthened
+from .._core.rows import as_rows
+from .._core.tensors import CPU, Array, as_count, as_vectors
 from ..estimation.silence import Window
 from ..schedule import Schedule
 from ..transitions import Transitions
@@ -29,9 +31,12 @@ class Live:
 
     @property
     def window(self) -> tuple[Tensor, Tensor]:
-        """The thresholds ``(low, high)`` of the order just given, each ``(n,)``. ±inf where nothing is watched."""
-        low, high = self._runs.state.order.window or Window.open(1, self._runs.runtime.task.sizes[0])
-        return self._tensor(low[0]), self._tensor(high[0])
+        """The thresholds ``(low, high)`` of the order just given, each ``(n,)``. ±inf where nothing is watched.
+
+        With ``segments`` above 1 each is ``(s, n)``, and row k is for the reading that follows input row k.
+        """
+        low, high = self._runs.state.order.window or Window.open(1, 1, self._runs.runtime.task.sizes[0])
+        return self._rows(low), self._rows(high)
 
     @property
     def status(self) -> str:
@@ -61,6 +66,9 @@ class Live:
     ) -> tuple[Tensor, Tensor]:
         """Return the input ``(p,)`` and the integer hold ``()``.
 
+        With ``segments`` above 1 the inputs are ``(s, p)``. Row k acts k steps from now, and the last row lasts. The
+        rows may pass the hold, for when the next message is lost.
+
         Args:
             reading: The newest ``(n,)``, or the newest k, oldest first, ``(k, n)``. NaN is a missing reading.
             elapsed: The steps since the last call. By default the hold that it ordered, so give it after an early
@@ -70,7 +78,8 @@ class Live:
             band: In place of a setpoint, ``(n, 2)`` or ``(s, n, 2)``, likewise.
             input_price: ``(p,)``, or a tariff ``(s, p)``, likewise.
             disturbances: Their value now ``(d,)``, or a forecast ``(s, d)``, likewise. The first call needs them.
-            held: The input that the plant really had since the last call, if that was not the one ordered.
+            held: The input that the plant really had since the last call, if that was not the one ordered. It may
+                be rows too.
         """
         n, p, _ = self._runs.runtime.task.sizes
         readings = as_vectors(reading, "reading", n, f"state_bounds describes {n} states", device=CPU, finite=False)
@@ -78,13 +87,13 @@ class Live:
             raise ValueError(f"reading must have shape ({n},) or (k, {n}), found {tuple(readings.shape)}")
         report = Report(
             readings.numpy(force=True).reshape(-1, n),
-            None if held is None else as_vector(held, "held", p, f"input_bounds describes {p} inputs").numpy(),
+            None if held is None else as_rows(held, "held", p, f"input_bounds describes {p} inputs").numpy(),
             disturbances,
             elapsed=None if elapsed is None else as_count(elapsed, "elapsed", least=0),
             **Schedule.checked(self._runs.runtime.task, setpoint, band, input_price)._asdict(),
         )
         order = self._runs.answer(ONLY_PLANT, [with_checked_forecast(self._runs, 0, report)])
-        return self._tensor(order.input[0]), self._tensor(order.hold[0])
+        return self._rows(order.inputs), self._tensor(order.hold[0])
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the run remembers, as tensors and plain data that ``torch.load`` reads by default."""
@@ -105,6 +114,13 @@ class Live:
             self._runs.state = storage.unpack(self._runs.runtime, content)
 
         archive.opened(state, "the state", ("run",), build)
+
+    def _rows(self, table: np.ndarray) -> Tensor:
+        """Return a part of the order as users see it. Its inputs and its window have equally many rows."""
+        order = self._runs.state.order
+        if self._runs.runtime.task.segments == 1:
+            return self._tensor(table[0, 0])
+        return self._tensor(lengthened(table, max(part.shape[1] for part in (order.inputs, *(order.window or ()))))[0])
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(np.array(array)).to(self._runs.runtime.device)

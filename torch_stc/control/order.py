@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.pieces import rows_after
 from ..estimation.silence import Window
 
 OK, SENSOR_FAULT, DRIFT, DEGRADED = range(4)
@@ -15,20 +16,32 @@ CAUSES_OF_A_FAULT = "if the reading only repeats, either the sensor or the actua
 
 
 class Order(NamedTuple):
-    """Inputs, and what ends their holds. It is on the host, as the plants are."""
+    """Inputs, and what ends their holds. It is on the host, as the plants are.
 
-    input: np.ndarray  # (S, p)
+    Input row k acts k steps after the message, and window row k is for the reading that follows. The last rows last.
+    """
+
+    inputs: np.ndarray  # (S, s, p)
     hold: np.ndarray  # (S,)
-    window: Window | None  # (S, m). None if the nodes watch nothing
+    window: Window | None  # (S, s, m). None if the nodes watch nothing
     status: np.ndarray  # (S,)
     min_hold: np.ndarray  # (S,): the steps before which the window does not wake a node
 
     @classmethod
-    def on_a_timer(cls, input: np.ndarray, hold: np.ndarray) -> Order:
-        return cls(input, hold, None, np.full_like(hold, OK), np.ones_like(hold))
+    def on_a_timer(cls, inputs: np.ndarray, hold: np.ndarray) -> Order:
+        return cls(inputs, hold, None, np.full_like(hold, OK), np.ones_like(hold))
 
-    def ends(self, steps: np.ndarray, reading: np.ndarray) -> np.ndarray:
+    def holding(self, input: np.ndarray) -> Order:
+        """Return it with one input ``(S, p)`` throughout."""
+        return self._replace(inputs=input[:, None])
+
+    def after(self, steps: np.ndarray) -> Order:
+        """Return it with the rows that are left some steps later."""
+        window = self.window and Window._make(rows_after(end, steps) for end in self.window)
+        return self._replace(inputs=rows_after(self.inputs, steps), window=window)
+
+    def ends(self, steps: int, reading: np.ndarray) -> np.ndarray:
         """Return which nodes send when they have held for so many steps, and read ``(S, m)``."""
         if self.window is None:
             return steps >= self.hold
-        return (steps >= self.hold) | ((steps >= self.min_hold) & self.window.outside(reading).any(1))
+        return (steps >= self.hold) | ((steps >= self.min_hold) & self.window.at(steps).outside(reading).any(1))

@@ -57,6 +57,8 @@ def distil(controller: Controller, progress: bool = True) -> ExplicitController:
     """Return an explicit controller, having checked it against ``controller`` on that one's model."""
     if isinstance(controller, ExplicitController):
         return copy.deepcopy(controller)
+    if controller.objective.task.segments > 1:
+        raise ValueError("an explicit policy gives one input for each hold; plan with segments=1 to distil or export C")
     # The stages are the first samples, the rounds and the last check.
     with deferred_warnings(), tqdm(total=ROUNDS + 2, desc="distilling", unit="stage", disable=not progress) as bar:
         imitation = _Imitation(_tracker(controller))

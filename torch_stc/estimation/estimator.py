@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from .._core.batches import on_rows
 from .._core.coordinates import wrap
+from .._core.pieces import switches
 from .._core.rows import Rows, Steps
 from ..task import Task
 from .filter import Filter
@@ -25,9 +26,17 @@ class Acting(NamedTuple):
 
     inputs: Rows
     disturbances: Rows
+    switches: np.ndarray | None = None  # (S, J): the steps at which the later pieces of an order begin to act
 
-    def after(self, steps: Steps) -> Acting:
-        return Acting(self.inputs.after(steps), self.disturbances.after(steps))
+    @classmethod
+    def of(cls, on_the_way: Tensor, ordered: np.ndarray, disturbances: Rows) -> Acting:
+        """Return the inputs on their way ``(S, lag, p)``, and then those of some orders ``(S, s, p)``."""
+        later = switches(ordered) + on_the_way.shape[1] if ordered.shape[1] > 1 else None
+        return cls(Rows.queued(on_the_way, on_the_way.new_tensor(ordered)), disturbances, later)
+
+    def after(self, steps: np.ndarray) -> Acting:
+        later = None if self.switches is None else self.switches - steps[:, None]
+        return Acting(self.inputs.after(steps), self.disturbances.after(steps), later)
 
     def over(self, start: Steps, count: Steps) -> Tensor:
         """Return the input at the start of some steps and the mean disturbance during them, ``(S, p + d)``."""
@@ -59,11 +68,13 @@ class Estimator:
     ) -> Any:
         """Let some steps pass without a reading. For the first ``silence`` of them, it stayed inside the window."""
         facts = np.broadcast_arrays(steps, silence, np.greater_equal(last_hold, self.lag))
+        facts = [*facts, *(() if acting.switches is None else acting.switches.T)]
         for start, count, is_evidence in _side_by_side(
             [legs(self._striding, *each) for each in zip(*facts, strict=True)]
         ):
             state = on_rows(count > 0, self._leg, state, acting, start, count)
-            state = on_rows(is_evidence > 0, self.filter.read_silence, state, window)
+            if window is not None and is_evidence.any():
+                state = on_rows(is_evidence > 0, self.filter.read_silence, state, window.at(start + count))
         return state
 
     def _leg(self, state: Any, acting: Acting, start: np.ndarray, count: np.ndarray) -> Any:
@@ -97,7 +108,8 @@ class Estimator:
         """Return the mean state now and after each step of the longest of some holds, ``(S, steps + 1, n)``."""
         mean, _, load = self.filter.belief(state)[:3]
         means = [mean[:, None]]
-        for start, count, _ in legs(self._striding, steps.max()).tolist():
+        later = () if acting.switches is None else np.unique(acting.switches)
+        for start, count, _ in legs(self._striding, steps.max(), 0, False, *later).tolist():
             step = self._predictor.matcher.at(mean, loaded(acting.over(start, np.clip(steps - start, 1, count)), load))
             change, flow = wrap(step.mean - mean, self._angles), step.jacobian[..., : self._predictor.n]
             # Each round doubles the steps whose changes are known.

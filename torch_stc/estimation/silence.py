@@ -5,9 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+
+from .._core.pieces import row_at
+from .._core.rows import Steps
 
 # A silence is evidence between these shares of its length. Earlier it says little. Later it would contradict the
 # reading that ends it, which has only just left the window.
@@ -26,6 +30,10 @@ class Window(NamedTuple):
         """Return the window that no reading leaves."""
         return cls(np.full(shape, -np.inf), np.full(shape, np.inf))
 
+    def at(self, steps: Steps) -> Window:
+        """Return that ``(S, m)`` for the readings so many steps after some orders, whose windows are ``(S, s, m)``."""
+        return Window(row_at(self.low, steps - 1), row_at(self.high, steps - 1))
+
     def outside(self, reading: np.ndarray) -> np.ndarray:
         """Return which entries of ``(..., m)`` wake the node. A missing one does not."""
         return (reading < self.low) | (reading > self.high)
@@ -43,10 +51,13 @@ class Striding(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def legs(striding: Striding, steps: int, silence: int = 0, one_order_on_its_way: bool = False) -> np.ndarray:
+def legs(
+    striding: Striding, steps: int, silence: int = 0, one_order_on_its_way: bool = False, *switches: int
+) -> np.ndarray:
     """Return each leg's start, its steps, and whether the ``silence`` is evidence after it, ``(L, 3)``.
 
-    The model is linearised once for each leg, and any disturbances are taken at their mean.
+    The model is linearised once for each leg, and any disturbances are taken at their mean. No leg passes one of
+    the ``switches`` of the input that acts.
     """
     lag, skipped = striding.lag, 0 if striding.windowed else int(max(steps - striding.longest, 0))
     table = [(start, end - start, False) for start, end in _growing_stretches(skipped, lag)]
@@ -61,7 +72,13 @@ def legs(striding: Striding, steps: int, silence: int = 0, one_order_on_its_way:
         length = LONGEST_PIECE if striding.disturbed else end - start
         for first in range(start, end, length):
             table.append((skipped + first, min(length, end - first), is_evidence and first + length >= end))
-    return np.array(table, int).reshape(-1, 3)
+    return np.array([part for leg in table for part in _cut(*leg, switches)], int).reshape(-1, 3)
+
+
+def _cut(start: int, count: int, is_evidence: bool, switches: tuple[int, ...]) -> Iterator[tuple[int, int, bool]]:
+    edges = [start, *sorted({step for step in switches if start < step < start + count}), start + count]
+    for first, end in pairwise(edges):
+        yield first, end - first, is_evidence and end == edges[-1]
 
 
 def stretches(steps: int, lag: int) -> Iterator[tuple[int, int]]:

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from .._core.batches import on_host, on_rows
+from .._core.pieces import last_switch, row_at
 from .._core.rows import Rows
 from ..dynamics.observer import USUAL_TOLERANCE
 from ..task import Task
@@ -32,7 +33,7 @@ class Estimate(NamedTuple):
 
     filter: Any  # the ``Modes`` of a ``Filter``, or what a ``FullState`` has ``Known``
     on_the_way: Tensor  # (S, lag, p): the inputs that have been ordered and have not acted yet, oldest first
-    last_hold: np.ndarray  # (S,): the steps before those readings
+    last_hold: np.ndarray  # (S,): the steps before those readings for which one input was ordered
     sensors: Sensors | None
     drift: Drift | None
     drift_filter: Any  # where the whole state is measured, the ``Modes`` of one that follows a load
@@ -42,7 +43,7 @@ class Interval(NamedTuple):
     """The time since the last message of each of S plants."""
 
     elapsed: np.ndarray  # (S,)
-    held: Tensor  # (S, p): the order meanwhile
+    held: np.ndarray  # (S, s, p): the order meanwhile
     disturbances: Rows  # from its start on
     readings: Rows  # the newest, oldest first
     window: Window | None  # that was in force
@@ -102,7 +103,7 @@ class Tracker:
         """Advance through the silence, check each reading, and take it in."""
         steps = followed_steps(self._task, interval.elapsed)
         estimate = on_rows(steps < interval.elapsed, self._after_a_long_silence, estimate)
-        acting = Acting(Rows.queued(estimate.on_the_way, interval.held), interval.disturbances)
+        acting = Acting.of(estimate.on_the_way, interval.held, interval.disturbances)
         counts = np.minimum(interval.readings.counts, np.clip(steps, 1, self._task.max_hold + LATE))
         readings, start = interval.readings.after(interval.readings.counts - counts), 0 * steps
         for index in range(counts.max()):
@@ -113,7 +114,8 @@ class Tracker:
             estimate, start = on_rows(index < counts, self._hear, estimate, *facts), end
         if self._drift_estimator is not None:
             estimate = self._test_drift(estimate, acting, steps, readings.at(counts - 1))
-        return estimate._replace(on_the_way=acting.inputs.span(steps, self.estimator.lag), last_hold=steps)
+        last_hold = steps - last_switch(interval.held, steps)
+        return estimate._replace(on_the_way=acting.inputs.span(steps, self.estimator.lag), last_hold=last_hold)
 
     def ahead(self, estimate: Estimate, reading: Tensor, forecast: Rows) -> tuple[Estimate, Belief, np.ndarray]:
         """Return the estimate, the belief about the step at which an order will act, and where that is finite.
@@ -132,9 +134,9 @@ class Tracker:
         on_the_way = Rows(estimate.on_the_way, np.full(len(estimate.last_hold), self.estimator.lag))
         return self.estimator.ahead(estimate.filter, Acting(on_the_way, forecast))
 
-    def path(self, estimate: Estimate, input: Tensor, hold: np.ndarray, forecast: Rows) -> Tensor:
-        """Return the mean states ``(S, hold + 1, n)`` from now on, under new orders."""
-        return self.estimator.path(estimate.filter, Acting(Rows.queued(estimate.on_the_way, input), forecast), hold)
+    def path(self, estimate: Estimate, inputs: np.ndarray, hold: np.ndarray, forecast: Rows) -> Tensor:
+        """Return the mean states ``(S, hold + 1, n)`` from now on, under new orders ``(S, s, p)``."""
+        return self.estimator.path(estimate.filter, Acting.of(estimate.on_the_way, inputs, forecast), hold)
 
     def midway(self, held: Tensor, ordered: Rows, disturbances: Rows, readings: Rows) -> Estimate:
         """Return the estimate of plants that are running, from a row for each of their last steps."""
@@ -164,9 +166,8 @@ class Tracker:
         estimate = estimate._replace(filter=on_rows(needed, self.estimator.advance, estimate.filter, *facts))
         if self.health is not None and (before := estimate.sensors) is not None:
             expected, deviations = map(on_host, self.filter.expected(estimate.filter))
-            sensors = self.health.examine(
-                before, on_host(reading), expected, deviations, on_host(interval.held), unread
-            )
+            held = row_at(interval.held, interval.elapsed - 1)
+            sensors = self.health.examine(before, on_host(reading), expected, deviations, held, unread)
             # A failed sensor has misled the belief.
             recovered = before.failed.any(1) & ~sensors.failed.any(1)
             state = on_rows(recovered, self._forget, estimate.filter, unread)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core.coordinates import Box
+from .._core.pieces import first_piece
 from .._core.tensors import CPU
 from ..control.live import ONLY_PLANT
 from ..control.objective import Objective
@@ -56,9 +57,9 @@ class Setting(NamedTuple):
 
 
 def ask_alone(policy: Policy, message: Report) -> tuple[Tensor, int]:
-    """Return the input and the hold for the one plant of an episode."""
+    """Return the first input for the one plant of an episode, and for how long it is held."""
     order = policy(ONLY_PLANT, [message])
-    return torch.from_numpy(order.input[0]), int(order.hold[0])
+    return torch.from_numpy(order.inputs[0, 0]), int(first_piece(order.inputs, order.hold)[0])
 
 
 class Exploration:
@@ -80,7 +81,7 @@ class Exploration:
         self._unanswered.append(message.readings)
         if self._kept_for and message.held is not None:
             self._kept_for -= 1
-            return message.held, 1
+            return message.held[0], 1
         input, hold = self._order(message._replace(readings=torch.cat(self._unanswered)))
         self._unanswered.clear()
         if hold >= self.task.min_hold:
@@ -92,7 +93,7 @@ class Exploration:
         reading = message.readings[-1]
         # An error code says nothing to a controller that would take it for the state.
         if message.held is not None and not self.setting.observer and excursion(self.task, reading) > ABSURD:
-            return message.held, 1
+            return message.held[0], 1
         input, hold = self.choose(message)
         input, idle = self.task.admit(input), self.task.idle_input
         for share in (0.5, 0.25, 0.1, 0.0):

@@ -131,10 +131,11 @@ def concerns(warnings: list[Warning]) -> tuple[str, ...]:
 
 def without_link(task: Task) -> Task:
     """Return the task that episodes run under, since learning takes the plant as it is."""
-    if not (task.loss or task.delay or task.wake or task.move_cost is not None or task.message_budget):
+    has_a_link = task.loss or task.delay or task.wake or task.message_budget or task.segments > 1
+    if not has_a_link and task.move_cost is None:
         return task
     with deferred_warnings():
-        return replace(task, loss=0.0, delay=0, wake=False, move_cost=None, message_budget=None)
+        return replace(task, loss=0.0, delay=0, wake=False, move_cost=None, message_budget=None, segments=1)
 
 
 def _pack(plan: Plan | None, shares_model: bool) -> dict[str, Any]:

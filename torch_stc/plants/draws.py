@@ -98,7 +98,7 @@ class Draws:
         plants, now = torch.from_numpy(rows), torch.from_numpy(self._clocks[rows])
         acting = self.states.new_tensor(inputs)
         if longest := self._on_the_way.shape[1]:
-            queue = Rows.queued(self._on_the_way[plants], acting)
+            queue = Rows.queued(self._on_the_way[plants], acting[:, None])
             acting, self._on_the_way[plants] = queue.at(longest - self._dead_times[rows]), queue.span(1, longest)
         state, acting = self.states[plants, now], acting + self._added[plants, now]
         if self._disturbances is not None:

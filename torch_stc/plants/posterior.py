@@ -66,7 +66,7 @@ class PosteriorPlant:
         if self._draw is None:
             raise RuntimeError("call reset before step")
         ordered = as_vector(input, "input", self._inputs, f"the model has {self._inputs}")
-        queue = Rows.queued(self._on_the_way, ordered[None].to(self._start.device))
+        queue = Rows.queued(self._on_the_way, ordered[None, None].to(self._start.device))
         acting, self._on_the_way = queue.at(0)[0], queue.span(1, self._on_the_way.shape[1])
         if self._observer is not None:
             acting = acting + self._noise(self._observer.input_variance.sqrt())

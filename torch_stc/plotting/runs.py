@@ -173,16 +173,17 @@ def _shade_band(panel: Axes, band: np.ndarray) -> dict[str, Any]:
 
 
 def _shade_windows(axes: list[Axes], run: Run, color: str) -> dict[str, Any]:
-    """Shade each window from its message to the next, and mark the readings that left one."""
-    if run.windows is None:
+    """Shade the window of each step, and mark the readings that left one."""
+    if run.thresholds is None:
         return {}
     entries: dict[str, Any] = {}
-    steps, windows, early = _ends(run), run.windows.numpy(), run.early.numpy()
+    windows, sent = run.thresholds.numpy(), run.message_steps[run.early].numpy()
+    corners = np.arange(len(windows) + 1).repeat(2)[1:-1]
     for panel, states, window in zip(axes, run.states.T.numpy(), windows.transpose(1, 0, 2), strict=False):
-        # Each order has its own two corners. One that is open on a side is left blank.
+        # One that is open on a side is left blank.
         low, high = np.where(np.isfinite(window), window, np.nan).repeat(2, 0).T
-        entries["window"] = panel.fill_between(steps.ravel(), low, high, color=color, alpha=0.15, linewidth=0)
-        sent, before = steps[early, 0], window[np.flatnonzero(early) - 1]
+        entries["window"] = panel.fill_between(corners, low, high, color=color, alpha=0.15, linewidth=0)
+        before = window[sent - 1]
         left = sent[(states[sent] < before[:, 0]) | (states[sent] > before[:, 1])]
         if len(left):
             look: dict[str, Any] = {"color": color, "markerfacecolor": "white", "markersize": 5, "zorder": 4}

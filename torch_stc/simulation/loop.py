@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._core.batches import put, take
 from .._core.coordinates import Box, as_bounds, wrap_around
+from .._core.pieces import row_at
 from .._core.tensors import Array
 from ..control.order import Order
 from ..control.run import Report
@@ -102,18 +103,18 @@ class Loop:
     def _exchange(self, record: Record, policy: Policy, rows: np.ndarray, orders: Order | None) -> tuple[Order, Order]:
         """Send a message of each of some plants. Return the last orders of all, and what those plants now do.
 
-        A run's first message always gets through. After a lost one, the input stays for a step.
+        A run's first message always gets through. After a lost one, the last order goes on for a step.
         """
         lost = np.zeros(len(rows), bool)
         if self._links and self._task is not None and orders is not None:
             lost = np.array([self._links[row].random() < self._task.loss for row in rows])
         if len(heard := rows[~lost]):
             new = policy(heard, [self._report(record, row, orders) for row in heard.tolist()])
-            new = new._replace(input=self._admitted(heard, new.input))
+            new = new._replace(inputs=self._admitted(heard, new.inputs))
             self._heard_at[heard] = record.steps[heard]
             orders = put(orders or take(new, 0 * record.steps), heard, new)
         assert orders is not None
-        order = take(orders, rows)
+        order = take(orders, rows).after(record.steps[rows] - self._heard_at[rows])
         order = order._replace(hold=np.where(lost, 1, order.hold))
         record.write_messages(rows, order, lost)
         return orders, order
@@ -122,22 +123,24 @@ class Loop:
         readings = torch.from_numpy(record["readings"][row, self._heard_at[row] + 1 : record.steps[row] + 1]).clone()
         if orders is None:
             return Report(readings, None, self._forecasts[row], **self._schedule._asdict())
-        return Report(readings, torch.from_numpy(orders.input[row]), self._forecasts[row])
+        return Report(readings, torch.from_numpy(orders.inputs[row]), self._forecasts[row])
 
     def _admitted(self, rows: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """Return what will really be applied of some inputs, so that the record is true."""
-        for input in inputs[~np.isfinite(inputs).all(1)]:
+        flat = inputs.reshape(-1, inputs.shape[2])
+        for input in flat[~np.isfinite(flat).all(1)]:
             raise ValueError(f"the controller returned the input {input.tolist()}; it was not sent to the plant")
-        return self._plants.applied(
-            rows, inputs if self._task is None else self._task.admit(torch.from_numpy(inputs)).numpy()
-        )
+        flat = flat if self._task is None else self._task.admit(torch.from_numpy(flat)).numpy()
+        return self._plants.applied(rows.repeat(inputs.shape[1]), flat).reshape(inputs.shape)
 
     def _hold(self, record: Record, rows: np.ndarray, order: Order, steps: int) -> None:
         """Step each plant until its next message is due, or its run ends."""
         held = 0
         while len(rows):
-            readings, held = self._step(record, rows, order.input, steps), held + 1
-            due = order.ends(np.full(len(rows), held), readings)
+            if order.window is not None:
+                record.write(rows, thresholds=np.stack(order.window.at(held + 1), 2))
+            readings, held = self._step(record, rows, row_at(order.inputs, held), steps), held + 1
+            due = order.ends(held, readings)
             if self._trigger is not None and held >= (1 if self._task is None else self._task.min_hold):
                 for place in np.flatnonzero(~due & self._running[rows]):
                     due[place] = _fires(self._trigger, record, rows[place], held)

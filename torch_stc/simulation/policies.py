@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from torch import Tensor
 
+from .._core.rows import stacked
 from .._core.tensors import CPU, as_count, as_tensor
 from ..control import Controller
 from ..control.live import Live, runs_of, with_checked_forecast
@@ -117,30 +118,29 @@ def _checking(runs: Runs, task: Task | None, name: str, newest: int) -> Policy:
 
 
 def one_by_one(decide: Callable[[Report], Any], task: Task | None, name: str) -> Policy:
-    """Return the policy of a function that gives ``(input, hold)``, or only an input."""
+    """Return the policy of a function that gives ``(input, hold)``, or only an input. The input may be rows."""
     size = None if task is None else len(task.input_bounds)
 
     def checked(decision: Any) -> tuple[np.ndarray, int]:
         nonlocal size
         input, hold = decision if isinstance(decision, tuple) and len(decision) == 2 else (decision, 1)
         given = as_tensor(input, f"the input of {name}", device=CPU, finite=False).numpy(force=True)
-        input = given.flatten()
         # Only a task tells a column of several inputs from one input's rows in time.
-        if given.ndim > 1 and len(given) > 1 and (task is None or given.shape != (size, 1)):
-            raise ValueError(
-                f"{name} returned an input of shape {given.shape}, but an order has one value for each input, (p,). "
-                "Return only the row for now, or flatten a column of several inputs"
-            )
-        size = len(input) if size is None else size
-        if len(input) != size:
+        is_a_column = task is not None and given.shape == (size, 1)
+        rows = given if given.ndim == 2 and not is_a_column else given.reshape(1, -1)
+        if not rows.size or (given.ndim > 2 and len(given) > 1):
+            raise ValueError(f"{name} returned inputs of shape {given.shape}; return (p,), or rows in time, (s, p)")
+        size = rows.shape[1] if size is None else size
+        if rows.shape[1] != size:
             expected = "it first returned" if task is None else "input_bounds describes"
             raise ValueError(
-                f"{name} returned {len(input)} inputs, but {expected} {size}; return a list or an array, since a pair "
-                "is read as (input, hold)"
+                f"{name} returned {rows.shape[1]} inputs, but {expected} {size}; return a list or an array, since a "
+                "pair is read as (input, hold)"
             )
-        return input, as_count(hold, f"the hold of {name}")
+        return rows, as_count(hold, f"the hold of {name}")
 
     def policy(rows: np.ndarray, reports: Sequence[Report]) -> Order:
-        return Order.on_a_timer(*map(np.array, zip(*(checked(decide(report)) for report in reports), strict=True)))
+        tables, holds = zip(*(checked(decide(report)) for report in reports), strict=True)
+        return Order.on_a_timer(stacked(tables, tables[0].shape[1])[0], np.array(holds))
 
     return policy

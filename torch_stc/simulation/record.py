@@ -41,8 +41,6 @@ class Record:
     def write_messages(self, rows: np.ndarray, order: Order, lost: np.ndarray) -> None:
         """Note the orders that are in force after messages at the present steps."""
         self.write(rows, holds=order.hold, cut=0 * order.hold, lost=lost, status=order.status)
-        if order.window is not None:
-            self.write(rows, windows=np.stack(order.window, 2))
 
     def advance(self, rows: np.ndarray, readings: np.ndarray) -> None:
         self.steps[rows] += 1
@@ -74,7 +72,8 @@ class Record:
             truncated=ending.truncated,
             succeeded=ending.succeeded,
             cut=column("cut", sent, kind=int),
-            windows=column("windows", sent) if "windows" in self._tables else None,
+            windows=column("thresholds", sent) if "thresholds" in self._tables else None,
+            thresholds=column("thresholds", slice(steps)) if "thresholds" in self._tables else None,
             faults=status == SENSOR_FAULT,
             drifts=status == DRIFT,
             degraded=status == DEGRADED,

@@ -18,7 +18,7 @@ from .signature import is_same_plant, signature
 
 # Settings that files of earlier format versions leave out, with the values that they stand for there.
 ADDED_SINCE_VERSION_1: dict[str, dict[str, Any]] = {
-    "task": {"loss": 0.0, "delay": 0, "wake": False}
+    "task": {"loss": 0.0, "delay": 0, "wake": False, "segments": 1}
     | dict.fromkeys(["state_limits", "input_levels", "safe_input", "disturbance_bounds", "move_cost"])
     | dict.fromkeys(["band", "input_price", "message_budget"]),
     "options": {"observer": False},

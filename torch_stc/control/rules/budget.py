@@ -82,7 +82,7 @@ class Budget(NamedTuple):
         if window is not None:
             unwatched = earliest[:, 0] > order.min_hold
             window = Window._make(
-                np.where(unwatched[:, None], *ends) for ends in zip(Window.open(1), window, strict=True)
+                np.where(unwatched[:, None, None], *ends) for ends in zip(Window.open(1), window, strict=True)
             )
             hold = np.where(unwatched, np.minimum(hold, self.period), hold)
         return order._replace(hold=np.maximum(hold, np.minimum(earliest[:, 0], self.longest_hold)), window=window)

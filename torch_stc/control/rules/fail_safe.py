@@ -112,10 +112,12 @@ def watching(task: Task, window: Window, sensors: Sensors, woke: np.ndarray) -> 
     """
     if not sensors.symptom.any():
         return window
-    bounds, value = task.state_bounds.numpy(), sensors.value
+    bounds, value = task.state_bounds.numpy(), sensors.value[:, None]
     middle, scale = bounds.mean(1), np.ptp(bounds, axis=1) / 2
-    as_usual = ~sensors.suspect & ~sensors.failed.any(1, keepdims=True)
-    stuck, far_out = ((sensors.symptom == symptom) & ~woke for symptom in (Symptom.STUCK, Symptom.OUT_OF_RANGE))
+    as_usual = (~sensors.suspect & ~sensors.failed.any(1, keepdims=True))[:, None]
+    stuck, far_out = (
+        ((sensors.symptom == symptom) & ~woke)[:, None] for symptom in (Symptom.STUCK, Symptom.OUT_OF_RANGE)
+    )
     lows = window.low, value - TIGHT * scale, middle + ABSURD * scale
     highs = window.high, value + TIGHT * scale, middle - ABSURD * scale
     return Window(

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..._core.batches import on_host
+from ..._core.pieces import first_piece
 from ..._core.tensors import identity, number_or
 from ...estimation import Predictor
 from ...estimation.prediction import disturbed
@@ -47,3 +49,30 @@ def keep_limits(
 
     kept = (path + (path_slopes * change[:, None, None]).sum(-1) <= LEEWAY).all(2)
     return unit + change, hold.minimum(kept.cumprod(1).sum(1) - overrun)
+
+
+def keep_limits_in_pieces(
+    predictor: Predictor, objective: Objective, limits: Limits, situation: Situation, units: Tensor, hold: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Do the same for rows ``(S, s, p)``. Unless they are safe past their first piece, only that one is ordered."""
+    if units.shape[1] == 1:
+        unit, hold = keep_limits(predictor, objective, limits, situation, units[:, 0], hold)
+        return unit[:, None], hold
+    first = hold.new_tensor(first_piece(on_host(units), on_host(hold)))
+    unit, shorter = keep_limits(predictor, objective, limits, situation, units[:, 0], first)
+    safe = _longest_safe_hold(predictor, objective, limits, situation, units, hold)
+    return torch.where((safe > first)[:, None, None], units, unit[:, None]), torch.where(safe > first, safe, shorter)
+
+
+def _longest_safe_hold(
+    predictor: Predictor, objective: Objective, limits: Limits, situation: Situation, units: Tensor, hold: Tensor
+) -> Tensor:
+    """Return the most steps ``(S,)`` of each hold that keep the limits, and end where they can still be kept."""
+    overrun, n, inputs = Link.of(objective.task).longest, predictor.n, objective.inputs.from_unit(units).unbind(1)
+    steps = range(int(hold.max()) + overrun)
+    acting = (disturbed(inputs[min(step, len(inputs) - 1)], situation.disturbance(step)) for step in steps)
+    states, covariances, _ = predictor.rollout(situation.belief, acting)
+    beliefs = Limits.placed(objective, states), covariances[..., :n, :n]
+    on_the_way, at_the_end = ((each.excess(*beliefs) <= LEEWAY).all(2) for each in (limits.path, limits.terminal))
+    holds = torch.arange(1, len(steps) + 1, device=hold.device) - overrun
+    return (holds * (on_the_way.cummin(1).values & at_the_end & (holds <= hold[:, None]))).amax(1).to(hold)

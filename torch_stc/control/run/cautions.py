@@ -50,7 +50,7 @@ def caution(runtime: Runtime, state: RunState, situation: Situation, error: Tens
 def _is_a_guess(runtime: Runtime, state: RunState, situation: Situation) -> bool:
     matcher, objective, estimate = runtime.controller.matcher, runtime.controller.objective, situation.belief.state
     assert matcher is not None
-    m, input = objective.readings, estimate.new_tensor(state.order.input)
+    m, input = objective.readings, estimate.new_tensor(state.order.inputs[:, -1])
     own, given = objective.setpoint[:m].expand(len(input), -1), state.outlook.setpoints.at(0)
     # Of a band, only the point nearest to the task's own setpoint need be known.
     wanted = torch.cat([own - beyond(own - given, state.outlook.widths.at(0)), own])

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batches import on_host, on_rows
+from ..._core.pieces import first_piece
 from ...bands import beyond
 from ...estimation import Belief
 from ...exceptions import SetpointWarning, warn
@@ -42,11 +43,11 @@ def decide(
         state = state._replace(target=_retargeted(runtime, state.target, seen.at(0), ~seen.changes()))
         target = state.target.shift
     situation = Situation(belief, target, seen, state.fallback.degraded, earliest)
-    input, hold = map(on_host, controller.order(situation))
+    inputs, hold = map(on_host, controller.pieces(situation))
     if (horizon == 1).any():
         hold = np.where(horizon > 1, hold, np.minimum(hold, outlook.steps_until_schedule_moves(runtime.task)))
 
-    held, state = state.order.input, state._replace(order=state.order._replace(input=input, hold=hold))
+    held, state = state.order.inputs[:, 0], state._replace(order=state.order._replace(inputs=inputs, hold=hold))
     if controller.move_rule is not None:
         state = on_rows(has_an_input, partial(_unless_not_worth_a_move, runtime), state, situation, held)
     if tracker is None or state.estimate is None:
@@ -91,7 +92,7 @@ def _supervised(
     # A window ends a silence soon after its error has begun.
     lasted = np.clip(elapsed, 1, CALM_STEPS if runtime.task.wake else None)
     cost, planned = on_host(objective.error_cost(error)) * lasted, rate * np.maximum(elapsed, 1)
-    move = np.abs(state.order.input - held) / (np.ptp(runtime.task.input_bounds.numpy(), axis=1) / 2)
+    move = np.abs(state.order.inputs[:, 0] - held) / (np.ptp(runtime.task.input_bounds.numpy(), axis=1) / 2)
     fallback = last.after(cost + Link.of(runtime.task).price, planned, move.max(1), elapsed * runtime.task.wake)
     filter = on_rows(last.degraded | fallback.degraded, tracker.filter.with_load, estimate.filter, fallback.degraded)
     return state._replace(fallback=fallback, estimate=estimate._replace(filter=filter))
@@ -109,12 +110,17 @@ def _retargeted(runtime: Runtime, target: Target, condition: Tensor, needed: np.
 def _unless_not_worth_a_move(runtime: Runtime, state: RunState, situation: Situation, held: np.ndarray) -> RunState:
     controller, task, order = runtime.controller, runtime.task, state.order
     assert controller.move_rule is not None and situation.outlook is not None
-    target = _retargeted(runtime, state.target, situation.outlook.at(order.hold))
-    wanted, hold, kept = map(state.regrets.new_tensor, (order.input, order.hold, held))
+    # The plan has paid for the moves within an order, so only its first piece is in question.
+    steps = first_piece(order.inputs, order.hold)
+    target = _retargeted(runtime, state.target, situation.outlook.at(steps))
+    planned, hold, kept = map(state.regrets.new_tensor, (order.inputs, order.hold, held))
     shift = situation._replace(target=target.shift).input_shift()
     steady = task.admit(controller.move_rule.resting + shift)
-    input, regrets = controller.move_rule(wanted, steady, task.admit(kept), hold, state.regrets)
-    if (differs := (input != wanted).any(1)).any():
-        unsafe = (differs & ~controller.keeps_limits(situation, input, hold))[:, None]
-        input, regrets = torch.where(unsafe, wanted, input), regrets * ~unsafe
-    return state._replace(order=order._replace(input=on_host(input)), target=target, regrets=regrets)
+    input, regrets = controller.move_rule(
+        planned[:, 0], steady, task.admit(kept), hold.new_tensor(steps), state.regrets
+    )
+    inputs = torch.where((planned == planned[:, :1]).all(2, keepdim=True).cummin(1).values, input[:, None], planned)
+    if (differs := (input != planned[:, 0]).any(1)).any():
+        unsafe = (differs & ~controller.keeps_limits(situation, inputs, hold))[:, None]
+        inputs, regrets = torch.where(unsafe[..., None], planned, inputs), regrets * ~unsafe
+    return state._replace(order=order._replace(inputs=on_host(inputs)), target=target, regrets=regrets)

@@ -26,7 +26,7 @@ def amended(runtime: Runtime, order: Order, sensors: Sensors, outlook: Outlook) 
 
 
 def _safe(runtime: Runtime, order: Order, outlook: Outlook) -> Order:
-    return order._replace(input=on_host(runtime.controller.safe_input(outlook)))
+    return order.holding(on_host(runtime.controller.safe_input(outlook)))
 
 
 def _probing(runtime: Runtime, order: Order, sensors: Sensors, outlook: Outlook) -> Order:
@@ -34,4 +34,4 @@ def _probing(runtime: Runtime, order: Order, sensors: Sensors, outlook: Outlook)
     setpoints, resting = on_host(outlook.setpoints.at(0)), on_host(runtime.controller.resting_input(outlook))
     plants = zip(map(Sensors._make, zip(*sensors, strict=True)), setpoints, resting, strict=True)
     inputs = [fail_safe.probing_input(runtime.task, runtime.health, *each) for each in plants]
-    return order._replace(input=np.array(inputs))
+    return order.holding(np.array(inputs))

@@ -52,7 +52,7 @@ def _going_on(runtime: Runtime, state: RunState, earlier: RunState) -> RunState:
         return state
 
     steps = log.latest(earlier.log, task, REPLAYED_HOLDS * task.max_hold, device)
-    estimate = runtime.tracker.midway(state.regrets.new_tensor(last.input), *steps)
+    estimate = runtime.tracker.midway(state.regrets.new_tensor(last.inputs[:, 0]), *steps)
     return with_failures(state._replace(estimate=estimate), earlier)
 
 

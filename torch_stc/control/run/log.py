@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._core.batches import on_host
 from ..._core.names import NAME_FIELDS
+from ..._core.pieces import rows_at
 from ..._core.rows import Rows
 from ..._core.tensors import CPU
 from ...task import Task
@@ -31,7 +32,7 @@ def extended(log: Rows, task: Task, message: Message, disturbances: Rows, begins
     counts, (m, p, d) = np.where(begins, 1, message.elapsed), task.sizes
     ages, plants = np.arange(max(counts.max(), 1)), np.arange(len(counts))[:, None]
     table = np.empty((len(counts), len(ages), 1 + p + d + m))
-    table[..., 0], table[..., 1 : 1 + p] = begins[:, None], message.held[:, None]
+    table[..., 0], table[..., 1 : 1 + p] = begins[:, None], rows_at(message.held, counts[:, None] - 1 - ages)
     if d:
         table[..., 1 + p : -m] = on_host(disturbances.values)[plants, np.maximum(counts[:, None] - 1 - ages, 0)]
     places = message.readings.counts[:, None] - 1 - ages

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..._core.rows import Rows
+from ..._core.rows import Rows, stacked
 from ..._core.tensors import CPU
 from ...bands import widths_around
 from ...task import Task
@@ -22,7 +22,7 @@ class Report(NamedTuple):
     """What one plant tells, in arrays or tensors on the host."""
 
     readings: Any  # (k, m): the newest, oldest first
-    held: Any = None  # (p,): the input since the last message. By default the one that was ordered
+    held: Any = None  # (s, p): the inputs since the last message. By default those that were ordered
     disturbances: Any = None  # (s, d): a forecast from now on
     setpoints: Any = None  # (s, m): a schedule from now on
     elapsed: int | None = None  # the steps since the last message. By default the hold that was ordered
@@ -34,7 +34,7 @@ class Message(NamedTuple):
     """The reports of S plants."""
 
     readings: Rows
-    held: np.ndarray  # (S, p)
+    held: np.ndarray  # (S, s, p)
     elapsed: np.ndarray  # (S,)
     news: Outlook
 
@@ -46,10 +46,10 @@ class Message(NamedTuple):
     @classmethod
     def of(cls, reports: Sequence[Report], last: Order, task: Task, device: torch.device) -> Message:
         """Return them as one batch. What they leave out is as the ``last`` orders said."""
-        (m, p, d), held, elapsed = task.sizes, last.input.copy(), last.hold.copy()
+        (m, p, d), elapsed = task.sizes, last.hold.copy()
+        pairs = zip((report.held for report in reports), last.inputs, strict=True)
+        held = stacked([ordered if given is None else given for given, ordered in pairs], p)[0]
         for plant, report in enumerate(reports):
-            if report.held is not None:
-                held[plant] = report.held
             if report.elapsed is not None:
                 elapsed[plant] = min(report.elapsed, LONGEST_SILENCE)
         readings, _, disturbances, _, _, _, prices = zip(*reports, strict=True)

@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 
 from ..._core.batches import on_host, on_rows, put, take
+from ..._core.pieces import last_switch, lengthened, row_at
 from ..._core.rows import revised
 from ...estimation import Belief
 from ...estimation.silence import Window
 from ...estimation.tracker import Interval, followed_steps
 from ..order import DEGRADED, DRIFT, OK, SENSOR_FAULT, Order
 from ..rules import fail_safe
+from ..rules.dwell import dwelling
 from . import faults, log
 from .decision import decide
-from .message import Message, Report
+from .message import LONGEST_SILENCE, Message, Report
 from .runtime import RunState, Runtime
 
 
@@ -34,17 +36,21 @@ def step(runtime: Runtime, state: RunState, message: Message) -> tuple[RunState,
         state, earliest = state._replace(ages=ages), budget.earliest(ages)
 
     # A plant that is not decided for keeps its input, and is read again soon.
-    state = state._replace(order=last._replace(input=message.held, hold=last.min_hold))
+    state = state._replace(order=last.holding(row_at(message.held, message.elapsed - 1))._replace(hold=last.min_hold))
     decides = known if sensors is None else known & ~fail_safe.overrules(sensors)
+    held = state.order.inputs
     state = on_rows(decides, partial(decide, runtime), state, belief, message.elapsed, last.hold > 0, earliest)
 
     order = state.order._replace(status=_status(state))
+    if runtime.task.segments > 1 and runtime.task.min_hold > 1:
+        lasted = np.where(last.hold > 0, message.elapsed - last_switch(message.held, message.elapsed), LONGEST_SILENCE)
+        order = dwelling(runtime.task, order, held[:, 0], lasted)
     if sensors is not None:
         order = faults.amended(runtime, order, sensors, state.outlook)
     if last.window is not None:
         window = _window(runtime, state, order, message.reading, earliest)
         if sensors is not None:
-            woke = last.window.outside(on_host(message.reading))
+            woke = last.window.at(message.elapsed).outside(on_host(message.reading))
             window = fail_safe.watching(runtime.task, window, sensors, woke)
         order = order._replace(window=window)
     if budget is not None and earliest is not None:
@@ -62,8 +68,8 @@ def take_in(runtime: Runtime, state: RunState, message: Message) -> tuple[RunSta
         belief = Belief(reading, reading.new_zeros(*reading.shape, reading.shape[1]))
         known = belief.is_finite()
     else:
-        held, silence = reading.new_tensor(message.held), _silence(runtime, state.order, message, reading)
-        interval = Interval(message.elapsed, held, disturbances, message.readings, state.order.window, silence)
+        silence = _silence(runtime, state.order, message, reading)
+        interval = Interval(message.elapsed, message.held, disturbances, message.readings, state.order.window, silence)
         estimate, belief, known = tracker.ahead(tracker.follow(estimate, interval), reading, outlook.disturbances)
     begins = (state.order.hold == 0) | (steps < message.elapsed)
     rows = state.log and log.extended(state.log, task, message, disturbances, begins)
@@ -74,9 +80,10 @@ def _silence(runtime: Runtime, last: Order, message: Message, reading: Tensor) -
     """Return for how many steps ``(S,)`` the readings are known to have stayed inside the window."""
     if last.window is None:
         return np.zeros_like(last.hold)
-    had_the_order = (np.abs(message.held - last.input) <= 1e-6 * np.abs(last.input)).all(1)
+    held, ordered = lengthened(message.held, last.inputs.shape[1]), lengthened(last.inputs, message.held.shape[1])
+    had_the_order = (np.abs(held - ordered) <= 1e-6 * np.abs(ordered)).all((1, 2))
     # A node that is on time with a reading outside may not have been watching.
-    watched = (message.elapsed < last.hold) | ~last.window.outside(on_host(reading)).any(1)
+    watched = (message.elapsed < last.hold) | ~last.window.at(message.elapsed).outside(on_host(reading)).any(1)
     silent = had_the_order & watched & (message.readings.counts == 1)
     return silent * (np.minimum(message.elapsed, last.hold) - runtime.overrun)
 
@@ -94,13 +101,12 @@ def _window(runtime: Runtime, state: RunState, order: Order, reading: Tensor, ea
     """Return the range of the readings that each hold should bring, with its margins."""
     rule, tracker, estimate = runtime.controller.window_rule, runtime.tracker, state.estimate
     assert rule is not None and tracker is not None and estimate is not None
-    input, steps = reading.new_tensor(order.input), order.hold * rule.predicts
-    forecast = state.outlook.disturbances
-    path = tracker.path(estimate, input, steps, forecast if rule.foresees else forecast.until(1))
-    widening = np.ones(len(input))
+    steps, forecast = order.hold * rule.predicts, state.outlook.disturbances
+    path = tracker.path(estimate, order.inputs, steps, forecast if rule.foresees else forecast.until(1))
+    widening = np.ones(len(steps))
     if (budget := runtime.controller.budget) is not None and earliest is not None:
         widening = budget.widening(earliest, runtime.task.min_hold)
-    return rule(runtime.controller.objective, path, reading, input, order.hold, state.outlook, widening)
+    return rule(runtime.controller.objective, path, reading, order.inputs, order.hold, state.outlook, widening)
 
 
 class Runs:

@@ -16,6 +16,7 @@ from ...estimation.health import Sensors
 from ...estimation.silence import Window
 from ...estimation.tracker import Estimate
 from ...task import Task
+from ..order import Order
 from .hand_over import check_signals, taken_over
 from .runtime import RunState, Runtime
 
@@ -41,14 +42,14 @@ def unpack(runtime: Runtime, content: dict[str, Any]) -> RunState:
         state = _shaped_like(fresh._replace(target=None), saved)._replace(target=fresh.target)  # type: ignore[arg-type]
     else:
         state = taken_over(runtime, _without_the_model(fresh, saved))
-    if not np.isfinite(state.order.input).all():
+    if not np.isfinite(state.order.inputs).all():
         raise ValueError("the state has an input that is not finite")
     return state
 
 
 def _without_the_model(fresh: RunState, saved: dict[str, Any]) -> RunState:
     """Return those parts of saved runs that any controller of their signals can read."""
-    window = saved["order"]["window"] and Window.open(*fresh.outlook.setpoints.at(0).shape)
+    window = saved["order"]["window"] and Window.open(*fresh.outlook.setpoints.values.shape)
     parts = {"order": fresh.order._replace(window=window), "outlook": fresh.outlook, "log": fresh.log}
     state = fresh._replace(**{name: _shaped_like(like, saved[name]) for name, like in parts.items()})
     state = state._replace(ages=None if saved["ages"] is None else saved["ages"].numpy())
@@ -84,7 +85,9 @@ def _shaped_like(like: Any, saved: Any, any_length: bool = False) -> Any:
         return None
     if isinstance(like, tuple):
         fields = like._asdict().items()  # type: ignore[attr-defined]
-        return type(like)(*(_shaped_like(part, saved[name], isinstance(like, Rows)) for name, part in fields))
+        return type(like)(
+            *(_shaped_like(part, saved[name], isinstance(like, Rows | Order | Window)) for name, part in fields)
+        )
     expected = list(like.shape)
     if any_length and like.ndim == saved.ndim > 1:
         expected[1] = max(saved.shape[1], 1)

@@ -134,6 +134,8 @@ class Device(NamedTuple):
                 raise ValueError(f"it lists {count} {kind}, but its controller has {size}")
         if len(self.inputs) != p:
             raise ValueError(f"it lists {len(self.inputs)} inputs, but its controller has {p}")
+        if task.segments > 1:
+            raise ValueError("a plain device cannot store pieces, so each would be a command; plan with segments=1")
         if self.safe_input is not None:
             task.check_safe_input(self.safe_input)
         for input, levels in zip(self.inputs, task.input_levels or [None] * p, strict=True):

@@ -203,7 +203,7 @@ class Dispatcher:
             forecast = as_forecast(task, forecast)
         elif task.sizes[2] and not run.orders:
             log.warning("a run begins with no forecast, so it assumes typical disturbances until one is published")
-        report = Report(reading.readings, run.input_in_force(reading), forecast, setpoints, elapsed, bands, prices)
+        report = Report(reading.readings, run.inputs_in_force(reading), forecast, setpoints, elapsed, bands, prices)
         return _Question(plant, run, reading, elapsed, report)
 
     def _decided(self, fleet: Fleet, questions: list[_Question]) -> dict[str, Order]:
@@ -218,9 +218,10 @@ class Dispatcher:
             log.exception("failed on a reading of %.80r", questions[0].plant)
             return {}
         orders, has_failed = {}, False
-        for row, ((plant, run, reading, elapsed, _), order) in enumerate(
-            zip(questions, each_order([each.reading.step for each in questions], answers.order), strict=True)
-        ):
+        answered = each_order(
+            [each.reading.step for each in questions], answers.order, in_pieces=fleet.task.segments > 1
+        )
+        for row, ((plant, run, reading, elapsed, _), order) in enumerate(zip(questions, answered, strict=True)):
             run.note(reading, elapsed, order)
             if run.run_log is not None:
                 run.run_log.write(run.steps, answers.log, row, elapsed)

@@ -5,13 +5,19 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
+from ..._core.pieces import lengthened, switches
 from ...control.order import STATUS_NAMES
 from ...control.order import Order as Orders
 
 MOST_BYTES = 256 * 1024
 MOST_STEP = 2**53
+
+Thresholds: TypeAlias = tuple[list[float], list[float]]
 
 
 class Reading(NamedTuple):
@@ -26,30 +32,53 @@ class Reading(NamedTuple):
 
 
 class Order(NamedTuple):
+    """With pieces, its own input and window are the first one's."""
+
     step: int
     input: list[float]
     hold: int
     status: str
-    window: tuple[list[float], list[float]] | None = None
+    window: Thresholds | None = None
     min_hold: int = 1
+    pieces: list[tuple[int, list[float], Thresholds | None]] | None = None  # the steps, input and window of each
 
     def payload(self) -> bytes:
-        fields = {"step": self.step, "input": self.input, "hold": self.hold, "status": self.status}
-        if self.window is not None:
-            for name, thresholds in zip(("low", "high"), self.window, strict=True):
-                fields[name] = [each if math.isfinite(each) else None for each in thresholds]
-            if self.min_hold > 1:
-                fields["min_hold"] = self.min_hold
+        """One with pieces has no ``"input"``, which a node that knows nothing of them would hold throughout."""
+        fields: dict[str, Any] = {"step": self.step, "input": self.input, "hold": self.hold, "status": self.status}
+        if self.pieces is None:
+            fields |= _fields(self.window)
+        else:
+            del fields["input"]
+            fields["pieces"] = [{"steps": steps, "input": input} | _fields(ends) for steps, input, ends in self.pieces]
+        if self.window is not None and self.min_hold > 1:
+            fields["min_hold"] = self.min_hold
         return json.dumps(fields).encode()
 
+    def inputs(self, age: int) -> list[list[float]]:
+        """Return those of each step from so many after its reading on. The last one lasts."""
+        rows = [input for steps, input, _ in self.pieces or [(1, self.input, None)] for _ in range(steps)]
+        return rows[min(age, len(rows) - 1) :]
 
-def each_order(steps: list[int], orders: Orders) -> Iterator[Order]:
+
+def _fields(window: Thresholds | None) -> dict[str, list[float | None]]:
+    pairs = zip(("low", "high"), window or (), strict=False)
+    return {name: [each if math.isfinite(each) else None for each in thresholds] for name, thresholds in pairs}
+
+
+def each_order(steps: list[int], orders: Orders, *, in_pieces: bool) -> Iterator[Order]:
     """Return the orders of a batch, which answer readings at these steps."""
-    statuses = [STATUS_NAMES[status] for status in orders.status]
-    windows = (
-        [None] * len(steps) if orders.window is None else zip(*(end.tolist() for end in orders.window), strict=True)
-    )
-    return map(Order, steps, orders.input.tolist(), orders.hold.tolist(), statuses, windows, orders.min_hold.tolist())
+    tables = orders.inputs, *(orders.window or ())
+    tables = tuple(lengthened(table, max(each.shape[1] for each in tables)) for table in tables)
+    later = switches(np.concatenate(tables, 2)).tolist()
+    for plant, (step, hold, min_hold) in enumerate(
+        zip(steps, orders.hold.tolist(), orders.min_hold.tolist(), strict=True)
+    ):
+        starts, pieces = sorted({0, *later[plant]}), []
+        for start, end in pairwise([*starts, max(hold, starts[-1] + 1)]):
+            input, *window = (table[plant, start].tolist() for table in tables)
+            pieces.append((end - start, input, (window[0], window[1]) if window else None))
+        status = STATUS_NAMES[orders.status[plant]]
+        yield Order(step, pieces[0][1], hold, status, pieces[0][2], min_hold, pieces if in_pieces else None)
 
 
 def parse(payload: bytes, n: int, d: int = 0) -> Reading:

@@ -51,12 +51,15 @@ class Run:
         """Return the last order, if a reading says nothing new."""
         return self.orders.get(reading.step) if reading._replace(order=self.last.order) == self.last else None
 
-    def input_in_force(self, reading: Reading) -> list[float] | None:
-        """Return that of the order which the node names. If that is unknown, the last one is the best guess."""
+    def inputs_in_force(self, reading: Reading) -> list[list[float]] | None:
+        """Return those since the last reading, by the order that the node names, or else by the last one."""
         order = self.orders.get(self.last.step)
         if reading.order is not None:
             order = self.orders.get(reading.order, order)
-        return reading.held or (order and order.input)
+        if reading.held or order is None:
+            return [reading.held] if reading.held else None
+        age = self.last.step - order.step
+        return order.inputs(age if age >= 0 else age + self.counter_size)
 
     def note(self, reading: Reading, elapsed: int, order: Order) -> None:
         """Remember a reading that has been answered."""

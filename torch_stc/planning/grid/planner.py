@@ -131,6 +131,7 @@ class GridPlanner(BasePlanner):
             "disturbance_bounds: its policies take the state alone": task.disturbance_bounds is not None,
             "move_cost: its policies do not know the last input": task.move_cost is not None,
             "wake: its holds do not allow for a window": task.wake,
+            "segments: its policies give one input for each hold": task.segments > 1,
             "message_budget: its policies do not know the last messages": task.message_budget is not None,
         }
         for reason in (reason for reason, found in reasons.items() if found):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.rows import first_rows
 from ...control import Controller, RecedingController
 from ...control.situation import Situation
 from ...dynamics.kernel import spread_out
@@ -110,8 +111,8 @@ def _back_off(design: LQDesign, controller: Controller) -> np.ndarray:
     state, offset = rest, np.zeros(objective.readings)
     for _ in range(BACK_OFF_HOLDS if design.limits is not None and math.isfinite(design.resting.rate) else 0):
         belief = design.predictor.certain(state)._replace(covariance=design.covariance[None])
-        input, hold = controller.order(Situation(belief))
-        state = design.predictor.rollout(belief, [input] * int(hold)).means[:, -1]
+        inputs, hold = controller.pieces(Situation(belief))
+        state = design.predictor.rollout(belief, first_rows(inputs[0], int(hold))[:, None]).means[:, -1]
         moved = objective.unit_error(state) - objective.unit_error(rest)
         offset = moved[0, : objective.readings].abs().nan_to_num(0).cpu().numpy()
         if offset.max() < NO_BACK_OFF:

@@ -78,7 +78,7 @@ class MultiscalePlanner(BasePlanner):
         check_match(model, task)
         self._check_size(task, len(model.gps))
         with deferred_warnings():
-            on_a_timer = replace(task, wake=False, message_budget=None)
+            on_a_timer = replace(task, wake=False, message_budget=None, segments=1)
             unpriced = replace(on_a_timer, input_price=None)
         longest = max(task.min_hold, min(task.max_hold, LONGEST_QUICK_HOLD))
         design = LQDesign.of(model, unpriced, longest, PLANNING_HOLDS)

@@ -8,6 +8,8 @@ and orders the first input and hold. Here f is the model's mean, and ℓ is the 
 uncertainty costs that builds up in a silence of h steps, and ρ is the least of (price + spread(h)) / h. V is the cost
 to go that value iteration has fitted.
 
+With ``segments``, the h_j are the lengths of pieces, and one message carries the first few: see ``packets``.
+
 Along a swing-up, ℓ and V give way to the cost of a deviation from its reference. The Bellman backup decides where no
 plan reaches rest: far round a turn and off that reference, and wherever the GPs do not bear the best plan out.
 """
@@ -34,6 +36,7 @@ from ...link import Link
 from ...outlook import Outlook
 from ...rules.budget import Budget
 from ...situation import Situation
+from . import packets
 from .at_rest import EstimationCost
 from .backup import best_options
 from .design import Design
@@ -139,7 +142,7 @@ class RecedingController(Controller, kind="receding"):
         return Design(
             self.objective,
             self.predictor(),
-            nodes(self.lqr.holds, Link.of(task), is_fine, self.device),
+            nodes(self.lqr.holds, Link.of(task), is_fine, packets.planned_pieces(task), self.device),
             self.value,
             self.lqr,
             self.estimation,
@@ -169,7 +172,7 @@ class RecedingController(Controller, kind="receding"):
             totals = totals.masked_fill(torch.from_numpy(too_soon).to(totals.device), torch.inf)
         least, best = totals.min(0)
         hold = torch.where(least.isfinite(), totals.new_tensor(holds)[best], torch.nan)
-        return inputs.take_along_dim(best[None, :, None], 0)[0], hold
+        return inputs.take_along_dim(best[None, :, None], 0)[0][:, None], hold
 
     @torch.inference_mode()
     def _by_group(

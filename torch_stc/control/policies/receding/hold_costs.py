@@ -14,9 +14,11 @@ from torch.nn.functional import pad
 
 from ...._core import quadrature
 from ....bands import beyond
+from ....dynamics.observer import USUAL_TOLERANCE
 from .censoring import censored
 from .design import Design, Facts
 from .linear_model import LinearModel, Path
+from .packets import of_a_later_piece
 from .soft_band import chance_outside
 
 # The cost of a hold that loses the plant.
@@ -33,6 +35,7 @@ class HoldCosts(NamedTuple):
     rounding: Tensor  # (S, H + 1): the part of that which rounding to a level costs
     resting: Tensor  # (S,): the hold that costs nothing
     deviations: Tensor  # (S, F, m): of the readings, at the first nodes of a silence that begins now
+    message: Tensor  # (S, H + 1): of the next message. With pieces, ``first`` and ``later`` are a piece's instead
 
 
 def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
@@ -43,6 +46,8 @@ def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
     covariances = torch.cat([starts, flow @ starts @ flow.mT + noise], 2)[..., :n, :n]
     deviations = covariances[0].diagonal(dim1=2, dim2=3)[..., : objective.readings].sqrt()
 
+    if nodes.pieces > 1:
+        covariances[0] += _of_a_wrong_gain(design, model.tangents.path, covariances.shape[2])
     if objective.task.input_levels is not None and not design.has_trellis:
         # Later inputs are planned as continuous. Rounding one to a level is an error that lasts for its whole hold.
         moves = responses[..., :n, :] * objective.level_gaps()
@@ -68,8 +73,22 @@ def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
         # Past half an oscillator's period the cost at rest falls, which would pass for such a rise.
         rises = rises * (at_rest[:, nodes.allowed].diff(dim=1) >= 0)
         excess = pad(rises.cumsum(1), (1, 0))
+    first = message = at_rest + excess - credit
     later = (rounded - credit).clamp_min(0)
-    return HoldCosts(at_rest + excess - credit, later, rounded - at_rest, nodes.choices[best], deviations)
+    if nodes.pieces > 1:
+        first = later = torch.full_like(later, of_a_later_piece(objective.task, link.price))
+        earliest = nodes.choices[-1] if facts.earliest is None else facts.earliest[:, :1].clamp_max(nodes.choices[0])
+        message = message[:, nodes.allowed].masked_fill(nodes.allowed < earliest, NEVER)
+    return HoldCosts(first, later, rounded - at_rest, nodes.choices[best], deviations, message)
+
+
+def _of_a_wrong_gain(design: Design, path: Path, count: int) -> Tensor:
+    """Return the covariances ``(S, F, n, n)`` of a manoeuvre without feedback, which may miss by a share of it."""
+    observer = design.predictor.observer
+    misses = (USUAL_TOLERANCE if observer is None else observer.tolerance) * (
+        path.states[:, :count] - path.states[:, :1]
+    )
+    return misses[..., None] * misses[..., None, :]
 
 
 def _cost_of_spread(design: Design, facts: Facts, path: Path, covariances: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -82,8 +101,8 @@ def _cost_of_spread(design: Design, facts: Facts, path: Path, covariances: Tenso
     woken: Tensor | float = 0.0
     silent = unwatched = covariances[..., :m, :m]
     if design.margin is not None:
-        # The window is constant, so it is wide for a hold in which the reading moves far.
-        ranges = readings.cummax(1).values - readings.cummin(1).values
+        # A piece's window is constant, so it is wide if the reading moves far. Short pieces take the quick moves.
+        ranges = (readings.cummax(1).values - readings.cummin(1).values) / design.nodes.pieces**2
         covariances, chance = censored(covariances, design.margin + ranges / 2)
         silent, woken = chance[..., None, None] * covariances[..., :m, :m], design.woken_rate() * (1 - chance)
 

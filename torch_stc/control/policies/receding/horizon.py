@@ -51,6 +51,7 @@ class Horizon(NamedTuple):
     others: Quadratic | None  # of the other terms. It is only a first guess at them
     other_terms: list[Term]
     change_weight: Tensor | None  # (S, p, p): of the change of the unit input at each later message
+    cautious: Tensor | None  # (S,): whose runs have fallen back
     earliest: Tensor | None  # (S, k): as the budget allows each next message
     surcharges: Tensor | None  # (k + 1,): what a message costs beyond the planned price, with so many in hand
 
@@ -70,11 +71,12 @@ def pose(design: Design, facts: Facts, model: LinearModel, at_rest: RestingModel
     bounded = terms.along_the_path([term for term in found if term.cost.lies_below_its_slopes])
     others = [term.up_to(costs.end) for term in found if not term.cost.lies_below_its_slopes]
     guess = terms.along_the_path(others) if others else None
-    surcharges = None
-    if design.budget is not None and facts.earliest is not None:
+    # Later pieces are no messages, so the budget has a say only in the next one's time.
+    surcharges, earliest = None, facts.earliest if design.nodes.pieces == 1 else None
+    if design.budget is not None and earliest is not None:
         surcharges = design.nodes.lengths.new_tensor(design.budget.surcharges())
     change_weight = _change_weight(design, facts, at_rest, costs.hold_costs.resting)
-    return Horizon(costs, model, bounded, guess, others, change_weight, facts.earliest, surcharges)
+    return Horizon(costs, model, bounded, guess, others, change_weight, facts.cautious, earliest, surcharges)
 
 
 def stages(design: Design, facts: Facts, model: LinearModel, *, is_a_plan: bool) -> Stages:

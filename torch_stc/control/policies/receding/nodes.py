@@ -38,6 +38,7 @@ class Nodes(NamedTuple):
     """N intervals between N + 1 nodes. The tables by hold have an entry for each of 0 to H steps."""
 
     scheduled: bool  # whether they are for an outlook that changes
+    pieces: int  # that a plan may put into one message
     gaps: list[int]  # the steps of each interval
     steps: Tensor  # (N + 1,): of each node. The first two are 0 and 1
     lengths: Tensor  # (N,): the gaps as a tensor
@@ -60,7 +61,7 @@ class Nodes(NamedTuple):
     @property
     def holds(self) -> int:
         """K, the most that a plan has."""
-        return self.resting_holds + SPARE_HOLDS
+        return self.resting_holds + SPARE_HOLDS + self.pieces - 1
 
     def means(self, rows: Rows) -> Tensor:
         """Return those ``(S, N, k)`` of a signal over each interval."""
@@ -72,7 +73,7 @@ class Nodes(NamedTuple):
 
 @lru_cache(maxsize=64)
 @torch.inference_mode(False)
-def nodes(holds: tuple[int, ...], link: Link, scheduled: bool, device: torch.device) -> Nodes:
+def nodes(holds: tuple[int, ...], link: Link, scheduled: bool, pieces: int, device: torch.device) -> Nodes:
     """Return the nodes for a controller's holds, which come longest first."""
     longest, shortest, choices = holds[0], holds[-1], np.array(holds[::-1])
     if scheduled:
@@ -101,7 +102,7 @@ def nodes(holds: tuple[int, ...], link: Link, scheduled: bool, device: torch.dev
         "from_holds": _interpolation(np.array(holds[::-1]), lengths)[::-1],
     }
     tensors = {name: torch.tensor(np.array(table), device=device) for name, table in tables.items()}
-    return Nodes(scheduled, np.diff(steps).tolist(), **tensors)
+    return Nodes(scheduled, pieces, np.diff(steps).tolist(), **tensors)
 
 
 def _nearest(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...link import Link
-from . import box_qp, timings
+from . import box_qp, packets, timings
 from .design import Design
 from .horizon import Horizon
 from .linear_model import Path
@@ -49,7 +49,9 @@ class Plans:
 
         bounded = self._in_own_inputs(horizon.bounded)
         if horizon.change_weight is not None:
-            bounded = bounded._replace(hessian=bounded.hessian + _change_form(horizon.change_weight, sent))
+            bounded = bounded._replace(
+                hessian=bounded.hessian + _change_form(horizon.change_weight, self._may_be_late(sent))
+            )
         cost = bounded if horizon.others is None else bounded.plus(self._in_own_inputs(horizon.others))
         low, high = self._bounds(cost)
         self.inputs = box_qp.minimise(cost.hessian, cost.gradient, low, high)
@@ -82,10 +84,20 @@ class Plans:
     def _hold_costs(self, sent: Tensor) -> Tensor:
         """Return their sum ``(S, C)``. The horizon cuts the last hold short, so that one is not charged."""
         costs, whole = self._horizon.hold_costs, (self._plants, self.holds[..., 1 : sent.shape[2]])
+        if (pieces := self._nodes.pieces) > 1:
+            runs_out = self.holds[..., :pieces].sum(2).clamp_max(len(self._nodes.allowed) - 1)
+            of_pieces = packets.of_pieces(self._objective.task, self._design.link().price, sent)
+            return costs.message.cummin(1).values.gather(1, runs_out) + of_pieces
         later = costs.later[whole]
         if self._objective.task.input_levels is not None:
             later[..., : ROUNDED - 1] -= costs.rounding[whole][..., : ROUNDED - 1]
         return costs.first.gather(1, self.holds[..., 0]) + (later * sent[..., 1:]).sum(2)
+
+    def _may_be_late(self, sent: Tensor) -> Tensor:
+        """Return which changes of the input. The pieces of one message come on time, unless the dead time is wrong."""
+        needs_a_message = torch.arange(sent.shape[2], device=sent.device) >= self._nodes.pieces - 1
+        cautious = self._horizon.cautious
+        return sent & (needs_a_message if cautious is None else needs_a_message | (cautious > 0)[:, None, None])
 
     def _of_the_budget(self, times: Tensor, sent: Tensor) -> Tensor | float:
         """Return what the messages cost ``(S, C)`` beyond the planned price. Each leaves one fewer for the next."""
@@ -122,7 +134,7 @@ class Plans:
             has_levels = (objective.level_gaps() > 0).repeat(low.shape[2] // p)
             levels = objective.admit(self._nominal_inputs().unflatten(2, (-1, p))).flatten(2)
             return torch.where(has_levels, levels, low), torch.where(has_levels, levels, high)
-        for start in range(0, ROUNDED * p, p):
+        for start in range(0, min((ROUNDED + self._nodes.pieces - 1) * p, low.shape[2]), p):
             own, has_levels = slice(start, start + p), objective.level_gaps() > 0
             level = objective.admit(box_qp.minimise(cost.hessian, cost.gradient, low, high)[..., own])
             low[..., own], high[..., own] = torch.where(has_levels, level, -1.0), torch.where(has_levels, level, 1.0)

@@ -12,13 +12,14 @@ from torch import Tensor
 
 from ...._core.batches import on_host, on_rows
 from ...objective import Objective
-from ...rules.safety_filter import keep_limits
+from ...rules.safety_filter import keep_limits_in_pieces
 from ...situation import Situation
 from . import timings
 from .at_rest import RestingTables
 from .design import Design, Facts
 from .horizon import Horizon, pose, stages
 from .linear_model import Path, Tangents, linearised
+from .packets import packed
 from .plans import NEGLIGIBLE, Plans
 from .relaxation import relaxed
 from .resting_model import RestingModel
@@ -55,6 +56,7 @@ class Best(NamedTuple):
     end: Tensor  # (S,): the node of its horizon
     miss: Tensor  # (S,): how far the GPs would move its readings, in half-ranges
     settled: Tensor  # (S,): whether the model that it was found on holds along it
+    message: Tensor  # (S, H + 1): what the next one costs at each step
 
 
 class Search:
@@ -68,7 +70,7 @@ class Search:
         objective, predictor, nodes, value, lqr, tables = design[:6]
         self._predictor, self._objective, self._nodes = predictor, objective, nodes
         self._scheduled, self._price = nodes.scheduled, design.link().price
-        self._reach = SCHEDULED_REACH if nodes.scheduled else REACH
+        self._reach = SCHEDULED_REACH if nodes.scheduled or nodes.pieces > REACH else REACH
         self._tables = RestingTables(objective, predictor, value, lqr, tables)
         self._at_rest = RestingModel(predictor, objective, nodes, lqr, None if tables is None else tables.drifts)
         n, p, count = predictor.n, predictor.p, len(nodes.steps)
@@ -82,15 +84,17 @@ class Search:
         self.elements = max(count**2 * p * (n + p), self._suits_a_trellis * count * CELLS * max(MOST_LEVELS, n * n))
 
     def order(self, situation: Situation) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the best plan's first unit input ``(S, p)`` and hold ``(S,)``, and where the GPs are far from it."""
+        """Return the next message's unit inputs ``(S, s, p)`` and hold ``(S,)``, and where the GPs are far off."""
         best = self._search(Facts.of(self._design, situation, self._tables(situation.belief)), situation)
-        unit, hold, limits = best.path.inputs[:, 0], best.holds[:, 0], self._design.limits
-        if self._design.margin is not None:
+        units, hold, limits = best.path.inputs[:, :1], best.holds[:, 0], self._design.limits
+        if self._nodes.pieces > 1:
+            units, hold = packed(self._nodes, best.path, best.message)
+        elif self._design.margin is not None:
             hold = hold.maximum(self._saturated(best))
         # A plan keeps the limits only nearly, and only at its nodes.
         if limits is not None:
-            unit, hold = keep_limits(self._predictor, self._objective, limits, situation, unit, hold)
-        return unit, hold, best.miss > FAR
+            units, hold = keep_limits_in_pieces(self._predictor, self._objective, limits, situation, units, hold)
+        return units, hold, best.miss > FAR
 
     def options(self, situation: Situation, holds: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Return the first unit input ``(H, S, p)`` and the total ``(H, S)`` of the best plan with each first hold."""
@@ -152,7 +156,7 @@ class Search:
         holds, path, tangents = best_plan(self._design, facts, costs, path, resting)
         # A store forgets no error, so no model holds to the horizon. Later decisions mend what lies past a first hold.
         miss, size, _ = self._distances(facts, tangents, path, costs.end.clamp_max(len(self._nodes.from_nodes) - 1))
-        return Best(holds, path, costs.end, miss, miss < MISS_SHARE * size + MISS)
+        return Best(holds, path, costs.end, miss, miss < MISS_SHARE * size + MISS, costs.hold_costs.message)
 
     def _trellis_again(self, best: Best, facts: Facts, resting: Tensor) -> Best:
         return self._trellis_along(facts, best.path, resting)
@@ -216,7 +220,8 @@ class Search:
     def _judged(self, facts: Facts, horizon: Horizon, holds: Tensor, path: Path) -> Best:
         """Ask the GPs whether the model that a plan was found on holds along it."""
         miss, size, change = self._distances(facts, horizon.model.tangents, path, horizon.end)
-        return Best(holds, path, horizon.end, miss, (miss < MISS_SHARE * size + MISS) & (change < FAR))
+        settled = (miss < MISS_SHARE * size + MISS) & (change < FAR)
+        return Best(holds, path, horizon.end, miss, settled, horizon.hold_costs.message)
 
     def _distances(self, facts: Facts, tangents: Tangents, path: Path, end: Tensor) -> Tensor:
         """Return how far a path's readings are from the GPs', from their start and from the tangents', ``(3, S)``."""

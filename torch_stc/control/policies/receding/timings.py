@@ -18,6 +18,8 @@ NEAR_SHARES = (1.0, 1.3, 0.8)
 SHARES = (0.6, 0.35, 0.2, 0.1, 0.05, 0.02)
 # After a shorter one come so many times its length, before the resting hold takes over.
 FOLLOWERS = ((), (1,), (2, 4), (1, 1, 1, 2))
+# The pieces of one message may also grow by these factors.
+GROWTHS = (1.0, 1.3, 1.7)
 # A neighbour has one hold longer or shorter by these shares, and by at least a step.
 NUDGES = (0.12, 0.4)
 # Or it has one hold cut in two at these shares.
@@ -26,7 +28,7 @@ CUTS = (0.25, 0.5, 0.8)
 
 def openings(nodes: Nodes, resting: Tensor) -> Tensor:
     """Return the periodic sequence of the resting holds ``(S,)``, and then some that begin with shorter ones."""
-    return _allowed(nodes, _opening_shares(nodes.holds, resting.device) * resting[:, None, None])
+    return _allowed(nodes, _opening_shares(nodes.holds, nodes.pieces, resting.device) * resting[:, None, None])
 
 
 def neighbours(nodes: Nodes, holds: Tensor, resting: Tensor, reach: int) -> Tensor:
@@ -66,10 +68,11 @@ def _allowed(nodes: Nodes, lengths: Tensor) -> Tensor:
 
 
 @lru_cache
-def _opening_shares(count: int, device: torch.device) -> Tensor:
+def _opening_shares(count: int, pieces: int, device: torch.device) -> Tensor:
     shares = [[first] + [1.0] * (count - 1) for first in NEAR_SHARES]
     for share in SHARES:
-        for followers in FOLLOWERS:
+        growing = [[growth**place for place in range(1, pieces - 1)] for growth in GROWTHS] * (pieces > 3)
+        for followers in (*FOLLOWERS, *growing):
             shorter = [min(share * factor, 1.0) for factor in (1, *followers)]
             shares.append(shorter + [1.0] * (count - len(shorter)))
     with torch.inference_mode(False):

@@ -114,7 +114,9 @@ def _survivor(
     """
     (plants, count, _, n), m = moves.offset.shape, design.objective.readings
     ending, going_on = hold_tables(design, stages, unit, required)
-    surcharges = None if facts.earliest is None else budget_table(design, facts.earliest, unit)
+    surcharges = (
+        None if facts.earliest is None or design.nodes.pieces > 1 else budget_table(design, facts.earliest, unit)
+    )
     flows, offsets = _with_costs(moves, stages, design.objective.unit_idle_input())
     # A reading that lags would not tell a plan that has begun to move it from one that has not.
     heading = stages.terminal.heading() if n > 1 and stages.terminal else lambda states: states
