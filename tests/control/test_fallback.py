@@ -41,6 +41,17 @@ def test_only_costly_holds_that_keep_moving_the_input_count():
     assert not after([costly] * fallback.LEAD + [calm] * fallback.MESSAGES)
 
 
+def test_the_pushes_that_new_setpoints_ask_for_do_not_count():
+    state, one = fallback.Fallback.start(1), np.ones(1)
+    for _ in range(50):
+        state = (
+            state.after_a_new_setpoint(0.3 * one)
+            .after(20 * one, one, one, 0 * one)
+            .after(20 * one, one, 2 * one, 0 * one)
+        )
+        assert not state.degraded[0]
+
+
 def test_a_long_calm_under_a_window_outweighs_a_load_that_keeps_coming_back():
     assert not after(([(20, 1, 1)] * 6 + [(1, 1, 30)]) * 100)
     assert after(([(20, 1, 1)] * 6 + [(1, 1)]) * 100)

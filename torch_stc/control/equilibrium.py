@@ -159,9 +159,9 @@ class _Search:
         if n == self.objective.readings or np.abs(np.linalg.eigvals(self._slopes(found)[:, :n])).max() <= 1:
             return found
         starts = (self._hidden_at_rest(np.append(np.zeros(n), np.full(self.p, unit))) for unit in OTHER_INPUTS)
-        others = (self.solve(start, costs) for start in starts if np.abs(start - found)[n:].max() > OTHER_BRANCH)
-        holding = [each for each in others if np.abs(each - found)[n:].max() > OTHER_BRANCH and self.holds(each)]
-        return min([found] * self.holds(found) + holding, key=self._difficulty, default=found)
+        solved = (self.solve(start, costs) for start in starts if np.abs(start - found)[n:].max() > OTHER_BRANCH)
+        others = [each for each in solved if np.abs(each - found)[n:].max() > OTHER_BRANCH]
+        return min(filter(self.holds, [found, *others]), key=self._difficulty, default=found)
 
     def holds(self, point: np.ndarray) -> bool:
         """Return whether a point is at rest, and as good as at the setpoint."""

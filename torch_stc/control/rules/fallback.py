@@ -19,6 +19,8 @@ MOVE = 0.1
 LARGE_MOVE = 0.7
 # A run falls back once those holds outnumber the others, which were not costly, by so many.
 LEAD = 20
+# A setpoint that has moved by so many half-ranges explains so much of that lead: a full push, and its reversal.
+NEW_SETPOINT, EXPLAINED = 0.1, 12
 # Under a window a silence shows that all of it was calm, so it counts once for every so many steps.
 CALM_STEPS = 4
 # It tries its plan again after so many messages.
@@ -39,6 +41,10 @@ class Fallback(NamedTuple):
     def degraded(self) -> np.ndarray:
         return self.left > 0
 
+    def after_a_new_setpoint(self, moved: np.ndarray) -> Fallback:
+        """Return the state of runs on a timer, whose setpoints have ``moved`` ``(S,)`` so many half-ranges."""
+        return self._replace(lead=np.maximum(self.lead - EXPLAINED * (moved > NEW_SETPOINT), -EXPLAINED))
+
     def after(self, cost: np.ndarray, planned: np.ndarray, move: np.ndarray, watched: np.ndarray) -> Fallback:
         """Return the state after holds with this ``cost`` for a ``planned`` one, and a ``move`` in half-ranges.
 
@@ -46,5 +52,5 @@ class Fallback(NamedTuple):
         """
         calm = np.maximum(watched // CALM_STEPS, 1)
         weight = (move > MOVE) * np.where(watched > 0, 1, np.ceil((move / LARGE_MOVE) ** 2).astype(int))
-        lead = np.clip(self.lead + np.where(cost > COSTLY * planned, weight, -calm), 0, LEAD)
+        lead = np.where(cost > COSTLY * planned, np.minimum(self.lead + weight, LEAD), np.maximum(self.lead - calm, 0))
         return Fallback(lead, np.where(lead >= LEAD, MESSAGES, np.maximum(self.left - 1, 0)))

@@ -65,6 +65,10 @@ def take_in(runtime: Runtime, state: RunState, message: Message) -> tuple[RunSta
         held, silence = reading.new_tensor(message.held), _silence(runtime, state.order, message, reading)
         interval = Interval(message.elapsed, held, disturbances, message.readings, state.order.window, silence)
         estimate, belief, known = tracker.ahead(tracker.follow(estimate, interval), reading, outlook.disturbances)
+    if not task.wake and outlook.setpoints.counts.any():
+        moves = on_host(outlook.setpoints.at(0) - state.outlook.setpoints.at(0))
+        moved = np.abs(moves / (np.ptp(task.state_bounds.numpy(), axis=1) / 2)).max(1)
+        state = state._replace(fallback=state.fallback.after_a_new_setpoint(moved))
     begins = (state.order.hold == 0) | (steps < message.elapsed)
     rows = state.log and log.extended(state.log, task, message, disturbances, begins)
     return state._replace(outlook=outlook, estimate=estimate, log=rows), belief, known
