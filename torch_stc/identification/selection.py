@@ -66,14 +66,15 @@ def _ranked(search: Search, hint: Shape | None) -> list[Candidate]:
 def _for_longer_predictions(search: Search, ranked: list[Candidate], horizon: int) -> Candidate:
     """Return the best candidate, fitted under a slow filter if it cannot be the plant.
 
-    The evidence then rewards whatever follows the misfit from step to step, such as a load. So each order and load
-    that came with RBFs is fitted again, and only forecasts decide.
+    A load follows such a misfit from step to step, and so wins in evidence without being real. So the same order is
+    fitted with a load and without, and only forecasts decide.
     """
     best = ranked[0]
     if not len(best.fit.structure.centres) or best.fit.filtered.tails() <= HEAVY_TAILS:
         return best
-    with_rbfs = [each.fit for each in reversed(ranked) if len(each.fit.structure.centres)]
-    slow = map(search.under_slow_gains, {(fit.structure.n, fit.structure.loaded): fit for fit in with_rbfs}.values())
+    alike = [each.fit for each in ranked if each.fit.structure.n == best.fit.structure.n]
+    unloaded = [fit for fit in alike if len(fit.structure.centres) and not fit.structure.loaded]
+    slow = map(search.under_slow_gains, [best.fit, *unloaded[: best.fit.structure.loaded]])
     refitted = [Candidate(fit, held_out(fit, horizon), best.score) for fit in slow if fit is not None]
     return min(refitted, key=lambda each: each.held_out.log_error() + _price(each.fit), default=best)
 
