@@ -14,6 +14,7 @@ PARTS = (
     "trust",
     "verdicts",
     "hard",
+    "packets",
     "poles",
     "field",
     "rigs",

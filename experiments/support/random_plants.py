@@ -85,19 +85,19 @@ class Case:
     def serve(self, decide, services):
         """Run B services at once, from rest. A new setpoint is a message.
 
-        ``decide(due, readings, elapsed, setpoints)`` is called at each step with ``(B, ...)``. It returns the inputs,
-        holds and thresholds of the runs that are due.
+        ``decide(due, readings, elapsed, setpoints)`` is called at each step with ``(B, ...)``. It returns each run's
+        input for this step, its hold, and the thresholds for its next reading.
         """
         loads, setpoints, noise = np.array(services).transpose(1, 2, 3, 0)
         size, record = len(services), []
         x, on_the_way = np.zeros((self.n, size)), deque([np.zeros((self.m, size))] * self.dead_time)
-        input, low, high = np.zeros((3, size, self.m))
+        low, high = np.zeros((2, size, self.m))
         holds, elapsed, messages, costs = np.zeros((4, size))
         for step, setpoint in enumerate(setpoints):
             reading = self.read(x, noise[step]).T
             due = (elapsed >= np.minimum(holds, self.max_hold)) | ((reading < low) | (reading > high)).any(1)
             due |= (setpoint != setpoints[step - 1]).any(0)
-            input[due], holds[due], low[due], high[due] = decide(due, reading, elapsed, setpoint.T)
+            input, holds, low, high = decide(due, reading, elapsed, setpoint.T)
             on_the_way.append(input.clip(-1, 1).T)
             record.append((reading, on_the_way[-1].T))
             x = self.advance(x, on_the_way.popleft(), loads[step])
@@ -133,16 +133,17 @@ class Case:
 
     def score(self, controller):
         """Return a controller's runs, and each status other than "ok" that they reported."""
-        lives, statuses = [controller.start() for _ in range(RUNS)], set()
+        lives, statuses, orders, holds = [controller.start() for _ in range(RUNS)], set(), {}, np.zeros(RUNS)
 
         def decide(due, readings, elapsed, setpoints):
-            (inputs, lows, highs), holds = np.zeros((3, due.sum(), self.m)), np.zeros(due.sum())
-            for row, run in enumerate(np.flatnonzero(due)):
+            for run in np.flatnonzero(due):
                 reading, setpoint = self.in_own_units(readings[run]), self.in_own_units(setpoints[run])
-                inputs[row], holds[row] = lives[run](reading, elapsed=int(elapsed[run]), setpoint=setpoint)
-                lows[row], highs[row] = lives[run].window
+                inputs, holds[run] = lives[run](reading, elapsed=int(elapsed[run]), setpoint=setpoint)
+                orders[run] = np.stack([np.atleast_2d(part) for part in (inputs, *lives[run].window)], 1)
                 statuses.add(lives[run].status)
-            window = ((end - self.middle) / self.half for end in (lows, highs))
+            ages = (elapsed * ~due).astype(int)
+            inputs, *window = np.stack([rows[min(ages[run], len(rows) - 1)] for run, rows in orders.items()], 1)
+            window = ((end - self.middle) / self.half for end in window)
             return (inputs - self.input_middle) / self.input_half, holds, *window
 
         return self.serve(decide, [self.service(run) for run in range(RUNS)]), statuses - {"ok"}
@@ -157,8 +158,12 @@ class Case:
         if self.wake and not period:
             grid = itertools.product(holds[2::2], (0.01, 0.5), (3e-3, 0.02, 0.1), (0.02, 0.04, 0.08, 0.16))
             settings += [Setting(*each, heartbeat) for each in grid for heartbeat in {each[0], self.max_hold}]
+        return self.best_of(LQGs, settings)
+
+    def best_of(self, kind, settings):
+        """Return the mean total and messages of the best of some rivals."""
         with np.errstate(all="ignore"):
-            rivals = LQGs(self, [setting for setting in settings for _ in range(RUNS)])
+            rivals = kind(self, [setting for setting in settings for _ in range(RUNS)])
             runs = self.serve(rivals, [self.service(run) for run in range(RUNS)] * len(settings))
         totals, messages = np.reshape(runs[:2], (2, -1, RUNS)).mean(2)
         return totals.min(), messages[totals.argmin()]
@@ -213,7 +218,7 @@ class LQGs:
         push, of_load = np.r_[slopes[:, n:], np.zeros((lag + m, m))], np.diag(np.arange(size + m) >= size)
         self.noise = INPUT_NOISE**2 * push @ push.T + drifts[:, None, None] ** 2 * of_load
         self.mean, self.covariance = np.zeros((len(settings), size + m)), self.noise.copy()
-        self.inputs = np.zeros((len(settings), m))
+        self.inputs, self.sent = np.zeros((2, len(settings), m))
 
     def _gain(self, hold, weight):
         m, size = self.case.m, self.size
@@ -227,8 +232,16 @@ class LQGs:
         return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + W[size:, :size])
 
     def __call__(self, due, readings, elapsed, setpoints):
+        self.filter(due, readings)
+        self.inputs[due], self.sent[due] = self.feedback(due, setpoints), readings[due]
+        return self.inputs, self.heartbeats, self.sent - self.deltas[:, None], self.sent + self.deltas[:, None]
+
+    def predicted(self):
+        return self.mean @ self.flow.T + self.inputs @ self.input_gain.T
+
+    def filter(self, due, readings):
         case, m, readings = self.case, self.case.m, readings[due]
-        self.mean = self.mean @ self.flow.T + self.inputs @ self.input_gain.T
+        self.mean = self.predicted()
         self.covariance = self.flow @ self.covariance @ self.flow.T + self.noise
         mean, covariance = self.mean[due], self.covariance[due]
         variance = covariance[:, :m, :m] + (case.noise**2 + case.quantum**2 / 12) * np.eye(m)
@@ -237,9 +250,19 @@ class LQGs:
         covariance = covariance - gain @ covariance[:, :m]
         self.mean[due], self.covariance[due] = mean, (covariance + covariance.swapaxes(1, 2)) / 2
 
-        state, input = np.split(setpoints[due] @ self.rest.T, [case.n], 1)
+    def feedback(self, runs, setpoints):
+        case, mean = self.case, self.mean[runs]
+        state, input = np.split(setpoints[runs] @ self.rest.T, [case.n], 1)
         input = input - mean[:, self.size :]
         error = mean[:, : self.size] - np.c_[state, np.tile(input, case.dead_time)]
-        self.inputs[due] = np.nan_to_num(input - np.einsum("bij,bj->bi", self.gains[due], error)).clip(-1, 1)
-        delta = self.deltas[due, None]
-        return self.inputs[due], self.heartbeats[due], readings - delta, readings + delta
+        return np.nan_to_num(input - np.einsum("bij,bj->bi", self.gains[runs], error)).clip(-1, 1)
+
+
+class PacketLQGs(LQGs):
+    """The same with a piece for every step, and a window around the predicted reading."""
+
+    def __call__(self, due, readings, elapsed, setpoints):
+        self.filter(due, readings)
+        self.inputs = self.feedback(slice(None), setpoints)
+        expected = self.predicted()[:, : self.case.m]
+        return self.inputs, self.heartbeats, expected - self.deltas[:, None], expected + self.deltas[:, None]

@@ -42,7 +42,7 @@ def test_no_wishes_and_no_wakes_can_pass_the_cap(seed):
     for _ in range(300):
         ages = budget.after(ages, np.array([elapsed]))
         wish = np.array([random.choice([min_hold, min_hold, random.integers(min_hold, budget.longest_hold + 1)])])
-        order = Order(np.zeros((1, 1)), wish, Window(*np.zeros((2, 1, 1))), np.zeros(1), np.array([min_hold]))
+        order = Order(np.zeros((1, 1, 1)), wish, Window(*np.zeros((2, 1, 1, 1))), np.zeros(1), np.array([min_hold]))
         order = budget.kept(order, budget.earliest(ages))
         assert min_hold <= order.hold[0] <= budget.longest_hold
         elapsed = min_hold if np.isfinite(order.window.low).any() else order.hold[0]

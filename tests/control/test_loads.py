@@ -119,7 +119,7 @@ def test_a_long_silence_is_passed_at_once_with_the_same_result(oven, elapsed):
     input, _ = at_once([45.0])
     stepped([45.0])
     runs = runs_of(stepped)
-    estimate, queue = runs.state.estimate, Rows.queued(runs.state.estimate.on_the_way, input[None])
+    estimate, queue = runs.state.estimate, Rows.queued(runs.state.estimate.on_the_way, input[None, None])
     for step in range(elapsed - 1):
         estimate = estimate._replace(filter=runs.runtime.tracker.filter.advance(estimate.filter, queue.at(step)))
     runs.state = runs.state._replace(estimate=estimate._replace(on_the_way=queue.span(elapsed - 1, Oven.DEAD_TIME)))

@@ -159,7 +159,7 @@ def test_stretches_agree_with_single_steps_on_a_linear_plant():
     live(state)
     runs, exact = runs_of(live), model.rollout(state, input, 37)
     tracker, forecast = runs.runtime.tracker, runs.state.outlook.disturbances
-    path = tracker.path(runs.state.estimate, input, np.array([37]), forecast)
+    path = tracker.path(runs.state.estimate, input.numpy()[:, None], np.array([37]), forecast)
     torch.testing.assert_close(path[:, 1:], exact.mean, atol=1e-5, rtol=0)
     live([np.nan] * 2, elapsed=37, held=input[0])
     torch.testing.assert_close(

@@ -28,9 +28,9 @@ def recorded(name):
 
 
 def as_recorded(state, order):
-    window = state.order.window and Window(*np.array(order[2])[:, None])
+    window = state.order.window and Window(*np.array(order[2])[:, None, None])
     return state._replace(
-        order=state.order._replace(input=np.array([order[0]]), hold=np.array([order[1]]), window=window)
+        order=state.order._replace(inputs=np.array([[order[0]]]), hold=np.array([order[1]]), window=window)
     )
 
 
