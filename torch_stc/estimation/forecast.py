@@ -99,11 +99,9 @@ def filtered_forecasts(
         modes = filter.read(filter.advance(modes, input), reading)[0]
     belief = filter.belief(modes)
     assert belief.load is not None
-    # More of a load than the data showed is probably the model's own error, and lasts as long as the readings did.
-    usual = observer.drift * WANDERED**0.5 * predictor.input_range
-    lasting, fading = belief.load.clamp(-usual, usual), 1 - 1 / known
-    loads = (lasting.lerp(belief.load, fading**step) for step in range(len(acting)))
-    with_load = list(map(loaded, acting[known - 1 :], loads))
+    # Unless the data showed a load, it is probably the model's own error, and lasts as long as the readings did.
+    fading = 1.0 if observer.drift else 1 - 1 / known
+    with_load = [loaded(input, belief.load * fading**step) for step, input in enumerate(acting[known - 1 :])]
     means, covariances, _ = predictor.rollout(belief._replace(load=None), with_load)
     mean = wrap(means[..., :m].clamp(*observer.reach.T), task.angles)
     return mean, observer.tails * (covariances[..., :m, :m] + torch.diag(observer.noise**2))

@@ -99,7 +99,7 @@ def identify(
         search = search_in(records)
         fit = search.hinted(hint) if hint and effort == "hinted" else search.quick(hint)
 
-    units, inputs, n, dynamics = _Units(task, fit), records.input_box, fit.structure.n, fit.filtered.dynamics
+    units, n, dynamics = _Units(task, fit), fit.structure.n, fit.filtered.dynamics
     points = _visited(fit)
     if fit.structure.bilinear and records.switched:
         points = np.vstack([points, _part_way(points, dynamics, n, records.p)])
@@ -110,7 +110,7 @@ def identify(
 
     def onto(reached: np.ndarray) -> Regression:
         reached = np.hstack([reached, units.line.after(wide)])
-        data = Transitions(units.state(states), inputs.from_unit(_tensor(ordered)), units.state(reached))
+        data = Transitions(units.state(states), units.input(ordered), units.state(reached))
         return pose(data.to(device), mean, task.angle_centres, estimates)
 
     regression = onto(dynamics(points))
@@ -207,8 +207,14 @@ class _Units:
         if (nominal := fit.structure.nominal) is not None:
             self.origin, self.scale = nominal.origin[: nominal.n], nominal.scale[: nominal.n]
         self.line, inputs = DelayLine(fit.structure), fit.filtered.records.input_box
-        self.origin = torch.cat([self.origin, inputs.centre[self.line.inputs]])
+        # The mean load in the data belongs to the model, since a run begins with none.
+        mean_load = np.nan_to_num(fit.filtered.points[:, fit.structure.n :] - fit.filtered.inputs).mean(0)
+        self.input_origin, self._input_scale = inputs.from_unit(-_tensor(mean_load)), inputs.half_range
+        self.origin = torch.cat([self.origin, self.input_origin[self.line.inputs]])
         self.scale = torch.cat([self.scale, inputs.half_range[self.line.inputs]])
+
+    def input(self, unit: np.ndarray) -> Tensor:
+        return self.input_origin + self._input_scale * _tensor(unit)
 
     def state(self, unit: np.ndarray) -> Tensor:
         count = unit.shape[-1]
@@ -229,7 +235,7 @@ def _uncertainty(chosen: Candidate, draws: Spread, units: _Units, task: Task) ->
         structure.p * structure.bilinear,
         bool(records.unknown_input.any()),
         tuple(units.line.columns.tolist()) if len(units.line.inputs) else (),
-        centre=torch.cat([units.origin, records.input_box.centre]),
+        centre=torch.cat([units.origin, units.input_origin]),
         scale=torch.cat([units.scale, records.input_box.half_range]),
         rbf_centres=_tensor(structure.centres),
         rbf_widths=_tensor(dynamics.widths),
