@@ -33,7 +33,7 @@ def test_a_state_is_a_copy_and_may_be_of_a_run_that_has_not_begun(any_controller
     live, other = any_controller.start(), any_controller.start()
     state, first = live.state_dict(), live([0.5, 0.1])
     other([0.2, 0.2]), other.load_state_dict(state)
-    state["runs"]["order"]["input"].fill_(math.nan)
+    state["runs"]["order"]["inputs"].fill_(math.nan)
     assert len(other.log) == 0
     assert other([0.5, 0.1]) == first
 
@@ -54,7 +54,7 @@ def test_a_failed_sensor_stays_failed(waking_oven):
         (lambda state: state | {"runs": {}}, "damaged"),
         (lambda state: state | {"model": "another"}, "another controller"),
         (lambda state: state | {"runs": state["runs"] | {"regrets": torch.zeros(1, 3)}}, "shape"),
-        (lambda state: state["runs"]["order"]["input"].fill_(math.nan).numel() and state, "not finite"),
+        (lambda state: state["runs"]["order"]["inputs"].fill_(math.nan).numel() and state, "not finite"),
     ],
 )
 def test_a_bad_state_is_refused_and_changes_nothing(oven, spoil, cause):
