@@ -59,6 +59,6 @@ def test_mistakes_are_named(controller, task):
 
 
 def test_rows_of_inputs_are_not_held_as_several_inputs():
-    with pytest.raises(ValueError, match=r"shape \(3, 1\).*only the row for now"):
-        stc.simulate(stc.plants.from_numpy(lambda x, u: x + u[0], initial_state=[0]), lambda x: ([[1], [2], [3]], 3))
+    plant = stc.plants.from_numpy(lambda x, u: x + u[0], initial_state=[0])
+    assert stc.simulate(plant, lambda x: ([[1], [2], [3]], 3), steps=3).states[:, 0].tolist() == [0, 1, 3, 6]
     assert stc.simulate(INTEGRATOR, lambda x: [[2]], steps=2).states[-1].item() == 4

@@ -67,8 +67,8 @@ class Estimator:
         last_hold: Steps = 0,
     ) -> Any:
         """Let some steps pass without a reading. For the first ``silence`` of them, it stayed inside the window."""
-        facts = np.broadcast_arrays(steps, silence, np.greater_equal(last_hold, self.lag))
-        facts = [*facts, *(() if acting.switches is None else acting.switches.T)]
+        later = () if acting.switches is None else acting.switches.T
+        facts = np.broadcast_arrays(steps, silence, np.greater_equal(last_hold, self.lag), *later)
         for start, count, is_evidence in _side_by_side(
             [legs(self._striding, *each) for each in zip(*facts, strict=True)]
         ):
