@@ -32,7 +32,7 @@ def test_the_manual_has_the_committed_figures():
     assert committed.manual(figures) == page
     assert list(figures) == list(committed.PARTS)
     marked = {name for _, name in committed.MARKED_TABLE.findall(page)}
-    only_printed = {"zoo cases", "verdicts by case"}
+    only_printed = {"zoo cases", "verdicts by case", "hard cases"}
     assert marked | only_printed == {name for tables in figures.values() for name in tables} == set(Table.by_name)
 
 
