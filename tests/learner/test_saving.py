@@ -15,6 +15,7 @@ from tests.helpers import (
     QUICK,
     Failing,
     OwnPlanner,
+    heater_step,
     pendulum_data,
     same_decisions,
     scheduled_total,
@@ -50,7 +51,7 @@ def test_a_blank_learner_with_every_task_option(tmp_path):
     task = stc.Task([(0, 6), (-1, 1)], [(0, 1)], setpoint=[3, 0], angles=[0], min_hold=2, **costs)
     stc.Learner(task).save(tmp_path / "blank.pt")
     assert repr(stc.Learner.load(tmp_path / "blank.pt").task) == repr(task)
-    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 13
+    assert torch.load(tmp_path / "blank.pt", weights_only=True)["version"] == 14
     with pytest.raises(ValueError, match="no controller yet"):
         stc.Controller.load(tmp_path / "blank.pt")
 
@@ -240,6 +241,14 @@ def test_version_14_keeps_its_decisions_and_each_inputs_dead_time():
     for reading, (input, hold) in zip(expected["readings"], expected["orders"], strict=True):
         assert [part.tolist() for part in live(reading)] == [pytest.approx(input, abs=1e-3), hold]
     assert stc.Learner.load(DATA / "v14" / "learner.pt").observer.dead_times == (1, 4)
+
+
+def test_a_version_14_run_goes_on_from_the_middle_of_its_pieces():
+    expected = json.loads((DATA / "v14" / "pieces.json").read_text())
+    live = stc.Controller.load(DATA / "v14" / "pieces.pt", prior_mean=heater_step).start()
+    live.load_state_dict(torch.load(DATA / "v14" / "run.pt"))
+    inputs, hold = live([36.0], elapsed=6)
+    assert (inputs[:, 0].tolist(), int(hold)) == (pytest.approx(expected["inputs"], abs=1e-3), expected["hold"])
 
 
 def test_a_version_6_learner_opens_whole_after_an_adaptation():

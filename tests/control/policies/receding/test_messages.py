@@ -136,7 +136,9 @@ def test_plants_with_schedules_of_their_own_are_searched_together(shed, monkeypa
     together = Runs(Runtime(shed.controller), 5).answer(np.arange(5), reports)
     assert sizes == [5]
     alone = [shed.controller.start()([45.0], disturbances=[20.0], setpoint=each) for each in schedules]
-    np.testing.assert_allclose(np.c_[together.input, together.hold], [np.hstack(each) for each in alone], atol=1e-6)
+    np.testing.assert_allclose(
+        np.c_[together.inputs[:, 0], together.hold], [np.hstack(each) for each in alone], atol=1e-6
+    )
 
 
 @pytest.mark.slow
