@@ -6,6 +6,7 @@ import torch
 
 import torch_stc as stc
 from torch_stc.identification import Run
+from torch_stc.identification.gains import Pattern, slow_gains
 from torch_stc.identification.likelihood import Filtered
 from torch_stc.identification.records import Records
 from torch_stc.identification.structure import Parts, Structure
@@ -69,3 +70,11 @@ def test_the_gradient_is_that_of_the_loss(kind, missing):
     )
     assert np.isfinite(above).all()
     np.testing.assert_allclose(found.derivatives(data.counted)[0], (above - below) / 2e-4, rtol=2e-3, atol=2e-2)
+
+
+@pytest.mark.parametrize(("pole", "has_one"), [(0.95, True), (1.15, False)])
+def test_only_a_stable_plant_has_a_slow_filter(pole, has_one):
+    structure = Structure(1, 1, 0, (), np.zeros(0), np.zeros((0, 2)), np.ones(2))
+    parts = Parts._make(map(np.zeros, structure.shapes))._replace(slope=np.array([[pole - 1, 0]]))
+    pattern = Pattern.shared(1, np.arange(100), np.zeros(100, bool))
+    assert (slow_gains(structure, parts.flat(), pattern, np.zeros(1)) is not None) == has_one

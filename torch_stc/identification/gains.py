@@ -78,14 +78,17 @@ def kalman_gains(structure: Structure, parts: Parts, pattern: Pattern, rounding:
 
 
 def slow_gains(structure: Structure, theta: np.ndarray, pattern: Pattern, rounding: np.ndarray) -> Gains | None:
-    """Return the gains of one θ, as if its sensors were so noisy that its filter is slow. None if it nearly is."""
+    """Return the gains of one θ, as if its sensors were so noisy that its filter is slow.
+
+    That is None if it nearly is, or if no noise makes it so, as on an unstable plant.
+    """
     parts = structure.split(theta[None])
     variances = np.median(kalman_gains(structure, parts, pattern, rounding).whiteners[0].diagonal(), 0) ** -2.0
     for factor in NOISE_FACTORS:
         found = kalman_gains(structure, parts, pattern, rounding + factor**2 * variances)
         if np.median(found.gains[0, :, : structure.m].diagonal(), 0).max() < SLOW_GAIN:
             return found if factor > NOISE_FACTORS[0] else None
-    return found
+    return None
 
 
 def _augmented(
