@@ -57,7 +57,7 @@ def under_loss(trial):
     yield LOSSY.row(trial.case, one, eight, eight / one)
 
 
-BENCHMARKS = [Benchmark(one_case, ["the zoo"], seeds=range(4)), Benchmark(under_loss, ["cart-pole"])]
+BENCHMARKS = [Benchmark(one_case, ["the zoo"], seeds=range(40)), Benchmark(under_loss, ["cart-pole"])]
 
 
 def pictures(trial):

@@ -61,14 +61,16 @@ def legs(
     """
     lag, skipped = striding.lag, 0 if striding.windowed else int(max(steps - striding.longest, 0))
     table = [(start, end - start, False) for start, end in _growing_stretches(skipped, lag)]
-    if striding.windowed:
-        spans = list(stretches(steps, lag))
-    elif one_order_on_its_way and striding.spacing == math.inf and 1 < lag <= steps and not skipped:
-        spans = [(0, lag), *_spaced_stretches(steps, lag, math.inf)[lag:]]
-    else:
-        spans = _spaced_stretches(steps - skipped, lag, striding.spacing)
-    for start, end in spans:
-        is_evidence = end >= striding.min_hold and EVIDENCE_FROM * silence <= end <= EVIDENCE_UNTIL * silence
+    ends = [end for _, end in stretches(steps, lag)] if striding.windowed else range(1, steps - skipped + 1)
+    earliest = max(striding.min_hold, EVIDENCE_FROM * silence)
+    evidence = {end for end in ends if earliest <= end <= EVIDENCE_UNTIL * silence}
+    # Each input on its way has a leg, unless they are all one, and one linearisation serves throughout.
+    at_once = one_order_on_its_way and striding.spacing == math.inf and lag <= steps and not skipped
+    on_the_way = () if at_once else range(min(lag, steps - skipped))
+    ages = linearisations([end - lag for end in ends if end > lag], striding.spacing)
+    anew = {lag + age for age in ages}.intersection(ends)
+    for start, end in pairwise(sorted({0, *on_the_way, *anew, *evidence, *ends[-1:]})):
+        is_evidence = end in evidence
         length = LONGEST_PIECE if striding.disturbed else end - start
         for first in range(start, end, length):
             table.append((skipped + first, min(length, end - first), is_evidence and first + length >= end))
@@ -104,13 +106,6 @@ def linearisations(steps: Iterable[int], spacing: float) -> list[int]:
         if step - chosen[-1] >= spacing * chosen[-1]:
             chosen.append(step)
     return chosen
-
-
-def _spaced_stretches(steps: int, lag: int, spacing: float) -> list[tuple[int, int]]:
-    """Return the stretches of a silence on a timer: the ``lag`` steps singly, and then by ``linearisations``."""
-    starts = [*range(min(lag, steps)), *(lag + each for each in linearisations(range(1, steps - lag), spacing))]
-    edges = [*(start for start in starts if start < steps), steps]
-    return list(zip(edges, edges[1:], strict=False))
 
 
 def _growing_stretches(steps: int, lag: int) -> Iterator[tuple[int, int]]:

@@ -85,7 +85,9 @@ class Tracker:
                 self._drift_estimator = Estimator(
                     filter, task, Striding(lag, max(predictor.spacing, TEST_SPACING), disturbed)
                 )
-        striding = Striding(lag, predictor.spacing, disturbed, predictor.wake, task.min_hold, task.max_hold + LATE)
+        # Disturbances are averaged over each leg, so under a window those stay as short as the exported C's.
+        spacing = 0.0 if disturbed and predictor.wake else predictor.spacing
+        striding = Striding(lag, spacing, disturbed, predictor.wake, task.min_hold, task.max_hold + LATE)
         self.estimator = Estimator(self.filter, task, striding)
 
     def start(self, count: int) -> Estimate:

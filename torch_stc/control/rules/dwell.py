@@ -12,11 +12,12 @@ from ..order import Order
 
 def dwelling(task: Task, order: Order, held: np.ndarray, lasted: np.ndarray) -> Order:
     """Return the order with each change put off until it may come. The inputs ``held`` ``(S, p)`` have ``lasted``."""
-    tables = [_one_plant(task, *each) for each in zip(order.inputs, held, lasted.tolist(), strict=True)]
-    return order._replace(inputs=stacked(tables, held.shape[1])[0])
+    plants = zip(order.inputs, order.hold.tolist(), held, lasted.tolist(), strict=True)
+    tables, holds = zip(*(_one_plant(task, *each) for each in plants), strict=True)
+    return order._replace(inputs=stacked(tables, held.shape[1])[0], hold=np.array(holds))
 
 
-def _one_plant(task: Task, planned: np.ndarray, input: np.ndarray, lasted: int) -> np.ndarray:
+def _one_plant(task: Task, planned: np.ndarray, hold: int, input: np.ndarray, lasted: int) -> tuple[np.ndarray, int]:
     rows: list[np.ndarray] = []
     for step in range(len(planned) + task.min_hold):
         wanted = planned[min(step, len(planned) - 1)]
@@ -24,5 +25,7 @@ def _one_plant(task: Task, planned: np.ndarray, input: np.ndarray, lasted: int) 
             input, lasted = wanted, 0
         rows.append(input)
         lasted += 1
-    starts = [0, *switches(np.array(rows)[None])[0]][: task.segments]
-    return np.array(rows[: starts[-1] + 1])
+    # Waiting takes a piece. If the last then has no room, the next message comes in time to order it.
+    starts = [0, *switches(np.array(rows)[None])[0]]
+    carried, left_out = starts[: task.segments], starts[task.segments :]
+    return np.array(rows[: carried[-1] + 1]), min([hold, *left_out])

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._core.batches import on_host, on_rows, put, take
+from ..._core.coordinates import wrap
 from ..._core.pieces import last_switch, lengthened, row_at
 from ..._core.rows import revised
 from ...estimation import Belief
@@ -72,7 +73,7 @@ def take_in(runtime: Runtime, state: RunState, message: Message) -> tuple[RunSta
         interval = Interval(message.elapsed, message.held, disturbances, message.readings, state.order.window, silence)
         estimate, belief, known = tracker.ahead(tracker.follow(estimate, interval), reading, outlook.disturbances)
     if not task.wake and outlook.setpoints.counts.any():
-        moves = on_host(outlook.setpoints.at(0) - state.outlook.setpoints.at(0))
+        moves = on_host(wrap(outlook.setpoints.at(0) - state.outlook.setpoints.at(0), task.angles))
         moved = np.abs(moves / (np.ptp(task.state_bounds.numpy(), axis=1) / 2)).max(1)
         state = state._replace(fallback=state.fallback.after_a_new_setpoint(moved))
     begins = (state.order.hold == 0) | (steps < message.elapsed)
