@@ -94,6 +94,17 @@ def with_windows_and_faults(device, folder):
         assert (live.status, live.window[0].device) == ("ok", device)
 
 
+def pieces_for_many_plants(device, folder):
+    task, readings = heater_task(max_hold=20, wake=True, segments=4, state_limits=[(0, 47)]), [[30.0], [44.0], [46.0]]
+    fleets = [
+        PLANNER.plan(stc.GPDynamics.fit(heater_data(30), device=each), task).start(plants=3) for each in (device, "cpu")
+    ]
+    for which in ([0, 1, 2], [2, 0, 1]):
+        there, here = ([*fleet(torch.tensor(readings, device=device), which), *fleet.window] for fleet in fleets)
+        assert {part.device for part in there} == {device}
+        torch.testing.assert_close([part.cpu() for part in there], here, rtol=1e-6, atol=1e-4)
+
+
 def the_model_and_the_other_controllers(device, folder):
     models = [stc.GPDynamics.fit(pendulum_data(60, noise=0.01), device=each) for each in (device, "cpu")]
     task, states = stc.plants.Pendulum().task(max_hold=3), uniform(0, 4, 2)
@@ -201,6 +212,7 @@ CASES = [
     a_band_a_budget_and_a_function,
     equations_and_a_kernel,
     a_cost_with_a_tensor_in_it,
+    pieces_for_many_plants,
 ]
 
 if __name__ == "__main__":

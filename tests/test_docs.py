@@ -236,6 +236,8 @@ def test_from_equations_to_a_certificate(monkeypatch):
     assert (names["rig"].validate().trusted, names["rig"].observer.dead_time) == (True, 0)
     assert names["value"].item() == pytest.approx(1, abs=0.05)
     assert stc.simulate(names["Rig"](), names["rig"].controller).late_error() < 0.1
+    assert names["angles"].abs().max() < 0.2
+    assert set(names["fleet"].status) == {"ok"}
     totals = names["table"].groupby("prior_mean").total.mean()
     assert totals["equations"] < min(totals["none"], names["alone"].total())
     certified, arrived = names["certificate"].contains(names["true"].starts), names["true"].settled

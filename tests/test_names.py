@@ -117,7 +117,7 @@ def test_an_evaluation_as_a_table_loses_no_column_to_a_name():
     task = heater_task(state_names=["messages"])
     result = stc.evaluate(Heater(), periodic(task), task, runs=3, steps=5, progress=False)
     table = result.to_pandas()
-    assert list(table) == ["messages_", "messages", "state_cost", "late_error", "breach", "settled"]
+    assert list(table) == ["messages_", "messages", "state_cost", "late_error", "breach", "settled", "total"]
     assert (table.messages_.tolist(), table.messages.tolist()) == (result.starts[:, 0].tolist(), [2] * 3)
 
 

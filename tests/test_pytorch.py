@@ -106,9 +106,9 @@ def test_moving_drops_gpytorchs_cache(heater):
 @pytest.mark.slow
 def test_a_distilled_controller_can_be_mapped_and_exported(heater, changes):
     small = QUICK.plan(heater, heater_task(max_hold=4, **changes)).distil()
-    first, second = torch.tensor([[30.0], [45.0]]), torch.tensor([[46.5], [70.0]])
-    exported = torch.export.export(small, (first,)).module()
-    for states in (first, second):
+    first, second = torch.tensor([[30.0], [45.0]]), torch.tensor([[46.5], [70.0], [20.0]])
+    exported = torch.export.export(small, (first,), dynamic_shapes=({0: torch.export.Dim("plants")},)).module()
+    for states in (first, second, first[:1]):
         torch.testing.assert_close(torch.vmap(small)(states), small(states))
         torch.testing.assert_close(exported(states), small(states))
 

@@ -21,8 +21,7 @@ class Schedule(NamedTuple):
     @classmethod
     def checked(cls, task: Task, setpoint: Array | None, band: Array | None, input_price: Array | None) -> Schedule:
         """Return the arguments of these names, on the CPU."""
-        if setpoint is not None and band is not None:
-            raise ValueError("give either setpoint or band; a setpoint is a band whose low and high are the same")
+        check_one_aim(setpoint, band)
         p = len(task.input_bounds)
         return cls(
             None if setpoint is None else task.check_schedule(setpoint),
@@ -59,3 +58,8 @@ class Schedule(NamedTuple):
         """Return those of the readings ``(..., T, n)`` after each step of a run."""
         setpoints, bands, _ = self.after(1).over(readings.shape[-2] - 1)
         return task.miss(readings, setpoints, bands)
+
+
+def check_one_aim(setpoint: Array | None, band: Array | None) -> None:
+    if setpoint is not None and band is not None:
+        raise ValueError("give either setpoint or band; a setpoint is a band whose low and high are the same")

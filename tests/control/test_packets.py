@@ -9,6 +9,8 @@ import torch
 import torch_stc as stc
 from tests.helpers import QUICK, Faulty, Heater, Oven, heater_step, heater_task
 from torch_stc._core import pieces
+from torch_stc.control.order import Order
+from torch_stc.control.rules.dwell import dwelling
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
 
 
@@ -111,6 +113,19 @@ def test_a_relay_gets_its_switching_times_under_a_tariff_and_keeps_min_hold():
     assert run.total() < held.total()
 
 
+def test_a_piece_that_waiting_leaves_no_room_for_gets_the_next_message():
+    push_then_rest = Order.on_a_timer(np.array([[[100.0]] * 4 + [[0.0]]]), np.array([20]))
+    order = dwelling(heater_task(segments=2, min_hold=3), push_then_rest, np.array([[0.0]]), np.array([1]))
+    assert (order.inputs.ravel().tolist(), order.hold.tolist()) == ([0, 0, 100], [5])
+
+
+def test_a_sweep_varies_the_pieces():
+    task, options = heater_task(max_hold=20), {"episodes": 1, "steps": 30, "planner": QUICK, "progress": False}
+    result = stc.sweep(Heater(), task, seeds=[0], vary={"segments": [1, 4]}, **options)
+    assert result.controller(seed=0, segments=4).task.segments == 4
+    assert result.to_pandas().total.is_monotonic_decreasing
+
+
 def test_a_budget_is_kept_and_a_move_has_its_price():
     schedule = np.repeat([[45], [30], [60], [35]], 25, 0)
     free, priced = (
@@ -144,4 +159,4 @@ def test_it_learns_and_is_validated_evaluated_and_certified():
     controller = learner.learn(plant, episodes=3, progress=False).controller
     assert learner.validate().trusted
     assert stc.evaluate(plant, controller, learner.task, runs=8, region=[(-0.5, 0.5)] * 2, progress=False).settled.all()
-    assert stc.certify(learner.model, controller).share > 0
+    assert stc.certify(learner.model, controller, confidence=0.5, steps=40).share > 0

@@ -11,7 +11,7 @@ from tests.helpers import QUICK, Heater, Oven, heater_data, heater_task, linear_
 from torch_stc.control.live import runs_of
 from torch_stc.control.policies.receding.censoring import censored_normal
 from torch_stc.estimation.filter import Filter
-from torch_stc.estimation.silence import Window, stretches
+from torch_stc.estimation.silence import Striding, Window, legs, stretches
 
 
 @pytest.fixture(scope="module")
@@ -150,6 +150,13 @@ def test_a_run_learns_how_large_the_jumps_are(waking_oven):
             modes, _ = filter.read(filter.advance(modes, held, 15), held.new_tensor([reading]))
         variances.append(float(filter.expected(filter.advance(modes, held, 500))[1].max()))
     assert variances[1] > 1.5 * variances[0]
+
+
+def test_a_model_that_is_linearised_once_stops_only_where_the_silence_is_evidence():
+    fine, coarse = (legs(Striding(3, spacing, False, True), 40, 40, True) for spacing in (0.0, np.inf))
+    fine_evidence, coarse_evidence = (table[table[:, 2] > 0, :2].sum(1).tolist() for table in (fine, coarse))
+    assert coarse_evidence == fine_evidence
+    assert coarse[:, :2].sum(1).tolist() == [3, *fine_evidence, 40]
 
 
 def test_stretches_agree_with_single_steps_on_a_linear_plant():

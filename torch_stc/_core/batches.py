@@ -36,7 +36,7 @@ def put(batch: Batch, rows: np.ndarray, new: Batch, *, in_place: bool = False) -
     index = torch.from_numpy(rows)
 
     def replaced(whole: Any, part: Any) -> Any:
-        whole, part = _alike([whole, part])
+        whole, part = alike([whole, part])
         if isinstance(whole, Tensor):
             return whole.index_put_((index,), part) if in_place else whole.index_put((index,), part)
         whole = whole if in_place else whole.copy()
@@ -49,29 +49,35 @@ def put(batch: Batch, rows: np.ndarray, new: Batch, *, in_place: bool = False) -
 def joined(batches: Sequence[Batch]) -> Batch:
     """Return the plants of several batches as one, in memory of its own."""
     return mapped(
-        lambda *parts: (torch.cat if isinstance(parts[0], Tensor) else np.concatenate)(_alike(parts)), *batches
+        lambda *parts: (torch.cat if isinstance(parts[0], Tensor) else np.concatenate)(alike(parts)), *batches
     )
 
 
-def on_rows(chosen: Any, function: Callable[..., Batch], batch: Batch, *arguments: Any) -> Batch:
-    """Return the batch with ``function(batch, *arguments)`` for the plants that are ``chosen``, ``(S,)``.
+def on_rows(which: Any, function: Callable[..., Batch], batch: Batch, *arguments: Any) -> Batch:
+    """Return the batch with ``function(batch, *arguments)`` for the plants ``which`` are true, ``(S,)``.
 
     The arguments are batches too.
     """
-    count = np.count_nonzero(chosen)
-    if count == len(chosen):
+    count = np.count_nonzero(which)
+    if count == len(which):
         return function(batch, *arguments)
     if not count:
         return batch
-    rows = np.flatnonzero(chosen)
+    rows = np.flatnonzero(which)
     return put(batch, rows, function(*take((batch, *arguments), rows)))
+
+
+def chosen(options: Tensor, places: Tensor) -> Tensor:
+    """Return one ``(S, k)`` of each plant's options ``(S, C, k)``. ``take_along_dim`` would fix S in an export."""
+    return options.gather(1, places[:, None, None].expand(-1, 1, options.shape[2]))[:, 0]
 
 
 def on_host(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy()
 
 
-def _alike(parts: Sequence[Any]) -> list[Any]:
+def alike(parts: Sequence[Any]) -> list[Any]:
+    """Return tables with equally many rows."""
     if parts[0].ndim < 2:
         return list(parts)
     longest = max(part.shape[1] for part in parts)

@@ -25,11 +25,6 @@ def rows_after(table: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return table if table.shape[1] == 1 else rows_at(table, steps[:, None] + np.arange(table.shape[1]))
 
 
-def lengthened(table: np.ndarray, count: int) -> np.ndarray:
-    """Return it with at least so many rows."""
-    return table if table.shape[1] >= count else rows_at(table, np.arange(count)[None])
-
-
 def switches(table: np.ndarray) -> np.ndarray:
     """Return those ``(S, J)`` of each plant in rising order. One with fewer has zeros in front."""
     steps = np.sort((table[:, 1:] != table[:, :-1]).any(2) * np.arange(1, table.shape[1]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, overload
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from .._compat import current
 from .._core import archive
 from .._core.input_levels import snap
-from .._core.tensors import Array, Device, as_device, as_vectors, number_or
+from .._core.tensors import Array, Device, as_count, as_device, as_vectors, number_or
 from .._core.user_code import Function, check_code, with_code
 from ..dynamics import Observer
 from ..dynamics.equations import check_saved_equations
@@ -28,6 +28,7 @@ from ..exceptions import RunWarning, deferred_warnings, warn
 from ..portable import Portable
 from ..task import Task, check_task
 from .equilibrium import disturbed_target, find_equilibrium
+from .fleet import MOST_PLANTS, Fleet
 from .folds import holdable
 from .limits import Limits
 from .live import Live, runs_of
@@ -37,7 +38,8 @@ from .rules.budget import Budget
 from .rules.moves import MoveRule
 from .rules.safety_filter import SAME_INPUT, keep_limits_in_pieces
 from .rules.windows import WindowRule
-from .run.hand_over import check_signals, taken_over
+from .run import Runtime
+from .run.hand_over import REPLAYED_HOLDS, check_signals, taken_over
 from .situation import Situation, TargetShift
 
 # What every kind of controller saves.
@@ -123,7 +125,7 @@ class Controller(Portable):
         n, p, _ = task.sizes
         state = as_vectors(state, "state", n, f"state_bounds describes {n} states", device=self.device)
         batch = state.shape[:-1]
-        if not batch.numel():
+        if 0 in batch:
             return state.new_zeros(*batch, p), state.new_zeros(batch, dtype=torch.int64)
         decide = self._admitted_decision if self.is_differentiable else self.pieces
         inputs, hold = decide(self.first_situation(state.reshape(-1, n)))
@@ -146,21 +148,33 @@ class Controller(Portable):
         whole = flat if self.observer is None else self.first_situation(flat).belief.state
         return self.value_at(whole).reshape(state.shape[:-1])
 
-    def start(self, *, after: Live | None = None) -> Live:
+    @overload
+    def start(self, *, after: Live | None = None) -> Live: ...
+    @overload
+    def start(self, *, plants: int, after: Fleet | None = None) -> Fleet: ...
+
+    def start(self, *, plants: int | None = None, after: Live | Fleet | None = None) -> Live | Fleet:
         """Return the memory of one run. Call it with each reading, and it returns the input and the hold.
 
         Args:
-            after: The run of an earlier controller, if this one takes over its plant. The order in force, the
-                log, and any setpoint, schedule or forecast that it was given carry over.
+            plants: Run so many at once, up to 100,000. The result is then a ``Fleet``.
+            after: The run of an earlier controller, if this one takes over its plant, or the fleet of as many plants.
+                The order in force, the log, and any setpoint, schedule or forecast that it was given carry over.
         """
-        live = Live(self)
+        if plants is not None and as_count(plants, "plants") > MOST_PLANTS:
+            raise ValueError(f"plants is {plants:,}, over the limit of {MOST_PLANTS:,}; start several fleets")
+        # A fleet logs only what its successor needs.
+        replayed = REPLAYED_HOLDS * self.objective.task.max_hold
+        started = Live(self) if plants is None else Fleet(Runtime(self, logged_steps=replayed), int(plants))
         if after is not None:
-            if not isinstance(after, Live):
+            if not isinstance(after, Live | Fleet):
                 raise TypeError(f"after must be what an earlier start() returned, found {type(after).__name__}")
-            earlier, runs = runs_of(after), runs_of(live)
+            earlier, runs = runs_of(after), runs_of(started)
+            if len(earlier) != len(runs):
+                raise ValueError(f"after has {len(earlier)} plants; use start(plants={len(earlier)}, after=...)")
             check_signals(earlier.runtime.task, runs.runtime.task)
             runs.state = taken_over(runs.runtime, earlier.state)
-        return live
+        return started
 
     def distil(self, *, progress: bool = True) -> Controller:
         """Return a small explicit policy that behaves like this controller, with no search.
@@ -315,7 +329,7 @@ class Controller(Portable):
     def _admitted_decision(self, situation: Situation) -> tuple[Tensor, Tensor]:
         task, box = self.objective.task, self.objective.inputs
         inputs, hold = self.decide(situation)
-        inputs = inputs.reshape(len(hold), -1, task.sizes[1])
+        inputs = inputs.reshape(hold.shape[0], -1, task.sizes[1])
         # A state of 1e200 overflows. The answer is then a neutral input, and a new measurement soon.
         if math.isnan(number_or(inputs.sum() + hold.sum(), math.nan)):
             failed = inputs.isnan().flatten(1).any(1) | hold.isnan()

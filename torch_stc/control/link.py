@@ -16,13 +16,14 @@ class Link(NamedTuple):
 
     odds: tuple[float, ...]  # entry g is the chance that a hold lasts g steps longer than it was ordered
     price: float  # of the messages that it takes to get one through, and of the move that it orders
+    move: float  # the part of that which the move costs
 
     @classmethod
     def of(cls, task: Task, most_overrun: int = MOST_OVERRUN) -> Link:
         longest = next((g for g in range(most_overrun) if task.loss ** (g + 1) < RARE), most_overrun)
         odds = [(1 - task.loss) * task.loss**g for g in range(longest)]
-        moves = 0.0 if task.move_cost is None else float(task.move_cost.sum())
-        return cls((*odds, task.loss**longest), task.message_cost / (1 - task.loss) + moves)
+        move = 0.0 if task.move_cost is None else float(task.move_cost.sum())
+        return cls((*odds, task.loss**longest), task.message_cost / (1 - task.loss) + move, move)
 
     @property
     def longest(self) -> int:

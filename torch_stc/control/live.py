@@ -5,19 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from .._core import archive
-from .._core.pieces import lengthened
 from .._core.rows import as_rows
 from .._core.tensors import CPU, Array, as_count, as_vectors
-from ..estimation.silence import Window
 from ..schedule import Schedule
 from ..transitions import Transitions
-from .order import STATUS_NAMES
+from .fleet import Fleet
 from .outlook import as_forecast
-from .run import Report, Runs, Runtime, log, storage
+from .run import Report, Runtime, log
 from .run.runtime import Decider
 
 ONLY_PLANT = np.zeros(1, int)
@@ -27,7 +23,7 @@ class Live:
     """What ``Controller.start`` returns: one run's filter, inputs on their way, schedule and forecast."""
 
     def __init__(self, controller: Decider) -> None:
-        self._runs = Runs(Runtime(controller), 1)
+        self._runs = Fleet(Runtime(controller), 1)
 
     @property
     def window(self) -> tuple[Tensor, Tensor]:
@@ -35,8 +31,8 @@ class Live:
 
         With ``segments`` above 1 each is ``(s, n)``, and row k is for the reading that follows input row k.
         """
-        low, high = self._runs.state.order.window or Window.open(1, 1, self._runs.runtime.task.sizes[0])
-        return self._rows(low), self._rows(high)
+        low, high = self._runs.window
+        return low[0], high[0]
 
     @property
     def status(self) -> str:
@@ -45,7 +41,7 @@ class Live:
         It is ``"sensor_fault"`` while a sensor has failed, ``"drift"`` while the plant has changed, and ``"degraded"``
         while the run has fallen back because it cost far more than planned.
         """
-        return STATUS_NAMES[self._runs.state.order.status[0]]
+        return self._runs.status[0]
 
     @property
     def log(self) -> Transitions:
@@ -93,11 +89,12 @@ class Live:
             **Schedule.checked(self._runs.runtime.task, setpoint, band, input_price)._asdict(),
         )
         order = self._runs.answer(ONLY_PLANT, [with_checked_forecast(self._runs, 0, report)])
-        return self._rows(order.inputs), self._tensor(order.hold[0])
+        inputs, hold = self._runs.shown(order)
+        return inputs[0], hold[0]
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the run remembers, as tensors and plain data that ``torch.load`` reads by default."""
-        return archive.enveloped("run", storage.pack(self._runs.runtime, self._runs.state))
+        return self._runs.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on exactly from the ``state_dict`` of a run of the same controller.
@@ -105,37 +102,17 @@ class Live:
         Raises:
             ValueError: If it is damaged, or of a controller with another model or task. This run then stays as it is.
         """
-
-        def build(content: dict[str, Any]) -> None:
-            if not storage.is_of(self._runs.runtime, content):
-                raise ValueError(
-                    "the state is of another controller's run; load it into a run of that one, and use start(after=)"
-                )
-            self._runs.state = storage.unpack(self._runs.runtime, content)
-
-        archive.opened(state, "the state", ("run",), build)
-
-    def _rows(self, table: np.ndarray) -> Tensor:
-        """Return a part of the order as users see it. Its inputs and its window have equally many rows."""
-        order = self._runs.state.order
-        if self._runs.runtime.task.segments == 1:
-            return self._tensor(table[0, 0])
-        return self._tensor(lengthened(table, max(part.shape[1] for part in (order.inputs, *(order.window or ()))))[0])
-
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(np.array(array)).to(self._runs.runtime.device)
+        self._runs.load_state_dict(state)
 
 
-def runs_of(live: Live) -> Runs:
+def runs_of(started: Live | Fleet) -> Fleet:
     """Return what the library's other parts need of it."""
-    return live._runs  # noqa: SLF001
+    return started._runs if isinstance(started, Live) else started  # noqa: SLF001
 
 
-def with_checked_forecast(runs: Runs, plant: int, report: Report) -> Report:
+def with_checked_forecast(runs: Fleet, plant: int, report: Report) -> Report:
     """Return a report whose forecast, as a user or a plant gave it, has passed its checks."""
-    task, disturbances = runs.runtime.task, report.disturbances
-    if disturbances is not None:
-        return report._replace(disturbances=as_forecast(task, disturbances))
-    if task.sizes[2] and not runs.state.outlook.disturbances.counts[plant]:
-        raise ValueError("the task has disturbance_bounds, so the first call needs disturbances=")
+    if report.disturbances is not None:
+        return report._replace(disturbances=as_forecast(runs.runtime.task, report.disturbances))
+    runs.check_forecasts(plant)
     return report

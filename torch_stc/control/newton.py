@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.batches import chosen
+
 # A projection ends this far inside, in half-ranges, because the rollout that checks it is not quite linear.
 SLACK = 5e-4
 
@@ -28,9 +30,9 @@ class LinearConstraints(NamedTuple):
         movable = self.slope.abs().amax(-1) > 1e-9
         for _ in range(2 * change.shape[1] - 1):
             excess = (self._after(change[None])[0] + SLACK).clamp_min(0) * movable
-            worst = (excess / gains.sqrt()).argmax(1, keepdim=True)
-            direction = directions.take_along_dim(worst[..., None], 1)[:, 0]
-            change = (change - direction * (excess / gains).gather(1, worst)).nan_to_num(0).clamp(low, high)
+            worst = (excess / gains.sqrt()).argmax(1)
+            step = chosen(directions * (excess / gains)[..., None], worst)
+            change = (change - step).nan_to_num(0).clamp(low, high)
         return change
 
     def _after(self, changes: Tensor) -> Tensor:

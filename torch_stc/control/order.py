@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.batches import alike
 from .._core.pieces import rows_after
 from ..estimation.silence import Window
 
@@ -39,6 +40,11 @@ class Order(NamedTuple):
         """Return it with the rows that are left some steps later."""
         window = self.window and Window._make(rows_after(end, steps) for end in self.window)
         return self._replace(inputs=rows_after(self.inputs, steps), window=window)
+
+    def aligned(self) -> Order:
+        """Return it with equally many rows of inputs and of windows."""
+        inputs, *window = alike([self.inputs, *(self.window or ())])
+        return self._replace(inputs=inputs, window=self.window and Window._make(window))
 
     def ends(self, steps: int, reading: np.ndarray) -> np.ndarray:
         """Return which nodes send when they have held for so many steps, and read ``(S, m)``."""

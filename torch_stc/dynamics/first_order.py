@@ -81,7 +81,8 @@ class FirstOrderMatcher(LocalModel):
     def _sums(self, offsets: Tensor, coefficients: Tensor, monomials: Tensor) -> list[Tensor]:
         """Return, over kernels with these exponents: means, first moments, kᵀ linear_factor, explained shares."""
         size = chunk_size(2 * offsets.numel(), offsets.device)
-        if coefficients.shape[1] > size:
+        # An exported program takes any number of queries.
+        if not torch.compiler.is_compiling() and coefficients.shape[1] > size:
             chunks = [self._sums(offsets, chunk, monomials) for chunk in coefficients.split(size, 1)]
             return [torch.cat(part, 1) for part in zip(*chunks, strict=True)]
         sums = torch.bmm(decay(torch.baddbmm(offsets, coefficients, monomials)), self._readout)

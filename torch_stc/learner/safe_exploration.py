@@ -35,7 +35,7 @@ class ModelLimitCheck:
         self._controller = Controller(task, model.reduced(task.sizes[2]), model.observer).to(model.device)
         self._predictor, objective = self._controller.predictor(), self._controller.objective
         self._limits = Limits.of(objective, find_equilibrium(self._predictor.matcher, objective))
-        self._runtime = Runtime(self._controller, guards=False, tests_drift=False, logs=False)
+        self._runtime = Runtime(self._controller, guards=False, tests_drift=False, logged_steps=0)
         self._state = self._runtime.start(1)
 
     def hear(self, message: Report) -> None:

@@ -12,9 +12,10 @@ from torch import Tensor
 from .._core.rows import stacked
 from .._core.tensors import CPU, as_count, as_tensor
 from ..control import Controller
+from ..control.fleet import Fleet
 from ..control.live import Live, runs_of, with_checked_forecast
 from ..control.order import Order
-from ..control.run import Report, Runs, Runtime
+from ..control.run import Report, Runtime
 from ..task import Task
 
 # A run of a controller with an observer ends after so many missing readings in a row, unless it can fail safe.
@@ -28,6 +29,8 @@ Policy: TypeAlias = Callable[[np.ndarray, Sequence[Report]], Order]
 
 
 def check_controller(controller: AnyController, name: str = "controller") -> AnyController:
+    if isinstance(controller, Fleet):
+        raise TypeError(f"{name} is a fleet, which is for a loop of your own; pass the controller itself")
     if not callable(controller):
         raise TypeError(
             f"{name} must be callable on a state, found {type(controller).__name__}; for a Learner, pass its "
@@ -86,9 +89,9 @@ def as_policy(
         tracks = scheduled or controller.needs_memory or controller.follows_load or _guards(controller)
         if tracks or not _has_own_forward(controller):
             # Exploration overrules the orders, and a first model is too rough to judge a sensor by.
-            runtime = Runtime(controller, tracks=tracks, guards=not learning, tests_drift=not learning, logs=False)
+            runtime = Runtime(controller, tracks=tracks, guards=not learning, tests_drift=not learning, logged_steps=0)
             heard = LEARNING_READINGS if learning and controller.observer is not None and not sparse else 1
-            return _checking(Runs(runtime, count), task, name, heard)
+            return _checking(Fleet(runtime, count), task, name, heard)
     if isinstance(controller, Live):
         return _checking(runs_of(controller), task, name, 1)
     function = check_controller(controller, name)
@@ -102,7 +105,7 @@ def as_sent(runtime: Runtime, report: Report, newest: int = 1) -> Report:
     return report._replace(readings=readings, elapsed=None if report.held is None else len(report.readings))
 
 
-def _checking(runs: Runs, task: Task | None, name: str, newest: int) -> Policy:
+def _checking(runs: Fleet, task: Task | None, name: str, newest: int) -> Policy:
     """Return the policy of runs on users' plants."""
     own = runs.runtime.task
     if task is not None and own.sizes[:2] != task.sizes[:2]:

@@ -12,8 +12,9 @@ from torch import Tensor
 from .._core.batches import take
 from .._core.coordinates import Box
 from ..control import Controller
+from ..control.fleet import Fleet
 from ..control.order import Order
-from ..control.run import Report, Runs, Runtime
+from ..control.run import Report, Runtime
 from ..dynamics.draws import Draw
 from ..dynamics.uncertainty import Uncertainty
 from ..estimation import Belief, Predictor
@@ -71,7 +72,7 @@ def rehearse(
         on_steps: It is told how many steps the runs have taken in each round.
     """
     objective, task, count = controller.objective, controller.objective.task, len(starts)
-    runs, strays = Runs(Runtime(controller, tests_drift=False, logs=False), count), np.zeros(count, int)
+    runs, strays = Fleet(Runtime(controller, tests_drift=False, logged_steps=0), count), np.zeros(count, int)
 
     def policy(rows: np.ndarray, reports: Sequence[Report]) -> Order:
         order = runs.answer(rows, [as_sent(runs.runtime, report) for report in reports])

@@ -68,6 +68,11 @@ class Evaluation:
     confidence: float
 
     @property
+    def total(self) -> Tensor:
+        """Each run's ``Trajectory.total``, ``(K,)``. One that ended early is charged only for the steps that it had."""
+        return self.late_error.new_tensor([run.total() for run in self.runs])
+
+    @property
     def breach(self) -> Tensor:
         """How far each run passed ``state_limits``, in half-ranges, ``(K,)``."""
         return self.late_error.new_tensor([run.breach() for run in self.runs])
@@ -96,8 +101,8 @@ class Evaluation:
     def to_pandas(self) -> DataFrame:
         """Return a table with a row for each run: its start, under the states' names, and then its measures."""
         names = headings(getattr(self.runs[0].task, "state_names", None), self.starts.shape[1], "state")
-        measures = {name: getattr(self, name) for name in ("messages", "state_cost", "late_error", "breach", "settled")}
-        return signal_frame("run", names, self.starts, **measures)
+        measures = "messages", "state_cost", "late_error", "breach", "settled", "total"
+        return signal_frame("run", names, self.starts, **{name: getattr(self, name) for name in measures})
 
     def __repr__(self) -> str:
         lines = [f"{'':12}{'median':>10}{'mean':>10}{'worst':>10}"]

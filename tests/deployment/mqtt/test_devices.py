@@ -6,7 +6,7 @@ import pytest
 
 import torch_stc as stc
 from tests.deployment.mqtt.home import VALVE, Home
-from tests.helpers import QUICK, heater_data, heater_task
+from tests.helpers import QUICK, Shed, heater_data, heater_task
 from torch_stc.deployment.mqtt.devices import Input, Signal, payloads
 
 
@@ -57,3 +57,10 @@ def test_a_bad_file_is_refused_with_the_cause(noisy_shed, tmp_path, monkeypatch,
     with pytest.raises(ValueError, match="devices.toml") as error:
         Home(noisy_shed.controller, tmp_path, monkeypatch, VALVE.replace(old, new))
     assert re.search(message, f"{error.value} {caplog.text}")
+
+
+def test_a_plain_device_is_refused_pieces(noisy_shed, tmp_path, monkeypatch, caplog):
+    controller = QUICK.plan(noisy_shed.model, Shed.task(segments=2))
+    with pytest.raises(ValueError, match="devices.toml") as error:
+        Home(controller, tmp_path, monkeypatch)
+    assert "plan with segments=1" in f"{error.value} {caplog.text}"

@@ -10,7 +10,7 @@ from tests.deployment.mqtt.test_dispatch import ask
 from tests.deployment.mqtt.test_timetables import publish
 from tests.helpers import heater_task
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
-from torch_stc.deployment.mqtt.fleet import Fleet
+from torch_stc.deployment.mqtt.fleet import ServedFleet
 
 
 def heater(hold):
@@ -31,10 +31,10 @@ def holds(dispatcher, step, *plants):
 
 def test_each_plant_gets_its_own_and_those_that_share_one_are_batched(folder, monkeypatch):
     shutil.copy(folder / "den.pt", folder / "hall.pt")
-    dispatcher, batches, answer = Dispatcher(folder), [], Fleet.answer
+    dispatcher, batches, answer = Dispatcher(folder), [], ServedFleet.serve
     assert holds(dispatcher, 0, "den", "pendulum", "../den", "other") == [3, 5, 2, 2]
     monkeypatch.setattr(
-        Fleet, "answer", lambda self, slots, reports: batches.append(len(slots)) or answer(self, slots, reports)
+        ServedFleet, "serve", lambda self, slots, reports: batches.append(len(slots)) or answer(self, slots, reports)
     )
     assert all(
         dispatcher.answer_all([(plant, b'{"step": 9, "reading": [41]}') for plant in ("a", "den", "b", "hall", "c")])

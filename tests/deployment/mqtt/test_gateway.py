@@ -269,7 +269,7 @@ def test_a_device_goes_on_under_a_new_name(build, noisy_shed):
 def test_a_controller_that_fails_leaves_the_safe_input(home, monkeypatch):
     with monkeypatch.context() as patch:
         at_full_power(home).device.state["occupied_heating_setpoint"] = 45
-        patch.setattr(type(home.dispatcher.fleet_of("shed")), "answer", None)
+        patch.setattr(type(home.dispatcher.fleet_of("shed")), "serve", None)
         assert (home.run(1).device.opening, home.status()) == (0.2, "service_fault")
     assert home.run(1).status() == "ok"
 

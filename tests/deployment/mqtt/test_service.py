@@ -18,7 +18,7 @@ import torch
 import torch_stc as stc
 from experiments.node import Node
 from experiments.support.compiled import run
-from tests.helpers import Oven, needs, program
+from tests.helpers import QUICK, Oven, needs, program
 from torch_stc.deployment.mqtt.broker import Broker
 from torch_stc.deployment.mqtt.dispatch import Dispatcher
 from torch_stc.deployment.mqtt.service import Service
@@ -115,6 +115,16 @@ def test_a_hundred_plants_a_restart_and_a_clean_stop(site, distilled_oven):
     assert service.wait(60) == 0
     assert "Traceback" not in site.said("service")
     assert len({line.split(",")[0] for line in (site.folder / "field.csv").read_text().splitlines()[1:]}) == 101
+
+
+@pytest.mark.slow
+def test_a_node_runs_its_pieces_and_watches_their_windows(site, oven):
+    controller = QUICK.plan(oven.model, Oven.task(max_hold=40, wake=True, segments=8))
+    site.broker(), site.serve(controller)
+    node = site.node("a")
+    found, expected = (stc.simulate(Oven(0.1), each, steps=90, seed=0) for each in (node.watch, controller))
+    torch.testing.assert_close(found.inputs, expected.inputs, rtol=1e-9, atol=1e-9)
+    assert node.messages == expected.messages < expected.moves
 
 
 def test_a_node_without_orders_falls_back(site):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -21,6 +23,14 @@ def test_the_cart_pole_swings_up_and_a_saved_reference_stays(tmp_path):
     assert controller.reference is not None
     assert succeeded(pole, run)
     assert run.messages <= 25
+
+    # The reference and the value do not depend on the pieces, so they are not planned again.
+    controller = stc.Controller.load(tmp_path / "pole.pt")
+    controller.objective.task = replace(task, segments=8)
+    in_pieces = stc.simulate(pole.plant(), controller, steps=pole.steps, seed=0)
+    assert succeeded(pole, in_pieces)
+    assert in_pieces.messages < run.messages
+    assert in_pieces.total() < 1.02 * run.total()
 
 
 def test_a_plant_that_feedback_can_settle_gets_no_reference(controller):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear, pad
 
+from ..._core.batches import chosen
 from ..._core.coordinates import Box
 from ..._core.module import Float64Module
 from ..._core.tensors import number_or
@@ -159,7 +160,7 @@ class ExplicitController(Controller, kind="explicit"):
             waits = self.holds.new_tensor(situation.earliest[:, :1]).clamp_max(self.holds[0])
             regrets = regrets.masked_fill(self.holds < waits, torch.inf)
         best = regrets.argmin(1)
-        input, hold = box.from_unit(inputs.take_along_dim(best.view(-1, 1, 1), 1).squeeze(1)), self.holds[best]
+        input, hold = box.from_unit(chosen(inputs, best)), self.holds[best]
         if situation.target is not None or situation.belief.load is not None:
             input = input + situation.input_shift()
         return input, self._while_saturated(situation, box.to_unit(input), hold)

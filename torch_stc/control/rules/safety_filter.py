@@ -41,7 +41,7 @@ def keep_limits(
     after_the_end = torch.arange(len(steps), device=last.device) >= last[:, None]
     path = limits.path.excess(states, covariances).masked_fill(after_the_end[..., None], -torch.inf)
     path_slopes = limits.path.normals @ sensitivities
-    end = torch.arange(len(last), device=last.device), last - 1
+    end = torch.arange(last.shape[0], device=last.device), last - 1
     excess = torch.cat([path.flatten(1), limits.terminal.excess(states[end], covariances[end])], 1)
     slopes = torch.cat([path_slopes.flatten(1, 2), limits.terminal.normals @ sensitivities[end]], 1)
     change = LinearConstraints(excess, slopes).project(torch.zeros_like(unit), identity(unit), -1 - unit, 1 - unit)

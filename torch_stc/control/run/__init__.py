@@ -2,6 +2,6 @@
 
 from .message import Message, Report
 from .runtime import RunState, Runtime
-from .step import Runs, step
+from .step import step
 
-__all__ = ["Message", "Report", "RunState", "Runs", "Runtime", "step"]
+__all__ = ["Message", "Report", "RunState", "Runtime", "step"]

@@ -27,8 +27,8 @@ def start(task: Task, count: int) -> Rows:
     return Rows.default(task.setpoint.new_ones(1 + sum(task.sizes)), count)
 
 
-def extended(log: Rows, task: Task, message: Message, disturbances: Rows, begins: np.ndarray) -> Rows:
-    """Return the log with the steps that led to a message, during which the ``disturbances`` acted."""
+def extended(log: Rows, task: Task, message: Message, disturbances: Rows, begins: np.ndarray, most: int) -> Rows:
+    """Return its newest steps, with those that led to a message, during which the ``disturbances`` acted."""
     counts, (m, p, d) = np.where(begins, 1, message.elapsed), task.sizes
     ages, plants = np.arange(max(counts.max(), 1)), np.arange(len(counts))[:, None]
     table = np.empty((len(counts), len(ages), 1 + p + d + m))
@@ -38,7 +38,7 @@ def extended(log: Rows, task: Task, message: Message, disturbances: Rows, begins
     places = message.readings.counts[:, None] - 1 - ages
     readings = on_host(message.readings.values)[plants, np.maximum(places, 0)]
     table[..., -m:] = np.where((places >= 0)[..., None] & np.isfinite(readings), readings, np.nan)
-    return newest(Rows(torch.from_numpy(table), counts).then(log), task, MOST_STEPS)
+    return newest(Rows(torch.from_numpy(table), counts).then(log), task, most)
 
 
 def newest(log: Rows, task: Task, steps: int) -> Rows:

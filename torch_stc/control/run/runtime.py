@@ -82,7 +82,7 @@ class Runtime:
         tracks: Whether to follow the plants. Otherwise a reading is taken as the state.
         guards: Whether to check the sensors.
         tests_drift: Whether to test for drift and to give cautions. Neither changes an order.
-        logs: Whether to keep a log.
+        logged_steps: How many of the newest steps to keep.
     """
 
     def __init__(
@@ -92,9 +92,9 @@ class Runtime:
         tracks: bool = True,
         guards: bool = True,
         tests_drift: bool = True,
-        logs: bool = True,
+        logged_steps: int = log.MOST_STEPS,
     ) -> None:
-        self.controller, self.task, self._logs = controller, controller.objective.task, logs
+        self.controller, self.task, self.logged_steps = controller, controller.objective.task, logged_steps
         self.device, self.overrun = controller.objective.setpoint.device, Link.of(self.task).longest
         self.tracker, self.health, self.warns = None, None, tests_drift
         if tracks and controller.matcher is not None:
@@ -119,6 +119,6 @@ class Runtime:
             Target(zeros(count, m + d) + torch.nan, no_shift),
             zeros(count, p),
             Fallback.start(count),
-            log.start(task, count) if self._logs else None,
+            log.start(task, count) if self.logged_steps else None,
             None if controller.budget is None else controller.budget.start(count),
         )

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.batches import on_host, on_rows, put, take
+from ..._core.batches import alike, on_host, on_rows
 from ..._core.coordinates import wrap
-from ..._core.pieces import last_switch, lengthened, row_at
+from ..._core.pieces import last_switch, row_at
 from ..._core.rows import revised
 from ...estimation import Belief
 from ...estimation.silence import Window
@@ -21,7 +20,7 @@ from ..rules import fail_safe
 from ..rules.dwell import dwelling
 from . import faults, log
 from .decision import decide
-from .message import LONGEST_SILENCE, Message, Report
+from .message import LONGEST_SILENCE, Message
 from .runtime import RunState, Runtime
 
 
@@ -77,7 +76,7 @@ def take_in(runtime: Runtime, state: RunState, message: Message) -> tuple[RunSta
         moved = np.abs(moves / (np.ptp(task.state_bounds.numpy(), axis=1) / 2)).max(1)
         state = state._replace(fallback=state.fallback.after_a_new_setpoint(moved))
     begins = (state.order.hold == 0) | (steps < message.elapsed)
-    rows = state.log and log.extended(state.log, task, message, disturbances, begins)
+    rows = state.log and log.extended(state.log, task, message, disturbances, begins, runtime.logged_steps)
     return state._replace(outlook=outlook, estimate=estimate, log=rows), belief, known
 
 
@@ -85,7 +84,7 @@ def _silence(runtime: Runtime, last: Order, message: Message, reading: Tensor) -
     """Return for how many steps ``(S,)`` the readings are known to have stayed inside the window."""
     if last.window is None:
         return np.zeros_like(last.hold)
-    held, ordered = lengthened(message.held, last.inputs.shape[1]), lengthened(last.inputs, message.held.shape[1])
+    held, ordered = alike([message.held, last.inputs])
     had_the_order = (np.abs(held - ordered) <= 1e-6 * np.abs(ordered)).all((1, 2))
     # A node that is on time with a reading outside may not have been watching.
     watched = (message.elapsed < last.hold) | ~last.window.at(message.elapsed).outside(on_host(reading)).any(1)
@@ -112,18 +111,3 @@ def _window(runtime: Runtime, state: RunState, order: Order, reading: Tensor, ea
     if (budget := runtime.controller.budget) is not None and earliest is not None:
         widening = budget.widening(earliest, runtime.task.min_hold)
     return rule(runtime.controller.objective, path, reading, order.inputs, order.hold, state.outlook, widening)
-
-
-class Runs:
-    """A ``runtime``, and the ``state`` of its runs."""
-
-    def __init__(self, runtime: Runtime, count: int) -> None:
-        self.runtime, self.state = runtime, runtime.start(count)
-
-    def answer(self, plants: np.ndarray, reports: Sequence[Report]) -> Order:
-        """Answer a report of each of some plants, which come in rising order."""
-        runtime, everyone = self.runtime, len(plants) == len(self.state.order.hold)
-        state = self.state if everyone else take(self.state, plants)
-        state, order = step(runtime, state, Message.of(reports, state.order, runtime.task, runtime.device))
-        self.state = state if everyone else put(self.state, plants, state)
-        return order

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ...control import Controller
 from ...control.run.hand_over import check_signals
 from ...task import Task
-from .fleet import Fleet
+from .fleet import ServedFleet
 
 DEFAULT, SUFFIX = "default", ".pt"
 
@@ -20,14 +20,16 @@ log = logging.getLogger("torch_stc")
 class Catalogue(NamedTuple):
     """Files with the same content share a fleet, so their plants are decided together."""
 
-    fleets: dict[str, Fleet | None]  # by the files' names. None for one that cannot be served
-    digests: dict[bytes, Fleet]
+    fleets: dict[str, ServedFleet | None]  # by the files' names. None for one that cannot be served
+    digests: dict[bytes, ServedFleet]
 
     @classmethod
     def of(cls, source: Controller | Path, state: Path | None = None) -> Catalogue:
         """Return the first one. It needs at least one controller."""
         if isinstance(source, Controller) or not source.is_dir():
-            return cls({DEFAULT: Fleet(source if isinstance(source, Controller) else Controller.load(source))}, {})
+            return cls(
+                {DEFAULT: ServedFleet(source if isinstance(source, Controller) else Controller.load(source))}, {}
+            )
         catalogue = cls({}, {}).reloaded(source, state)
         if not catalogue.digests:
             raise ValueError(
@@ -42,7 +44,7 @@ class Catalogue(NamedTuple):
             old = self.fleets.get(name)
             try:
                 digest = hashlib.sha256(path.read_bytes()).digest()
-                fleet = new.digests.get(digest) or self.digests.get(digest) or Fleet.tried(Controller.load(path))
+                fleet = new.digests.get(digest) or self.digests.get(digest) or ServedFleet.tried(Controller.load(path))
                 if old is not None:
                     check_signals(old.task, fleet.task)
             except Exception as error:
@@ -54,7 +56,7 @@ class Catalogue(NamedTuple):
             log.info("loaded %s", path)
         return new
 
-    def fleet(self, plant: str) -> Fleet | None:
+    def fleet(self, plant: str) -> ServedFleet | None:
         """A plant whose own file is bad does not get the default, which was not meant for it."""
         return self.fleets.get(plant, self.fleets.get(DEFAULT))
 

@@ -27,7 +27,7 @@ from ...exceptions import deferred_warnings
 from ...task import Task
 from .catalogue import DEFAULT, Catalogue
 from .csv_log import CsvLogs, RunLog
-from .fleet import Fleet
+from .fleet import ServedFleet
 from .messages import Order, Reading, each_order, parse
 from .nodes import Node, Run
 from .state_file import StateFile
@@ -127,7 +127,7 @@ class Dispatcher:
 
     def answer_readings(self, readings: dict[str, Reading]) -> dict[str, Order]:
         """Return the orders of those plants that get one. Those that share a controller are decided together."""
-        orders, questions = dict[str, Order](), defaultdict[Fleet, list[_Question]](list)
+        orders, questions = dict[str, Order](), defaultdict[ServedFleet, list[_Question]](list)
         for plant, reading in readings.items():
             with _skipping(plant):
                 max_hold = self.task_of(plant).max_hold
@@ -145,7 +145,7 @@ class Dispatcher:
         """Serve a file or a folder as it is now. Each plant keeps its run, unless its signals are others."""
         with _logged_warnings():
             self._catalogue = self._catalogue.reloaded(Path(path), self._state_path)
-            moves = defaultdict[tuple[Fleet, Fleet | None], list[str]](list)
+            moves = defaultdict[tuple[ServedFleet, ServedFleet | None], list[str]](list)
             for plant, node in self._nodes.items():
                 if node.run is not None and node.run.fleet is not (fleet := self._catalogue.fleet(plant)):
                     moves[node.run.fleet, fleet].append(plant)
@@ -153,7 +153,7 @@ class Dispatcher:
                 self._move(plants, old, new)
         self.note_change()
 
-    def _move(self, plants: list[str], old: Fleet, new: Fleet | None) -> None:
+    def _move(self, plants: list[str], old: ServedFleet, new: ServedFleet | None) -> None:
         runs = [run for plant in plants for run in self._nodes[plant].runs()]
         try:
             if new is None:
@@ -206,12 +206,12 @@ class Dispatcher:
         report = Report(reading.readings, run.inputs_in_force(reading), forecast, setpoints, elapsed, bands, prices)
         return _Question(plant, run, reading, elapsed, report)
 
-    def _decided(self, fleet: Fleet, questions: list[_Question]) -> dict[str, Order]:
+    def _decided(self, fleet: ServedFleet, questions: list[_Question]) -> dict[str, Order]:
         """Return each plant's order. One plant's failure leaves the others alone."""
         if not questions:
             return {}
         try:
-            answers = fleet.answer([each.run.slot for each in questions], [each.report for each in questions])
+            answers = fleet.serve([each.run.slot for each in questions], [each.report for each in questions])
         except Exception:
             if len(questions) > 1:
                 return {plant: order for each in questions for plant, order in self._decided(fleet, [each]).items()}
@@ -232,7 +232,7 @@ class Dispatcher:
         self.note_change(urgent=has_failed)
         return orders
 
-    def fleet_of(self, plant: str) -> Fleet:
+    def fleet_of(self, plant: str) -> ServedFleet:
         if (fleet := self._catalogue.fleet(plant)) is None:
             raise ValueError(f"it has no controller; the folder needs a sound {plant:.80}.pt, or else a default.pt")
         return fleet
@@ -293,7 +293,7 @@ class Dispatcher:
 
     def _pack(self) -> dict[str, Any]:
         """JSON takes a fraction of the time that torch needs for so many small objects."""
-        by_fleet = defaultdict[Fleet, dict[str, Node]](dict)
+        by_fleet = defaultdict[ServedFleet, dict[str, Node]](dict)
         for plant, node in self._nodes.items():
             if node.run is not None:
                 by_fleet[node.run.fleet][plant] = node
@@ -311,7 +311,7 @@ class Dispatcher:
         self.of_devices = json.loads(content["devices"])
         self.timetables.restore(content["timetables"])
         for packed in content["fleets"]:
-            rows, groups = itertools.count(), defaultdict[Fleet | None, dict[str, Any]](dict)
+            rows, groups = itertools.count(), defaultdict[ServedFleet | None, dict[str, Any]](dict)
             for plant, (status, runs) in json.loads(packed["plants"]).items():
                 groups[self._catalogue.fleet(plant)][plant] = status, {next(rows): run for run in runs}
             if (count := next(rows)) != len(packed["runs"]["order"]["hold"]):
@@ -327,7 +327,7 @@ class Dispatcher:
             log.warning("the runs of %.200r cannot be resumed: %s", names, cause)
         log.info("resumed the runs of %d plants", len(self._nodes))
 
-    def _resume(self, fleet: Fleet | None, packed: dict[str, Any], plants: dict[str, Any]) -> None:
+    def _resume(self, fleet: ServedFleet | None, packed: dict[str, Any], plants: dict[str, Any]) -> None:
         """Each plant has its status, and its packed runs by their rows."""
         if fleet is None:
             raise ValueError("no file serves them")
@@ -341,7 +341,7 @@ class Dispatcher:
             self.board.restore(plant, status, runs[0].last.step)
 
 
-def _with_measured(forecast: np.ndarray | None, measured: Sequence[float | None], fleet: Fleet) -> np.ndarray:
+def _with_measured(forecast: np.ndarray | None, measured: Sequence[float | None], fleet: ServedFleet) -> np.ndarray:
     """Return the forecast with its first row as it was measured. Without one, what was not is typical."""
     forecast = fleet.typical_disturbance[None] if forecast is None else forecast
     first = [other if value is None else value for value, other in zip(measured, forecast[0], strict=True)]

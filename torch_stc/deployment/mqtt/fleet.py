@@ -12,9 +12,10 @@ import torch
 from ..._core.batches import joined, on_host, put, take
 from ..._core.rows import Rows
 from ...control import Controller
+from ...control.fleet import Fleet
 from ...control.order import Order
 from ...control.outlook import Outlook
-from ...control.run import Message, Report, RunState, Runtime, log, step, storage
+from ...control.run import Report, RunState, Runtime, log, storage
 from ...control.run.hand_over import REPLAYED_HOLDS, check_signals, taken_over, with_failures
 
 
@@ -26,28 +27,28 @@ class Answers(NamedTuple):
     refused: dict[int, tuple[list[float], list[float]]]  # per run, a setpoint that is not allowed, and the nearest one
 
 
-class Fleet:
+class ServedFleet(Fleet):
     """The ``task`` is that of the controller that is being served."""
 
     def __init__(self, controller: Controller) -> None:
-        self._runtime, self.task = Runtime(controller), controller.task
-        self._hold(self._runtime.start(1))
-        self._free = [0]
+        super().__init__(Runtime(controller), 1)
+        self.task, self._free = controller.task, [0]
+        self._hold(self.state)
 
     @property
     def typical_disturbance(self) -> np.ndarray:
-        return on_host(self._runtime.start(1).outlook.disturbances.at(0)[0])
+        return on_host(self.runtime.start(1).outlook.disturbances.at(0)[0])
 
     @cached_property
     def safe_input(self) -> list[float]:
         """The task's, or else the controller's for the task's own setpoint."""
-        return self._runtime.controller.safe_input(self._runtime.start(1).outlook)[0].tolist()
+        return self.runtime.controller.safe_input(self.runtime.start(1).outlook)[0].tolist()
 
     @classmethod
-    def tried(cls, controller: Controller) -> Fleet:
+    def tried(cls, controller: Controller) -> ServedFleet:
         """Return one whose controller has decided once. A file that opens and cannot decide is so refused in time."""
         fleet = cls(controller)
-        fleet.answer([slot := fleet.begin()], [Report(fleet.task.setpoint[None])])
+        fleet.serve([slot := fleet.begin()], [Report(fleet.task.setpoint[None])])
         fleet.end(slot)
         return fleet
 
@@ -55,22 +56,21 @@ class Fleet:
     def begin(self, after: int | None = None) -> int:
         """Return the slot of a new run. It keeps any failure of a sensor from the run that it comes ``after``."""
         if not self._free:
-            count = len(self._state.order.hold)
-            self._hold(self._state, self._runtime.start(count))
+            count = len(self)
+            self._hold(self.state, self.runtime.start(count))
             self._free = list(reversed(range(count, 2 * count)))
         slot = self._free.pop()
         if after is not None:
-            self._put([slot], with_failures(self._runtime.start(1), take(self._state, np.array([after]))))
+            self._put([slot], with_failures(self.runtime.start(1), self.runs([after])))
         return slot
 
     def end(self, slot: int) -> None:
-        self._put([slot], self._runtime.start(1))
+        self._put([slot], self.runtime.start(1))
         self._free.append(slot)
 
-    def answer(self, slots: Sequence[int], reports: Sequence[Report]) -> Answers:
+    def serve(self, slots: Sequence[int], reports: Sequence[Report]) -> Answers:
         """Answer a report for each of some runs. A setpoint that the task does not allow gives way to the nearest."""
-        state = take(self._state, np.array(slots))
-        message = Message.of(reports, state.order, self.task, self._runtime.device)
+        message = self.message(np.array(slots), reports)
         wanted = message.news.setpoints
         allowed = self.task.nearest_setpoint(wanted.values)
         refused: dict[int, tuple[list[float], list[float]]] = {}
@@ -79,39 +79,43 @@ class Fleet:
             refused[run] = wanted.values[run, row].tolist(), allowed[run, row].tolist()
 
         news = message.news._replace(setpoints=Rows(allowed, wanted.counts))
-        state, order = step(self._runtime, state, message._replace(news=news))
+        state = self.advance(np.array(slots), message._replace(news=news))
         assert state.log is not None
-        # Each report brings its schedule and prices, so none are kept. The log is kept for the next controller.
-        forecasts = state.outlook.disturbances
-        outlook = Outlook.planned(self.task, forecasts.at(0)[0], len(slots))._replace(disturbances=forecasts)
-        kept = log.newest(state.log, self.task, REPLAYED_HOLDS * self.task.max_hold)
-        self._put(slots, state._replace(outlook=outlook, log=kept))
-        return Answers(order, state.log, refused)
+        return Answers(state.order, state.log, refused)
 
-    def take_over(self, earlier: Fleet, slots: Sequence[int]) -> list[int]:
+    def take_over(self, earlier: ServedFleet, slots: Sequence[int]) -> list[int]:
         """Go on with some runs of another controller for the same signals. Return their slots here."""
         check_signals(earlier.task, self.task)
-        return self._adopt(taken_over(self._runtime, earlier.runs(slots)))
+        return self._adopt(taken_over(self.runtime, earlier.runs(slots)))
 
-    def runs(self, slots: Sequence[int]) -> RunState:
-        return take(self._state, np.array(slots, int))
+    def runs(self, plants: Sequence[int] | np.ndarray) -> RunState:
+        """Return a copy, since the slots change in place."""
+        return take(self.state, np.array(plants, int))
 
     def pack(self, slots: Sequence[int]) -> dict[str, Any]:
-        return storage.pack(self._runtime, self.runs(slots))
+        return storage.pack(self.runtime, self.runs(slots))
 
     def restore(self, content: dict[str, Any], rows: Sequence[int]) -> list[int]:
         """Go on with some of the packed runs. Return their slots."""
-        return self._adopt(take(storage.unpack(self._runtime, content), np.array(rows, int)))
+        return self._adopt(take(storage.unpack(self.runtime, content), np.array(rows, int)))
+
+    def _keep(self, plants: np.ndarray, state: RunState) -> None:
+        """Each report brings its schedule and prices, so none are kept. The log is kept for the next controller."""
+        assert state.log is not None
+        forecasts = state.outlook.disturbances
+        outlook = Outlook.planned(self.task, forecasts.at(0)[0], len(plants))._replace(disturbances=forecasts)
+        kept = log.newest(state.log, self.task, REPLAYED_HOLDS * self.task.max_hold)
+        self._put(plants, state._replace(outlook=outlook, log=kept))
 
     def _adopt(self, state: RunState) -> list[int]:
-        first = len(self._state.order.hold)
-        self._hold(self._state, state)
+        first = len(self)
+        self._hold(self.state, state)
         return list(range(first, first + len(state.order.hold)))
 
     @torch.inference_mode()
     def _hold(self, *states: RunState) -> None:
-        self._state = joined(states)
+        self.state = joined(states)
 
     @torch.inference_mode()
-    def _put(self, slots: Sequence[int], state: RunState) -> None:
-        self._state = put(self._state, np.array(slots), state, in_place=True)
+    def _put(self, slots: Sequence[int] | np.ndarray, state: RunState) -> None:
+        self.state = put(self.state, np.array(slots), state, in_place=True)

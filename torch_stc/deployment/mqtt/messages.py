@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._core.pieces import lengthened, switches
+from ..._core.pieces import switches
 from ...control.order import STATUS_NAMES
 from ...control.order import Order as Orders
 
@@ -67,8 +67,8 @@ def _fields(window: Thresholds | None) -> dict[str, list[float | None]]:
 
 def each_order(steps: list[int], orders: Orders, *, in_pieces: bool) -> Iterator[Order]:
     """Return the orders of a batch, which answer readings at these steps."""
+    orders = orders.aligned()
     tables = orders.inputs, *(orders.window or ())
-    tables = tuple(lengthened(table, max(each.shape[1] for each in tables)) for table in tables)
     later = switches(np.concatenate(tables, 2)).tolist()
     for plant, (step, hold, min_hold) in enumerate(
         zip(steps, orders.hold.tolist(), orders.min_hold.tolist(), strict=True)

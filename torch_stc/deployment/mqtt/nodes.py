@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .csv_log import RunLog
-from .fleet import Fleet
+from .fleet import ServedFleet
 from .messages import Order, Reading
 
 # A reading may name any of a plant's last so many orders as the one in force. Fewer are kept until it names one.
@@ -23,7 +23,7 @@ COUNTER_SIZES, WRAP_SLACK = (2**15, 2**16, 2**31, 2**32), 100
 class Run:
     """What the service knows of a run by the node's own count. The controller's memory is in the fleet."""
 
-    fleet: Fleet
+    fleet: ServedFleet
     slot: int  # in that
     first: Reading
     last: Reading
@@ -82,7 +82,7 @@ class Run:
         return [self.first, self.last, self.setpoint, self.steps, self.counter_size, list(self.orders.values())]
 
     @classmethod
-    def unpack(cls, fleet: Fleet, slot: int, packed: list[Any]) -> Run:
+    def unpack(cls, fleet: ServedFleet, slot: int, packed: list[Any]) -> Run:
         first, last, setpoint, steps, counter_size, orders = packed
         by_step = {order[0]: Order(*order) for order in orders}
         return cls(fleet, slot, Reading(*first), Reading(*last), setpoint, steps, counter_size, by_step)

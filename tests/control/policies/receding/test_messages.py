@@ -12,8 +12,9 @@ import torch_stc as stc
 from experiments.support.compiled import Compiled
 from experiments.support.random_plants import Case
 from tests.helpers import QUICK, Heater, Oven, Shed, heater_data, heater_step, heater_task, linear_data, needs, uniform
+from torch_stc.control.fleet import Fleet
 from torch_stc.control.policies.receding.search import Search
-from torch_stc.control.run import Report, Runs, Runtime
+from torch_stc.control.run import Report, Runtime
 
 
 def linear_plant(A, B):
@@ -133,7 +134,7 @@ def test_plants_with_schedules_of_their_own_are_searched_together(shed, monkeypa
     monkeypatch.setattr(Search, "order", lambda *given: (sizes.append(len(given[1].belief.state)), order(*given))[1])
     schedules = [np.repeat([[45], [40 + 3 * plant]], [5 + 4 * plant, 30], 0) for plant in range(5)]
     reports = [Report([[45.0]], disturbances=[[20.0]], setpoints=each) for each in schedules]
-    together = Runs(Runtime(shed.controller), 5).answer(np.arange(5), reports)
+    together = Fleet(Runtime(shed.controller), 5).answer(np.arange(5), reports)
     assert sizes == [5]
     alone = [shed.controller.start()([45.0], disturbances=[20.0], setpoint=each) for each in schedules]
     np.testing.assert_allclose(

@@ -42,7 +42,7 @@ def test_slopes_touch_the_cost_and_lie_above_it_where_they_say_so(cost):
 @pytest.mark.parametrize(("shortest", "longest"), [(1, 1), (1, 10), (7, 7), (5, 400)])
 def test_every_sequence_begins_with_an_allowed_hold_that_ends_on_a_node(shortest, longest, scheduled):
     holds = tuple(np.unique(np.geomspace(shortest, longest, 32).round().astype(int))[::-1].tolist())
-    grid, resting = nodes(holds, Link((0.8, 0.2), 1.0), scheduled, 1, CPU), torch.tensor([shortest, longest])
+    grid, resting = nodes(holds, Link((0.8, 0.2), 1.0, 0.0), scheduled, 1, CPU), torch.tensor([shortest, longest])
     openings = timings.openings(grid, resting)
     firsts = torch.cat([openings, timings.neighbours(grid, openings[:, -1], resting, 2)], 1)[..., 0].unique()
     assert openings[:, 0].tolist() == [[shortest] * grid.holds, [longest] * grid.holds]
@@ -52,7 +52,7 @@ def test_every_sequence_begins_with_an_allowed_hold_that_ends_on_a_node(shortest
 
 
 def test_the_linear_model_gives_the_means_and_covariances_of_a_rollout(oven):
-    controller, grid = oven.controller, nodes((40, 20, 9, 3, 1), Link((1.0,), 1.0), False, 1, CPU)
+    controller, grid = oven.controller, nodes((40, 20, 9, 3, 1), Link((1.0,), 1.0, 0.0), False, 1, CPU)
     predictor, objective, count = controller.predictor(), controller.objective, len(grid.gaps)
     belief = controller.first_situation(torch.tensor([[30.0]]).double()).belief
     path = Path(belief.state[:, None].expand(-1, count + 1, -1), torch.zeros(1, count, 1).double())

@@ -76,7 +76,7 @@ def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
     first = message = at_rest + excess - credit
     later = (rounded - credit).clamp_min(0)
     if nodes.pieces > 1:
-        first = later = torch.full_like(later, of_a_later_piece(objective.task, link.price))
+        first = later = torch.full_like(later, of_a_later_piece(link, nodes.pieces))
         earliest = nodes.choices[-1] if facts.earliest is None else facts.earliest[:, :1].clamp_max(nodes.choices[0])
         message = message[:, nodes.allowed].masked_fill(nodes.allowed < earliest, NEVER)
     return HoldCosts(first, later, rounded - at_rest, nodes.choices[best], deviations, message)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ....task import Task
+from ...link import Link
 from .linear_model import Path
 from .nodes import Nodes
 
@@ -28,20 +29,16 @@ def planned_pieces(task: Task) -> int:
     return task.segments - task.wake * (task.segments // FOR_THE_WINDOW)
 
 
-def of_pieces(task: Task, price: float, sent: Tensor) -> Tensor:
+def of_pieces(link: Link, pieces: int, sent: Tensor) -> Tensor:
     """Return what the pieces after the first cost ``(S, C)``, given which of them are ``sent``, ``(S, C, J)``."""
     shares = torch.ones_like(sent[0, 0], dtype=torch.float64)
-    shares[: planned_pieces(task) - 1] = FAINT
-    return sent.double() @ (_moves(task) + shares * (of_a_later_piece(task, price) - _moves(task)))
+    shares[: pieces - 1] = FAINT
+    return sent.double() @ (link.move + shares * (of_a_later_piece(link, pieces) - link.move))
 
 
-def of_a_later_piece(task: Task, price: float) -> float:
-    """Return its cost, if a message and its move have this price."""
-    return _moves(task) + (price - _moves(task)) / planned_pieces(task)
-
-
-def _moves(task: Task) -> float:
-    return 0.0 if task.move_cost is None else float(task.move_cost.sum())
+def of_a_later_piece(link: Link, pieces: int) -> float:
+    """Return its cost: a move, and its share of a message."""
+    return link.move + (link.price - link.move) / pieces
 
 
 def packed(nodes: Nodes, path: Path, of_the_message: Tensor) -> tuple[Tensor, Tensor]:

@@ -86,7 +86,7 @@ class Plans:
         costs, whole = self._horizon.hold_costs, (self._plants, self.holds[..., 1 : sent.shape[2]])
         if (pieces := self._nodes.pieces) > 1:
             runs_out = self.holds[..., :pieces].sum(2).clamp_max(len(self._nodes.allowed) - 1)
-            of_pieces = packets.of_pieces(self._objective.task, self._design.link().price, sent)
+            of_pieces = packets.of_pieces(self._design.link(), pieces, sent)
             return costs.message.cummin(1).values.gather(1, runs_out) + of_pieces
         later = costs.later[whole]
         if self._objective.task.input_levels is not None:
