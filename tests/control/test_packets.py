@@ -47,9 +47,9 @@ def test_one_message_makes_the_whole_manoeuvre_within_a_narrow_window(oven, waki
     assert torch.equal(run.windows, run.thresholds[run.message_steps])
 
 
-@pytest.mark.parametrize("segments", [2, 16])
-def test_an_order_has_no_more_pieces_than_the_task_allows(oven, segments):
-    live = oven_controller(oven, segments, wake=True).start()
+@pytest.mark.parametrize(("segments", "wake"), [(2, True), (4, False), (16, True)])
+def test_an_order_has_no_more_pieces_than_the_task_allows(oven, segments, wake):
+    live = oven_controller(oven, segments, wake=wake).start()
     for reading, setpoint in ((20, 50), (48, 70), (66, 25)):
         inputs, _ = live([reading], setpoint=[setpoint])
         assert inputs.shape == live.window[0].shape == live.window[1].shape

@@ -32,7 +32,8 @@ class Fleet:
     @property
     def window(self) -> tuple[Tensor, Tensor]:
         """Every plant's thresholds ``(low, high)``, each ``(S, n)``, or ``(S, s, n)`` with pieces."""
-        low, high = self.state.order.aligned().window or Window.open(len(self), 1, self.runtime.task.sizes[0])
+        order = self.state.order.aligned()
+        low, high = order.window or Window.open(*order.inputs.shape[:2], self.runtime.task.sizes[0])
         return self._shown(low), self._shown(high)
 
     @property
