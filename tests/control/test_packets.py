@@ -159,4 +159,4 @@ def test_it_learns_and_is_validated_evaluated_and_certified():
     controller = learner.learn(plant, episodes=3, progress=False).controller
     assert learner.validate().trusted
     assert stc.evaluate(plant, controller, learner.task, runs=8, region=[(-0.5, 0.5)] * 2, progress=False).settled.all()
-    assert stc.certify(learner.model, controller, confidence=0.5, steps=40).share > 0
+    assert stc.certify(learner.model, controller).share > 0
