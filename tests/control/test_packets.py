@@ -47,6 +47,11 @@ def test_one_message_makes_the_whole_manoeuvre_within_a_narrow_window(oven, waki
     assert torch.equal(run.windows, run.thresholds[run.message_steps])
 
 
+def test_a_gain_that_is_poorly_known_is_no_reason_to_send_at_every_step(oven, monkeypatch):
+    monkeypatch.setattr(oven.model.observer, "tolerance", 1.0)
+    assert stc.simulate(Oven(), oven_controller(oven), steps=60).messages <= 3
+
+
 @pytest.mark.parametrize(("segments", "wake"), [(2, True), (4, False), (16, True)])
 def test_an_order_has_no_more_pieces_than_the_task_allows(oven, segments, wake):
     live = oven_controller(oven, segments, wake=wake).start()

@@ -14,7 +14,6 @@ from torch.nn.functional import pad
 
 from ...._core import quadrature
 from ....bands import beyond
-from ....dynamics.observer import USUAL_TOLERANCE
 from .censoring import censored
 from .design import Design, Facts
 from .linear_model import LinearModel, Path
@@ -46,8 +45,6 @@ def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
     covariances = torch.cat([starts, flow @ starts @ flow.mT + noise], 2)[..., :n, :n]
     deviations = covariances[0].diagonal(dim1=2, dim2=3)[..., : objective.readings].sqrt()
 
-    if nodes.pieces > 1:
-        covariances[0] += _of_a_wrong_gain(design, model.tangents.path, covariances.shape[2])
     if objective.task.input_levels is not None and not design.has_trellis:
         # Later inputs are planned as continuous. Rounding one to a level is an error that lasts for its whole hold.
         moves = responses[..., :n, :] * objective.level_gaps()
@@ -80,15 +77,6 @@ def hold_costs(design: Design, facts: Facts, model: LinearModel) -> HoldCosts:
         earliest = nodes.choices[-1] if facts.earliest is None else facts.earliest[:, :1].clamp_max(nodes.choices[0])
         message = message[:, nodes.allowed].masked_fill(nodes.allowed < earliest, NEVER)
     return HoldCosts(first, later, rounded - at_rest, nodes.choices[best], deviations, message)
-
-
-def _of_a_wrong_gain(design: Design, path: Path, count: int) -> Tensor:
-    """Return the covariances ``(S, F, n, n)`` of a manoeuvre without feedback, which may miss by a share of it."""
-    observer = design.predictor.observer
-    misses = (USUAL_TOLERANCE if observer is None else observer.tolerance) * (
-        path.states[:, :count] - path.states[:, :1]
-    )
-    return misses[..., None] * misses[..., None, :]
 
 
 def _cost_of_spread(design: Design, facts: Facts, path: Path, covariances: Tensor) -> tuple[Tensor, Tensor | None]:
