@@ -1,13 +1,16 @@
 """What ``fit`` and ``learn`` hand over has met a plain controller on the draws, and after episodes the plant."""
 
 import warnings
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 
 import torch_stc as stc
 from tests.helpers import QUICK, pendulum_data, same_decisions
 from torch_stc.planning.multiscale.planner import MultiscalePlanner
+from torch_stc.validation.verdict import outdone
 
 
 class Recorded(stc.plants.Pendulum):
@@ -76,6 +79,16 @@ def test_periodic_lqg_is_delivered_where_the_planner_fails(task, failing_planner
     assert stc.simulate(stc.plants.Pendulum(), learner.controller).late_error() < 0.01
     learner.save(tmp_path / "plain.pt")
     assert same_decisions(stc.Learner.load(tmp_path / "plain.pt").controller, learner.controller)
+
+
+@pytest.mark.parametrize(("messages", "has_failed"), [(2, False), (10, True)])
+def test_a_calm_run_with_two_more_messages_is_no_failure_of_the_planner(task, messages, has_failed):
+    ours, plain = (
+        SimpleNamespace(scores=SimpleNamespace(total=total, bill=0 * total), lost=np.zeros(1, bool))
+        for total in task.message_cost * torch.tensor([[2.0 + messages], [2.0]])
+    )
+    evidence = SimpleNamespace(rival=plain, ours=ours, of_the_plain=plain, screened=SimpleNamespace(task=task))
+    assert (outdone(evidence) is not None) == has_failed
 
 
 @pytest.mark.slow

@@ -32,6 +32,8 @@ UNCERTAIN, RESPONSE_SPANS = 0.5, (4, 16, 64)
 FAILURE, FAILING = 2.0, 0.25
 # A total is worse than the log's by this share, and clearly worse than another controller's by this.
 WORSE, CLEARLY = 0.1, 0.5
+# A plan sends about so many messages for fear of larger loads than the draws meet. In a calm run that is a large share.
+PRECAUTIONS = 3
 EXCITE = "log for longer, with larger or more frequent moves of the inputs"
 
 
@@ -169,6 +171,8 @@ def outdone(evidence: Evidence) -> str | None:
         return None
     ours, theirs = evidence.ours.scores, plain.scores
     if plain.lost.sum() > evidence.ours.lost.sum() or not np.median(excess(ours, theirs)) > CLEARLY:
+        return None
+    if (ours.total - theirs.total).median() <= PRECAUTIONS * evidence.screened.task.message_cost:
         return None
     return (
         f"the planner has failed: on draws of the model its controller costs {ours.total.median():.3g}, and periodic "
