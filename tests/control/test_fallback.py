@@ -23,10 +23,10 @@ def controller(oven, request):
     return QUICK.plan(oven.model, Oven.task(max_hold=40, message_cost=0.01, wake=request.param))
 
 
-def after(holds):
+def after(holds, *, wake=False):
     state = fallback.Fallback.start(1)
-    for cost, move, *watched in holds:
-        state = state.after(np.array([cost]), np.ones(1), np.array([move]), np.array(watched or [0]))
+    for cost, move, *steps in holds:
+        state = state.after(np.array([cost]), np.ones(1), np.array([move]), np.array(steps or [1]), wake)
     return bool(state.degraded[0])
 
 
@@ -35,6 +35,7 @@ def test_only_costly_holds_that_keep_moving_the_input_count():
     assert after([costly] * fallback.LEAD)
     assert after([costly, saturated, saturated] * fallback.LEAD)
     assert after([(20, 2)] * (fallback.LEAD // 4))
+    assert not after([(20, 1), (20, 2), (20, 2), (20, 1), (20, 0.5)])
     assert not after([saturated] * 1000)
     assert not after(([costly] * (fallback.LEAD - 1) + [calm] * fallback.LEAD) * 10)
     assert after([costly] * fallback.LEAD + [calm] * (fallback.MESSAGES - 1))
@@ -46,15 +47,20 @@ def test_the_pushes_that_new_setpoints_ask_for_do_not_count():
     for _ in range(50):
         state = (
             state.after_a_new_setpoint(0.3 * one)
-            .after(20 * one, one, one, 0 * one)
-            .after(20 * one, one, 2 * one, 0 * one)
+            .after(20 * one, one, one, one, wake=False)
+            .after(20 * one, one, 2 * one, one, wake=False)
         )
         assert not state.degraded[0]
 
 
 def test_a_long_calm_under_a_window_outweighs_a_load_that_keeps_coming_back():
-    assert not after(([(20, 1, 1)] * 6 + [(1, 1, 30)]) * 100)
-    assert after(([(20, 1, 1)] * 6 + [(1, 1)]) * 100)
+    assert not after(([(20, 1, 1)] * 6 + [(1, 1, 30)]) * 100, wake=True)
+    assert after(([(20, 1, 1)] * 6 + [(1, 1)]) * 100, wake=True)
+
+
+def test_so_does_a_long_calm_on_a_timer_but_not_a_swing_that_is_read_as_it_passes_the_setpoint():
+    assert not after(([(20, 1.4)] * 3 + [(1, 0, 20)] * 3) * 100)
+    assert after(([(20, 1.4)] * 3 + [(1, 1, 20)] * 3) * 100)
 
 
 @pytest.mark.slow

@@ -15,13 +15,14 @@ import numpy as np
 COSTLY = 8.0
 # It counts only if the next order moves the input by so many half-ranges.
 MOVE = 0.1
-# A timer has few holds, so there a move counts as its square, in units of this one, and rounded up.
-LARGE_MOVE = 0.7
+# A timer has few holds, so there a move counts once for every so many half-ranges, rounded up.
+LARGE_MOVE = 0.6
 # A run falls back once those holds outnumber the others, which were not costly, by so many.
 LEAD = 20
-# A setpoint that has moved by so many half-ranges explains so much of that lead: a full push, and its reversal.
+# A setpoint that has moved by so many half-ranges explains so much of that lead: a full push, its reversal, and the trim.
 NEW_SETPOINT, EXPLAINED = 0.1, 12
-# Under a window a silence shows that all of it was calm, so it counts once for every so many steps.
+# A hold was calm throughout if a window watched it, or if it leaves the input nothing to mend. It then counts once for
+# every so many steps.
 CALM_STEPS = 4
 # It tries its plan again after so many messages.
 MESSAGES = 300
@@ -45,12 +46,10 @@ class Fallback(NamedTuple):
         """Return the state of runs on a timer, whose setpoints have ``moved`` ``(S,)`` so many half-ranges."""
         return self._replace(lead=np.maximum(self.lead - EXPLAINED * (moved > NEW_SETPOINT), -EXPLAINED))
 
-    def after(self, cost: np.ndarray, planned: np.ndarray, move: np.ndarray, watched: np.ndarray) -> Fallback:
-        """Return the state after holds with this ``cost`` for a ``planned`` one, and a ``move`` in half-ranges.
-
-        A window has ``watched`` so many of their steps.
-        """
-        calm = np.maximum(watched // CALM_STEPS, 1)
-        weight = (move > MOVE) * np.where(watched > 0, 1, np.ceil((move / LARGE_MOVE) ** 2).astype(int))
+    def after(self, cost: np.ndarray, planned: np.ndarray, move: np.ndarray, steps: np.ndarray, wake: bool) -> Fallback:
+        """Return the state after holds with this ``cost`` for a ``planned`` one, and a ``move`` in half-ranges."""
+        moves = move > MOVE
+        calm = np.maximum((wake | ~moves) * steps // CALM_STEPS, 1)
+        weight = moves * (1 if wake else np.ceil(move / LARGE_MOVE).astype(int))
         lead = np.where(cost > COSTLY * planned, np.minimum(self.lead + weight, LEAD), np.maximum(self.lead - calm, 0))
         return Fallback(lead, np.where(lead >= LEAD, MESSAGES, np.maximum(self.left - 1, 0)))

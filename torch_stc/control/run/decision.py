@@ -91,9 +91,9 @@ def _supervised(
         caution(runtime, state, situation, error, elapsed)
     # A window ends a silence soon after its error has begun.
     lasted = np.clip(elapsed, 1, CALM_STEPS if runtime.task.wake else None)
-    cost, planned = on_host(objective.error_cost(error)) * lasted, rate * np.maximum(elapsed, 1)
+    cost, steps = on_host(objective.error_cost(error)) * lasted, np.maximum(elapsed, 1)
     move = np.abs(state.order.inputs[:, 0] - held) / (np.ptp(runtime.task.input_bounds.numpy(), axis=1) / 2)
-    fallback = last.after(cost + Link.of(runtime.task).price, planned, move.max(1), elapsed * runtime.task.wake)
+    fallback = last.after(cost + Link.of(runtime.task).price, rate * steps, move.max(1), steps, runtime.task.wake)
     filter = on_rows(last.degraded | fallback.degraded, tracker.filter.with_load, estimate.filter, fallback.degraded)
     return state._replace(fallback=fallback, estimate=estimate._replace(filter=filter))
 
