@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_OPTIONS) --constraint .ci/constraints.txt
 PYTEST := $(BIN)/python -m pytest -q -rs -n 2 --dist worksteal
 
-.PHONY: run test test-slow lint docs scoreboard
+.PHONY: run test test-slow lint docs scoreboard gpu
 
 run: $(VENV)/installed
 	$(BIN)/python -m experiments.quickstart
@@ -26,6 +26,10 @@ docs: $(VENV)/installed-dev
 
 scoreboard: $(VENV)/installed-scoreboard
 	$(BIN)/python -m experiments.scoreboard $(PARTS) $(if $(LOGS),--logs "$(LOGS)")
+
+# It installs nothing, since the pinned torch is for the CPU. PYTHON needs this package's dev extra.
+gpu:
+	$(PYTHON) -m experiments.gpu
 
 $(VENV)/installed: setup.cfg .ci/constraints.txt
 	$(PYTHON) -m venv $(VENV)

@@ -19,7 +19,7 @@ from .support import burst, fleet, side_by_side, waiting
 from .support.common import peak_gigabytes, print_header, print_row
 
 PARTS = ("everyday", "rival", "fleet", "sizes", "moments")
-BATCHES, STEPS = (1, 10, 100, 1000), 10
+BATCHES, CALLED, STEPS = (1, 10, 100, 1000), 200, 10
 TORCHRL_BATCHES = (1, 2, 4, 8, 16, 32)
 
 
@@ -126,6 +126,8 @@ def report_fleet(minutes):
         for count in BATCHES:
             launches, reads, seconds = alone(fleet.operations, folder, count)
             print_row(f"{count:,}", f"{launches:,}", reads, f"{1e3 * seconds:.1f} ms")
+        together, apart = alone(fleet.call_seconds, folder / "searching.pt", CALLED)
+        print(f"\n{CALLED} plants: {1e3 * together:.0f} ms in one call, {apart / together:.0f} times as long apart")
         latency, busy, gigabytes, writing = alone(fleet.steady_traffic, folder, minutes)
     print(f"\n{fleet.PLANTS:,} plants for {minutes} minutes: 99% within {1e3 * latency:.0f} ms, at work for {busy:.0%}")
     print("gigabytes after each minute:", " ".join(f"{each:.2f}" for each in gigabytes))

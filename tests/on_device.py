@@ -1,8 +1,12 @@
-"""Run as ``python -m tests.on_device DEVICE FOLDER CASE...``, it uses the library on CUDA or on the stand-in."""
+"""Run as ``python -m tests.on_device DEVICE FOLDER CASE...``, it uses the library on CUDA or on the stand-in.
+
+Each case checks itself. Those that are ``COMPARED`` also return figures, which ``make gpu`` sets beside the CPU's.
+"""
 
 import sys
 import tempfile
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +43,12 @@ def assert_on(device, *modules):
     } == {device}
 
 
+def settled_total(plant, controller, steps):
+    run = stc.simulate(plant, controller, steps=steps, seed=0)
+    assert run.late_error() < 0.05
+    return [run.total()]
+
+
 def the_device_itself(device, folder):
     here, there = torch.ones(2, dtype=torch.float64), torch.tensor([1.0, 2.0], dtype=torch.float64, device=device)
     assert (there @ there + here.sum()).item() == 7
@@ -50,7 +60,7 @@ def the_device_itself(device, folder):
 
 
 def whole_life(device, folder, make_plant, task, **options):
-    """Learn, plan, decide, distil, save and load. Return the last reading of each controller's run."""
+    """Learn, plan, decide, distil, save and load. Return the total of each controller's run."""
     learner = stc.Learner(task, planner=PLANNER, seed=0, device=device, **options)
     learner.learn(make_plant(), episodes=2, steps=40, progress=False).save(folder / "learner.pt")
     small = learner.controller.distil()
@@ -58,11 +68,13 @@ def whole_life(device, folder, make_plant, task, **options):
     assert_on(device, learner.model, learner.controller, small)
     assert learner.forecast([task.setpoint], learner.transitions.inputs[:3]).mean.device == device
 
+    totals = []
     for name, original in {"learner.pt": learner.controller, "small.pt": small}.items():
         there, here = (stc.Controller.load(folder / name, device=each) for each in (device, "cpu"))
         assert_on(device, there)
         runs = [stc.simulate(make_plant(), each, steps=40, seed=0) for each in (original, there, here)]
         assert runs[0].late_error() < 0.05
+        totals.append(runs[0].total())
         for run in runs[1:]:
             torch.testing.assert_close(run.inputs, runs[0].inputs, rtol=1e-6, atol=1e-6)
         live = there.start()
@@ -70,28 +82,24 @@ def whole_life(device, folder, make_plant, task, **options):
         assert {part.device for part in live(task.setpoint * 1.06, elapsed=200)} == {device}
         assert live(task.setpoint * 1.1)[0].isfinite().all()
     small.export_c(folder, name="small")
-    assert (
-        len(
-            stc.Learner.load(folder / "learner.pt", device=device)
-            .learn(make_plant(), episodes=1, steps=5, progress=False)
-            .history
-        )
-        == 3
-    )
+    resumed = stc.Learner.load(folder / "learner.pt", device=device)
+    assert len(resumed.learn(make_plant(), episodes=1, steps=5, progress=False).history) == 3
+    return totals
 
 
 def with_an_observer(device, folder):
-    whole_life(device, folder, Oven, Oven.task(max_hold=4, loss=0.1, delay=1), observer=True)
+    return whole_life(device, folder, Oven, Oven.task(max_hold=4, loss=0.1, delay=1), observer=True)
 
 
 def with_windows_and_faults(device, folder):
-    whole_life(device, folder, Heater, heater_task(max_hold=8, wake=True, state_limits=[(-np.inf, 47)]))
+    totals = whole_life(device, folder, Heater, heater_task(max_hold=8, wake=True, state_limits=[(-np.inf, 47)]))
     task = Oven.task(max_hold=8, wake=True, safe_input=[5])
     controller = stc.Learner(task, planner=PLANNER, observer=True, device=device).fit(oven_log(120)).controller
     for live, value in zip([controller.start() for _ in range(3)], (44, -127, np.nan), strict=True):
         with pytest.warns(stc.RunWarning, match="sensor fault"):
             stc.simulate(Faulty(Oven(), 30, 60, lambda _, value=value: value), live, steps=65, seed=0)
         assert (live.status, live.window[0].device) == ("ok", device)
+    return totals
 
 
 def pieces_for_many_plants(device, folder):
@@ -125,6 +133,7 @@ def the_model_and_the_other_controllers(device, folder):
     )
     assert result.coverage.min() > 0.5
     stc.plotting.plot_maps(controller, points=2)
+    return [stc.simulate(stc.plants.Pendulum(), makers[2](models[0]), steps=10).total()]
 
 
 def a_swing_up(device, folder):
@@ -134,7 +143,7 @@ def a_swing_up(device, folder):
     policy = PLANNER.quick_plan(model, task, None)
     assert isinstance(policy.reference, Reference)
     assert_on(device, policy)
-    assert stc.simulate(stc.plants.Pendulum(), policy, steps=50).late_error() < 0.05
+    return settled_total(stc.plants.Pendulum(), policy, 50)
 
 
 def two_inputs(device, folder):
@@ -176,29 +185,36 @@ def a_band_a_budget_and_a_function(device, folder):
 
 
 def equations_and_a_kernel(device, folder):
-    code = {"prior_mean": nominal_heater, "kernel": matern}
+    code = {"prior_mean": NominalHeater(), "kernel": matern}
     learner = stc.Learner(heater_task(max_hold=4), planner=PLANNER, seed=0, device=device, **code)
     learner.learn(Heater(), episodes=1, steps=20, progress=False).save(folder / "learner.pt")
     loaded = stc.Learner.load(folder / "learner.pt", device=device, **code)
     small = loaded.controller.distil()
     assert_on(device, loaded.model, loaded.controller, small)
     assert loaded.model.rollout([30], [50], 2).mean.device == device
-    assert stc.simulate(stc.plants.from_model(loaded.model), small, steps=30).late_error() < 0.05
-    assert stc.certify(loaded.model, loaded.controller, confidence=0.01, steps=8, tolerance=2).share == 1
+    certificate = stc.certify(loaded.model, loaded.controller, confidence=0.01, steps=8, tolerance=2)
+    assert certificate.share == 1
+    return [*settled_total(stc.plants.from_model(loaded.model), small, 30), certificate.share]
 
 
 def a_cost_with_a_tensor_in_it(device, folder):
     here, there = torch.tensor([0.01]), torch.tensor([0.01], device=device)
     for weight in (here, there):
-        with pytest.raises(ValueError, match=r"Write w.to\(x\)"):
+        with pytest.raises(ValueError, match=r"Write w.to\(x\)") if device.type != "cpu" else nullcontext():
             stc.Learner(heater_task(cost=lambda error, w=weight: (w * error**2).sum(-1)), device=device)
         task = heater_task(max_hold=2, cost=lambda error, w=weight: (w.to(error) * error**2).sum(-1))
         controller = stc.Learner(task, planner=PLANNER, device=device).fit(heater_data(30)).controller
-        assert stc.simulate(Heater(), controller, steps=40).late_error() < 0.05
+        total = settled_total(Heater(), controller, 40)
+    return total
 
 
-def nominal_heater(x, u):
-    return x + 0.055 * (20 - x + 0.55 * u)
+class NominalHeater(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("gain", torch.tensor([0.55], dtype=torch.float64))
+
+    def forward(self, x, u):
+        return x + 0.055 * (20 - x + self.gain * u)
 
 
 CASES = [
@@ -214,12 +230,29 @@ CASES = [
     a_cost_with_a_tensor_in_it,
     pieces_for_many_plants,
 ]
+COMPARED = {
+    "Learning with an observer, distilling, saving": with_an_observer,
+    "The same without one, and with windows": with_windows_and_faults,
+    "A swing-up": a_swing_up,
+    "A module as the prior, a kernel, `certify`": equations_and_a_kernel,
+    "A cost with a tensor in it": a_cost_with_a_tensor_in_it,
+    "`GridPlanner`": the_model_and_the_other_controllers,
+}
 
-if __name__ == "__main__":
+
+def device_of(kind):
+    return stand_in.install() if kind == stand_in.NAME else torch.device(kind, None if kind == "cpu" else 0)
+
+
+def run(case, kind, folder):
+    """Return its figures. It shortens distilling for the whole process."""
     warnings.simplefilter("ignore", stc.ConvergenceWarning)
     imitation.ROUNDS, imitation.SAMPLES_PER_STATE, imitation.MOST_STEPS, imitation.MORE_CHECKS = 1, 100, 24, 0
+    return case(device_of(kind), Path(tempfile.mkdtemp(dir=folder)))
+
+
+if __name__ == "__main__":
     kind, folder, *names = sys.argv[1:]
-    device = stand_in.install() if kind == stand_in.NAME else torch.device(kind, 0)
-    cases = {case.__name__: case for case in CASES}
-    for name in names:
-        cases[name](device, Path(tempfile.mkdtemp(dir=folder)))
+    for case in CASES:
+        if case.__name__ in names:
+            run(case, kind, folder)

@@ -12,34 +12,25 @@ from torch.utils._python_dispatch import return_and_correct_aliasing
 NAME = "standin"
 AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 aten = torch.ops.aten
-COPIES = {aten.copy_.default, aten._to_copy.default}
+COPIES = {"copy_.default", "_to_copy.default"}
 # These take their indices from the CPU on any device.
-INDEXING = {aten.index.Tensor, aten.index_put_.default, aten.index_put.default, aten._index_put_impl_.default}
+INDEXING = {"index.Tensor", "index_put_.default", "index_put.default", "_index_put_impl_.default"}
+# These bring a number to the host.
+WAITING = {"_local_scalar_dense.default", "nonzero.default"}
 FACTORIES = (
     *("empty.memory_format", "empty_strided", "zeros", "ones", "full", "eye", "eye.m", "scalar_tensor"),
     *("arange", "arange.start", "arange.start_step", "linspace", "triu_indices"),
 )
 
-# How often each operation has run on the device.
-operations = Counter()
-# And how often it has brought a result to the host, which a GPU would have to wait for.
-reads = Counter()
-_libraries = []
+# Of "operations" other than views, of "reads" to the host, for which a GPU would have to wait, and of "uploads".
+counts = Counter()
+_libraries, _known, _device = [], {}, None
 
 
 class OnDevice(torch.Tensor):
     """A tensor on the stand-in, whose numbers are in the CPU tensor ``numbers``."""
 
     __torch_function__ = torch._C._disabled_torch_function_impl
-
-    @staticmethod
-    def __new__(cls, numbers):
-        layout = {"strides": numbers.stride(), "storage_offset": numbers.storage_offset(), "dtype": numbers.dtype}
-        # Torch cannot make a view of a subclass into an inference tensor.
-        with torch.inference_mode(False):
-            tensor = torch.Tensor._make_wrapper_subclass(cls, numbers.shape, device=torch.device(NAME, 0), **layout)
-        tensor.numbers = numbers
-        return tensor
 
     @classmethod
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
@@ -58,31 +49,46 @@ class OnDevice(torch.Tensor):
 
 
 def _run(operation, args, kwargs):
-    operations[operation] += 1
-    writes = operation._schema.is_mutable
-    if operation not in COPIES:
-        _check_devices(operation, [args[0], *args[2:]] if operation in INDEXING else args, writes)
-    result = operation(*_on_the_cpu(args), **{name: _on_the_cpu(value) for name, value in kwargs.items()})
+    name = operation.__name__
+    if name not in _known:
+        _known[name] = operation._op, operation.is_view, operation._schema.is_mutable
+    compute, is_view, writes = _known[name]
+    counts["operations"] += not is_view
+    if name in COPIES:
+        counts["uploads"] += type(args[1 if writes else 0]) is not OnDevice
+    else:
+        _check_devices(operation, [args[0], *args[2:]] if name in INDEXING else args, writes)
+    result = compute(*map(_on_the_cpu, args), **{key: _on_the_cpu(value) for key, value in kwargs.items()})
     if writes:
         reshapes = torch.Tag.inplace_view in operation.tags
         return return_and_correct_aliasing(operation, args, kwargs, args[0]) if reshapes else kwargs.get("out", args[0])
     leaves = kwargs.get("device") is not None and kwargs["device"].type != NAME
-    reads[operation] += leaves or operation in (aten._local_scalar_dense.default, aten.nonzero.default)
+    if leaves or name in WAITING:
+        counts["reads"] += 1
     return result if leaves else _on_the_device(result)
 
 
 def _on_the_cpu(value):
-    if type(value) is OnDevice:
+    if (kind := type(value)) is OnDevice:
         return value.numbers
-    if type(value) in (list, tuple):
+    if kind is list or kind is tuple:
         return list(map(_on_the_cpu, value))
-    return torch.device("cpu") if type(value) is torch.device and value.type == NAME else value
+    return torch.device("cpu") if kind is torch.device and value.type == NAME else value
 
 
 def _on_the_device(value):
-    if isinstance(value, list | tuple):
-        return type(value)(map(_on_the_device, value))
-    return OnDevice(value) if isinstance(value, torch.Tensor) else value
+    if isinstance(value, torch.Tensor):
+        return _wrapped(value)
+    return type(value)(map(_on_the_device, value)) if isinstance(value, list | tuple) else value
+
+
+def _wrapped(numbers):
+    # Torch cannot make a view of a subclass into an inference tensor. Its public switch would take a third of the time.
+    with torch._C._InferenceMode(False):
+        layout = numbers.shape, numbers.stride(), numbers.storage_offset()
+        tensor = torch.Tensor._make_wrapper_subclass(OnDevice, *layout, dtype=numbers.dtype, device=_device)
+    tensor.numbers = numbers
+    return tensor
 
 
 def _check_devices(operation, operands, writes=False):
@@ -96,6 +102,9 @@ def _check_devices(operation, operands, writes=False):
 
 def install():
     """Register the device, and return it."""
+    global _device
+    if _device is not None:
+        return _device
     backend_registration._setup_privateuseone_for_python_backend(NAME)
     library = torch.library.Library("aten", "IMPL")
     _libraries.append(library)
@@ -106,8 +115,10 @@ def install():
 
     # torch.tensor(..., device=...) copies without asking a subclass.
     def copy(source, target, non_blocking=False):
+        counts["uploads"] += type(source) is not OnDevice
         _on_the_cpu(target).copy_(_on_the_cpu(source))
         return target
 
     library.impl("_copy_from", copy, "PrivateUse1")
-    return torch.device(NAME, 0)
+    _device = torch.device(NAME, 0)
+    return _device

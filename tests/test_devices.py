@@ -9,11 +9,14 @@ import pytest
 import torch
 
 import torch_stc as stc
+from experiments import gpu
 from tests import on_device, stand_in
 from tests.helpers import QUICK, covariance_error, pendulum_data, uniform
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stc.ConvergenceWarning", "ignore::torch_stc.DataWarning")
+# The tiny ``make gpu`` runs the other one.
+CASES = [case for case in on_device.CASES if case is not on_device.COMPARED[gpu.TINY.checks[0]]]
 
 
 def everything(device, planner, folder):
@@ -45,17 +48,39 @@ def test_every_tensor_is_made_on_the_chosen_device(device, planner, tmp_path):
     assert not any(tensor.isnan().any() for tensor in tensors)
 
 
+def run_module(*command):
+    return subprocess.run(
+        [sys.executable, "-m", *command], capture_output=True, text=True, cwd=Path(__file__).parents[1]
+    )
+
+
 def run_cases(device, folder, cases):
-    command = [sys.executable, "-m", "tests.on_device", device, folder, *(case.__name__ for case in cases)]
-    return subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
+    return run_module("tests.on_device", device, folder, *(case.__name__ for case in cases))
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(not stand_in.AVAILABLE, reason="this torch cannot add a device from Python")
 @pytest.mark.parametrize("third", range(3))
 def test_on_a_second_device(third, tmp_path):
-    result = run_cases(stand_in.NAME, tmp_path, on_device.CASES[third::3])
+    result = run_cases(stand_in.NAME, tmp_path, CASES[third::3])
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not stand_in.AVAILABLE, reason="this torch cannot add a device from Python")
+def test_make_gpu_checks_and_times_a_second_device():
+    result = run_module("experiments.gpu", "--device", stand_in.NAME, "--tiny")
+    assert result.returncode == 0, result.stderr
+    rows = dict(line.strip("| ").split(" | ", 1) for line in result.stdout.splitlines() if line.startswith("| "))
+    assert float(rows["A cost with a tensor in it"]) < 1e-6
+    assert rows["A decision for 2 pendulums"].count("ms") == 2
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+def test_make_gpu_says_that_there_is_none(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["gpu"])
+    with pytest.raises(SystemExit, match="sees no GPU"):
+        gpu.main()
 
 
 @cuda

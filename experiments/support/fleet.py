@@ -71,7 +71,8 @@ def steady_traffic(path, minutes):
 def batched_decision(file, count, device):
     """Return a function that decides for so many plants at once, and brings the orders to the host."""
     controller = stc.Controller.load(file, device=device)
-    readings = controller.objective.setpoint.new_tensor(np.linspace(21, 60, count)[:, None])
+    start, setpoint = controller.task.initial_state, controller.task.setpoint
+    readings = controller.objective.setpoint.new_tensor(np.linspace(start, 2 * setpoint - start, count))
     situation = controller.first_situation(readings)
     return lambda: [part.tolist() for part in controller.order(situation)]
 
@@ -83,17 +84,27 @@ def decision_seconds(file, count, device):
     return first if first > 10 else min(timed(decide)[1] for _ in range(3))
 
 
+def call_seconds(file, count):
+    """Return the seconds that so many plants take for a few messages each: in one call, and one by one."""
+    controller, readings = stc.Controller.load(file), np.linspace(21, 60, count)[:, None]
+    together, apart = controller.start(plants=count), [controller.start() for _ in readings]
+    rounds = [readings, *[np.full_like(readings, RIG.rest[1])] * 2]
+    return (
+        timed(lambda: [together(each) for each in rounds])[1] / len(rounds),
+        timed(lambda: [live(own) for each in rounds for live, own in zip(apart, each, strict=True)])[1] / len(rounds),
+    )
+
+
 def operations(path, count):
     """Return the operations and the reads to the host of a batched search on the stand-in, and its CPU time."""
     from tests import stand_in
 
     seconds = decision_seconds(path / "searching.pt", count, "cpu")
     on_the_device = batched_decision(path / "searching.pt", count, stand_in.install())
-    stand_in.operations.clear()
-    stand_in.reads.clear()
     on_the_device()
-    launches = sum(times for operation, times in stand_in.operations.items() if not operation.is_view)
-    return launches, stand_in.reads.total(), seconds
+    stand_in.counts.clear()
+    on_the_device()
+    return stand_in.counts["operations"], stand_in.counts["reads"], seconds
 
 
 def do_mpc_seconds():

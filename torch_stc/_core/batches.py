@@ -76,6 +76,14 @@ def on_host(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy()
 
 
+def all_on_host(*tensors: Tensor) -> list[np.ndarray]:
+    """Return several, for one wait on their device."""
+    if tensors[0].is_cpu:
+        return [tensor.numpy() for tensor in tensors]
+    parts = torch.cat([tensor.flatten() for tensor in tensors]).cpu().split([tensor.numel() for tensor in tensors])
+    return [part.view(tensor.shape).to(tensor.dtype).numpy() for part, tensor in zip(parts, tensors, strict=True)]
+
+
 def alike(parts: Sequence[Any]) -> list[Any]:
     """Return tables with equally many rows."""
     if parts[0].ndim < 2:

@@ -55,6 +55,8 @@ class Rows(NamedTuple):
     def of(cls, tables: Sequence[Array | None], size: int, device: torch.device) -> Rows:
         """Return each plant's ``(s, size)`` on the host, or None, as one batch."""
         values, counts = stacked(tables, size)
+        if not counts.any():
+            return cls(torch.zeros(values.shape, dtype=torch.float64, device=device), counts)
         return cls(torch.from_numpy(values).to(device), counts)
 
     @classmethod

@@ -11,6 +11,7 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import least_squares
 from torch import Tensor
 
+from .._core.batches import all_on_host
 from .._core.tensors import identity
 from ..bands import beyond
 from ..dynamics.local_model import LocalModel
@@ -230,12 +231,9 @@ class _Search:
         variance = (local.covariance.diagonal() - self.matcher.noise).clamp_min(0)
         # A linear mean fitted to noisy data is unsure too, which the GP around it does not know.
         deviation = (variance + self.matcher.noise / 9).sqrt() / scale
-        slope = slope.cpu().numpy() - np.eye(self.n, self.n + self.p)
-        return (
-            drift.cpu().numpy() / self.drift_unit,
-            slope / self.drift_unit[:, None],
-            deviation.cpu().numpy() / self.drift_unit,
-        )
+        drifts, slopes, deviations = all_on_host(drift, slope, deviation)
+        slopes = slopes - np.eye(self.n, self.n + self.p)
+        return drifts / self.drift_unit, slopes / self.drift_unit[:, None], deviations / self.drift_unit
 
     def unbounded_step(self, point: np.ndarray) -> np.ndarray:
         """Return the short Gauss–Newton step towards the setpoint that ignores the bounds."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.batches import on_host, on_rows
+from .._core.batches import all_on_host, on_host, on_rows
 from .._core.coordinates import wrap
 from .._core.rows import Rows, Steps, as_rows
 from .._core.tensors import Array
@@ -60,7 +60,8 @@ class Outlook(NamedTuple):
 
     def is_economic(self) -> np.ndarray:
         """Return which plants have a band of some width, or a price, in any row."""
-        return np.asarray(on_host(self.widths.values).any((1, 2)) | on_host(self.prices.values).any((1, 2)))
+        widths, prices = all_on_host(self.widths.values, self.prices.values)
+        return np.asarray(widths.any((1, 2)) | prices.any((1, 2)))
 
     def steps_until_schedule_moves(self, task: Task) -> np.ndarray:
         """Return the longest hold ``(S,)`` that the present setpoint, band and prices are good for."""

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from torch import Tensor
 
 from .._core import finite_differences
+from .._core.batches import all_on_host
 from .._core.tensors import identity
 from ..costs import WeightedCost
 from .link import Link
@@ -81,7 +82,7 @@ def _distance_form(point: np.ndarray) -> np.ndarray:
 
 def _convex_form(cost: Callable[[Tensor], Tensor], point: Tensor, reach: Tensor | None = None) -> np.ndarray:
     values = cost(point + finite_differences.offsets(point, COST_STEP))
-    gradient, hessian = (part.cpu().numpy() for part in finite_differences.derivatives(values, len(point), COST_STEP))
+    gradient, hessian = all_on_host(*finite_differences.derivatives(values, len(point), COST_STEP))
     if reach is not None:
         wide = finite_differences.derivatives(
             cost(point + finite_differences.offsets(point, 1.0) * reach), len(point), 1.0

@@ -39,7 +39,10 @@ class Features(NamedTuple):
 
     def visible(self, like: Tensor) -> Tensor:
         """Return 1 for each of the features ``(..., D)`` that kernels and linear means see, and else 0. ``(D,)``."""
-        return like.new_tensor([index not in self.turning for index in range(like.shape[-1])])
+        seen = like.new_ones(like.shape[-1])
+        for index in self.turning:
+            seen[index].zero_()
+        return seen
 
     def lengthscales(self, given: Tensor) -> Tensor:
         """Return ``(..., D)`` from one lengthscale per entry of a point, ``(..., n + p)``."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._core.batches import on_host, on_rows
+from .._core.batches import all_on_host, on_host, on_rows
 from .._core.pieces import last_switch, row_at
 from .._core.rows import Rows
 from ..dynamics.observer import USUAL_TOLERANCE
@@ -167,9 +167,9 @@ class Tracker:
         needed = self.filter.needs_prediction(estimate.filter, reading)
         estimate = estimate._replace(filter=on_rows(needed, self.estimator.advance, estimate.filter, *facts))
         if self.health is not None and (before := estimate.sensors) is not None:
-            expected, deviations = map(on_host, self.filter.expected(estimate.filter))
+            heard, expected, deviations = all_on_host(reading, *self.filter.expected(estimate.filter))
             held = row_at(interval.held, interval.elapsed - 1)
-            sensors = self.health.examine(before, on_host(reading), expected, deviations, held, unread)
+            sensors = self.health.examine(before, heard, expected, deviations, held, unread)
             # A failed sensor has misled the belief.
             recovered = before.failed.any(1) & ~sensors.failed.any(1)
             state = on_rows(recovered, self._forget, estimate.filter, unread)

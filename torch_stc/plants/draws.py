@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.batches import on_host
+from .._core.batches import all_on_host, on_host
 from .._core.rows import Rows
 from .._core.tensors import CPU
 from ..control.objective import Objective
@@ -88,6 +88,8 @@ class Draws:
         if loads is not None:
             self._added[:, -(-steps // 3) :] += loads[:, None]
         self.states = starts[:, None].repeat(1, steps + 1, 1)
+        # Inputs are held for many steps, so the device keeps a copy.
+        self._ordered, self._inputs = np.zeros((count, model.p)), starts.new_zeros(count, model.p)
         self._clocks, self._lost = np.zeros(count, int), np.zeros(count, bool)
 
     def reset(self) -> np.ndarray:
@@ -96,7 +98,10 @@ class Draws:
     def step(self, rows: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         objective = self._objective
         plants, now = torch.from_numpy(rows), torch.from_numpy(self._clocks[rows])
-        acting = self.states.new_tensor(inputs)
+        if not np.array_equal(inputs, self._ordered[rows]):
+            self._ordered[rows] = inputs
+            self._inputs = self.states.new_tensor(self._ordered)
+        acting = self._inputs[plants]
         if longest := self._on_the_way.shape[1]:
             queue = Rows.queued(self._on_the_way[plants], acting[:, None])
             acting, self._on_the_way[plants] = queue.at(longest - self._dead_times[rows]), queue.span(1, longest)
@@ -107,8 +112,9 @@ class Draws:
         error = objective.unit_error(reached).nan_to_num(0).clamp(-GONE, GONE)
         self.states[plants, now + 1] = reached = objective.state(error)
         self._clocks[rows] += 1
-        self._lost[rows] |= np.abs(on_host(error)).max(1) == GONE
-        return on_host(reached[:, : objective.readings] + self._sensor_noise[plants, now + 1])
+        readings, errors = all_on_host(reached[:, : objective.readings] + self._sensor_noise[plants, now + 1], error)
+        self._lost[rows] |= np.abs(errors).max(1) == GONE
+        return readings
 
     def _pushes(self, logged: Logged, count: int) -> Tensor:
         states, inputs = logged

@@ -19,7 +19,7 @@ MOVE = 0.1
 LARGE_MOVE = 0.6
 # A run falls back once those holds outnumber the others, which were not costly, by so many.
 LEAD = 20
-# A setpoint that has moved by so many half-ranges explains so much of that lead: a full push, its reversal, and the trim.
+# A setpoint that has moved by so many half-ranges explains so much of that lead: the pushes that take it there.
 NEW_SETPOINT, EXPLAINED = 0.1, 12
 # A hold was calm throughout if a window watched it, or if it leaves the input nothing to mend. It then counts once for
 # every so many steps.

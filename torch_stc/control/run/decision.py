@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.batches import on_host, on_rows
+from ..._core.batches import all_on_host, on_host, on_rows
 from ..._core.pieces import first_piece
 from ...bands import beyond
 from ...estimation import Belief
@@ -43,7 +43,7 @@ def decide(
         state = state._replace(target=_retargeted(runtime, state.target, seen.at(0), ~seen.changes()))
         target = state.target.shift
     situation = Situation(belief, target, seen, state.fallback.degraded, earliest)
-    inputs, hold = map(on_host, controller.pieces(situation))
+    inputs, hold = all_on_host(*controller.pieces(situation))
     if (horizon == 1).any():
         hold = np.where(horizon > 1, hold, np.minimum(hold, outlook.steps_until_schedule_moves(runtime.task)))
 
@@ -86,14 +86,16 @@ def _supervised(
     error = objective.wrapped(situation.belief.state[:, : objective.readings] - situation.outlook.setpoints.at(0))
     error = beyond(error, situation.outlook.widths.at(0))
     # A price makes it right to put up with some error.
-    rate = rate + on_host(situation.outlook.prices.at(0).abs() @ objective.inputs.half_range)
+    bill = situation.outlook.prices.at(0).abs() @ objective.inputs.half_range
+    of_the_error, of_the_price = all_on_host(objective.error_cost(error), bill)
     if runtime.warns:
         caution(runtime, state, situation, error, elapsed)
     # A window ends a silence soon after its error has begun.
     lasted = np.clip(elapsed, 1, CALM_STEPS if runtime.task.wake else None)
-    cost, steps = on_host(objective.error_cost(error)) * lasted, np.maximum(elapsed, 1)
+    cost, steps = of_the_error * lasted, np.maximum(elapsed, 1)
     move = np.abs(state.order.inputs[:, 0] - held) / (np.ptp(runtime.task.input_bounds.numpy(), axis=1) / 2)
-    fallback = last.after(cost + Link.of(runtime.task).price, rate * steps, move.max(1), steps, runtime.task.wake)
+    planned = (rate + of_the_price) * steps
+    fallback = last.after(cost + Link.of(runtime.task).price, planned, move.max(1), steps, runtime.task.wake)
     filter = on_rows(last.degraded | fallback.degraded, tracker.filter.with_load, estimate.filter, fallback.degraded)
     return state._replace(fallback=fallback, estimate=estimate._replace(filter=filter))
 
