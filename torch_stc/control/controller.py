@@ -39,7 +39,7 @@ from .rules.moves import MoveRule
 from .rules.safety_filter import SAME_INPUT, keep_limits_in_pieces
 from .rules.windows import WindowRule
 from .run import Runtime
-from .run.hand_over import REPLAYED_HOLDS, check_signals, taken_over
+from .run.hand_over import check_signals, replayed_steps, taken_over
 from .situation import Situation, TargetShift
 
 # What every kind of controller saves.
@@ -164,7 +164,7 @@ class Controller(Portable):
         if plants is not None and as_count(plants, "plants") > MOST_PLANTS:
             raise ValueError(f"plants is {plants:,}, over the limit of {MOST_PLANTS:,}; start several fleets")
         # A fleet logs only what its successor needs.
-        replayed = REPLAYED_HOLDS * self.objective.task.max_hold
+        replayed = replayed_steps(self.objective.task)
         started = Live(self) if plants is None else Fleet(Runtime(self, logged_steps=replayed), int(plants))
         if after is not None:
             if not isinstance(after, Live | Fleet):

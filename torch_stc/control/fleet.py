@@ -15,6 +15,7 @@ from .._core.tensors import Array
 from ..estimation.silence import Window
 from .by_plant import as_plants, as_reports
 from .order import STATUS_NAMES, Order
+from .outlook import as_forecast
 from .run import Message, Report, RunState, Runtime, step, storage
 
 MOST_PLANTS = 100_000
@@ -72,7 +73,7 @@ class Fleet:
         plants, task = as_plants(which, len(self)), self.runtime.task
         reports = as_reports(task, len(plants), readings, elapsed, setpoint, band, input_price, disturbances, held)
         if disturbances is None:
-            self.check_forecasts(plants)
+            self._check_forecasts(plants)
         return self.shown(self.answer(plants, reports) if reports else take(self.state.order, plants))
 
     def state_dict(self, which: Array | None = None) -> dict[str, Any]:
@@ -103,28 +104,35 @@ class Fleet:
 
     def answer(self, plants: np.ndarray, reports: Sequence[Report]) -> Order:
         """Answer a checked report of each of some plants."""
-        return self.advance(plants, self.message(plants, reports)).order
-
-    def message(self, plants: np.ndarray, reports: Sequence[Report]) -> Message:
-        return Message.of(reports, take(self.state.order, plants), self.runtime.task, self.runtime.device)
-
-    def advance(self, plants: np.ndarray, message: Message) -> RunState:
-        """Take the one step for some plants, and return their new state."""
-        state, _ = step(self.runtime, self.runs(plants), message)
-        self._keep(plants, state)
-        return state
+        runs = self.runs(plants)
+        return self._advance(
+            plants, runs, Message.of(reports, runs.order, self.runtime.task, self.runtime.device)
+        ).order
 
     def runs(self, plants: np.ndarray) -> RunState:
         return self.state if self._are_all(plants) else take(self.state, plants)
 
-    def check_forecasts(self, plants: np.ndarray | int) -> None:
-        """Refuse to go on without disturbances, if some of these plants have never been given theirs."""
-        if self.runtime.task.sizes[2] and not self.state.outlook.disturbances.counts[plants].all():
-            raise ValueError("the task has disturbance_bounds, so the first call needs disturbances=")
+    def with_checked_forecast(self, plant: int, report: Report) -> Report:
+        """Return a report whose forecast, as a user or a plant gave it, has passed its checks."""
+        if report.disturbances is not None:
+            return report._replace(disturbances=as_forecast(self.runtime.task, report.disturbances))
+        self._check_forecasts(plant)
+        return report
 
     def shown(self, order: Order) -> tuple[Tensor, Tensor]:
         """Return its inputs and holds as users see them."""
         return self._shown(order.aligned().inputs), torch.from_numpy(order.hold.copy()).to(self.runtime.device)
+
+    def _check_forecasts(self, plants: np.ndarray | int) -> None:
+        """Refuse to go on without disturbances, if some of these plants have never been given theirs."""
+        if self.runtime.task.sizes[2] and not self.state.outlook.disturbances.counts[plants].all():
+            raise ValueError("the task has disturbance_bounds, so the first call needs disturbances=")
+
+    def _advance(self, plants: np.ndarray, runs: RunState, message: Message) -> RunState:
+        """Take the one step for the runs of some plants, and return their new state."""
+        state, _ = step(self.runtime, runs, message)
+        self._keep(plants, state)
+        return state
 
     def _shown(self, table: np.ndarray) -> Tensor:
         rows = table[:, 0] if self.runtime.task.segments == 1 else table

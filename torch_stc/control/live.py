@@ -12,7 +12,6 @@ from .._core.tensors import CPU, Array, as_count, as_vectors
 from ..schedule import Schedule
 from ..transitions import Transitions
 from .fleet import Fleet
-from .outlook import as_forecast
 from .run import Report, Runtime, log
 from .run.runtime import Decider
 
@@ -88,7 +87,7 @@ class Live:
             elapsed=None if elapsed is None else as_count(elapsed, "elapsed", least=0),
             **Schedule.checked(self._runs.runtime.task, setpoint, band, input_price)._asdict(),
         )
-        order = self._runs.answer(ONLY_PLANT, [with_checked_forecast(self._runs, 0, report)])
+        order = self._runs.answer(ONLY_PLANT, [self._runs.with_checked_forecast(0, report)])
         inputs, hold = self._runs.shown(order)
         return inputs[0], hold[0]
 
@@ -108,11 +107,3 @@ class Live:
 def runs_of(started: Live | Fleet) -> Fleet:
     """Return what the library's other parts need of it."""
     return started._runs if isinstance(started, Live) else started  # noqa: SLF001
-
-
-def with_checked_forecast(runs: Fleet, plant: int, report: Report) -> Report:
-    """Return a report whose forecast, as a user or a plant gave it, has passed its checks."""
-    if report.disturbances is not None:
-        return report._replace(disturbances=as_forecast(runs.runtime.task, report.disturbances))
-    runs.check_forecasts(plant)
-    return report

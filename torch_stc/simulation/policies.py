@@ -13,7 +13,7 @@ from .._core.rows import stacked
 from .._core.tensors import CPU, as_count, as_tensor
 from ..control import Controller
 from ..control.fleet import Fleet
-from ..control.live import Live, runs_of, with_checked_forecast
+from ..control.live import Live, runs_of
 from ..control.order import Order
 from ..control.run import Report, Runtime
 from ..task import Task
@@ -115,7 +115,7 @@ def _checking(runs: Fleet, task: Task | None, name: str, newest: int) -> Policy:
         sent = (as_sent(runs.runtime, report, newest) for report in reports)
         if runs.runtime.tracker is None and not own.sizes[2]:
             sent = (report._replace(disturbances=None) for report in sent)
-        return runs.answer(rows, [with_checked_forecast(runs, *each) for each in zip(rows, sent, strict=True)])
+        return runs.answer(rows, [runs.with_checked_forecast(*each) for each in zip(rows, sent, strict=True)])
 
     return policy
 

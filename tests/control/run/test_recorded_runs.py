@@ -10,7 +10,7 @@ import torch
 
 import torch_stc as stc
 from torch_stc._core.batches import joined, take
-from torch_stc.control.live import runs_of, with_checked_forecast
+from torch_stc.control.live import runs_of
 from torch_stc.control.run import Message, Report, step
 from torch_stc.estimation.silence import Window
 from torch_stc.schedule import Schedule
@@ -54,7 +54,7 @@ def test_faults_are_found_as_recorded_and_decisions_stay_through_restarts_and_in
         setpoints = Schedule.checked(runs.runtime.task, options.get("setpoint"), None, None).setpoints
         report = Report(readings, options.get("held"), options.get("disturbances"), setpoints, options.get("elapsed"))
         before.append(runs.state)
-        reports.append(with_checked_forecast(runs, 0, report))
+        reports.append(runs.with_checked_forecast(0, report))
         found, expected = ([*run(readings, **options), *run.window] for run in (live, unbroken))
         torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-9)
         assert live.status == unbroken.status

@@ -20,6 +20,10 @@ from .runtime import RunState, Runtime
 REPLAYED_HOLDS = 4
 
 
+def replayed_steps(task: Task) -> int:
+    return REPLAYED_HOLDS * task.max_hold
+
+
 def check_signals(earlier: Task, task: Task) -> None:
     """Refuse a task whose signals are not those of the earlier one. Warn of a signal that has another name."""
     if (earlier.sizes, earlier.delay) != (task.sizes, task.delay):
@@ -51,7 +55,7 @@ def _going_on(runtime: Runtime, state: RunState, earlier: RunState) -> RunState:
     if runtime.tracker is None or earlier.log is None:
         return state
 
-    steps = log.latest(earlier.log, task, REPLAYED_HOLDS * task.max_hold, device)
+    steps = log.latest(earlier.log, task, replayed_steps(task), device)
     estimate = runtime.tracker.midway(state.regrets.new_tensor(last.inputs[:, 0]), *steps)
     return with_failures(state._replace(estimate=estimate), earlier)
 

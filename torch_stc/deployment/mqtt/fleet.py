@@ -15,8 +15,8 @@ from ...control import Controller
 from ...control.fleet import Fleet
 from ...control.order import Order
 from ...control.outlook import Outlook
-from ...control.run import Report, RunState, Runtime, log, storage
-from ...control.run.hand_over import REPLAYED_HOLDS, check_signals, taken_over, with_failures
+from ...control.run import Message, Report, RunState, Runtime, log, storage
+from ...control.run.hand_over import check_signals, replayed_steps, taken_over, with_failures
 
 
 class Answers(NamedTuple):
@@ -70,7 +70,8 @@ class ServedFleet(Fleet):
 
     def serve(self, slots: Sequence[int], reports: Sequence[Report]) -> Answers:
         """Answer a report for each of some runs. A setpoint that the task does not allow gives way to the nearest."""
-        message = self.message(np.array(slots), reports)
+        runs = self.runs(slots)
+        message = Message.of(reports, runs.order, self.runtime.task, self.runtime.device)
         wanted = message.news.setpoints
         allowed = self.task.nearest_setpoint(wanted.values)
         refused: dict[int, tuple[list[float], list[float]]] = {}
@@ -79,7 +80,7 @@ class ServedFleet(Fleet):
             refused[run] = wanted.values[run, row].tolist(), allowed[run, row].tolist()
 
         news = message.news._replace(setpoints=Rows(allowed, wanted.counts))
-        state = self.advance(np.array(slots), message._replace(news=news))
+        state = self._advance(np.array(slots), runs, message._replace(news=news))
         assert state.log is not None
         return Answers(state.order, state.log, refused)
 
@@ -104,7 +105,7 @@ class ServedFleet(Fleet):
         assert state.log is not None
         forecasts = state.outlook.disturbances
         outlook = Outlook.planned(self.task, forecasts.at(0)[0], len(plants))._replace(disturbances=forecasts)
-        kept = log.newest(state.log, self.task, REPLAYED_HOLDS * self.task.max_hold)
+        kept = log.newest(state.log, self.task, replayed_steps(self.task))
         self._put(plants, state._replace(outlook=outlook, log=kept))
 
     def _adopt(self, state: RunState) -> list[int]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._core.batches import on_host, on_rows
+from ...._core.batches import chosen, on_host, on_rows
 from ...objective import Objective
 from ...rules.safety_filter import keep_limits_in_pieces
 from ...situation import Situation
@@ -103,9 +103,9 @@ class Search:
         horizon, firsts = self._along(facts, best.path), best.holds.new_tensor(holds)
         sequences = timings.beginning_with(self._nodes, firsts, best.holds, horizon.hold_costs.resting)
         plans = Plans(self._design, horizon, sequences.flatten(1, 2))
-        totals, chosen = self._scores(plans).view(sequences.shape[:3]).min(2)
+        totals, places = self._scores(plans).view(sequences.shape[:3]).min(2)
         inputs = plans.inputs[..., : self._predictor.p].unflatten(1, sequences.shape[1:3])
-        return inputs.take_along_dim(chosen[..., None, None], 2)[:, :, 0].transpose(0, 1), totals.T
+        return inputs.take_along_dim(places[..., None, None], 2)[:, :, 0].transpose(0, 1), totals.T
 
     def _saturated(self, best: Best) -> Tensor:
         """Return a hold ``(S,)`` for most of the time that a plan's first input stays at its bounds.
@@ -251,14 +251,14 @@ class Search:
         for left in reversed(range(max(rounds, 1))):
             plans = Plans(self._design, horizon, sequences)
             scores = self._scores(plans)
-            least, chosen = scores.min(1)
+            least, best = scores.min(1)
             going = going & (scores[:, 0] > least + NEGLIGIBLE * self._price / 10)
-            chosen = chosen * going
-            holds = plans.holds.take_along_dim(chosen[:, None, None], 1)[:, 0]
+            best = best * going
+            holds = chosen(plans.holds, best)
             if not left or not going.any():
                 break
             sequences = timings.neighbours(self._nodes, holds, resting, self._reach)
-        return holds, _within_reach(plans.path(chosen, nominal.states[:, 0]), nominal, self._objective)
+        return holds, _within_reach(plans.path(best, nominal.states[:, 0]), nominal, self._objective)
 
     def _scores(self, plans: Plans) -> Tensor:
         return plans.totals - PATIENCE * self._price / self._design.lqr.holds[0] * plans.holds[..., 0]
