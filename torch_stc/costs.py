@@ -19,7 +19,7 @@ class Slopes(NamedTuple):
     """A convex quadratic that touches a cost at some points."""
 
     gradient: Tensor  # (..., n)
-    curvature: Tensor  # (..., n, n): positive semi-definite
+    curvature: Tensor  # (..., n, n): positive semi-definite. Walls give only its diagonal, (..., n)
 
 
 class Expansion(NamedTuple):

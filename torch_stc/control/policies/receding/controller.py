@@ -131,7 +131,7 @@ class RecedingController(Controller, kind="receding"):
                 inputs, totals = self._search(group).options(some, holds)
             return inputs.transpose(0, 1), totals.T
 
-        inputs, totals = self._by_group(by_plant, situation)
+        inputs, totals = self._by_group(by_plant, situation, len(holds))
         return inputs.transpose(0, 1), totals.T
 
     def design(self, group: Group = Group()) -> Design:  # noqa: B008
@@ -176,15 +176,15 @@ class RecedingController(Controller, kind="receding"):
 
     @torch.inference_mode()
     def _by_group(
-        self, answer: Callable[[Group, Situation], tuple[Tensor, Tensor]], situation: Situation
+        self, answer: Callable[[Group, Situation], tuple[Tensor, Tensor]], situation: Situation, answers_each: int = 1
     ) -> tuple[Tensor, Tensor]:
-        groups = list(self._groups(situation))
+        groups = list(self._groups(situation, answers_each))
         if len(groups) == 1:
             return answer(groups[0][0], situation)
         answers = joined([answer(group, take(situation, rows)) for group, rows in groups])
         return take(answers, np.concatenate([rows for _, rows in groups]).argsort())
 
-    def _groups(self, situation: Situation) -> Iterator[tuple[Group, np.ndarray]]:
+    def _groups(self, situation: Situation, answers_each: int) -> Iterator[tuple[Group, np.ndarray]]:
         views = self._views(situation)
         economic = np.zeros(len(views), bool)
         if situation.outlook is not None:
@@ -193,14 +193,14 @@ class RecedingController(Controller, kind="receding"):
             economic = situation.outlook.is_economic() & (views <= View.SCHEDULED)
         for group in map(Group._make, sorted(set(zip(map(View, views), economic.tolist(), strict=True)))):
             rows = np.flatnonzero((views == group.view) & (economic == group.is_economic))
-            size = chunk_size(self._elements(group), self.device)
+            size = chunk_size(self._elements(group, answers_each), self.device)
             yield from ((group, rows[first : first + size]) for first in range(0, len(rows), size))
 
-    def _elements(self, group: Group) -> int:
+    def _elements(self, group: Group, answers: int) -> int:
         """Return about the size of a decision's largest tensor, for each plant."""
         if group.view == View.ONE_HOLD:
             return 2 * len(self.lqr.holds) * self.lqr.holds[0] * len(self.lqr.error)
-        return self._search(group).elements
+        return answers * self._search(group).elements
 
     def _views(self, situation: Situation) -> np.ndarray:
         """Return each plant's, as it would be under a constant outlook."""

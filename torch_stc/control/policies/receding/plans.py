@@ -11,7 +11,7 @@ from . import box_qp, packets, timings
 from .design import Design
 from .horizon import Horizon
 from .linear_model import Path
-from .terms import Quadratic, evaluated, expanded
+from .terms import Quadratic, expanded, moves, signals_at, total
 
 # Newton's method takes at most so many steps after its first, and tries these shares of each.
 MOST_ROUNDS, FRACTIONS = 6, (1.0, 0.5, 0.2, 0.04)
@@ -149,10 +149,11 @@ class Plans:
         slopes = [-term.steps[self._plants, self._edges].diff(dim=2).flatten(2, 3) for term in terms]
         # Where a cost has little curvature, the first step can lead far from the path that it was expanded along.
         nominal = self._nominal_inputs().clamp(*bounds)
-        of_the_step, of_the_path = (self._costs(bounded, slopes, each)[0] for each in (inputs, nominal))
+        (totals, signals), of_the_path = self._costs(bounded, slopes, inputs), self._costs(bounded, slopes, nominal)
         is_far = (inputs - nominal).abs().amax(2) > FAR_STEP * (not self._design.is_economic)
-        inputs = torch.where((is_far & (of_the_step > of_the_path))[..., None], nominal, inputs)
-        totals, signals = self._costs(bounded, slopes, inputs)
+        stays = is_far & (totals > of_the_path[0])
+        inputs, totals = torch.where(stays[..., None], nominal, inputs), torch.where(stays, of_the_path[0], totals)
+        signals = [torch.where(stays[..., None, None], *pair) for pair in zip(of_the_path[1], signals, strict=True)]
         going = torch.ones_like(totals[:, :1], dtype=torch.bool)
         for _ in range(MOST_ROUNDS):
             error = (totals - promised).abs()
@@ -163,10 +164,13 @@ class Plans:
             cost = bounded.plus(expanded(terms, slopes, signals))
             step = box_qp.minimise(cost.hessian, cost.gradient, *bounds) - inputs
             promised = cost(inputs + step)
-            trials = [totals, *(self._costs(bounded, slopes, inputs + fraction * step)[0] for fraction in FRACTIONS)]
-            best = torch.stack(trials, 2).nan_to_num(torch.inf).argmin(2) * going
-            inputs = inputs + step.new_tensor([0, *FRACTIONS])[best][..., None] * step
-            totals, signals = self._costs(bounded, slopes, inputs)
+            moved = moves(slopes, step)
+            tried = [bounded(inputs + each * step) + total(terms, _along(signals, moved, each)) for each in FRACTIONS]
+            trials = torch.stack([totals, *tried], 2)
+            best = (trials.nan_to_num(torch.inf).argmin(2) * going)[..., None]
+            share = step.new_tensor([0, *FRACTIONS])[best]
+            inputs, signals = inputs + share * step, _along(signals, moved, share[..., None])
+            totals = trials.gather(2, best)[..., 0]
         return inputs, totals
 
     def _nominal_inputs(self) -> Tensor:
@@ -178,8 +182,13 @@ class Plans:
 
     def _costs(self, bounded: Quadratic, slopes: list[Tensor], inputs: Tensor) -> tuple[Tensor, list[Tensor]]:
         """Return the cost ``(S, C)`` of the mean under some inputs, and the signals of the terms with these slopes."""
-        total, signals = evaluated(self._horizon.other_terms, slopes, inputs)
-        return bounded(inputs) + total, signals
+        signals = signals_at(self._horizon.other_terms, slopes, inputs)
+        return bounded(inputs) + total(self._horizon.other_terms, signals), signals
+
+
+def _along(signals: list[Tensor], moved: list[Tensor], share: Tensor | float) -> list[Tensor]:
+    """Return the signals after a share of a step."""
+    return [signal + share * move for signal, move in zip(signals, moved, strict=True)]
 
 
 def _change_form(weight: Tensor, sent: Tensor) -> Tensor:

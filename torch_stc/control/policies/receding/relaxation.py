@@ -15,7 +15,7 @@ from .horizon import Horizon
 from .linear_model import Path
 from .nodes import Nodes
 from .segmentation import CHANGE_PRICE
-from .terms import Quadratic, evaluated, expanded
+from .terms import Quadratic, expanded, signals_at, total
 
 # The barrier falls by this factor in each of so many rounds, from this share of the first gradient.
 FALL, ROUNDS, FIRST_BARRIER = 0.4, 12, 0.3
@@ -42,7 +42,7 @@ def relaxed(nodes: Nodes, horizon: Horizon, price: float) -> tuple[Path, Quadrat
     for round in range(ROUNDS):
         softness = FIRST_SOFTNESS * SHARPENING**round * (round < ROUNDS - SHARP_ROUNDS)
         terms = [term if term.softened is None else term._replace(cost=term.softened(softness)) for term in terms]
-        cost = bounded.plus(expanded(terms, slopes, evaluated(terms, slopes, inputs)[1])) if terms else bounded
+        cost = bounded.plus(expanded(terms, slopes, signals_at(terms, slopes, inputs))) if terms else bounded
         gradient, room = (cost.hessian * inputs[:, :, None]).sum(3) + cost.gradient, 1 + sides * inputs
         if not round:
             barrier = FIRST_BARRIER * gradient.abs().mean(2, keepdim=True).nan_to_num(0).clamp_min(1e-100)
@@ -55,7 +55,8 @@ def relaxed(nodes: Nodes, horizon: Horizon, price: float) -> tuple[Path, Quadrat
 
         trials = inputs + step.new_tensor(FRACTIONS)[:, None] * step
         trials = trials.clamp(inputs - TO_THE_BOUND * room[0], inputs + TO_THE_BOUND * room[1])
-        merits = bounded(trials) + evaluated(terms, slopes, trials)[0] - (barrier * (1 - trials**2).log()).sum(2)
+        costs = bounded(trials) + total(terms, signals_at(terms, slopes, trials))
+        merits = costs - (barrier * (1 - trials**2).log()).sum(2)
         inputs = trials.take_along_dim(merits.nan_to_num(torch.inf).argmin(1)[:, None, None], 1)
         barrier = FALL * barrier
 

@@ -71,7 +71,7 @@ class Walls(NamedTuple):
 
     def slopes(self, signal: Tensor) -> Slopes:
         excess = signal - signal.clamp(self.low, self.high)
-        return Slopes(2 * self.weight * excess, torch.diag_embed(2 * self.weight * (excess != 0)))
+        return Slopes(2 * self.weight * excess, 2 * self.weight * (excess != 0))
 
     def expansion(self) -> Expansion:
         return Expansion(self.value, self.slopes, lies_below_its_slopes=False)
@@ -88,14 +88,15 @@ def expanded(terms: list[Term], slopes: list[Tensor], signals: list[Tensor]) -> 
     parts = []
     for term, by_variable, signal in zip(terms, slopes, signals, strict=True):
         weights, (slope, curvature) = term.weights[:, None], term.cost.slopes(signal)
-        slope, curvature = slope * weights[..., None], curvature * weights[..., None, None]
         # From the signal back to where all variables are 0.
-        back = term.free[:, None] - signal
-        bent = (curvature * back[..., None, :]).sum(4)
-        if slope.shape[3] == 1:
-            weighted = by_variable * curvature[:, :, None, :, 0]
+        slope, back = slope * weights[..., None], term.free[:, None] - signal
+        if (curvature := curvature.flatten(3)).shape[3] == slope.shape[3]:
+            diagonal = curvature * weights[..., None]
+            bent, weighted = diagonal * back, by_variable * diagonal[:, :, None]
         else:
-            weighted = (by_variable.transpose(2, 3) @ curvature).transpose(2, 3)
+            matrix = (curvature * weights[..., None]).unflatten(3, (slope.shape[3], -1))
+            bent = (matrix * back[..., None, :]).sum(4)
+            weighted = (by_variable.transpose(2, 3) @ matrix).transpose(2, 3)
         rows = by_variable.flatten(3)
         gradient = (rows @ (slope + bent).flatten(2)[..., None])[..., 0]
         constant = (term.cost.value(signal) * weights + ((slope + bent / 2) * back).sum(3)).sum(2)
@@ -103,14 +104,19 @@ def expanded(terms: list[Term], slopes: list[Tensor], signals: list[Tensor]) -> 
     return reduce(Quadratic.plus, parts)
 
 
-def evaluated(terms: list[Term], slopes: list[Tensor], variables: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """Return the sum ``(S, C)`` of some terms at variables ``(S, C, X)``, and their signals. Slopes are as above."""
-    total, signals = torch.zeros_like(variables[..., 0]), []
-    for term, slope in zip(terms, slopes, strict=True):
-        moved = (variables[:, :, None] @ slope.flatten(3)).view(*variables.shape[:2], *term.free.shape[1:])
-        signals.append(term.free[:, None] + moved)
-        total = total + (term.cost.value(signals[-1]) * term.weights[:, None]).sum(2)
-    return total, signals
+def moves(slopes: list[Tensor], variables: Tensor) -> list[Tensor]:
+    """Return by how much variables ``(S, C, X)`` move each signal. Slopes are as above."""
+    return [(variables[:, :, None] @ slope.flatten(3))[:, :, 0].unflatten(2, slope.shape[3:]) for slope in slopes]
+
+
+def signals_at(terms: list[Term], slopes: list[Tensor], variables: Tensor) -> list[Tensor]:
+    return [term.free[:, None] + move for term, move in zip(terms, moves(slopes, variables), strict=True)]
+
+
+def total(terms: list[Term], signals: list[Tensor]) -> Tensor | int:
+    """Return the sum ``(S, C)`` of some terms at their signals."""
+    pairs = zip(terms, signals, strict=True)
+    return sum((term.cost.value(signal) * term.weights[:, None]).sum(2) for term, signal in pairs)
 
 
 def along_the_path(terms: list[Term]) -> Quadratic:
