@@ -18,7 +18,7 @@ import torch_stc as stc
 from .support import burst, fleet, side_by_side, waiting
 from .support.common import peak_gigabytes, print_header, print_row
 
-PARTS = ("everyday", "rival", "fleet", "sizes", "moments")
+PARTS = ("everyday", "rival", "fleet", "sizes", "checks", "moments")
 BATCHES, CALLED, STEPS = (1, 10, 100, 1000), 200, 10
 TORCHRL_BATCHES = (1, 2, 4, 8, 16, 32)
 
@@ -177,6 +177,7 @@ def main():
         report_rival,
         lambda: report_fleet(options.minutes),
         lambda: waiting.report(alone, options.device),
+        lambda: waiting.report_checks(alone),
         lambda: report_moments(options.device),
     )
     for part in options.parts:

@@ -1,10 +1,15 @@
-"""What users wait for: learning and deciding, by the number of states and by the amount of data."""
+"""What users wait for: learning and deciding, by the number of states and the amount of data, and the checks."""
 
 import time
+from functools import partial
 
 import numpy as np
+import torch
+from gpytorch.kernels import MaternKernel
 
 import torch_stc as stc
+from torch_stc.plants import from_model
+from torch_stc.simulation.rehearsal import rehearse
 
 from .common import peak_gigabytes, print_header, print_row, quietly
 
@@ -63,6 +68,53 @@ def time_log(count, device):
     log = stc.Transitions(states, inputs, chain_step(states, inputs))
     with quietly():
         return measured(*seconds_of(lambda: stc.Learner(task, device=device).fit(log)))
+
+
+def rough_pendulum(x, u):
+    return x + 0.2 * torch.stack([x[..., 1], 0.8 * x[..., 0].sin() - 0.9 * x[..., 1] + 1.1 * u[..., 0]], -1)
+
+
+def time_checks(has_own_code):
+    """Return the seconds of ``certify``, and of ``evaluate`` on the plant and on draws of the model."""
+    code = {"prior_mean": rough_pendulum, "kernel": lambda size: MaternKernel(ard_num_dims=size)}
+    plant = stc.plants.Pendulum(noise=0.003)
+    learner = stc.Learner(plant.task(message_cost=0.3), seed=100, **code if has_own_code else {})
+    with quietly():
+        model, controller = learner.learn(plant, episodes=4, progress=False).model, learner.controller
+        evaluate = partial(stc.evaluate, controller=controller, task=learner.task, runs=50, progress=False)
+        calls = (
+            partial(stc.certify, model, controller),
+            *(partial(evaluate, each) for each in (plant, from_model(model))),
+        )
+        return [f"{seconds_of(call)[1]:.1f} s" for call in calls]
+
+
+def transfers():
+    """Return the reads and the uploads that the stand-in counts for the pendulum, in two episodes and a rehearsal."""
+    from tests import stand_in
+
+    plant, device, found = stc.plants.Pendulum(), stand_in.install(), []
+    learner = stc.Learner(
+        plant.task(message_cost=0.3), planner=stc.MultiscalePlanner(resolution=32), seed=0, device=device
+    )
+    with quietly():
+        controller = learner.learn(plant, episodes=2, steps=40, progress=False).controller
+        found.append(stand_in.counts.copy())
+        rehearse(controller, controller.predictor(), controller.objective.setpoint.expand(8, -1) + 0.45, 100)
+        found.append(stand_in.counts - found[0])
+    return [(f"{counts['reads']:,}", f"{counts['uploads']:,}") for counts in found]
+
+
+def report_checks(alone):
+    """Print what a user's own code costs, and how often a device would be waited for."""
+    print_header("Prior", "`certify`", "`evaluate`, 50 runs", "The same on `from_model`")
+    for name, has_own_code in (("The default", False), ("Equations and a Matérn kernel", True)):
+        print_row(name, *alone(time_checks, has_own_code))
+    print_header("Work", "Reads to the host", "Uploads")
+    for name, cells in zip(
+        ("`learn`, two episodes of 40 steps", "A rehearsal of 100 steps"), alone(transfers), strict=True
+    ):
+        print_row(name, *cells)
 
 
 def report(alone, device):
