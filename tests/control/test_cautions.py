@@ -21,6 +21,17 @@ def test_a_load_that_a_timer_leaves_unanswered_gets_a_warning(oven):
         stc.simulate(Oven(-15, 125), controller, initial_state=[50], steps=200, seed=0)
 
 
+def test_so_does_one_that_is_taken_for_a_spike_at_first_but_a_spike_does_not(oven):
+    controller = QUICK.plan(oven.model, Oven.task(max_hold=12, message_cost=1.0))
+    spiked, loaded = controller.start(), controller.start()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for live, readings in ((spiked, [50, 50, 50, 98, 50.1]), (loaded, [50, 50, 50, 98])):
+            assert [int(live([reading])[1]) for reading in readings][2:4] == [12, 1]
+    with pytest.warns(stc.RunWarning, match="during one silence"):
+        loaded([98.5]), loaded([99])
+
+
 def test_a_setpoint_beyond_the_data_gets_a_warning():
     def unicycle(x, u):
         return x + 0.1 * np.stack([u[..., 0] * np.cos(x[..., 2]), u[..., 0] * np.sin(x[..., 2]), u[..., 1]], -1)

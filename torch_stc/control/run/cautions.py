@@ -20,14 +20,13 @@ LONG_SILENCE, FAR_OFF, COSTLY = 10, 0.75, 200
 GUESS, TIMES_AS_UNSURE = 0.02, 10.0
 
 
-def caution(runtime: Runtime, state: RunState, situation: Situation, error: Tensor, elapsed: np.ndarray) -> None:
+def caution(
+    runtime: Runtime, before: RunState, state: RunState, situation: Situation, error: Tensor, elapsed: np.ndarray
+) -> None:
     """Look at a decision that has just been made, at which the readings are off by an ``error`` ``(S, m)``."""
     task, objective, sensors = runtime.task, runtime.controller.objective, state.estimate and state.estimate.sensors
-    if (
-        sensors is not None
-        and not task.wake
-        and (surprised := sensors.jumped & (elapsed >= LONG_SILENCE)[:, None]).any()
-    ):
+    if sensors is not None and not task.wake and sensors.jumped.any():
+        surprised = sensors.jumped & _follow_a_silence(runtime, before, elapsed)[:, None]
         is_costly = on_host(objective.cost.value(error)) * elapsed / 3 > COSTLY * task.message_cost
         distances = on_host(error.abs() / objective.states.half_range[: objective.readings])
         far_off = distances > np.where(is_costly, FAR_OFF / 2, FAR_OFF)[:, None]
@@ -45,6 +44,13 @@ def caution(runtime: Runtime, state: RunState, situation: Situation, error: Tens
                 "come near it"
             )
         )
+
+
+def _follow_a_silence(runtime: Runtime, before: RunState, elapsed: np.ndarray) -> np.ndarray:
+    """Return whose readings do. The largest surprises pass for spikes at first, and are believed a little later."""
+    assert runtime.tracker is not None and before.estimate is not None
+    was_spiked = runtime.tracker.filter.spiked(before.estimate.filter)
+    return np.where(was_spiked, runtime.task.max_hold, elapsed) >= LONG_SILENCE
 
 
 def _is_a_guess(runtime: Runtime, state: RunState, situation: Situation) -> bool:

@@ -24,12 +24,15 @@ from .runtime import RunState, Runtime, Target
 def decide(
     runtime: Runtime,
     state: RunState,
+    before: RunState,
     belief: Belief,
     elapsed: np.ndarray,
-    has_an_input: np.ndarray,
     earliest: np.ndarray | None,
 ) -> RunState:
-    """Return the state with new inputs and holds. The order that it comes with has the inputs that were held."""
+    """Return the state with new inputs and holds. The order that it comes with has the inputs that were held.
+
+    The state ``before`` is that of the last message.
+    """
     controller, tracker = runtime.controller, runtime.tracker
     outlook = state.outlook.after(0 if tracker is None else tracker.estimator.lag)
     # An input is paid for when it reaches the plant, before any dead time.
@@ -49,12 +52,12 @@ def decide(
 
     held, state = state.order.inputs[:, 0], state._replace(order=state.order._replace(inputs=inputs, hold=hold))
     if controller.move_rule is not None:
-        state = on_rows(has_an_input, partial(_unless_not_worth_a_move, runtime), state, situation, held)
+        state = on_rows(before.order.hold > 0, partial(_unless_not_worth_a_move, runtime), state, situation, held)
     if tracker is None or state.estimate is None:
         return state
     # Probes make a run cost far more than its plan, so only one that is guarded falls back.
     if runtime.health is not None and (rate := controller.planned_rates(situation)) is not None:
-        state = _supervised(runtime, state, situation, rate, elapsed, held)
+        state = _supervised(runtime, before, state, situation, rate, elapsed, held)
     assert state.estimate is not None
     # After what may have been a spike, look again soon.
     spiked = tracker.filter.spiked(state.estimate.filter)
@@ -78,7 +81,13 @@ def _short_of_folds(runtime: Runtime, outlook: Outlook) -> Outlook:
 
 
 def _supervised(
-    runtime: Runtime, state: RunState, situation: Situation, rate: np.ndarray, elapsed: np.ndarray, held: np.ndarray
+    runtime: Runtime,
+    before: RunState,
+    state: RunState,
+    situation: Situation,
+    rate: np.ndarray,
+    elapsed: np.ndarray,
+    held: np.ndarray,
 ) -> RunState:
     """Return the state after the last hold's cost, which is taken at its end, has been set against the plan's."""
     objective, tracker, estimate, last = runtime.controller.objective, runtime.tracker, state.estimate, state.fallback
@@ -89,7 +98,7 @@ def _supervised(
     bill = situation.outlook.prices.at(0).abs() @ objective.inputs.half_range
     of_the_error, of_the_price = all_on_host(objective.error_cost(error), bill)
     if runtime.warns:
-        caution(runtime, state, situation, error, elapsed)
+        caution(runtime, before, state, situation, error, elapsed)
     # A window ends a silence soon after its error has begun.
     lasted = np.clip(elapsed, 1, CALM_STEPS if runtime.task.wake else None)
     cost, steps = of_the_error * lasted, np.maximum(elapsed, 1)

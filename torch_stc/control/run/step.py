@@ -27,7 +27,7 @@ from .runtime import RunState, Runtime
 @torch.inference_mode()
 def step(runtime: Runtime, state: RunState, message: Message) -> tuple[RunState, Order]:
     """Answer one message of each of S plants. The given state stays as it is."""
-    last = state.order
+    before, last = state, state.order
     state, belief, known = take_in(runtime, state, message)
     sensors = None if state.estimate is None else state.estimate.sensors
     budget, earliest = runtime.controller.budget, None
@@ -39,7 +39,7 @@ def step(runtime: Runtime, state: RunState, message: Message) -> tuple[RunState,
     state = state._replace(order=last.holding(row_at(message.held, message.elapsed - 1))._replace(hold=last.min_hold))
     decides = known if sensors is None else known & ~fail_safe.overrules(sensors)
     held = state.order.inputs
-    state = on_rows(decides, partial(decide, runtime), state, belief, message.elapsed, last.hold > 0, earliest)
+    state = on_rows(decides, partial(decide, runtime), state, before, belief, message.elapsed, earliest)
 
     order = state.order._replace(status=_status(state))
     if runtime.task.segments > 1 and runtime.task.min_hold > 1:
