@@ -64,7 +64,7 @@ def jobs(sizes, file):
     for points in sizes.grid_points:
         yield f"Value iteration on {points} × {points} states", grid_plan, (points,)
     for count in sizes.plants:
-        yield f"A decision for {count:,} pendulums", fleet.decision_seconds, (file, count)
+        yield f"A decision, batch of {count:,}", fleet.decision_seconds, (file, count)
 
 
 def on_one_thread(function, *arguments):

@@ -63,7 +63,7 @@ def whole_life(device, folder, make_plant, task, **options):
     """Learn, plan, decide, distil, save and load. Return the total of each controller's run."""
     learner = stc.Learner(task, planner=PLANNER, seed=0, device=device, **options)
     learner.learn(make_plant(), episodes=2, steps=40, progress=False).save(folder / "learner.pt")
-    small = learner.controller.distil()
+    small = learner.controller.distil(progress=False)
     small.save(folder / "small.pt")
     assert_on(device, learner.model, learner.controller, small)
     assert learner.forecast([task.setpoint], learner.transitions.inputs[:3]).mean.device == device
@@ -178,7 +178,7 @@ def a_band_a_budget_and_a_function(device, folder):
     model = stc.GPDynamics.fit(heater_data(30), device=device)
     options = {"band": [(40, 50)], "input_price": [1e-5], "message_budget": (4, 16), "wake": True, "max_hold": 8}
     controller = PLANNER.plan(model, heater_task(cost=lambda error: 0.01 * error.square().sum(-1), **options))
-    for each in (controller, controller.distil()):
+    for each in (controller, controller.distil(progress=False)):
         assert_on(device, each)
         run = stc.simulate(Heater(), each, steps=30, initial_state=[38], input_price=[[1e-5], [2e-5]])
         assert run.late_error() < 0.05
@@ -189,7 +189,7 @@ def equations_and_a_kernel(device, folder):
     learner = stc.Learner(heater_task(max_hold=4), planner=PLANNER, seed=0, device=device, **code)
     learner.learn(Heater(), episodes=1, steps=20, progress=False).save(folder / "learner.pt")
     loaded = stc.Learner.load(folder / "learner.pt", device=device, **code)
-    small = loaded.controller.distil()
+    small = loaded.controller.distil(progress=False)
     assert_on(device, loaded.model, loaded.controller, small)
     assert loaded.model.rollout([30], [50], 2).mean.device == device
     certificate = stc.certify(loaded.model, loaded.controller, confidence=0.01, steps=8, tolerance=2)

@@ -73,7 +73,7 @@ def test_make_gpu_checks_and_times_a_second_device():
     assert result.returncode == 0, result.stderr
     rows = dict(line.strip("| ").split(" | ", 1) for line in result.stdout.splitlines() if line.startswith("| "))
     assert float(rows["A cost with a tensor in it"]) < 1e-6
-    assert rows["A decision for 2 pendulums"].count("ms") == 2
+    assert rows["A decision, batch of 2"].count("ms") == 2
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
