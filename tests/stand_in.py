@@ -83,7 +83,7 @@ def _on_the_device(value):
 
 
 def _wrapped(numbers):
-    # Torch cannot make a view of a subclass into an inference tensor. Its public switch would take a third of the time.
+    # Torch cannot make a view of a subclass into an inference tensor. Its public switch is slow.
     with torch._C._InferenceMode(False):
         layout = numbers.shape, numbers.stride(), numbers.storage_offset()
         tensor = torch.Tensor._make_wrapper_subclass(OnDevice, *layout, dtype=numbers.dtype, device=_device)

@@ -105,9 +105,8 @@ class Fleet:
     def answer(self, plants: np.ndarray, reports: Sequence[Report]) -> Order:
         """Answer a checked report of each of some plants."""
         runs = self.runs(plants)
-        return self._advance(
-            plants, runs, Message.of(reports, runs.order, self.runtime.task, self.runtime.device)
-        ).order
+        message = Message.of(reports, runs.order, self.runtime.task, self.runtime.device)
+        return self._advance(plants, runs, message).order
 
     def runs(self, plants: np.ndarray) -> RunState:
         return self.state if self._are_all(plants) else take(self.state, plants)
