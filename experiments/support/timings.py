@@ -26,6 +26,7 @@ WHOLE = RIG._replace(
 
 
 def timed(call):
+    """Return the result and the seconds. The result must have reached the host, so that a GPU has finished."""
     start = time.perf_counter()
     return call(), time.perf_counter() - start
 

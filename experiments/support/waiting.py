@@ -1,6 +1,5 @@
 """What users wait for: learning and deciding, by the number of states and the amount of data, and the checks."""
 
-import time
 from functools import partial
 
 import numpy as np
@@ -12,6 +11,7 @@ from torch_stc.plants import from_model
 from torch_stc.simulation.rehearsal import rehearse
 
 from .common import peak_gigabytes, print_header, print_row, quietly
+from .timings import timed
 
 STATES, TRANSITIONS = (2, 4, 6, 8), (100, 1000, 10_000)
 DECISIONS = 30
@@ -30,20 +30,14 @@ def chain_task(n):
     return stc.Task([(-1, 1)] * n, [(-4, 4)] * -(-n // 4), initial_state=[0.3] * (n // 2) + [0] * (n // 2))
 
 
-def seconds_of(call):
-    """Return the result and the time. Every result here has reached the host, so a GPU has finished."""
-    start = time.perf_counter()
-    return call(), time.perf_counter() - start
-
-
 def milliseconds_per_decision(controller, states):
-    return 1e3 * np.median([seconds_of(lambda state=state: int(controller(state)[1]))[1] for state in states])
+    return 1e3 * np.median([timed(lambda state=state: int(controller(state)[1]))[1] for state in states])
 
 
 def measured(learner, seconds):
     """Return a row's cells, from the data's size on."""
     run = stc.simulate(stc.plants.from_numpy(chain_step), learner.controller)
-    distilled, distilling = seconds_of(learner.controller.distil)
+    distilled, distilling = timed(learner.controller.distil)
     search, explicit = (
         milliseconds_per_decision(each, run.states[:DECISIONS]) for each in (learner.controller, distilled)
     )
@@ -59,7 +53,7 @@ def measured(learner, seconds):
 def time_episodes(n, device):
     learner, plant = stc.Learner(chain_task(n), seed=100, device=device), stc.plants.from_numpy(chain_step)
     with quietly():
-        return measured(*seconds_of(lambda: learner.learn(plant, progress=False)))
+        return measured(*timed(lambda: learner.learn(plant, progress=False)))
 
 
 def time_log(count, device):
@@ -67,7 +61,7 @@ def time_log(count, device):
     states, inputs = random.uniform(-1, 1, (count, 4)), random.uniform(-4, 4, (count, 1))
     log = stc.Transitions(states, inputs, chain_step(states, inputs))
     with quietly():
-        return measured(*seconds_of(lambda: stc.Learner(task, device=device).fit(log)))
+        return measured(*timed(lambda: stc.Learner(task, device=device).fit(log)))
 
 
 def rough_pendulum(x, u):
@@ -86,7 +80,7 @@ def time_checks(has_own_code):
             partial(stc.certify, model, controller),
             *(partial(evaluate, each) for each in (plant, from_model(model))),
         )
-        return [f"{seconds_of(call)[1]:.1f} s" for call in calls]
+        return [f"{timed(call)[1]:.1f} s" for call in calls]
 
 
 def transfers():

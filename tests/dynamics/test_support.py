@@ -26,6 +26,24 @@ def test_a_saturation_beyond_the_data_lies_within_two_deviations(gentle):
     assert found.variance[4].sqrt() < 1e-4
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plant_that_bends_in_the_data_lies_within_two_deviations_beyond(seed):
+    x, u = uniform(seed, 80, 2).split(1, 1)
+    x, far = 1.8 + 0.9 * x, torch.linspace(-2, 0.8, 8, dtype=torch.float64)[:, None]
+    model = stc.GPDynamics.fit(stc.Transitions(x, u, x + 0.2 * (x.sin() + u) + 0.005 * uniform(seed + 9, 80, 1)))
+    found = model.predict(far, 0 * far)
+    assert ((found.mean - far - 0.2 * far.sin()).abs() < 2 * found.variance.sqrt()).all()
+
+
+def test_the_doubt_is_a_parabolas_slope_at_the_edge_and_two_levels_make_no_parabola():
+    x, u = uniform(0, 400, 2).split(1, 1)
+    x, u = x.abs() ** 2, u.sign() + 1e-7 * u
+    model = stc.GPDynamics.fit(stc.Transitions(x, u, x + (x - 0.4) ** 2 + 0.01 * uniform(1, 400, 1)))
+    (by_state, by_input), line = model.posterior().support.slopes[0], np.polyfit(x[:, 0], (x[:, 0] - 0.4) ** 2, 1)[0]
+    assert by_state == pytest.approx(2 * (1 - 0.4) - line, rel=0.05)
+    assert by_input < 0.1
+
+
 def test_gpytorch_and_control_code_have_the_same_variance(gentle):
     points, (gp,) = 2 * uniform(1, 20, 2), gentle.gps
     expected = gentle.predict(*points.split(1, 1)).variance

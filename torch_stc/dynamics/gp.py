@@ -128,7 +128,7 @@ class StateGP(gpytorch.models.ExactGP):
         if (linear := self.mean_module).extrapolates:
             data, size = self.train_inputs[0], points.shape[-1]
             changes, residuals = linear.slope[:size] - identity(data)[self._index], self.train_targets - linear(data)
-            support = Support.of(data, linear.features, changes[None], residuals[:, None])
+            support = Support.of(data, linear.features, changes[None], self.train_targets[:, None], residuals[:, None])
             yield support.distances(points) * support.slopes
 
 

@@ -78,10 +78,7 @@ class Regression(NamedTuple):
         if not self.extrapolates:
             return None
         changes = self.slope[:, : self.points.shape[1]] - identity(self.points)[: len(self.slope)]
-        # A state that only repeats an entry of the point, as in a delay line, does so everywhere.
-        apart = (self.targets[..., None] - self.points[:, None]).abs().amax(0)
-        repeats = (apart <= 1e-9 * self.spread[: self.points.shape[1]]).any(1, keepdim=True)
-        return Support.of(self.points, self.features, changes * ~repeats, self.residuals)
+        return Support.of(self.points, self.features, changes, self.targets, self.residuals)
 
     def without_linear_mean(self) -> Regression:
         """Return the same with the identity for its linear mean."""

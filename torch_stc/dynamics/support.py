@@ -39,21 +39,26 @@ class Support(Float64Module):
         self._register(**tensors)
 
     @classmethod
-    def of(cls, points: Tensor, features: Features, changes: Tensor, residuals: Tensor) -> Support:
+    def of(cls, points: Tensor, features: Features, changes: Tensor, targets: Tensor, residuals: Tensor) -> Support:
         """Return that of some data ``(N, D)``. What the linear mean misses there is taken to grow in proportion.
 
         Args:
             points: The data.
             features: An angle that turns has no edge.
             changes: The linear mean's slopes of each state's change, ``(k, D)``.
-            residuals: What it misses, ``(N, k)``.
+            targets: The next states, ``(N, k)``.
+            residuals: What it misses of them.
         """
+        # A state that only repeats an entry of the point, as in a delay line, does so everywhere.
+        apart = (targets[..., None] - points[:, None]).abs().amax(0)
+        changes = changes * (apart > 1e-9 * points.std(0, correction=0)).all(1, keepdim=True)
         points = features(points)[:, : points.shape[1]]
         low, high = points.amin(0), points.amax(0)
         of_misses = residuals.square().mean(0).sqrt()[:, None] / points.std(0, correction=0)
+        misses = of_misses.maximum(_slopes_at_the_edges(points, residuals))
         # What never moved has no slope, and the linear mean is unsure of that already.
-        of_misses = of_misses.masked_fill(torch.isclose(low, high, rtol=1e-9, atol=0), 0)
-        slopes = torch.hypot(SLOPE_SHARE * changes, of_misses) * features.visible(points)
+        misses = misses.masked_fill(torch.isclose(low, high, rtol=1e-9, atol=0), 0)
+        slopes = torch.hypot(SLOPE_SHARE * changes, misses) * features.visible(points)
         margin = MARGIN * (high - low)
         return cls(features.angles, low=low - margin, high=high + margin, slopes=slopes, angle_centres=features.centres)
 
@@ -87,3 +92,17 @@ class Support(Float64Module):
             return points
         centres = torch.nn.functional.pad(self.angle_centres, (0, points.shape[-1] - len(self.angle_centres)))
         return wrap_around(points, centres, self.angles)
+
+
+def _slopes_at_the_edges(points: Tensor, residuals: Tensor) -> Tensor:
+    """Fit the residuals ``(N, k)`` with a parabola in each entry. Return its slope at the steeper edge, ``(k, D)``.
+
+    Beyond the data the GPs return to the linear mean, but a plant that bends goes on as it does at their edge.
+    """
+    half_range = (points.amax(0) - points.amin(0)) / 2
+    line = (points - points.mean(0)) / half_range
+    tilt = line.pow(3).sum(0) / line.square().sum(0)
+    parabola = line.square() - tilt * line - line.square().mean(0)
+    # A prior that is worth one point keeps the fit flat where an entry has only two levels.
+    curvatures = residuals.T @ parabola / (parabola.square().sum(0) + 1)
+    return curvatures.abs() * (2 * line - tilt).abs().amax(0) / half_range

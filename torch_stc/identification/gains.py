@@ -52,10 +52,10 @@ def kalman_gains(structure: Structure, parts: Parts, pattern: Pattern, rounding:
     of_input, longest = (input_gain @ input_gain.swapaxes(1, 2))[:, None], structure.dead_times.max()
     flow, noise, sensor_noise = flow[:, None], noise[:, None], parts.noise[:, None] + rounding
     covariance, back = np.repeat(start[:, None], pattern.read.shape[1], 1), flow.swapaxes(2, 3).copy()
-    gains = np.zeros((len(pattern.read), *covariance.shape[:2], m, covariance.shape[2]))
-    whiteners, units = np.zeros_like(gains[..., :m]), np.eye(m)
+    shares = np.zeros((len(pattern.read), *covariance.shape[:2], m, covariance.shape[2]))
+    variances = np.full_like(shares[..., :1], np.inf)
     any_read, any_unknown = list(pattern.read.sum((1, 2))), list(pattern.unknown_input.sum(1))
-    for step, (read, gain, whitener) in enumerate(zip(pattern.read, gains, whiteners, strict=True)):
+    for step, read in enumerate(pattern.read):
         covariance = flow @ covariance @ back + noise
         if step < longest:
             unlogged = input_gain[:, None] * (step < structure.dead_times)
@@ -64,15 +64,25 @@ def kalman_gains(structure: Structure, parts: Parts, pattern: Pattern, rounding:
             covariance += UNKNOWN_VARIANCE * pattern.unknown_input[step, :, None, None] * of_input
         if not any_read[step]:
             continue
-        # One sensor after another, so that nothing is inverted. ``fresh`` maps the errors to this sensor's news.
-        for index, unit in enumerate(units):
-            column, fresh = covariance[:, :, index], unit - gain[..., index]
-            variance = np.abs(column[..., index, None]) + sensor_noise[..., index, None]
-            share = (column / variance * read[:, index, None])[:, :, None]
-            gain += fresh[..., None] * share
-            whitener[:, :, index] = fresh / np.sqrt(variance)
-            covariance = covariance - column[..., None] * share
+        # One sensor after another, so that nothing is inverted.
+        for index in range(m):
+            column = covariance[:, :, index]
+            variances[step, :, :, index] = variance = np.abs(column[..., index, None]) + sensor_noise[..., index, None]
+            shares[step, :, :, index] = share = column / variance * read[:, index, None]
+            covariance = covariance - column[..., None] * share[:, :, None]
         covariance = (covariance + covariance.swapaxes(2, 3)) / 2
+    return _for_all_sensors(shares, variances)
+
+
+def _for_all_sensors(shares: np.ndarray, variances: np.ndarray) -> Gains:
+    """Join the gains ``(T, P, E, m, z)`` of each sensor's news, which have the variances ``(T, P, E, m, 1)``."""
+    m = shares.shape[3]
+    gains, whiteners = np.zeros_like(shares), np.zeros_like(shares[..., :m])
+    for index, unit in enumerate(np.eye(m)):
+        # From the errors of all sensors to this one's news.
+        fresh = unit - gains[..., index]
+        gains += fresh[..., None] * shares[..., index, None, :]
+        whiteners[..., index, :] = fresh / np.sqrt(variances[..., index, :])
     tables = (table.transpose(1, 3, 4, 0, 2) for table in (gains, whiteners))
     return Gains._make(table.reshape(*table.shape[:3], -1) for table in tables)
 

@@ -13,6 +13,7 @@ from torch_stc.control.link import Link
 from torch_stc.control.policies.receding import box_qp, timings
 from torch_stc.control.policies.receding.linear_model import Path, Signals, linearised
 from torch_stc.control.policies.receding.nodes import nodes
+from torch_stc.control.policies.receding.terms import Quadratic
 
 CPU = torch.device("cpu")
 
@@ -24,6 +25,18 @@ def test_the_box_qp_agrees_with_bounded_least_squares(count, size):
     found = box_qp.minimise(rows.mT @ rows, -(rows * wanted[..., None]).sum(1), -ones, ones)
     expected = [lsq_linear(*each, (-1, 1), method="bvls").x for each in zip(rows.numpy(), wanted.numpy(), strict=True)]
     np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("margin", [0.0, 10.0])
+def test_a_contest_solves_all_programs_that_come_near_the_least(margin):
+    rows, wanted, handicaps = uniform(0, 20, 30, 12, 4), 4 * uniform(1, 20, 30, 12), 5 * uniform(2, 20, 30)
+    cost, ones = Quadratic(rows.mT @ rows, -(rows * wanted[..., None]).sum(2), handicaps), 1 + 0 * rows[:, :, 0]
+    exact, found = (
+        cost(box_qp.minimise(*cost[:2], -ones, ones, contest)) for contest in (None, box_qp.Contest(handicaps, margin))
+    )
+    near = exact <= exact.amin(1, keepdim=True) + margin
+    torch.testing.assert_close(found[near], exact[near])
+    assert (found >= exact - 1e-9).all() and (found > exact + 1e-3).any()
 
 
 @pytest.mark.parametrize("cost", [stc.QuadraticCost, stc.SaturatingCost, stc.PolynomialCost])

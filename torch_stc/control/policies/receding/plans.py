@@ -27,7 +27,8 @@ ROUNDED = 2
 class Plans:
     """For each of S plants, C sequences of K holds.
 
-    Their inputs are looked for ``near`` those of a path, by default the one of the linearisation.
+    Their inputs are looked for ``near`` those of a path, by default the one of the linearisation. With a ``margin``, a
+    plan that cannot come so near its plant's least total may keep inputs that are not its best.
 
     Attributes:
         holds: ``(S, C, K)``, as any budget allows them.
@@ -35,7 +36,9 @@ class Plans:
         totals: What each plan costs up to the horizon and from there on, less a constant of its plant, ``(S, C)``.
     """
 
-    def __init__(self, design: Design, horizon: Horizon, holds: Tensor, near: Path | None = None) -> None:
+    def __init__(
+        self, design: Design, horizon: Horizon, holds: Tensor, near: Path | None = None, margin: float | None = None
+    ) -> None:
         objective, nodes, self._design = design.objective, design.nodes, design
         self._near = horizon.model.tangents.path if near is None else near
         if horizon.earliest is not None:
@@ -54,7 +57,8 @@ class Plans:
             )
         cost = bounded if horizon.others is None else bounded.plus(self._in_own_inputs(horizon.others))
         low, high = self._bounds(cost)
-        self.inputs = box_qp.minimise(cost.hessian, cost.gradient, low, high)
+        contest = None if margin is None or horizon.other_terms else box_qp.Contest(self._of_holds, margin)
+        self.inputs = box_qp.minimise(cost.hessian, cost.gradient, low, high, contest)
         totals = cost(self.inputs)
         if horizon.other_terms:
             self.inputs, totals = self._refined(bounded, self.inputs, totals, low, high)

@@ -249,7 +249,7 @@ class Search:
         resting, nominal = horizon.hold_costs.resting, horizon.model.tangents.path
         going = torch.ones_like(resting, dtype=torch.bool)
         for left in reversed(range(max(rounds, 1))):
-            plans = Plans(self._design, horizon, sequences)
+            plans = Plans(self._design, horizon, sequences, margin=(PATIENCE + NEGLIGIBLE) * self._price)
             scores = self._scores(plans)
             least, best = scores.min(1)
             going = going & (scores[:, 0] > least + NEGLIGIBLE * self._price / 10)
