@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 import torch_stc as stc
+from torch_stc.validation.coverage import coverage
 
 from .scoreboard import HIGHER, LOWER, Benchmark, Column, Table
 from .support.textbook import EXAMPLES
@@ -18,6 +19,7 @@ REHEARSALS = Table(
     Column("Settle in rehearsal"),
     Column("On the true plant", better=HIGHER, least=0.1),
     Column("Coverage", ".1%", HIGHER, 0.05),
+    Column("That of `learner.model`", ".1%", HIGHER, 0.05),
 )
 
 
@@ -54,7 +56,7 @@ def rehearsals(trial):
         imagined = stc.plants.from_model(learner.model)
         rehearsed, true = (stc.evaluate(each, learner.controller, task, **options) for each in (imagined, plant))
         shares = rehearsed.settled_share, true.settled_share, true.coverage.mean()
-        yield REHEARSALS.row(f"{trial.case}, {count}", *shares)
+        yield REHEARSALS.row(f"{trial.case}, {count}", *shares, coverage(learner.model, true.runs, task).mean())
 
 
 BENCHMARKS = [Benchmark(prior_means, list(EXAMPLES), seeds=range(1, 6)), Benchmark(rehearsals, list(EXAMPLES))]
