@@ -32,7 +32,8 @@ def test_a_contest_solves_all_programs_that_come_near_the_least(margin):
     rows, wanted, handicaps = uniform(0, 20, 30, 12, 4), 4 * uniform(1, 20, 30, 12), 5 * uniform(2, 20, 30)
     cost, ones = Quadratic(rows.mT @ rows, -(rows * wanted[..., None]).sum(2), handicaps), 1 + 0 * rows[:, :, 0]
     exact, found = (
-        cost(box_qp.minimise(*cost[:2], -ones, ones, contest)) for contest in (None, box_qp.Contest(handicaps, margin))
+        cost(box_qp.minimise(*cost[:2], -ones, ones, contest=each))
+        for each in (None, box_qp.Contest(handicaps, margin))
     )
     near = exact <= exact.amin(1, keepdim=True) + margin
     torch.testing.assert_close(found[near], exact[near])

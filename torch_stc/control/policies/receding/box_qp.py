@@ -28,7 +28,7 @@ class Contest(NamedTuple):
         return (floors <= ceilings.nan_to_num(torch.inf).amin(1, keepdim=True) + self.margin).flatten()
 
 
-def minimise(hessian: Tensor, gradient: Tensor, low: Tensor, high: Tensor, contest: Contest | None = None) -> Tensor:
+def minimise(hessian: Tensor, gradient: Tensor, low: Tensor, high: Tensor, *, contest: Contest | None = None) -> Tensor:
     """Return the x ``(..., k)`` within bounds at which xᵀ hessian x / 2 + gradientᵀx is least.
 
     Each round solves for the free entries, fixes those that pass a bound, and frees those that pull away from theirs.
@@ -37,7 +37,7 @@ def minimise(hessian: Tensor, gradient: Tensor, low: Tensor, high: Tensor, conte
     ridge = RIDGE * hessian.diagonal(dim1=-2, dim2=-1).amax(-1) + 1e-200
     hessian = (hessian + ridge[..., None, None] * identity(hessian)).flatten(0, -3)
     slopes, least, most = (part.flatten(0, -2) for part in (gradient, low, high))
-    x = _rounds(MOST_ROUNDS, hessian, slopes, least, most, least == most, least, contest)
+    x = _rounds(MOST_ROUNDS, hessian, slopes, least, most, least == most, least, contest=contest)
     return x.view_as(gradient).nan_to_num(0).clamp(low, high)
 
 
@@ -49,6 +49,7 @@ def _rounds(
     high: Tensor,
     fixed: Tensor,
     at: Tensor,
+    *,
     contest: Contest | None = None,
 ) -> Tensor:
     """Go on from a guess at the entries ``(B, k)`` that are ``fixed``, and the bounds that they are ``at``."""

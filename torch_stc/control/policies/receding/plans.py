@@ -58,7 +58,7 @@ class Plans:
         cost = bounded if horizon.others is None else bounded.plus(self._in_own_inputs(horizon.others))
         low, high = self._bounds(cost)
         contest = None if margin is None or horizon.other_terms else box_qp.Contest(self._of_holds, margin)
-        self.inputs = box_qp.minimise(cost.hessian, cost.gradient, low, high, contest)
+        self.inputs = box_qp.minimise(cost.hessian, cost.gradient, low, high, contest=contest)
         totals = cost(self.inputs)
         if horizon.other_terms:
             self.inputs, totals = self._refined(bounded, self.inputs, totals, low, high)
